@@ -1,0 +1,1 @@
+"""Parsing, meshing and plotting for the demos and benchmarks."""

@@ -1,0 +1,93 @@
+"""Command lines, progress and errors that behave under MPI."""
+
+import argparse
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NoReturn
+
+from mpi4py import MPI
+
+COMM = MPI.COMM_WORLD
+
+
+def say(text: str = "") -> None:
+    """Print once, at once."""
+    if COMM.rank == 0:
+        print(text, flush=True)
+
+
+def fail(message: str) -> NoReturn:
+    """End every rank, with one line from the first. Collective."""
+    if COMM.rank == 0:
+        print("error:", " ".join(message.split()), file=sys.stderr, flush=True)
+    sys.exit(1)
+
+
+@contextmanager
+def stage(name: str) -> Iterator[None]:
+    """Print the time of a block as it ends. The package raises its errors on every rank."""
+    start = time.perf_counter()
+    try:
+        yield
+    except (ValueError, RuntimeError, OverflowError, MemoryError) as error:
+        fail(str(error))
+    COMM.barrier()
+    say(f"[{time.perf_counter() - start:6.2f} s] {name}")
+
+
+def on_first_rank[T](work: Callable[[], T]) -> T | None:
+    """Run ``work`` on rank 0 and return its result there. If it fails, all ranks end."""
+    result, message = None, None
+    if COMM.rank == 0:
+        try:
+            result = work()
+        except (ValueError, OSError) as error:
+            message = str(error)
+    if (message := COMM.bcast(message)) is not None:
+        fail(message)
+    return result
+
+
+def at_least(minimum: int) -> Callable[[str], int]:
+    """Return an argparse type for whole numbers from ``minimum`` up."""
+
+    def whole_number(text: str) -> int:
+        if int(text) < minimum:
+            raise argparse.ArgumentTypeError(f"must be at least {minimum}")
+        return int(text)
+
+    return whole_number
+
+
+class Parser(argparse.ArgumentParser):
+    """A parser with the flags that the demos share, which speaks from one rank."""
+
+    def __init__(self, description: str, degree: int, size: int | None, smallest: int = 2) -> None:
+        super().__init__(description=description)
+        self.flag("--degree", degree, "degree of the elements", type=at_least(1))
+        self.flag("--size", size, "mesh intervals across the domain", type=at_least(smallest))
+        self.flag("--output", Path("output"), "folder for the results", type=Path)
+
+    def flag(self, name: str, default: Any, meaning: str, **options: Any) -> None:
+        """Add an option whose help shows its default."""
+        shown = "" if default is None else f" (default: {default})"
+        self.add_argument(name, default=default, help=meaning + shown, **options)
+
+    def parse(self) -> argparse.Namespace:
+        """Read the command line and make the output folder. Collective."""
+        arguments = self.parse_args()
+        warnings.showwarning = lambda message, *_: say(f"warning: {message}")
+        on_first_rank(lambda: arguments.output.mkdir(parents=True, exist_ok=True))
+        return arguments
+
+    def error(self, message: str) -> NoReturn:
+        """Refuse the command line in one line."""
+        fail(f"{message}. See --help.")
+
+    def print_help(self, file: Any = None) -> None:
+        """Print the help once."""
+        say(self.format_help())

@@ -1,0 +1,89 @@
+"""Structured simplex meshes, built in parallel without Gmsh."""
+
+import itertools
+from collections.abc import Callable, Sequence
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+from dolfinx import mesh
+
+type Marker = Callable[[np.ndarray], np.ndarray]
+
+
+def grid_mesh(
+    axes: Sequence[np.ndarray],
+    keep: Marker | None = None,
+    bend: Marker | None = None,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> mesh.Mesh:
+    """Split the boxes of a grid into simplices, mirrored from one box to the next. Collective.
+
+    Args:
+        axes: The grid lines in each direction.
+        keep: Which boxes to keep, from their centres ``x[axis, box]``.
+        bend: Maps the nodes ``x[axis, node]`` onto a ring that joins the ends of the first axis,
+            which needs an even number of intervals. The cells are then quadratic.
+        comm: The communicator.
+    """
+    dim, order = len(axes), 2 if bend else 1
+    counts = np.array([len(axis) - 1 for axis in axes])
+    boxes = np.array(np.unravel_index(_share(counts.prod(), comm), counts))
+    if keep:
+        centres = [(axis[i] + axis[i + 1]) / 2 for axis, i in zip(axes, boxes, strict=True)]
+        boxes = boxes[:, keep(np.array(centres))]
+
+    steps = np.array([np.eye(dim, dtype=int)[list(p)] for p in itertools.permutations(range(dim))])
+    corners = np.pad(steps.cumsum(axis=1), ((0, 0), (1, 0), (0, 0)))
+    nodes = order * (boxes.T[:, None, None] + (corners ^ (boxes.T % 2)[:, None, None]))
+    cell = ("triangle", "tetrahedron")[dim - 2]
+    shape = order * counts + 1
+    if bend:
+        edges = np.array(basix.topology(basix.CellType[cell])[1])
+        nodes = np.concatenate([nodes, nodes[:, :, edges].sum(axis=3) // 2], axis=2)
+        shape[0] -= 1
+    cells = np.ravel_multi_index(tuple(np.moveaxis(nodes, 3, 0)), shape, mode="wrap")
+
+    mine = np.unravel_index(_share(shape.prod(), comm), shape)
+    x = np.array(
+        [np.interp(i / order, range(len(axis)), axis) for axis, i in zip(axes, mine, strict=True)]
+    )
+    element = basix.ufl.element("Lagrange", cell, order, shape=(dim,))
+    return mesh.create_mesh(
+        comm, cells.reshape(-1, nodes.shape[2]), element, (bend(x) if bend else x).T
+    )
+
+
+def holed_block(size: int, dim: int = 3) -> mesh.Mesh:
+    """Return the unit cube with a tunnel along z and a cavity; in 2D, a square with two holes."""
+
+    def between(x: np.ndarray, low: int, high: int) -> np.ndarray:
+        return (x > np.ceil(low * size / 5 - 0.5) / size) & (
+            x < np.ceil(high * size / 5 - 0.5) / size
+        )
+
+    def solid(x: np.ndarray) -> np.ndarray:
+        tunnel = between(x[0], 1, 2) & between(x[1], 1, 3)
+        cavity = between(x[0], 3, 4) & between(x[1], 2, 4) & between(x[-1], 2, 3 + (dim == 2))
+        return ~(tunnel | cavity)
+
+    return grid_mesh([np.linspace(0, 1, size + 1)] * dim, solid)
+
+
+def boundary_facets(msh: mesh.Mesh) -> np.ndarray:
+    """Return the owned facets on the boundary. Collective."""
+    msh.topology.create_connectivity(msh.topology.dim - 1, msh.topology.dim)
+    return mesh.exterior_facet_indices(msh.topology)
+
+
+def bounding_box(msh: mesh.Mesh) -> tuple[np.ndarray, np.ndarray]:
+    """Return the lowest and the highest corner of the whole mesh. Collective."""
+    x = msh.geometry.x
+    lows = msh.comm.allgather(x.min(axis=0, initial=np.inf))
+    highs = msh.comm.allgather(x.max(axis=0, initial=-np.inf))
+    return np.min(lows, axis=0), np.max(highs, axis=0)
+
+
+def _share(count: int, comm: MPI.Comm) -> np.ndarray:
+    return np.arange(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)

@@ -1,0 +1,50 @@
+"""Numbers and ParaView files from a solution."""
+
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem, io
+
+
+def integrate(form: ufl.Form) -> float:
+    """Return the real part of an integral over all ranks. Collective."""
+    compiled = fem.form(form)
+    return float(np.real(compiled.mesh.comm.allreduce(fem.assemble_scalar(compiled))))
+
+
+def norm(field: ufl.core.expr.Expr, degree: int | None = None) -> float:
+    """Return the L2 norm of a field, by a rule of the given degree if there is one. Collective."""
+    dx = ufl.dx if degree is None else ufl.dx(degree=degree)
+    return float(np.sqrt(integrate(ufl.inner(field, field) * dx)))
+
+
+def largest_divergence(u: fem.Function) -> float:
+    """Return the largest ``|div u|`` at the nodes of the pressure space. Collective."""
+    msh, degree = u.function_space.mesh, u.ufl_element().degree
+    points = fem.functionspace(msh, ("DG", degree - 1)).element.interpolation_points
+    cells = np.arange(msh.topology.index_map(msh.topology.dim).size_local, dtype=np.int32)
+    values = fem.Expression(ufl.div(u), points).eval(msh, cells)
+    return msh.comm.allreduce(np.abs(values).max(initial=0.0), MPI.MAX)
+
+
+def num_dofs(V: fem.FunctionSpace) -> int:
+    """Return the size of a space over all ranks."""
+    return V.dofmap.index_map.size_global * V.dofmap.index_map_bs
+
+
+def write_fields(path: Path, **fields: fem.Function) -> None:
+    """Write Functions on one mesh to a ``.pvd`` file, under the given names. Collective."""
+    msh = next(iter(fields.values())).function_space.mesh
+    degree = max(msh.geometry.cmaps[0].degree, *(u.ufl_element().degree for u in fields.values()))
+    spaces = {
+        shape: fem.functionspace(msh, ("DG", min(degree, 2), shape))
+        for shape in sorted({u.ufl_shape for u in fields.values()})
+    }
+    copies = [fem.Function(spaces[u.ufl_shape], name=name) for name, u in fields.items()]
+    for copy, u in zip(copies, fields.values(), strict=True):
+        copy.interpolate(u)
+    with io.VTKFile(msh.comm, path, "w") as file:
+        file.write_function(copies)

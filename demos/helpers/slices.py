@@ -1,0 +1,60 @@
+"""Pictures of fields on a plane through the middle of a mesh."""
+
+from pathlib import Path
+
+import numpy as np
+from dolfinx import fem, geometry
+from matplotlib.figure import Figure
+
+from helpers.console import on_first_rank
+from helpers.grids import bounding_box
+
+PIXELS = 150
+
+
+def plot_slices(path: Path, fields: dict[str, fem.Function], normal: int | None = None) -> None:
+    """Draw scalars in colour, and vectors as their length with streamlines. Collective.
+
+    The plane is normal to the given axis; by default, to the one along which the mesh is thinnest.
+    """
+    msh = next(iter(fields.values())).function_space.mesh
+    low, high = bounding_box(msh)
+    if normal is None:
+        normal = 2 - int(np.argmin((high - low)[::-1]))
+    plane = [axis for axis in range(3) if axis != normal]
+    lines = [low[i] + (high[i] - low[i]) * (np.arange(PIXELS) + 0.5) / PIXELS for i in plane]
+    points = np.tile(low + 0.5001 * (high - low), (PIXELS**2, 1))
+    points[:, plane] = np.stack(np.meshgrid(*lines), axis=2).reshape(-1, 2)
+
+    tree = geometry.bb_tree(msh, msh.topology.dim)
+    hits = geometry.compute_colliding_cells(
+        msh, geometry.compute_collisions_points(tree, points), points
+    )
+    found = np.flatnonzero(np.diff(hits.offsets))
+    cells = hits.array[hits.offsets[found]]
+    samples = [
+        msh.comm.gather((found, np.real(u.eval(points[found], cells)) if found.size else None))
+        for u in fields.values()
+    ]
+
+    def draw() -> None:
+        figure = Figure(figsize=(5.2 * len(fields), 4.4), layout="constrained")
+        panels = figure.subplots(1, len(fields), squeeze=False)[0]
+        for panel, (title, u), parts in zip(panels, fields.items(), samples, strict=True):
+            image = np.full((PIXELS**2, *(u.ufl_shape or (1,))), np.nan)
+            for pixels, values in parts:
+                if pixels.size:
+                    image[pixels] = values.reshape(pixels.size, -1)
+            image = np.ma.masked_invalid(image.reshape(PIXELS, PIXELS, -1))
+            colour = np.ma.sqrt((image**2).sum(axis=2)) if u.ufl_shape else image[..., 0]
+            figure.colorbar(
+                panel.pcolormesh(*lines, colour, cmap="viridis" if u.ufl_shape else "coolwarm")
+            )
+            if u.ufl_shape and colour.count():
+                arrows = image[..., plane[0]], image[..., plane[1]]
+                panel.streamplot(*lines, *arrows, color="white", linewidth=0.6, arrowsize=0.7)
+            panel.set(xlim=lines[0][[0, -1]], ylim=lines[1][[0, -1]])
+            panel.set(title=title, xlabel="xyz"[plane[0]], ylabel="xyz"[plane[1]], aspect="equal")
+        figure.savefig(path, dpi=100)
+
+    on_first_rank(draw)

@@ -1,0 +1,29 @@
+"""Divergence-free subspaces of H(div) spaces for DOLFINx, by tree-cotree methods."""
+
+try:
+    # The binary wheels of DOLFINx load only after mpi4py has loaded the MPI library.
+    import petsc4py as _petsc4py  # noqa: F401
+    from mpi4py import MPI as _MPI  # noqa: F401
+
+    import dolfinx as _dolfinx
+except ImportError as _error:
+    raise ImportError(
+        f"dolfinx_divfree needs DOLFINx 0.11 with petsc4py, but: {_error}. Get it from conda-forge "
+        "(fenics-dolfinx), Spack or the image dolfinx/dolfinx:v0.11.0; or, on x86-64 Linux, "
+        "install this package with its extra 'wheels': pip install '.[wheels]' in a checkout."
+    ) from _error
+
+if not _dolfinx.__version__.startswith("0.11."):
+    raise ImportError(
+        f"dolfinx_divfree needs DOLFINx 0.11, not {_dolfinx.__version__}. Upgrade it, or install "
+        "this package with its extra 'wheels' in a new virtual environment."
+    )
+
+from dolfinx_divfree._bases.core import betti_numbers
+from dolfinx_divfree._solvers.linear import LinearProblem
+from dolfinx_divfree._space.divfree import DivFreeSpace
+from dolfinx_divfree._space.flux_bc import flux_bc
+
+__version__ = "0.1.0"
+
+__all__ = ["DivFreeSpace", "LinearProblem", "betti_numbers", "flux_bc"]

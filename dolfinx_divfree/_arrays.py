@@ -1,0 +1,29 @@
+"""Array types and small array operations that every layer uses."""
+
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+
+type Array = npt.NDArray[Any]
+type BoolArray = npt.NDArray[np.bool_]
+type IntArray = npt.NDArray[np.integer[Any]]
+type FloatArray = npt.NDArray[np.floating[Any]]
+type ScalarArray = npt.NDArray[np.inexact[Any]]
+
+
+def ranges(starts: IntArray, counts: IntArray) -> IntArray:
+    """Return ``arange(start, start + count)`` for each pair, end to end."""
+    ends = np.cumsum(counts)
+    return np.repeat(starts - ends + counts, counts) + np.arange(ends[-1] if ends.size else 0)
+
+
+def drop_round_off(matrix: FloatArray) -> FloatArray:
+    """Return a reference matrix with exact zeros in place of its round-off."""
+    return np.where(np.abs(matrix) > 5e-14 * np.abs(matrix).max(initial=0.0), matrix, 0.0)
+
+
+def chunks(count: int, entries_each: int) -> list[slice]:
+    """Split ``count`` items into slices whose work arrays stay in the processor's cache."""
+    step = max(1, 2**18 // max(1, entries_each))
+    return [slice(start, min(start + step, count)) for start in range(0, count, step)]

@@ -1,0 +1,1 @@
+"""Bases of the divergence-free subspace, on one lowest-order core."""

@@ -1,0 +1,32 @@
+"""What every construction returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfinx_divfree._arrays import Array, IntArray
+from dolfinx_divfree._graphs.exchange import Layout
+
+
+@dataclass(frozen=True)
+class Basis:
+    """A basis of a subspace.
+
+    Attributes:
+        matrix: The dofs of its functions, by column.
+        coefficients: A left inverse: from local dofs to owned coefficients. Collective.
+        generators: Global index of the columns that are generators.
+    """
+
+    matrix: PETSc.Mat
+    coefficients: Callable[[Array], Array]
+    generators: IntArray
+
+
+def with_generators(columns: Layout, count: int) -> tuple[Layout, IntArray]:
+    """Return the layout with ``count`` more columns at its end, and their indices."""
+    total = columns.total + count
+    return Layout(columns.comm, np.r_[columns.offsets[:-1], total]), np.arange(columns.total, total)

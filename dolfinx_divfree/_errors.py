@@ -1,0 +1,40 @@
+"""Errors that every rank raises together, so that none is left waiting."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from mpi4py import MPI
+
+
+def require(
+    comm: MPI.Comm, holds: object, message: str, error: type[Exception] = ValueError
+) -> None:
+    """Raise ``error`` on every rank unless ``holds`` is true on all of them.
+
+    Collective. The message is that of the first rank where it is false.
+    """
+    first = comm.allreduce(comm.size if holds else comm.rank, MPI.MIN)
+    if first < comm.size:
+        raise error(comm.bcast(message, root=first))
+
+
+@contextmanager
+def shared_failure(comm: MPI.Comm, activity: str) -> Iterator[None]:
+    """Turn an exception on some ranks into a ``ValueError`` on all.
+
+    Collective. The body must not communicate.
+    """
+    try:
+        yield
+    except Exception as failure:
+        require(comm, False, f"{activity} failed with {type(failure).__name__}: {failure}")
+    else:
+        require(comm, True, "")
+
+
+def require_choice(name: str, value: object, choices: Sequence[str]) -> None:
+    """Refuse a keyword that is not one of its choices."""
+    if value not in choices:
+        raise ValueError(
+            f"Unknown {name}={value!r}. Choose one of {', '.join(map(repr, choices))}."
+        )

@@ -1,0 +1,1 @@
+"""Distributed graphs: forests, sweeps and peeling. Knows of NumPy, SciPy and MPI."""

@@ -1,0 +1,133 @@
+"""What peeling leaves: a few rows, written in terms of the symbols."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+from dolfinx_divfree._arrays import Array, BoolArray, IntArray, ranges
+from dolfinx_divfree._errors import require
+from dolfinx_divfree._graphs.exact import independent_block
+from dolfinx_divfree._graphs.exchange import Layout, anywhere, gather, send
+from dolfinx_divfree._graphs.peeling import Peeling
+
+
+class Remainder:
+    """The rank of a peeled matrix, settled exactly on its symbols and its leftover rows.
+
+    Attributes:
+        dependent_columns: Owned index of the columns that depend on the others.
+        dependent_rows: Which owned leftover rows depend on the pivots and on each other.
+    """
+
+    def __init__(self, peeling: Peeling, rows: Layout, leftover: BoolArray) -> None:
+        """Eliminate the owned rows marked ``leftover``. Collective.
+
+        Together with the pivots they must span all rows.
+        """
+        comm = rows.comm
+        self._peeling = peeling
+        self._symbols = Layout.of(comm, peeling.symbols.size)
+        entries = np.empty((0, 3), dtype=np.int64)
+        # Of the ranks that hold a row, the owner of its last column speaks for it.
+        held = np.flatnonzero(peeling.held.pull(leftover))
+        held = held[peeling.columns.owns(peeling.last_column[held])]
+        if self._symbols.total and anywhere(comm, held.size):
+            values = _symbolic_columns(peeling, self._symbols)
+            found = values.combine(peeling.entries[held], peeling.signs[held]).tocoo()
+            ids = peeling.row_ids[held[found.row]]
+            entries = gather(comm, np.column_stack([ids, found.col, found.data]))
+
+        block_rows, self._block_columns = independent_block(entries)
+        self._block_rows = held[np.isin(peeling.row_ids[held], block_rows)]
+        order = gather(comm, peeling.row_ids[self._block_rows])
+        self._block_order = np.argsort(order)
+        entries = entries[np.isin(entries[:, 0], block_rows)]
+        self._block = sparse.csc_array(
+            (entries[:, 2] * 1.0, (np.searchsorted(block_rows, entries[:, 0]), entries[:, 1])),
+            shape=(block_rows.size, self._symbols.total),
+        )[:, self._block_columns]
+
+        self.dependent_columns = peeling.symbols[~np.isin(self._symbols.owned, self._block_columns)]
+        self.dependent_rows = leftover.copy()
+        self.dependent_rows[block_rows[rows.owns(block_rows)] - rows.start] = False
+
+    def solve(self, right_side: Array) -> Array:
+        """Return the owned columns' values, zero on dependent ones, that meet all independent rows.
+
+        Collective. ``right_side`` has a value for each owned row.
+        """
+        right_side = self._peeling.held.pull(right_side)
+        symbols = np.zeros(self._symbols.total, dtype=right_side.dtype)
+        x, residual = self._peeling.substitute(right_side, symbols[self._symbols.owned])
+        if self._block_columns.size:
+            residual = gather(self._symbols.comm, residual[self._block_rows])[self._block_order]
+            symbols[self._block_columns] = spsolve(self._block.astype(residual.dtype), residual)
+            x, _ = self._peeling.substitute(right_side, symbols[self._symbols.owned])
+        return x
+
+
+class _Combinations:
+    """An integer combination of the symbols for each local column, each written once."""
+
+    def __init__(self, num_columns: int, num_symbols: int) -> None:
+        self._num_symbols = num_symbols
+        self._start = np.zeros(num_columns + 1, dtype=np.int64)
+        self.count = np.zeros(num_columns + 1, dtype=np.int64)
+        self._terms = np.empty((64, 2), dtype=np.int64)
+        self._used = 0
+
+    def write(self, columns: IntArray, symbols: IntArray, values: IntArray) -> None:
+        """Store terms; those of one column must be adjacent."""
+        end = self._used + columns.size
+        if end > len(self._terms):
+            self._terms = np.resize(self._terms, (2 * end, 2))
+        self._terms[self._used : end] = np.column_stack([symbols, values])
+        columns, first, count = np.unique(columns, return_index=True, return_counts=True)
+        self._start[columns], self.count[columns] = self._used + first, count
+        self._used = end
+
+    def read(self, columns: IntArray) -> tuple[IntArray, IntArray, IntArray]:
+        """Return the terms of the columns: position in ``columns``, symbol and value."""
+        count = self.count[columns]
+        symbols, values = self._terms[ranges(self._start[columns], count)].T
+        return np.repeat(np.arange(columns.size), count), symbols, values
+
+    def combine(self, columns: IntArray, signs: IntArray) -> sparse.csr_array:
+        """Return the signed sum over each row of ``columns``, as a rows x symbols matrix."""
+        position, symbols, values = self.read(columns.ravel())
+        sums = sparse.csr_array(
+            (values * signs.ravel()[position], (position // columns.shape[1], symbols)),
+            shape=(len(columns), self._num_symbols),
+        )
+        sums.eliminate_zeros()
+        return sums
+
+
+def _symbolic_columns(peeling: Peeling, symbols: Layout) -> _Combinations:
+    """Return every column in terms of the symbols, such that the pivot rows vanish. Collective."""
+    comm, ghosts = symbols.comm, peeling.ghosts
+    values = _Combinations(peeling.num_local, symbols.total)
+    values.write(peeling.symbols, symbols.owned, np.ones(symbols.size, dtype=np.int64))
+    unsent = np.ones(ghosts.served.size, dtype=bool)
+    largest = 0
+    for levels in peeling.rounds:
+        for level in levels:
+            entries = peeling.entries[level.rows]
+            if values.count[entries].any():
+                signs = -level.signs[:, None] * peeling.signs[level.rows]
+                sums = values.combine(entries, signs).tocoo()
+                values.write(level.columns[sums.row], sums.col, sums.data)
+                largest = max(largest, np.abs(sums.data).max(initial=0))
+        fresh = np.flatnonzero(unsent & (values.count[ghosts.served] > 0))
+        unsent[fresh] = False
+        position, *terms = values.read(ghosts.served[fresh])
+        reader, slot = ghosts.readers[fresh[position]], ghosts.slots[fresh[position]]
+        slot, *terms = send(comm, reader, slot, *terms)
+        values.write(peeling.columns.size + slot, *terms)
+    require(
+        comm,
+        largest < 2**50,
+        "The mesh is too tightly knotted for exact 64-bit arithmetic. Refine it.",
+        OverflowError,
+    )
+    return values

@@ -1,0 +1,1 @@
+"""The one place that reads the numberings, orientations and geometry of DOLFINx."""

@@ -1,0 +1,138 @@
+"""Which function spaces the package accepts, and their dofs."""
+
+from petsc4py import PETSc
+
+import basix
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_divfree._arrays import Array, IntArray, ScalarArray
+from dolfinx_divfree._hooks.complex import CellComplex
+from dolfinx_divfree._hooks.numbering import Numbering
+
+SCALAR = PETSc.ScalarType
+FAMILIES = {
+    basix.ElementFamily.P: "Lagrange",
+    basix.ElementFamily.N1E: "N1curl",
+    basix.ElementFamily.RT: "RT",
+    basix.ElementFamily.BDM: "BDM",
+}
+
+
+class Dofs:
+    """The dofs of a function space. Construction is collective.
+
+    A cell's dofs are in the *global frame* of its edges and faces, as DOLFINx stores them, or in
+    the *reference frame*, where they multiply Basix's basis functions.
+
+    Attributes:
+        V: The function space.
+        element: Its Basix element.
+        family: ``"Lagrange"``, ``"N1curl"``, ``"RT"``, ``"BDM"`` or ``"DG"``.
+        degree: The element's degree.
+        complex: The mesh.
+        numbering: That of the dofs.
+        of_cells: Local dofs of each local cell.
+    """
+
+    def __init__(self, V: fem.FunctionSpace, families: tuple[str, ...], caller: str) -> None:
+        """Read ``V``, or refuse it in the name of ``caller`` if it is not of these families."""
+        self.V = V
+        self.family = _checked_family(V, families, caller)
+        self.complex = CellComplex(V.mesh)
+        self.element = V.ufl_element().basix_element
+        self.degree: int = self.element.degree
+        self.numbering = Numbering(V.mesh.comm, V.dofmap.index_map)
+        self.of_cells = V.dofmap.list
+
+    def zeros(self) -> ScalarArray:
+        """Return a zero for each local dof."""
+        return np.zeros(self.numbering.ids.size, dtype=SCALAR)
+
+    def function(self, values: Array, name: str | None = None) -> fem.Function:
+        """Return the Function with these owned values. Collective."""
+        u = fem.Function(self.V, name=name, dtype=SCALAR)
+        u.x.array[:] = self.numbering.extend(values)
+        return u
+
+    def values(self, u: fem.Function, name: str) -> ScalarArray:
+        """Return a copy of the local values of a user's Function, ghosts current. Collective."""
+        self.check_function(u, name)
+        return self.numbering.extend(u.x.array)
+
+    def check_function(self, u: fem.Function, name: str) -> None:
+        """Refuse anything but a Function in this space, of PETSc's scalar type."""
+        if not isinstance(u, fem.Function):
+            raise TypeError(f"{name} must be a dolfinx.fem.Function, not {type(u).__name__}.")
+        if not self.is_space(u.function_space._cpp_object):
+            raise ValueError(f"{name} is a Function on another space. Interpolate it into V first.")
+        check_dtype(u.dtype, name)
+
+    def is_space(self, cpp_space: object) -> bool:
+        """Return whether a C++ function space has the same mesh, element and dofs as ``V``."""
+        V = self.V._cpp_object
+        return cpp_space is V or all(
+            getattr(cpp_space, part) is getattr(V, part) for part in ("mesh", "element", "dofmap")
+        )
+
+    def transform(self, operation: str, values: Array, permutations: Array) -> Array:
+        """Return ``values[cell, dof, ...]`` after a transformation of the element.
+
+        ``"Tt_apply"`` takes dofs to the reference frame and ``"Tt_inv_apply"`` back. ``"T_apply"``
+        takes the values of a linear form from the reference frame to the global one.
+        """
+        values = np.array(values, order="C")
+        if self.V.element.needs_dof_transformations and values.size:
+            width = values[0, 0].size
+            getattr(self.V.element, operation)(values.reshape(-1), permutations, width)
+        return values
+
+    def of_entities(self, dim: int) -> IntArray:
+        """Return the local dofs inside each local entity of one dimension."""
+        entities = self.complex.cell_entities(dim)
+        positions = np.array(self.element.entity_dofs[dim], dtype=np.int64)
+        dofs = np.empty((self.complex.numbering[dim].ids.size, positions.shape[1]), dtype=np.int32)
+        dofs[entities] = self.of_cells[:, positions]
+        return dofs
+
+
+def check_dtype(dtype: object, name: str) -> None:
+    """Refuse a scalar type other than PETSc's."""
+    if dtype != np.dtype(SCALAR):
+        raise TypeError(
+            f"{name} has dtype {dtype}, but PETSc was built for {np.dtype(SCALAR)}. "
+            "Create it with dtype=dolfinx.default_scalar_type."
+        )
+
+
+def _checked_family(V: fem.FunctionSpace, families: tuple[str, ...], caller: str) -> str:
+    if not isinstance(V, fem.FunctionSpace):
+        raise TypeError(f"{caller} needs a dolfinx.fem.FunctionSpace, not {type(V).__name__}.")
+    cure = f"Use a space such as fem.functionspace(mesh, ({families[0]!r}, 1))."
+    element = V.ufl_element()
+    if V.component() or element.is_mixed:
+        raise ValueError(
+            f"{caller} needs a space of its own, not a mixed space or a view into one. "
+            "Pass W.sub(i).collapse()[0]."
+        )
+    plain = not (element.is_quadrature or element.block_size > 1)
+    family = FAMILIES.get(element.element_family) if plain else None
+    if family == "Lagrange" and element.discontinuous:
+        family = "DG"
+    if family is None or family not in families:
+        kind = "an H(div) space" if families == ("RT", "BDM") else "a space"
+        raise ValueError(
+            f"{caller} needs {kind} of family {' or '.join(families)}, not {element}. {cure}"
+        )
+    if family != "DG" and element.discontinuous:
+        raise ValueError(
+            f"{caller} needs a conforming space, not a broken (discontinuous) one. {cure}"
+        )
+    if family == "BDM" and not V.mesh.ufl_cell().is_simplex:
+        raise ValueError(f"BDM is supported on triangles and tetrahedra only. {cure}")
+    if V.mesh.geometry.x.dtype != np.float64 or np.dtype(PETSc.RealType) != np.float64:
+        raise TypeError(
+            f"The mesh has dtype {V.mesh.geometry.x.dtype} and PETSc {np.dtype(SCALAR)}; both must "
+            "be in double precision. Create the mesh with dtype=numpy.float64."
+        )
+    return family

@@ -1,0 +1,57 @@
+"""The map from the reference cell to the cells of a mesh."""
+
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from dolfinx_divfree._arrays import FloatArray, IntArray
+
+type Cells = IntArray | slice
+
+
+def node_coordinates(mesh: Mesh, cells: Cells) -> FloatArray:
+    """Return the nodes of local cells, vertices first: shape ``(cells, nodes, dim)``."""
+    return np.take(mesh.geometry.x, mesh.geometry.dofmaps[0][cells], axis=0)[
+        ..., : mesh.geometry.dim
+    ]
+
+
+def physical_points(mesh: Mesh, cells: Cells, points: FloatArray) -> FloatArray:
+    """Return the images of reference points: shape ``(cells, points, dim)``."""
+    return _shape_functions(mesh, points)[0] @ node_coordinates(mesh, cells)
+
+
+def jacobians(mesh: Mesh, cells: Cells, points: FloatArray) -> FloatArray:
+    """Return ``dx_i / dX_j`` at reference points, with shape ``(i, j, cells, points)``.
+
+    On straight simplices it is constant, and the last axis has length 1.
+    """
+    nodes = node_coordinates(mesh, cells)
+    # Differences first: a mesh far from the origin then loses no more digits than its input has.
+    nodes = (nodes[:, 1:] - nodes[:, :1]).transpose(2, 0, 1)
+    if is_affine(mesh):
+        return nodes.transpose(0, 2, 1)[..., None]
+    return nodes[:, None] @ _shape_functions(mesh, points)[1:, :, 1:].transpose(0, 2, 1)
+
+
+def determinants(jacobian: FloatArray) -> FloatArray:
+    """Return the determinants of :func:`jacobians`."""
+    if len(jacobian) == 2:
+        return jacobian[0, 0] * jacobian[1, 1] - jacobian[0, 1] * jacobian[1, 0]
+    a, b, c = jacobian
+    return sum(a[i] * (b[i - 2] * c[i - 1] - b[i - 1] * c[i - 2]) for i in range(3))  # type: ignore[return-value]
+
+
+def area_vectors(jacobian: FloatArray, normal: FloatArray) -> FloatArray:
+    """Return the image ``det(J) J^-T n`` of a scaled reference normal: ``(cells, points, dim)``."""
+    matrices = jacobian.transpose(2, 3, 0, 1)
+    return determinants(jacobian)[..., None] * (normal @ np.linalg.inv(matrices))
+
+
+def is_affine(mesh: Mesh) -> bool:
+    """Return whether the cells are straight simplices."""
+    return bool(mesh.geometry.cmaps[0].dim == mesh.topology.dim + 1)
+
+
+def _shape_functions(mesh: Mesh, points: FloatArray) -> FloatArray:
+    element = mesh.ufl_domain().ufl_coordinate_element().basix_element
+    return element.tabulate(1, points)[..., 0]

@@ -1,0 +1,1 @@
+"""Reference elements: dense matrices on one cell. Knows of NumPy and Basix."""

@@ -1,0 +1,89 @@
+"""The divergence of an H(div) element on its reference cell.
+
+The Piola map makes these matrices the same on every cell, straight or curved.
+"""
+
+import basix
+import numpy as np
+
+from dolfinx_divfree._arrays import FloatArray, drop_round_off
+from dolfinx_divfree._reference.cell import reference_cell
+
+
+class ReferenceDivergence:
+    """An element split into fluxes, zero-flux facet modes, and interior dofs.
+
+    Divergences and pressures are held as *moments* against orthogonal polynomials, of which the
+    first is 1. So the first moment of a divergence is the flux out of the cell.
+
+    Attributes:
+        cell: The reference cell.
+        degree: Degree of the element. The divergence has one less.
+        facet_dofs: Shape ``(facets, dofs of a facet)``.
+        interior_dofs: The remaining dofs.
+        matrix: Moments of the divergence, shape ``(moments, dofs)``.
+        modes: A basis for the dofs of one facet, by column. The first has a constant normal
+            component and unit flux; the others have no flux.
+        to_modes: Its inverse. The first row gives the flux.
+        interior_inverse: Interior dofs with given divergence moments but the first, of least norm.
+        bubbles: Orthonormal basis of the interior dofs without divergence, by column.
+    """
+
+    def __init__(self, element: basix.finite_element.FiniteElement) -> None:
+        self._element = element
+        self.cell = reference_cell(element.cell_type)
+        self.degree = element.degree
+        self.facet_dofs = np.array(element.entity_dofs[-2])
+        self.interior_dofs = np.array(element.entity_dofs[-1][0], dtype=np.int64)
+
+        points, weights = self.quadrature(2 * self.degree)
+        divergence = np.einsum("apia->pi", element.tabulate(1, points)[1:])
+        self.matrix = drop_round_off((self.polynomials(points).T * weights) @ divergence)
+
+        points, weights = basix.make_quadrature(self.cell.facet_type, 2 * self.degree + 2)
+        traces = self.traces(points)
+        flux = drop_round_off(weights @ traces)
+        constant = drop_round_off(np.linalg.solve((traces.T * weights) @ traces, flux))
+        constant /= flux @ constant
+        others = np.delete(np.eye(flux.size) - np.outer(constant, flux), np.abs(flux).argmax(), 1)
+        self.modes = np.column_stack([constant, others])
+        self.to_modes = drop_round_off(np.linalg.inv(self.modes))
+
+        interior = self.matrix[1:, self.interior_dofs]
+        self.interior_inverse = drop_round_off(np.linalg.pinv(interior))
+        self.bubbles = _sparse_null_space(interior)
+
+    def quadrature(self, degree: int) -> tuple[FloatArray, FloatArray]:
+        """Return the points and weights of a rule on the cell."""
+        rule = basix.QuadratureType.gauss_jacobi
+        points, weights = basix.make_quadrature(self.cell.type, degree, rule)
+        return np.asarray(points), np.asarray(weights)
+
+    def polynomials(self, points: FloatArray) -> FloatArray:
+        """Return the orthogonal polynomials at points of the cell: shape ``(points, moments)``."""
+        kind = basix.PolynomialType.legendre
+        values = np.asarray(
+            basix.tabulate_polynomials(kind, self.cell.type, self.degree - 1, points)
+        )
+        return values.T / values[0, 0]
+
+    def traces(self, points: FloatArray) -> FloatArray:
+        """Return the flux density of a facet's basis functions at points of the reference facet.
+
+        It is the same on every facet. Shape ``(points, dofs of a facet)``.
+        """
+        values = self._element.tabulate(0, self.cell.facet_points(points)[0])[0]
+        return values[:, self.facet_dofs[0]] @ self.cell.normals[0]
+
+    def correction(self, facet: int) -> FloatArray:
+        """Return the interior dofs that leave each dof of a facet with a constant divergence."""
+        return -self.interior_inverse @ self.matrix[1:, self.facet_dofs[facet]]
+
+
+def _sparse_null_space(matrix: FloatArray) -> FloatArray:
+    """Return an orthonormal null space that keeps the unit vectors of the zero columns."""
+    used = matrix.any(axis=0)
+    dense = np.linalg.svd(matrix[:, used])[2][len(matrix) :].T
+    null = np.zeros((used.size, dense.shape[1]))
+    null[used] = drop_round_off(dense)
+    return np.hstack([np.eye(used.size)[:, ~used], null])

@@ -1,0 +1,1 @@
+"""Problems posed on a subspace, and their solvers."""

@@ -1,0 +1,180 @@
+"""Linear problems on a subspace."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from petsc4py import PETSc
+
+from dolfinx import fem
+from dolfinx.mesh import EntityMap
+
+from dolfinx_divfree._arrays import ScalarArray
+from dolfinx_divfree._errors import require_choice
+from dolfinx_divfree._graphs.exchange import anywhere
+from dolfinx_divfree._hooks.elements import SCALAR
+from dolfinx_divfree._hooks.forms import AnyForm, assemble_vector, compile_form, fingerprint
+from dolfinx_divfree._hooks.matrices import petsc_comm
+from dolfinx_divfree._solvers.direct import ReducedSystem
+from dolfinx_divfree._solvers.options import Options, new_solver
+from dolfinx_divfree._space.data import Data
+from dolfinx_divfree._space.divfree import DivFreeSpace
+from dolfinx_divfree._space.source import Source
+
+
+@dataclass(frozen=True)
+class _Solution:
+    """A solve's data and result on the local dofs; ``residual`` is ``(p, div v)``."""
+
+    lift: ScalarArray
+    load: ScalarArray
+    u: ScalarArray
+    residual: ScalarArray
+
+
+class LinearProblem:
+    """Find ``u`` with ``a(u, v) - (p, div v) = L(v)`` and ``div u = source``, without ``p``.
+
+    ``u`` takes the values of the subspace's ``bcs``. On the rest of the boundary the pressure is
+    given through ``L``, as ``-p_D v.n ds``; it is zero where ``L`` has no such term. Construction
+    and every method are collective.
+
+    Args:
+        a: A bilinear form on ``V`` alone, UFL or compiled.
+        L: A linear form on ``V``.
+        V0: The subspace.
+        source: A number, Constant, Function, UFL scalar or callable. The default is zero.
+        method: ``"direct"`` or ``"auto"``.
+        rtol: Relative error in the energy norm, for an iterative solve.
+        u: A Function in ``V`` to receive the solution.
+        petsc_options: Options for :attr:`solver` and the solvers inside it.
+        petsc_options_prefix: Their prefix, also on the command line.
+        form_compiler_options: As in DOLFINx.
+        jit_options: As in DOLFINx.
+        entity_maps: As in DOLFINx.
+    """
+
+    def __init__(
+        self,
+        a: AnyForm,
+        L: AnyForm,
+        V0: DivFreeSpace,
+        *,
+        source: Data | None = None,
+        method: str = "auto",
+        rtol: float = 1e-8,
+        u: fem.Function | None = None,
+        petsc_options: Options | None = None,
+        petsc_options_prefix: str = "divfree_",
+        form_compiler_options: dict[str, Any] | None = None,
+        jit_options: dict[str, Any] | None = None,
+        entity_maps: Sequence[EntityMap] | None = None,
+    ) -> None:
+        if not isinstance(V0, DivFreeSpace):
+            raise TypeError(f"V0 must be a DivFreeSpace, not {type(V0).__name__}.")
+        require_choice("method", method, ("auto", "direct"))
+        if not 0 < rtol < 1:
+            raise ValueError(f"rtol is a relative error and must lie between 0 and 1, not {rtol}.")
+        if not petsc_options_prefix:
+            raise ValueError("petsc_options_prefix must not be empty.")
+        self._space, dofs = V0, V0._dofs
+        if u is not None:
+            dofs.check_function(u, "u")
+        if inverted := dofs.complex.count_inverted():
+            warnings.warn(
+                f"{inverted} cells of the mesh are inverted, so integrals over them and their "
+                "facets are wrong. Repair the mesh.",
+                stacklevel=2,
+            )
+        compiler = {
+            "form_compiler_options": form_compiler_options,
+            "jit_options": jit_options,
+            "entity_maps": entity_maps,
+        }
+        self._a = compile_form(a, dofs, 2, "a", **compiler)
+        self._L = compile_form(L, dofs, 1, "L", **compiler)
+        self._source = Source(dofs, source, **compiler)
+        self._u = fem.Function(dofs.V, name="u", dtype=SCALAR) if u is None else u
+        self._options = dict(petsc_options or {})
+        self._solver = new_solver(petsc_comm(dofs.complex.comm), petsc_options_prefix)
+        self._fingerprint: int | None = None
+        self._system: ReducedSystem | None = None
+        self._solution: _Solution | None = None
+
+    def solve(self) -> fem.Function:
+        """Solve with the current data, and return :attr:`u`.
+
+        The matrix and its factors are kept for as long as the coefficients of ``a`` do not change.
+
+        Raises:
+            ValueError: If the data are not finite, or do not balance in a closed domain.
+            RuntimeError: If the form is singular or the solver fails. ``u`` is then unchanged.
+        """
+        space, dofs = self._space, self._space._dofs
+        lift, moments = space._data(self._source)
+        space._sweeps.correct(lift, moments)
+        load = assemble_vector(self._L, dofs)
+        state = fingerprint(self._a)
+        if anywhere(dofs.complex.comm, state != self._fingerprint) or self._system is None:
+            self._fingerprint = None
+            self._system = ReducedSystem(self._a, space)
+            self._system.factor(self._solver, self._options)
+            self._fingerprint = state
+        u = self._system.solve(lift, load)
+        space._sweeps.correct(u, moments)
+        self._solution = _Solution(lift, load, u, self._system.residual(u, load))
+        self._u.x.array[:] = u
+        return self._u
+
+    def pressure(self) -> fem.Function:
+        """Return the pressure of the last solve, as a new DG Function.
+
+        Its mean is zero on each piece of the mesh that has no pressure boundary.
+        """
+        dofs, sweeps = self._space._dofs, self._space._sweeps
+        pressure = sweeps.pressure(self._solved().residual)
+        if self._space._core.num_closed_pieces:
+            volumes = dofs.volume_moments()
+            pressure[:, 0] -= sweeps.piece_means((pressure * volumes).sum(axis=1), volumes[:, 0])
+        return dofs.pressure_function(pressure)
+
+    @property
+    def u(self) -> fem.Function:
+        """The solution."""
+        return self._u
+
+    @property
+    def solver(self) -> PETSc.KSP:
+        """The KSP."""
+        return self._solver
+
+    @property
+    def A(self) -> PETSc.Mat:
+        """The reduced matrix ``Z^H A Z``. Collective."""
+        return self._reduced().matrix
+
+    @property
+    def b(self) -> PETSc.Vec:
+        """The reduced right-hand side ``Z^H (L - A lift)`` of the last solve. Collective."""
+        solution, system = self._solved(), self._reduced()
+        b = system.matrix.createVecLeft()
+        b.array[:] = -system.restrict(system.residual(solution.lift, solution.load))
+        return b
+
+    @property
+    def x(self) -> PETSc.Vec:
+        """The coefficients of ``u - lift`` in the last solve. Collective."""
+        solution, x = self._solved(), self._space.matrix.createVecRight()
+        x.array[:] = self._space._basis.coefficients(solution.u - solution.lift)
+        return x
+
+    def _reduced(self) -> ReducedSystem:
+        if self._system is None:
+            self._system = ReducedSystem(self._a, self._space)
+        return self._system
+
+    def _solved(self) -> _Solution:
+        if self._solution is None:
+            raise RuntimeError("There is no solution yet. Call solve() first.")
+        return self._solution

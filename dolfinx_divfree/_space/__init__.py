@@ -1,0 +1,1 @@
+"""Subspaces, and the data that move them: boundary values and sources."""

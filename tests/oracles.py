@@ -1,0 +1,168 @@
+"""Expected values that do not come from the package: gathered SciPy matrices from DOLFINx."""
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import default_scalar_type, fem, la
+from scipy import sparse
+from scipy.sparse import csgraph
+from scipy.sparse.linalg import splu
+
+IS_COMPLEX = np.issubdtype(default_scalar_type, np.complexfloating)
+
+
+def constant(msh, value):
+    return fem.Constant(msh, np.asarray(value, dtype=default_scalar_type))
+
+
+def gathered(matrix):
+    """Return a PETSc matrix whole, on every rank."""
+    starts, columns, values = matrix.getValuesCSR()
+    rows = sparse.csr_array((values, columns, starts), shape=(starts.size - 1, matrix.getSize()[1]))
+    return sparse.vstack(matrix.comm.tompi4py().allgather(rows), format="csr")
+
+
+def whole(u):
+    """Return the dofs of a Function, on every rank."""
+    V = u.function_space
+    size = V.dofmap.index_map.size_local * V.dofmap.index_map_bs
+    return np.concatenate(V.mesh.comm.allgather(u.x.array[:size]))
+
+
+def function(V, values):
+    """Return the Function with these global dofs."""
+    u, dofs = fem.Function(V), V.dofmap.index_map
+    u.x.array[:] = values[np.r_[np.arange(*dofs.local_range), dofs.ghosts]]
+    return u
+
+
+def matrix(form, **options):
+    """Return the matrix of a form whole, on every rank."""
+    compiled = fem.form(form, **options)
+    A = fem.assemble_matrix(compiled)
+    A.scatter_reverse()
+    owned, (bs0, bs1) = A.index_map(0).size_local, A.block_size
+    local = A.to_scipy().tocoo()
+    columns = np.r_[np.arange(*A.index_map(1).local_range), A.index_map(1).ghosts]
+    rows = sparse.csr_array(
+        (local.data, (local.row, bs1 * columns[local.col // bs1] + local.col % bs1)),
+        shape=(bs0 * owned, bs1 * A.index_map(1).size_global),
+    )
+    return sparse.vstack(compiled.mesh.comm.allgather(rows), format="csr")
+
+
+def vector(form):
+    b = fem.assemble_vector(fem.form(form))
+    b.scatter_reverse(la.InsertMode.add)
+    comm = form.ufl_domain().ufl_cargo().comm
+    return np.concatenate(comm.allgather(b.array[: b.index_map.size_local * b.block_size]))
+
+
+def integral(form):
+    return form.ufl_domain().ufl_cargo().comm.allreduce(fem.assemble_scalar(fem.form(form)))
+
+
+def norm(f, msh):
+    return np.sqrt(abs(integral(ufl.inner(f, f) * ufl.dx(msh))))
+
+
+def boundary_values(V, bcs):
+    """Return which global dofs the conditions fix, and their values."""
+    marks, values = fem.Function(V), fem.Function(V)
+    for bc in bcs:
+        marks.x.array[bc.dof_indices()[0]] = 1
+        bc.set(values.x.array)
+    return whole(marks) != 0, whole(values)
+
+
+def pressure_space(V):
+    return fem.functionspace(V.mesh, ("DG", V.ufl_element().degree - 1))
+
+
+def divergence(V):
+    div, q = ufl.div(ufl.TrialFunction(V)), ufl.TestFunction(pressure_space(V))
+    return matrix(ufl.inner(div, q) * ufl.dx)
+
+
+def closed_pieces(V, B, fixed):
+    """Return, by column, the indicators of the DG dofs of pieces that no free dof drains."""
+    Q = pressure_space(V)
+    owned = V.mesh.topology.index_map(V.mesh.topology.dim).size_local
+    dofs = Q.dofmap.index_map.local_range[0] + Q.dofmap.list[:owned]
+    dofs = np.concatenate(V.mesh.comm.allgather(dofs))
+    cell = np.empty(dofs.size, dtype=int)
+    cell[dofs] = np.arange(len(dofs))[:, None]
+    totals = sparse.csr_array((np.ones(cell.size), (cell, np.arange(cell.size)))) @ B[:, ~fixed]
+    touches = (abs(totals) > 1e-9 * abs(B).max()).astype(float)
+    count, piece = csgraph.connected_components(touches @ touches.T)
+    drained = piece[touches @ (touches.sum(axis=0) == 1) > 0]
+    indicators = sparse.csr_array((np.ones(cell.size), (np.arange(cell.size), piece[cell])))
+    return indicators[:, np.setdiff1d(np.arange(count), drained)]
+
+
+def assert_spans_kernel(V0, bcs=(), independence=True):
+    """Check that the columns are divergence-free, zero on bcs, independent, and enough."""
+    V = V0.function_space
+    Z, B = gathered(V0.matrix), divergence(V)
+    fixed, _ = boundary_values(V, bcs)
+    assert V0.matrix.getLocalSize()[0] == V.dofmap.index_map.size_local
+    assert V0.matrix.getType().endswith("aij")
+    assert Z[fixed].count_nonzero() == 0
+    rank = B.shape[0] - closed_pieces(V, B, fixed).shape[1]
+    if B.shape[0] < 200:
+        assert rank == np.linalg.matrix_rank(B[:, ~fixed].toarray(), 1e-9 * abs(B).max())
+    assert V0.dim == Z.shape[1] == (~fixed).sum() - rank
+    if V0.dim:
+        Z = Z @ sparse.diags_array(1 / abs(Z).max(axis=0).toarray().ravel())
+        assert abs(B @ Z).max() <= 1e-12 * abs(B).max()
+        if independence:
+            assert_independent(Z, V.mesh.comm)
+
+
+def assert_independent(Z, comm=MPI.COMM_WORLD):
+    """Least squares recovers a random combination only if the columns are independent."""
+    error = None
+    if comm.rank == 0:
+        c = np.random.default_rng(0).standard_normal(Z.shape[1])
+        gram = splu((Z.T @ Z).real.tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
+        error = np.abs(gram.solve((Z.T @ (Z @ c)).real) - c).max()
+    assert comm.bcast(error) < 1e-4
+
+
+def mixed_solution(a, L, V, bcs=(), source=None):
+    """Solve the saddle-point system, with a multiplier for each closed piece's mean pressure."""
+    q = ufl.TestFunction(pressure_space(V))
+    A, B, b = matrix(a), divergence(V), vector(L)
+    f = np.zeros(B.shape[0]) if source is None else vector(ufl.inner(source, q) * ufl.dx)
+    fixed, u = boundary_values(V, bcs)
+    means = sparse.diags_array(vector(ufl.conj(q) * ufl.dx)) @ closed_pieces(V, B, fixed)
+    x = None
+    if V.mesh.comm.rank == 0:
+        scale = abs(A).max() / abs(B).max()
+        free = scale * B[:, ~fixed]
+        means = means * (abs(A).max() / (abs(means).max() if means.nnz else 1))
+        K = sparse.block_array(
+            [[A[~fixed][:, ~fixed], -free.T, None], [-free, None, means], [None, means.T, None]]
+        ).tocsc()
+        rhs = np.r_[(b - A @ u)[~fixed], scale * (B @ u - f), np.zeros(means.shape[1])]
+        lu = splu(K)
+        x = lu.solve(rhs)
+        x += lu.solve(rhs - K @ x)
+        x[free.shape[1] :] *= scale
+    x = V.mesh.comm.bcast(x)
+    u[~fixed] = x[: (~fixed).sum()]
+    return u, x[(~fixed).sum() :][: B.shape[0]]
+
+
+def assert_close(found, expected, tolerance):
+    error, size = np.abs(found - expected).max(), np.abs(expected).max()
+    assert error <= tolerance * size, f"off by {error:.2e} in {size:.2e}"
+
+
+def assert_solves_mixed_system(problem, a, L, bcs=(), source=None, tolerance=1e-9):
+    u = problem.solve()
+    flux, pressure = mixed_solution(a, L, u.function_space, bcs, source)
+    assert_close(whole(u), flux, tolerance)
+    assert_close(whole(problem.pressure()), pressure, tolerance)
+    assert np.array_equal(u.x.array, function(u.function_space, whole(u)).x.array)

@@ -1,0 +1,116 @@
+"""The columns are a basis of the kernel, on any topology and partition."""
+
+import numpy as np
+import pytest
+from dolfinx import fem
+from domains import (
+    COMM,
+    CONDITIONS,
+    TOPOLOGIES,
+    block,
+    box,
+    build,
+    fixed_facets,
+    named,
+    voxel_arrays,
+    voxels,
+)
+from oracles import assert_close, assert_spans_kernel, whole
+from scipy import ndimage
+
+from dolfinx_divfree import DivFreeSpace, betti_numbers, flux_bc
+
+BASES = {
+    "local": {},
+}
+every_basis = pytest.mark.parametrize("basis", BASES)
+
+
+def check(msh, degree, condition, basis, seed=0):
+    V = fem.functionspace(msh, ("RT", degree))
+    bcs = [flux_bc(V, fixed_facets(msh, condition, seed))]
+    V0 = DivFreeSpace(V, bcs, **BASES[basis])
+    assert_spans_kernel(V0, bcs)
+    if V0.dim:
+        c = V0.matrix.createVecRight()
+        c.array[:] = np.random.default_rng(COMM.rank).standard_normal(c.getLocalSize())
+        u = V0.expand(c)
+        assert (V0.coefficients(u) - c).norm() <= 1e-9 * c.norm()
+        assert_close(whole(V0.expand(V0.coefficients(u))), whole(u), 1e-11)
+
+
+@every_basis
+@pytest.mark.parametrize("name", TOPOLOGIES)
+def test_basis_spans_kernel_for_every_topology_and_condition(name, basis):
+    large = TOPOLOGIES[name][0].sum() > 100
+    for index, condition in enumerate(CONDITIONS):
+        msh = named(name, seed=index, ghost=index % 2)
+        if basis == "local":
+            degrees = (1, 2) if large else (1, 2, 3)
+        else:
+            degrees = (1,) if large and index > 1 else (1 + index % 2,) if large else (1, 2)
+        for degree in degrees:
+            if not (large and basis == "tree-dfs" and degree > 1):
+                check(msh, degree, condition, basis)
+
+
+@every_basis
+@pytest.mark.parametrize("degree", [3, 4, 5, 6])
+@pytest.mark.parametrize("name", ["two_holes", "torus"])
+def test_basis_spans_kernel_at_high_degree(name, degree, basis):
+    if (name, basis) == ("torus", "tree-weights"):
+        with pytest.raises(ValueError, match="not an incidence matrix"):
+            check(named(name), degree, "none", basis)
+    else:
+        check(named(name, ghost=degree % 2), degree, CONDITIONS[degree % 4], basis)
+
+
+@every_basis
+@pytest.mark.parametrize("seed", range(10))
+def test_basis_spans_kernel_on_random_voxels(seed, basis):
+    rng = np.random.default_rng(seed)
+    filled = rng.random((9, 9) if seed % 3 == 0 else (4, 4, 4)) < rng.uniform(0.5, 0.9)
+    msh = voxels(filled, seed=seed, ghost=seed % 2, ranks="scatter" if seed % 4 < 2 else None)
+    for condition in ("patches", "barriers"):
+        check(msh, 1 + seed % 2, condition, basis, seed)
+
+
+@every_basis
+@pytest.mark.parametrize("ghost", [False, True])
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("partition", ["first_empty", "last_empty", "enclosed"])
+def test_basis_spans_kernel_on_awkward_partitions(partition, dim, ghost, basis):
+    points, cells, cell = voxel_arrays(block((3,) * dim))
+    inside = np.abs(points[cells].mean(axis=1) - 0.5).max(axis=1) < 1 / 6
+    ranks = {"first_empty": np.full(len(cells), -1), "last_empty": 0 * inside, "enclosed": ~inside}
+    msh = build(points, cells, cell, ghost=ghost, ranks=ranks[partition].astype(int))
+    for condition in ("none", "all"):
+        check(msh, 2, condition, basis)
+
+
+@every_basis
+def test_closed_single_cell_has_an_empty_basis(basis):
+    msh = build(np.eye(3, 2), np.array([[0, 1, 2]]), "triangle", ranks=np.array([1]))
+    check(msh, 1, "all", basis)
+
+
+@pytest.mark.parametrize("name", TOPOLOGIES)
+def test_betti_numbers_of_known_domains(name):
+    assert betti_numbers(named(name)) == TOPOLOGIES[name][1]
+    assert betti_numbers(named(name, simplex=False, ranks="scatter")) == TOPOLOGIES[name][1]
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_betti_numbers_match_image_labelling(seed):
+    """Pieces touch by corners, voids by faces, and Euler's formula gives the handles."""
+    filled = np.random.default_rng(seed).random((7, 7, 7)) < 0.35 + 0.05 * seed
+    msh = voxels(filled, seed=seed, ghost=seed % 2)
+    found = betti_numbers(msh)
+    pieces = ndimage.label(filled, np.ones((3, 3, 3)))[1]
+    voids = ndimage.label(~np.pad(filled, 1))[1] - 1
+    euler = sum((-1) ** dim * msh.topology.index_map(dim).size_global for dim in range(4))
+    assert found == (pieces, pieces + voids - euler, voids)
+
+
+def test_inverted_cells_do_not_spoil_the_basis():
+    check(box(3, jiggle=0.9), 2, "walls", "local")
