@@ -46,7 +46,7 @@ class Subspace:
         return int(self.matrix.getSize()[1])
 
     def expand(self, c: PETSc.Vec) -> fem.Function:
-        """Return the Function ``Z c``, ghosts updated. ``c`` is like ``matrix.createVecRight()``."""
+        """Return the Function ``Z c``, ghosts updated. Get ``c`` from ``matrix.createVecs()``."""
         self._require_layout(c, PETSc.Vec, 1, "c")
         return self._dofs.function(multiply(self.matrix, c.array_r))
 
