@@ -32,6 +32,8 @@ parser.flag("--dim", 3, "dimension of the block", type=int, choices=[2, 3])
 parser.flag("--mesh", None, "a Gmsh or XDMF file to use in place of the block", type=Path)
 parser.flag("--inlet", None, "name or number of a group of facets (default: the low end in x)")
 parser.flag("--outlet", None, "likewise (default: the high end in x)")
+parser.flag("--basis", "local", "which basis", choices=["local", "tree", "curl"])
+parser.flag("--dofs", "moments", "dofs of the tree and curl bases", choices=["moments", "weights"])
 args = parser.parse()
 # -
 
@@ -50,7 +52,7 @@ say(f"Betti numbers: {betti}")
 
 with stage("divergence-free basis"):
     V = fem.functionspace(msh, ("RT", args.degree))
-    V0 = DivFreeSpace(V, bcs=[flux_bc(V, walls, 0.0)])
+    V0 = DivFreeSpace(V, bcs=[flux_bc(V, walls, 0.0)], basis=args.basis, dofs=args.dofs)
 
 # The forms are on $V$ alone. The permeability varies by a factor of 100.
 

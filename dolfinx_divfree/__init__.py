@@ -20,10 +20,21 @@ if not _dolfinx.__version__.startswith("0.11."):
     )
 
 from dolfinx_divfree._bases.core import betti_numbers
+from dolfinx_divfree._mapping import DofMapping
 from dolfinx_divfree._solvers.linear import LinearProblem
 from dolfinx_divfree._space.divfree import DivFreeSpace
 from dolfinx_divfree._space.flux_bc import flux_bc
+from dolfinx_divfree._space.gauge import CotreeGauge
+from dolfinx_divfree._space.potential import vector_potential
 
 __version__ = "0.1.0"
 
-__all__ = ["DivFreeSpace", "LinearProblem", "betti_numbers", "flux_bc"]
+__all__ = [
+    "CotreeGauge",
+    "DivFreeSpace",
+    "DofMapping",
+    "LinearProblem",
+    "betti_numbers",
+    "flux_bc",
+    "vector_potential",
+]

@@ -8,6 +8,15 @@ from oracles import constant
 
 from dolfinx_divfree import flux_bc
 
+BASES = {
+    "local": {},
+    "tree": {"basis": "tree"},
+    "tree-dfs": {"basis": "tree", "search": "dfs"},
+    "tree-weights": {"basis": "tree", "dofs": "weights"},
+    "curl": {"basis": "curl"},
+    "curl-weights": {"basis": "curl", "dofs": "weights"},
+}
+
 
 def resistance(msh, contrast=10.0):
     """Return a DG0 field of random blocks, the same on any partition."""

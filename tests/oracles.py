@@ -1,7 +1,5 @@
 """Expected values that do not come from the package: gathered SciPy matrices from DOLFINx."""
 
-from mpi4py import MPI
-
 import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem, la
@@ -101,7 +99,7 @@ def closed_pieces(V, B, fixed):
     return indicators[:, np.setdiff1d(np.arange(count), drained)]
 
 
-def assert_spans_kernel(V0, bcs=(), independence=True):
+def assert_spans_kernel(V0, bcs=()):
     """Check that the columns are divergence-free, zero on bcs, independent, and enough."""
     V = V0.function_space
     Z, B = gathered(V0.matrix), divergence(V)
@@ -116,18 +114,19 @@ def assert_spans_kernel(V0, bcs=(), independence=True):
     if V0.dim:
         Z = Z @ sparse.diags_array(1 / abs(Z).max(axis=0).toarray().ravel())
         assert abs(B @ Z).max() <= 1e-12 * abs(B).max()
-        if independence:
-            assert_independent(Z, V.mesh.comm)
+        assert_independent(V0, Z)
 
 
-def assert_independent(Z, comm=MPI.COMM_WORLD):
-    """Least squares recovers a random combination only if the columns are independent."""
-    error = None
-    if comm.rank == 0:
+def assert_independent(V0, Z):
+    """A random combination can be recovered only if the columns are independent."""
+    comm, c = V0.function_space.mesh.comm, V0.matrix.createVecRight()
+    c.array[:] = np.random.default_rng(comm.rank).standard_normal(c.getLocalSize())
+    assert (V0.coefficients(V0.expand(c)) - c).norm() <= 1e-9 * c.norm()
+    # Least squares does it without the package, where the Gram matrix is sparse enough to factor.
+    if np.square(np.diff(Z.indptr), dtype=float).sum() < 1e6:
         c = np.random.default_rng(0).standard_normal(Z.shape[1])
         gram = splu((Z.T @ Z).real.tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
-        error = np.abs(gram.solve((Z.T @ (Z @ c)).real) - c).max()
-    assert comm.bcast(error) < 1e-4
+        assert np.abs(gram.solve((Z.T @ (Z @ c)).real) - c).max() < 1e-4
 
 
 def mixed_solution(a, L, V, bcs=(), source=None):

@@ -6,7 +6,7 @@ import basix.ufl
 import numpy as np
 import pytest
 import ufl
-from darcy import balanced_data, forms, resistance
+from darcy import BASES, balanced_data, forms, resistance
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc
 from domains import COMM, CONDITIONS, box, fixed_facets, named
@@ -30,6 +30,15 @@ def test_solution_equals_the_mixed_one(name, degree, condition):
     V = fem.functionspace(named(name, ghost=degree % 2), ("RT", degree))
     (a, L), (bcs, f) = forms(V), balanced_data(V, condition)
     problem = LinearProblem(a, L, DivFreeSpace(V, bcs), source=f, method="direct")
+    assert_solves_mixed_system(problem, a, L, bcs, f)
+
+
+@pytest.mark.parametrize("basis", BASES)
+@pytest.mark.parametrize(("name", "degree"), [("two_holes", 3), ("cavity", 2), ("torus", 2)])
+def test_every_basis_gives_the_same_solution(name, degree, basis):
+    V = fem.functionspace(named(name), ("RT", degree))
+    (a, L), (bcs, f) = forms(V), balanced_data(V, "walls")
+    problem = LinearProblem(a, L, DivFreeSpace(V, bcs, **BASES[basis]), source=f, method="direct")
     assert_solves_mixed_system(problem, a, L, bcs, f)
 
 

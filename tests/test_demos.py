@@ -13,3 +13,18 @@ def test_darcy_demo_conserves_mass_and_writes_its_files(dim, betti, folder):
     assert found["divergence"] < 1e-11
     assert (folder / "darcy.pvd").stat().st_size > 0
     assert (folder / "darcy.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_darcy_demo_gives_one_flow_in_every_basis(folder):
+    choices = [("local", "moments"), ("tree", "weights"), ("curl", "moments")]
+    flags = [("--size", 5, "--dim", 2, "--basis", basis, "--dofs", dofs) for basis, dofs in choices]
+    flows = [run_demo("darcy", folder, *each)["inflow"] for each in flags]
+    assert flows == pytest.approx(flows[:1] * 3, rel=1e-9)
+
+
+def test_curl_div_demo_converges_at_the_optimal_order(folder):
+    assert run_demo("curl_div", folder, "--degree", 1)["order"] > 0.95
+
+
+def test_magnetostatics_demo_matches_the_multiplier_gauge(folder):
+    assert run_demo("magnetostatics", folder, "--size", 5)["difference"] < 1e-9

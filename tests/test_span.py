@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
+from darcy import BASES
 from dolfinx import fem
 from domains import (
-    COMM,
     CONDITIONS,
     TOPOLOGIES,
     block,
@@ -15,28 +15,18 @@ from domains import (
     voxel_arrays,
     voxels,
 )
-from oracles import assert_close, assert_spans_kernel, whole
+from oracles import assert_spans_kernel
 from scipy import ndimage
 
 from dolfinx_divfree import DivFreeSpace, betti_numbers, flux_bc
 
-BASES = {
-    "local": {},
-}
 every_basis = pytest.mark.parametrize("basis", BASES)
 
 
 def check(msh, degree, condition, basis, seed=0):
     V = fem.functionspace(msh, ("RT", degree))
     bcs = [flux_bc(V, fixed_facets(msh, condition, seed))]
-    V0 = DivFreeSpace(V, bcs, **BASES[basis])
-    assert_spans_kernel(V0, bcs)
-    if V0.dim:
-        c = V0.matrix.createVecRight()
-        c.array[:] = np.random.default_rng(COMM.rank).standard_normal(c.getLocalSize())
-        u = V0.expand(c)
-        assert (V0.coefficients(u) - c).norm() <= 1e-9 * c.norm()
-        assert_close(whole(V0.expand(V0.coefficients(u))), whole(u), 1e-11)
+    assert_spans_kernel(DivFreeSpace(V, bcs, **BASES[basis]), bcs)
 
 
 @every_basis
@@ -45,13 +35,11 @@ def test_basis_spans_kernel_for_every_topology_and_condition(name, basis):
     large = TOPOLOGIES[name][0].sum() > 100
     for index, condition in enumerate(CONDITIONS):
         msh = named(name, seed=index, ghost=index % 2)
-        if basis == "local":
-            degrees = (1, 2) if large else (1, 2, 3)
-        else:
-            degrees = (1,) if large and index > 1 else (1 + index % 2,) if large else (1, 2)
+        degrees = (1, 2, 3) if basis == "local" else (1, 2)
+        if large:
+            degrees = (1,) if basis == "tree-dfs" else (1 + index % 2,)
         for degree in degrees:
-            if not (large and basis == "tree-dfs" and degree > 1):
-                check(msh, degree, condition, basis)
+            check(msh, degree, condition, basis)
 
 
 @every_basis

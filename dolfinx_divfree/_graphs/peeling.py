@@ -137,7 +137,7 @@ class Peeling:
                 # The best symbol leaves some row with a single unknown, so that peeling resumes.
                 near = self.entries[count == 2].ravel()
                 near = near[unknown[near] & (near < owned)]
-                symbols.append(near[0] if near.size else unknown.argmax())
+                symbols.append(int(near[0] if near.size else unknown.argmax()))
                 ready = settle(np.array(symbols[-1:]))
 
 

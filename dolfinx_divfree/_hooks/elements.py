@@ -35,11 +35,17 @@ class Dofs:
         of_cells: Local dofs of each local cell.
     """
 
-    def __init__(self, V: fem.FunctionSpace, families: tuple[str, ...], caller: str) -> None:
+    def __init__(
+        self,
+        V: fem.FunctionSpace,
+        families: tuple[str, ...],
+        caller: str,
+        complex: CellComplex | None = None,
+    ) -> None:
         """Read ``V``, or refuse it in the name of ``caller`` if it is not of these families."""
         self.V = V
         self.family = _checked_family(V, families, caller)
-        self.complex = CellComplex(V.mesh)
+        self.complex = complex or CellComplex(V.mesh)
         self.element = V.ufl_element().basix_element
         self.degree: int = self.element.degree
         self.numbering = Numbering(V.mesh.comm, V.dofmap.index_map)
@@ -87,12 +93,12 @@ class Dofs:
             getattr(self.V.element, operation)(values.reshape(-1), permutations, width)
         return values
 
-    def of_entities(self, dim: int) -> IntArray:
-        """Return the local dofs inside each local entity of one dimension."""
+    def of_entities(self, dim: int, of_cells: IntArray | None = None) -> IntArray:
+        """Return the local dofs inside each local entity, by the dofmap or a rearranged one."""
         entities = self.complex.cell_entities(dim)
         positions = np.array(self.element.entity_dofs[dim], dtype=np.int64)
         dofs = np.empty((self.complex.numbering[dim].ids.size, positions.shape[1]), dtype=np.int32)
-        dofs[entities] = self.of_cells[:, positions]
+        dofs[entities] = (self.of_cells if of_cells is None else of_cells)[:, positions]
         return dofs
 
 

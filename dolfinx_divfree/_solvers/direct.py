@@ -48,7 +48,7 @@ class ReducedSystem:
         """Return ``A u - load`` on the local dofs."""
         return self._space._dofs.numbering.extend(multiply(self.full, u)) - load
 
-    def solve(self, lift: Array, load: Array) -> ScalarArray:
+    def solve(self, lift: Array, load: Array, reduced_load: Array | float = 0.0) -> ScalarArray:
         """Return the local dofs of the solution in ``lift`` + the subspace.
 
         Forming the reduced matrix loses digits, and a lift is far larger than the solution, so a
@@ -56,9 +56,8 @@ class ReducedSystem:
         """
         comm, u, previous = self._space._dofs.complex.comm, lift, float("inf")
         for _ in range(6 if self._factor.is_exact else 1):
-            step = self._space._combination(
-                self._factor.solve(self.restrict(self.residual(u, load)))
-            )
+            defect = self.restrict(self.residual(u, load)) - reduced_load
+            step = self._space._combination(self._factor.solve(defect))
             u, size = u - step, largest(comm, step)
             if size <= 1e-10 * largest(comm, u) or size > previous / 2:
                 break

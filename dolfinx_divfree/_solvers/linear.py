@@ -20,7 +20,9 @@ from dolfinx_divfree._solvers.direct import ReducedSystem
 from dolfinx_divfree._solvers.options import Options, new_solver
 from dolfinx_divfree._space.data import Data
 from dolfinx_divfree._space.divfree import DivFreeSpace
+from dolfinx_divfree._space.gauge import CotreeGauge
 from dolfinx_divfree._space.source import Source
+from dolfinx_divfree._space.subspace import require_subspace
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,7 @@ class LinearProblem:
     Args:
         a: A bilinear form on ``V`` alone, UFL or compiled.
         L: A linear form on ``V``.
-        V0: The subspace.
+        V0: The subspace. With a :class:`CotreeGauge`, the problem is ``a(u, v) = L(v)``.
         source: A number, Constant, Function, UFL scalar or callable. The default is zero.
         method: ``"direct"`` or ``"auto"``.
         rtol: Relative error in the energy norm, for an iterative solve.
@@ -59,7 +61,7 @@ class LinearProblem:
         self,
         a: AnyForm,
         L: AnyForm,
-        V0: DivFreeSpace,
+        V0: DivFreeSpace | CotreeGauge,
         *,
         source: Data | None = None,
         method: str = "auto",
@@ -71,8 +73,9 @@ class LinearProblem:
         jit_options: dict[str, Any] | None = None,
         entity_maps: Sequence[EntityMap] | None = None,
     ) -> None:
-        if not isinstance(V0, DivFreeSpace):
-            raise TypeError(f"V0 must be a DivFreeSpace, not {type(V0).__name__}.")
+        require_subspace(V0)
+        if isinstance(V0, CotreeGauge) and source is not None:
+            raise ValueError("A gauge has no divergence constraint. Put the current into L.")
         require_choice("method", method, ("auto", "direct"))
         if not 0 < rtol < 1:
             raise ValueError(f"rtol is a relative error and must lie between 0 and 1, not {rtol}.")
@@ -94,7 +97,8 @@ class LinearProblem:
         }
         self._a = compile_form(a, dofs, 2, "a", **compiler)
         self._L = compile_form(L, dofs, 1, "L", **compiler)
-        self._source = Source(dofs, source, **compiler)
+        if isinstance(V0, DivFreeSpace):
+            self._source = Source(V0._dofs, source, **compiler)
         self._u = fem.Function(dofs.V, name="u", dtype=SCALAR) if u is None else u
         self._options = dict(petsc_options or {})
         self._solver = new_solver(petsc_comm(dofs.complex.comm), petsc_options_prefix)
@@ -112,8 +116,11 @@ class LinearProblem:
             RuntimeError: If the form is singular or the solver fails. ``u`` is then unchanged.
         """
         space, dofs = self._space, self._space._dofs
-        lift, moments = space._data(self._source)
-        space._sweeps.correct(lift, moments)
+        if isinstance(space, CotreeGauge):
+            lift = space._conditions.values()
+        else:
+            lift, moments = space._data(self._source)
+            space._sweeps.correct(lift, moments)
         load = assemble_vector(self._L, dofs)
         state = fingerprint(self._a)
         if anywhere(dofs.complex.comm, state != self._fingerprint) or self._system is None:
@@ -122,7 +129,10 @@ class LinearProblem:
             self._system.factor(self._solver, self._options)
             self._fingerprint = state
         u = self._system.solve(lift, load)
-        space._sweeps.correct(u, moments)
+        if isinstance(space, CotreeGauge):
+            space._require_gauge_invariance(self._system.full, u, load)
+        else:
+            space._sweeps.correct(u, moments)
         self._solution = _Solution(lift, load, u, self._system.residual(u, load))
         self._u.x.array[:] = u
         return self._u
@@ -132,6 +142,8 @@ class LinearProblem:
 
         Its mean is zero on each piece of the mesh that has no pressure boundary.
         """
+        if isinstance(self._space, CotreeGauge):
+            raise TypeError("A gauged problem has no pressure. Only a DivFreeSpace gives one.")
         dofs, sweeps = self._space._dofs, self._space._sweeps
         pressure = sweeps.pressure(self._solved().residual)
         if self._space._core.num_closed_pieces:

@@ -101,3 +101,9 @@ class Subspace:
             f"{name} must be laid out like the {('rows', 'columns')[side]} of the basis matrix, "
             f"{self.matrix.getSize()[side]} in all. Create it from V or with matrix.createVecs().",
         )
+
+
+def require_subspace(V0: object) -> None:
+    """Refuse anything but a subspace."""
+    if not isinstance(V0, Subspace):
+        raise TypeError(f"V0 must be a DivFreeSpace or a CotreeGauge, not {type(V0).__name__}.")

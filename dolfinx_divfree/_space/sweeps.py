@@ -23,16 +23,13 @@ class Sweeps:
         self._arcs = Halo(dofs.complex.facets.layout, forest.parent_arc)
         self.closed_roots: BoolArray = forest.parent_arc[self._cells] < 0
 
-    def correct(self, u: Array, source: Array | float, cavity_flux: Array | None = None) -> Array:
+    def correct(self, u: Array, source: Array | float, cavity_flux: Array | None = None) -> None:
         """Change the local dofs ``u``, in place, so that their divergence is the source.
 
         Args:
             u: Local dofs, ghosts current. Only tree facets and cell interiors change.
             source: Moments in each owned cell, balanced in each closed piece.
             cavity_flux: Flux to add into each cavity.
-
-        Returns:
-            For each owned node that is a root, the flux that had nowhere to go; else zero.
         """
         dofs, forest, facets = self._dofs, self._forest, self._dofs.complex.facets
         defect = source - dofs.divergence(u)
@@ -46,7 +43,6 @@ class Sweeps:
             defect = (source - dofs.divergence(u))[:, 1:] * dofs.complex.orientation[:, None]
             u[dofs.interior] += defect @ dofs.reference.interior_inverse.T
             dofs.numbering.update(u)
-        return np.where(forest.parent_arc < 0, flow, 0)
 
     def pressure(self, residual: Array) -> Array:
         """Return the ``p`` with ``(p, div v) = residual(v)`` for free ``v``, zero at closed roots.

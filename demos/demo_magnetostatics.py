@@ -1,0 +1,82 @@
+# # A coil in a box, in the tree-cotree gauge
+#
+# Find the vector potential $A$, with $A \times n = 0$ on the box, such that
+#
+# $$ \int \nabla \times A \cdot \nabla \times v = \int J \cdot v. $$
+#
+# Adding a gradient to $A$ changes nothing, so the matrix is singular. Setting $A$ to zero on a
+# spanning tree makes it definite. The usual cure, a Lagrange multiplier for $\nabla \cdot A = 0$,
+# gives the same $B = \nabla \times A$ from a larger, indefinite system.
+
+# +
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from dolfinx.fem import petsc
+from helpers.console import Parser, say, stage
+from helpers.grids import boundary_facets, grid_mesh
+from helpers.results import norm, num_dofs, write_fields
+from helpers.slices import plot_slices
+
+from dolfinx_divfree import CotreeGauge, DivFreeSpace, LinearProblem, flux_bc
+
+args = Parser("The field of a square coil.", degree=2, size=10, smallest=5).parse()
+# -
+
+# The coil is a square ring. Its current must be exactly divergence-free, or the equation has no
+# solution: project a swirl onto the fields that have no flux through any facet of the air.
+
+with stage("mesh and current"):
+    lines = np.interp(np.arange(args.size + 1), np.round(np.arange(6) * args.size / 5), range(6))
+    msh = grid_mesh([lines - 2.5] * 3, comm=MPI.COMM_WORLD)
+    cells = np.arange(msh.topology.index_map(3).size_local, dtype=np.int32)
+    centre = np.abs(mesh.compute_midpoints(msh, 3, cells))
+    in_coil = (np.abs(centre[:, :2].max(axis=1) - 1) < 0.5) & (centre[:, 2] < 0.5)
+
+    V = fem.functionspace(msh, ("RT", args.degree))
+    air = mesh.compute_incident_entities(msh.topology, cells[~in_coil], 3, 2)
+    x = ufl.SpatialCoordinate(msh)
+    J = DivFreeSpace(V, [flux_bc(V, air)]).project(ufl.as_vector([-x[1], x[0], 0]))
+
+with stage("tree-cotree gauge"):
+    N, box = fem.functionspace(msh, ("N1curl", args.degree)), boundary_facets(msh)
+    bc = fem.dirichletbc(fem.Function(N), fem.locate_dofs_topological(N, 2, box))
+    u, v = ufl.TrialFunction(N), ufl.TestFunction(N)
+    a, L = ufl.inner(ufl.curl(u), ufl.curl(v)) * ufl.dx, ufl.inner(J, v) * ufl.dx
+    gauge = CotreeGauge(N, [bc])
+    A = LinearProblem(a, L, gauge).solve()
+
+# For comparison, the Lagrange-multiplier gauge in plain DOLFINx.
+
+with stage("Lagrange-multiplier gauge"):
+    Q = fem.functionspace(msh, ("Lagrange", args.degree))
+    p, q = ufl.TrialFunction(Q), ufl.TestFunction(Q)
+    reference, _ = petsc.LinearProblem(
+        [
+            [a, ufl.inner(ufl.grad(p), v) * ufl.dx],
+            [ufl.inner(u, ufl.grad(q)) * ufl.dx, ufl.inner(fem.Function(Q) * p, q) * ufl.dx],
+        ],
+        [L, ufl.ZeroBaseForm((q,))],
+        bcs=[bc, fem.dirichletbc(fem.Function(Q), fem.locate_dofs_topological(Q, 2, box))],
+        kind="mpi",
+        petsc_options_prefix="multiplier_",
+        petsc_options={
+            "ksp_type": "preonly",
+            "pc_type": "lu",
+            "pc_factor_mat_solver_type": "mumps",
+            "mat_mumps_icntl_14": 200,
+            "ksp_error_if_not_converged": True,
+        },
+    ).solve()
+
+difference = norm(ufl.curl(A - reference)) / norm(ufl.curl(reference))
+say(f"Unknowns: {gauge.dim:,} with the tree, {num_dofs(N) + num_dofs(Q):,} with the multiplier")
+say(f"Relative difference in B: {difference:.1e}")
+
+with stage("output"):
+    B = fem.Function(V)
+    B.interpolate(fem.Expression(ufl.curl(A), V.element.interpolation_points))
+    write_fields(args.output / "magnetostatics.pvd", B=B, J=J)
+    plot_slices(args.output / "magnetostatics.png", {"B": B}, normal=1)

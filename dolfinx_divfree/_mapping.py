@@ -1,0 +1,247 @@
+"""DOLFINx's dofs to and from Bernstein moments and weights."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_divfree._arrays import Array, FloatArray, IntArray
+from dolfinx_divfree._errors import require_choice
+from dolfinx_divfree._graphs.entries import Entries
+from dolfinx_divfree._hooks import geometry
+from dolfinx_divfree._hooks.elements import Dofs
+from dolfinx_divfree._hooks.matrices import matrix_from_entries
+from dolfinx_divfree._reference.closure import within_closures
+from dolfinx_divfree._reference.functionals import Label, form_degree, labels, vandermonde
+
+KINDS = ("moments", "weights")
+MAX_DEGREE = 8
+"""Beyond this, the Vandermonde matrices are too ill-conditioned to conserve mass to round-off."""
+
+
+@dataclass(frozen=True)
+class Functional:
+    """What one moment or weight is.
+
+    Attributes:
+        dim: Dimension of the mesh entity that it belongs to.
+        entity: Local index of that entity.
+        vertices: Local indices of the entity's vertices, in the order of their global indices.
+            The two fields below refer to positions in this tuple.
+        multi_index: Of a moment's Bernstein polynomial, or of a weight's small simplex.
+        direction: For a moment, the vertices whose barycentric gradients it holds. For a weight,
+            the vertices of the simplex that its small simplex is parallel to.
+    """
+
+    dim: int
+    entity: int
+    vertices: tuple[int, ...]
+    multi_index: tuple[int, ...]
+    direction: tuple[int, ...]
+
+
+class DofMapping:
+    """The change from the dofs of a space to its Bernstein moments or its minimal weights.
+
+    An entity has as many of those as it has dofs, so they are laid out like the dofs.
+    Construction and the first use of each matrix are collective.
+
+    Args:
+        V: A Lagrange, N1curl, RT or DG space on triangles or tetrahedra.
+        dofs: ``"moments"`` or ``"weights"``.
+    """
+
+    def __init__(self, V: fem.FunctionSpace, dofs: str = "moments") -> None:
+        families = ("RT", "N1curl", "Lagrange", "DG")
+        self._cardinal = CardinalDofs(Dofs(V, families, "DofMapping"), dofs)
+
+    @cached_property
+    def matrix(self) -> PETSc.Mat:
+        """The AIJ matrix from DOLFINx's dofs to the moments or weights."""
+        return self._cardinal.forward()
+
+    @cached_property
+    def inverse(self) -> PETSc.Mat:
+        """Its inverse, whose columns are the cardinal functions."""
+        return self._cardinal.backward()
+
+    def describe(self, index: int) -> Functional:
+        """Return what the moment or weight with a local index, owned or ghost, is."""
+        return self._cardinal.describe(index)
+
+
+@dataclass(frozen=True)
+class CellClass:
+    """Local cells whose vertices are in the same global order, and their matrices.
+
+    Attributes:
+        cells: The cells.
+        permutation: Their permutation bits, as an array of one.
+        forward: From DOLFINx's dofs to moments or weights, on a cell like the reference one.
+        backward: Its inverse.
+    """
+
+    cells: IntArray
+    permutation: Array
+    forward: FloatArray
+    backward: FloatArray
+
+
+class CardinalDofs:
+    """Moments or weights, cell by cell. Construction is collective.
+
+    Attributes:
+        dofs: The space.
+        kind: ``"moments"`` or ``"weights"``.
+        labels: Those of the dofs inside an entity of each dimension.
+        ranks: The place of each vertex of each local cell in the global order.
+        slots: Local index of each moment or weight of each local cell.
+        classes: The cells, by the order of their vertices.
+    """
+
+    def __init__(self, dofs: Dofs, kind: str) -> None:
+        check_supported(dofs, kind)
+        self.dofs, self.kind, complex = dofs, kind, dofs.complex
+        form, r = form_degree(dofs.family, complex.dim), dofs.degree - (dofs.family != "DG")
+        self.labels = [labels(dim, form, r) for dim in range(complex.dim + 1)]
+        vertices = complex.numbering[0].ids[complex.cell_entities(0)]
+        self.ranks = vertices.argsort(axis=1).argsort(axis=1)
+
+        # DOLFINx permutes an entity's Lagrange dofs from cell to cell; their global order is fixed.
+        self.slots = dofs.of_cells.copy()
+        for positions in (p for entities in dofs.element.entity_dofs for p in entities if p):
+            local = self.slots[:, positions]
+            order = dofs.numbering.ids[local].argsort(axis=1)
+            self.slots[:, positions] = np.take_along_axis(local, order, axis=1)
+
+        codes = self.ranks @ 4 ** np.arange(complex.dim + 1)
+        self.classes = [self._class_of(np.flatnonzero(codes == code)) for code in np.unique(codes)]
+
+    def forward(self) -> PETSc.Mat:
+        """Return the matrix from DOLFINx's dofs to the moments or weights. Collective."""
+        dofs, layout = self.dofs, self.dofs.numbering.layout
+        entries = self.entries(dofs, self.slots, dofs.of_cells, lambda each: each.forward)
+        values = entries.values * self.scale[entries.rows]
+        ids = dofs.numbering.ids
+        return matrix_from_entries(
+            layout, layout, Entries(ids[entries.rows], ids[entries.columns], values)
+        )
+
+    def backward(self) -> PETSc.Mat:
+        """Return the inverse of :meth:`forward`. Collective."""
+        layout = self.dofs.numbering.layout
+        entries = self.images(self.dofs, self.dofs.numbering.ids, lambda each: each.backward)
+        return matrix_from_entries(layout, layout, entries)
+
+    def images(
+        self, target: Dofs, columns: IntArray, block: Callable[[CellClass], FloatArray]
+    ) -> Entries:
+        """Return the images of cardinal functions under a cell-wise operator.
+
+        Args:
+            target: The space of the images.
+            columns: Global column of each local moment or weight; -1 leaves it out.
+            block: For a class, the dofs in ``target`` of each cardinal function's image.
+        """
+        entries = self.entries(target, target.of_cells, self.slots, block)
+        entries = entries.where(columns[entries.columns] >= 0)
+        values = entries.values / self.scale[entries.columns]
+        return Entries(target.numbering.ids[entries.rows], columns[entries.columns], values)
+
+    def entries(
+        self,
+        target: Dofs,
+        rows: IntArray,
+        columns: IntArray,
+        block: Callable[[CellClass], FloatArray],
+    ) -> Entries:
+        """Return a matrix's owned rows in local indices, each from one cell that has it."""
+        source = np.empty(target.numbering.ids.size, dtype=np.int64)
+        source[rows] = np.arange(len(rows))[:, None]
+        source[target.numbering.layout.size :] = -1
+        parts = []
+        for each in self.classes:
+            matrix = block(each)
+            for inside in (p for entities in target.element.entity_dofs for p in entities if p):
+                cells = each.cells[source[rows[each.cells, inside[0]]] == each.cells]
+                parts.append(
+                    Entries.of_blocks(rows[cells][:, inside], columns[cells], matrix[inside])
+                )
+        return Entries.join(parts)
+
+    def of_entities(self, dim: int) -> IntArray:
+        """Return the local moments or weights inside each local entity, in the labels' order."""
+        return self.dofs.of_entities(dim, self.slots)
+
+    def by_position(self, test: Callable[[Label], bool]) -> Array:
+        """Return which of a cell's moments or weights have a label that passes a test."""
+        passed = np.zeros(self.dofs.element.dim, dtype=bool)
+        for inside, entities in zip(self.labels, self.dofs.element.entity_dofs, strict=True):
+            passed[np.array(entities, dtype=np.int64)] = [test(label) for label in inside]
+        return passed
+
+    def describe(self, index: int) -> Functional:
+        """Return what a local moment or weight is."""
+        if not 0 <= index < len(self._places):
+            raise IndexError(f"The local indices are 0 to {len(self._places) - 1}, not {index}.")
+        dim, entity, number = self._places[index].tolist()
+        complex, label = self.dofs.complex, self.labels[dim][number]
+        vertices = complex.mesh.topology.connectivity(dim, 0).links(entity) if dim else [entity]
+        vertices = tuple(sorted(map(int, vertices), key=complex.numbering[0].ids.__getitem__))
+        if self.kind == "moments":
+            return Functional(dim, entity, vertices, label.eta, label.across)
+        return Functional(dim, entity, vertices, label.alpha, (0, *label.along))
+
+    @cached_property
+    def _places(self) -> IntArray:
+        """The dimension, entity and label of each local moment or weight."""
+        places = np.empty((self.dofs.numbering.ids.size, 3), dtype=np.int64)
+        for dim in range(len(self.labels)):
+            slots = self.of_entities(dim)
+            places[slots] = np.stack([np.full(slots.shape, dim), *np.indices(slots.shape)], axis=2)
+        return places
+
+    @cached_property
+    def scale(self) -> FloatArray:
+        """Each local moment or weight on its cell, over the same on the reference cell."""
+        dofs, complex = self.dofs, self.dofs.complex
+        scale = np.ones(dofs.numbering.ids.size)
+        inside = self.of_entities(complex.dim)[: complex.num_cells]
+        if dofs.family == "DG":
+            scale[inside] = np.abs(complex.jacobian_determinants())[:, None]
+        elif dofs.family != "Lagrange" and self.kind == "moments":
+            scale[inside] = complex.orientation[:, None]
+        return scale
+
+    def _class_of(self, cells: IntArray) -> CellClass:
+        dofs, element = self.dofs, self.dofs.element
+        permutation = dofs.complex.permutations[cells[:1]]
+        matrix = vandermonde(element, dofs.family, self.kind, tuple(self.ranks[cells[0]]))
+        matrix = dofs.transform("T_apply", matrix.T[None], permutation)[0].T
+        forward = within_closures(matrix, element, element)
+        backward = within_closures(np.linalg.inv(forward), element, element)
+        return CellClass(cells, permutation, forward, backward)
+
+
+def check_supported(dofs: Dofs, kind: str) -> None:
+    """Refuse a space that has no moments or weights here."""
+    require_choice("dofs", kind, KINDS)
+    mesh, cure = dofs.complex.mesh, 'The default basis="local" of DivFreeSpace has no such limit.'
+    if dofs.family == "BDM" or not mesh.ufl_cell().is_simplex:
+        raise ValueError(
+            f"The {kind} are defined for RT, N1curl, Lagrange and DG on triangles and tetrahedra, "
+            f"not for {dofs.family} on a {mesh.topology.cell_name()}. {cure}"
+        )
+    if dofs.degree > MAX_DEGREE:
+        raise ValueError(
+            f"The {kind} are too ill-conditioned beyond degree {MAX_DEGREE}, and V has degree "
+            f"{dofs.degree}. {cure}"
+        )
+    if dofs.family == "DG" and not geometry.is_affine(mesh):
+        raise ValueError(
+            f"The {kind} of a DG space differ on each curved cell. Use straight cells."
+        )
