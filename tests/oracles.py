@@ -3,6 +3,7 @@
 import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem, la
+from dolfinx.fem import petsc
 from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
@@ -35,19 +36,13 @@ def function(V, values):
     return u
 
 
-def matrix(form, **options):
+def matrix(form):
     """Return the matrix of a form whole, on every rank."""
-    compiled = fem.form(form, **options)
-    A = fem.assemble_matrix(compiled)
-    A.scatter_reverse()
-    owned, (bs0, bs1) = A.index_map(0).size_local, A.block_size
-    local = A.to_scipy().tocoo()
-    columns = np.r_[np.arange(*A.index_map(1).local_range), A.index_map(1).ghosts]
-    rows = sparse.csr_array(
-        (local.data, (local.row, bs1 * columns[local.col // bs1] + local.col % bs1)),
-        shape=(bs0 * owned, bs1 * A.index_map(1).size_global),
-    )
-    return sparse.vstack(compiled.mesh.comm.allgather(rows), format="csr")
+    A = petsc.assemble_matrix(fem.form(form))
+    A.assemble()
+    values = gathered(A)
+    A.destroy()
+    return values
 
 
 def vector(form):

@@ -1,7 +1,9 @@
 """Each demo gives its number."""
 
+import numpy as np
 import pytest
 from demo_runner import run_demo
+from domains import COMM
 
 
 @pytest.mark.parametrize(("dim", "betti"), [(2, (1, 2)), (3, (1, 1, 1))])
@@ -28,3 +30,17 @@ def test_curl_div_demo_converges_at_the_optimal_order(folder):
 
 def test_magnetostatics_demo_matches_the_multiplier_gauge(folder):
     assert run_demo("magnetostatics", folder, "--size", 5)["difference"] < 1e-9
+
+
+@pytest.mark.parametrize(
+    ("flags", "expected", "tolerance"),
+    [
+        ((), [1536.9, 1537.0, 2461.9, 3473.4, 4158.7], 3e-3),
+        (("--geometry", "ring"), [*np.repeat([1967, 2152, 5163, 5524], 2), 6017, 7720], 5e-3),
+    ],
+)
+@pytest.mark.skipif(COMM.size != 2, reason="large, so it runs once, on two ranks")
+def test_hydroelastic_demo_gives_the_checked_frequencies(flags, expected, tolerance, folder):
+    modes = run_demo("hydroelastic", folder, *flags)["modes"]
+    assert modes.frequencies == pytest.approx(expected, rel=tolerance)
+    assert (modes.dry_frequencies > modes.frequencies).all()

@@ -1,6 +1,7 @@
 """Command lines, progress and errors that behave under MPI."""
 
 import argparse
+import logging
 import sys
 import time
 import warnings
@@ -39,6 +40,13 @@ def stage(name: str) -> Iterator[None]:
     say(f"[{time.perf_counter() - start:6.2f} s] {name}")
 
 
+def show_progress() -> None:
+    """Print the package's progress messages."""
+    if COMM.rank == 0:
+        logging.basicConfig(stream=sys.stdout, format="  %(message)s")
+        logging.getLogger("dolfinx_divfree").setLevel(logging.INFO)
+
+
 def on_first_rank[T](work: Callable[[], T]) -> T | None:
     """Run ``work`` on rank 0 and return its result there. If it fails, all ranks end."""
     result, message = None, None
@@ -69,7 +77,7 @@ class Parser(argparse.ArgumentParser):
     def __init__(self, description: str, degree: int, size: int | None, smallest: int = 2) -> None:
         super().__init__(description=description)
         self.flag("--degree", degree, "degree of the elements", type=at_least(1))
-        self.flag("--size", size, "mesh intervals across the domain", type=at_least(smallest))
+        self.flag("--size", size, "resolution of the mesh, in intervals", type=at_least(smallest))
         self.flag("--output", Path("output"), "folder for the results", type=Path)
 
     def flag(self, name: str, default: Any, meaning: str, **options: Any) -> None:

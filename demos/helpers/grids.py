@@ -16,6 +16,7 @@ def grid_mesh(
     axes: Sequence[np.ndarray],
     keep: Marker | None = None,
     bend: Marker | None = None,
+    order: int = 1,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> mesh.Mesh:
     """Split the boxes of a grid into simplices, mirrored from one box to the next. Collective.
@@ -24,10 +25,11 @@ def grid_mesh(
         axes: The grid lines in each direction.
         keep: Which boxes to keep, from their centres ``x[axis, box]``.
         bend: Maps the nodes ``x[axis, node]`` onto a ring that joins the ends of the first axis,
-            which needs an even number of intervals. The cells are then quadratic.
+            which needs an even number of intervals.
+        order: 1 for straight cells, 2 for curved ones.
         comm: The communicator.
     """
-    dim, order = len(axes), 2 if bend else 1
+    dim = len(axes)
     counts = np.array([len(axis) - 1 for axis in axes])
     boxes = np.array(np.unravel_index(_share(counts.prod(), comm), counts))
     if keep:
@@ -39,9 +41,10 @@ def grid_mesh(
     nodes = order * (boxes.T[:, None, None] + (corners ^ (boxes.T % 2)[:, None, None]))
     cell = ("triangle", "tetrahedron")[dim - 2]
     shape = order * counts + 1
-    if bend:
+    if order == 2:
         edges = np.array(basix.topology(basix.CellType[cell])[1])
         nodes = np.concatenate([nodes, nodes[:, :, edges].sum(axis=3) // 2], axis=2)
+    if bend:
         shape[0] -= 1
     cells = np.ravel_multi_index(tuple(np.moveaxis(nodes, 3, 0)), shape, mode="wrap")
 
@@ -50,9 +53,9 @@ def grid_mesh(
         [np.interp(i / order, range(len(axis)), axis) for axis, i in zip(axes, mine, strict=True)]
     )
     element = basix.ufl.element("Lagrange", cell, order, shape=(dim,))
-    return mesh.create_mesh(
-        comm, cells.reshape(-1, nodes.shape[2]), element, (bend(x) if bend else x).T
-    )
+    partitioner = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
+    cells, x = cells.reshape(-1, nodes.shape[2]), bend(x) if bend else x
+    return mesh.create_mesh(comm, cells, element, x.T, partitioner)
 
 
 def holed_block(size: int, dim: int = 3) -> mesh.Mesh:

@@ -6,7 +6,7 @@ from petsc4py import PETSc
 
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 from scipy import sparse
 
 from dolfinx_divfree._arrays import Array, ScalarArray
@@ -61,22 +61,23 @@ def assemble_vector(L: fem.Form, dofs: Dofs) -> ScalarArray:
 
 def assemble_matrix(a: fem.Form, dofs: Dofs, name: str = "the bilinear form a") -> PETSc.Mat:
     """Return the matrix of a bilinear form, with no boundary condition. Collective."""
+    rows, layout = assemble_rows(a), dofs.numbering.layout
+    require_finite(dofs, rows.data, name)
+    return matrix_from_rows(layout, layout, rows)
+
+
+def assemble_rows(a: fem.Form) -> sparse.csr_array:
+    """Return the owned rows of a square matrix, with global columns. Collective."""
     assembled = fem.assemble_matrix(a)
-    require_finite(dofs, assembled.data, name)
-    return to_petsc(assembled, dofs)
-
-
-def to_petsc(assembled: la.MatrixCSR, dofs: Dofs) -> PETSc.Mat:
-    """Finish the assembly of a matrix on an unblocked space, and copy it to PETSc. Collective."""
     assembled.scatter_reverse()
-    layout = dofs.numbering.layout
-    columns = np.r_[layout.owned, assembled.index_map(1).ghosts]
-    starts = assembled.indptr[: layout.size + 1]
-    owned = sparse.csr_array(
-        (assembled.data[: starts[-1]], columns[assembled.indices[: starts[-1]]], starts),
-        shape=(layout.size, layout.total),
-    )
-    return matrix_from_rows(layout, layout, owned)
+    nodes, block = assembled.index_map(1), assembled.block_size[0]
+    starts = assembled.indptr[: nodes.size_local + 1]
+    columns = np.r_[np.arange(*nodes.local_range), nodes.ghosts][assembled.indices[: starts[-1]]]
+    values = assembled.data[: columns.size * block**2]
+    shape = block * nodes.size_local, block * nodes.size_global
+    if block == 1:
+        return sparse.csr_array((values, columns, starts), shape=shape)
+    return sparse.bsr_array((values.reshape(-1, block, block), columns, starts), shape).tocsr()
 
 
 def fingerprint(form: fem.Form) -> int:

@@ -69,7 +69,7 @@ class Factor:
         """
         if not self.is_exact:
             return
-        scale = _scaling(self._matrix)
+        scale = _scaling(self._matrix, floor=1e-20)
         error, size = _random(self._matrix) * scale, 1.0
         for _ in range(2):
             error = error - self.solve(action(error))
@@ -121,18 +121,18 @@ class Factor:
 
 def is_hermitian(matrix: PETSc.Mat) -> bool:
     """Return whether a matrix is Hermitian, each row judged by its own scale. Collective."""
-    scale = _scaling(matrix)
+    scale = _scaling(matrix, floor=1e-4)
     x = _random(matrix) * scale
     image, adjoint = multiply(matrix, x) * scale, multiply(matrix, x, transpose=True) * scale
     comm = matrix.comm.tompi4py()
     return largest(comm, image - adjoint) <= 1e-11 * largest(comm, image)
 
 
-def _scaling(matrix: PETSc.Mat) -> Array:
-    """Return the factors for rows and columns that bring the diagonal to 1."""
+def _scaling(matrix: PETSc.Mat, floor: float) -> Array:
+    """Return the factors that bring the diagonal to 1, where it is above ``floor`` of its most."""
     diagonal = np.abs(matrix.getDiagonal().array)
-    fallback = largest(matrix.comm.tompi4py(), diagonal) or 1.0
-    return np.where(diagonal > 0, diagonal, fallback) ** -0.5
+    most = largest(matrix.comm.tompi4py(), diagonal) or 1.0
+    return np.maximum(np.where(diagonal > 0, diagonal, most), floor * most) ** -0.5
 
 
 def _random(matrix: PETSc.Mat) -> Array:

@@ -1,0 +1,1 @@
+"""Vibration of an elastic solid that holds a fluid."""

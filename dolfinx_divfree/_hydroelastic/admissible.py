@@ -1,0 +1,90 @@
+"""The states that keep each chamber's volume and hold no rigid motion."""
+
+from collections.abc import Callable
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_divfree._arrays import Array, FloatArray
+
+type Operator = Callable[[Array], Array]
+
+
+class Admissible:
+    """A projection ``T`` onto those states, made of three low-rank steps ``I - X Y^T``.
+
+    The eigenproblem ``T^T M T w = mu K w`` has the physical modes ``T w`` at ``mu = 1 / omega^2``.
+    All that ``T`` removes is at ``mu = 0``, the far end of the spectrum. All is collective.
+    """
+
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        rigid: FloatArray,
+        volumes: FloatArray,
+        mass: Operator,
+        compliance: Operator,
+    ) -> None:
+        """Build the projection.
+
+        Args:
+            comm: The communicator.
+            rigid: The states without strain, by column.
+            volumes: The volume that a state adds to each chamber, by column.
+            mass: Applies ``M``.
+            compliance: Applies the inverse of ``K``.
+        """
+        self._comm, self._volumes = comm, volumes
+        self._yields = _apply(compliance, volumes)
+
+        # A rigid motion that changes a volume, as a piston does, takes up that constraint.
+        moving = np.abs(rigid).max(axis=1, initial=0)
+        sizes = comm.allreduce(moving @ np.abs(volumes))
+        sizes = np.where(sizes > 0, sizes, 1)
+        left, strokes, right = np.linalg.svd(self._dot(volumes, rigid) / sizes[:, None])
+        left, pistons = left / sizes[:, None], int((strokes > 1e-9).sum())
+        taken, others = left[:, :pistons], left[:, pistons:]
+        loose = rigid @ right[pistons:].T
+        momenta = _apply(mass, loose)
+
+        self._steps = [
+            self._step(self._yields @ others, volumes @ others),
+            self._step(rigid @ right[:pistons].T, volumes @ taken),
+            self._step(loose, momenta),
+        ]
+
+    def project(self, state: Array) -> Array:
+        """Return ``T state``."""
+        for along, measure in self._steps:
+            state = state - along @ self._dot(measure, state)
+        return state
+
+    def project_force(self, force: Array) -> Array:
+        """Return ``T^T force``."""
+        for along, measure in reversed(self._steps):
+            force = force - measure @ self._dot(along, force)
+        return force
+
+    def chamber_pressures(self, state: Array, inertia: Array) -> Array:
+        """Return the uniform pressures that balance ``K state - inertia``."""
+        unbalanced = self._dot(self._volumes, state) - self._dot(self._yields, inertia)
+        return _pseudo_inverse(self._dot(self._volumes, self._yields)) @ unbalanced
+
+    def _dot(self, left: Array, right: Array) -> Array:
+        return np.asarray(self._comm.allreduce(left.T @ right))
+
+    def _step(self, along: FloatArray, measure: FloatArray) -> tuple[FloatArray, FloatArray]:
+        return along @ _pseudo_inverse(self._dot(measure, along)), measure
+
+
+def _apply(operator: Operator, columns: FloatArray) -> FloatArray:
+    images = [operator(column).real for column in columns.T]
+    return np.column_stack(images) if images else columns
+
+
+def _pseudo_inverse(gram: FloatArray) -> FloatArray:
+    """Invert a Gram matrix in which a chamber that nothing can deform has a zero row."""
+    scale = np.sqrt(np.abs(np.diag(gram)))
+    scale = np.outer(scale, scale) + (np.outer(scale, scale) == 0)
+    return np.linalg.pinv(gram / scale, 1e-12) / scale

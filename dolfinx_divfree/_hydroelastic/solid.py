@@ -1,0 +1,134 @@
+"""The elastic solid: its matrices, and the motions that cost no energy."""
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from scipy import linalg, sparse
+
+from dolfinx_divfree._arrays import Array, FloatArray, IntArray
+from dolfinx_divfree._graphs.exchange import Layout, gather
+from dolfinx_divfree._graphs.spanning import spanning_forest
+from dolfinx_divfree._hooks.complex import CellComplex
+from dolfinx_divfree._hooks.elements import SCALAR
+from dolfinx_divfree._hooks.forms import assemble_rows
+from dolfinx_divfree._hooks.matrices import largest, matrix_from_rows, multiply
+from dolfinx_divfree._hooks.numbering import Numbering
+from dolfinx_divfree._hydroelastic.parts import Part
+
+
+class Solid:
+    """Lagrange displacements with unit Young's modulus and density. Construction is collective.
+
+    In 2D the state is plane strain. Arrays hold the owned dofs.
+
+    Attributes:
+        space: The displacements.
+        nodes: The numbering of its nodes.
+        layout: That of its dofs.
+        free: Which dofs are not clamped.
+        rigid: The motions without strain, by column, each of size about 1.
+        mass: The mass matrix.
+        stiffness: A definite stiffness matrix. Clamped dofs are uncoupled, and a spring on one dof
+            for each rigid motion holds the body in place.
+    """
+
+    def __init__(self, part: Part, degree: int, poisson: float) -> None:
+        mesh, dim = part.mesh, part.mesh.topology.dim
+        self.space = fem.functionspace(mesh, ("Lagrange", degree, (dim,)))
+        self.nodes = Numbering(mesh.comm, self.space.dofmap.index_map)
+        self.layout = Layout(mesh.comm, dim * self.nodes.layout.offsets)
+        cell, position = np.nonzero(part.marked)
+        closures = np.array(self.space.ufl_element().basix_element.entity_closure_dofs[-2])
+        clamped = self.nodes.mark(self.space.dofmap.list[cell[:, None], closures[position]])
+        self.free = np.repeat(~clamped[: self.nodes.layout.size], dim)
+        self.rigid = self._rigid_motions(cell) * self.free[:, None]
+
+        u, v = ufl.TrialFunction(self.space), ufl.TestFunction(self.space)
+        shear = fem.Constant(mesh, SCALAR(1 / (1 + poisson)))
+        bulk = fem.Constant(mesh, SCALAR(poisson / (1 + poisson) / (1 - 2 * poisson)))
+        energy = shear * ufl.inner(ufl.sym(ufl.grad(u)), ufl.sym(ufl.grad(v)))
+        energy += bulk * ufl.inner(ufl.div(u), ufl.div(v))
+        self.mass, self.stiffness = (
+            matrix_from_rows(self.layout, self.layout, assemble_rows(fem.form(form * ufl.dx)))
+            for form in (ufl.inner(u, v), energy)
+        )
+        self._require_strainless()
+        diagonal = self.stiffness.getDiagonal()
+        mask = diagonal.duplicate()
+        mask.array[:] = self.free
+        self.stiffness.diagonalScale(mask, mask)
+        diagonal.array[self._pins()] *= 2
+        self.stiffness.setDiagonal(diagonal)
+
+    def function(self, values: Array) -> fem.Function:
+        """Return the displacement with these owned dofs. Collective."""
+        u = fem.Function(self.space, name="solid", dtype=SCALAR)
+        u.x.array[: values.size] = values
+        u.x.scatter_forward()
+        return u
+
+    def _rigid_motions(self, clamped_cells: IntArray) -> FloatArray:
+        """Move each piece that holds together by facets, as far as shared nodes let it."""
+        complex = CellComplex(self.space.mesh)
+        comm, dim = complex.comm, complex.dim
+        forest = spanning_forest(complex.dual_graph(~complex.on_boundary))
+        clamps = np.bincount(clamped_cells, minlength=complex.num_cells)
+        loose = (forest.parent_arc < 0) & (forest.tree_sums(clamps) == 0)
+        pieces = Layout.of(comm, int(loose.sum()))
+        if not pieces.total:
+            return np.empty((self.layout.size, 0))
+        number = np.zeros(complex.num_cells, dtype=np.int64)
+        number[loose] = pieces.owned + 1
+        # Piece 0 stands for all clamped ones.
+        cell_nodes = self.space.dofmap.list
+        node, piece = cell_nodes.ravel(), np.repeat(forest.spread(number), cell_nodes.shape[1])
+        first = np.full(self.nodes.ids.size, pieces.total)
+        np.minimum.at(first, node, piece)
+        self.nodes.combine(first, np.minimum)
+
+        x = self.space.tabulate_dof_coordinates()[:, :dim]
+        weights = sparse.csr_array((np.ones(node.size), (piece, node)), (pieces.total + 1, len(x)))
+        counts = np.maximum(comm.allreduce(weights.sum(axis=1)), 1)
+        centres = comm.allreduce(weights @ x) / counts[:, None]
+        distances = np.linalg.norm(x[node] - centres[piece], axis=1)
+        radii = comm.allreduce(np.bincount(piece, distances, counts.size)) / counts
+
+        def motions(nodes: IntArray, pieces_of: IntArray) -> sparse.csr_array:
+            """Return the dofs of nodes (rows) under each rigid motion of each loose piece."""
+            arm = (x[nodes] - centres[pieces_of]) / radii[pieces_of, None]
+            turns = [
+                np.cross(axis, np.pad(arm, ((0, 0), (0, 3 - dim))))[:, :dim] for axis in np.eye(3)
+            ]
+            shifts = np.broadcast_to(np.eye(dim)[:, None], (dim, *arm.shape))
+            blocks = np.stack([*shifts, *turns[2 * (dim == 2) :]], axis=2)
+            shape = dim * nodes.size, blocks.shape[2] * counts.size
+            matrix = sparse.bsr_array((blocks, pieces_of, np.arange(nodes.size + 1)), shape)
+            return matrix.tocsr()[:, blocks.shape[2] :]
+
+        joints, others = np.unique(np.array([node, piece])[:, piece != first[node]], axis=1)
+        gaps = motions(joints, others) - motions(joints, first[joints])
+        strains, allowed = np.linalg.eigh(comm.allreduce((gaps.T @ gaps).toarray()))
+        owned = np.arange(self.nodes.layout.size)
+        return motions(owned, first[owned]) @ allowed[:, strains <= 1e-12 * strains[-1]]
+
+    def _require_strainless(self) -> None:
+        comm = self.layout.comm
+        scale = largest(comm, self.stiffness.getDiagonal().array)
+        if any(largest(comm, multiply(self.stiffness, r)) > 1e-6 * scale for r in self.rigid.T):
+            raise ValueError(
+                "The solid can rotate, but displacements of this degree cannot describe a rotation "
+                "of its curved cells. Raise degree to that of the mesh, or clamp the solid."
+            )
+
+    def _pins(self) -> IntArray:
+        """Return owned dofs, one for each rigid motion over all ranks, that tell them all apart."""
+
+        def most_telling(rows: FloatArray) -> IntArray:
+            if not rows.size:
+                return np.empty(0, dtype=np.int64)
+            return linalg.qr(rows.T, mode="r", pivoting=True)[1][: rows.shape[1]]
+
+        comm, mine = self.layout.comm, most_telling(self.rigid)
+        ids = gather(comm, self.layout.start + mine.astype(np.int64))
+        pins = ids[most_telling(gather(comm, self.rigid[mine]))]
+        return pins[self.layout.owns(pins)] - self.layout.start

@@ -1,0 +1,67 @@
+"""EigenProblem against a dense null space."""
+
+import numpy as np
+import pytest
+import ufl
+from darcy import resistance
+from dolfinx import fem
+from domains import boundary_facets, box
+from helpers.grids import grid_mesh
+from oracles import assert_close, boundary_values, constant, divergence, matrix, whole
+from scipy import linalg
+
+from dolfinx_divfree import DivFreeSpace, EigenProblem, flux_bc
+
+
+def vorticity_problem(msh, degree=2, wall=1.0):
+    V = fem.functionspace(msh, ("RT", degree))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx + ufl.inner(ufl.jump(u), ufl.jump(v)) * ufl.dS
+    a += constant(msh, wall) * ufl.inner(u, v) * ufl.ds
+    return a, ufl.inner(u, v) * ufl.dx, V
+
+
+def dense_spectrum(a, m, V, bcs=()):
+    free = ~boundary_values(V, bcs)[0]
+    N = linalg.null_space(divergence(V)[:, free].toarray())
+    return linalg.eigvalsh(*(N.conj().T @ matrix(form)[free][:, free] @ N for form in (a, m)))
+
+
+@pytest.mark.parametrize(("size", "target"), [(1, 0.0), (6, 0.0), (6, 150.0)])
+def test_pairs_nearest_to_the_target_include_the_double_ones(size, target):
+    a, m, V = vorticity_problem(grid_mesh([np.linspace(0, 1, size + 1)] * 2))
+    pairs = EigenProblem(a, m, DivFreeSpace(V)).solve(count=7, target=target)
+    spectrum = dense_spectrum(a, m, V)
+    assert_close(pairs.values, np.sort(spectrum[np.argsort(np.abs(spectrum - target))[:7]]), 1e-9)
+    U = np.array([whole(u) for u in pairs.functions]).T
+    assert_close(U.conj().T @ matrix(m) @ U, np.eye(7), 1e-8)
+    assert_close(U.conj().T @ matrix(a) @ U, np.diag(pairs.values), 1e-8)
+    assert np.abs(divergence(V) @ U).max() < 1e-12
+
+
+def test_target_may_be_an_eigenvalue():
+    a, m, V = vorticity_problem(box(2, 6, ghost=True), wall=0.0)
+    assert_close(
+        EigenProblem(a, m, DivFreeSpace(V)).solve(5).values, dense_spectrum(a, m, V)[:5], 1e-8
+    )
+
+
+def test_tiny_coefficients_and_boundary_conditions_are_respected():
+    a, _, V = vorticity_problem(box(3, 2, ghost=True))
+    m = 1e-15 * resistance(V.mesh) * ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
+    bcs = [flux_bc(V, boundary_facets(V.mesh))]
+    values = EigenProblem(a, m, DivFreeSpace(V, bcs)).solve(4).values
+    assert_close(values, dense_spectrum(a, m, V, bcs)[:4], 1e-9)
+
+
+def test_failures_raise():
+    a, m, V = vorticity_problem(box(2, 6, ghost=True))
+    V0, u, v = DivFreeSpace(V), ufl.TrialFunction(V), ufl.TestFunction(V)
+    with pytest.raises(RuntimeError, match=r"converged on \d of 8 pairs"):
+        EigenProblem(a, m, V0, petsc_options={"eps_max_it": 1, "eps_ncv": 9}).solve(8)
+    with pytest.raises(ValueError, match="a is not Hermitian"):
+        EigenProblem(ufl.inner(u[0], v[1]) * ufl.dx, m, V0).solve()
+    with pytest.raises(ValueError, match="m must be positive"):
+        EigenProblem(a, -m, V0).solve()
+    with pytest.raises(ValueError, match="more than the"):
+        EigenProblem(a, m, V0).solve(V0.dim + 1)

@@ -1,0 +1,144 @@
+"""vibration_modes gives the modes of the thesis's Problem 4."""
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import mesh
+from domains import COMM, block, voxels
+from helpers.grids import grid_mesh
+from oracles import integral, norm
+from problem4 import problem4
+
+from dolfinx_divfree import vibration_modes
+
+
+def picture(*rows):
+    """Return which voxels exist and which are fluid, from rows of '#', '~' and ' '."""
+    letters = np.array([list(row) for row in rows]).T[:, ::-1]
+    return letters != " ", letters == "~"
+
+
+# name: (voxels, fluid voxels, clamped at the bottom)
+CASES = {
+    "vessel": (*picture("####", "#~~#", "#~~#", "####"), True),
+    "free_chambers": (*picture("######", "#~#~~#", "######"), False),
+    "floating_core": (*picture("#####", "#~~~#", "#~#~#", "#~~~#", "#####"), True),
+    "open_tank": (*picture("#~~#", "#~~#", "####"), True),
+    "free_piston": (*picture("~~#~", "~~#~"), False),
+    "hinged_solids": (*picture("  ##", "##~~", "##~~"), True),
+    "cube": (block((3, 3, 3)), ~block((3, 3, 3), (1, 1, 1)), True),
+    "free_ring": (
+        block((3, 3, 2)),
+        ~block((3, 3, 2), np.s_[:, :, 1]) & block((3, 3, 2), (1, 1)),
+        False,
+    ),
+}
+
+
+def set_up(name, **options):
+    filled, fluid, clamped = CASES[name]
+    msh = voxels(filled, **options)
+    dim = msh.topology.dim
+    cells = np.arange(msh.topology.index_map(dim).size_local, dtype=np.int32)
+    voxel = (mesh.compute_midpoints(msh, dim, cells)[:, :dim] * filled.shape).astype(int)
+    wet = fluid[tuple(voxel.T)]
+    bottom = mesh.locate_entities_boundary(msh, dim - 1, lambda x: clamped & (x[1] < 1e-9))
+    under_solid = mesh.compute_incident_entities(msh.topology, cells[~wet], dim, dim - 1)
+    return msh, cells[wet], np.intersect1d(bottom, under_solid)
+
+
+def assert_solves_problem4(name, degree, sound_speed=None, basis="local", **options):
+    modes = vibration_modes(
+        *set_up(name, **options), count=5, degree=degree, sound_speed=sound_speed, basis=basis
+    )
+    reference = None
+    if COMM.rank == 0:
+        reference = problem4(*set_up(name, comm=MPI.COMM_SELF), degree, sound_speed)
+    frequencies, norms = COMM.bcast(reference)
+    assert modes.frequencies == pytest.approx(frequencies[:5], rel=1e-8)
+    for fields, expected in zip((modes.solid, modes.fluid, modes.pressure), norms, strict=True):
+        found = [norm(field, field.function_space.mesh) for field in fields]
+        assert found == pytest.approx(expected[:5], rel=1e-6)
+    return modes
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("name", CASES)
+def test_modes_equal_those_with_an_interface_multiplier(name, degree):
+    assert_solves_problem4(
+        name, degree, ghost=degree == 2, ranks="scatter" if degree == 1 else None
+    )
+
+
+@pytest.mark.parametrize("basis", ["local", "tree", "curl"])
+def test_every_basis_gives_the_same_modes(basis):
+    assert_solves_problem4("floating_core", 3, basis=basis)
+    assert_solves_problem4("free_ring", 1, basis=basis)
+
+
+@pytest.mark.parametrize(("name", "degree"), [("vessel", 2), ("free_piston", 2), ("free_ring", 1)])
+def test_compressible_modes_equal_those_with_a_multiplier(name, degree):
+    assert_solves_problem4(name, degree, sound_speed=1430.0)
+
+
+def test_compressible_frequencies_rise_to_the_incompressible_ones():
+    problem = set_up("cube")
+    limit = vibration_modes(*problem).frequencies
+    gaps = [
+        1 - vibration_modes(*problem, sound_speed=c).frequencies / limit for c in (1e5, 1e6, 1e10)
+    ]
+    assert gaps[0] / gaps[1] == pytest.approx(100, rel=0.05)
+    assert gaps[1].min() > 0
+    assert np.abs(gaps[2]).max() < 1e-9
+
+
+def test_pressure_gradient_accelerates_the_fluid():
+    """With -grad p = -omega^2 rho u, the sign of the pressure is fixed."""
+    modes = vibration_modes(*set_up("vessel"), count=1, degree=3)
+    u, p = modes.fluid[0], modes.pressure[0]
+    work = integral(ufl.inner(ufl.grad(p), u) * ufl.dx) / integral(ufl.inner(u, u) * ufl.dx)
+    assert work == pytest.approx(1000 * modes.frequencies[0] ** 2, rel=0.05)
+
+
+def test_double_modes_of_a_symmetric_free_body_are_all_found():
+    def square(comm):
+        msh = grid_mesh([np.linspace(-1, 1, 9)] * 2, comm=comm)
+        return msh, mesh.locate_entities(msh, 2, lambda x: np.abs(x).max(axis=0) < 0.51), []
+
+    expected = COMM.bcast(problem4(*square(MPI.COMM_SELF), 1)[0] if COMM.rank == 0 else None)
+    assert np.isclose(expected[1:], expected[:-1], rtol=1e-9).sum() >= 2
+    assert vibration_modes(*square(COMM), count=12).frequencies == pytest.approx(expected, rel=1e-8)
+
+
+def test_frequencies_scale_with_the_size_of_the_body():
+    msh, fluid, clamped = set_up("free_chambers")
+    expected = vibration_modes(msh, fluid, clamped).frequencies
+    msh.geometry.x[:, :2] = 1e-5 * (msh.geometry.x[:, :2] + 1e3)
+    assert vibration_modes(msh, fluid, clamped).frequencies == pytest.approx(
+        1e5 * expected, rel=1e-8
+    )
+
+
+def test_bad_input_is_refused_on_every_rank():
+    msh, fluid, clamped = set_up("open_tank")
+    everything = np.arange(msh.topology.index_map(2).size_local)
+    top = mesh.locate_entities_boundary(msh, 1, lambda x: x[1] > 0.99)
+    for arguments, options, message in [
+        (([], clamped), {}, "no fluid cells"),
+        ((everything, []), {}, "no solid cells"),
+        ((fluid, top), {}, "not on the solid"),
+        (([10**6] * (COMM.rank == 0), clamped), {}, "index outside"),
+        ((fluid, clamped), {"poisson": 0.5}, "poisson=0.5 is not physical"),
+        ((fluid, clamped), {"young": np.nan}, "young=nan is not physical"),
+        ((fluid, clamped), {"fluid_density": 0}, "fluid_density=0 is not physical"),
+        ((fluid, clamped), {"sound_speed": -1}, "sound_speed=-1 is not physical"),
+        ((fluid, clamped), {"count": 0}, "count must be"),
+        ((fluid, clamped), {"count": 35}, "is more than the"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            vibration_modes(msh, *arguments, **options)
+    apart = voxels(block((3, 2), np.s_[1, :]))
+    with pytest.raises(ValueError, match="no interface"):
+        vibration_modes(apart, mesh.locate_entities(apart, 2, lambda x: x[0] < 0.5), [])
