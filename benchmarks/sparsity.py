@@ -59,6 +59,8 @@ def search_row(name: str, cells: int, degree: int) -> list[str]:
 
 if __name__ == "__main__":
     cases = [("ball", cells, k) for k in (2, 3) for cells in (1035, 2625, 7829)]
+    cases += [(name, 128_609, 2) for name in ("ball", "graded ball")]
+    cases += [("graded ball", 7829, k) for k in (2, 3)]
     cases += [(name, 1035, k) for name in DOMAINS[1:] for k in (2, 3)]
     header = [
         "domain",

@@ -12,6 +12,9 @@ from helpers.console import COMM, on_first_rank
 
 CACHE = Path("output/meshes")
 
+# cells: boundary facets of the paper's balls, from its counts of cells and dofs
+PAPER_BALLS = {7829: 3078, 128_609: 29_342}
+
 
 def _solid(occ: Any, name: str) -> None:
     """Build a shape. The first four are those of the papers."""
@@ -22,7 +25,7 @@ def _solid(occ: Any, name: str) -> None:
     def cube(x: float, y: float, z: float, side: float) -> int:
         return occ.addBox(x, y, z, side, side, side)
 
-    if name == "ball":
+    if name in ("ball", "graded ball"):
         occ.addSphere(0, 0, 0, 0.62)
     elif name == "cube with a cavity":
         hollow(cube(0, 0, 0, 1), cube(0.3, 0.3, 0.3, 0.4))
@@ -72,9 +75,15 @@ def _generate(name: str, cells: int) -> tuple[np.ndarray, np.ndarray]:
     gmsh.option.setNumber("Mesh.Algorithm3D", 1)
     _solid(gmsh.model.occ, name)
     gmsh.model.occ.synchronize()
+    if name == "graded ball":
+        surface = (4 * np.pi * 0.62**2 / 0.428 / PAPER_BALLS[cells]) ** 0.5
+        field = gmsh.model.mesh.field.add("MathEval")
+        gmsh.model.mesh.field.setString(field, "F", f"{surface} + 0.62 - Sqrt(x*x + y*y + z*z)")
+        gmsh.model.mesh.field.setAsBackgroundMesh(field)
+        gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
     size, best = ((2.32, 4.55)[dim - 2] / cells) ** (1 / dim), None
     for attempt in range(1 if large else 8):
-        gmsh.option.setNumber("Mesh.MeshSizeMin", size)
+        gmsh.option.setNumber("Mesh.MeshSizeMin", 0 if name == "graded ball" else size)
         gmsh.option.setNumber("Mesh.MeshSizeMax", size)
         gmsh.model.mesh.clear()
         gmsh.model.mesh.generate(dim)

@@ -27,3 +27,11 @@ def chunks(count: int, entries_each: int) -> list[slice]:
     """Split ``count`` items into slices whose work arrays stay in the processor's cache."""
     step = max(1, 2**18 // max(1, entries_each))
     return [slice(start, min(start + step, count)) for start in range(0, count, step)]
+
+
+def accumulate(target: Array, rows: IntArray, values: Array, combine: np.ufunc = np.add) -> Array:
+    """Combine ``values[i]`` into ``target[rows[i]]``, in place, and return ``target``."""
+    # NumPy's fast path is for one dimension only.
+    for column in np.ndindex(target.shape[1:]):
+        combine.at(target[:, *column], rows, values[:, *column])
+    return target

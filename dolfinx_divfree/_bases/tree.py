@@ -32,7 +32,7 @@ def tree_basis(dofs: FluxDofs, core: Core, kind: str, search: str) -> Basis:
         )
     cardinal, layout = CardinalDofs(dofs, kind), dofs.numbering.layout
     graph = _divergence_graph(cardinal, core)
-    forest = shortest_path_forest(graph) if search == "bfs" else spanning_forest(graph, "dfs")
+    forest = _breadth_first_forest(graph) if search == "bfs" else spanning_forest(graph, "dfs")
     cotree = ~forest.contains(layout)[graph.arcs - layout.start]
     arcs, tails, heads = graph.arcs[cotree], graph.tails[cotree], graph.heads[cotree]
     _require_room(cardinal, forest, tails, heads)
@@ -57,6 +57,13 @@ def tree_basis(dofs: FluxDofs, core: Core, kind: str, search: str) -> Basis:
         return np.r_[cycles, strengths[columns.owns(generators)]]
 
     return Basis(matrix, coefficients, generators)
+
+
+def _breadth_first_forest(graph: Graph) -> Forest:
+    """Break ties towards parents with large subtrees: branches meet sooner, and cycles shorten."""
+    subtrees = spanning_forest(graph).sweep_to_roots(np.ones(graph.nodes.size))
+    ends = Halo(graph.nodes, np.r_[graph.tails, graph.heads]).pull(1 / subtrees).reshape(2, -1)
+    return shortest_path_forest(graph, 1 + 1e-6 * ends.sum(axis=0), slack=1 + 1e-5)
 
 
 def _divergence_graph(cardinal: CardinalDofs, core: Core) -> Graph:

@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_divfree._arrays import Array, BoolArray, IntArray
+from dolfinx_divfree._arrays import Array, BoolArray, IntArray, accumulate
 
 
 @dataclass
@@ -129,10 +129,9 @@ class Halo:
 
     def push(self, values: Array, owned: Array, combine: np.ufunc = np.add) -> Array:
         """Combine one value per index into the owners' array, in place, and return it."""
-        combine.at(owned, self._near_items, values[self._near])
+        accumulate(owned, self._near_items, values[self._near], combine)
         arrived = self._swap(values[self._far], self._far_counts, self._served_counts)
-        combine.at(owned, self.served, arrived)
-        return owned
+        return accumulate(owned, self.served, arrived, combine)
 
     def _swap(self, rows: Array, counts_out: IntArray, counts_in: IntArray) -> Array:
         arrived = np.empty((counts_in.sum(), *rows.shape[1:]), dtype=rows.dtype)

@@ -41,20 +41,17 @@ def spanning_forest(graph: Graph, search: str = "bfs") -> Forest:
     return part.grow(*part.entrances(), search)[0]
 
 
-def shortest_path_forest(
-    graph: Graph, lengths: FloatArray | None = None, slack: float = 1
-) -> Forest:
+def shortest_path_forest(graph: Graph, lengths: FloatArray, slack: float) -> Forest:
     """Return a forest of shortest paths to the ground, or to the roots, across all ranks.
 
     Collective. It takes one local search for each rank boundary that a path crosses.
 
     Args:
         graph: The graph.
-        lengths: Positive length of each arc, spanning at most 12 orders of magnitude. The default,
-            1, gives a breadth-first forest.
+        lengths: Positive length of each arc, spanning at most 12 orders of magnitude.
         slack: Stop once no crossing would shorten a path by more than this factor.
     """
-    part = _Part(graph, np.ones(graph.arcs.size) if lengths is None else lengths)
+    part = _Part(graph, lengths)
     doors, roots = part.entrances()
     forest, step = part.grow(doors, roots, "shortest", part.door_length[doors])
     if not anywhere(graph.nodes.comm, (part.beyond != GROUND).any()):

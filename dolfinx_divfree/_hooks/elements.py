@@ -11,6 +11,7 @@ from dolfinx_divfree._hooks.complex import CellComplex
 from dolfinx_divfree._hooks.numbering import Numbering
 
 SCALAR = PETSc.ScalarType
+IS_COMPLEX = bool(np.issubdtype(SCALAR, np.complexfloating))
 FAMILIES = {
     basix.ElementFamily.P: "Lagrange",
     basix.ElementFamily.N1E: "N1curl",

@@ -39,7 +39,18 @@ def compile_form(form: AnyForm, dofs: Dofs, rank: int, name: str, **options: Any
             f"{name} is a form on another space. Write it with the test and trial functions of "
             "the V that the subspace was built on, and of V alone."
         )
-    return form if isinstance(form, fem.Form) else fem.form(form, dtype=SCALAR, **options)
+    if isinstance(form, fem.Form):
+        return form
+    if form.integrals_by_type("interior_facet"):
+        complex = dofs.complex
+        sides = np.bincount(complex.cell_facets.ravel(), minlength=complex.facets.ids.size)
+        require(
+            complex.comm,
+            ((sides == 2) | complex.on_boundary)[: complex.facets.layout.size].all(),
+            f"{name} has interior facet integrals, which need ghost cells in parallel. Create the "
+            "mesh with GhostMode.shared_facet.",
+        )
+    return fem.form(form, dtype=SCALAR, **options)
 
 
 def require_finite(dofs: Dofs, values: Array, name: str) -> None:

@@ -7,7 +7,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_divfree._arrays import Array, ScalarArray
-from dolfinx_divfree._hooks.elements import SCALAR
+from dolfinx_divfree._hooks.elements import IS_COMPLEX
 from dolfinx_divfree._hooks.matrices import largest, multiply
 from dolfinx_divfree._solvers.options import (
     Options,
@@ -15,8 +15,6 @@ from dolfinx_divfree._solvers.options import (
     petsc_failures,
     require_converged,
 )
-
-IS_COMPLEX = bool(np.issubdtype(SCALAR, np.complexfloating))
 
 
 class SingularFormError(RuntimeError):

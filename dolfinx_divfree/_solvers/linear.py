@@ -10,13 +10,15 @@ from petsc4py import PETSc
 from dolfinx import fem
 from dolfinx.mesh import EntityMap
 
-from dolfinx_divfree._arrays import ScalarArray
+from dolfinx_divfree._arrays import Array, ScalarArray
 from dolfinx_divfree._errors import require_choice
 from dolfinx_divfree._graphs.exchange import anywhere
 from dolfinx_divfree._hooks.elements import SCALAR
 from dolfinx_divfree._hooks.forms import AnyForm, assemble_vector, compile_form, fingerprint
 from dolfinx_divfree._hooks.matrices import petsc_comm
 from dolfinx_divfree._solvers.direct import ReducedSystem
+from dolfinx_divfree._solvers.hybrid import NotApplicableError
+from dolfinx_divfree._solvers.iterative import IterativeSolver, is_worthwhile
 from dolfinx_divfree._solvers.options import Options, new_solver
 from dolfinx_divfree._space.data import Data
 from dolfinx_divfree._space.divfree import DivFreeSpace
@@ -29,7 +31,8 @@ from dolfinx_divfree._space.subspace import require_subspace
 class _Solution:
     """A solve's data and result on the local dofs; ``residual`` is ``(p, div v)``."""
 
-    lift: ScalarArray
+    boundary: ScalarArray
+    source: ScalarArray | None
     load: ScalarArray
     u: ScalarArray
     residual: ScalarArray
@@ -47,8 +50,11 @@ class LinearProblem:
         L: A linear form on ``V``.
         V0: The subspace. With a :class:`CotreeGauge`, the problem is ``a(u, v) = L(v)``.
         source: A number, Constant, Function, UFL scalar or callable. The default is zero.
-        method: ``"direct"`` or ``"auto"``.
-        rtol: Relative error in the energy norm, for an iterative solve.
+        method: ``"direct"`` factors the reduced matrix. ``"iterative"`` has linear cost, and needs
+            a form that is symmetric and definite cell by cell. ``"auto"`` takes it where it applies
+            and the problem is large.
+        rtol: A bound on an iterative solve's relative error in the energy norm. The divergence
+            is exact whatever it is.
         u: A Function in ``V`` to receive the solution.
         petsc_options: Options for :attr:`solver` and the solvers inside it.
         petsc_options_prefix: Their prefix, also on the command line.
@@ -76,12 +82,14 @@ class LinearProblem:
         require_subspace(V0)
         if isinstance(V0, CotreeGauge) and source is not None:
             raise ValueError("A gauge has no divergence constraint. Put the current into L.")
-        require_choice("method", method, ("auto", "direct"))
+        require_choice("method", method, ("auto", "direct", "iterative"))
         if not 0 < rtol < 1:
             raise ValueError(f"rtol is a relative error and must lie between 0 and 1, not {rtol}.")
         if not petsc_options_prefix:
             raise ValueError("petsc_options_prefix must not be empty.")
-        self._space, dofs = V0, V0._dofs
+        if isinstance(V0, CotreeGauge) and method == "iterative":
+            raise NotApplicableError("it is made for a DivFreeSpace, not for a gauge")
+        self._space, self._method, self._rtol, dofs = V0, method, rtol, V0._dofs
         if u is not None:
             dofs.check_function(u, "u")
         if inverted := dofs.complex.count_inverted():
@@ -103,37 +111,35 @@ class LinearProblem:
         self._options = dict(petsc_options or {})
         self._solver = new_solver(petsc_comm(dofs.complex.comm), petsc_options_prefix)
         self._fingerprint: int | None = None
+        self._factored = False
         self._system: ReducedSystem | None = None
+        self._iterative: IterativeSolver | None = None
         self._solution: _Solution | None = None
 
     def solve(self) -> fem.Function:
         """Solve with the current data, and return :attr:`u`.
 
-        The matrix and its factors are kept for as long as the coefficients of ``a`` do not change.
+        Matrices, factors and preconditioners are kept while the data of ``a`` do not change.
 
         Raises:
             ValueError: If the data are not finite, or do not balance in a closed domain.
             RuntimeError: If the form is singular or the solver fails. ``u`` is then unchanged.
         """
         space, dofs = self._space, self._space._dofs
-        if isinstance(space, CotreeGauge):
-            lift = space._conditions.values()
-        else:
-            lift, moments = space._data(self._source)
-            space._sweeps.correct(lift, moments)
-        load = assemble_vector(self._L, dofs)
+        with PETSc.Log.Event("DivFreeData"):
+            if isinstance(space, CotreeGauge):
+                boundary, source = space._conditions.values(), None
+            else:
+                boundary, source = space._data(self._source)
+            load = assemble_vector(self._L, dofs)
         state = fingerprint(self._a)
-        if anywhere(dofs.complex.comm, state != self._fingerprint) or self._system is None:
-            self._fingerprint = None
-            self._system = ReducedSystem(self._a, space)
-            self._system.factor(self._solver, self._options)
-            self._fingerprint = state
-        u = self._system.solve(lift, load)
-        if isinstance(space, CotreeGauge):
-            space._require_gauge_invariance(self._system.full, u, load)
-        else:
-            space._sweeps.correct(u, moments)
-        self._solution = _Solution(lift, load, u, self._system.residual(u, load))
+        if anywhere(dofs.complex.comm, state != self._fingerprint):
+            self._system = self._iterative = None
+            self._fingerprint, self._factored = state, False
+        u, residual = self._iterate(boundary, source, load) or self._factor_and_solve(
+            boundary, source, load
+        )
+        self._solution = _Solution(boundary, source, load, u, residual)
         self._u.x.array[:] = u
         return self._u
 
@@ -158,7 +164,7 @@ class LinearProblem:
 
     @property
     def solver(self) -> PETSc.KSP:
-        """The KSP."""
+        """The KSP: on :attr:`A` in a direct solve, on the facet pressures in an iterative one."""
         return self._solver
 
     @property
@@ -171,15 +177,68 @@ class LinearProblem:
         """The reduced right-hand side ``Z^H (L - A lift)`` of the last solve. Collective."""
         solution, system = self._solved(), self._reduced()
         b = system.matrix.createVecLeft()
-        b.array[:] = -system.restrict(system.residual(solution.lift, solution.load))
+        b.array[:] = -system.restrict(
+            system.residual(self._lift(solution.boundary, solution.source), solution.load)
+        )
         return b
 
     @property
     def x(self) -> PETSc.Vec:
         """The coefficients of ``u - lift`` in the last solve. Collective."""
         solution, x = self._solved(), self._space.matrix.createVecRight()
-        x.array[:] = self._space._basis.coefficients(solution.u - solution.lift)
+        x.array[:] = self._space._basis.coefficients(
+            solution.u - self._lift(solution.boundary, solution.source)
+        )
         return x
+
+    def _iterate(
+        self, boundary: Array, source: Array | None, load: Array
+    ) -> tuple[ScalarArray, ScalarArray] | None:
+        """Return the solution and its residual, or ``None`` to leave them to the direct method."""
+        space = self._space
+        if not isinstance(space, DivFreeSpace) or source is None or self._factored:
+            return None
+        if self._method == "direct" or (self._method == "auto" and not is_worthwhile(space)):
+            return None
+        try:
+            if self._iterative is None:
+                self._iterative = IterativeSolver(self._a, space, self._new_solver(), self._options)
+            return self._iterative.solve(boundary, source, load, self._rtol)
+        except NotApplicableError:
+            if self._method == "iterative":
+                raise
+        self._iterative = None
+        return None
+
+    def _factor_and_solve(
+        self, boundary: Array, source: Array | None, load: Array
+    ) -> tuple[ScalarArray, ScalarArray]:
+        space, system = self._space, self._reduced()
+        if not self._factored:
+            system.factor(self._new_solver(), self._options)
+            self._factored = True
+        with PETSc.Log.Event("DivFreeSolve"):
+            u = system.solve(self._lift(boundary, source), load)
+        if isinstance(space, CotreeGauge):
+            space._require_gauge_invariance(system.full, u, load)
+        # The lift's round-off is large beside the solution. One more sweep takes it out.
+        u = self._lift(u, source)
+        return u, system.residual(u, load)
+
+    def _lift(self, start: Array, source: Array | None) -> ScalarArray:
+        """Return a copy of local dofs, changed along the tree to have the source, if any."""
+        u = start.copy()
+        if isinstance(self._space, DivFreeSpace) and source is not None:
+            self._space._sweeps.correct(u, source)
+        return u
+
+    def _new_solver(self) -> PETSc.KSP:
+        """Return the KSP with a new preconditioner, which frees the old one's memory."""
+        self._solver.reset()
+        preconditioner = PETSc.PC().create(self._solver.comm)
+        preconditioner.setOptionsPrefix(self._solver.getOptionsPrefix())
+        self._solver.setPC(preconditioner)
+        return self._solver
 
     def _reduced(self) -> ReducedSystem:
         if self._system is None:

@@ -9,7 +9,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_divfree._arrays import Array, FloatArray
-from dolfinx_divfree._hooks.elements import SCALAR, check_dtype
+from dolfinx_divfree._hooks.elements import IS_COMPLEX, SCALAR, check_dtype
 
 type Data = complex | Array | ufl.core.expr.Expr | Callable[[FloatArray], Any]
 
@@ -53,7 +53,7 @@ def call(function: Any, points: FloatArray) -> Array:
 
 def as_scalars(values: Any) -> Array:
     """Return the values in PETSc's scalar type, refusing to drop an imaginary part."""
-    if np.iscomplexobj(values) and not np.issubdtype(SCALAR, np.complexfloating):
+    if np.iscomplexobj(values) and not IS_COMPLEX:
         raise TypeError("The data are complex, but PETSc is real. Use a complex build of DOLFINx.")
     return np.asarray(values, dtype=SCALAR)
 
