@@ -1,9 +1,9 @@
 """The mixed system in plain DOLFINx, solved by MUMPS LU or by a Schur fieldsplit."""
 
-from mpi4py import MPI  # noqa: F401
 import time
 from collections.abc import Callable
 
+from mpi4py import MPI  # noqa: F401
 from petsc4py import PETSc
 
 import numpy as np

@@ -1,6 +1,7 @@
 """How the iterative solve grows with the mesh, and with the number of ranks."""
 
 from mpi4py import MPI  # noqa: F401
+
 from cases import Case
 from measure import measure
 from tables import machine, table

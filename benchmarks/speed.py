@@ -1,9 +1,10 @@
 """Time and memory from compiled forms to a flux with an error of 1e-6, against the mixed form."""
 
-from mpi4py import MPI  # noqa: F401
 import argparse
 import os
 from pathlib import Path
+
+from mpi4py import MPI  # noqa: F401
 
 import mixed
 import ngsolve_peer

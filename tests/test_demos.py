@@ -44,3 +44,15 @@ def test_hydroelastic_demo_gives_the_checked_frequencies(flags, expected, tolera
     modes = run_demo("hydroelastic", folder, *flags)["modes"]
     assert modes.frequencies == pytest.approx(expected, rel=tolerance)
     assert (modes.dry_frequencies > modes.frequencies).all()
+
+
+def test_stokes_demo_is_pressure_robust_and_finds_the_lowest_eigenvalue(folder):
+    found = run_demo("stokes", folder)
+    assert found["errors"] == pytest.approx([found["errors"][0]] * 3, rel=1e-6)
+    assert found["errors"][0] < 1e-4
+    assert round(found["pairs"].values[0], 4) == 52.3447
+
+
+def test_projection_demo_removes_the_divergence(folder):
+    found = run_demo("projection", folder, "--size", 10)
+    assert found["after"] < 1e-12 * found["before"]

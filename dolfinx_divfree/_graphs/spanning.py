@@ -75,12 +75,14 @@ class _Part:
         self.arcs, self.lengths = graph.arcs[inner], lengths[inner]
         self.tails = (graph.tails[inner] - nodes.start).astype(np.int32)
         self.heads = (graph.heads[inner] - nodes.start).astype(np.int32)
+        # Grouping by a transpose keeps parallel arcs apart, where SciPy would add their lengths.
+        ends, others = np.r_[self.tails, self.heads], np.r_[self.heads, self.tails]
+        at_node = sparse.csr_array(
+            (np.tile(self.lengths, 2), ends, np.arange(ends.size + 1, dtype=np.int32)),
+            shape=(ends.size, nodes.size),
+        ).tocsc()
         self.adjacency = sparse.csr_array(
-            (
-                np.tile(self.lengths, 2),
-                (np.r_[self.tails, self.heads], np.r_[self.heads, self.tails]),
-            ),
-            shape=(nodes.size, nodes.size),
+            (at_node.data, others[at_node.indices], at_node.indptr), shape=(nodes.size, nodes.size)
         )
 
         outer = np.flatnonzero(~inner)
@@ -104,7 +106,7 @@ class _Part:
     def entrances(self) -> tuple[IntArray, IntArray]:
         """Return the doors by which the forest enters this rank, and its roots here. Collective."""
         nodes = self.nodes
-        count, part = csgraph.connected_components(self.adjacency, connection="strong")
+        count, part = csgraph.connected_components(self.adjacency, directed=False)
         # A part is named after its last node, unless it touches the ground.
         name = np.zeros(count, dtype=np.int64)
         np.maximum.at(name, part, nodes.owned)
@@ -129,6 +131,7 @@ class _Part:
         size = self.nodes.size
         offer = np.ones(doors.size) if offer is None else offer
         best = np.argsort(offer, kind="stable")
+        best = best[~np.isin(self.door_node[doors[best]], roots)]
         seeds, first = np.unique(self.door_node[doors[best]], return_index=True)
         doors, offer = doors[best[first]], offer[best[first]]
 

@@ -1,0 +1,138 @@
+"""Partitions, units and loops that trip finite element codes."""
+
+import contextlib
+import gc
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import ufl
+from darcy import BASES, balanced_data, forms, resistance
+from dolfinx import fem
+from domains import COMM, boundary_facets, box, build, fixed_facets, named
+from oracles import assert_close, assert_solves_mixed_system, assert_spans_kernel, constant, whole
+
+from dolfinx_divfree import DivFreeSpace, LinearProblem, flux_bc
+
+every_method = pytest.mark.parametrize("method", ["direct", "iterative"])
+
+
+@every_method
+@pytest.mark.parametrize("ghost", [False, True])
+@pytest.mark.parametrize("dim", [2, 3])
+def test_two_cells_on_the_last_ranks(dim, ghost, method):
+    points = np.vstack([np.zeros(dim), np.eye(dim), np.ones(dim)])
+    cells = np.array([range(dim + 1), range(1, dim + 2)])
+    msh = build(
+        points, cells, ("triangle", "tetrahedron")[dim - 2], ghost=ghost, ranks=np.array([-1, -2])
+    )
+    V = fem.functionspace(msh, ("RT", 2))
+    for condition in ("none", "all"):
+        (a, L), (bcs, f) = forms(V), balanced_data(V, condition)
+        for options in BASES.values():
+            V0 = DivFreeSpace(V, bcs, **options)
+            assert_spans_kernel(V0, bcs)
+        problem = LinearProblem(a, L, V0, source=f, method=method, rtol=1e-12)
+        assert_solves_mixed_system(problem, a, L, bcs, f)
+
+
+@pytest.mark.serial
+def test_two_cells_and_submeshes_on_four_ranks():
+    tests = Path(__file__).parent
+    command = [
+        "mpirun",
+        "-n",
+        "4",
+        sys.executable,
+        "-m",
+        "pytest",
+        "-q",
+        "-k",
+        "two_cells or submesh",
+    ]
+    files = [str(tests / name) for name in ("test_hard_cases.py", "test_elements.py")]
+    clean = {key: value for key, value in os.environ.items() if not key.startswith("PMI")}
+    done = subprocess.run(
+        [*command, *files], capture_output=True, text=True, timeout=150, env=clean
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert "16 passed" in done.stdout
+
+
+@every_method
+@pytest.mark.parametrize("condition", ["walls", "all"])
+@pytest.mark.parametrize(
+    ("length", "offset", "permeability"),
+    [(1e-4, 0, 1e-15), (1e4, 0, 1e-15), (1, 1e6, 1), (1e4, 0, 1e30)],
+)
+def test_units_and_position_do_not_matter(length, offset, permeability, condition, method):
+    """The same problem in other units has the same dofs, up to a known factor."""
+    solutions = []
+    for size, shift, k in ((1, 0, 1), (length, offset, permeability)):
+        msh = named("cavity")
+        # With coordinates on a binary grid, the shift itself is exact.
+        msh.geometry.x[:] = np.round(msh.geometry.x * 2**20) / 2**20
+        V, r = fem.functionspace(msh, ("RT", 2)), resistance(msh)
+        facets = fixed_facets(msh, condition)
+        msh.geometry.x[:] = size * msh.geometry.x + shift
+        x = (ufl.SpatialCoordinate(msh) - constant(msh, [shift] * 3)) / constant(msh, size)
+        u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        a = r * constant(msh, 1 / k) * ufl.inner(u, v) * ufl.dx
+        L = -ufl.inner(x[0] * ufl.FacetNormal(msh), v) * ufl.ds
+        bcs = [flux_bc(V, facets, lambda y, s=size, t=shift, k=k: (y - t) / s * k / s)]
+        problem = LinearProblem(
+            a, L, DivFreeSpace(V, bcs), source=3 * k / size**2, method=method, rtol=1e-11
+        )
+        solutions.append((whole(problem.solve()) / (k * size), whole(problem.pressure())))
+    for found, expected in zip(*solutions, strict=True):
+        assert_close(found, expected, 1e-7 if offset else 1e-9)
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1e30])
+def test_an_imbalance_is_refused_in_any_units(scale):
+    V = fem.functionspace(box(2), ("RT", 1))
+    V0 = DivFreeSpace(V, [flux_bc(V, boundary_facets(V.mesh), scale)])
+    V0.lift(4 * scale)
+    with pytest.raises(ValueError, match="do not balance"):
+        V0.lift(4.001 * scale)
+
+
+def test_basis_matrix_outlives_its_space():
+    matrix = DivFreeSpace(fem.functionspace(box(2), ("RT", 1))).matrix
+    gc.collect()
+    assert matrix.getSize() == (33, 15)
+
+
+def resident_megabytes():
+    return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 1e6
+
+
+def spare_communicators():
+    comms = []
+    with contextlib.suppress(MPI.Exception):
+        while len(comms) < 2100:
+            comms.append(COMM.Dup())
+    for comm in comms:
+        comm.Free()
+    return len(comms)
+
+
+@pytest.mark.skipif(COMM.size > 2 or not Path("/proc/self").exists(), reason="slow; needs Linux")
+def test_hundreds_of_problems_leak_neither_memory_nor_communicators():
+    marks = []
+    for step in range(200):
+        V = fem.functionspace(box(2, 8), ("RT", 2))
+        V0 = DivFreeSpace(V, [flux_bc(V, fixed_facets(V.mesh, "walls"))])
+        problem = LinearProblem(*forms(V), V0, method=("direct", "iterative")[step % 2])
+        problem.solve()
+        problem.pressure()
+        gc.collect()
+        if step in (39, 199):
+            marks.append((resident_megabytes(), spare_communicators()))
+    assert marks[1][0] - marks[0][0] < 15
+    assert marks[1][1] == marks[0][1]
