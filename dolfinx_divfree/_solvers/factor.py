@@ -77,14 +77,15 @@ class Factor:
         if size > 1e-2 * before:
             raise SingularFormError
 
-    def _set_up(self, kind: str) -> bool:
+    def _set_up(self, kind: str, headroom: int = 60) -> bool:
+        """Try one factorisation, with a percentage of extra workspace; return whether it holds."""
         solver, pc = self._solver, self._solver.getPC()
         defaults = {
             "ksp_type": "preonly",
             "pc_type": kind,
             "pc_factor_mat_solver_type": "mumps",
             "mat_mumps_icntl_13": 1,  # Without ScaLAPACK, the count of negative pivots is exact.
-            "mat_mumps_icntl_14": 60,
+            "mat_mumps_icntl_14": headroom,
         }
         if self._options.get("pc_type", kind) not in ("cholesky", "lu"):
             defaults = {"ksp_type": "cg" if kind == "cholesky" else "gmres"}
@@ -109,10 +110,12 @@ class Factor:
             return not self._comm.allreduce(abs(pc.getFailedReason()))
         factor = pc.getFactorMatrix()
         status = factor.getMumpsInfog(1)
+        if status in (-8, -9) and headroom < 10_000:
+            return self._set_up(kind, 4 * headroom)  # Pivoting outgrew the estimate.
         if status < 0 and status not in (-6, -10, -40):
             raise RuntimeError(
-                f"MUMPS failed with INFOG(1) = {status}, most likely for lack of memory. Raise "
-                'mat_mumps_icntl_14 in petsc_options, or use method="iterative".'
+                f"MUMPS failed with INFOG(1) = {status}, most likely for lack of memory. Use more "
+                'machines, or method="iterative".'
             )
         return status >= 0 and not (kind == "cholesky" and factor.getMumpsInfog(12))
 

@@ -55,4 +55,7 @@ class Multipliers:
         ]
         sizes = (width * layout.size, width * layout.total)
         create = PETSc.Mat().createBAIJ if width > 1 else PETSc.Mat().createAIJ
-        return create((sizes, sizes), bsize=width, nnz=room, comm=petsc_comm(layout.comm))
+        matrix = create((sizes, sizes), bsize=width, nnz=room, comm=petsc_comm(layout.comm))
+        # PETSc sets this by itself only on ranks that own rows; assembly hangs if ranks differ.
+        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
+        return matrix
