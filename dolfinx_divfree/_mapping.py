@@ -59,15 +59,15 @@ class DofMapping:
         families = ("RT", "N1curl", "Lagrange", "DG")
         self._cardinal = CardinalDofs(Dofs(V, families, "DofMapping"), dofs)
 
-    @cached_property
+    @property
     def matrix(self) -> PETSc.Mat:
         """The AIJ matrix from DOLFINx's dofs to the moments or weights."""
-        return self._cardinal.forward()
+        return self._cardinal.forward
 
-    @cached_property
+    @property
     def inverse(self) -> PETSc.Mat:
         """Its inverse, whose columns are the cardinal functions."""
-        return self._cardinal.backward()
+        return self._cardinal.backward
 
     def describe(self, index: int) -> Functional:
         """Return what the moment or weight with a local index, owned or ghost, is."""
@@ -121,8 +121,9 @@ class CardinalDofs:
         codes = self.ranks @ 4 ** np.arange(complex.dim + 1)
         self.classes = [self._class_of(np.flatnonzero(codes == code)) for code in np.unique(codes)]
 
+    @cached_property
     def forward(self) -> PETSc.Mat:
-        """Return the matrix from DOLFINx's dofs to the moments or weights. Collective."""
+        """The matrix from DOLFINx's dofs to the moments or weights. Collective."""
         dofs, layout = self.dofs, self.dofs.numbering.layout
         entries = self.entries(dofs, self.slots, dofs.of_cells, lambda each: each.forward)
         values = entries.values * self.scale[entries.rows]
@@ -131,8 +132,9 @@ class CardinalDofs:
             layout, layout, Entries(ids[entries.rows], ids[entries.columns], values)
         )
 
+    @cached_property
     def backward(self) -> PETSc.Mat:
-        """Return the inverse of :meth:`forward`. Collective."""
+        """The inverse of :attr:`forward`. Collective."""
         layout = self.dofs.numbering.layout
         entries = self.images(self.dofs, self.dofs.numbering.ids, lambda each: each.backward)
         return matrix_from_entries(layout, layout, entries)
@@ -163,10 +165,11 @@ class CardinalDofs:
         source = np.empty(target.numbering.ids.size, dtype=np.int64)
         source[rows] = np.arange(len(rows))[:, None]
         source[target.numbering.layout.size :] = -1
+        groups = [dofs for entities in target.element.entity_dofs for dofs in entities if dofs]
         parts = []
         for each in self.classes:
             matrix = block(each)
-            for inside in (p for entities in target.element.entity_dofs for p in entities if p):
+            for inside in groups:
                 cells = each.cells[source[rows[each.cells, inside[0]]] == each.cells]
                 parts.append(
                     Entries.of_blocks(rows[cells][:, inside], columns[cells], matrix[inside])

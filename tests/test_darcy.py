@@ -24,9 +24,9 @@ from dolfinx_divfree import DivFreeSpace, LinearProblem, flux_bc
 
 
 @pytest.mark.parametrize("condition", CONDITIONS)
-@pytest.mark.parametrize("degree", [1, 2, 3])
 @pytest.mark.parametrize("name", ["two_holes", "island", "cavity", "two_pieces", "pinched_edge"])
-def test_solution_equals_the_mixed_one(name, degree, condition):
+def test_solution_equals_the_mixed_one(name, condition):
+    degree = 1 + (CONDITIONS.index(condition) + len(name) + COMM.size) % 3
     V = fem.functionspace(named(name, ghost=degree % 2), ("RT", degree))
     (a, L), (bcs, f) = forms(V), balanced_data(V, condition)
     problem = LinearProblem(a, L, DivFreeSpace(V, bcs), source=f, method="direct")

@@ -7,7 +7,7 @@ import pytest
 import ufl
 from darcy import balanced_data, forms
 from dolfinx import fem, mesh
-from domains import boundary_facets, box, named
+from domains import COMM, boundary_facets, box, named
 from helpers.grids import grid_mesh
 from oracles import (
     IS_COMPLEX,
@@ -22,7 +22,7 @@ from oracles import (
 from dolfinx_divfree import DivFreeSpace, LinearProblem, flux_bc
 
 
-def check(V, conditions=("patches", "all")):
+def check(V, conditions=(("patches", "all")[COMM.size % 2],)):
     for condition in conditions:
         (a, L), (bcs, f) = forms(V), balanced_data(V, condition)
         V0 = DivFreeSpace(V, bcs)

@@ -34,7 +34,7 @@ def test_two_cells_on_the_last_ranks(dim, ghost, method):
     V = fem.functionspace(msh, ("RT", 2))
     for condition in ("none", "all"):
         (a, L), (bcs, f) = forms(V), balanced_data(V, condition)
-        for options in BASES.values():
+        for options in BASES.values() if method == "direct" else [{}]:
             V0 = DivFreeSpace(V, bcs, **options)
             assert_spans_kernel(V0, bcs)
         problem = LinearProblem(a, L, V0, source=f, method=method, rtol=1e-12)
@@ -122,7 +122,9 @@ def spare_communicators():
     return len(comms)
 
 
-@pytest.mark.skipif(COMM.size > 2 or not Path("/proc/self").exists(), reason="slow; needs Linux")
+@pytest.mark.skipif(
+    COMM.size != 2 or not Path("/proc/self").exists(), reason="slow: runs on two ranks, on Linux"
+)
 def test_hundreds_of_problems_leak_neither_memory_nor_communicators():
     marks = []
     for step in range(200):

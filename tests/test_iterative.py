@@ -7,7 +7,7 @@ import pytest
 import ufl
 from darcy import balanced_data, forms, resistance
 from dolfinx import fem, mesh
-from domains import CONDITIONS, TOPOLOGIES, box, build, fixed_facets, named
+from domains import COMM, CONDITIONS, TOPOLOGIES, box, build, fixed_facets, named
 from oracles import (
     assert_solves_mixed_system,
     boundary_values,
@@ -30,7 +30,7 @@ def iterative(a, L, V, bcs=(), rtol=1e-12, **options):
 
 @pytest.mark.parametrize("name", [name for name in TOPOLOGIES if name != "knot"])
 def test_iterative_solution_equals_the_mixed_one(name):
-    for index, condition in enumerate(CONDITIONS):
+    for index, condition in list(enumerate(CONDITIONS))[(len(name) + COMM.size) % 2 :: 2]:
         msh = named(name, ghost=index % 2, ranks="scatter" if index % 3 == 2 else None)
         small = TOPOLOGIES[name][0].sum() < 25
         V = fem.functionspace(

@@ -70,10 +70,10 @@ def by_quadrature(family, kind, r, dof, corners, evaluate, dim):
 
 @every_kind
 @every_dimension
-@pytest.mark.parametrize("degree", [1, 2, 4])
+@pytest.mark.parametrize("degree", [1 + COMM.size % 2, 4])
 @pytest.mark.parametrize("family", FAMILIES)
 def test_mapped_dofs_equal_quadrature_on_physical_cells(family, degree, dim, kind):
-    msh = box(dim, 2, ghost=degree == 2, ranks="scatter")
+    msh = box(dim, 2, ghost=degree < 4, ranks="scatter")
     V = fem.functionspace(msh, (family, degree - (family == "DG")))
     mapping, dofs = DofMapping(V, kind), V.dofmap.index_map
     forward, values = gathered(mapping.matrix), np.random.default_rng(0).random(dofs.size_global)

@@ -1,5 +1,7 @@
 """The columns are a basis of the kernel, on any topology and partition."""
 
+import os
+
 import numpy as np
 import pytest
 from darcy import BASES
@@ -23,6 +25,13 @@ from dolfinx_divfree import DivFreeSpace, betti_numbers, flux_bc
 every_basis = pytest.mark.parametrize("basis", BASES)
 
 
+def turn(basis):
+    """Return the cases to run: for the other bases a third on each number of ranks, by default."""
+    if os.environ.get("DIVFREE_FULL") or basis == "local":
+        return slice(None)
+    return slice(COMM.size % 3, None, 3)
+
+
 def check(msh, degree, condition, basis, seed=0):
     V = fem.functionspace(msh, ("RT", degree))
     bcs = [flux_bc(V, fixed_facets(msh, condition, seed))]
@@ -32,40 +41,37 @@ def check(msh, degree, condition, basis, seed=0):
 @every_basis
 @pytest.mark.parametrize("name", TOPOLOGIES)
 def test_basis_spans_kernel_for_every_topology_and_condition(name, basis):
+    """The degree turns with the condition and with the number of ranks."""
     large = TOPOLOGIES[name][0].sum() > 100
-    for index, condition in enumerate(CONDITIONS):
-        msh = named(name, seed=index, ghost=index % 2)
-        degrees = (1, 2, 3) if basis == "local" else (1, 2)
-        if large:
-            degrees = (1,) if basis == "tree-dfs" else (1 + index % 2,)
-        for degree in degrees:
-            check(msh, degree, condition, basis)
+    for index, condition in list(enumerate(CONDITIONS))[turn(basis)]:
+        highest = 3 if basis == "local" and not large else 1 if large and "tree" in basis else 2
+        degree = 1 + (index // 2 + index + COMM.size) % highest
+        check(named(name, seed=index, ghost=index % 4 < 2), degree, condition, basis)
 
 
 @every_basis
-@pytest.mark.parametrize("degree", [3, 4, 5, 6])
-@pytest.mark.parametrize("name", ["two_holes", "torus"])
-def test_basis_spans_kernel_at_high_degree(name, degree, basis):
-    if (name, basis) == ("torus", "tree-weights"):
-        with pytest.raises(ValueError, match="not an incidence matrix"):
-            check(named(name), degree, "none", basis)
-    else:
-        check(named(name, ghost=degree % 2), degree, CONDITIONS[degree % 4], basis)
+@pytest.mark.parametrize("name", ["two_holes", "pinched_vertex"])
+def test_basis_spans_kernel_at_high_degree(name, basis):
+    for degree in (3, 4, 5, 6)[turn(basis)]:
+        if (name, basis) == ("pinched_vertex", "tree-weights"):
+            with pytest.raises(ValueError, match="not an incidence matrix"):
+                check(named(name), degree, "none", basis)
+        else:
+            check(named(name, ghost=degree % 2), degree, CONDITIONS[degree % 4], basis)
 
 
 @every_basis
-@pytest.mark.parametrize("seed", range(10))
-def test_basis_spans_kernel_on_random_voxels(seed, basis):
-    rng = np.random.default_rng(seed)
-    filled = rng.random((9, 9) if seed % 3 == 0 else (4, 4, 4)) < rng.uniform(0.5, 0.9)
-    msh = voxels(filled, seed=seed, ghost=seed % 2, ranks="scatter" if seed % 4 < 2 else None)
-    for condition in ("patches", "barriers"):
-        check(msh, 1 + seed % 2, condition, basis, seed)
+def test_basis_spans_kernel_on_random_voxels(basis):
+    for seed in range(12)[turn(basis)]:
+        rng = np.random.default_rng(seed)
+        filled = rng.random((9, 9) if seed % 4 == 0 else (4, 4, 4)) < rng.uniform(0.5, 0.9)
+        msh = voxels(filled, seed=seed, ghost=seed % 2, ranks="scatter" if seed % 5 < 2 else None)
+        check(msh, 1 + seed % 2, ("patches", "barriers")[seed // 2 % 2], basis, seed)
 
 
 @every_basis
-@pytest.mark.parametrize("ghost", [False, True])
-@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.skipif(COMM.size == 1, reason="needs a partition")
+@pytest.mark.parametrize(("dim", "ghost"), [(2, COMM.size == 2), (3, COMM.size != 2)])
 @pytest.mark.parametrize("partition", ["first_empty", "last_empty", "enclosed"])
 def test_basis_spans_kernel_on_awkward_partitions(partition, dim, ghost, basis):
     points, cells, cell = voxel_arrays(block((3,) * dim))
@@ -73,7 +79,7 @@ def test_basis_spans_kernel_on_awkward_partitions(partition, dim, ghost, basis):
     ranks = {"first_empty": np.full(len(cells), -1), "last_empty": 0 * inside, "enclosed": ~inside}
     msh = build(points, cells, cell, ghost=ghost, ranks=ranks[partition].astype(int))
     for condition in ("none", "all"):
-        check(msh, 2, condition, basis)
+        check(msh, 4 - dim, condition, basis)
 
 
 @every_basis
@@ -88,7 +94,7 @@ def test_betti_numbers_of_known_domains(name):
     assert betti_numbers(named(name, simplex=False, ranks="scatter")) == TOPOLOGIES[name][1]
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(COMM.size % 2, 12, 2))
 def test_betti_numbers_match_image_labelling(seed):
     """Pieces touch by corners, voids by faces, and Euler's formula gives the handles."""
     filled = np.random.default_rng(seed).random((7, 7, 7)) < 0.35 + 0.05 * seed

@@ -49,10 +49,10 @@ def tree_basis(dofs: FluxDofs, core: Core, kind: str, search: str) -> Basis:
             Entries(paths.rows, generators[paths.columns], unit * paths.values),
         ]
     )
-    matrix = cardinal.backward().matMult(matrix_from_entries(layout, columns, flows))
+    matrix = cardinal.backward.matMult(matrix_from_entries(layout, columns, flows))
 
     def coefficients(u: Array) -> Array:
-        cycles = multiply(cardinal.forward(), u)[arcs - layout.start]
+        cycles = multiply(cardinal.forward, u)[arcs - layout.start]
         strengths = core.cavity_fluxes(dofs.fluxes(u))[cavities]
         return np.r_[cycles, strengths[columns.owns(generators)]]
 

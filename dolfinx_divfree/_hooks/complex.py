@@ -2,6 +2,7 @@
 
 from functools import cached_property
 
+import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 
@@ -57,7 +58,7 @@ class CellComplex:
         """Return the local entities of one dimension in each local cell."""
         if dim == self.dim:
             return np.arange(self.permutations.size)[:, None]
-        width = self.mesh.ufl_cell().num_sub_entities(dim)
+        width = len(basix.topology(self.reference.type)[dim])
         return self.mesh.topology.connectivity(self.dim, dim).array.reshape(-1, width)
 
     def facet_frames(self, cells: IntArray | slice) -> IntArray:

@@ -8,7 +8,7 @@ span a direction with vertex 0.
 
 import itertools
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from math import factorial, perm, prod
 
 import basix
@@ -73,6 +73,7 @@ def form_degree(family: str, dim: int) -> int:
     return {"Lagrange": 0, "N1curl": 1, "RT": dim - 1, "DG": dim}[family]
 
 
+@lru_cache(maxsize=1024)
 def vandermonde(
     element: basix.finite_element.FiniteElement, family: str, kind: str, rank: tuple[int, ...]
 ) -> FloatArray:
@@ -93,6 +94,7 @@ def vandermonde(
                 corners = vertices[sorted(entity, key=rank.__getitem__)]
                 rule = _moments if kind == "moments" else _weights
                 matrix[rows] = rule(element, family, corners, labels(dim, form, r), r)
+    matrix.flags.writeable = False
     return matrix
 
 

@@ -56,7 +56,7 @@ class CotreeGauge(Subspace):
         entries = cardinal.images(self._dofs, cotree.columns, lambda each: each.backward)
         self._basis = Basis(
             matrix_from_entries(self._dofs.numbering.layout, cotree.layout, entries),
-            lambda u: multiply(cardinal.forward(), u)[cotree.kept],
+            lambda u: multiply(cardinal.forward, u)[cotree.kept],
             np.empty(0, dtype=np.int64),
         )
 

@@ -41,4 +41,4 @@ def vector_potential(B: fem.Function) -> fem.Function:
     curls = Curls(dofs, core, "moments")
     moments = curls.cardinal.dofs.zeros()
     moments[curls.cotree.kept] = c[: curls.cotree.kept.size]
-    return curls.cardinal.dofs.function(multiply(curls.cardinal.backward(), moments), "A")
+    return curls.cardinal.dofs.function(multiply(curls.cardinal.backward, moments), "A")
