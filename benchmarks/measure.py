@@ -42,14 +42,15 @@ def measure(
         done = subprocess.run(command, stdout=subprocess.PIPE, text=True, timeout=limit, check=True)
     except subprocess.TimeoutExpired:
         return {}
+    print("Measured", task, *astuple(case), *arguments, file=sys.stderr)
     return json.loads(done.stdout.splitlines()[-1])
 
 
 def fastest(run: Callable[[], Figures]) -> Figures:
-    """Return the fastest of up to five runs begun within 12 s, and the first one's memory."""
+    """Return the fastest of up to five runs begun within 8 s, and the first one's memory."""
     start, runs = time.perf_counter(), [run()]
     memory = COMM.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 1e6
-    while len(runs) < 5 and COMM.bcast(time.perf_counter() - start < 12):
+    while len(runs) < 5 and COMM.bcast(time.perf_counter() - start < 8):
         runs.append(run())
     return min(runs, key=lambda each: each["seconds"]) | {"memory": memory}
 

@@ -37,7 +37,7 @@ def contest(case: Case) -> dict[str, Figures]:
     splits = [each for each in splits if each and each["error"] <= ERROR]
     peers = []
     for variant in ngsolve_peer.VARIANTS:
-        if count := measure("ngsolve_iterations", case, variant, limit=120):
+        if count := measure("ngsolve_iterations", case, variant, limit=60):
             peers.append(measure("ngsolve", case, variant, count["iterations"]))
             if abs(peers[-1]["norm"] / found["mixed LU"]["norm"] - 1) > 1e-5:
                 raise RuntimeError(

@@ -22,7 +22,7 @@ from helpers.slices import plot_slices
 
 from dolfinx_divfree import DivFreeSpace, EigenProblem, LinearProblem, flux_bc
 
-args = Parser("Pressure-robust Stokes flow.", degree=4, size=24).parse()
+args = Parser("Pressure-robust Stokes flow.", degree=5, size=12).parse()
 if args.degree < 2:
     fail("Stokes flow needs --degree 2 or more: at degree 1, fields are constant in cells.")
 

@@ -21,7 +21,7 @@ if not _dolfinx.__version__.startswith("0.11."):
 
 from dolfinx_divfree._bases.core import betti_numbers
 from dolfinx_divfree._hydroelastic.modes import vibration_modes
-from dolfinx_divfree._mapping import DofMapping
+from dolfinx_divfree._mapping.mapping import DofMapping
 from dolfinx_divfree._solvers.eigen import EigenProblem
 from dolfinx_divfree._solvers.linear import LinearProblem
 from dolfinx_divfree._space.divfree import DivFreeSpace

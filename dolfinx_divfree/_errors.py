@@ -38,3 +38,8 @@ def require_choice(name: str, value: object, choices: Sequence[str]) -> None:
         raise ValueError(
             f"Unknown {name}={value!r}. Choose one of {', '.join(map(repr, choices))}."
         )
+
+
+def shown(value: complex, digits: int = 6) -> str:
+    """Return a number for a message, without an imaginary part that is zero."""
+    return f"{value if value.imag else value.real:.{digits}g}"

@@ -120,7 +120,9 @@ def assert_independent(V0, Z):
     # Least squares does it without the package, where the Gram matrix is sparse enough to factor.
     if np.square(np.diff(Z.indptr), dtype=float).sum() < 1e6:
         c = np.random.default_rng(0).standard_normal(Z.shape[1])
-        gram = splu((Z.T @ Z).real.tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
+        gram = splu(
+            (Z.T @ Z).real.tocsc().copy(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}
+        )
         assert np.abs(gram.solve((Z.T @ (Z @ c)).real) - c).max() < 1e-4
 
 

@@ -46,7 +46,7 @@ def test_hydroelastic_demo_gives_the_checked_frequencies(flags, expected, tolera
     assert (modes.dry_frequencies > modes.frequencies).all()
 
 
-@pytest.mark.skipif(COMM.size == 3, reason="large")
+@pytest.mark.skipif(COMM.size != 2, reason="large, so it runs once, on two ranks")
 def test_stokes_demo_is_pressure_robust_and_finds_the_lowest_eigenvalue(folder):
     found = run_demo("stokes", folder)
     assert found["errors"] == pytest.approx([found["errors"][0]] * 3, rel=1e-6)

@@ -3,8 +3,9 @@
 import re
 from pathlib import Path
 
+import pytest
 import ufl
-from oracles import norm
+from oracles import integral, norm
 
 ROOT = Path(__file__).parents[1]
 
@@ -22,3 +23,28 @@ def test_readme_example_gives_the_exact_flux():
     x, msh = found["x"], found["msh"]
     assert norm(found["flux"] - ufl.as_vector([2 * x[0], 0, 0]), msh) < 1e-8
     assert norm(found["pressure"] - (1 - x[0] ** 2), msh) < 3e-3
+
+
+def test_tutorial_gives_the_mixed_solution_in_three_ways():
+    found = run_examples("docs/tutorial.md")
+    msh = found["msh"]
+    assert norm(found["flux"] - found["mixed_flux"], msh) < 1e-10
+    assert norm(found["pressure"] - found["mixed_pressure"], msh) < 1e-10
+    assert norm(found["own_flux"] - found["mixed_flux"], msh) < 1e-9
+    assert norm(ufl.div(found["rough_flux"]) - found["f"], msh) < 1e-11
+
+
+def test_interface_examples_do_what_they_say():
+    found = run_examples("docs/interface.md")
+    msh, swirl = found["msh"], found["swirl"]
+    assert norm(ufl.curl(found["T"]) - swirl, msh) < 1e-11 < norm(swirl, msh)
+    assert integral(ufl.inner(swirl, found["A"]) * ufl.dx).real == pytest.approx(
+        norm(ufl.curl(found["A"]), msh) ** 2
+    )
+    assert sum(found["first"].multi_index) == 1
+
+
+def test_links_lead_somewhere():
+    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"

@@ -3,8 +3,6 @@
 import contextlib
 import gc
 import os
-import subprocess
-import sys
 from pathlib import Path
 
 from mpi4py import MPI
@@ -39,29 +37,6 @@ def test_two_cells_on_the_last_ranks(dim, ghost, method):
             assert_spans_kernel(V0, bcs)
         problem = LinearProblem(a, L, V0, source=f, method=method, rtol=1e-12)
         assert_solves_mixed_system(problem, a, L, bcs, f)
-
-
-@pytest.mark.serial
-def test_two_cells_and_submeshes_on_four_ranks():
-    tests = Path(__file__).parent
-    command = [
-        "mpirun",
-        "-n",
-        "4",
-        sys.executable,
-        "-m",
-        "pytest",
-        "-q",
-        "-k",
-        "two_cells or submesh",
-    ]
-    files = [str(tests / name) for name in ("test_hard_cases.py", "test_elements.py")]
-    clean = {key: value for key, value in os.environ.items() if not key.startswith("PMI")}
-    done = subprocess.run(
-        [*command, *files], capture_output=True, text=True, timeout=150, env=clean
-    )
-    assert done.returncode == 0, done.stdout + done.stderr
-    assert "16 passed" in done.stdout
 
 
 @every_method

@@ -74,6 +74,17 @@ def test_lift_has_the_projected_source_and_the_boundary_values(kind):
     assert np.array_equal(u[fixed], values[fixed])
 
 
+def test_values_written_into_a_condition_stand_until_its_data_change():
+    V = fem.functionspace(box(2), ("RT", 1))
+    g, n = constant(V.mesh, 1.0), ufl.FacetNormal(V.mesh)
+    bc = flux_bc(V, boundary_facets(V.mesh), g)
+    V0 = DivFreeSpace(V, [bc])
+    bc.g.x.array[:] *= 2
+    assert integral(ufl.dot(V0.lift(8.0), n) * ufl.ds) == pytest.approx(8)
+    g.value = 3.0
+    assert integral(ufl.dot(V0.lift(12.0), n) * ufl.ds) == pytest.approx(12)
+
+
 def test_reduce_gives_the_galerkin_matrix_and_vector():
     V = fem.functionspace(named("torus"), ("RT", 2))
     V0, u, v = DivFreeSpace(V), ufl.TrialFunction(V), ufl.TestFunction(V)

@@ -7,6 +7,7 @@ import pytest
 from darcy import BASES
 from dolfinx import fem
 from domains import (
+    COMM,
     CONDITIONS,
     TOPOLOGIES,
     block,

@@ -8,7 +8,7 @@ import numpy as np
 
 from dolfinx_divfree._arrays import BoolArray, IntArray
 from dolfinx_divfree._graphs.exchange import Layout
-from dolfinx_divfree._mapping import CardinalDofs
+from dolfinx_divfree._mapping.cardinal import CardinalDofs
 
 
 class HighOrderCotree:

@@ -16,7 +16,7 @@ from dolfinx_divfree._graphs.entries import Entries
 from dolfinx_divfree._hooks.elements import Dofs
 from dolfinx_divfree._hooks.fluxes import FluxDofs
 from dolfinx_divfree._hooks.matrices import matrix_from_entries, multiply
-from dolfinx_divfree._mapping import CardinalDofs, CellClass, check_supported
+from dolfinx_divfree._mapping.cardinal import CardinalDofs, CellClass, check_supported
 from dolfinx_divfree._reference.closure import reference_curl, within_closures
 
 

@@ -18,7 +18,7 @@ from dolfinx_divfree._graphs.spanning import Graph, shortest_path_forest, spanni
 from dolfinx_divfree._hooks.fluxes import FluxDofs
 from dolfinx_divfree._hooks.matrices import matrix_from_entries, multiply, require_indexable
 from dolfinx_divfree._hooks.memory import require_memory
-from dolfinx_divfree._mapping import CardinalDofs
+from dolfinx_divfree._mapping.cardinal import CardinalDofs
 from dolfinx_divfree._reference.functionals import multi_indices
 
 

@@ -132,10 +132,7 @@ class LinearProblem:
             else:
                 boundary, source = space._data(self._source)
             load = assemble_vector(self._L, dofs)
-        state = fingerprint(self._a)
-        if anywhere(dofs.complex.comm, state != self._fingerprint):
-            self._system = self._iterative = None
-            self._fingerprint, self._factored = state, False
+        self._follow_form()
         u, residual = self._iterate(boundary, source, load) or self._factor_and_solve(
             boundary, source, load
         )
@@ -240,7 +237,15 @@ class LinearProblem:
         self._solver.setPC(preconditioner)
         return self._solver
 
+    def _follow_form(self) -> None:
+        """Drop all that was computed from ``a``, if its data have changed on some rank."""
+        state = fingerprint(self._a)
+        if anywhere(self._space._dofs.complex.comm, state != self._fingerprint):
+            self._system = self._iterative = None
+            self._fingerprint, self._factored = state, False
+
     def _reduced(self) -> ReducedSystem:
+        self._follow_form()
         if self._system is None:
             self._system = ReducedSystem(self._a, self._space)
         return self._system

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 from dolfinx_divfree._arrays import Array, FloatArray, ScalarArray
-from dolfinx_divfree._errors import require
+from dolfinx_divfree._errors import require, shown
 from dolfinx_divfree._graphs.exchange import anywhere
 from dolfinx_divfree._hooks.fluxes import FluxDofs
 from dolfinx_divfree._space.conditions import Conditions
@@ -92,8 +92,8 @@ def _check_imbalance(
         cell = cells.argmax()
         return (
             "In a closed piece of the mesh, the source and the boundary flux do not balance: the "
-            f"source integrates to {supplied[cell]:.6g} and the outflow is {drained[cell]:.6g}, an "
-            f"imbalance of {supplied[cell] - drained[cell]:.6g}."
+            f"source integrates to {shown(supplied[cell])} and the outflow is "
+            f"{shown(drained[cell])}, an imbalance of {shown(supplied[cell] - drained[cell])}."
         )
 
     refused = unexplained > sweeps.piece_sums(interpolation)

@@ -16,10 +16,10 @@ from dolfinx_divfree._bases.core import Core
 from dolfinx_divfree._bases.curl import Curls, curl_basis
 from dolfinx_divfree._bases.local import local_basis
 from dolfinx_divfree._bases.tree import tree_basis
-from dolfinx_divfree._errors import require, require_choice
+from dolfinx_divfree._errors import require, require_choice, shown
 from dolfinx_divfree._hooks.fluxes import FluxDofs
 from dolfinx_divfree._hooks.matrices import require_indexable
-from dolfinx_divfree._mapping import KINDS
+from dolfinx_divfree._mapping.cardinal import KINDS
 from dolfinx_divfree._space.balance import ROUND_OFF, balanced_moments
 from dolfinx_divfree._space.conditions import Conditions
 from dolfinx_divfree._space.data import Data, as_scalars
@@ -154,8 +154,8 @@ class DivFreeSpace(Subspace):
         scale += comm.allreduce(np.abs(moments).sum())
         for n in np.flatnonzero(np.abs(found - wanted) > ROUND_OFF * scale):
             raise ValueError(
-                f"Cavity {n} cannot take the flux {wanted[n]:.6g}: the boundary conditions, the "
-                f"source and the other cavities leave it {found[n]:.12g}. Ask for that."
+                f"Cavity {n} cannot take the flux {shown(wanted[n])}: the boundary conditions, the "
+                f"source and the other cavities leave it {shown(found[n], 12)}. Ask for that."
             )
 
     def _check_dimension(self) -> None:

@@ -7,6 +7,7 @@ from dolfinx import fem
 
 from dolfinx_divfree._arrays import Array, FloatArray, ScalarArray
 from dolfinx_divfree._errors import require, shared_failure
+from dolfinx_divfree._graphs.exchange import anywhere
 from dolfinx_divfree._hooks import geometry
 from dolfinx_divfree._hooks.elements import SCALAR
 from dolfinx_divfree._hooks.fluxes import FluxDofs
@@ -49,13 +50,17 @@ class FluxBC(fem.DirichletBC):
         self._marked = marked_entities(dofs.complex.facets, facets, "facets")
         self._expressions: dict[bytes, fem.Expression] = {}
         self._values = fem.Function(dofs.V, dtype=SCALAR)
+        self._fixed = np.sort(dofs.of_facets[self._marked], axis=None)
+        self._evaluated = dofs.zeros()[self._fixed]
         self.update()
-        fixed = np.sort(dofs.of_facets[self._marked], axis=None)
-        super().__init__(fem.dirichletbc(self._values, fixed)._cpp_object)
+        super().__init__(fem.dirichletbc(self._values, self._fixed)._cpp_object)
 
     def update(self) -> None:
         """Evaluate the data again. Collective. ``lift`` and ``solve`` do this by themselves."""
-        self._values.x.array[:] = self._evaluate(2 * self._dofs.degree + 8)
+        values = self._evaluate(2 * self._dofs.degree + 8)
+        # While the data stay the same, whatever the user has written into ``bc.g`` stands.
+        if anywhere(self._dofs.complex.comm, (values[self._fixed] != self._evaluated).any()):
+            self._values.x.array[:], self._evaluated = values, values[self._fixed]
 
     def quadrature_error(self) -> FloatArray:
         """Return an estimate of the error in each local facet's flux. Collective."""
@@ -65,7 +70,7 @@ class FluxBC(fem.DirichletBC):
     def _evaluate(self, degree: int) -> ScalarArray:
         dofs, complex = self._dofs, self._dofs.complex
         total = dofs.zeros()
-        if self._kind == "uniform" and not complex.comm.allreduce(int(np.any(self._uniform()))):
+        if self._kind == "uniform" and not anywhere(complex.comm, self._uniform().any()):
             return total
         for rule in facet_rules(dofs, self._marked, degree):
             values = self._values_at(rule)

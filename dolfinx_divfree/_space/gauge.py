@@ -17,7 +17,7 @@ from dolfinx_divfree._graphs.peeling import Peeling
 from dolfinx_divfree._graphs.remainder import Remainder
 from dolfinx_divfree._hooks.elements import Dofs
 from dolfinx_divfree._hooks.matrices import largest, matrix_from_entries, multiply
-from dolfinx_divfree._mapping import CardinalDofs
+from dolfinx_divfree._mapping.cardinal import CardinalDofs
 from dolfinx_divfree._space.conditions import Conditions
 from dolfinx_divfree._space.subspace import Subspace
 

@@ -4,6 +4,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_divfree._bases.curl import Curls
+from dolfinx_divfree._errors import shown
 from dolfinx_divfree._hooks.matrices import largest, multiply
 from dolfinx_divfree._space.divfree import DivFreeSpace
 from dolfinx_divfree._space.subspace import MEMBERSHIP
@@ -35,7 +36,7 @@ def vector_potential(B: fem.Function) -> fem.Function:
         places += ["around a void that touches another boundary"] * strengths.size
         raise ValueError(
             "B is no curl: it has a flux of "
-            + ", and of ".join(f"{strengths[n]:.6g} {places[n]}" for n in blocking[:10])
+            + ", and of ".join(f"{shown(strengths[n])} {places[n]}" for n in blocking[:10])
             + ". Subtract those multiples of the generators of DivFreeSpace(V) from it."
         )
     curls = Curls(dofs, core, "moments")

@@ -1,4 +1,4 @@
-"""DOLFINx's dofs to and from Bernstein moments and weights."""
+"""Moments and weights cell by cell, and the images of their cardinal functions."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,7 +7,6 @@ from functools import cached_property
 from petsc4py import PETSc
 
 import numpy as np
-from dolfinx import fem
 
 from dolfinx_divfree._arrays import Array, FloatArray, IntArray
 from dolfinx_divfree._errors import require_choice
@@ -21,57 +20,6 @@ from dolfinx_divfree._reference.functionals import Label, form_degree, labels, v
 KINDS = ("moments", "weights")
 MAX_DEGREE = 8
 """Beyond this, the Vandermonde matrices are too ill-conditioned to conserve mass to round-off."""
-
-
-@dataclass(frozen=True)
-class Functional:
-    """What one moment or weight is.
-
-    Attributes:
-        dim: Dimension of the mesh entity that it belongs to.
-        entity: Local index of that entity.
-        vertices: Local indices of the entity's vertices, in the order of their global indices.
-            The two fields below refer to positions in this tuple.
-        multi_index: Of a moment's Bernstein polynomial, or of a weight's small simplex.
-        direction: For a moment, the vertices whose barycentric gradients it holds. For a weight,
-            the vertices of the simplex that its small simplex is parallel to.
-    """
-
-    dim: int
-    entity: int
-    vertices: tuple[int, ...]
-    multi_index: tuple[int, ...]
-    direction: tuple[int, ...]
-
-
-class DofMapping:
-    """The change from the dofs of a space to its Bernstein moments or its minimal weights.
-
-    An entity has as many of those as it has dofs, so they are laid out like the dofs.
-    Construction and the first use of each matrix are collective.
-
-    Args:
-        V: A Lagrange, N1curl, RT or DG space on triangles or tetrahedra.
-        dofs: ``"moments"`` or ``"weights"``.
-    """
-
-    def __init__(self, V: fem.FunctionSpace, dofs: str = "moments") -> None:
-        families = ("RT", "N1curl", "Lagrange", "DG")
-        self._cardinal = CardinalDofs(Dofs(V, families, "DofMapping"), dofs)
-
-    @property
-    def matrix(self) -> PETSc.Mat:
-        """The AIJ matrix from DOLFINx's dofs to the moments or weights."""
-        return self._cardinal.forward
-
-    @property
-    def inverse(self) -> PETSc.Mat:
-        """Its inverse, whose columns are the cardinal functions."""
-        return self._cardinal.backward
-
-    def describe(self, index: int) -> Functional:
-        """Return what the moment or weight with a local index, owned or ghost, is."""
-        return self._cardinal.describe(index)
 
 
 @dataclass(frozen=True)
@@ -186,27 +134,6 @@ class CardinalDofs:
         for inside, entities in zip(self.labels, self.dofs.element.entity_dofs, strict=True):
             passed[np.array(entities, dtype=np.int64)] = [test(label) for label in inside]
         return passed
-
-    def describe(self, index: int) -> Functional:
-        """Return what a local moment or weight is."""
-        if not 0 <= index < len(self._places):
-            raise IndexError(f"The local indices are 0 to {len(self._places) - 1}, not {index}.")
-        dim, entity, number = self._places[index].tolist()
-        complex, label = self.dofs.complex, self.labels[dim][number]
-        vertices = complex.mesh.topology.connectivity(dim, 0).links(entity) if dim else [entity]
-        vertices = tuple(sorted(map(int, vertices), key=complex.numbering[0].ids.__getitem__))
-        if self.kind == "moments":
-            return Functional(dim, entity, vertices, label.eta, label.across)
-        return Functional(dim, entity, vertices, label.alpha, (0, *label.along))
-
-    @cached_property
-    def _places(self) -> IntArray:
-        """The dimension, entity and label of each local moment or weight."""
-        places = np.empty((self.dofs.numbering.ids.size, 3), dtype=np.int64)
-        for dim in range(len(self.labels)):
-            slots = self.of_entities(dim)
-            places[slots] = np.stack([np.full(slots.shape, dim), *np.indices(slots.shape)], axis=2)
-        return places
 
     @cached_property
     def scale(self) -> FloatArray:

@@ -1,0 +1,19 @@
+# From the root of the checkout:  docker build -f docker/Dockerfile -t dolfinx_divfree .
+FROM python:3.12.11-slim-bookworm
+
+# DOLFINx compiles each form when it is first used.
+RUN apt-get update \
+    && apt-get install --yes --no-install-recommends "gcc=4:12.2.0-3" "libc6-dev=2.36-*" \
+    && rm -rf /var/lib/apt/lists/*
+
+COPY . /opt/source
+RUN python -m venv /opt/venv \
+    && /opt/venv/bin/pip install --no-cache-dir --constraint /opt/source/constraints.txt \
+        "/opt/source[wheels,demos]"
+
+RUN useradd --create-home --uid 1000 fenics
+USER 1000
+WORKDIR /home/fenics
+ENV PATH=/opt/venv/bin:$PATH OMP_NUM_THREADS=1
+
+CMD ["python", "/opt/source/demos/demo_darcy.py"]

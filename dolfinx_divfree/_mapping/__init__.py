@@ -1,0 +1,1 @@
+"""DOLFINx's dofs to and from Bernstein moments and weights."""
