@@ -13,6 +13,7 @@ from typing import Any
 from mpi4py import MPI
 from petsc4py import PETSc
 
+import dolfinx.jit
 import numpy as np
 import ufl
 from cases import Case
@@ -23,6 +24,9 @@ from ngsolve_peer import Hybridised
 
 from dolfinx_divfree import DivFreeSpace, LinearProblem
 from dolfinx_divfree._graphs.exchange import traffic
+
+# NGSolve's kernels use the processor's vector units, so let those of DOLFINx do so too.
+dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"] = (["-O3", "-march=native"], "")
 
 COMM = MPI.COMM_WORLD
 ERROR = 1e-6
@@ -47,10 +51,10 @@ def measure(
 
 
 def fastest(run: Callable[[], Figures]) -> Figures:
-    """Return the fastest of up to five runs begun within 8 s, and the first one's memory."""
+    """Return the fastest of up to five runs begun within 5 s, and the first one's memory."""
     start, runs = time.perf_counter(), [run()]
     memory = COMM.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 1e6
-    while len(runs) < 5 and COMM.bcast(time.perf_counter() - start < 8):
+    while len(runs) < 5 and COMM.bcast(time.perf_counter() - start < 5):
         runs.append(run())
     return min(runs, key=lambda each: each["seconds"]) | {"memory": memory}
 
@@ -110,20 +114,10 @@ def fieldsplit(case: Case, variant: str) -> Figures:
     return fastest(run)
 
 
-def ngsolve_iterations(case: Case, variant: str) -> Figures:
-    """Find the first iteration at which NGSolve is accurate enough."""
-    return {"iterations": Hybridised(case, variant).fewest_iterations(ERROR)}
-
-
-def ngsolve(case: Case, variant: str, iterations: int) -> Figures:
-    """Time NGSolve for that many iterations."""
-    peer = Hybridised(case, variant)
-
-    def run() -> Figures:
-        flux, seconds = timed(lambda: peer.run(iterations))
-        return {"seconds": seconds, "iterations": iterations, "norm": peer.norm(flux)}
-
-    return fastest(run)
+def ngsolve(case: Case, variant: str) -> Figures:
+    """Solve with NGSolve, up to the first iterate that is accurate enough."""
+    peer, keys = Hybridised(case, variant), ("seconds", "iterations", "norm")
+    return fastest(lambda: dict(zip(keys, peer.run(ERROR), strict=True)))
 
 
 def mass(case: Case) -> Figures:

@@ -1,5 +1,7 @@
 """NGSolve's hybridised RT elements, condensed and solved by CG with BDDC, on one thread."""
 
+import tempfile
+import time
 from bisect import bisect_left
 from typing import Any
 
@@ -7,7 +9,7 @@ import numpy as np
 from cases import Case
 
 # The coarse solver of BDDC. The benchmark tries each and keeps the fastest.
-VARIANTS = {"Cholesky": {"inverse": "sparsecholesky"}, "AMG": {"coarsetype": "h1amg"}}
+VARIANTS = {"AMG": {"coarsetype": "h1amg"}, "Cholesky": {"inverse": "sparsecholesky"}}
 
 
 class Hybridised:
@@ -40,11 +42,12 @@ class Hybridised:
         self._r.vec.FV().NumPy()[:] = resistance / np.exp(np.log(resistance).mean())
         self._pressure = 1 - ng.x / case.extent[0] + (ng.y / case.extent[1]) ** 2
 
-    def run(self, iterations: int, steps: list[Any] | None = None) -> Any:
-        """Assemble, make up to that many CG iterations, and return the flux.
+    def run(self, error: float) -> tuple[float, int, float]:
+        """Return the seconds and iterations up to the first flux within ``error``, and its norm.
 
-        If ``steps`` is a list, it receives each iterate.
+        CG runs on to convergence, to tell which that is. Neither that nor saving iterates counts.
         """
+        start = time.perf_counter()
         ng, space = self._ng, self._space
         (u, p, trace), (v, q, test) = space.TnT()
         n = ng.specialcf.normal(self._mesh.dim)
@@ -58,20 +61,26 @@ class Hybridised:
         residual = (-a.mat * given.vec).Evaluate()
 
         self._assembled = a, given
-        solver = ng.solvers.CGSolver(a.mat, bddc, tol=1e-12, maxiter=iterations + 1)
-        if steps is not None:
-            solver.callback_sol = lambda step: steps.append((1.0 * step).Evaluate())
-        return self._flux(solver.Solve(residual))
+        times: list[float] = []
+        with tempfile.TemporaryDirectory() as folder:
 
-    def fewest_iterations(self, error: float) -> int:
-        """Return the first iteration at which the flux has this relative error in energy."""
-        steps: list[Any] = []
-        limit = self.run(2000, steps)
-        size = self.norm(limit)
-        # The callback is first called before any iteration.
-        return bisect_left(
-            steps, True, key=lambda step: self.norm(self._flux(step) - limit) <= error * size
-        )
+            def save(step: Any) -> None:
+                nonlocal start
+                times.append(time.perf_counter() - start)
+                np.save(f"{folder}/{len(times) - 1}.npy", step.FV().NumPy())
+                start = time.perf_counter() - times[-1]
+
+            def is_close(index: int) -> bool:
+                step.FV().NumPy()[:] = np.load(f"{folder}/{index}.npy")
+                return self.norm(self._flux(step) - limit) <= error * size
+
+            solver = ng.solvers.CGSolver(a.mat, bddc, tol=1e-10, maxiter=2000, callback_sol=save)
+            step = solver.Solve(residual)
+            start = time.perf_counter()
+            limit = self._flux(step)
+            recovery, size = time.perf_counter() - start, self.norm(limit)
+            first = bisect_left(range(len(times)), True, key=is_close)
+        return times[first] + recovery, first + 1, size
 
     def norm(self, flux: Any) -> float:
         """Return the energy norm of a flux, at a resistance of geometric mean 1."""

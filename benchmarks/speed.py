@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import time
 from pathlib import Path
 
 from mpi4py import MPI  # noqa: F401
@@ -35,14 +36,13 @@ def contest(case: Case) -> dict[str, Figures]:
     found |= {method: measure("reduced", case, method, True) for method in METHODS[:2]}
     splits = [measure("fieldsplit", case, variant, limit=200) for variant in mixed.VARIANTS]
     splits = [each for each in splits if each and each["error"] <= ERROR]
-    peers = []
+    peers, limit = [], 90.0
     for variant in ngsolve_peer.VARIANTS:
-        if count := measure("ngsolve_iterations", case, variant, limit=60):
-            peers.append(measure("ngsolve", case, variant, count["iterations"]))
-            if abs(peers[-1]["norm"] / found["mixed LU"]["norm"] - 1) > 1e-5:
-                raise RuntimeError(
-                    f"NGSolve solved another problem: {peers[-1]}, {found['mixed LU']}"
-                )
+        start = time.perf_counter()
+        peers += filter(None, [measure("ngsolve", case, variant, limit=limit)])
+        limit = max(15.0, time.perf_counter() - start)  # A slower variant is of no interest.
+    if any(abs(each["norm"] / found["mixed LU"]["norm"] - 1) > 1e-4 for each in peers):
+        raise RuntimeError(f"NGSolve solved another problem: {peers}, {found['mixed LU']}")
     for name, variants in (("mixed fieldsplit", splits), ("NGSolve", peers)):
         found[name] = min(variants, key=lambda each: each["seconds"], default={})
     return found

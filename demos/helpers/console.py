@@ -53,7 +53,7 @@ def on_first_rank[T](work: Callable[[], T]) -> T | None:
     if COMM.rank == 0:
         try:
             result = work()
-        except (ValueError, OSError) as error:
+        except Exception as error:  # Whatever it is, the other ranks must not wait.
             message = str(error)
     if (message := COMM.bcast(message)) is not None:
         fail(message)

@@ -78,6 +78,8 @@ def _read_gmsh(path: Path) -> Domain:
             return _gmsh_arrays(msh_format.parse(path.read_bytes()))
         except ValueError as error:
             raise ValueError(f"Cannot read {path}: {error}.") from None
+        except (IndexError, KeyError):
+            raise ValueError(f"Cannot read {path}: it is damaged. Export it again.") from None
 
     kind, names, points, cells, groups = on_first_rank(load) or (None, None, None, None, {})
     (cell, dim, degree, width), names, numbers = COMM.bcast((kind, names, sorted(groups)))

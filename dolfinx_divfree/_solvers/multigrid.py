@@ -43,18 +43,13 @@ def set_up(solver: PETSc.KSP, system: HybridSystem, options: Options) -> None:
         # Block Jacobi has no eigenvalue above the number of facets of a cell. So this smoother
         # needs no estimate, and is definite on any mesh and partition.
         bounds = 0.15 * facets_of_a_cell, 0.86 * facets_of_a_cell
-        prefix, defaults = (
-            "mg_coarse_",
-            {
-                "mg_levels_ksp_type": "chebyshev",
-                "mg_levels_ksp_chebyshev_eigenvalues": ",".join(map(str, bounds)),
-                "mg_levels_pc_type": "pbjacobi",
-            },
-        )
+        prefix = "mg_coarse_"
+        defaults["mg_levels_ksp_type"], defaults["mg_levels_pc_type"] = "chebyshev", "pbjacobi"
+        defaults["mg_levels_ksp_chebyshev_eigenvalues"] = ",".join(map(str, bounds))
     defaults |= {prefix + key: value for key, value in _GAMG.items()}
     if options.get("pc_type") in ("lu", "cholesky"):
         defaults = {"pc_factor_mat_solver_type": "mumps"}
-    defaults = {**defaults, "ksp_type": "cg", "ksp_max_it": 10_000}
+    defaults["ksp_type"] = "cg"
     if options.get("ksp_type", "cg") == "cg":
         defaults["ksp_norm_type"] = "natural"
     with (
