@@ -92,7 +92,7 @@ class HybridSystem:
         self._base: Array = (source * complex.orientation[:, None]) @ self._particular.T
         if source.any():
             forces -= matvec(self._cell_matrices, self._base)
-        self._base += self._respond(forces)
+        self._base = self._base + self._respond(forces)
 
         given = (boundary[dofs.of_facets] @ reference.to_modes.T)[self._facets] * outward
         mismatch = self._outflows(self._base) - given * self.fixed[self._facets, None]
