@@ -51,10 +51,10 @@ def measure(
 
 
 def fastest(run: Callable[[], Figures]) -> Figures:
-    """Return the fastest of up to five runs begun within 5 s, and the first one's memory."""
+    """Return the fastest of up to five runs begun within 4 s, and the first one's memory."""
     start, runs = time.perf_counter(), [run()]
     memory = COMM.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 1e6
-    while len(runs) < 5 and COMM.bcast(time.perf_counter() - start < 5):
+    while len(runs) < 5 and COMM.bcast(time.perf_counter() - start < 4):
         runs.append(run())
     return min(runs, key=lambda each: each["seconds"]) | {"memory": memory}
 

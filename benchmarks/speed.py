@@ -24,7 +24,7 @@ SUITES = {
         Case("square", 100_000, 2),
         Case("square", 50_000, 3, 1e6),
     ],
-    "spe10": [Case("spe10", 0, 1), Case("spe10", 1, 1), Case("spe10", 0, 2), Case("spe10", 1, 3)],
+    "spe10": [Case("spe10", 0, 1), Case("spe10", 1, 2), Case("spe10", 0, 3)],
 }
 METHODS = ("iterative", "direct", "mixed LU", "mixed fieldsplit", "NGSolve")
 
