@@ -50,7 +50,7 @@ def search_row(name: str, cells: int, degree: int) -> list[str]:
     V0, _ = build(name, cells, degree, "bfs")
     deep = (
         f"{entries_per_column(build(name, cells, degree, 'dfs')[0])[0]:,.0f}"
-        if cells < 3000
+        if cells * degree < 6000
         else ""
     )
     count = V0.function_space.mesh.topology.index_map(3).size_global
