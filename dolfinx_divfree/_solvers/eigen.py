@@ -37,7 +37,8 @@ class EigenProblem:
     Args:
         a: A Hermitian form on ``V``.
         m: A Hermitian positive one.
-        V0: A :class:`DivFreeSpace` or a :class:`CotreeGauge`.
+        V0: A :class:`DivFreeSpace`. On a :class:`CotreeGauge`, a mass form depends on the gauge,
+            so the values are not Maxwell's eigenvalues.
         petsc_options: For SLEPc's EPS (``eps_*``) and for the factorisation.
         petsc_options_prefix: Their prefix, also on the command line.
         form_compiler_options: As in DOLFINx.
