@@ -15,19 +15,21 @@ except ImportError as _error:
 
 if not _dolfinx.__version__.startswith("0.11."):
     raise ImportError(
-        f"dolfinx_divfree needs DOLFINx 0.11, not {_dolfinx.__version__}. Upgrade it, or install "
-        "this package with its extra 'wheels' in a new virtual environment."
+        f"This release of dolfinx_divfree supports DOLFINx 0.11 alone, and {_dolfinx.__file__} is "
+        f"version {_dolfinx.__version__}. Use an environment with DOLFINx 0.11: on x86-64 Linux, "
+        "pip install '.[wheels]' in a checkout brings it into a new one. Keep the other version "
+        "off PYTHONPATH."
     )
 
 from dolfinx_divfree._bases.core import betti_numbers
+from dolfinx_divfree._data.flux_bc import flux_bc
 from dolfinx_divfree._hydroelastic.modes import vibration_modes
-from dolfinx_divfree._mapping.mapping import DofMapping
-from dolfinx_divfree._solvers.eigen import EigenProblem
-from dolfinx_divfree._solvers.linear import LinearProblem
-from dolfinx_divfree._space.divfree import DivFreeSpace
-from dolfinx_divfree._space.flux_bc import flux_bc
-from dolfinx_divfree._space.gauge import CotreeGauge
-from dolfinx_divfree._space.potential import vector_potential
+from dolfinx_divfree._public.divfree import DivFreeSpace
+from dolfinx_divfree._public.eigen import EigenProblem
+from dolfinx_divfree._public.gauge import CotreeGauge
+from dolfinx_divfree._public.linear import LinearProblem
+from dolfinx_divfree._public.mapping import DofMapping
+from dolfinx_divfree._public.potential import vector_potential
 
 __version__ = "0.1.0"
 

@@ -35,3 +35,8 @@ def accumulate(target: Array, rows: IntArray, values: Array, combine: np.ufunc =
     for column in np.ndindex(target.shape[1:]):
         combine.at(target[:, *column], rows, values[:, *column])
     return target
+
+
+def digest(*arrays: Array) -> int:
+    """Return a hash of the arrays' contents."""
+    return hash(tuple(array.tobytes() for array in arrays))

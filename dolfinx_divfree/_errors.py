@@ -1,7 +1,9 @@
 """Errors that every rank raises together, so that none is left waiting."""
 
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 
 from mpi4py import MPI
 
@@ -30,6 +32,11 @@ def shared_failure(comm: MPI.Comm, activity: str) -> Iterator[None]:
         require(comm, False, f"{activity} failed with {type(failure).__name__}: {failure}")
     else:
         require(comm, True, "")
+
+
+def warn(message: str) -> None:
+    """Issue a warning that points at the user's call."""
+    warnings.warn(message, stacklevel=2, skip_file_prefixes=(f"{Path(__file__).parent}/",))
 
 
 def require_choice(name: str, value: object, choices: Sequence[str]) -> None:

@@ -1,4 +1,5 @@
 import gc
+import io
 import os
 from pathlib import Path
 
@@ -7,9 +8,23 @@ from petsc4py import PETSc
 
 import dolfinx.jit
 import pytest
+from _pytest.config import create_terminal_writer
 
 # The meshes are small, so compiling the forms would take longer than running them.
 dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"] = (["-O0", "-g0"], "")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--full", action="store_true", help="run every case on every number of ranks")
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_configure(config):
+    """Let the first rank speak for all. A failure on another is printed below."""
+    if config.getoption("--full"):
+        os.environ["DIVFREE_FULL"] = "1"
+    if MPI.COMM_WORLD.rank and (reporter := config.pluginmanager.get_plugin("terminalreporter")):
+        reporter._tw = create_terminal_writer(config, io.StringIO())
 
 
 def pytest_collection_modifyitems(items):

@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 import ufl
 from oracles import integral, norm
@@ -32,6 +33,7 @@ def test_tutorial_gives_the_mixed_solution_in_three_ways():
     assert norm(found["pressure"] - found["mixed_pressure"], msh) < 1e-10
     assert norm(found["own_flux"] - found["mixed_flux"], msh) < 1e-9
     assert norm(ufl.div(found["rough_flux"]) - found["f"], msh) < 1e-11
+    assert found["well_rate"] == pytest.approx(2 * np.pi / np.log(10), rel=1e-5)
 
 
 def test_interface_examples_do_what_they_say():

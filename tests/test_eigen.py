@@ -54,6 +54,54 @@ def test_tiny_coefficients_and_boundary_conditions_are_respected():
     assert_close(values, dense_spectrum(a, m, V, bcs)[:4], 1e-9)
 
 
+@pytest.mark.parametrize("size", [1, 6])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"eps_type": "lapack"},
+        {"eps_type": "arnoldi", "eps_nev": 9},
+        {"eps_target": 150.0, "st_shift": 150.0, "st_type": "sinvert"},
+        {"ksp_type": "gmres", "ksp_gmres_restart": 300, "pc_type": "jacobi", "ksp_rtol": 1e-2},
+    ],
+)
+def test_options_leave_the_pairs_right(options, size):
+    a, m, V = vorticity_problem(grid_mesh([np.linspace(0, 1, size + 1)] * 2))
+    pairs = EigenProblem(a, m, DivFreeSpace(V), petsc_options=options).solve(3, target=150.0)
+    spectrum = dense_spectrum(a, m, V)
+    assert_close(pairs.values, np.sort(spectrum[np.argsort(np.abs(spectrum - 150))[:3]]), 1e-9)
+    U = np.array([whole(u) for u in pairs.functions]).T
+    assert_close(U.conj().T @ matrix(m) @ U, np.eye(3), 1e-8)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"eps_target": 150}, r"solve\(target=150\)"),
+        ({"-st_shift": 150}, r"solve\(target=150\)"),
+        ({"eps_largest_magnitude": None}, "count and target choose"),
+        ({"eps_interval": "10,200", "eps_all": None}, "count and target choose"),
+        ({"st_type": "cayley"}, "count and target choose"),
+    ],
+)
+def test_options_that_choose_other_eigenvalues_are_refused(options, message):
+    a, m, V = vorticity_problem(box(2, 6, ghost=True))
+    with pytest.raises(ValueError, match=message):
+        EigenProblem(a, m, DivFreeSpace(V), petsc_options=options).solve(3)
+
+
+def test_a_solver_that_cannot_search_again_raises():
+    a, m, V = vorticity_problem(box(2, 6, ghost=True))
+    with pytest.raises(RuntimeError, match="Check petsc_options"):
+        EigenProblem(a, m, DivFreeSpace(V), petsc_options={"eps_type": "subspace"}).solve(3)
+
+
+def test_pairs_of_a_spoilt_operator_fail_the_check():
+    a, m, V = vorticity_problem(box(2, 6, ghost=True))
+    problem = EigenProblem(a, m, DivFreeSpace(V), petsc_options={"st_pc_type": "none"})
+    with pytest.raises(RuntimeError, match="pairs are wrong"):
+        problem.solve(3)
+
+
 def test_failures_raise():
     a, m, V = vorticity_problem(box(2, 6, ghost=True))
     V0, u, v = DivFreeSpace(V), ufl.TrialFunction(V), ufl.TestFunction(V)

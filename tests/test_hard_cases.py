@@ -100,10 +100,11 @@ def spare_communicators():
 @pytest.mark.skipif(
     COMM.size != 2 or not Path("/proc/self").exists(), reason="slow: runs on two ranks, on Linux"
 )
-def test_hundreds_of_problems_leak_neither_memory_nor_communicators():
-    marks = []
+@pytest.mark.parametrize("split", [False, True])
+def test_hundreds_of_problems_leak_neither_memory_nor_communicators(split):
+    marks, comm = [], COMM.Split(0, -COMM.rank) if split else COMM
     for step in range(200):
-        V = fem.functionspace(box(2, 8), ("RT", 2))
+        V = fem.functionspace(box(2, 8, comm=comm), ("RT", 2))
         V0 = DivFreeSpace(V, [flux_bc(V, fixed_facets(V.mesh, "walls"))])
         problem = LinearProblem(*forms(V), V0, method=("direct", "iterative")[step % 2])
         problem.solve()
@@ -113,3 +114,17 @@ def test_hundreds_of_problems_leak_neither_memory_nor_communicators():
             marks.append((resident_megabytes(), spare_communicators()))
     assert marks[1][0] - marks[0][0] < 15
     assert marks[1][1] == marks[0][1]
+
+
+@every_method
+@pytest.mark.skipif(not Path("/proc/self").exists(), reason="needs Linux")
+def test_repeated_solves_leak_no_vectors(method):
+    V = fem.functionspace(box(2, 48), ("RT", 2))
+    problem, marks = LinearProblem(*forms(V), DivFreeSpace(V), method=method, rtol=1e-2), []
+    for step in range(130):
+        problem.solve()
+        if step in (29, 129):
+            gc.collect()
+            marks.append(resident_megabytes())
+    vector_megabytes = 8e-6 * problem.solver.getOperators()[0].getLocalSize()[0]
+    assert marks[1] - marks[0] < 50 * vector_megabytes

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from convergence import errors
 from dolfinx import fem
 from domains import build, voxel_arrays
-from inf_sup import inf_sup
-from sparsity import entries_per_column
+from papers.convergence import errors
+from papers.inf_sup import inf_sup
+from papers.sparsity import entries_per_column
 
 from dolfinx_divfree import DivFreeSpace
 

@@ -196,3 +196,12 @@ def test_import_without_dolfinx_says_how_to_get_it():
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=60)
     assert "needs DOLFINx 0.11" in done.stderr
     assert "[wheels]" in done.stderr
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("version", ["0.10.0", "0.12.0.dev0"])
+def test_import_under_another_dolfinx_names_both_versions(version):
+    code = f"import mpi4py.MPI, dolfinx; dolfinx.__version__ = '{version}'; import dolfinx_divfree"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=60)
+    assert "supports DOLFINx 0.11 alone" in done.stderr
+    assert f"is version {version}." in done.stderr

@@ -1,5 +1,7 @@
 """The members of DivFreeSpace, and flux_bc."""
 
+import re
+
 import numpy as np
 import pytest
 import ufl
@@ -148,6 +150,40 @@ def test_data_that_balance_before_quadrature_are_accepted(dim, degree):
     volumes = vector(ufl.conj(q) * ufl.dx)
     assert np.abs(remainder - remainder.sum() * volumes).max() < 1e-13
     assert abs(remainder.sum()) < 1e-3
+
+
+def wells(msh, kind, rates):
+    """Return two wells as wide as a cell of a 32 x 32 mesh."""
+    h, centres = 1 / 32, [(0.262, 0.271), (0.743, 0.718)]
+
+    def total(x, bump):
+        squares = [((x[0] - a) ** 2 + (x[1] - b) ** 2) / h**2 for a, b in centres]
+        return sum(rate * bump(s) for rate, s in zip(rates, squares, strict=True)) / np.pi / h**2
+
+    if kind == "discs":
+        return total(ufl.SpatialCoordinate(msh), lambda s: ufl.conditional(ufl.real(s) < 1, 1, 0))
+    return lambda x: total(x, lambda s: 100 * np.exp(-100 * s))
+
+
+@pytest.mark.parametrize(
+    ("kind", "rates"), [("discs", (1, -0.8)), ("discs", (1, -1)), ("gaussians", (1, -1))]
+)
+def test_a_source_that_is_spread_gives_a_warning_whose_cure_works(kind, rates):
+    V = fem.functionspace(mesh.create_unit_square(COMM, 32, 32), ("RT", 1))
+    V0 = DivFreeSpace(V, [flux_bc(V, boundary_facets(V.mesh))])
+    with pytest.warns(UserWarning, match="spread evenly.*DG Function") as caught:
+        u = V0.lift(wells(V.mesh, kind, rates))
+    assert caught[0].filename == __file__
+    spread = float(re.search(r"difference, (\S+) or", str(caught[0].message))[1])
+    far = ufl.conditional(ufl.real(ufl.SpatialCoordinate(V.mesh)[0]) < 0.125, 8, 0)
+    assert integral(far * ufl.div(u) * ufl.dx) == pytest.approx(-spread, rel=1e-5)
+
+    f = fem.Function(pressure_space(V))
+    f.interpolate(lambda x: 1.0 * (np.hypot(x[0] - 0.26, x[1] - 0.27) < 1 / 32))
+    sink = fem.Function(f.function_space)
+    sink.interpolate(lambda x: 1.0 * (np.hypot(x[0] - 0.74, x[1] - 0.72) < 1 / 32))
+    f.x.array[:] = f.x.array / integral(f * ufl.dx) - sink.x.array / integral(sink * ufl.dx)
+    assert norm(ufl.div(V0.lift(f)) - f, V.mesh) < 1e-10
 
 
 def test_interpolated_data_are_accepted_with_a_warning_and_gross_errors_are_not():

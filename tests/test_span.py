@@ -107,5 +107,29 @@ def test_betti_numbers_match_image_labelling(seed):
     assert found == (pieces, pieces + voids - euler, voids)
 
 
+@pytest.mark.parametrize(
+    ("periodic", "hole", "betti"),
+    [
+        ((1, 1), False, (1, 2)),
+        ((1, 0), False, (1, 1)),
+        ((1, 1, 1), False, (1, 3, 3)),
+        ((1, 1, 1), True, (1, 3, 3)),
+        ((1, 1, 0), False, (1, 2, 1)),
+        ((1, 0, 0), True, (1, 1, 1)),
+    ],
+)
+def test_opposite_faces_may_be_identified(periodic, hole, betti):
+    dim = len(periodic)
+    points, cells, cell = voxel_arrays(block((5,) * dim, *[(2,) * dim] * hole), jiggle=0)
+    grid = np.indices((6,) * dim).reshape(dim, -1)
+    same = np.ravel_multi_index(tuple(grid % (6 - np.array(periodic))[:, None]), (6,) * dim)
+    msh = build(points, same[cells], cell)
+    assert betti_numbers(msh) == betti
+    V = fem.functionspace(msh, ("RT", 1))
+    # The cells across the seam are turned over, so the kernel is counted from the topology alone.
+    cells, facets = (msh.topology.index_map(d).size_global for d in (dim, dim - 1))
+    assert DivFreeSpace(V).matrix.getSize()[1] == facets - cells + (all(periodic) and not hole)
+
+
 def test_inverted_cells_do_not_spoil_the_basis():
     check(box(3, jiggle=0.9), 2, "walls", "local")

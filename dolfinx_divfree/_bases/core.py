@@ -145,4 +145,6 @@ def betti_numbers(mesh: Mesh) -> tuple[int, ...]:
     if complex.dim == 2:
         return core.num_belts, core.num_generators
     euler = sum((-1) ** dim * each.layout.total for dim, each in enumerate(complex.numbering))
-    return euler + core.num_belts - core.num_generators, core.num_belts, core.num_generators
+    # A piece without boundary, as of a periodic mesh, adds to the last Betti number.
+    pieces = euler + core.num_belts - core.num_generators + core.num_closed_pieces
+    return pieces, core.num_belts, core.num_generators

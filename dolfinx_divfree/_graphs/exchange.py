@@ -1,5 +1,6 @@
 """Moving arrays between ranks. All communication of the graph algorithms passes through here."""
 
+import logging
 from dataclasses import dataclass
 from typing import Self
 
@@ -9,21 +10,8 @@ import numpy as np
 
 from dolfinx_divfree._arrays import Array, BoolArray, IntArray, accumulate
 
-
-@dataclass
-class Traffic:
-    """Running totals for this process, which the scaling benchmark reads.
-
-    Attributes:
-        rounds: Number of exchanges and gathers.
-        largest_gather: Most numbers that any one gather has returned.
-    """
-
-    rounds: int = 0
-    largest_gather: int = 0
-
-
-traffic = Traffic()
+_log = logging.getLogger("dolfinx_divfree.exchange")
+"""At the level DEBUG, one record for each round, with the numbers that it gathers."""
 
 
 @dataclass(frozen=True)
@@ -70,14 +58,13 @@ class Layout:
 def gather(comm: MPI.Comm, rows: Array) -> Array:
     """Return the rows of all ranks, in rank order, on every rank. Collective."""
     gathered = np.concatenate(comm.allgather(rows))
-    traffic.rounds += 1
-    traffic.largest_gather = max(traffic.largest_gather, gathered.size)
+    _log.debug("gather of %d numbers", gathered.size)
     return gathered
 
 
 def anywhere(comm: MPI.Comm, condition: object) -> bool:
     """Return whether the condition holds on some rank. Collective."""
-    traffic.rounds += 1
+    _log.debug("exchange")
     flag = np.array([bool(condition)], dtype=np.int8)
     comm.Allreduce(MPI.IN_PLACE, flag, MPI.MAX)
     return bool(flag[0])
@@ -88,7 +75,7 @@ def send(comm: MPI.Comm, ranks: IntArray, *arrays: Array) -> list[Array]:
     order = np.argsort(ranks, kind="stable")
     parcels = np.split(order, np.searchsorted(ranks[order], np.arange(1, comm.size)))
     received = comm.alltoall([[array[parcel] for array in arrays] for parcel in parcels])
-    traffic.rounds += 1
+    _log.debug("exchange")
     return [np.concatenate(parts) for parts in zip(*received, strict=True)]
 
 
@@ -140,5 +127,5 @@ class Halo:
             [np.ascontiguousarray(rows), counts_out * width, MPI.BYTE],
             [arrived, counts_in * width, MPI.BYTE],
         )
-        traffic.rounds += 1
+        _log.debug("exchange")
         return arrived

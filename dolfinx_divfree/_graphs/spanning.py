@@ -173,7 +173,8 @@ def _in_quotient_forest(mine: IntArray, links: IntArray) -> IntArray:
         return np.empty(0, dtype=np.int64)
     names, ends = np.unique(links, return_inverse=True)
     size = names.size
-    child, parent = ends.reshape(-1, 2).T
+    # Before version 1.15, SciPy's searches take 32-bit indices only.
+    child, parent = ends.astype(np.int32).reshape(-1, 2).T
     graph = sparse.csr_array((np.ones(child.size), (parent, child)), shape=(size, size))
     count, component = csgraph.connected_components(graph, directed=False)
     roots = np.zeros(count, dtype=np.int64)

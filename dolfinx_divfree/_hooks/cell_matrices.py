@@ -2,48 +2,81 @@
 
 import numpy as np
 from dolfinx import fem
-from dolfinx.fem.forms import form_cpp_class
 
-from dolfinx_divfree._arrays import ScalarArray
+from dolfinx_divfree._arrays import IntArray, ScalarArray
+from dolfinx_divfree._graphs.exchange import anywhere, send
+from dolfinx_divfree._hooks import compat
 from dolfinx_divfree._hooks.elements import SCALAR, Dofs
+from dolfinx_divfree._kernels.loader import load
 
 _WITHIN_CELLS = (fem.IntegralType.cell, fem.IntegralType.exterior_facet)
 
 
-def is_cellwise(a: fem.Form, dofs: Dofs) -> bool:
-    """Return whether a form is a sum over the cells of the space's mesh, coupling no two."""
-    offsets = a.ufcx_form.form_integral_offsets
-    used = {kind for kind in fem.IntegralType if offsets[kind.value + 1] > offsets[kind.value]}
-    return a.mesh is dofs.complex.mesh._cpp_object and used <= set(_WITHIN_CELLS)
+def why_not_cellwise(a: fem.Form, dofs: Dofs) -> str:
+    """Return what keeps a form from having cell matrices, or nothing. The same on all ranks."""
+    kernels = compat.kernel_addresses(a)
+    if kernels is None:
+        return "the form has custom kernels, which DOLFINx does not hand out"
+    if compat.unwrapped(a.mesh) is not compat.unwrapped(dofs.complex.mesh):
+        return "the form is an integral over another mesh"
+    if any(kernels[kind] for kind in kernels if kind not in _WITHIN_CELLS):
+        return "the form couples cells, as interior facet integrals do"
+    return ""
 
 
-def cell_matrices(a: fem.Form, dofs: Dofs) -> ScalarArray:
-    """Return the owned cells' matrices in the reference frame: ``(cells, dofs, dofs)``. Collective.
+class CellMatrices:
+    """A cell-wise form with its current data, tabulated a few cells at a time.
 
-    A kernel only adds numbers to an array. So DOLFINx runs the kernels of ``a`` as those of a
-    linear form on a DG0 space with one component for each entry, and no sparse matrix is built.
+    Construction is collective. What a rank integrates over a ghost cell goes to that cell's owner.
     """
-    mesh, size, compiled = dofs.complex.mesh, dofs.element.dim, a.ufcx_form
-    entries = fem.functionspace(mesh, ("DG", 0, (size * size,)))
-    integrals: dict[fem.IntegralType, list[tuple]] = {}
-    for kind in _WITHIN_CELLS:
-        first, last = (compiled.form_integral_offsets[kind.value + i] for i in (0, 1))
-        for index in range(last - first):
-            kernel = getattr(
-                compiled.form_integrals[first + index], f"tabulate_tensor_{np.dtype(SCALAR)}"
-            )
-            address = int(a.module.ffi.cast("uintptr_t", kernel))
-            domain = a._cpp_object.domains(kind, index).ravel()
-            integrals.setdefault(kind, []).append((index, address, domain, np.empty(0, np.int8)))
-    permutes = a._cpp_object.needs_facet_permutations
-    form = form_cpp_class(SCALAR)(
-        [entries._cpp_object], integrals, [], [], permutes, [], mesh._cpp_object
-    )
 
-    nodes = entries.dofmap.list[:, 0]
-    values = np.zeros((nodes.size, size, size), dtype=SCALAR)
-    fem.assemble_vector(
-        values.reshape(-1), fem.Form(form), fem.pack_constants(a), fem.pack_coefficients(a)
-    )
-    owned = nodes[: dofs.complex.num_cells]
-    return values[: owned.size] if np.array_equal(owned, np.arange(owned.size)) else values[owned]
+    def __init__(self, a: fem.Form, dofs: Dofs) -> None:
+        complex = self._complex = dofs.complex
+        self._size, self._library = dofs.element.dim, load(complex.comm, "tabulate")
+        self._constants = fem.pack_constants(a)
+        self._permutations = None
+        if anywhere(complex.comm, compat.needs_facet_permutations(a)):
+            self._permutations = complex.mesh.topology.get_facet_permutations()
+        kernels = compat.kernel_addresses(a) or {}
+        self._integrals = [
+            _Integral(kernels[kind][index], compat.integration_entities(a, kind, index), values)
+            for (kind, index), values in fem.pack_coefficients(a).items()
+        ]
+
+        ids, owned = complex.numbering[-1].ids, complex.num_cells
+        ghosts, matrices = np.empty(0, dtype=np.int64), self._tabulate(slice(0, 0))
+        if any(each.cells[-1:] >= owned for each in self._integrals if each.cells.size):
+            ghosts, matrices = ids[owned:], self._tabulate(slice(owned, ids.size))
+        cells, self._arrived = send(complex.comm, complex.cells.owner(ghosts), ghosts, matrices)
+        self._arrived_cells = cells - complex.cells.start
+
+    def __getitem__(self, cells: slice) -> ScalarArray:
+        """Return the matrices of a range of owned cells, in the reference frame."""
+        matrices = self._tabulate(cells)
+        inside = (self._arrived_cells >= cells.start) & (self._arrived_cells < cells.stop)
+        np.add.at(matrices, self._arrived_cells[inside] - cells.start, self._arrived[inside])
+        return matrices
+
+    def _tabulate(self, cells: slice) -> ScalarArray:
+        geometry = self._complex.mesh.geometry
+        matrices = np.zeros((cells.stop - cells.start, self._size, self._size), dtype=SCALAR)
+        for each in self._integrals:
+            first, last = np.searchsorted(each.cells, np.array([cells.start, cells.stop], np.int32))
+            self._library.tabulate(
+                *(each.kernel, last - first, each.order[first:last], each.entities),
+                *(each.entities.ndim, each.coefficients, each.coefficients.shape[-1]),
+                *(self._constants, geometry.x, geometry.dofmaps[0], geometry.dofmaps[0].shape[1]),
+                *(self._permutations, self._complex.cell_facets.shape[1]),
+                *(cells.start, self._size**2, matrices),
+            )
+        return matrices
+
+
+class _Integral:
+    """A kernel with its entities and their packed coefficients; ``order`` sorts them by cell."""
+
+    def __init__(self, kernel: int, entities: IntArray, coefficients: ScalarArray) -> None:
+        self.kernel, self.entities, self.coefficients = kernel, entities, coefficients
+        cells = entities if entities.ndim == 1 else entities[:, 0]
+        self.order = np.argsort(cells, kind="stable")
+        self.cells = cells[self.order]

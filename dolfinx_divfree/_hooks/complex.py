@@ -6,7 +6,7 @@ import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from dolfinx_divfree._arrays import BoolArray, FloatArray, IntArray, chunks
+from dolfinx_divfree._arrays import BoolArray, FloatArray, IntArray, chunks, digest
 from dolfinx_divfree._errors import require
 from dolfinx_divfree._graphs.exchange import Halo, anywhere
 from dolfinx_divfree._graphs.forest import GROUND
@@ -53,6 +53,8 @@ class CellComplex:
         self.num_cells = self.cells.size
         self.cell_facets = self.cell_entities(self.dim - 1)
         self._orient()
+        self._oriented_at = digest(mesh.geometry.x)
+        self._counted_at: int | None = None
 
     def cell_entities(self, dim: int) -> IntArray:
         """Return the local entities of one dimension in each local cell."""
@@ -119,14 +121,31 @@ class CellComplex:
             ]
         return values
 
+    def is_mirrored(self) -> bool:
+        """Return whether the mesh has since been moved so that :attr:`orientation` is wrong.
+
+        Collective.
+        """
+        state = digest(self.mesh.geometry.x)
+        if anywhere(self.comm, state != self._oriented_at):
+            now = CellComplex(self.mesh).orientation
+            if anywhere(self.comm, (now != self.orientation).any()):
+                return True
+            self._oriented_at = state
+        return False
+
     def count_inverted(self) -> int:
         """Return how many cells, on all ranks, are inside out at some vertex. Collective."""
-        count = 0
-        for cells in chunks(self.num_cells, 64):
-            jacobian = geometry.jacobians(self.mesh, cells, self.reference.vertices)
-            volumes = geometry.determinants(jacobian) * self.orientation[cells, None]
-            count += int((volumes.min(axis=1) < 0).sum())
-        return int(self.comm.allreduce(count))
+        state = digest(self.mesh.geometry.x)
+        if anywhere(self.comm, state != self._counted_at):
+            orientation = (CellComplex(self.mesh) if self.is_mirrored() else self).orientation
+            count = 0
+            for cells in chunks(self.num_cells, 64):
+                jacobian = geometry.jacobians(self.mesh, cells, self.reference.vertices)
+                volumes = geometry.determinants(jacobian) * orientation[cells, None]
+                count += int((volumes.min(axis=1) < 0).sum())
+            self._counted_at, self._inverted = state, int(self.comm.allreduce(count))
+        return self._inverted
 
     def _orient(self) -> None:
         frames = self.facet_frames(slice(self.num_cells))

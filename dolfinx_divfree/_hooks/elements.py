@@ -7,6 +7,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_divfree._arrays import Array, IntArray, ScalarArray
+from dolfinx_divfree._hooks import compat
 from dolfinx_divfree._hooks.complex import CellComplex
 from dolfinx_divfree._hooks.numbering import Numbering
 
@@ -71,15 +72,15 @@ class Dofs:
         """Refuse anything but a Function in this space, of PETSc's scalar type."""
         if not isinstance(u, fem.Function):
             raise TypeError(f"{name} must be a dolfinx.fem.Function, not {type(u).__name__}.")
-        if not self.is_space(u.function_space._cpp_object):
+        if not self.is_space(u.function_space):
             raise ValueError(f"{name} is a Function on another space. Interpolate it into V first.")
         check_dtype(u.dtype, name)
 
-    def is_space(self, cpp_space: object) -> bool:
-        """Return whether a C++ function space has the same mesh, element and dofs as ``V``."""
-        V = self.V._cpp_object
-        return cpp_space is V or all(
-            getattr(cpp_space, part) is getattr(V, part) for part in ("mesh", "element", "dofmap")
+    def is_space(self, space: object) -> bool:
+        """Return whether a function space has the same mesh, element and dofs as ``V``."""
+        V, other = compat.unwrapped(self.V), compat.unwrapped(space)
+        return other is V or all(
+            getattr(other, part) is getattr(V, part) for part in ("mesh", "element", "dofmap")
         )
 
     def transform(self, operation: str, values: Array, permutations: Array) -> Array:

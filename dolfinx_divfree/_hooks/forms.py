@@ -1,5 +1,6 @@
 """Compiling, checking and assembling a user's forms."""
 
+from numbers import Number
 from typing import Any
 
 from petsc4py import PETSc
@@ -9,8 +10,9 @@ import ufl
 from dolfinx import fem
 from scipy import sparse
 
-from dolfinx_divfree._arrays import Array, ScalarArray
+from dolfinx_divfree._arrays import Array, ScalarArray, digest
 from dolfinx_divfree._errors import require
+from dolfinx_divfree._hooks import compat
 from dolfinx_divfree._hooks.elements import SCALAR, Dofs, check_dtype
 from dolfinx_divfree._hooks.matrices import matrix_from_rows
 
@@ -23,10 +25,8 @@ def compile_form(form: AnyForm, dofs: Dofs, rank: int, name: str, **options: Any
     if isinstance(form, fem.Form):
         check_dtype(form.dtype, name)
         spaces = list(form.function_spaces)
-    elif isinstance(form, ufl.Form):
-        spaces = [argument.ufl_function_space()._cpp_object for argument in form.arguments()]
-        for data in (*form.coefficients(), *form.constants()):
-            check_dtype(data.dtype, f"A coefficient of {name}")
+    elif isinstance(form, ufl.Form | ufl.ZeroBaseForm):
+        spaces = [argument.ufl_function_space() for argument in form.arguments()]
     else:
         raise TypeError(f"{name} must be a {kind} UFL form, not {type(form).__name__}.")
     if len(spaces) != rank:
@@ -40,17 +40,69 @@ def compile_form(form: AnyForm, dofs: Dofs, rank: int, name: str, **options: Any
             "the V that the subspace was built on, and of V alone."
         )
     if isinstance(form, fem.Form):
+        _require_every_subdomain(form, dofs, name)
         return form
-    if form.integrals_by_type("interior_facet"):
-        complex = dofs.complex
-        sides = np.bincount(complex.cell_facets.ravel(), minlength=complex.facets.ids.size)
-        require(
-            complex.comm,
-            ((sides == 2) | complex.on_boundary)[: complex.facets.layout.size].all(),
-            f"{name} has interior facet integrals, which need ghost cells in parallel. Create the "
-            "mesh with GhostMode.shared_facet.",
-        )
+    if isinstance(form, ufl.Form):
+        for data in (*form.coefficients(), *form.constants()):
+            check_dtype(data.dtype, f"A coefficient of {name}")
+        if form.integrals_by_type("interior_facet"):
+            _require_ghost_cells(dofs, name)
+        form = _with_every_subdomain(form)
     return fem.form(form, dtype=SCALAR, **options)
+
+
+def compile_load(L: AnyForm | None, dofs: Dofs, **options: Any) -> fem.Form:
+    """Return the compiled linear form, for which any way of writing zero will do. Collective."""
+    if isinstance(L, ufl.Form | ufl.ZeroBaseForm):
+        integrals = L.integrals() if isinstance(L, ufl.Form) else ()
+        is_zero = not L.arguments() and all(each.integrand() == 0 for each in integrals)
+    else:
+        is_zero = L is None or (isinstance(L, Number | ufl.constantvalue.Zero) and L == 0)
+    zero = ufl.ZeroBaseForm((ufl.TestFunction(dofs.V),))
+    return compile_form(zero if is_zero else L, dofs, 1, "L", **options)
+
+
+def _require_ghost_cells(dofs: Dofs, name: str) -> None:
+    complex = dofs.complex
+    sides = np.bincount(complex.cell_facets.ravel(), minlength=complex.facets.ids.size)
+    require(
+        complex.comm,
+        ((sides == 2) | complex.on_boundary)[: complex.facets.layout.size].all(),
+        f"{name} has interior facet integrals, which need ghost cells in parallel. Create the "
+        "mesh with GhostMode.shared_facet.",
+    )
+
+
+def _with_every_subdomain(form: ufl.Form) -> ufl.Form:
+    """Add an empty entry for each subdomain that a rank's list leaves out, as DOLFINx needs."""
+    completed: dict[int, list[tuple[int, Array]]] = {}
+    integrals = []
+    for integral in form.integrals():
+        if isinstance(given := integral.subdomain_data(), list):
+            data = completed.setdefault(id(given), list(given))
+            numbers = set(np.atleast_1d(integral.subdomain_id()).tolist())
+            missing = numbers - {"everywhere", "otherwise", *(number for number, _ in data)}
+            data += [(number, np.empty(0, dtype=np.int32)) for number in sorted(missing)]
+            integral = integral.reconstruct(subdomain_data=data)
+        integrals.append(integral)
+    return ufl.Form(integrals) if completed else form
+
+
+def _require_every_subdomain(form: fem.Form, dofs: Dofs, name: str) -> None:
+    """Refuse a form that DOLFINx cannot assemble, as its integrals are numbered with gaps."""
+    complete = True
+    try:
+        for kind in form.integral_types:
+            for index in range(form.num_integrals(kind, 0)):
+                compat.integration_entities(form, kind, index)
+    except RuntimeError:
+        complete = False
+    require(
+        dofs.complex.comm,
+        complete,
+        f"The subdomain_data of {name} leave out a subdomain on some rank. List it there with an "
+        "empty array, or pass the UFL form.",
+    )
 
 
 def require_finite(dofs: Dofs, values: Array, name: str) -> None:
@@ -93,6 +145,4 @@ def assemble_rows(a: fem.Form) -> sparse.csr_array:
 
 def fingerprint(form: fem.Form) -> int:
     """Return a hash of all that the form's values depend on, on this rank."""
-    arrays = [form.mesh.geometry.x, fem.pack_constants(form)]
-    arrays += [u.x.array for u in form._cpp_object.coefficients]
-    return hash(tuple(array.tobytes() for array in arrays))
+    return digest(form.mesh.geometry.x, fem.pack_constants(form), *compat.coefficient_values(form))

@@ -12,18 +12,23 @@ from dolfinx_divfree._graphs.entries import Entries
 from dolfinx_divfree._graphs.exchange import Layout
 
 INDEX_LIMIT = int(np.iinfo(PETSc.IntType).max)
+_lasting_comms: list[MPI.Comm] = [MPI.COMM_WORLD]
 
 
 def petsc_comm(comm: MPI.Comm) -> MPI.Comm:
     """Return the communicator for new PETSc objects, and free its dead ones. Collective.
 
     In parallel, petsc4py parks a dropped object on its communicator until a collective clean-up.
-    Each mesh has its own copy of the world, on which no later call would ever clean up.
+    Each mesh has a communicator of its own, on which no later call would ever clean up. So all
+    meshes on the same ranks share one that is never freed.
     """
-    if MPI.Comm.Compare(comm, MPI.COMM_WORLD) == MPI.CONGRUENT:
-        comm = MPI.COMM_WORLD
-    PETSc.garbage_cleanup(comm)
-    return comm
+    for lasting in _lasting_comms:
+        if MPI.Comm.Compare(comm, lasting) in (MPI.IDENT, MPI.CONGRUENT):
+            break
+    else:
+        _lasting_comms.append(lasting := comm.Dup())
+    PETSc.garbage_cleanup(lasting)
+    return lasting
 
 
 def require_indexable(comm: MPI.Comm, count: int, what: str) -> None:

@@ -3,24 +3,23 @@
 from petsc4py import PETSc
 
 import numpy as np
-import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, exterior_facet_indices
 
 from dolfinx_divfree._arrays import Array, FloatArray, ScalarArray
+from dolfinx_divfree._constraints.divergence import Divergence
+from dolfinx_divfree._data.flux_bc import flux_bc
+from dolfinx_divfree._data.traces import FacetRule
 from dolfinx_divfree._graphs.entries import Entries
 from dolfinx_divfree._graphs.exchange import Layout
 from dolfinx_divfree._hooks import geometry
 from dolfinx_divfree._hooks.elements import SCALAR
+from dolfinx_divfree._hooks.fluxes import FluxDofs
 from dolfinx_divfree._hooks.matrices import matrix_from_entries, multiply
 from dolfinx_divfree._hooks.numbering import Numbering
 from dolfinx_divfree._hydroelastic.parts import Part
 from dolfinx_divfree._hydroelastic.solid import Solid
-from dolfinx_divfree._solvers.direct import ReducedSystem
-from dolfinx_divfree._solvers.options import new_solver
-from dolfinx_divfree._space.divfree import DivFreeSpace
-from dolfinx_divfree._space.flux_bc import flux_bc
-from dolfinx_divfree._space.traces import FacetRule
+from dolfinx_divfree._problems.projection import factored_mass
 
 
 class Fluid:
@@ -41,16 +40,13 @@ class Fluid:
     ) -> None:
         V = fem.functionspace(part.mesh, ("RT", solid.space.ufl_element().degree))
         part.mesh.topology.create_connectivity(mesh.topology.dim - 1, mesh.topology.dim)
-        space = DivFreeSpace(
-            V, [flux_bc(V, exterior_facet_indices(part.mesh.topology))], basis=basis
-        )
-        self.dofs, self._sweeps, self._solid = space._dofs, space._sweeps, solid
+        walls = flux_bc(V, exterior_facet_indices(part.mesh.topology))
+        constraint = Divergence(FluxDofs(V, "vibration_modes"), [walls], basis)
+        self.dofs, self._sweeps, self._solid = constraint.dofs, constraint.sweeps, solid
         self._interface = self._interface_matrix(mesh, part, solid_part)
         self._compression = self._compression_basis(compressible)
         self.size = self._compression.shape[0] * self._compression.shape[2]
-        mass = ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
-        self._system = ReducedSystem(fem.form(mass, dtype=SCALAR), space)
-        self._system.factor(new_solver(space.matrix.comm, "divfree_fluid_"), {})
+        self._system, self._method = factored_mass(constraint, "divfree_fluid_")
 
     def follow(self, state: Array) -> tuple[ScalarArray, ScalarArray]:
         """Return the displacement of least norm and its momentum, on the local dofs."""
@@ -59,7 +55,7 @@ class Fluid:
         cells, _, width = self._compression.shape
         divergence = np.einsum("cij,cj->ci", self._compression, state[split:].reshape(cells, width))
         self._sweeps.correct(u, divergence)
-        u = self._system.solve(u, dofs.zeros())
+        u = self._method.minimise(u, dofs.zeros())
         return u, self._system.residual(u, dofs.zeros())
 
     def potential(self, momentum: Array) -> ScalarArray:

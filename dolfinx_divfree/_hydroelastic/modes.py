@@ -5,22 +5,24 @@ and applications", with the interface condition built into the fluid's basis.
 """
 
 import logging
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
+from typing import Any
 
 import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from dolfinx_divfree._algebra.lanczos import require_count
+from dolfinx_divfree._algebra.options import Options
 from dolfinx_divfree._arrays import Array, FloatArray
 from dolfinx_divfree._errors import require_choice
 from dolfinx_divfree._hydroelastic.fluid import Fluid
 from dolfinx_divfree._hydroelastic.parts import split
 from dolfinx_divfree._hydroelastic.pencil import Pencil
 from dolfinx_divfree._hydroelastic.solid import Solid
-from dolfinx_divfree._solvers.lanczos import require_count
-from dolfinx_divfree._solvers.options import Options
 
 _log = logging.getLogger("dolfinx_divfree")
 
@@ -58,7 +60,7 @@ def vibration_modes(
     basis: str = "local",
     sound_speed: float | None = None,
     dry: bool = False,
-    petsc_options: Options | None = None,
+    petsc_options: Mapping[str, Any] | None = None,
 ) -> VibrationModes:
     """Return the lowest modes of non-zero frequency. Collective.
 
@@ -96,7 +98,7 @@ def vibration_modes(
     # In these units, the solid's modulus and density are 1.
     ratio, speed = fluid_density / solid_density, np.sqrt(young / solid_density)
     bulk = np.full(fluid.size, ratio * ((sound_speed or 0.0) / speed) ** 2)
-    pencil = Pencil(solid, bulk, dict(petsc_options or {}))
+    pencil = Pencil(solid, bulk, Options("divfree_modes_", petsc_options))
     _log.info("Factored the solid")
 
     def mass(state: Array) -> Array:

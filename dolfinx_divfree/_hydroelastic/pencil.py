@@ -4,15 +4,14 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from dolfinx_divfree._algebra.factor import Factor
+from dolfinx_divfree._algebra.krylov import Action, new_solver
+from dolfinx_divfree._algebra.lanczos import eigenpairs
+from dolfinx_divfree._algebra.options import Options
 from dolfinx_divfree._arrays import Array, FloatArray
 from dolfinx_divfree._hooks.matrices import multiply
 from dolfinx_divfree._hydroelastic.admissible import Admissible, Operator
 from dolfinx_divfree._hydroelastic.solid import Solid
-from dolfinx_divfree._solvers.factor import Factor
-from dolfinx_divfree._solvers.lanczos import Action, eigenpairs
-from dolfinx_divfree._solvers.options import Options, new_solver
-
-_PREFIX = "divfree_modes_"
 
 
 class Pencil:
@@ -24,7 +23,7 @@ class Pencil:
     def __init__(self, solid: Solid, bulk: FloatArray, options: Options) -> None:
         self._solid, self._bulk, self._options = solid, bulk, options
         self._comm = solid.layout.comm
-        self._factor = Factor(new_solver(solid.stiffness.comm, _PREFIX), solid.stiffness, options)
+        self._factor = Factor(new_solver(self._comm, options), solid.stiffness, options)
 
     def solid_mass(self, state: Array) -> Array:
         """Apply the mass of the solid alone."""
@@ -46,7 +45,7 @@ class Pencil:
         scale = ratios.norm(PETSc.NormType.INFINITY)
         A = self._shell(lambda w: admissible.project_force(mass(admissible.project(w))) / scale)
         values, vectors = eigenpairs(
-            A, self._shell(self._stiffness), self._compliance, count, None, _PREFIX, self._options
+            A, self._shell(self._stiffness), self._compliance, count, None, self._options
         )
         if not (physical := values > 1e-12 * max(values[-1], 1)).all():
             raise ValueError(

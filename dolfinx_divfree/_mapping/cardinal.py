@@ -49,6 +49,7 @@ class CardinalDofs:
         ranks: The place of each vertex of each local cell in the global order.
         slots: Local index of each moment or weight of each local cell.
         classes: The cells, by the order of their vertices.
+        scale: Each local moment or weight on its cell, over the same on the reference cell.
     """
 
     def __init__(self, dofs: Dofs, kind: str) -> None:
@@ -68,6 +69,9 @@ class CardinalDofs:
 
         codes = self.ranks @ 4 ** np.arange(complex.dim + 1)
         self.classes = [self._class_of(np.flatnonzero(codes == code)) for code in np.unique(codes)]
+        determinants = complex.jacobian_determinants()
+        self._negative = determinants < 0
+        self.scale = self._scale_for(determinants)
 
     @cached_property
     def forward(self) -> PETSc.Mat:
@@ -76,9 +80,10 @@ class CardinalDofs:
         entries = self.entries(dofs, self.slots, dofs.of_cells, lambda each: each.forward)
         values = entries.values * self.scale[entries.rows]
         ids = dofs.numbering.ids
-        return matrix_from_entries(
-            layout, layout, Entries(ids[entries.rows], ids[entries.columns], values)
-        )
+        entries = Entries(ids[entries.rows], ids[entries.columns], values)
+        matrix = matrix_from_entries(layout, layout, entries)
+        self._row_factors = matrix.createVecLeft()
+        return matrix
 
     @cached_property
     def backward(self) -> PETSc.Mat:
@@ -135,16 +140,31 @@ class CardinalDofs:
             passed[np.array(entities, dtype=np.int64)] = [test(label) for label in inside]
         return passed
 
-    @cached_property
-    def scale(self) -> FloatArray:
-        """Each local moment or weight on its cell, over the same on the reference cell."""
+    def follow_geometry(self) -> None:
+        """Rescale the dofs inside the cells if the mesh has moved. This needs no communication."""
+        scale = self._scale_for(self.dofs.complex.jacobian_determinants())
+        change, self.scale = (scale / self.scale)[: self.dofs.numbering.layout.size], scale
+        if (change == 1).all():
+            return
+        if "forward" in vars(self):
+            self._row_factors.array[:] = change
+            self.forward.diagonalScale(self._row_factors)
+        if "backward" in vars(self):
+            # The cardinal functions inside an owned cell have no entry on another rank.
+            block = self.backward.getDiagonalBlock()
+            factors = block.createVecRight()
+            factors.array[:] = 1 / change
+            block.diagonalScale(None, factors)
+
+    def _scale_for(self, determinants: FloatArray) -> FloatArray:
         dofs, complex = self.dofs, self.dofs.complex
         scale = np.ones(dofs.numbering.ids.size)
         inside = self.of_entities(complex.dim)[: complex.num_cells]
         if dofs.family == "DG":
-            scale[inside] = np.abs(complex.jacobian_determinants())[:, None]
+            scale[inside] = np.abs(determinants)[:, None]
         elif dofs.family != "Lagrange" and self.kind == "moments":
-            scale[inside] = complex.orientation[:, None]
+            turned = (determinants < 0) != self._negative
+            scale[inside] = np.where(turned, -complex.orientation, complex.orientation)[:, None]
         return scale
 
     def _class_of(self, cells: IntArray) -> CellClass:

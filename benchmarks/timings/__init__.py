@@ -1,0 +1,1 @@
+"""Time and memory, against other solvers and against the size."""

@@ -1,0 +1,191 @@
+"""One measurement in a process of its own, so that the peak memory is that of one method."""
+
+import json
+import logging
+import resource
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import astuple
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import dolfinx.jit
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.fem import petsc
+
+from dolfinx_divfree import DivFreeSpace, LinearProblem
+from timings.cases import Case
+from timings.mixed import Mixed
+from timings.ngsolve_peer import Hybridised
+
+# NGSolve's kernels use the processor's vector units, so let those of DOLFINx do so too.
+dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"] = (["-O3", "-march=native"], "")
+
+COMM = MPI.COMM_WORLD
+ERROR = 1e-6
+REFERENCE = Path("output/reference.npy")
+STAGES = ("Basis", "Assemble", "Reduce", "SetUp", "Tree", "Solve")
+
+type Figures = dict[str, Any]
+
+
+class Traffic(logging.Handler):
+    """Counts the rounds of communication that the package logs."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.rounds = self.largest_gather = 0
+        logger = logging.getLogger("dolfinx_divfree.exchange")
+        logger.setLevel(logging.DEBUG)
+        logger.addHandler(self)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        """Count one round."""
+        self.rounds += 1
+        self.largest_gather = max((self.largest_gather, *record.args))
+
+
+def measure(
+    task: str, case: Case, *arguments: object, ranks: int = 1, limit: float = 900
+) -> Figures:
+    """Run one of the functions below in a new process. Return nothing if it exceeds ``limit`` s."""
+    launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
+    command = [*launcher, sys.executable, __file__, json.dumps([task, astuple(case), arguments])]
+    try:
+        done = subprocess.run(command, stdout=subprocess.PIPE, text=True, timeout=limit, check=True)
+    except subprocess.TimeoutExpired:
+        return {}
+    print("Measured", task, *astuple(case), *arguments, file=sys.stderr)
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def fastest(run: Callable[[], Figures]) -> Figures:
+    """Return the fastest of up to five runs begun within 4 s, and the first one's memory."""
+    start, runs = time.perf_counter(), [run()]
+    memory = COMM.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 1e6
+    while len(runs) < 5 and COMM.bcast(time.perf_counter() - start < 4):
+        runs.append(run())
+    return min(runs, key=lambda each: each["seconds"]) | {"memory": memory}
+
+
+def timed(work: Callable[[], Any]) -> tuple[Any, float]:
+    """Return the result of collective work, and its seconds."""
+    COMM.barrier()
+    start = time.perf_counter()
+    result = work()
+    return result, COMM.allreduce(time.perf_counter() - start, MPI.MAX)
+
+
+class Darcy:
+    """A case with its space and forms, and the energy norm."""
+
+    def __init__(self, case: Case) -> None:
+        self.V = fem.functionspace(case.mesh(), ("RT", case.degree))
+        self.a, self.L = case.forms(self.V)
+        self._w = fem.Function(self.V)
+        self._energy = fem.form(ufl.action(ufl.action(self.a, self._w), self._w))
+
+    def norm(self, flux: np.ndarray) -> float:
+        """Return the energy norm, on one rank."""
+        self._w.x.array[:] = flux
+        return float(np.sqrt(abs(fem.assemble_scalar(self._energy))))
+
+    def error(self, flux: np.ndarray) -> float:
+        """Return the relative distance from the solution that :func:`lu` saved."""
+        reference = np.load(REFERENCE)
+        return self.norm(flux - reference) / self.norm(reference)
+
+
+def lu(case: Case) -> Figures:
+    """Solve the mixed system by LU, and save the flux."""
+    darcy = Darcy(case)
+    system = Mixed(darcy.V, darcy.a, darcy.L)
+
+    def run() -> Figures:
+        flux, _, seconds = system.solve()
+        np.save(REFERENCE, flux)
+        return {"seconds": seconds}
+
+    (resistance,) = darcy.a.coefficients()
+    unit = np.exp(np.log(resistance.x.array).mean())
+    return fastest(run) | {"norm": darcy.norm(np.load(REFERENCE)) * unit**0.5}
+
+
+def fieldsplit(case: Case, variant: str) -> Figures:
+    """Solve the mixed system by GMRES, up to the first iterate that is accurate enough."""
+    darcy = Darcy(case)
+    system = Mixed(darcy.V, darcy.a, darcy.L)
+
+    def run() -> Figures:
+        flux, iterations, seconds = system.solve(variant, lambda flux: darcy.error(flux) <= ERROR)
+        return {"seconds": seconds, "iterations": iterations, "error": darcy.error(flux)}
+
+    return fastest(run)
+
+
+def ngsolve(case: Case, variant: str) -> Figures:
+    """Solve with NGSolve, up to the first iterate that is accurate enough."""
+    peer, keys = Hybridised(case, variant), ("seconds", "iterations", "norm")
+    return fastest(lambda: dict(zip(keys, peer.run(ERROR), strict=True)))
+
+
+def mass(case: Case) -> Figures:
+    """Assemble the RT mass matrix with DOLFINx."""
+    V = fem.functionspace(case.mesh(), ("RT", case.degree))
+    form = fem.form(ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx)
+
+    def assemble() -> None:
+        matrix = petsc.assemble_matrix(form)
+        matrix.assemble()
+        matrix.destroy()
+
+    return fastest(lambda: {"seconds": timed(assemble)[1]})
+
+
+def reduced(case: Case, method: str, with_error: bool = False) -> Figures:
+    """Build the basis and solve with this package, which stops by its own test."""
+    darcy = Darcy(case)
+    a, L = fem.form(darcy.a), fem.form(darcy.L)
+    PETSc.Log.begin()
+    builds, solves, traffic = [], [], Traffic()
+
+    def stages() -> np.ndarray:
+        return np.array(
+            [PETSc.Log.Event(f"DivFree{name}").getPerfInfo()["time"] for name in STAGES]
+        )
+
+    def run() -> Figures:
+        traffic.rounds, before = 0, stages()
+        V0, build = timed(lambda: DivFreeSpace(darcy.V))
+        rounds = traffic.rounds
+        problem, setting = timed(lambda: LinearProblem(a, L, V0, method=method, rtol=ERROR))
+        flux, solve = timed(problem.solve)
+        builds.append(build)
+        solves.append(setting + solve)
+        return {
+            "seconds": build + setting + solve,
+            "stages": (stages() - before).tolist(),
+            "iterations": problem.solver.getIterationNumber(),
+            "error": darcy.error(flux.x.array) if with_error else None,
+            "cells": darcy.V.mesh.topology.index_map(darcy.V.mesh.topology.dim).size_global,
+            "dofs": V0.matrix.getSize()[0],
+            "entries": V0.matrix.getInfo()["nz_used"] / V0.dim,
+            "rounds": [rounds, traffic.rounds - rounds],
+            "gather": traffic.largest_gather,
+        }
+
+    return fastest(run) | {"build": min(builds), "solve": min(solves)}
+
+
+if __name__ == "__main__":
+    task, fields, arguments = json.loads(sys.argv[1])
+    figures = globals()[task](Case(*fields), *arguments)
+    if COMM.rank == 0:
+        print(json.dumps(figures))

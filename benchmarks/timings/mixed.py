@@ -1,0 +1,105 @@
+"""The mixed system in plain DOLFINx, solved by MUMPS LU or by a Schur fieldsplit."""
+
+import time
+from collections.abc import Callable
+
+from mpi4py import MPI  # noqa: F401
+from petsc4py import PETSc
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.fem import petsc
+
+_LU = {
+    "ksp_type": "preonly",
+    "pc_type": "lu",
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_14": 100,
+    "ksp_error_if_not_converged": True,
+}
+_FIELDSPLIT = {
+    "ksp_type": "gmres",
+    "ksp_gmres_restart": 100,
+    "ksp_max_it": 400,
+    "pc_type": "fieldsplit",
+    "pc_fieldsplit_type": "schur",
+    "pc_fieldsplit_schur_precondition": "selfp",
+    "fieldsplit_u_ksp_type": "preonly",
+    "fieldsplit_u_pc_type": "icc",
+    "fieldsplit_p_ksp_type": "preonly",
+    "fieldsplit_p_pc_type": "gamg",
+    "fieldsplit_p_pc_gamg_threshold": 0.02,
+    "fieldsplit_p_pc_gamg_threshold_scale": 0.3,
+    "fieldsplit_p_pc_gamg_aggressive_coarsening": 2,
+    "fieldsplit_p_pc_gamg_coarse_eq_limit": 500,
+    "fieldsplit_p_mg_levels_ksp_type": "richardson",
+    "fieldsplit_p_mg_levels_ksp_max_it": 1,
+    "fieldsplit_p_mg_levels_pc_type": "sor",
+}
+VARIANTS = ("full", "upper")
+"""The Schur factorisations. The benchmark tries each and keeps the fastest."""
+
+
+class Mixed:
+    """Compiled forms of the saddle-point system, on one rank."""
+
+    def __init__(self, V: fem.FunctionSpace, a: ufl.Form, L: ufl.Form) -> None:
+        Q = fem.functionspace(V.mesh, ("DG", V.ufl_element().degree - 1))
+        u, v, p, q = (kind(S) for S in (V, Q) for kind in (ufl.TrialFunction, ufl.TestFunction))
+        # Blocks of like size keep the solvers' absolute thresholds out of play.
+        (resistance,) = a.coefficients()
+        unit = fem.Constant(V.mesh, np.exp(-np.log(resistance.x.array).mean()))
+        gradient, divergence = ufl.inner(p, ufl.div(v)) * ufl.dx, ufl.inner(ufl.div(u), q) * ufl.dx
+        self._blocks = fem.form([[unit * a, -gradient], [-divergence, None]])
+        self._load = fem.form(unit * L)
+
+    def solve(
+        self, variant: str | None = None, is_close: Callable[[np.ndarray], bool] | None = None
+    ) -> tuple[np.ndarray, int, float]:
+        """Return the flux, the iterations and the seconds; without a variant, by LU.
+
+        The iteration stops as soon as ``is_close`` accepts the flux, whose time is not counted.
+        """
+        start, excused = time.perf_counter(), 0.0
+        A = petsc.assemble_matrix(self._blocks, bcs=[], kind="nest" if variant else "mpi")
+        A.assemble()
+        x, b = (PETSc.Vec().createMPI(A.getSizes()[0]) for _ in range(2))
+        load = fem.assemble_vector(self._load).array
+        b.array[: load.size] = load
+        solver = PETSc.KSP().create(A.comm)
+        solver.setOptionsPrefix("mixed_")
+        solver.setOperators(A)
+        residuals = []
+
+        def test(solver: PETSc.KSP, _: int, residual: float) -> bool:
+            nonlocal excused
+            residuals.append(residual)
+            before = time.perf_counter()
+            done = residual < 1e-4 * residuals[0] and is_close(
+                solver.buildSolution().array[: load.size]
+            )
+            excused += time.perf_counter() - before
+            return bool(done)
+
+        options = _LU
+        if variant:
+            options = _FIELDSPLIT | {"pc_fieldsplit_schur_fact_type": variant}
+            solver.getPC().setType("fieldsplit")
+            solver.getPC().setFieldSplitIS(*zip("up", A.getNestISs()[0], strict=True))
+            solver.setConvergenceTest(test)
+        database = PETSc.Options("mixed_")
+        for key, value in options.items():
+            database[key] = value
+        solver.setFromOptions()
+        solver.solve(b, x)
+        for key in options:
+            del database[key]
+        result = (
+            x.array[: load.size].copy(),
+            solver.getIterationNumber(),
+            time.perf_counter() - start - excused,
+        )
+        for each in (solver, A, x, b):
+            each.destroy()
+        return result

@@ -1,0 +1,66 @@
+"""How the iterative solve grows with the mesh, and with the number of ranks."""
+
+from mpi4py import MPI  # noqa: F401
+
+from common.tables import machine, table
+
+from timings.cases import Case
+from timings.measure import measure
+
+
+def growth_rows(degree: int, sizes: tuple[int, ...]) -> list[list[str]]:
+    """Return each mesh's figures, and their ratios to those of the first."""
+    found = [measure("reduced", prepared(cells, degree), "iterative") for cells in sizes]
+    formats = {"cells": ",", "dofs": ",", "seconds": ".1f", "memory": ".2f", "iterations": "d"}
+
+    def cell(each: dict, key: str) -> str:
+        ratio = "" if each is found[0] or key == "dofs" else f" (x{each[key] / found[0][key]:.2f})"
+        return format(each[key], formats[key]) + ratio
+
+    return [[str(degree), *(cell(each, key) for key in formats)] for each in found]
+
+
+def two_rank_row(cells: int, degree: int) -> list[str]:
+    """Return the speed-ups on two ranks. DOLFINx's assembly shows what the machine gives."""
+    case = prepared(cells, degree)
+    one, two = (measure("reduced", case, "iterative", ranks=ranks) for ranks in (1, 2))
+    alone, together = (measure("mass", case, ranks=ranks)["seconds"] for ranks in (1, 2))
+    gains = one["build"] / two["build"], one["solve"] / two["solve"], alone / together
+    return [str(degree), f"{one['cells']:,}", *(f"{gain:.2f}" for gain in gains)]
+
+
+def many_rank_row(ranks: int) -> list[str]:
+    """Return the counts that do not depend on having a core for each rank."""
+    found = measure("reduced", prepared(150_000, 1), "iterative", ranks=ranks)
+    counts = (
+        found["iterations"],
+        f"{found['entries']:.2f}",
+        *found["rounds"],
+        f"{found['gather']:,}",
+    )
+    return [str(ranks), *map(str, counts)]
+
+
+def prepared(cells: int, degree: int) -> Case:
+    """Return a case whose mesh is on disk, so that Gmsh's memory is in no measurement."""
+    case = Case("cube", cells, degree)
+    case.arrays()
+    return case
+
+
+if __name__ == "__main__":
+    print(machine())
+    series = {1: (150_000, 1_500_000), 2: (50_000, 500_000, 1_500_000), 3: (15_000, 150_000)}
+    rows = (row for degree, sizes in series.items() for row in growth_rows(degree, sizes))
+    table("Growth", ["degree", "cells", "RT dofs", "seconds", "GB", "iterations"], rows)
+    rows = (two_rank_row(*case) for case in ((500_000, 1), (150_000, 2), (50_000, 3)))
+    table("Speed-up on two ranks", ["degree", "cells", "build", "solve", "mass matrix"], rows)
+    header = [
+        "ranks",
+        "iterations",
+        "entries per column",
+        "rounds, build",
+        "rounds, solve",
+        "largest gather",
+    ]
+    table("Many ranks", header, map(many_rank_row, (1, 2, 4, 8, 16)))

@@ -1,0 +1,1 @@
+"""PETSc and SLEPc solvers for assembled matrices, and their options."""

@@ -1,0 +1,143 @@
+"""Factoring a reduced matrix with MUMPS, and telling when that has failed."""
+
+from collections.abc import Callable
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfinx_divfree._algebra.krylov import require_converged, require_iterations
+from dolfinx_divfree._algebra.options import FACTORISATIONS, Options
+from dolfinx_divfree._arrays import Array, ScalarArray
+from dolfinx_divfree._hooks.elements import IS_COMPLEX
+from dolfinx_divfree._hooks.matrices import largest, multiply
+
+
+class SingularFormError(RuntimeError):
+    """The matrix cannot be inverted in double precision."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "The form is singular on the subspace, to working precision. It must control every "
+            "field there: check that its coefficient is nowhere zero and that it covers all cells."
+        )
+
+
+class Factor:
+    """A solver for one assembled matrix: Cholesky if that is symmetric definite, else LU.
+
+    MUMPS has no Hermitian Cholesky, so a complex build always takes LU. Options may replace the
+    factorisation by any other PETSc solver. Every method is collective.
+
+    Attributes:
+        is_exact: Whether the solver is a complete factorisation.
+    """
+
+    def __init__(self, solver: PETSc.KSP, matrix: PETSc.Mat, options: Options) -> None:
+        self._solver, self._matrix, self._options = solver, matrix, options
+        self._comm = matrix.comm.tompi4py()
+        self.is_exact, self._vectors = True, matrix.createVecs()
+        if not matrix.getSize()[0]:
+            return
+        definite = not IS_COMPLEX and is_hermitian(matrix)
+        if not (definite and self._set_up("cholesky")) and not self._set_up("lu"):
+            raise SingularFormError
+
+    def solve(self, b: Array, rtol: float = 1e-12) -> ScalarArray:
+        """Return the owned part of the solution. An iteration gains the factor ``rtol``."""
+        x, right_side = self._vectors
+        right_side.array[:] = b
+        if self._matrix.getSize()[0]:
+            self._solver.setTolerances(min(rtol, self._options.number("ksp_rtol", rtol)), 0.0)
+            self._solver.setInitialGuessNonzero(False)
+            with self._options.in_force("The solve"):
+                self._solver.solve(right_side, x)
+            if self.is_exact and not np.isfinite(largest(self._comm, x.array_r)):
+                raise SingularFormError
+            require_converged(self._solver)
+        return x.array.copy()
+
+    def require_regular(self, action: Callable[[Array], Array]) -> None:
+        """Raise unless the factorisation recovers a random vector from its image under ``action``.
+
+        Round-off hides most zero pivots. ``action`` applies the matrix with other round-off.
+        """
+        if not self.is_exact:
+            return
+        scale = _scaling(self._matrix, floor=1e-20)
+        error, size = _random(self._matrix) * scale, 1.0
+        for _ in range(2):
+            error = error - self.solve(action(error))
+            before, size = size, largest(self._comm, error / scale)
+            if size <= 1e-6:
+                return
+        if size > 1e-2 * before:
+            raise SingularFormError
+
+    def _set_up(self, kind: str, headroom: int = 60) -> bool:
+        """Try one factorisation, with a percentage of extra workspace; return whether it holds."""
+        solver, pc = self._solver, self._solver.getPC()
+        defaults = {
+            "ksp_type": "preonly",
+            "pc_type": kind,
+            "pc_factor_mat_solver_type": "mumps",
+            "mat_mumps_icntl_13": 1,  # Without ScaLAPACK, the count of negative pivots is exact.
+            "mat_mumps_icntl_14": headroom,
+        }
+        if self._options.get("pc_type", kind) not in FACTORISATIONS:
+            defaults = {"ksp_type": "cg" if kind == "cholesky" else "gmres"}
+        # Cholesky reads one triangle, so it would solve another problem.
+        misfit = self._options.get("pc_type") == "cholesky" and not is_symmetric(self._matrix)
+        self._matrix.setOption(PETSc.Mat.Option.SPD, kind == "cholesky")
+        solver.reset()
+        pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
+        solver.setOperators(self._matrix)
+        forced = {"pc_type": "lu"} if misfit else {}
+        with self._options.in_force("Setting up the solver", defaults, forced):
+            solver.setFromOptions()
+            solver.setUp()
+        require_iterations(solver)
+        factors = pc.getType() in FACTORISATIONS
+        self.is_exact = factors and solver.getType() == "preonly"
+        if not (factors and pc.getFactorSolverType() == "mumps"):
+            return not self._comm.allreduce(abs(pc.getFailedReason()))
+        factor = pc.getFactorMatrix()
+        status = factor.getMumpsInfog(1)
+        if status in (-8, -9) and headroom < 10_000:
+            return self._set_up(kind, 4 * headroom)  # Pivoting outgrew the estimate.
+        if status < 0 and status not in (-6, -10, -40):
+            raise RuntimeError(
+                f"MUMPS failed with INFOG(1) = {status}, most likely for lack of memory. Use more "
+                'machines, or method="iterative".'
+            )
+        return status >= 0 and not (kind == "cholesky" and factor.getMumpsInfog(12))
+
+
+def is_hermitian(matrix: PETSc.Mat) -> bool:
+    """Return whether a matrix is Hermitian, each row judged by its own scale. Collective."""
+    return _equals_its_adjoint(matrix, np.asarray)
+
+
+def is_symmetric(matrix: PETSc.Mat) -> bool:
+    """Return likewise whether a matrix equals its transpose. Collective."""
+    return _equals_its_adjoint(matrix, np.conj)
+
+
+def _equals_its_adjoint(matrix: PETSc.Mat, change: Callable[[Array], Array]) -> bool:
+    scale = _scaling(matrix, floor=1e-4)
+    x = _random(matrix) * scale
+    image = multiply(matrix, x) * scale
+    adjoint = change(multiply(matrix, x, transpose=True)) * scale
+    comm = matrix.comm.tompi4py()
+    return largest(comm, image - adjoint) <= 1e-11 * largest(comm, image)
+
+
+def _scaling(matrix: PETSc.Mat, floor: float) -> Array:
+    """Return the factors that bring the diagonal to 1, where it is above ``floor`` of its most."""
+    diagonal = np.abs(matrix.getDiagonal().array)
+    most = largest(matrix.comm.tompi4py(), diagonal) or 1.0
+    return np.maximum(np.where(diagonal > 0, diagonal, most), floor * most) ** -0.5
+
+
+def _random(matrix: PETSc.Mat) -> Array:
+    return np.random.default_rng(matrix.comm.rank).uniform(-1, 1, matrix.getLocalSize()[0])

@@ -1,0 +1,211 @@
+"""Hermitian eigenpairs from SLEPc, with every copy of a multiple eigenvalue."""
+
+from collections.abc import Callable
+from numbers import Integral
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfinx_divfree._algebra.krylov import Action
+from dolfinx_divfree._algebra.options import Options
+from dolfinx_divfree._arrays import Array, FloatArray
+from dolfinx_divfree._hooks.matrices import multiply
+
+try:
+    from slepc4py import SLEPc
+except ImportError:
+    SLEPc = None
+
+_DENSE_SOLVERS = ("lapack", "scalapack", "elemental", "elpa")
+_TOLERANCE = 1e-10
+
+
+def require_count(count: int) -> None:
+    """Refuse a number of eigenpairs that is not a positive integer."""
+    if not isinstance(count, Integral) or count < 1:
+        raise ValueError(f"count must be a whole number from 1 up, not {count!r}.")
+
+
+def eigenpairs(
+    A: PETSc.Mat,
+    B: PETSc.Mat,
+    inverse: Callable[[Array], Array],
+    count: int,
+    shift: float | None,
+    options: Options,
+) -> tuple[FloatArray, list[Array]]:
+    """Return ``count`` solutions of ``A x = lambda B x``, ascending and ``B``-orthonormal.
+
+    Collective. A Krylov space holds one direction of each eigenspace, and finds the others only
+    through round-off. So the search is repeated from a new vector, clear of what was found, until
+    it brings nothing better.
+
+    Args:
+        A: A Hermitian matrix.
+        B: A positive one.
+        inverse: Applies the inverse of ``A - shift B``, or of ``B`` if there is no shift.
+        count: The number of pairs.
+        shift: Find the eigenvalues nearest to this. With ``None``, the largest.
+        options: Those of the EPS.
+
+    Raises:
+        ValueError: If the options ask for other eigenvalues.
+        RuntimeError: If fewer pairs converge, or one is wrong.
+    """
+    size = A.getSize()[0]
+    if count > size:
+        raise ValueError(
+            f"count={count} is more than the {size} unknowns. Ask for fewer, or refine."
+        )
+
+    def distance(value: float) -> float:
+        return -value if shift is None else abs(value - shift)
+
+    small = size <= 3 * count + 60
+    dense = small or options.get("eps_type") in _DENSE_SOLVERS
+    search = _Search(A, B, inverse, None if dense else shift, options)
+    try:
+        if dense:
+            search.run(size, count, distance, {"eps_type": "lapack"} if small else {})
+        else:
+            search.run(count, count, distance)
+        while not dense:
+            worst = sorted(map(distance, search.values))[count - 1]
+            search.run(1, 1, distance)
+            if distance(search.values[-1]) >= worst - 1e-9 * abs(worst):
+                break
+    finally:
+        search.solver.destroy()
+    values = np.array(search.values)
+    best = np.argsort(list(map(distance, values)), kind="stable")[:count]
+    best = best[np.argsort(values[best], kind="stable")]
+    found = [search.vectors[i] for i in best]
+    vectors = [x.array / np.sqrt((B @ x).dot(x).real) for x in found]
+    tolerance = max(1e-5, 1e3 * options.number("eps_tol", _TOLERANCE))
+    _verify(A, B, inverse, shift, values[best], np.array(vectors), min(tolerance, 0.1))
+    return values[best], vectors
+
+
+class _Search:
+    """An EPS, and the pairs that it has found so far."""
+
+    def __init__(
+        self,
+        A: PETSc.Mat,
+        B: PETSc.Mat,
+        inverse: Callable[[Array], Array],
+        shift: float | None,
+        options: Options,
+    ) -> None:
+        if SLEPc is None:
+            raise ImportError("Eigenproblems need slepc4py. Install it beside petsc4py.")
+        self.values: list[float] = []
+        self.vectors: list[PETSc.Vec] = []
+        self._B, self._options, self._shift = B, options, shift
+        self._rng = np.random.default_rng(B.comm.rank)
+        solver = self.solver = SLEPc.EPS().create(B.comm)
+        solver.setOptionsPrefix(options.prefix)
+        solver.setOperators(A, B)
+        solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
+        transform = solver.getST()
+        if shift is None:
+            solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
+            transform.setType(SLEPc.ST.Type.SHIFT)
+            # Purifying applies the operator once more, and only a singular B needs it.
+            solver.setPurify(False)
+        else:
+            solver.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
+            transform.setType(SLEPc.ST.Type.SINVERT)
+            transform.setMatMode(SLEPc.ST.MatMode.SHELL)
+        transform.getKSP().setType("preonly")
+        transform.getKSP().getPC().setType("python")
+        transform.getKSP().getPC().setPythonContext(Action(inverse))
+
+    def run(
+        self,
+        wanted: int,
+        keep: int,
+        distance: Callable[[float], float],
+        forced: dict[str, str] | None = None,
+    ) -> None:
+        """Find more pairs, clear of the known ones, and keep the nearest."""
+        solver, size = self.solver, self._B.getSize()[0]
+        start = self._B.createVecRight()
+        start.array[:] = self._rng.standard_normal(start.getLocalSize())
+        solver.setInitialSpace(start)
+        solver.setDeflationSpace([vector.copy() for vector in self.vectors])
+        solver.setDimensions(wanted, min(size - len(self.vectors), max(2 * wanted, wanted + 12)))
+        defaults = {"eps_tol": _TOLERANCE, "eps_type": "krylovschur"}
+        with self._options.in_force("The eigensolver", defaults, forced):
+            self._configure(everything=wanted == size)
+            solver.solve()
+        if solver.getConverged() < wanted:
+            raise RuntimeError(
+                f"The eigensolver converged on {solver.getConverged()} of {wanted} pairs in "
+                f"{solver.getIterationNumber()} iterations. Raise eps_max_it or eps_ncv in "
+                "petsc_options."
+            )
+        values = [float(np.real(solver.getEigenvalue(index))) for index in range(wanted)]
+        for index in sorted(range(wanted), key=lambda index: distance(values[index]))[:keep]:
+            self.vectors.append(self._B.createVecRight())
+            self.values.append(float(np.real(solver.getEigenpair(index, self.vectors[-1]))))
+
+    def _configure(self, everything: bool) -> None:
+        """Apply the options, but not those that would make ``inverse`` the wrong one."""
+        solver, transform = self.solver, self.solver.getST()
+        which, kind = solver.getWhichEigenpairs(), transform.getType()
+        solver.setFromOptions()
+        chosen = solver.getWhichEigenpairs()
+        same = chosen == which or (
+            self._shift is not None and chosen == SLEPc.EPS.Which.TARGET_REAL
+        )
+        if not everything and not (same and transform.getType() == kind):
+            raise ValueError(
+                "petsc_options ask for another part of the spectrum, or another st_type. Leave "
+                "those options out: count and target choose the eigenvalues."
+            )
+        solver.setWhichEigenpairs(which)
+        transform.setType(kind)
+        solver.setTarget(self._shift or 0.0)
+        transform.setShift(self._shift or 0.0)
+
+
+def _verify(
+    A: PETSc.Mat,
+    B: PETSc.Mat,
+    inverse: Callable[[Array], Array],
+    shift: float | None,
+    values: FloatArray,
+    vectors: Array,
+    tolerance: float,
+) -> None:
+    """Raise unless the rows of ``vectors`` are orthonormal eigenvectors. Collective.
+
+    A residual is measured by the change that it causes in a step of inverse iteration, which does
+    not depend on how well the matrices are conditioned.
+    """
+    comm = A.comm.tompi4py()
+
+    def images(matrix: PETSc.Mat, rows: Array) -> Array:
+        return np.array([multiply(matrix, row) for row in rows])
+
+    def products(left: Array, right: Array) -> Array:
+        return np.asarray(comm.allreduce(left.conj() @ right.T))
+
+    masses = images(B, vectors)
+    overlap = np.abs(products(vectors, masses) - np.eye(len(values))).max()
+    residuals = images(A, vectors) - values[:, None] * masses
+    within = products(vectors, residuals)
+    changes = np.array([inverse(row) for row in residuals - within.T @ masses])
+    changes -= products(masses, changes).T @ vectors
+    error = np.sqrt(np.abs(products(changes, images(B, changes)).diagonal()).max())
+    # The matrices are of size 1, so round-off alone moves an eigenvalue by some 1e-16.
+    scale = max(np.abs(values).max(), abs(shift or 0.0), 1e-8)
+    error = max(error / scale if shift is None else error, np.abs(within).max() / scale)
+    if not max(overlap, error) <= tolerance:
+        raise RuntimeError(
+            f"The eigensolver's pairs are wrong: their relative residual is {error:.1e}, and they "
+            f"miss orthogonality by {overlap:.1e}. Leave eps_type, eps_conv_* and the st_* options "
+            'at their defaults; on a tree or curl basis of high degree, use basis="local".'
+        )

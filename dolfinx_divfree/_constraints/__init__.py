@@ -1,0 +1,1 @@
+"""Constraints: each offers the interface of ``_interface.Constraint``."""

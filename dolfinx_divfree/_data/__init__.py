@@ -1,0 +1,1 @@
+"""What a user gives: boundary conditions and sources."""

@@ -1,0 +1,76 @@
+"""The Dirichlet conditions of a subspace: which entities they fix, and to what."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_divfree._arrays import BoolArray, ScalarArray
+from dolfinx_divfree._data.flux_bc import FluxBC
+from dolfinx_divfree._errors import require
+from dolfinx_divfree._hooks import compat
+from dolfinx_divfree._hooks.elements import Dofs, check_dtype
+from dolfinx_divfree._hooks.forms import require_finite
+
+
+class Conditions:
+    """Checked boundary conditions. Construction and every method are collective.
+
+    Attributes:
+        bcs: The conditions. Where they overlap, the last one holds.
+        marks: For each of them, which local dofs it fixes.
+        fixed: Which local dofs any of them fixes.
+    """
+
+    def __init__(self, dofs: Dofs, bcs: Iterable[fem.DirichletBC] | None) -> None:
+        self._dofs = dofs
+        if isinstance(bcs, fem.DirichletBC):
+            raise TypeError("bcs must be a list of conditions. Write bcs=[bc].")
+        self.bcs = tuple(() if bcs is None else bcs)
+        for bc in self.bcs:
+            if not isinstance(bc, fem.DirichletBC):
+                raise TypeError(f"bcs must hold DirichletBC objects, not {type(bc).__name__}.")
+            if not dofs.is_space(bc.function_space):
+                raise ValueError(
+                    "A boundary condition is on another space. Create it on the same V, for "
+                    "example with flux_bc(V, facets, g)."
+                )
+            check_dtype(compat.condition_dtype(bc), "A boundary condition")
+        self.marks = [dofs.numbering.mark(bc.dof_indices()[0]) for bc in self.bcs]
+        self.fixed = np.logical_or.reduce([np.zeros(dofs.numbering.ids.size, bool), *self.marks])
+
+    def fixed_entities(self, dim: int) -> BoolArray:
+        """Return which local entities are fixed, refusing any that is so only in part."""
+        complex = self._dofs.complex
+        if not self.bcs:
+            return np.zeros(complex.numbering[dim].ids.size, dtype=bool)
+        fixed = self.fixed[self._dofs.of_entities(dim)]
+        some = fixed.any(axis=1)
+        require(
+            complex.comm,
+            fixed[some].all() and not (dim == complex.dim and some.any()),
+            "A boundary condition fixes part of a facet, or dofs inside a cell. It must cover "
+            "whole facets: find its dofs with fem.locate_dofs_topological(V, dim - 1, facets).",
+        )
+        return some
+
+    def values(self) -> ScalarArray:
+        """Return the current boundary values on the local dofs, zero elsewhere."""
+        values = self._dofs.zeros()
+        for bc, marks in zip(self.bcs, self.marks, strict=True):
+            if isinstance(bc, FluxBC):
+                bc.update()
+            values[marks] = self._values_of(bc)[marks]
+        require_finite(self._dofs, values, "the boundary conditions")
+        return values
+
+    def _values_of(self, bc: fem.DirichletBC) -> ScalarArray:
+        """Return the owners' values, or a ghost's where the owner does not list the dof."""
+        numbering = self._dofs.numbering
+        values, listed = self._dofs.zeros(), np.zeros(numbering.ids.size, dtype=bool)
+        bc.set(values)
+        listed[bc.dof_indices()[0]] = True
+        counts = listed & ~numbering.extend(listed)
+        counts[: numbering.layout.size] = listed[: numbering.layout.size]
+        total = numbering.combine(np.where(counts, values, 0))
+        return total / np.maximum(numbering.combine(counts.astype(np.int32)), 1)

@@ -1,0 +1,58 @@
+"""All uses of DOLFINx's private attributes, and of what differs between its versions."""
+
+import inspect
+from typing import Any
+
+import cffi
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_divfree._arrays import Array, IntArray
+
+
+def unwrapped(thing: Any) -> Any:
+    """Return the C++ object of a mesh, space or Function, which DOLFINx may hand out either way."""
+    return getattr(thing, "_cpp_object", thing)
+
+
+def condition_arguments(g: fem.Function, dofs: IntArray) -> tuple[Any, ...]:
+    """Return the arguments of ``DirichletBC.__init__`` that give some dofs the values of ``g``."""
+    bc = fem.dirichletbc(g, dofs)._cpp_object
+    takes_space = "V" in inspect.signature(fem.DirichletBC.__init__).parameters
+    return (bc, g.function_space, g) if takes_space else (bc,)
+
+
+def condition_dtype(bc: fem.DirichletBC) -> np.dtype:
+    """Return the scalar type of a condition."""
+    g = unwrapped(bc.g)
+    return (g.x.array if hasattr(g, "x") else g.value).dtype
+
+
+def coefficient_values(form: fem.Form) -> list[Array]:
+    """Return the local dofs of each Function in a compiled form."""
+    return [u.x.array for u in form._cpp_object.coefficients]
+
+
+def integration_entities(form: fem.Form, kind: fem.IntegralType, index: int) -> IntArray:
+    """Return the local cells, or pairs of cell and facet, of one of a form's integrals."""
+    return form._cpp_object.domains(kind, index)
+
+
+def needs_facet_permutations(form: fem.Form) -> bool:
+    """Return whether a form's kernels read how their facets are turned."""
+    return bool(form._cpp_object.needs_facet_permutations)
+
+
+def kernel_addresses(form: fem.Form) -> dict[fem.IntegralType, list[int]] | None:
+    """Return the kernels of each kind of integral, or ``None`` if FFCx did not make them."""
+    compiled, ffi = form.ufcx_form, cffi.FFI()
+    if compiled is None or isinstance(compiled, list):
+        return None
+    offsets, name = compiled.form_integral_offsets, f"tabulate_tensor_{form.dtype}"
+    return {
+        kind: [
+            int(ffi.cast("uintptr_t", getattr(compiled.form_integrals[index], name)))
+            for index in range(offsets[kind.value], offsets[kind.value + 1])
+        ]
+        for kind in fem.IntegralType
+    }

@@ -1,0 +1,1 @@
+"""The hybrid form of a Darcy problem, and its multigrid cycle."""

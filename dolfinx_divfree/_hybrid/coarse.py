@@ -1,0 +1,115 @@
+"""Piecewise linear pressures as a coarse space for the pressures on the facets.
+
+Around a vertex, two conductive regions may meet across a resistive one or a barrier, and then have
+unrelated pressures. So a vertex has one unknown for each conductive region around it.
+"""
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfinx_divfree._arrays import BoolArray, IntArray
+from dolfinx_divfree._graphs.entries import Entries
+from dolfinx_divfree._graphs.exchange import Halo, Layout
+from dolfinx_divfree._graphs.forest import GROUND, Forest
+from dolfinx_divfree._graphs.spanning import Graph, spanning_forest
+from dolfinx_divfree._hooks.complex import CellComplex
+from dolfinx_divfree._hooks.matrices import matrix_from_entries
+from dolfinx_divfree._hybrid.system import HybridSystem
+
+_JUMP = 10.0
+"""Cells whose resistances differ by more than this factor are in different regions."""
+
+
+def linear_pressures(system: HybridSystem) -> PETSc.Mat:
+    """Return the matrix from those unknowns to facet means, on simplices. Collective."""
+    complex, blocks = system.dofs.complex, system.multipliers
+    owned, corners = slice(complex.num_cells), complex.reference.facet_vertices
+    facets, vertices = complex.cell_facets[owned], complex.cell_entities(0)[owned]
+    inner = ~complex.on_boundary[facets]
+    barrier = inner & system.fixed[facets]
+    jump = inner & ~barrier & (np.abs(system.shares - 0.5) > 0.5 - 1 / (1 + _JUMP))
+    cell, position = np.nonzero(jump | barrier)
+    is_split = complex.numbering[0].mark(vertices[cell[:, None], corners[position]])
+
+    # First name each corner's unknown by a vertex, or else by a corner, after all the vertices.
+    whole, names = complex.numbering[0].renumber(complex.in_owned_cells(0) & ~is_split)
+    names = names[vertices]
+    split = Layout.of(complex.comm, int((names < 0).sum()))
+    regions, leads = np.full(names.shape, -1), np.ones(names.shape, dtype=bool)
+    if split.total:
+        regions[names < 0] = split.owned
+        regions[names < 0], leads[names < 0] = _regions(
+            system, split, regions, inner & ~barrier, jump
+        )
+
+    # The pressure is given on open facets, so a region that touches one has no unknown there.
+    cell, position = np.nonzero(blocks.of_cells < 0)
+    on_open = np.zeros(names.shape, dtype=bool)
+    on_open[cell[:, None], corners[position]] = True
+    halos = [Halo(layout, ids.ravel()) for layout, ids in ((whole, names), (split, regions))]
+    states = [
+        halo.push(
+            1 + (on_open & leads).ravel().view(np.int8), np.zeros(layout.size, np.int8), np.maximum
+        )
+        for halo, layout in zip(halos, (whole, split), strict=True)
+    ]
+    columns = Layout.of(complex.comm, sum(int((state == 1).sum()) for state in states))
+    numbers = np.full(whole.size + split.size, -1)
+    numbers[np.concatenate(states) == 1] = columns.owned
+    unknown = np.maximum(
+        halos[0].pull(numbers[: whole.size], -1), halos[1].pull(numbers[whole.size :], -1)
+    )
+
+    # A shared facet takes the pressure of its more conductive side.
+    gives = np.where(jump, system.shares < 0.5, blocks.is_numbered)
+    cell, position = np.nonzero(gives)
+    entries = Entries.of(
+        blocks.of_cells[cell, position, None],
+        unknown.reshape(names.shape)[cell[:, None], corners[position]],
+        1 / complex.dim,
+    )
+    return matrix_from_entries(blocks.layout, columns, entries.where(entries.columns >= 0))
+
+
+def _regions(
+    system: HybridSystem, nodes: Layout, corners: IntArray, free: BoolArray, jump: BoolArray
+) -> tuple[IntArray, BoolArray]:
+    """Return the name of each owned corner's region, and whether it is in its conductive part."""
+    pairs, is_jump = _facing_corners(system.dofs.complex, corners, free, jump)
+    tails, heads = pairs[~is_jump].T
+    group = spanning_forest(Graph(nodes, np.zeros_like(tails), tails, heads)).spread(nodes.owned)
+
+    # A group beside a more conductive one joins the best such neighbour.
+    sides = system.shares * system.resistance[system.dofs.complex.cell_facets[: len(corners)]]
+    conductance = np.broadcast_to(1 / sides.sum(axis=1, keepdims=True), corners.shape)[corners >= 0]
+    members = Halo(nodes, group)
+    best = members.push(conductance, np.zeros(nodes.size), np.maximum)
+    ends = Halo(nodes, pairs[is_jump].ravel())
+    groups, levels = (ends.pull(values).reshape(-1, 2) for values in (group, members.pull(best)))
+    order = levels.argsort(axis=1)
+    (low, high), (below, above) = (np.take_along_axis(a, order, axis=1).T for a in (groups, levels))
+    lows = Halo(nodes, low)
+    highest = lows.pull(lows.push(above, np.zeros(nodes.size), np.maximum))
+    offers = np.where((above == highest) & (above > below), high, GROUND)
+    parent = lows.push(offers, np.full(nodes.size, GROUND), np.maximum)
+    merged = Forest(nodes, parent, parent, np.zeros(nodes.size, dtype=np.int8))
+    region = members.pull(merged.spread(nodes.owned))
+    return region, region == group
+
+
+def _facing_corners(
+    complex: CellComplex, corners: IntArray, free: BoolArray, jump: BoolArray
+) -> tuple[IntArray, BoolArray]:
+    """Return the pairs of numbered corners that meet across owned free facets, and the jumps."""
+    positions = complex.reference.facet_vertices
+    cell, position = np.nonzero(free & (corners >= 0).any(axis=1, keepdims=True))
+    at = cell[:, None], positions[position]
+    order = complex.numbering[0].ids[complex.cell_entities(0)[at]].argsort(axis=1)
+    facets = complex.cell_facets[cell, position]
+    pairs = np.full((complex.facets.ids.size, complex.dim, 2), -1)
+    side = (complex.outward[cell, position] < 0).astype(np.int8)
+    pairs[facets, :, side] = np.take_along_axis(corners[at], order, axis=1)
+    pairs = complex.facets.combine(pairs, np.maximum)[: complex.facets.layout.size]
+    facet, vertex = np.nonzero(pairs[:, :, 0] >= 0)
+    return pairs[facet, vertex], complex.facets.mark(facets[jump[cell, position]])[facet]

@@ -1,0 +1,113 @@
+"""What constraints, methods and problems know of each other.
+
+A *constraint* cuts an affine subspace out of a function space. A *method* solves a linear system
+in it. A *problem* combines the two, and never asks what kind of either it has.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from petsc4py import PETSc
+
+from dolfinx import fem
+
+from dolfinx_divfree._algebra.options import Options
+from dolfinx_divfree._arrays import Array, ScalarArray
+from dolfinx_divfree._bases.basis import Basis
+from dolfinx_divfree._data.conditions import Conditions
+from dolfinx_divfree._data.values import Data
+from dolfinx_divfree._hooks.elements import Dofs
+
+
+class NotApplicableError(ValueError):
+    """The iterative method cannot solve this problem. Raised on every rank.
+
+    Attributes:
+        reason: Why not.
+    """
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(
+            f'method="iterative" does not apply: {reason}. Use method="direct" or "auto".'
+        )
+        self.reason = reason
+
+
+@dataclass(frozen=True)
+class Targets:
+    """The right-hand side of a constraint.
+
+    Attributes:
+        boundary: The values of the fixed dofs, on the local dofs; zero on the others.
+        source: That of the constraint's own equations, in a form that it chooses.
+    """
+
+    boundary: ScalarArray
+    source: ScalarArray
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A field that meets a constraint, and ``a(u, v) - L(v)``; both on the local dofs."""
+
+    u: ScalarArray
+    residual: ScalarArray
+
+
+class Method(Protocol):
+    """A solver that is set up for one bilinear form, with the data that it had at that time."""
+
+    def solve(self, targets: Targets, load: Array, rtol: float) -> Solution:
+        """Return the solution to a relative error of ``rtol``, or raise. Collective."""
+
+
+class Iteration(Protocol):
+    """The iterative method that suits a constraint."""
+
+    def is_worthwhile(self) -> bool:
+        """Return whether it is likely to beat a factorisation. Collective."""
+
+    def set_up(self, a: fem.Form, solver: PETSc.KSP, options: Options) -> Method:
+        """Return the method for a form, or raise :class:`NotApplicableError`. Collective."""
+
+
+class Constraint(ABC):
+    """Boundary conditions and further linear equations on a space. Every method is collective.
+
+    Attributes:
+        dofs: The space.
+        conditions: The boundary conditions.
+        dim: The dimension of the subspace, over all ranks.
+        membership: Tells a user what its members must do.
+    """
+
+    dofs: Dofs
+    conditions: Conditions
+    dim: int
+    membership: str
+
+    @property
+    @abstractmethod
+    def basis(self) -> Basis:
+        """A basis of the fields that meet the constraint with no data."""
+
+    @abstractmethod
+    def bind(self, source: Data | None, **compiler: Any) -> Callable[[], Targets]:
+        """Check a source, and return a function that evaluates it and the conditions anew."""
+
+    @abstractmethod
+    def lift(self, start: Array, targets: Targets) -> ScalarArray:
+        """Return local dofs that meet the constraint, given some that have the boundary values."""
+
+    @abstractmethod
+    def multiplier(self, residual: Array) -> fem.Function:
+        """Return the Lagrange multiplier that balances a solution's residual."""
+
+    @abstractmethod
+    def iteration(self) -> Iteration:
+        """Return the iterative method, or raise :class:`NotApplicableError` if there is none."""
+
+    def check_solution(self, A: PETSc.Mat, solution: Solution, load: Array) -> None:  # noqa: B027
+        """Refuse a solution in the subspace that does not solve what the user meant."""

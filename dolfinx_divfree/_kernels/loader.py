@@ -1,0 +1,113 @@
+"""Compiling the C files of this folder, and calling their functions on NumPy arrays."""
+
+import hashlib
+import os
+import platform
+import re
+import shlex
+import subprocess
+import sysconfig
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import cffi
+import dolfinx.jit
+import numpy as np
+
+from dolfinx_divfree._errors import require
+
+_FOLDER = Path(__file__).parent
+_IS_COMPLEX = np.issubdtype(PETSc.ScalarType, np.complexfloating)
+_SCALAR = "double _Complex" if _IS_COMPLEX else "double"
+_DTYPES = {"double": np.float64, "scalar": PETSc.ScalarType, "void": np.uint8}
+_loaded: dict[str, "Library"] = {}
+
+
+class Library:
+    """The functions that one C file marks with ``EXPORT``, as attributes.
+
+    A pointer argument takes a contiguous array of exactly its type, or ``None``.
+    """
+
+    def __init__(self, source: str, path: Path) -> None:
+        ffi = cffi.FFI()
+        prototypes = re.findall(r"^EXPORT\s+(\w+)\s+(\w+)\(([^)]*)\)", source, re.MULTILINE)
+        pointer = re.compile(r"(?:const\s+)?(\w+)\s*\*")
+        for result, name, parameters in prototypes:
+            ffi.cdef(f"{result} {name}({pointer.sub('void *', parameters)});")
+        self._library = ffi.dlopen(str(path))
+        self._functions = {
+            name: _checked(
+                ffi,
+                getattr(self._library, name),
+                [found and found[1] for found in map(pointer.search, parameters.split(","))],
+            )
+            for _, name, parameters in prototypes
+        }
+
+    def __getattr__(self, name: str) -> Callable[..., Any]:
+        return self._functions[name]
+
+
+def load(comm: MPI.Comm, name: str) -> Library:
+    """Return the library of ``name.c``, which is kept in the cache of DOLFINx's forms. Collective.
+
+    The first rank compiles it. The others do so only if they cannot see its file.
+    """
+    failure = ""
+    for turn in (comm.rank == 0, comm.rank > 0):
+        if turn and name not in _loaded:
+            try:
+                _loaded[name] = _compile(name)
+            except (OSError, subprocess.CalledProcessError) as error:
+                failure = f"{error} {getattr(error, 'stderr', '')}"
+        require(
+            comm,
+            not failure,
+            f"Compiling {name}.c failed: {failure} Name a C compiler in the variable CC, and a "
+            "folder that can be written to in XDG_CACHE_HOME.",
+            RuntimeError,
+        )
+    return _loaded[name]
+
+
+def _compile(name: str) -> Library:
+    options = dolfinx.jit.get_options()
+    source = "".join((_FOLDER / file).read_text() for file in ("common.h", f"{name}.c"))
+    flags = [*options["cffi_extra_compile_args"], "-O3", "-std=gnu11", "-fPIC", "-shared"]
+    flags += ["-fno-math-errno", f"-DSCALAR={_SCALAR}", f"-DIS_COMPLEX={int(_IS_COMPLEX)}"]
+    key = hashlib.sha1(repr((source, flags, platform.machine())).encode()).hexdigest()
+    path = Path(options["cache_dir"]) / f"libdivfree_{name}_{key}.so"
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
+        with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+            built = Path(folder, path.name)
+            command = [*compiler, *filter(None, flags), "-o", str(built), "-x", "c", "-", "-lm"]
+            subprocess.run(command, input=source, capture_output=True, text=True, check=True)
+            built.replace(path)
+    return Library(source, path)
+
+
+def _checked(
+    ffi: cffi.FFI, function: Callable[..., Any], pointers: list[Any]
+) -> Callable[..., Any]:
+    dtypes = [name and np.dtype(_DTYPES.get(name, name.removesuffix("_t"))) for name in pointers]
+
+    def address(array: np.ndarray | None, dtype: np.dtype) -> Any:
+        if array is None:
+            return ffi.NULL
+        if array.dtype != dtype or not array.flags.c_contiguous:
+            raise TypeError(f"A kernel needs a contiguous array of {dtype}, not of {array.dtype}.")
+        return ffi.from_buffer(array)
+
+    def call(*arguments: Any) -> Any:
+        pairs = zip(arguments, dtypes, strict=True)
+        return function(*(each if dtype is None else address(each, dtype) for each, dtype in pairs))
+
+    return call

@@ -1,0 +1,1 @@
+"""Methods: each solves a linear system under a constraint."""

@@ -1,0 +1,102 @@
+"""The direct method: factor ``Z^H A Z``."""
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_divfree._algebra.factor import Factor
+from dolfinx_divfree._algebra.options import Options
+from dolfinx_divfree._arrays import Array, ScalarArray
+from dolfinx_divfree._hooks.forms import assemble_matrix
+from dolfinx_divfree._hooks.matrices import largest, multiply
+from dolfinx_divfree._interface import Constraint, Solution, Targets
+
+
+class ReducedSystem:
+    """A bilinear form assembled on ``V`` and on a subspace. Every method is collective.
+
+    Attributes:
+        constraint: That of the subspace.
+        full: The matrix on ``V``.
+        matrix: The reduced matrix.
+    """
+
+    def __init__(self, a: fem.Form, constraint: Constraint, name: str = "a") -> None:
+        self.constraint, self._Z = constraint, constraint.basis.matrix
+        with PETSc.Log.Event("DivFreeAssemble"):
+            self.full = assemble_matrix(a, constraint.dofs, f"the bilinear form {name}")
+        with PETSc.Log.Event("DivFreeReduce"):
+            self.matrix = self.full.ptap(self._Z)
+
+    def restrict(self, b: Array) -> ScalarArray:
+        """Return the owned part of ``Z^H b``."""
+        return multiply(self._Z, b, transpose=True)
+
+    def expand(self, c: Array) -> ScalarArray:
+        """Return the local dofs of ``Z c``."""
+        return self.constraint.dofs.numbering.extend(multiply(self._Z, c))
+
+    def residual(self, u: Array, load: Array) -> ScalarArray:
+        """Return ``A u - load`` on the local dofs."""
+        return self.constraint.dofs.numbering.extend(multiply(self.full, u)) - load
+
+
+class DirectMethod:
+    """A factored reduced system, which must be regular. Every method is collective."""
+
+    def __init__(self, system: ReducedSystem, solver: PETSc.KSP, options: Options) -> None:
+        self._system, self._comm = system, system.constraint.dofs.complex.comm
+        with PETSc.Log.Event("DivFreeSetUp"):
+            self._factor = Factor(solver, system.matrix, options)
+            self._factor.require_regular(
+                lambda c: system.restrict(multiply(system.full, system.expand(c)))
+            )
+        self._diagonal = np.abs(system.full.getDiagonal().array)
+
+    def solve(self, targets: Targets, load: Array, rtol: float) -> Solution:
+        """Return the solution, to round-off if the solver is a complete factorisation."""
+        system, constraint = self._system, self._system.constraint
+        with PETSc.Log.Event("DivFreeSolve"):
+            u = self.minimise(constraint.lift(targets.boundary, targets), load, rtol=rtol)
+        # The lift's round-off is large beside the solution. One more sweep takes it out.
+        u = constraint.lift(u, targets)
+        solution = Solution(u, system.residual(u, load))
+        constraint.check_solution(system.full, solution, load)
+        return solution
+
+    def minimise(
+        self, lift: Array, load: Array, reduced_load: Array | float = 0.0, rtol: float = 1e-8
+    ) -> ScalarArray:
+        """Return the local dofs of the solution in ``lift`` + the subspace.
+
+        Forming the reduced matrix loses digits, a lift is far larger than the solution, and a
+        Krylov method's residual says little about its error. So the solver is applied to the
+        residual on ``V`` until its steps, which measure the error, are small enough.
+        """
+        system, u, previous = self._system, lift, np.inf
+        goal = min(rtol, 1e-10) if self._factor.is_exact else rtol
+        while True:
+            defect = system.restrict(system.residual(u, load)) - reduced_load
+            step = system.expand(self._factor.solve(defect, 1e-6))
+            u = u - step
+            size, norm = self._sizes(step), self._sizes(u)
+            if (size <= goal * norm).all():
+                return u
+            if size[0] > previous / 2:
+                break
+            previous = size[0]
+        # Round-off in the data sets a floor, above all for a fluid at rest.
+        terms = largest(self._comm, load) + largest(self._comm, self._diagonal) * norm[0]
+        floor = 1e-13 * terms * system.constraint.basis.matrix.norm(PETSc.NormType.NORM_1)
+        if (size > max(10 * rtol, 1e-10) * norm).any() and largest(self._comm, defect) > floor:
+            raise RuntimeError(
+                f"The solver stalls at a relative error of {size[0] / norm[0]:.1e}, above "
+                f"rtol={rtol:g}. Leave ksp_type and pc_type at their defaults, or raise rtol."
+            )
+        return u
+
+    def _sizes(self, u: Array) -> Array:
+        """Return the largest dof, and the energy norm that the diagonal gives."""
+        energy = self._comm.allreduce(self._diagonal @ np.abs(u[: self._diagonal.size]) ** 2)
+        return np.array([largest(self._comm, u), np.sqrt(energy)])

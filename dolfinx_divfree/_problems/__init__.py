@@ -1,0 +1,1 @@
+"""Problems: each combines any constraint with a method."""

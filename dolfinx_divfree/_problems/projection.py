@@ -1,0 +1,74 @@
+"""L2 projections under a constraint."""
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from dolfinx_divfree._algebra.krylov import new_solver
+from dolfinx_divfree._algebra.options import Options
+from dolfinx_divfree._arrays import ScalarArray
+from dolfinx_divfree._data.values import Data, call, kind_of, require_on_mesh, uniform_value
+from dolfinx_divfree._errors import shared_failure
+from dolfinx_divfree._hooks import geometry
+from dolfinx_divfree._hooks.elements import SCALAR
+from dolfinx_divfree._interface import Constraint
+from dolfinx_divfree._methods.direct import DirectMethod, ReducedSystem
+from dolfinx_divfree._problems.linear import Linear
+from dolfinx_divfree._problems.settings import Settings
+
+
+def project(constraint: Constraint, f: Data) -> ScalarArray:
+    """Return the local dofs of the field nearest to ``f`` that meets a constraint. Collective."""
+    V = constraint.dofs.V
+    mesh, dx = V.mesh, ufl.Measure("dx", domain=V.mesh)
+    kind, load_dx = kind_of(f, "f"), dx
+    if kind == "callable":
+        degree = 2 * constraint.dofs.degree + 2
+        f, load_dx = _at_quadrature_points(mesh, f, degree), dx(degree=degree)
+    elif kind == "uniform":
+        f = fem.Constant(mesh, uniform_value(f))
+    require_on_mesh(f, mesh, "f")
+    if (shape := ufl.as_ufl(f).ufl_shape) != (mesh.geometry.dim,):
+        raise ValueError(f"f must be a vector with {mesh.geometry.dim} components, not {shape}.")
+    if isinstance(f, ufl.constantvalue.Zero):
+        f = fem.Constant(mesh, np.zeros(shape, dtype=SCALAR))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a, L = ufl.inner(u, v) * dx, ufl.inner(f, v) * load_dx
+    problem = Linear(a, L, constraint, None, "auto", Settings.of("divfree_project_", {}))
+    return problem.solve(1e-10).solution.u
+
+
+def factored_mass(constraint: Constraint, prefix: str) -> tuple[ReducedSystem, DirectMethod]:
+    """Return the L2 product on a subspace, and its factors. Collective."""
+    V, options = constraint.dofs.V, Options(prefix)
+    mass = ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
+    system = ReducedSystem(fem.form(mass, dtype=SCALAR), constraint)
+    return system, DirectMethod(system, new_solver(V.mesh.comm, options), options)
+
+
+def orthogonal_generators(constraint: Constraint) -> list[ScalarArray]:
+    """Return the local dofs of a basis of the fields orthogonal to all curls. Collective."""
+    basis, zero = constraint.basis, constraint.dofs.zeros()
+    if not basis.generators.size:
+        return []
+    _, method = factored_mass(constraint, "divfree_harmonic_")
+    # A field whose mass vanishes on all columns but a generator is orthogonal to the curls.
+    columns = np.arange(*basis.matrix.getOwnershipRangeColumn())
+    return [method.minimise(zero, zero, columns == n) for n in basis.generators]
+
+
+def _at_quadrature_points(mesh: Mesh, f: Data, degree: int) -> fem.Function:
+    dim = mesh.geometry.dim
+    element = basix.ufl.quadrature_element(mesh.basix_cell(), (dim,), degree=degree)
+    Q = fem.functionspace(mesh, element)
+    sampled = fem.Function(Q, dtype=SCALAR)
+    with shared_failure(mesh.comm, "Calling f"):
+        points = geometry.physical_points(mesh, slice(None), Q.element.interpolation_points)
+        if points.size:
+            values = call(f, points)
+            if values.ndim != 3:
+                raise ValueError(f"it must return an array of shape ({dim}, points)")
+            sampled.x.array.reshape(-1, dim)[Q.dofmap.list] = values[..., :dim]
+    return sampled

@@ -1,0 +1,36 @@
+"""The keywords that every problem shares with DOLFINx's."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self, TypedDict
+
+from dolfinx.mesh import EntityMap
+
+from dolfinx_divfree._algebra.options import Options
+
+
+class Keywords(TypedDict, total=False):
+    """Their names and types."""
+
+    petsc_options: Mapping[str, Any] | None
+    petsc_options_prefix: str
+    form_compiler_options: dict[str, Any] | None
+    jit_options: dict[str, Any] | None
+    entity_maps: Sequence[EntityMap] | None
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options of a problem's solver, and the keywords for ``fem.form``."""
+
+    options: Options
+    compiler: dict[str, Any]
+
+    @classmethod
+    def of(cls, prefix: str, keywords: Keywords) -> Self:
+        """Return the settings that a user's keywords make, given the default prefix."""
+        for name in keywords.keys() - Keywords.__optional_keys__:
+            raise TypeError(f"Unexpected keyword argument {name!r}. Check its spelling.")
+        prefix = keywords.get("petsc_options_prefix", prefix) or ""
+        compiler = {name: value for name, value in keywords.items() if "petsc" not in name}
+        return cls(Options(prefix, keywords.get("petsc_options")), compiler)

@@ -1,0 +1,41 @@
+"""The tree-cotree gauge of an N1curl space."""
+
+from collections.abc import Iterable
+
+from dolfinx import fem
+
+from dolfinx_divfree._arrays import BoolArray
+from dolfinx_divfree._constraints.gauge import Gauge
+from dolfinx_divfree._hooks.elements import Dofs
+from dolfinx_divfree._public.subspace import Subspace
+
+
+class CotreeGauge(Subspace):
+    """The fields of an N1curl space that vanish on ``bcs`` and on a belted spanning tree.
+
+    They have every curl that the space has, each exactly once, so a curl-curl form is definite on
+    them. The columns of :attr:`matrix` are the cardinal functions of the dofs to keep.
+    Construction and every method are collective.
+
+    Args:
+        V: An N1curl space of any degree, on triangles or tetrahedra.
+        bcs: Conditions on the tangential trace, each covering whole facets with their edges.
+        dofs: Whether the tree's arcs are ``"moments"`` or ``"weights"``.
+
+    Attributes:
+        tree: Which local edges are in the spanning tree of the mesh.
+        belts: Which local edges are belts: left out too, since they close a loop that bounds no
+            surface or join two fixed parts of the boundary.
+    """
+
+    def __init__(
+        self,
+        V: fem.FunctionSpace,
+        bcs: Iterable[fem.DirichletBC] | None = None,
+        *,
+        dofs: str = "moments",
+    ) -> None:
+        gauge = Gauge(Dofs(V, ("N1curl",), "CotreeGauge"), bcs, dofs)
+        super().__init__(gauge)
+        self.tree: BoolArray = gauge.tree
+        self.belts: BoolArray = gauge.belts

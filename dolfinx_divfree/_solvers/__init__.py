@@ -1,1 +1,0 @@
-"""Problems posed on a subspace, and their solvers."""

@@ -1,1 +1,0 @@
-"""Subspaces, and the data that move them: boundary values and sources."""
