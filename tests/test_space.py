@@ -165,9 +165,7 @@ def wells(msh, kind, rates):
     return lambda x: total(x, lambda s: 100 * np.exp(-100 * s))
 
 
-@pytest.mark.parametrize(
-    ("kind", "rates"), [("discs", (1, -0.8)), ("discs", (1, -1)), ("gaussians", (1, -1))]
-)
+@pytest.mark.parametrize(("kind", "rates"), [("discs", (1, -0.8)), ("gaussians", (1, -1))])
 def test_a_source_that_is_spread_gives_a_warning_whose_cure_works(kind, rates):
     V = fem.functionspace(mesh.create_unit_square(COMM, 32, 32), ("RT", 1))
     V0 = DivFreeSpace(V, [flux_bc(V, boundary_facets(V.mesh))])

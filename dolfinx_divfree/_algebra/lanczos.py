@@ -2,22 +2,25 @@
 
 from collections.abc import Callable
 from numbers import Integral
+from typing import Any
 
 from petsc4py import PETSc
 
 import numpy as np
+from scipy import linalg
 
 from dolfinx_divfree._algebra.krylov import Action
 from dolfinx_divfree._algebra.options import Options
 from dolfinx_divfree._arrays import Array, FloatArray
+from dolfinx_divfree._errors import shared_failure
 from dolfinx_divfree._hooks.matrices import multiply
+from dolfinx_divfree._hooks.memory import require_memory
 
 try:
     from slepc4py import SLEPc
 except ImportError:
     SLEPc = None
 
-_DENSE_SOLVERS = ("lapack", "scalapack", "elemental", "elpa")
 _TOLERANCE = 1e-10
 
 
@@ -59,32 +62,48 @@ def eigenpairs(
             f"count={count} is more than the {size} unknowns. Ask for fewer, or refine."
         )
 
-    def distance(value: float) -> float:
+    def distance(value: Any) -> Any:
         return -value if shift is None else abs(value - shift)
 
-    small = size <= 3 * count + 60
-    dense = small or options.get("eps_type") in _DENSE_SOLVERS
-    search = _Search(A, B, inverse, None if dense else shift, options)
-    try:
-        if dense:
-            search.run(size, count, distance, {"eps_type": "lapack"} if small else {})
-        else:
-            search.run(count, count, distance)
-        while not dense:
-            worst = sorted(map(distance, search.values))[count - 1]
-            search.run(1, 1, distance)
-            if distance(search.values[-1]) >= worst - 1e-9 * abs(worst):
-                break
-    finally:
-        search.solver.destroy()
-    values = np.array(search.values)
-    best = np.argsort(list(map(distance, values)), kind="stable")[:count]
+    if size <= 3 * count + 60 or options.get("eps_type") == "lapack":
+        values, vectors = _all_pairs(A, B)
+    else:
+        search = _Search(A, B, inverse, shift, options)
+        try:
+            search.run(count)
+            while True:
+                worst = np.sort(distance(np.array(search.values)))[count - 1]
+                search.run(1)
+                if distance(search.values[-1]) >= worst - 1e-9 * abs(worst):
+                    break
+        finally:
+            search.solver.destroy()
+        values = np.array(search.values)
+        vectors = np.array([x.array / np.sqrt((B @ x).dot(x).real) for x in search.vectors])
+    best = np.argsort(distance(values), kind="stable")[:count]
     best = best[np.argsort(values[best], kind="stable")]
-    found = [search.vectors[i] for i in best]
-    vectors = [x.array / np.sqrt((B @ x).dot(x).real) for x in found]
     tolerance = max(1e-5, 1e3 * options.number("eps_tol", _TOLERANCE))
-    _verify(A, B, inverse, shift, values[best], np.array(vectors), min(tolerance, 0.1))
-    return values[best], vectors
+    _verify(A, B, inverse, shift, values[best], vectors[best], min(tolerance, 0.1))
+    return values[best], list(vectors[best])
+
+
+def _all_pairs(A: PETSc.Mat, B: PETSc.Mat) -> tuple[FloatArray, Array]:
+    """Return every eigenvalue, and the owned part of its vector in a row.
+
+    On shell matrices, SLEPc's own LAPACK solver loses the copies of a multiple eigenvalue.
+    """
+    comm, size = A.comm.tompi4py(), A.getSize()[0]
+    cure = "Leave eps_type at its default, or ask for fewer pairs."
+    require_memory(comm, 100.0 * size**2, "A dense eigensolver", cure)
+    owned = np.arange(*A.getOwnershipRange())
+    dense = [
+        np.vstack(comm.allgather(np.column_stack([multiply(M, owned == j) for j in range(size)])))
+        for M in (A, B)
+    ]
+    with shared_failure(comm, "The dense eigensolver, which needs a positive mass form,"):
+        values, vectors = linalg.eigh(*dense)
+    values, vectors = comm.bcast((values, vectors))
+    return values, vectors[owned].T
 
 
 class _Search:
@@ -122,14 +141,8 @@ class _Search:
         transform.getKSP().getPC().setType("python")
         transform.getKSP().getPC().setPythonContext(Action(inverse))
 
-    def run(
-        self,
-        wanted: int,
-        keep: int,
-        distance: Callable[[float], float],
-        forced: dict[str, str] | None = None,
-    ) -> None:
-        """Find more pairs, clear of the known ones, and keep the nearest."""
+    def run(self, wanted: int) -> None:
+        """Find more pairs, clear of the known ones."""
         solver, size = self.solver, self._B.getSize()[0]
         start = self._B.createVecRight()
         start.array[:] = self._rng.standard_normal(start.getLocalSize())
@@ -137,8 +150,8 @@ class _Search:
         solver.setDeflationSpace([vector.copy() for vector in self.vectors])
         solver.setDimensions(wanted, min(size - len(self.vectors), max(2 * wanted, wanted + 12)))
         defaults = {"eps_tol": _TOLERANCE, "eps_type": "krylovschur"}
-        with self._options.in_force("The eigensolver", defaults, forced):
-            self._configure(everything=wanted == size)
+        with self._options.in_force("The eigensolver", defaults):
+            self._configure()
             solver.solve()
         if solver.getConverged() < wanted:
             raise RuntimeError(
@@ -146,12 +159,11 @@ class _Search:
                 f"{solver.getIterationNumber()} iterations. Raise eps_max_it or eps_ncv in "
                 "petsc_options."
             )
-        values = [float(np.real(solver.getEigenvalue(index))) for index in range(wanted)]
-        for index in sorted(range(wanted), key=lambda index: distance(values[index]))[:keep]:
+        for index in range(wanted):
             self.vectors.append(self._B.createVecRight())
             self.values.append(float(np.real(solver.getEigenpair(index, self.vectors[-1]))))
 
-    def _configure(self, everything: bool) -> None:
+    def _configure(self) -> None:
         """Apply the options, but not those that would make ``inverse`` the wrong one."""
         solver, transform = self.solver, self.solver.getST()
         which, kind = solver.getWhichEigenpairs(), transform.getType()
@@ -160,13 +172,12 @@ class _Search:
         same = chosen == which or (
             self._shift is not None and chosen == SLEPc.EPS.Which.TARGET_REAL
         )
-        if not everything and not (same and transform.getType() == kind):
+        if not (same and transform.getType() == kind):
             raise ValueError(
                 "petsc_options ask for another part of the spectrum, or another st_type. Leave "
                 "those options out: count and target choose the eigenvalues."
             )
         solver.setWhichEigenpairs(which)
-        transform.setType(kind)
         solver.setTarget(self._shift or 0.0)
         transform.setShift(self._shift or 0.0)
 
