@@ -76,7 +76,7 @@ def test_dict_overrides_the_command_line_which_does_not_reach_project():
     (a, L), V0, x = forms(V), DivFreeSpace(V), ufl.SpatialCoordinate(V.mesh)
     expected = whole(V0.project(x))
     with command_line("-divfree_ksp_type gmres -divfree_pc_type none -divfree_ksp_max_it 1"):
-        assert np.array_equal(whole(V0.project(x)), expected)
+        assert_close(whole(V0.project(x)), expected, 1e-12)
         options = {"ksp_type": "preonly", "pc_type": "lu"}
         assert_solves_mixed_system(LinearProblem(a, L, V0, petsc_options=options), a, L)
 

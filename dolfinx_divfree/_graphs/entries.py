@@ -51,6 +51,7 @@ class Entries:
         matrix = sparse.csr_array(
             (mine.values, (mine.rows - rows.start, mine.columns)), shape=(rows.size, width)
         )
+        matrix.sum_duplicates()  # SciPy 1.13.0 leaves them.
         matrix.eliminate_zeros()
         return matrix
 

@@ -99,6 +99,7 @@ class _Combinations:
             (values * signs.ravel()[position], (position // columns.shape[1], symbols)),
             shape=(len(columns), self._num_symbols),
         )
+        sums.sum_duplicates()  # SciPy 1.13.0 leaves them.
         sums.eliminate_zeros()
         return sums
 
