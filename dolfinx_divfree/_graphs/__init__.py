@@ -1,1 +1,1 @@
-"""Distributed graphs: forests, sweeps and peeling. Knows of NumPy, SciPy and MPI."""
+"""Distributed graphs: forests, sweeps and peeling. They know of no mesh."""

@@ -13,6 +13,8 @@ from dolfinx_divfree._arrays import Array, BoolArray, IntArray, accumulate
 _log = logging.getLogger("dolfinx_divfree.exchange")
 """At the level DEBUG, one record for each round, with the numbers that it gathers."""
 
+_TAG = 30_517
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -122,10 +124,56 @@ class Halo:
 
     def _swap(self, rows: Array, counts_out: IntArray, counts_in: IntArray) -> Array:
         arrived = np.empty((counts_in.sum(), *rows.shape[1:]), dtype=rows.dtype)
-        width = rows.itemsize * int(np.prod(rows.shape[1:]))
-        self.comm.Alltoallv(
-            [np.ascontiguousarray(rows), counts_out * width, MPI.BYTE],
-            [arrived, counts_in * width, MPI.BYTE],
-        )
+        requests = []
+        # Only neighbours have data, so the cost does not grow with the number of ranks.
+        for post, array, counts in (
+            (self.comm.Irecv, arrived, counts_in),
+            (self.comm.Isend, np.ascontiguousarray(rows), counts_out),
+        ):
+            ends = np.cumsum(counts)
+            for rank in np.flatnonzero(counts).tolist():
+                part = array[ends[rank] - counts[rank] : ends[rank]]
+                requests.append(post([part, MPI.BYTE], rank, _TAG))
+        MPI.Request.Waitall(requests)
         _log.debug("exchange")
         return arrived
+
+
+class Ghosted:
+    """A local numbering for some global indices: all owned items, then the others as ghosts.
+
+    Construction and every method are collective.
+
+    Attributes:
+        layout: The global numbering.
+        indices: The local index of each that was given; negative ones become -1.
+        ghost_ids: Global index of each ghost.
+        ghosts: Access to their owners.
+        size: The number of local items.
+    """
+
+    def __init__(self, layout: Layout, ids: IntArray) -> None:
+        self.layout, self.ghost_ids = layout, np.empty(0, dtype=np.int64)
+        self.indices = np.maximum(ids - layout.start, -1).astype(np.int32)
+        if layout.size < layout.total:
+            far = (ids >= 0) & ~layout.owns(ids)
+            self.ghost_ids, position = np.unique(ids[far], return_inverse=True)
+            self.indices[far] = layout.size + position
+        self.ghosts, self.size = Halo(layout, self.ghost_ids), layout.size + self.ghost_ids.size
+
+    @property
+    def ids(self) -> IntArray:
+        """Global index of each local item."""
+        return np.r_[self.layout.owned, self.ghost_ids]
+
+    def extend(self, owned: Array) -> Array:
+        """Return local values, given the owned ones; on one rank, the same array."""
+        if self.layout.comm.size == 1:
+            return owned
+        return np.concatenate([owned, self.ghosts.pull(owned)])
+
+    def reduce(self, local: Array, combine: np.ufunc = np.add) -> Array:
+        """Combine the ghosts' values into their owners', and return the owned part of the array."""
+        if self.layout.comm.size == 1:
+            return local
+        return self.ghosts.push(local[self.layout.size :], local[: self.layout.size], combine)

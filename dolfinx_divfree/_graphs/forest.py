@@ -2,10 +2,13 @@
 
 from functools import cached_property
 
+from mpi4py import MPI
+
 import numpy as np
 
 from dolfinx_divfree._arrays import Array, IntArray
 from dolfinx_divfree._graphs.exchange import Halo, Layout, gather
+from dolfinx_divfree._kernels.loader import load
 
 GROUND = -1
 """The far end of an arc that leaves the graph. It takes any flow, and its potential is zero."""
@@ -43,13 +46,13 @@ class Forest:
         Collective. This solves ``D_tree x = supply``, up to ``direction``.
         """
         parts = self._fragments
-        supply = supply.copy()
         if parts.above.size:
+            supply = supply.copy()
             totals = np.zeros(parts.above.size + 1, dtype=supply.dtype)
             np.add.at(totals, parts.of_node, supply)
-            totals = _sum_subtrees(parts.above, gather(self.nodes.comm, totals[parts.mine]))
+            totals = parts.above.sum_subtrees(gather(self.nodes.comm, totals[parts.mine]))
             np.add.at(supply, parts.hooks, totals[parts.hooked])
-        return _sum_subtrees(parts.local_parent, supply)
+        return parts.local.sum_subtrees(supply)
 
     def sweep_from_roots(self, step: Array) -> Array:
         """Return the sum of ``step`` over each node and all its ancestors.
@@ -57,11 +60,11 @@ class Forest:
         Collective. This is the transpose of :meth:`sweep_to_roots`.
         """
         parts = self._fragments
-        sums = _sum_ancestors(parts.local_parent, step)
+        sums = parts.local.sum_ancestors(step)
         if parts.above.size:
             offsets = np.empty(parts.above.size, dtype=step.dtype)
             offsets[parts.hook_order] = gather(self.nodes.comm, sums[parts.hooks])
-            sums += np.append(_sum_ancestors(parts.above, offsets), 0)[parts.of_node]
+            sums += np.append(parts.above.sum_ancestors(offsets), 0)[parts.of_node]
         return sums
 
     def spread(self, values: Array) -> Array:
@@ -87,10 +90,10 @@ class _Fragments:
     """The fragments with a parent on another rank, as a forest that every rank holds.
 
     Attributes:
-        local_parent: Owned index of each node's parent; -1 at the top of a fragment.
+        local: The forest of the owned nodes, cut at the top of each fragment.
         of_node: Each owned node's fragment, or -1 if that has no parent.
         mine: The fragments on this rank.
-        above: Each fragment's parent fragment, or -1.
+        above: The forest of the fragments.
         hooked: The fragments whose parent node is on this rank.
         hooks: Owned index of those parent nodes.
         hook_order: ``hooked`` of all ranks, in rank order.
@@ -98,39 +101,44 @@ class _Fragments:
 
     def __init__(self, nodes: Layout, parent: IntArray) -> None:
         near = nodes.owns(parent)
-        self.local_parent = np.where(near, parent - nodes.start, -1)
+        self.local = _Trees(nodes.comm, np.where(near, parent - nodes.start, -1))
         tops = np.flatnonzero(~near & (parent >= 0))
         fragments = Layout.of(nodes.comm, tops.size)
         self.mine = fragments.owned
-        self.above = np.empty(fragments.total, dtype=np.int64)
-        if not fragments.total:
-            return
-        label = np.zeros(nodes.size, dtype=np.int64)
-        label[tops] = self.mine + 1
-        self.of_node = _sum_ancestors(self.local_parent, label) - 1
-        parents = gather(nodes.comm, parent[tops])
-        self.hooked = np.flatnonzero(nodes.owns(parents))
-        self.hooks = parents[self.hooked] - nodes.start
-        self.hook_order = np.argsort(nodes.owner(parents), kind="stable")
-        self.above[self.hook_order] = gather(nodes.comm, self.of_node[self.hooks])
+        above = np.empty(fragments.total, dtype=np.int64)
+        if fragments.total:
+            label = np.zeros(nodes.size, dtype=np.int64)
+            label[tops] = self.mine + 1
+            self.of_node = self.local.sum_ancestors(label) - 1
+            parents = gather(nodes.comm, parent[tops])
+            self.hooked = np.flatnonzero(nodes.owns(parents))
+            self.hooks = parents[self.hooked] - nodes.start
+            self.hook_order = np.argsort(nodes.owner(parents), kind="stable")
+            above[self.hook_order] = gather(nodes.comm, self.of_node[self.hooks])
+        self.above = _Trees(nodes.comm, above)
 
 
-# Both sums double the reach of every pointer in each pass, so a tree of depth d takes log2(d)
-# array operations. Index -1 is a spare last entry that stands for "no ancestor".
+class _Trees:
+    """A forest that one rank holds, given by each node's parent or -1. Collective to build."""
 
+    def __init__(self, comm: MPI.Comm, parent: IntArray) -> None:
+        self._library, self._parent = load(comm, "graphs"), parent.astype(np.int32)
+        order = np.empty(parent.size, dtype=np.int32)
+        done = np.zeros(parent.size, dtype=bool)
+        self._order = order[: self._library.parents_first(parent.size, self._parent, order, done)]
+        self.size = parent.size
 
-def _sum_subtrees(parent: IntArray, values: Array) -> Array:
-    ancestor, sums = np.append(parent, -1), np.append(values, 0)
-    while ancestor.max() >= 0:
-        np.add.at(sums, ancestor, sums.copy())
-        sums[-1] = 0
-        ancestor = ancestor[ancestor]
-    return sums[:-1]
+    def sum_subtrees(self, values: Array) -> Array:
+        """Return the sum over each node and its descendants."""
+        return self._sweep(values, subtrees=True)
 
+    def sum_ancestors(self, values: Array) -> Array:
+        """Return the sum over each node and its ancestors."""
+        return self._sweep(values, subtrees=False)
 
-def _sum_ancestors(parent: IntArray, values: Array) -> Array:
-    ancestor, sums = np.append(parent, -1), np.append(values, 0)
-    while ancestor.max() >= 0:
-        sums += sums[ancestor]
-        ancestor = ancestor[ancestor]
-    return sums[:-1]
+    def _sweep(self, values: Array, subtrees: bool) -> Array:
+        # Counts and indices are exact in double precision.
+        sums = values.astype(np.result_type(values, np.float64))
+        width, numbers = sums.itemsize // 8, sums.view(np.float64)
+        self._library.sweep(self._order.size, self._order, self._parent, subtrees, width, numbers)
+        return sums.astype(values.dtype, copy=False)

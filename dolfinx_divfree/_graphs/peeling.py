@@ -4,23 +4,16 @@ A row with one unknown column left *settles* it, and becomes its *pivot*. When n
 one column becomes a *symbol*, an unknown whose value is found later, and peeling goes on.
 """
 
-from dataclasses import dataclass
 from functools import reduce
 
+from petsc4py import PETSc
+
 import numpy as np
-from scipy import sparse
 
-from dolfinx_divfree._arrays import Array, IntArray, ranges
+from dolfinx_divfree._arrays import Array, IntArray
 from dolfinx_divfree._graphs.exchange import Halo, Layout, gather, send
-
-
-@dataclass(frozen=True)
-class Level:
-    """Pivot rows that depend on earlier levels alone, and the columns they settle. Local."""
-
-    rows: IntArray
-    columns: IntArray
-    signs: IntArray
+from dolfinx_divfree._graphs.spanning import positions
+from dolfinx_divfree._kernels.loader import load
 
 
 class Peeling:
@@ -38,7 +31,9 @@ class Peeling:
         num_local: Number of local columns.
         ghosts: Access to the ghost columns.
         held: Access to the rows held here.
-        rounds: The levels that this rank peels between one exchange and the next.
+        library: The kernels.
+        rounds: What this rank peels between one exchange and the next: pairs of a row and the
+            column that it settles, with -1 as a symbol's row.
         symbols: Owned index of the symbols.
         is_pivot: Which owned rows are pivots.
     """
@@ -53,19 +48,19 @@ class Peeling:
         self.last_column = reduce(np.maximum, entries.T)
         far = (entries >= 0) & ~columns.owns(entries)
         ghosts, position = np.unique(entries[far], return_inverse=True)
-        self.entries = np.where(entries >= 0, entries - columns.start, -1)
+        self.entries = np.where(entries >= 0, entries - columns.start, -1).astype(np.int32)
         self.entries[far] = columns.size + position
         self.num_local = columns.size + ghosts.size
         self.ghosts = Halo(columns, ghosts)
         self.held = Halo(rows, self.row_ids)
 
-        self.rounds: list[list[Level]] = []
-        self.symbols = self._peel()
-        pivots = np.zeros(self.row_ids.size, dtype=bool)
-        for levels in self.rounds:
-            for level in levels:
-                pivots[level.rows] = True
-        self.is_pivot = self.held.push(pivots, np.zeros(rows.size, dtype=bool), np.logical_or)
+        self.library = load(columns.comm, "peeling")
+        self.rounds: list[IntArray] = []
+        steps = self._peel()
+        self.symbols = steps[steps[:, 0] < 0, 1].astype(np.int64)
+        pivots = np.zeros(self.row_ids.size + 1, dtype=bool)
+        pivots[steps[:, 0]] = True
+        self.is_pivot = self.held.push(pivots[:-1], np.zeros(rows.size, dtype=bool), np.logical_or)
 
     def substitute(self, right_side: Array, symbol_values: Array) -> tuple[Array, Array]:
         """Solve the pivot rows for given values of the symbols. Collective.
@@ -77,68 +72,47 @@ class Peeling:
         Returns:
             The value of each owned column, and the residual of each row held here.
         """
-        owned = self.columns.size
+        owned, right_side = self.columns.size, right_side.astype(PETSc.ScalarType)
         x = np.zeros(self.num_local + 1, dtype=right_side.dtype)
         x[self.symbols] = symbol_values
-
-        def residual(rows: IntArray | slice) -> Array:
-            return right_side[rows] - (self.signs[rows] * x[self.entries[rows]]).sum(axis=1)
-
-        for levels in self.rounds:
-            for level in levels:
-                x[level.columns] = level.signs * residual(level.rows)
+        for steps in self.rounds:
+            self.library.substitute(*self.matrix, len(steps), steps, right_side, x)
             x[owned:-1] = self.ghosts.pull(x)
-        return x[:owned], residual(slice(None))
+        return x[:owned], right_side - (self.signs * x[self.entries]).sum(axis=1)
+
+    @property
+    def matrix(self) -> tuple[IntArray, IntArray, int]:
+        """The rows, as the kernels take them."""
+        return self.entries, self.signs, self.entries.shape[1]
 
     def _peel(self) -> IntArray:
+        """Fill :attr:`rounds`, and return all their steps."""
         comm, owned = self.columns.comm, self.columns.size
-        present = self.entries >= 0
-        count = present.sum(axis=1, dtype=np.int32)
-        rows_of = sparse.csr_array(
-            (
-                np.ones(count.sum(), dtype=np.int8),
-                self.entries[present],
-                np.r_[0, np.cumsum(count)],
-            ),
-            shape=(count.size, self.num_local),
-        ).tocsc()
-        degree = np.diff(rows_of.indptr)
-        unknown = np.append(degree > 0, False)
-        claim = np.empty(owned, dtype=np.int64)
-
-        def settle(columns: IntArray) -> IntArray:
-            """Mark columns as known; return the rows that are ready as a result."""
-            unknown[columns] = False
-            touched = rows_of.indices[ranges(rows_of.indptr[columns], degree[columns])]
-            np.subtract.at(count, touched, np.int32(1))
-            return touched[count[touched] == 1]
-
-        def peel_from(ready: IntArray) -> list[Level]:
-            levels = []
-            while ready.size:
-                slot = unknown[self.entries[ready]].argmax(axis=1)
-                target = self.entries[ready, slot]
-                bids = np.flatnonzero(target < owned)
-                claim[target[bids]] = bids
-                won = bids[claim[target[bids]] == bids]
-                levels.append(Level(ready[won], target[won], self.signs[ready[won], slot[won]]))
-                ready = settle(target[won])
-            return levels
-
-        symbols: list[int] = []
-        ready: IntArray = np.flatnonzero(count == 1)
+        starts, slots = positions(comm, self.entries, self.num_local)
+        count = reduce(np.add, (self.entries >= 0).view(np.int8).T).copy()
+        unknown = starts[1:] > starts[:-1]
+        queues, state = np.empty((2, count.size), dtype=np.int32), np.zeros(6, dtype=np.int64)
+        for size in (1, 2):
+            rows = np.flatnonzero(count == size)
+            queues[size - 1, : rows.size], state[2 * size - 1] = rows, rows.size
+        steps, news = np.empty((owned, 2), dtype=np.int32), np.empty(0, dtype=np.int32)
+        stalls, symbols = 0, 0
         while True:
-            self.rounds.append(peel_from(ready))
-            ready = settle(owned + np.flatnonzero(unknown[owned:-1] & ~self.ghosts.pull(unknown)))
-            busy, unfinished = gather(comm, np.array([[ready.size, unknown[:owned].any()]])).T
+            first = state[-1]
+            self.library.peel(
+                *(self.entries, self.entries.shape[1], owned, starts, slots, count, unknown),
+                *(*queues, state, steps, news.size, news, symbols),
+            )
+            self.rounds.append(steps[first : state[-1]])
+            known = unknown[owned:] & ~self.ghosts.pull(unknown)
+            news = (owned + np.flatnonzero(known)).astype(np.int32)
+            busy, unfinished = gather(comm, np.array([[news.size, unknown[:owned].any()]])).T
             if not unfinished.any():
-                return np.array(symbols, dtype=np.int64)
-            if not busy.any() and unfinished[comm.rank]:
-                # The best symbol leaves some row with a single unknown, so that peeling resumes.
-                near = self.entries[count == 2].ravel()
-                near = near[unknown[near] & (near < owned)]
-                symbols.append(int(near[0] if near.size else unknown.argmax()))
-                ready = settle(np.array(symbols[-1:]))
+                return steps[: state[-1]]
+            # A symbol may be needless if another rank makes one too. Allowing twice as many at each
+            # stall keeps both those and the rounds few.
+            stalls += not busy.any()
+            symbols = 0 if busy.any() else 2 ** min(stalls - 1, 31)
 
 
 def _copy_to_column_owners(
@@ -153,5 +127,5 @@ def _copy_to_column_owners(
     return (
         np.r_[rows.start + kept, ids],
         np.vstack([entries[kept], far_entries]),
-        np.vstack([signs[kept], far_signs]),
+        np.vstack([signs[kept], far_signs]).astype(np.int8, copy=False),
     )

@@ -74,17 +74,32 @@ class _Combinations:
         self._start = np.zeros(num_columns + 1, dtype=np.int64)
         self.count = np.zeros(num_columns + 1, dtype=np.int64)
         self._terms = np.empty((64, 2), dtype=np.int64)
-        self._used = 0
+        self._used = np.zeros(1, dtype=np.int64)
+
+    @property
+    def largest(self) -> int:
+        """The largest magnitude of a value."""
+        return int(np.abs(self._terms[: self._used[0], 1]).max(initial=0))
 
     def write(self, columns: IntArray, symbols: IntArray, values: IntArray) -> None:
         """Store terms; those of one column must be adjacent."""
-        end = self._used + columns.size
+        used, end = self._used[0], self._used[0] + columns.size
         if end > len(self._terms):
             self._terms = np.resize(self._terms, (2 * end, 2))
-        self._terms[self._used : end] = np.column_stack([symbols, values])
+        self._terms[used:end] = np.column_stack([symbols, values])
         columns, first, count = np.unique(columns, return_index=True, return_counts=True)
-        self._start[columns], self.count[columns] = self._used + first, count
-        self._used = end
+        self._start[columns], self.count[columns] = used + first, count
+        self._used[0] = end
+
+    def settle(self, peeling: Peeling, steps: IntArray) -> None:
+        """Store the terms that make the steps' rows vanish."""
+        sums = np.zeros(self._num_symbols, dtype=np.int64)
+        while True:
+            store = self._start, self.count, self._terms, len(self._terms), self._used, sums
+            done = peeling.library.substitute_symbols(*peeling.matrix, len(steps), steps, *store)
+            if done == len(steps):
+                return
+            steps, self._terms = steps[done:], np.resize(self._terms, (2 * len(self._terms), 2))
 
     def read(self, columns: IntArray) -> tuple[IntArray, IntArray, IntArray]:
         """Return the terms of the columns: position in ``columns``, symbol and value."""
@@ -110,15 +125,8 @@ def _symbolic_columns(peeling: Peeling, symbols: Layout) -> _Combinations:
     values = _Combinations(peeling.num_local, symbols.total)
     values.write(peeling.symbols, symbols.owned, np.ones(symbols.size, dtype=np.int64))
     unsent = np.ones(ghosts.served.size, dtype=bool)
-    largest = 0
-    for levels in peeling.rounds:
-        for level in levels:
-            entries = peeling.entries[level.rows]
-            if values.count[entries].any():
-                signs = -level.signs[:, None] * peeling.signs[level.rows]
-                sums = values.combine(entries, signs).tocoo()
-                values.write(level.columns[sums.row], sums.col, sums.data)
-                largest = max(largest, np.abs(sums.data).max(initial=0))
+    for steps in peeling.rounds:
+        values.settle(peeling, steps)
         fresh = np.flatnonzero(unsent & (values.count[ghosts.served] > 0))
         unsent[fresh] = False
         position, *terms = values.read(ghosts.served[fresh])
@@ -127,7 +135,7 @@ def _symbolic_columns(peeling: Peeling, symbols: Layout) -> _Combinations:
         values.write(peeling.columns.size + slot, *terms)
     require(
         comm,
-        largest < 2**50,
+        values.largest < 2**50,
         "The mesh is too tightly knotted for exact 64-bit arithmetic. Refine it.",
         OverflowError,
     )

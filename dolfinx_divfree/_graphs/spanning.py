@@ -5,14 +5,19 @@ from a neighbour, chosen on the small graph of such parts.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
+
+from mpi4py import MPI
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from dolfinx_divfree._arrays import FloatArray, IntArray
+from dolfinx_divfree._errors import require
 from dolfinx_divfree._graphs.exchange import Halo, Layout, anywhere, gather, send
 from dolfinx_divfree._graphs.forest import GROUND, Forest
+from dolfinx_divfree._kernels.loader import load
 
 
 @dataclass(frozen=True)
@@ -37,8 +42,13 @@ def spanning_forest(graph: Graph, search: str = "bfs") -> Forest:
 
     Collective. A component that does not touch the ground is rooted at its last node.
     """
-    part = _Part(graph, np.ones(graph.arcs.size))
-    return part.grow(*part.entrances(), search)[0]
+    part = _Part(graph)
+    return part.grow(*part.entrances(), search)
+
+
+def closed_roots(graph: Graph) -> IntArray:
+    """Return the owned index of a spanning forest's roots, with no search. Collective."""
+    return _Part(graph).entrances()[1]
 
 
 def shortest_path_forest(graph: Graph, lengths: FloatArray, slack: float) -> Forest:
@@ -53,37 +63,30 @@ def shortest_path_forest(graph: Graph, lengths: FloatArray, slack: float) -> For
     """
     part = _Part(graph, lengths)
     doors, roots = part.entrances()
-    forest, step = part.grow(doors, roots, "shortest", part.door_length[doors])
+    forest = part.grow(doors, roots, "shortest", part.door_length[doors])
     if not anywhere(graph.nodes.comm, (part.beyond != GROUND).any()):
         return forest
-    distance = forest.sweep_from_roots(step)
+    distance = forest.sweep_from_roots(part.parent_lengths())
     while True:
         offer = part.across.pull(distance) + part.door_length
         if not anywhere(graph.nodes.comm, (offer * slack < distance[part.door_node]).any()):
             return forest
         # Distances only fall, so a parent stays nearer than its child and no cycle can form.
-        forest, _ = part.grow(np.arange(offer.size), roots, "shortest", offer)
+        forest = part.grow(np.arange(offer.size), roots, "shortest", offer)
         distance = part.distance
 
 
 class _Part:
     """The arcs at one rank's nodes: inner ones, and *doors* to the ground or to other ranks."""
 
-    def __init__(self, graph: Graph, lengths: FloatArray) -> None:
+    def __init__(self, graph: Graph, lengths: FloatArray | None = None) -> None:
         nodes = self.nodes = graph.nodes
+        self._library = load(nodes.comm, "graphs")
         inner = nodes.owns(graph.tails) & nodes.owns(graph.heads)
-        self.arcs, self.lengths = graph.arcs[inner], lengths[inner]
-        self.tails = (graph.tails[inner] - nodes.start).astype(np.int32)
-        self.heads = (graph.heads[inner] - nodes.start).astype(np.int32)
-        # Grouping by a transpose keeps parallel arcs apart, where SciPy would add their lengths.
-        ends, others = np.r_[self.tails, self.heads], np.r_[self.heads, self.tails]
-        at_node = sparse.csr_array(
-            (np.tile(self.lengths, 2), ends, np.arange(ends.size + 1, dtype=np.int32)),
-            shape=(ends.size, nodes.size),
-        ).tocsc()
-        self.adjacency = sparse.csr_array(
-            (at_node.data, others[at_node.indices], at_node.indptr), shape=(nodes.size, nodes.size)
-        )
+        self.arcs, self.lengths = graph.arcs[inner], None if lengths is None else lengths[inner]
+        self.ends = np.empty((self.arcs.size, 2), dtype=np.int32)
+        for side, ends in enumerate((graph.tails, graph.heads)):
+            np.subtract(ends[inner], nodes.start, out=self.ends[:, side], casting="unsafe")
 
         outer = np.flatnonzero(~inner)
         tails, heads = graph.tails[outer], graph.heads[outer]
@@ -96,8 +99,9 @@ class _Part:
             ]
         )
         real = doors[:, 0] != GROUND
+        crossing = np.ones(outer.size) if lengths is None else lengths[outer]
         doors, self.door_length = send(
-            nodes.comm, nodes.owner(doors[real, 0]), doors[real], np.tile(lengths[outer], 2)[real]
+            nodes.comm, nodes.owner(doors[real, 0]), doors[real], np.tile(crossing, 2)[real]
         )
         node, self.beyond, self.door_arc, self.door_direction = doors.T
         self.door_node = node - nodes.start
@@ -106,13 +110,14 @@ class _Part:
     def entrances(self) -> tuple[IntArray, IntArray]:
         """Return the doors by which the forest enters this rank, and its roots here. Collective."""
         nodes = self.nodes
-        count, part = csgraph.connected_components(self.adjacency, directed=False)
+        part = np.empty(nodes.size, dtype=np.int32)
+        self._library.components(nodes.size, len(self.ends), self.ends, part)
         # A part is named after its last node, unless it touches the ground.
-        name = np.zeros(count, dtype=np.int64)
-        np.maximum.at(name, part, nodes.owned)
+        name = nodes.owned
         to_ground = np.flatnonzero(self.beyond == GROUND)
         name[part[self.door_node[to_ground]]] = GROUND
         here, there = name[part[self.door_node]], self.across.pull(name[part], GROUND)
+        name = name[part == np.arange(nodes.size, dtype=np.int32)]
 
         doors = np.flatnonzero((here != GROUND) & (here != there))
         doors = doors[np.argsort(self.door_length[doors], kind="stable")]
@@ -123,8 +128,8 @@ class _Part:
 
     def grow(
         self, doors: IntArray, roots: IntArray, search: str, offer: FloatArray | None = None
-    ) -> tuple[Forest, FloatArray]:
-        """Search from doors and roots; return the forest and the length of each parent arc.
+    ) -> Forest:
+        """Return the forest that a search from doors and roots gives.
 
         The search ``"shortest"`` starts at the distances ``offer``, and sets ``distance``.
         """
@@ -135,36 +140,50 @@ class _Part:
         seeds, first = np.unique(self.door_node[doors[best]], return_index=True)
         doors, offer = doors[best[first]], offer[best[first]]
 
-        # One more node, with an arc to every seed, lets a single search start from all of them.
-        inner = self.adjacency
-        graph = sparse.csr_array(
-            (
-                np.r_[inner.data, offer, np.zeros(roots.size)],
-                np.r_[inner.indices, seeds, roots].astype(np.int32),
-                np.r_[inner.indptr, inner.nnz + seeds.size + roots.size].astype(np.int32),
-            ),
-            shape=(size + 1, size + 1),
-        )
+        sources, via = np.r_[seeds, roots].astype(np.int32), np.full(size, -2, dtype=np.int32)
+        graph, start = (*self._adjacency, self.ends), (sources.size, sources, via)
         if search == "shortest":
-            distance, before = csgraph.dijkstra(graph, indices=size, return_predecessors=True)
-            self.distance = distance[:size]
+            self.distance = np.full(size, np.inf)
+            self.distance[seeds], self.distance[roots] = offer, 0
+            room = np.empty(16 * (sources.size + len(self.ends) + 1), dtype=np.uint8)
+            self._library.shortest_paths(*graph, self.lengths, *start, self.distance, room)
         elif search == "bfs":
-            _, before = csgraph.breadth_first_order(graph, size)
+            self._library.breadth_first(*graph, *start, np.empty_like(via))
         else:
-            _, before = csgraph.depth_first_order(graph, size)
+            self._library.depth_first(*graph, *start, graph[0].copy())
 
         parent, arc = np.full(size, GROUND), np.full(size, -1)
-        direction, step = np.zeros(size, dtype=np.int8), np.zeros(size)
-        for child, other, sign in ((self.tails, self.heads, 1), (self.heads, self.tails, -1)):
-            used = np.flatnonzero(before[child] == other)
-            node = child[used]
-            parent[node], arc[node] = other[used] + np.int64(self.nodes.start), self.arcs[used]
-            direction[node], step[node] = sign, self.lengths[used]
-        doors = doors[before[seeds] == size]
+        direction, inside = np.zeros(size, dtype=np.int8), via >= 0
+        slots = via[inside]
+        parent[inside] = self.ends.ravel()[slots] + np.int64(self.nodes.start)
+        arc[inside], direction[inside] = self.arcs[slots >> 1], 2 * (slots & 1) - 1
+        doors = doors[via[seeds] < 0]
         node = self.door_node[doors]
         parent[node], arc[node] = self.beyond[doors], self.door_arc[doors]
-        direction[node], step[node] = self.door_direction[doors], self.door_length[doors]
-        return Forest(self.nodes, parent, arc, direction), step
+        direction[node], self._grown = self.door_direction[doors], (via, doors)
+        return Forest(self.nodes, parent, arc, direction)
+
+    def parent_lengths(self) -> FloatArray:
+        """Return the length of each node's parent arc in the last forest."""
+        (via, doors), step = self._grown, np.zeros(self.nodes.size)
+        step[via >= 0] = np.asarray(self.lengths)[via[via >= 0] >> 1]
+        step[self.door_node[doors]] = self.door_length[doors]
+        return step
+
+    @cached_property
+    def _adjacency(self) -> tuple[IntArray, IntArray]:
+        return positions(self.nodes.comm, self.ends, self.nodes.size)
+
+
+def positions(comm: MPI.Comm, items: IntArray, size: int) -> tuple[IntArray, IntArray]:
+    """Return where each index below ``size`` stands in the flattened ``items``. Collective.
+
+    Those of index ``i`` are ``slots[starts[i]:starts[i + 1]]``. Negative items are left out.
+    """
+    require(comm, items.size < 2**31, "A rank has too many cells. Use more ranks.", OverflowError)
+    starts, slots = np.zeros(size + 1, dtype=np.int32), np.empty(items.size, dtype=np.int32)
+    load(comm, "graphs").positions(size, items.size, items, starts, slots)
+    return starts, slots
 
 
 def _in_quotient_forest(mine: IntArray, links: IntArray) -> IntArray:

@@ -31,7 +31,8 @@ _loaded: dict[str, "Library"] = {}
 class Library:
     """The functions that one C file marks with ``EXPORT``, as attributes.
 
-    A pointer argument takes a contiguous array of exactly its type, or ``None``.
+    A pointer argument takes a contiguous array of exactly its type, or ``None``. Truth values
+    pass as ``uint8_t``.
     """
 
     def __init__(self, source: str, path: Path) -> None:
@@ -54,16 +55,18 @@ class Library:
         return self._functions[name]
 
 
-def load(comm: MPI.Comm, name: str) -> Library:
+def load(comm: MPI.Comm, name: str, **sizes: int) -> Library:
     """Return the library of ``name.c``, which is kept in the cache of DOLFINx's forms. Collective.
 
-    The first rank compiles it. The others do so only if they cannot see its file.
+    ``sizes`` become macros. The first rank compiles; the others only if they cannot see its file.
     """
-    failure = ""
+    key, failure = repr((name, sizes)), ""
+    if not comm.allreduce(key not in _loaded):
+        return _loaded[key]
     for turn in (comm.rank == 0, comm.rank > 0):
-        if turn and name not in _loaded:
+        if turn and key not in _loaded:
             try:
-                _loaded[name] = _compile(name)
+                _loaded[key] = _compile(name, sizes)
             except (OSError, subprocess.CalledProcessError) as error:
                 failure = f"{error} {getattr(error, 'stderr', '')}"
         require(
@@ -73,14 +76,15 @@ def load(comm: MPI.Comm, name: str) -> Library:
             "folder that can be written to in XDG_CACHE_HOME.",
             RuntimeError,
         )
-    return _loaded[name]
+    return _loaded[key]
 
 
-def _compile(name: str) -> Library:
+def _compile(name: str, sizes: dict[str, int]) -> Library:
     options = dolfinx.jit.get_options()
     source = "".join((_FOLDER / file).read_text() for file in ("common.h", f"{name}.c"))
     flags = [*options["cffi_extra_compile_args"], "-O3", "-std=gnu11", "-fPIC", "-shared"]
     flags += ["-fno-math-errno", f"-DSCALAR={_SCALAR}", f"-DIS_COMPLEX={int(_IS_COMPLEX)}"]
+    flags += [f"-D{macro}={size}" for macro, size in sizes.items()]
     key = hashlib.sha1(repr((source, flags, platform.machine())).encode()).hexdigest()
     path = Path(options["cache_dir"]) / f"libdivfree_{name}_{key}.so"
     if not path.exists():
@@ -102,7 +106,9 @@ def _checked(
     def address(array: np.ndarray | None, dtype: np.dtype) -> Any:
         if array is None:
             return ffi.NULL
-        if array.dtype != dtype or not array.flags.c_contiguous:
+        if (
+            array.dtype != dtype and (array.dtype, dtype) != (bool, np.uint8)
+        ) or not array.flags.c_contiguous:
             raise TypeError(f"A kernel needs a contiguous array of {dtype}, not of {array.dtype}.")
         return ffi.from_buffer(array)
 
