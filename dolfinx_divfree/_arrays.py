@@ -9,7 +9,8 @@ type Array = npt.NDArray[Any]
 type BoolArray = npt.NDArray[np.bool_]
 type IntArray = npt.NDArray[np.integer[Any]]
 type FloatArray = npt.NDArray[np.floating[Any]]
-type ScalarArray = npt.NDArray[np.inexact[Any]]
+type ScalarArray = npt.NDArray[Any]
+"""Of PETSc's scalar type, real or complex."""
 
 
 def ranges(starts: IntArray, counts: IntArray) -> IntArray:

@@ -1,5 +1,6 @@
 """Errors that every rank raises together, so that none is left waiting."""
 
+import logging
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -32,6 +33,12 @@ def shared_failure(comm: MPI.Comm, activity: str) -> Iterator[None]:
         require(comm, False, f"{activity} failed with {type(failure).__name__}: {failure}")
     else:
         require(comm, True, "")
+
+
+def log(comm: MPI.Comm, level: int, message: str, *values: object) -> None:
+    """Write to the logger ``dolfinx_divfree``, from the first rank alone."""
+    if comm.rank == 0:
+        logging.getLogger("dolfinx_divfree").log(level, message, *values)
 
 
 def warn(message: str) -> None:

@@ -14,7 +14,7 @@ from petsc4py import PETSc
 from dolfinx import fem
 
 from dolfinx_divfree._algebra.options import Options
-from dolfinx_divfree._arrays import Array, ScalarArray
+from dolfinx_divfree._arrays import Array, BoolArray, ScalarArray
 from dolfinx_divfree._bases.basis import Basis
 from dolfinx_divfree._data.conditions import Conditions
 from dolfinx_divfree._data.values import Data
@@ -63,14 +63,27 @@ class Method(Protocol):
         """Return the solution to a relative error of ``rtol``, or raise. Collective."""
 
 
-class Iteration(Protocol):
-    """The iterative method that suits a constraint."""
+class Budget(Protocol):
+    """What an iteration may spend before a factorisation is the better choice. Collective.
 
-    def is_worthwhile(self) -> bool:
-        """Return whether it is likely to beat a factorisation. Collective."""
+    Seconds are those of a cost model, for one core of a nominal machine.
+    """
 
-    def set_up(self, a: fem.Form, solver: PETSc.KSP, options: Options) -> Method:
-        """Return the method for a form, or raise :class:`NotApplicableError`. Collective."""
+    def spend(self, seconds: float) -> None:
+        """Note work that has been done."""
+
+    def allows(self, seconds: float) -> bool:
+        """Return whether so much more work is worthwhile."""
+
+
+class Iteration(Method, Protocol):
+    """The iterative method that suits a constraint. Every method is collective."""
+
+    def expected_seconds(self) -> float:
+        """Return what a first solve costs if all goes well, in the seconds of a :class:`Budget`."""
+
+    def set_up(self, a: fem.Form, solver: PETSc.KSP, options: Options, budget: Budget) -> None:
+        """Take a form's current data, or raise :class:`NotApplicableError`."""
 
 
 class Constraint(ABC):
@@ -81,12 +94,14 @@ class Constraint(ABC):
         conditions: The boundary conditions.
         dim: The dimension of the subspace, over all ranks.
         membership: Tells a user what its members must do.
+        ignored: Local dofs that are always zero, on which the forms may be undefined.
     """
 
     dofs: Dofs
     conditions: Conditions
     dim: int
     membership: str
+    ignored: BoolArray | None = None
 
     @property
     @abstractmethod
@@ -109,5 +124,8 @@ class Constraint(ABC):
     def iteration(self) -> Iteration:
         """Return the iterative method, or raise :class:`NotApplicableError` if there is none."""
 
-    def check_solution(self, A: PETSc.Mat, solution: Solution, load: Array) -> None:  # noqa: B027
-        """Refuse a solution in the subspace that does not solve what the user meant."""
+    def check_solution(self, solution: Solution, load: Array, size: float) -> None:  # noqa: B027
+        """Refuse a solution in the subspace that does not solve what the user meant.
+
+        ``size`` is that of the bilinear form's matrix.
+        """

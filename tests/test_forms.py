@@ -10,8 +10,8 @@ from oracles import assert_close, assert_solves_mixed_system, constant, mixed_so
 
 from dolfinx_divfree import DivFreeSpace, LinearProblem, flux_bc
 from dolfinx_divfree._hooks import compat
-from dolfinx_divfree._hooks.cell_matrices import CellMatrices
 from dolfinx_divfree._hooks.fluxes import FluxDofs
+from dolfinx_divfree._hooks.tensors import CellMatrices
 
 every_method = pytest.mark.parametrize("method", ["direct", "iterative"])
 

@@ -21,7 +21,7 @@ from oracles import (
 )
 
 from dolfinx_divfree import DivFreeSpace, LinearProblem, flux_bc
-from dolfinx_divfree._methods.iterative import HybridIteration
+from dolfinx_divfree._methods.budget import FactorisationBudget
 
 
 def iterative(a, L, V, bcs=(), rtol=1e-12, **options):
@@ -118,7 +118,7 @@ def test_repeated_solves_keep_the_preconditioner_until_the_form_changes():
 
 @pytest.mark.parametrize("kind", ["interior facets", "not symmetric", "indefinite"])
 def test_auto_falls_back_where_the_iterative_method_is_refused(kind, monkeypatch):
-    monkeypatch.setattr(HybridIteration, "is_worthwhile", lambda self: True)
+    monkeypatch.setattr(FactorisationBudget, "prefers", lambda self, _: True)
     V = fem.functionspace(box(2, ghost=True), ("RT", 2))
     a, L = forms(
         V, tensor={"not symmetric": [[2, 1], [-1, 2]], "indefinite": [[1, 0], [0, -3]]}.get(kind)

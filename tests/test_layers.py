@@ -16,7 +16,7 @@ LAYERS = [
     ("_arrays", "_errors"),
     ("_kernels", "_reference"),
     ("_graphs",),
-    ("_hooks",),
+    ("_hooks", "_multigrid"),
     ("_algebra", "_data", "_mapping"),
     ("_bases",),
     ("_interface",),

@@ -13,7 +13,7 @@ from domains import box
 from oracles import assert_close, assert_solves_mixed_system, matrix, mixed_solution, whole
 
 from dolfinx_divfree import DivFreeSpace, LinearProblem
-from dolfinx_divfree._methods.iterative import HybridIteration
+from dolfinx_divfree._methods.budget import FactorisationBudget
 
 
 @contextmanager
@@ -50,7 +50,7 @@ def test_rtol_holds_whatever_the_solver(options, method):
 def test_options_mean_the_same_on_either_side_of_the_threshold(options, monkeypatch):
     V, seen = fem.functionspace(box(2, 6), ("RT", 2)), []
     for large in (False, True):
-        monkeypatch.setattr(HybridIteration, "is_worthwhile", lambda self, large=large: large)
+        monkeypatch.setattr(FactorisationBudget, "prefers", lambda self, _, large=large: large)
         problem = LinearProblem(*forms(V), DivFreeSpace(V), petsc_options=options)
         problem.solve()
         solver = problem.solver

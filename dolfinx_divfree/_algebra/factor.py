@@ -33,14 +33,26 @@ class Factor:
         is_exact: Whether the solver is a complete factorisation.
     """
 
-    def __init__(self, solver: PETSc.KSP, matrix: PETSc.Mat, options: Options) -> None:
+    def __init__(
+        self, solver: PETSc.KSP, matrix: PETSc.Mat, options: Options, deferred: bool = False
+    ) -> None:
+        """Factor the matrix, unless that is deferred to :meth:`update`."""
         self._solver, self._matrix, self._options = solver, matrix, options
-        self._comm = matrix.comm.tompi4py()
+        self._comm, self._analysed = matrix.comm.tompi4py(), ("", 0)
         self.is_exact, self._vectors = True, matrix.createVecs()
-        if not matrix.getSize()[0]:
+        if not deferred:
+            self.update()
+
+    def update(self) -> None:
+        """Factor the matrix's current values. One kind of factors keeps its ordering."""
+        if not self._matrix.getSize()[0]:
             return
-        definite = not IS_COMPLEX and is_hermitian(matrix)
-        if not (definite and self._set_up("cholesky")) and not self._set_up("lu"):
+        kind, headroom = self._analysed
+        definite = not IS_COMPLEX and is_hermitian(self._matrix)
+        if definite and self._set_up("cholesky", headroom if kind == "cholesky" else 60):
+            return
+        if not self._set_up("lu", headroom if kind == "lu" else 60):
+            self._analysed = "", 0
             raise SingularFormError
 
     def solve(self, b: Array, rtol: float = 1e-12) -> ScalarArray:
@@ -74,7 +86,7 @@ class Factor:
         if size > 1e-2 * before:
             raise SingularFormError
 
-    def _set_up(self, kind: str, headroom: int = 60) -> bool:
+    def _set_up(self, kind: str, headroom: int) -> bool:
         """Try one factorisation, with a percentage of extra workspace; return whether it holds."""
         solver, pc = self._solver, self._solver.getPC()
         defaults = {
@@ -84,14 +96,19 @@ class Factor:
             "mat_mumps_icntl_13": 1,  # Without ScaLAPACK, the count of negative pivots is exact.
             "mat_mumps_icntl_14": headroom,
         }
+        if kind == "cholesky" and self._matrix.getSize()[0] > 20_000:
+            # In the blocks of its low-rank mode, MUMPS is much faster even if it drops nothing.
+            defaults |= {"mat_mumps_icntl_35": 2, "mat_mumps_cntl_7": 0}
         if self._options.get("pc_type", kind) not in FACTORISATIONS:
             defaults = {"ksp_type": "cg" if kind == "cholesky" else "gmres"}
         # Cholesky reads one triangle, so it would solve another problem.
         misfit = self._options.get("pc_type") == "cholesky" and not is_symmetric(self._matrix)
         self._matrix.setOption(PETSc.Mat.Option.SPD, kind == "cholesky")
-        solver.reset()
+        if misfit or self._analysed != (kind, headroom):
+            solver.reset()
+            solver.setOperators(self._matrix)
+        self._analysed = kind, headroom
         pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
-        solver.setOperators(self._matrix)
         forced = {"pc_type": "lu"} if misfit else {}
         with self._options.in_force("Setting up the solver", defaults, forced):
             solver.setFromOptions()

@@ -31,11 +31,11 @@ class HighOrderCotree:
         numbering = cardinal.dofs.numbering
         self.off_local_tree = cardinal.by_position(lambda label: not label.in_local_tree)
         self.on_ridges = cardinal.of_entities(int(cardinal.dofs.family == "N1curl"))[:, -1]
-        keep = np.zeros(numbering.ids.size, dtype=bool)
+        keep = np.zeros(numbering.size, dtype=bool)
         keep[cardinal.slots[:, self.off_local_tree]] = True
         keep[self.on_ridges] = kept_ridges
         self.kept: IntArray = np.flatnonzero((keep & ~fixed)[: numbering.layout.size])
         self.layout = Layout.of(numbering.layout.comm, self.kept.size)
-        self.columns = np.full(numbering.ids.size, -1)
+        self.columns = np.full(numbering.size, -1)
         self.columns[self.kept] = self.layout.owned
         numbering.update(self.columns)

@@ -42,7 +42,7 @@ def find_cavities(complex: CellComplex) -> Cavities:
     cell, position = np.nonzero(complex.on_boundary[complex.cell_facets[: complex.num_cells]])
     ridges = complex.cell_entities(complex.dim - 2)[cell[:, None], reference.facet_ridges[position]]
     numbering = complex.numbering[-3]
-    wanted = np.zeros(numbering.ids.size, dtype=bool)
+    wanted = np.zeros(numbering.size, dtype=bool)
     wanted[ridges] = True
     nodes, ids = numbering.renumber(wanted)
     tails, heads = ids[ridges[:, :-1]].ravel(), ids[ridges[:, 1:]].ravel()
@@ -68,6 +68,6 @@ def find_cavities(complex: CellComplex) -> Cavities:
     voids = np.flatnonzero(volume < 0)
     number = np.full(names.size, -1)
     number[voids[np.lexsort(corner[voids].T[::-1])]] = np.arange(voids.size)
-    of_facet = np.full(complex.facets.ids.size, -1)
+    of_facet = np.full(complex.facets.size, -1)
     of_facet[complex.cell_facets[cell, position]] = number[np.searchsorted(names, component)]
     return Cavities(voids.size, complex.facets.combine(of_facet, np.maximum))

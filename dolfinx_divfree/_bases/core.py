@@ -141,7 +141,7 @@ def betti_numbers(mesh: Mesh) -> tuple[int, ...]:
         Cells that share as little as a vertex are in one piece.
     """
     complex = CellComplex(mesh)
-    core = Core(complex, np.zeros(complex.facets.ids.size, dtype=bool))
+    core = Core(complex, np.zeros(complex.facets.size, dtype=bool))
     if complex.dim == 2:
         return core.num_belts, core.num_generators
     euler = sum((-1) ** dim * each.layout.total for dim, each in enumerate(complex.numbering))

@@ -7,7 +7,7 @@ construction of divergence-free finite elements: the high order case".
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_divfree._arrays import Array, FloatArray
+from dolfinx_divfree._arrays import Array, BoolArray, FloatArray
 from dolfinx_divfree._bases.basis import Basis, with_generators
 from dolfinx_divfree._bases.belted_tree import HighOrderCotree
 from dolfinx_divfree._bases.core import Core
@@ -30,7 +30,7 @@ class Curls:
         cotree: Those whose cardinal functions have independent curls.
     """
 
-    def __init__(self, fluxes: FluxDofs, core: Core, kind: str) -> None:
+    def __init__(self, fluxes: FluxDofs, core: Core, active: BoolArray, kind: str) -> None:
         check_supported(fluxes, kind)
         self.fluxes, self.core, complex = fluxes, core, fluxes.complex
         family = "N1curl" if complex.dim == 3 else "Lagrange"
@@ -42,6 +42,7 @@ class Curls:
         cell, position = np.nonzero(core.fixed[complex.cell_facets])
         closures = np.array(potentials.element.entity_closure_dofs[-2])
         fixed = potentials.numbering.mark(potentials.of_cells[cell[:, None], closures[position]])
+        fixed |= potentials.numbering.mark(potentials.of_cells[: active.size][~active])
         kept_ridges = core.on_ridges(np.ones(core.kept.sum(), dtype=bool))
         self.cotree = HighOrderCotree(self.cardinal, fixed, kept_ridges)
 
@@ -57,7 +58,7 @@ class Curls:
         cardinal, element = self.cardinal, self.cardinal.dofs.element
         unknown = self.cotree.off_local_tree.copy()
         unknown[np.array(element.entity_dofs[-3])] = False
-        values = np.zeros(cardinal.dofs.numbering.ids.size, dtype=u.dtype)
+        values = np.zeros(cardinal.dofs.numbering.size, dtype=u.dtype)
         for each in cardinal.classes if unknown.any() else ():
             left_inverse = np.linalg.pinv(self.block(each)[:, unknown])
             values[cardinal.slots[each.cells][:, unknown]] = (

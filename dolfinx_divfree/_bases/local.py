@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from dolfinx_divfree._arrays import Array
+from dolfinx_divfree._arrays import Array, BoolArray
 from dolfinx_divfree._bases.basis import Basis, with_generators
 from dolfinx_divfree._bases.core import Core
 from dolfinx_divfree._graphs.entries import Entries, with_ghost_rows
@@ -12,17 +12,18 @@ from dolfinx_divfree._hooks.fluxes import FluxDofs
 from dolfinx_divfree._hooks.matrices import matrix_from_entries
 
 
-def local_basis(dofs: FluxDofs, core: Core) -> Basis:
+def local_basis(dofs: FluxDofs, core: Core, active: BoolArray) -> Basis:
     """Return the basis with the smallest supports. Collective.
 
-    Each rank's columns are its ridges' curls, its free facets' zero-flux modes, and its cells'
-    bubbles. The generators come last of all.
+    Each rank's columns are its ridges' curls, its free facets' zero-flux modes, and its active
+    cells' bubbles. The generators come last of all.
     """
     complex, reference, ids = dofs.complex, dofs.reference, dofs.numbering.ids
     facets = complex.facets.layout
     free = np.flatnonzero(~core.fixed[: facets.size])
     num_modes, num_bubbles = reference.modes.shape[1] - 1, reference.bubbles.shape[1]
-    sizes = [int(core.kept.sum()), free.size * num_modes, complex.num_cells * num_bubbles]
+    interior = dofs.interior[active]
+    sizes = [int(core.kept.sum()), free.size * num_modes, len(interior) * num_bubbles]
     own = Layout.of(complex.comm, sum(sizes))
     ridge_columns, mode_columns, bubble_columns = np.split(own.owned, np.cumsum(sizes[:2]))
     columns, generators = with_generators(own, core.num_generators)
@@ -49,14 +50,14 @@ def local_basis(dofs: FluxDofs, core: Core) -> Basis:
             is_free = ~core.fixed[their_facets]
             rows = ids[dofs.interior[cells[is_free]]]
             parts.append(Entries.of_blocks(rows, modes[their_facets[is_free]], follow[:, 1:]))
-    bubbles = bubble_columns.reshape(complex.num_cells, num_bubbles)
-    parts.append(Entries.of_blocks(ids[dofs.interior], bubbles, reference.bubbles))
+    bubbles = bubble_columns.reshape(len(interior), num_bubbles)
+    parts.append(Entries.of_blocks(ids[interior], bubbles, reference.bubbles))
 
     def coefficients(u: Array) -> Array:
         potential, strengths = core.decompose(dofs.fluxes(u))
         modes = u[dofs.of_facets[free]] @ reference.to_modes[1:].T
         # The interior dofs that follow a facet are orthogonal to the bubbles.
-        bubbles = u[dofs.interior] @ reference.bubbles
+        bubbles = u[interior] @ reference.bubbles
         return np.r_[potential, modes.ravel(), bubbles.ravel(), strengths[columns.owns(generators)]]
 
     matrix = matrix_from_entries(dofs.numbering.layout, columns, Entries.join(parts))
@@ -78,7 +79,7 @@ def embed_fluxes(dofs: FluxDofs, fluxes: sparse.csr_array) -> Entries:
 
     parts = [place(dofs.of_facets, fluxes, dofs.reference.modes[:, 0])]
     if dofs.reference.interior_dofs.size:
-        local = with_ghost_rows(fluxes, facets.ghosts, facets.ids.size - facets.layout.size)
+        local = with_ghost_rows(fluxes, facets.ghosts, facets.size - facets.layout.size)
         for cells, their_facets, follow in dofs.facet_groups():
             parts.append(place(dofs.interior[cells], local[their_facets], follow[:, 0]))
     return Entries.join(parts)

@@ -7,7 +7,7 @@ approach for the construction of high order divergence-free Raviart-Thomas finit
 
 import numpy as np
 
-from dolfinx_divfree._arrays import Array, IntArray
+from dolfinx_divfree._arrays import Array, BoolArray, IntArray
 from dolfinx_divfree._bases.basis import Basis, with_generators
 from dolfinx_divfree._bases.core import Core, cavities_with_a_path, cavity_paths
 from dolfinx_divfree._graphs.entries import Entries
@@ -22,7 +22,7 @@ from dolfinx_divfree._mapping.cardinal import CardinalDofs
 from dolfinx_divfree._reference.functionals import multi_indices
 
 
-def tree_basis(dofs: FluxDofs, core: Core, kind: str, search: str) -> Basis:
+def tree_basis(dofs: FluxDofs, core: Core, active: BoolArray, kind: str, search: str) -> Basis:
     """Return a cycle for each arc off a spanning tree, then a path for each cavity. Collective."""
     if kind == "weights" and dofs.complex.dim == 3 and dofs.degree > 2:
         raise ValueError(
@@ -31,7 +31,7 @@ def tree_basis(dofs: FluxDofs, core: Core, kind: str, search: str) -> Basis:
             'divergence-free. Use dofs="moments", or basis="curl".'
         )
     cardinal, layout = CardinalDofs(dofs, kind), dofs.numbering.layout
-    graph = _divergence_graph(cardinal, core)
+    graph = _divergence_graph(cardinal, core, active)
     forest = _breadth_first_forest(graph) if search == "bfs" else spanning_forest(graph, "dfs")
     cotree = ~forest.contains(layout)[graph.arcs - layout.start]
     arcs, tails, heads = graph.arcs[cotree], graph.tails[cotree], graph.heads[cotree]
@@ -66,14 +66,14 @@ def _breadth_first_forest(graph: Graph) -> Forest:
     return shortest_path_forest(graph, 1 + 1e-6 * ends.sum(axis=0), slack=1 + 1e-5)
 
 
-def _divergence_graph(cardinal: CardinalDofs, core: Core) -> Graph:
+def _divergence_graph(cardinal: CardinalDofs, core: Core, active: BoolArray) -> Graph:
     """Return the graph whose arcs are the owned moments or weights that are not fixed."""
     dofs, complex = cardinal.dofs, cardinal.dofs.complex
     dim, owned = complex.dim, slice(complex.num_cells)
     node = {alpha: i for i, alpha in enumerate(multi_indices(dim + 1, dofs.degree - 1))}
     cells = Layout(complex.comm, complex.cells.offsets * len(node))
     first_node = complex.cells.owned[:, None] * len(node)
-    ends = np.full((dofs.numbering.ids.size, 2), GROUND)
+    ends = np.full((dofs.numbering.size, 2), GROUND)
 
     # A facet's arc meets the node that has its multi-index, and 0 at the opposite vertex.
     on_facets, inside = cardinal.of_entities(dim - 1), cardinal.of_entities(dim)[owned]
@@ -103,7 +103,7 @@ def _divergence_graph(cardinal: CardinalDofs, core: Core) -> Graph:
         ends[on_facets[boundary]] < 0, outside, ends[on_facets[boundary]]
     )
     free = np.ones(len(ends), dtype=bool)
-    free[on_facets[core.fixed]] = False
+    free[on_facets[core.fixed]] = free[inside[~active]] = False
     arcs = np.flatnonzero(free[: dofs.numbering.layout.size])
     return Graph(core.cavities.add_nodes(cells), dofs.numbering.ids[arcs], *ends[arcs].T)
 

@@ -37,8 +37,6 @@ def balanced_moments(
         ValueError: If quadrature and interpolation cannot explain the imbalance.
     """
     complex, moments = dofs.complex, source.moments()
-    if not anywhere(complex.comm, sweeps.closed_roots.any()):
-        return moments
     fluxes = dofs.fluxes(boundary)
     outflow = (fluxes[complex.cell_facets[: complex.num_cells]] * complex.outward).sum(axis=1)
     excess = moments[:, 0] - outflow

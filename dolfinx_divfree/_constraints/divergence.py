@@ -9,7 +9,7 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_divfree._arrays import Array, ScalarArray
+from dolfinx_divfree._arrays import Array, BoolArray, ScalarArray
 from dolfinx_divfree._bases.basis import Basis
 from dolfinx_divfree._bases.core import Core
 from dolfinx_divfree._bases.curl import Curls, curl_basis
@@ -21,6 +21,8 @@ from dolfinx_divfree._data.conditions import Conditions
 from dolfinx_divfree._data.source import Source
 from dolfinx_divfree._data.values import Data
 from dolfinx_divfree._errors import require, shown
+from dolfinx_divfree._graphs.exchange import anywhere
+from dolfinx_divfree._graphs.spanning import closed_roots, spanning_forest
 from dolfinx_divfree._hooks.fluxes import FluxDofs
 from dolfinx_divfree._hooks.matrices import require_indexable
 from dolfinx_divfree._interface import Constraint, Iteration, Targets
@@ -30,9 +32,11 @@ from dolfinx_divfree._methods.iterative import HybridIteration
 class Divergence(Constraint):
     """The source of its targets is the divergence's moments in each owned cell.
 
+    The basis and the trees are built when something first reads them, which is collective.
+
     Attributes:
-        core: The lowest-order core.
-        sweeps: Those of its dual forest.
+        active: Which owned cells may carry flux.
+        fixed: Which local facets have a given flux.
     """
 
     dofs: FluxDofs
@@ -48,30 +52,57 @@ class Divergence(Constraint):
         basis: str = "local",
         kind: str = "moments",
         search: str = "bfs",
+        active: BoolArray | None = None,
     ) -> None:
         self.dofs, self._recipe = dofs, (basis, kind, search)
-        complex, layout = dofs.complex, dofs.numbering.layout
+        complex, comm, layout = dofs.complex, dofs.complex.comm, dofs.numbering.layout
         with PETSc.Log.Event("DivFreeBasis"):
-            require_indexable(complex.comm, layout.total, "dofs")
+            require_indexable(comm, layout.total, "dofs")
             self.conditions = Conditions(dofs, bcs)
             self.conditions.fixed_entities(complex.dim)
-            self.core = Core(complex, self.conditions.fixed_entities(complex.dim - 1))
-            self.sweeps = Sweeps(dofs, self.core.forest)
-            free = complex.comm.allreduce(int((~self.conditions.fixed[: layout.size]).sum()))
-            rank = complex.cells.total * len(dofs.reference.matrix) - self.core.num_closed_pieces
-            self.dim = free - rank
+            self.fixed, zero = (
+                self.conditions.fixed_entities(complex.dim - 1),
+                self.conditions.fixed,
+            )
+            self.active = np.ones(complex.num_cells, dtype=bool) if active is None else active
+            if anywhere(comm, not self.active.all()):
+                self.ignored = dofs.numbering.mark(dofs.of_cells[: self.active.size][~self.active])
+                self.fixed, zero = (
+                    self.fixed | self.ignored[dofs.of_facets[:, 0]],
+                    zero | self.ignored,
+                )
+            self._closed_roots = np.zeros(complex.num_cells, dtype=bool)
+            self._closed_roots[closed_roots(complex.dual_graph(~self.fixed))] = True
+            self._closed_roots &= self.active
+            counts = map(np.count_nonzero, (~zero[: layout.size], self.active, self._closed_roots))
+            free, cells, self._num_closed = comm.allreduce(np.array(list(counts))).tolist()
+            self.dim = free - (cells * len(dofs.reference.matrix) - self._num_closed)
+        # These may refuse the space, which should not wait.
+        if basis != "local":
             _ = self.basis
+
+    @cached_property
+    def sweeps(self) -> Sweeps:
+        """Those of a breadth-first dual forest."""
+        return Sweeps(self.dofs, spanning_forest(self.dofs.complex.dual_graph(~self.fixed)))
+
+    @cached_property
+    def core(self) -> Core:
+        """The lowest-order core."""
+        self.require_unmirrored()
+        return Core(self.dofs.complex, self.fixed)
 
     @cached_property
     def basis(self) -> Basis:
         """The basis that was asked for, checked against the count that the dual graph gives."""
         name, kind, search = self._recipe
-        if name == "tree":
-            basis = tree_basis(self.dofs, self.core, kind, search)
-        elif name == "curl":
-            basis = curl_basis(Curls(self.dofs, self.core, kind))
-        else:
-            basis = local_basis(self.dofs, self.core)
+        with PETSc.Log.Event("DivFreeBasis"):
+            if name == "tree":
+                basis = tree_basis(self.dofs, self.core, self.active, kind, search)
+            elif name == "curl":
+                basis = curl_basis(Curls(self.dofs, self.core, self.active, kind))
+            else:
+                basis = local_basis(self.dofs, self.core, self.active)
         if (columns := basis.matrix.getSize()[1]) != self.dim:
             raise RuntimeError(
                 f"The basis has {columns} columns, but the subspace has dimension {self.dim}. "
@@ -81,11 +112,15 @@ class Divergence(Constraint):
 
     def bind(self, source: Data | None, **compiler: Any) -> Callable[[], Targets]:
         """Return a function that gives the boundary values and the balanced source."""
-        bound = Source(self.dofs, source, **compiler)
+        bound = Source(self.dofs, source, self.active, **compiler)
 
         def targets() -> Targets:
             self.require_unmirrored()
             u = self.conditions.values()
+            if self.ignored is not None:
+                u[self.ignored] = 0
+            if not self._num_closed:
+                return Targets(u, bound.moments())
             return Targets(u, balanced_moments(self.dofs, self.sweeps, self.conditions, u, bound))
 
         return targets
@@ -106,7 +141,9 @@ class Divergence(Constraint):
             "cavities, in the order of V0.cavities.",
         )
         wanted, u = comm.bcast(wanted), targets.boundary.copy()
-        self.sweeps.correct(u, targets.source, wanted - core.cavity_fluxes(dofs.fluxes(u)))
+        Sweeps(dofs, core.forest).correct(
+            u, targets.source, wanted - core.cavity_fluxes(dofs.fluxes(u))
+        )
         fluxes = dofs.fluxes(u)
         found = core.cavity_fluxes(fluxes)
         scale = comm.allreduce(np.abs(fluxes[dofs.complex.on_boundary]).sum())
@@ -121,7 +158,8 @@ class Divergence(Constraint):
     def multiplier(self, residual: Array) -> fem.Function:
         """Return the pressure, of zero mean on each closed piece."""
         pressure = self.sweeps.pressure(residual)
-        if self.core.num_closed_pieces:
+        pressure[~self.active] = 0
+        if self._num_closed:
             volumes = self.dofs.volume_moments()
             integrals = (pressure * volumes).sum(axis=1)
             pressure[:, 0] -= self.sweeps.piece_means(integrals, volumes[:, 0])
@@ -129,7 +167,7 @@ class Divergence(Constraint):
 
     def iteration(self) -> Iteration:
         """Return CG on the facet pressures."""
-        return HybridIteration(self.dofs, self.core.fixed, self.sweeps.closed_roots, self.dim)
+        return HybridIteration(self.dofs, self.fixed, self.active, self._closed_roots)
 
     def require_unmirrored(self) -> None:
         """Refuse a mesh on which every flux has changed its sign since the space was built."""

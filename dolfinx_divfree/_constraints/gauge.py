@@ -3,8 +3,6 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from petsc4py import PETSc
-
 import numpy as np
 from dolfinx import fem
 
@@ -96,15 +94,15 @@ class Gauge(Constraint):
         self.belts: BoolArray = Halo(cotree.layout, cotree.ids).pull(belts)
         return ~(fixed | self.tree | self.belts)
 
-    def check_solution(self, A: PETSc.Mat, solution: Solution, load: Array) -> None:
+    def check_solution(self, solution: Solution, load: Array, size: float) -> None:
         """Refuse a solution that misses the equations which the gauge leaves out."""
         comm, u = self.dofs.complex.comm, solution.u
         residual = solution.residual[~self.conditions.fixed]
-        missed, size = largest(comm, residual), largest(comm, load)
-        if missed > 1e-6 * size + 1e-11 * A.norm(PETSc.NormType.INFINITY) * largest(comm, u):
+        missed, scale = largest(comm, residual), largest(comm, load)
+        if missed > 1e-6 * scale + 3e-11 * size * largest(comm, u):
             raise ValueError(
                 f"The solution would depend on the gauge: the equations on the tree are missed by "
-                f"{missed:.1e}, for a load of {size:.1e}. The forms must vanish on curl-free "
+                f"{missed:.1e}, for a load of {scale:.1e}. The forms must vanish on curl-free "
                 "fields. So a must hold curls alone, and the current in L must be divergence-free: "
                 "raise its quadrature degree, or pass it through DivFreeSpace.project."
             )

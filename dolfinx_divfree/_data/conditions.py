@@ -37,13 +37,13 @@ class Conditions:
                 )
             check_dtype(compat.condition_dtype(bc), "A boundary condition")
         self.marks = [dofs.numbering.mark(bc.dof_indices()[0]) for bc in self.bcs]
-        self.fixed = np.logical_or.reduce([np.zeros(dofs.numbering.ids.size, bool), *self.marks])
+        self.fixed = np.logical_or.reduce([np.zeros(dofs.numbering.size, bool), *self.marks])
 
     def fixed_entities(self, dim: int) -> BoolArray:
         """Return which local entities are fixed, refusing any that is so only in part."""
         complex = self._dofs.complex
         if not self.bcs:
-            return np.zeros(complex.numbering[dim].ids.size, dtype=bool)
+            return np.zeros(complex.numbering[dim].size, dtype=bool)
         fixed = self.fixed[self._dofs.of_entities(dim)]
         some = fixed.any(axis=1)
         require(
@@ -67,7 +67,7 @@ class Conditions:
     def _values_of(self, bc: fem.DirichletBC) -> ScalarArray:
         """Return the owners' values, or a ghost's where the owner does not list the dof."""
         numbering = self._dofs.numbering
-        values, listed = self._dofs.zeros(), np.zeros(numbering.ids.size, dtype=bool)
+        values, listed = self._dofs.zeros(), np.zeros(numbering.size, dtype=bool)
         bc.set(values)
         listed[bc.dof_indices()[0]] = True
         counts = listed & ~numbering.extend(listed)

@@ -6,7 +6,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_divfree._arrays import FloatArray, ScalarArray, chunks
+from dolfinx_divfree._arrays import BoolArray, FloatArray, ScalarArray, chunks
 from dolfinx_divfree._data.values import Data, call, kind_of, require_on_mesh, uniform_value
 from dolfinx_divfree._errors import shared_failure
 from dolfinx_divfree._hooks import geometry
@@ -22,7 +22,11 @@ class Source:
         data: What the user gave.
     """
 
-    def __init__(self, dofs: FluxDofs, data: Data | None, **form_options: Any) -> None:
+    def __init__(
+        self, dofs: FluxDofs, data: Data | None, active: BoolArray, **form_options: Any
+    ) -> None:
+        """Check the data, which count in the owned cells marked ``active`` alone."""
+        self._active = active
         self.data = 0.0 if data is None else data
         self._dofs, self._options = dofs, form_options
         self._kind = kind_of(self.data, "The source")
@@ -56,6 +60,7 @@ class Source:
                 self._integrate(degree or 2 * dofs.degree + 4, moments)
             elif self._kind == "uniform" and (value := uniform_value(self.data)) != 0:
                 moments = value * dofs.volume_moments()
+        moments[~self._active] = 0
         require_finite(dofs, moments, "the source")
         return moments
 

@@ -74,10 +74,15 @@ def anywhere(comm: MPI.Comm, condition: object) -> bool:
 
 def send(comm: MPI.Comm, ranks: IntArray, *arrays: Array) -> list[Array]:
     """Send row ``i`` of each array to ``ranks[i]``; return what arrives. Collective."""
-    order = np.argsort(ranks, kind="stable")
-    parcels = np.split(order, np.searchsorted(ranks[order], np.arange(1, comm.size)))
-    received = comm.alltoall([[array[parcel] for array in arrays] for parcel in parcels])
     _log.debug("exchange")
+    if comm.size == 1:
+        return list(arrays)
+    order = np.argsort(ranks.astype(np.min_scalar_type(comm.size)), kind="stable")
+    parcels = np.split(order, np.searchsorted(ranks[order], np.arange(1, comm.size)))
+    posted = [[array[parcel] for array in arrays] for parcel in parcels]
+    kept, posted[comm.rank] = posted[comm.rank], []
+    received = comm.alltoall(posted)
+    received[comm.rank] = kept
     return [np.concatenate(parts) for parts in zip(*received, strict=True)]
 
 

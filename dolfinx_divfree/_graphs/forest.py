@@ -80,6 +80,14 @@ class Forest:
         """Number of arcs between each node and its root or the ground. Collective."""
         return self.sweep_from_roots((self.parent_arc >= 0).astype(np.int64))
 
+    def sizes_and_widths(self) -> tuple[Array, Array]:
+        """Return the size of each node's rooted tree, and about that of its levels. Collective.
+
+        In a breadth-first tree, a level is as large as a cut through the graph.
+        """
+        size = self.tree_sums(np.ones(self.nodes.size))
+        return size, size / (2 * self.tree_sums(self.depth) / size + 1)
+
     def contains(self, arcs: Layout) -> Array:
         """Return which owned arcs belong to the forest. Collective."""
         marks = np.ones(self.nodes.size, dtype=bool)

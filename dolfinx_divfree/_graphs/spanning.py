@@ -117,13 +117,13 @@ class _Part:
         to_ground = np.flatnonzero(self.beyond == GROUND)
         name[part[self.door_node[to_ground]]] = GROUND
         here, there = name[part[self.door_node]], self.across.pull(name[part], GROUND)
-        name = name[part == np.arange(nodes.size, dtype=np.int32)]
 
         doors = np.flatnonzero((here != GROUND) & (here != there))
         doors = doors[np.argsort(self.door_length[doors], kind="stable")]
         links, first = np.unique(np.column_stack([here, there])[doors], axis=0, return_index=True)
         chosen = doors[first[_in_quotient_forest(links, gather(nodes.comm, links))]]
-        roots = np.setdiff1d(name[name != GROUND], here[chosen]) - nodes.start
+        name[here[chosen] - nodes.start] = GROUND
+        roots = np.flatnonzero((name != GROUND) & (part == np.arange(nodes.size, dtype=np.int32)))
         return np.r_[to_ground, chosen], roots
 
     def grow(
@@ -136,7 +136,7 @@ class _Part:
         size = self.nodes.size
         offer = np.ones(doors.size) if offer is None else offer
         best = np.argsort(offer, kind="stable")
-        best = best[~np.isin(self.door_node[doors[best]], roots)]
+        best = best[~np.isin(self.door_node[doors[best]], roots, kind="table")]
         seeds, first = np.unique(self.door_node[doors[best]], return_index=True)
         doors, offer = doors[best[first]], offer[best[first]]
 
@@ -175,12 +175,17 @@ class _Part:
         return positions(self.nodes.comm, self.ends, self.nodes.size)
 
 
+def require_countable(comm: MPI.Comm, count: int) -> None:
+    """Refuse an array that the kernels' 32-bit indices cannot span. Collective."""
+    require(comm, count < 2**31, "A rank has too many cells. Use more ranks.", OverflowError)
+
+
 def positions(comm: MPI.Comm, items: IntArray, size: int) -> tuple[IntArray, IntArray]:
     """Return where each index below ``size`` stands in the flattened ``items``. Collective.
 
     Those of index ``i`` are ``slots[starts[i]:starts[i + 1]]``. Negative items are left out.
     """
-    require(comm, items.size < 2**31, "A rank has too many cells. Use more ranks.", OverflowError)
+    require_countable(comm, items.size)
     starts, slots = np.zeros(size + 1, dtype=np.int32), np.empty(items.size, dtype=np.int32)
     load(comm, "graphs").positions(size, items.size, items, starts, slots)
     return starts, slots

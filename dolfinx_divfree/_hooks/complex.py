@@ -1,18 +1,20 @@
 """A mesh as a cell complex: oriented incidence between cells, facets, ridges and vertices."""
 
-from functools import cached_property
+from collections.abc import Iterator
+from functools import cached_property, reduce
 
 import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from dolfinx_divfree._arrays import BoolArray, FloatArray, IntArray, chunks, digest
+from dolfinx_divfree._arrays import BoolArray, FloatArray, IntArray, digest
 from dolfinx_divfree._errors import require
 from dolfinx_divfree._graphs.exchange import Halo, anywhere
 from dolfinx_divfree._graphs.forest import GROUND
 from dolfinx_divfree._graphs.spanning import Graph, spanning_forest
 from dolfinx_divfree._hooks import geometry
 from dolfinx_divfree._hooks.numbering import Numbering
+from dolfinx_divfree._kernels.loader import load
 from dolfinx_divfree._reference.cell import reference_cell
 
 _CELLS = ("triangle", "quadrilateral", "tetrahedron", "hexahedron")
@@ -44,6 +46,7 @@ class CellComplex:
         _check_mesh(mesh)
         self.mesh, self.comm, self.dim = mesh, mesh.comm, mesh.topology.dim
         self.reference = reference_cell(mesh.basix_cell())
+        self._library = load(self.comm, "tabulate")
         mesh.topology.create_entity_permutations()
         self.permutations = mesh.topology.get_cell_permutation_info()
         self.numbering = [
@@ -72,7 +75,7 @@ class CellComplex:
     @cached_property
     def facet_cells(self) -> tuple[IntArray, IntArray]:
         """For each local facet, one local cell that has it, and its position in that cell."""
-        slot = np.empty(self.facets.ids.size, dtype=np.int64)
+        slot = np.empty(self.facets.size, dtype=np.int64)
         slot[self.cell_facets.ravel()] = np.arange(self.cell_facets.size)
         return np.divmod(slot, self.cell_facets.shape[1])
 
@@ -102,7 +105,7 @@ class CellComplex:
 
     def in_owned_cells(self, dim: int) -> BoolArray:
         """Return which local entities of one dimension lie in an owned cell."""
-        marks = np.zeros(self.numbering[dim].ids.size, dtype=bool)
+        marks = np.zeros(self.numbering[dim].size, dtype=bool)
         marks[self.cell_entities(dim)[: self.num_cells]] = True
         return marks
 
@@ -114,12 +117,10 @@ class CellComplex:
     def jacobian_determinants(self) -> FloatArray:
         """Return the determinant at the centre of each owned cell."""
         centre = self.reference.vertices.mean(axis=0, keepdims=True)
-        values = np.empty(self.num_cells)
-        for cells in chunks(self.num_cells, 16):
-            values[cells] = geometry.determinants(geometry.jacobians(self.mesh, cells, centre))[
-                :, 0
-            ]
-        return values
+        return np.concatenate(list(self._determinants(centre)))[:, 0]
+
+    def _determinants(self, points: FloatArray) -> Iterator[FloatArray]:
+        return geometry.cell_determinants(self._library, self.mesh, self.num_cells, points)
 
     def is_mirrored(self) -> bool:
         """Return whether the mesh has since been moved so that :attr:`orientation` is wrong.
@@ -140,10 +141,9 @@ class CellComplex:
         if anywhere(self.comm, state != self._counted_at):
             orientation = (CellComplex(self.mesh) if self.is_mirrored() else self).orientation
             count = 0
-            for cells in chunks(self.num_cells, 64):
-                jacobian = geometry.jacobians(self.mesh, cells, self.reference.vertices)
-                volumes = geometry.determinants(jacobian) * orientation[cells, None]
-                count += int((volumes.min(axis=1) < 0).sum())
+            for values in self._determinants(self.reference.vertices):
+                signs, orientation = np.split(orientation, [len(values)])
+                count += int(reduce(np.logical_or, values.T * signs < 0).sum())
             self._counted_at, self._inverted = state, int(self.comm.allreduce(count))
         return self._inverted
 
@@ -164,7 +164,7 @@ class CellComplex:
     def _link_cells(self, outward: IntArray) -> bool:
         """Put each cell on its side of its facets; return whether no two want the same side."""
         self.outward = outward * self.orientation[:, None]
-        sides = np.full((self.facets.ids.size, 2), GROUND)
+        sides = np.full((self.facets.size, 2), GROUND)
         slots = 2 * self.cell_facets[: self.num_cells] + (self.outward < 0)
         sides.ravel()[slots] = self.cells.owned[:, None]
         self.tails, self.heads = self.facets.combine(sides, np.maximum).T
@@ -176,7 +176,7 @@ class CellComplex:
         cells = np.repeat(self.cells.owned, outward.shape[1])
 
         def per_facet(values: IntArray, start: int, combine: np.ufunc) -> IntArray:
-            result = np.full(self.facets.ids.size, start)
+            result = np.full(self.facets.size, start)
             combine.at(result, facets, values)
             return self.facets.combine(result, combine)[: self.facets.layout.size]
 

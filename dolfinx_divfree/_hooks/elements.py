@@ -1,12 +1,15 @@
 """Which function spaces the package accepts, and their dofs."""
 
+from functools import cached_property
+
 from petsc4py import PETSc
 
 import basix
 import numpy as np
 from dolfinx import fem
+from scipy import sparse
 
-from dolfinx_divfree._arrays import Array, IntArray, ScalarArray
+from dolfinx_divfree._arrays import Array, FloatArray, IntArray, ScalarArray, chunks, drop_round_off
 from dolfinx_divfree._hooks import compat
 from dolfinx_divfree._hooks.complex import CellComplex
 from dolfinx_divfree._hooks.numbering import Numbering
@@ -55,7 +58,7 @@ class Dofs:
 
     def zeros(self) -> ScalarArray:
         """Return a zero for each local dof."""
-        return np.zeros(self.numbering.ids.size, dtype=SCALAR)
+        return np.zeros(self.numbering.size, dtype=SCALAR)
 
     def function(self, values: Array, name: str | None = None) -> fem.Function:
         """Return the Function with these owned values. Collective."""
@@ -95,11 +98,29 @@ class Dofs:
             getattr(self.V.element, operation)(values.reshape(-1), permutations, width)
         return values
 
+    @cached_property
+    def reference_frames(self) -> tuple[IntArray, IntArray, IntArray, FloatArray]:
+        """Each local cell's matrix to the reference frame, as a block of rows of a sparse matrix.
+
+        The arrays are each cell's block, and that matrix's starts, columns and values.
+        """
+        size, codes = self.of_cells.shape[1], self.complex.permutations
+        turned = self.V.element.needs_dof_transformations
+        codes, blocks = np.unique(codes if turned else 0 * codes, return_inverse=True)
+        parts = [sparse.csr_array((0, size))]
+        for part in chunks(codes.size, size**2):
+            identity = np.tile(np.eye(size), (codes[part].size, 1, 1))
+            matrices = drop_round_off(self.transform("Tt_apply", identity, codes[part]))
+            parts.append(sparse.csr_array(matrices.reshape(-1, size)))
+        rows = sparse.vstack(parts, format="csr")
+        indices = (each.astype(np.int32) for each in (blocks, rows.indptr, rows.indices))
+        return next(indices), next(indices), next(indices), rows.data
+
     def of_entities(self, dim: int, of_cells: IntArray | None = None) -> IntArray:
         """Return the local dofs inside each local entity, by the dofmap or a rearranged one."""
         entities = self.complex.cell_entities(dim)
         positions = np.array(self.element.entity_dofs[dim], dtype=np.int64)
-        dofs = np.empty((self.complex.numbering[dim].ids.size, positions.shape[1]), dtype=np.int32)
+        dofs = np.empty((self.complex.numbering[dim].size, positions.shape[1]), dtype=np.int32)
         dofs[entities] = (self.of_cells if of_cells is None else of_cells)[:, positions]
         return dofs
 

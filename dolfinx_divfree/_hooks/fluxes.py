@@ -6,9 +6,10 @@ from functools import cached_property
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_divfree._arrays import Array, FloatArray, IntArray, chunks, drop_round_off
+from dolfinx_divfree._arrays import Array, FloatArray, IntArray, ScalarArray, chunks, drop_round_off
 from dolfinx_divfree._hooks import geometry
-from dolfinx_divfree._hooks.elements import Dofs
+from dolfinx_divfree._hooks.elements import SCALAR, Dofs
+from dolfinx_divfree._kernels.loader import load
 from dolfinx_divfree._reference.divergence import ReferenceDivergence
 
 
@@ -19,6 +20,7 @@ class FluxDofs(Dofs):
         reference: The element on the reference cell.
         of_facets: Local dofs of each local facet.
         interior: Local dofs inside each owned cell.
+        turns: How each facet of each owned cell is turned.
     """
 
     def __init__(self, V: fem.FunctionSpace, caller: str) -> None:
@@ -26,6 +28,8 @@ class FluxDofs(Dofs):
         self.reference = ReferenceDivergence(self.element)
         self.of_facets = self.of_entities(self.complex.dim - 1)
         self.interior = self.of_cells[: self.complex.num_cells, self.reference.interior_dofs]
+        self.turns = self.complex.facet_frames(slice(self.complex.num_cells))
+        self._frame = Frame(self, self.frames)
 
     @cached_property
     def frames(self) -> FloatArray:
@@ -40,8 +44,7 @@ class FluxDofs(Dofs):
 
         Those leave the mode with a constant divergence. They are the same within a group.
         """
-        turns = self.complex.facet_frames(slice(self.complex.num_cells))
-        for position, column in enumerate(turns.T):
+        for position, column in enumerate(self.turns.T):
             for turn in np.flatnonzero(np.bincount(column)):
                 cells = np.flatnonzero(column == turn)
                 follow = self.reference.correction(position) @ self.frames[turn]
@@ -52,16 +55,13 @@ class FluxDofs(Dofs):
         """Return the flux of local dofs ``u`` through each local facet."""
         return u[self.of_facets] @ self.reference.to_modes[0]
 
-    def to_reference(self, u: Array) -> Array:
+    def to_reference(self, u: Array) -> ScalarArray:
         """Return each owned cell's part of the local dofs ``u``, in the reference frame."""
-        return self._turn("Tt_apply", np.take(u, self.of_cells[: self.complex.num_cells]))
+        return self._frame.pull(u)
 
-    def assemble(self, local: Array) -> Array:
+    def assemble(self, local: Array) -> ScalarArray:
         """Sum a linear form, given like :meth:`to_reference`, on the local dofs. Collective."""
-        owned, local = slice(self.complex.num_cells), self._turn("T_apply", local)
-        total = np.zeros(self.numbering.ids.size, dtype=local.dtype)
-        np.add.at(total, self.of_cells[owned].ravel(), local.ravel())
-        return self.numbering.combine(total)
+        return self.numbering.combine(self._frame.push(local, self.zeros()))
 
     def divergence(self, u: Array) -> Array:
         """Return the moments of ``div u`` in each owned cell."""
@@ -104,15 +104,42 @@ class FluxDofs(Dofs):
         p.x.scatter_forward()
         return p
 
-    def _turn(self, operation: str, local: Array) -> Array:
-        if self.element.dim == len(self.reference.facet_dofs):
-            return local * self._signs
-        return self.transform(operation, local, self.complex.permutations[: len(local)])
 
-    @cached_property
-    def _signs(self) -> Array:
-        """With one dof a facet, a turn is a sign, which NumPy applies ten times as fast."""
-        signs = np.empty((self.complex.num_cells, self.element.dim), dtype=np.int8)
-        turns = self.complex.facet_frames(slice(len(signs)))
-        signs[:, self.reference.facet_dofs[:, 0]] = 1 - 2 * (turns & 1)
-        return signs
+class Frame:
+    """A linear map from a global array to the owned cells' reference dofs, facet by facet."""
+
+    def __init__(
+        self,
+        dofs: FluxDofs,
+        table: FloatArray,
+        blocks: IntArray | None = None,
+        signs: IntArray | None = None,
+        weights: FloatArray | None = None,
+    ) -> None:
+        """Describe the map. Collective.
+
+        Args:
+            dofs: The space.
+            table: The matrix for each way that a facet can be turned.
+            blocks: For each facet of each cell, its row in the global array, or -1. By default the
+                array holds the local dofs, and those inside the cells are copied.
+            signs: A factor for each facet of each cell.
+            weights: Another.
+        """
+        sides, width = dofs.reference.facet_dofs.shape
+        self._shape = dofs.complex.num_cells, dofs.element.dim
+        self._library = load(dofs.complex.comm, "frames", N=self._shape[1], F=sides, W=width)
+        indices = dofs.of_cells if blocks is None else blocks
+        facets = dofs.turns, np.ascontiguousarray(table), signs, weights
+        self._arguments = self._shape[0], indices, blocks is not None, *facets
+
+    def pull(self, values: Array) -> ScalarArray:
+        """Return the map's image of an array."""
+        local = np.empty(self._shape, dtype=SCALAR)
+        self._library.pull(*self._arguments, np.ascontiguousarray(values, SCALAR), local)
+        return local
+
+    def push(self, local: Array, values: Array) -> ScalarArray:
+        """Add the transpose's image of the cells' values to an array, and return that."""
+        self._library.push(*self._arguments, values, np.ascontiguousarray(local, SCALAR))
+        return values

@@ -10,8 +10,9 @@ import ufl
 from dolfinx import fem
 from scipy import sparse
 
-from dolfinx_divfree._arrays import Array, ScalarArray, digest
+from dolfinx_divfree._arrays import Array, BoolArray, ScalarArray, digest
 from dolfinx_divfree._errors import require
+from dolfinx_divfree._graphs.exchange import Ghosted
 from dolfinx_divfree._hooks import compat
 from dolfinx_divfree._hooks.elements import SCALAR, Dofs, check_dtype
 from dolfinx_divfree._hooks.matrices import matrix_from_rows
@@ -64,7 +65,7 @@ def compile_load(L: AnyForm | None, dofs: Dofs, **options: Any) -> fem.Form:
 
 def _require_ghost_cells(dofs: Dofs, name: str) -> None:
     complex = dofs.complex
-    sides = np.bincount(complex.cell_facets.ravel(), minlength=complex.facets.ids.size)
+    sides = np.bincount(complex.cell_facets.ravel(), minlength=complex.facets.size)
     require(
         complex.comm,
         ((sides == 2) | complex.on_boundary)[: complex.facets.layout.size].all(),
@@ -114,17 +115,25 @@ def require_finite(dofs: Dofs, values: Array, name: str) -> None:
     )
 
 
-def assemble_vector(L: fem.Form, dofs: Dofs) -> ScalarArray:
-    """Return the local values of a linear form. Collective."""
+def assemble_vector(
+    L: fem.Form, dofs: Dofs, ignored: BoolArray | None, name: str = "the linear form L"
+) -> ScalarArray:
+    """Return the local values of a linear form, zero on the ignored dofs. Collective."""
     b = dofs.zeros()
     fem.assemble_vector(b, L)
-    require_finite(dofs, b, "the linear form L")
+    if ignored is not None:
+        b[ignored] = 0
+    require_finite(dofs, b, name)
     return dofs.numbering.combine(b)
 
 
-def assemble_matrix(a: fem.Form, dofs: Dofs, name: str = "the bilinear form a") -> PETSc.Mat:
-    """Return the matrix of a bilinear form, with no boundary condition. Collective."""
+def assemble_matrix(a: fem.Form, dofs: Dofs, ignored: BoolArray | None, name: str) -> PETSc.Mat:
+    """Return a bilinear form's matrix, zero in the ignored rows and columns. Collective."""
     rows, layout = assemble_rows(a), dofs.numbering.layout
+    if ignored is not None:
+        columns = Ghosted(layout, rows.indices)
+        rows.data[np.repeat(ignored[: layout.size], np.diff(rows.indptr))] = 0
+        rows.data[columns.extend(ignored[: layout.size])[columns.indices]] = 0
     require_finite(dofs, rows.data, name)
     return matrix_from_rows(layout, layout, rows)
 

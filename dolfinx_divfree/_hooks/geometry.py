@@ -1,9 +1,12 @@
 """The map from the reference cell to the cells of a mesh."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from dolfinx_divfree._arrays import FloatArray, IntArray
+from dolfinx_divfree._arrays import FloatArray, IntArray, chunks
+from dolfinx_divfree._kernels.loader import Library
 
 type Cells = IntArray | slice
 
@@ -39,6 +42,20 @@ def determinants(jacobian: FloatArray) -> FloatArray:
         return jacobian[0, 0] * jacobian[1, 1] - jacobian[0, 1] * jacobian[1, 0]
     a, b, c = jacobian
     return sum(a[i] * (b[i - 2] * c[i - 1] - b[i - 1] * c[i - 2]) for i in range(3))  # type: ignore[return-value]
+
+
+def cell_determinants(
+    library: Library, mesh: Mesh, count: int, points: FloatArray
+) -> Iterator[FloatArray]:
+    """Yield the determinants at reference points, for the first cells a few at a time."""
+    nodes = mesh.geometry.dofmaps[0]
+    points = points[:1] if is_affine(mesh) else points
+    table = np.ascontiguousarray(_shape_functions(mesh, points)[1:].transpose(1, 0, 2))
+    for cells in chunks(count, len(points)) or [slice(0, 0)]:
+        values = np.empty((cells.stop - cells.start, len(points)))
+        geometry = nodes[cells], nodes.shape[1], mesh.geometry.x, mesh.geometry.dim
+        library.determinants(len(values), *geometry, len(points), table, values)
+        yield values
 
 
 def area_vectors(jacobian: FloatArray, normal: FloatArray) -> FloatArray:

@@ -5,6 +5,8 @@ import numpy.typing as npt
 
 from dolfinx_divfree._arrays import BoolArray
 from dolfinx_divfree._errors import require
+from dolfinx_divfree._graphs.exchange import anywhere
+from dolfinx_divfree._hooks.complex import CellComplex
 from dolfinx_divfree._hooks.numbering import Numbering
 
 
@@ -19,8 +21,16 @@ def marked_entities(numbering: Numbering, entities: npt.ArrayLike, name: str) ->
     )
     require(
         comm,
-        ((indices >= 0) & (indices < numbering.ids.size)).all(),
-        f"{name} has an index outside 0 to {numbering.ids.size - 1}. Give local indices of "
+        ((indices >= 0) & (indices < numbering.size)).all(),
+        f"{name} has an index outside 0 to {numbering.size - 1}. Give local indices of "
         "entities of the right dimension, on this mesh.",
     )
     return numbering.mark(indices.astype(np.int64))
+
+
+def marked_cells(complex: CellComplex, cells: npt.ArrayLike) -> BoolArray:
+    """Return which owned cells a keyword ``cells`` lists, refusing none at all. Collective."""
+    marks = marked_entities(complex.numbering[-1], cells, "cells")[: complex.num_cells]
+    if not anywhere(complex.comm, marks.any()):
+        raise ValueError("cells is empty on every rank. Check the tag, or leave the keyword out.")
+    return marks

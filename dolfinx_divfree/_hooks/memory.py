@@ -9,6 +9,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 from dolfinx_divfree._errors import require
+from dolfinx_divfree._graphs.exchange import anywhere
 
 
 def available_memory() -> float:
@@ -24,11 +25,21 @@ def available_memory() -> float:
     return min(limits)
 
 
+def fits_in_memory(comm: MPI.Comm, size: float) -> bool:
+    """Return whether every machine has room for the bytes that its ranks need. Collective."""
+    return not anywhere(comm, _needed_here(comm, size) > available_memory())
+
+
+def _needed_here(comm: MPI.Comm, size: float) -> float:
+    machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    needed = machine.allreduce(size)
+    machine.Free()
+    return float(needed)
+
+
 def require_memory(comm: MPI.Comm, size: float, what: str, cure: str) -> None:
     """Raise ``MemoryError`` if the ranks of a machine need more bytes than it has. Collective."""
-    machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    needed, available = machine.allreduce(size), available_memory()
-    machine.Free()
+    needed, available = _needed_here(comm, size), available_memory()
     require(
         comm,
         needed <= available,

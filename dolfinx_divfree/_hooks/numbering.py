@@ -1,5 +1,7 @@
 """Entities or dofs as DOLFINx distributes them."""
 
+from functools import cached_property
+
 from mpi4py import MPI
 
 import numpy as np
@@ -16,14 +18,20 @@ class Numbering:
 
     Attributes:
         layout: The global numbering.
-        ids: Global index of each local item.
+        size: The number of local items.
         ghosts: Access to the ghosts' owners.
     """
 
     def __init__(self, comm: MPI.Comm, index_map: IndexMap) -> None:
         self.layout = Layout.of(comm, index_map.size_local)
-        self.ids = np.r_[self.layout.owned, index_map.ghosts]
-        self.ghosts = Halo(self.layout, self.ids[self.layout.size :])
+        self._ghost_ids = index_map.ghosts.astype(np.int64)
+        self.ghosts = Halo(self.layout, self._ghost_ids)
+        self.size = self.layout.size + self._ghost_ids.size
+
+    @cached_property
+    def ids(self) -> IntArray:
+        """Global index of each local item."""
+        return np.r_[self.layout.owned, self._ghost_ids]
 
     def extend(self, owned: Array) -> Array:
         """Return local values, given the owned ones."""
@@ -40,7 +48,7 @@ class Numbering:
 
     def mark(self, items: IntArray) -> BoolArray:
         """Return which local items are listed on some rank."""
-        marks = np.zeros(self.ids.size, dtype=bool)
+        marks = np.zeros(self.size, dtype=bool)
         marks[items] = True
         return self.combine(marks, np.logical_or)
 
@@ -57,6 +65,6 @@ class Numbering:
         first = self.combine(np.where(wanted, comm.rank, comm.size), np.minimum)
         mine = np.flatnonzero(first == comm.rank)
         layout = Layout.of(comm, mine.size)
-        ids = np.full(self.ids.size, -1)
+        ids = np.full(self.size, -1)
         ids[mine] = layout.owned
         return layout, self.combine(ids, np.maximum)

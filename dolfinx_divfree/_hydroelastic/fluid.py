@@ -56,7 +56,7 @@ class Fluid:
         divergence = np.einsum("cij,cj->ci", self._compression, state[split:].reshape(cells, width))
         self._sweeps.correct(u, divergence)
         u = self._method.minimise(u, dofs.zeros())
-        return u, self._system.residual(u, dofs.zeros())
+        return u, self._system.apply(u)
 
     def potential(self, momentum: Array) -> ScalarArray:
         """Return the ``p`` with ``(p, div v) = momentum(v)`` for ``v`` with no boundary flux."""
@@ -93,7 +93,7 @@ class Fluid:
         # The two sides of a facet may be on different ranks. They meet in the whole mesh's nodes.
         whole = fem.functionspace(mesh, ("Lagrange", dofs.degree))
         numbering = Numbering(mesh.comm, whole.dofmap.index_map)
-        solid_node = np.full(numbering.ids.size, -1)
+        solid_node = np.full(numbering.size, -1)
         solid_node[whole.dofmap.list[solid_part.cells]] = solid.nodes.ids[solid.space.dofmap.list]
         numbering.combine(solid_node, np.maximum)
 

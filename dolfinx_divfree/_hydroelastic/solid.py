@@ -82,7 +82,7 @@ class Solid:
         # Piece 0 stands for all clamped ones.
         cell_nodes = self.space.dofmap.list
         node, piece = cell_nodes.ravel(), np.repeat(forest.spread(number), cell_nodes.shape[1])
-        first = np.full(self.nodes.ids.size, pieces.total)
+        first = np.full(self.nodes.size, pieces.total)
         np.minimum.at(first, node, piece)
         self.nodes.combine(first, np.minimum)
 

@@ -11,3 +11,13 @@
 
 typedef SCALAR scalar;
 
+#if IS_COMPLEX
+#define CONJ(z) conj(z)
+#define REAL(z) creal(z)
+#define SIZE(z) (fabs(creal(z)) + fabs(cimag(z)))
+#else
+#define CONJ(z) (z)
+#define REAL(z) (z)
+#define SIZE(z) fabs(z)
+#endif
+

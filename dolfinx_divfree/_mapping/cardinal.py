@@ -115,7 +115,7 @@ class CardinalDofs:
         block: Callable[[CellClass], FloatArray],
     ) -> Entries:
         """Return a matrix's owned rows in local indices, each from one cell that has it."""
-        source = np.empty(target.numbering.ids.size, dtype=np.int64)
+        source = np.empty(target.numbering.size, dtype=np.int64)
         source[rows] = np.arange(len(rows))[:, None]
         source[target.numbering.layout.size :] = -1
         groups = [dofs for entities in target.element.entity_dofs for dofs in entities if dofs]
@@ -158,7 +158,7 @@ class CardinalDofs:
 
     def _scale_for(self, determinants: FloatArray) -> FloatArray:
         dofs, complex = self.dofs, self.dofs.complex
-        scale = np.ones(dofs.numbering.ids.size)
+        scale = np.ones(dofs.numbering.size)
         inside = self.of_entities(complex.dim)[: complex.num_cells]
         if dofs.family == "DG":
             scale[inside] = np.abs(determinants)[:, None]

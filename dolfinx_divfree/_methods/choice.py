@@ -1,4 +1,7 @@
-"""Choosing a method, and keeping it while the form stays the same."""
+"""Choosing a method, watching it, and keeping what it has set up."""
+
+import logging
+from functools import cached_property
 
 from petsc4py import PETSc
 
@@ -7,11 +10,15 @@ from dolfinx import fem
 from dolfinx_divfree._algebra.krylov import new_solver, renew
 from dolfinx_divfree._algebra.options import Options
 from dolfinx_divfree._arrays import Array
-from dolfinx_divfree._errors import require_choice
+from dolfinx_divfree._errors import log, require_choice
 from dolfinx_divfree._graphs.exchange import anywhere
 from dolfinx_divfree._hooks.forms import fingerprint
-from dolfinx_divfree._interface import Constraint, Method, NotApplicableError, Solution, Targets
-from dolfinx_divfree._methods.direct import DirectMethod, ReducedSystem
+from dolfinx_divfree._interface import Constraint, Iteration, NotApplicableError, Solution, Targets
+from dolfinx_divfree._methods.budget import FactorisationBudget
+from dolfinx_divfree._methods.direct import DirectMethod
+from dolfinx_divfree._methods.reduction import ReducedSystem, reduced_system
+
+_FAILURES = (NotApplicableError, RuntimeError, MemoryError)
 
 
 class ChosenMethod:
@@ -23,51 +30,110 @@ class ChosenMethod:
 
     def __init__(self, a: fem.Form, constraint: Constraint, name: str, options: Options) -> None:
         require_choice("method", name, ("auto", "direct", "iterative"))
-        if name == "iterative":
-            constraint.iteration()
         self._a, self._constraint, self._name, self._options = a, constraint, name, options
-        self.solver = new_solver(constraint.dofs.complex.comm, options)
+        if name == "iterative":
+            _ = self._iteration
+        self._comm = constraint.dofs.complex.comm
+        self.solver = new_solver(self._comm, options)
+        self._budget = FactorisationBudget(constraint)
         self._fingerprint: int | None = None
         self._system: ReducedSystem | None = None
-        self._direct: Method | None = None
-        self._iterative: Method | None = None
+        self._direct: DirectMethod | None = None
+        self._current: set[str] = set()  # Whatever holds the form's present data.
+        self._last = ""
 
     def solve(self, targets: Targets, load: Array, rtol: float) -> Solution:
         """Return the solution for the form's current data."""
         self._follow_form()
         PETSc.garbage_cleanup(self.solver.comm)
-        if self._direct is None:
+        method, reason = self._first_choice()
+        self._budget.limited = self._name == "auto" and not self._options.ask_for_iteration()
+        # An iteration that the budget has ended gets another go, if the factorisation fails.
+        others = {"iterative": ["direct", "iterative"], "direct": ["iterative"]}[method]
+        errors: dict[str, Exception] = {}
+        for attempt in [method, *others] if self._name == "auto" else [method]:
+            if attempt in errors and not self._budget.has_refused:
+                break
+            level = logging.INFO if errors or attempt != self._last else logging.DEBUG
+            log(self._comm, level, "Solving by the %s method: %s", attempt, reason)
             try:
-                if self._iterative is None and self._prefers_iteration():
-                    iteration = self._constraint.iteration()
-                    self._iterative = iteration.set_up(self._a, renew(self.solver), self._options)
-                if self._iterative is not None:
-                    return self._iterative.solve(targets, load, rtol)
-            except NotApplicableError:
-                if self._name == "iterative":
-                    raise
-            self._iterative = None
-            self._direct = DirectMethod(self.reduced_system(), renew(self.solver), self._options)
-        return self._direct.solve(targets, load, rtol)
+                run = self._iterate if attempt == "iterative" else self._factor_and_solve
+                return run(targets, load, rtol)
+            except _FAILURES as error:
+                errors[attempt], self._budget.limited = error.with_traceback(None), False
+                reason = f"the {attempt} one stopped, as {getattr(error, 'reason', error)}"
+                self._discard(attempt)
+        raise errors.get("direct", errors[method])
 
     def reduced_system(self) -> ReducedSystem:
         """Return the form's matrices, which an iterative method does not need."""
         self._follow_form()
         if self._system is None:
-            self._system = ReducedSystem(self._a, self._constraint)
+            self._system = reduced_system(self._a, self._constraint)
+        elif "system" not in self._current:
+            self._system.update()
+        self._current.add("system")
         return self._system
 
-    def _prefers_iteration(self) -> bool:
+    @cached_property
+    def _iteration(self) -> Iteration:
+        return self._constraint.iteration()
+
+    def _first_choice(self) -> tuple[str, str]:
         """Options that name a solver also choose the method, so that size does not change them."""
         if self._name != "auto":
-            return self._name == "iterative"
+            return self._name, "it was asked for"
+        if self._last == "direct":
+            return "direct", "it served last time"
         if self._options.ask_for_factorisation():
-            return False
-        return self._options.ask_for_iteration() or self._constraint.iteration().is_worthwhile()
+            return "direct", "the options name a factorisation"
+        if self._options.ask_for_iteration():
+            return "iterative", "the options name an iteration"
+        if self._budget.is_repaid():
+            return "direct", "so many solves with one form repay a factorisation"
+        try:
+            if self._last or self._budget.prefers(self._iteration):
+                return "iterative", "it should be faster than a factorisation"
+        except NotApplicableError as error:
+            return "direct", f"the iterative one does not apply, as {error.reason}"
+        return "direct", "the problem is small"
+
+    def _iterate(self, targets: Targets, load: Array, rtol: float) -> Solution:
+        self._budget.begin()
+        if "iterative" not in self._current:
+            self._discard("direct")
+            self._iteration.set_up(self._a, renew(self.solver), self._options, self._budget)
+            self._current.add("iterative")
+        solution = self._iteration.solve(targets, load, rtol)
+        log(self._comm, logging.DEBUG, "Done in %d iterations", self.solver.getIterationNumber())
+        self._last = "iterative"
+        return solution
+
+    def _factor_and_solve(self, targets: Targets, load: Array, rtol: float) -> Solution:
+        if self._direct is None:
+            self._discard("iterative")
+            solver = renew(self.solver)
+            self._direct = DirectMethod(self.reduced_system(), solver, self._options)
+        elif "direct" not in self._current:
+            self.reduced_system()
+            self._direct.update()
+        self._current.add("direct")
+        solution = self._direct.solve(targets, load, rtol)
+        self._last = "direct"
+        return solution
+
+    def _discard(self, method: str) -> None:
+        """Free one method's memory. The two share the KSP."""
+        self._current.discard(method)
+        self._last = "" if self._last == method else self._last
+        if method == "direct":
+            self._direct = None
+        else:
+            vars(self).pop("_iteration", None)
 
     def _follow_form(self) -> None:
-        """Drop all that was computed from the form, if its data have changed on some rank."""
+        """Note that all is out of date, if the form's data have changed on some rank."""
         state = fingerprint(self._a)
-        if anywhere(self._constraint.dofs.complex.comm, state != self._fingerprint):
-            self._system = self._direct = self._iterative = None
-            self._fingerprint = state
+        if anywhere(self._comm, state != self._fingerprint):
+            self._fingerprint, self._current = state, set()
+            self._budget.forget()

@@ -3,43 +3,14 @@
 from petsc4py import PETSc
 
 import numpy as np
-from dolfinx import fem
 
-from dolfinx_divfree._algebra.factor import Factor
+from dolfinx_divfree._algebra.factor import Factor, SingularFormError
 from dolfinx_divfree._algebra.options import Options
 from dolfinx_divfree._arrays import Array, ScalarArray
-from dolfinx_divfree._hooks.forms import assemble_matrix
-from dolfinx_divfree._hooks.matrices import largest, multiply
-from dolfinx_divfree._interface import Constraint, Solution, Targets
-
-
-class ReducedSystem:
-    """A bilinear form assembled on ``V`` and on a subspace. Every method is collective.
-
-    Attributes:
-        constraint: That of the subspace.
-        full: The matrix on ``V``.
-        matrix: The reduced matrix.
-    """
-
-    def __init__(self, a: fem.Form, constraint: Constraint, name: str = "a") -> None:
-        self.constraint, self._Z = constraint, constraint.basis.matrix
-        with PETSc.Log.Event("DivFreeAssemble"):
-            self.full = assemble_matrix(a, constraint.dofs, f"the bilinear form {name}")
-        with PETSc.Log.Event("DivFreeReduce"):
-            self.matrix = self.full.ptap(self._Z)
-
-    def restrict(self, b: Array) -> ScalarArray:
-        """Return the owned part of ``Z^H b``."""
-        return multiply(self._Z, b, transpose=True)
-
-    def expand(self, c: Array) -> ScalarArray:
-        """Return the local dofs of ``Z c``."""
-        return self.constraint.dofs.numbering.extend(multiply(self._Z, c))
-
-    def residual(self, u: Array, load: Array) -> ScalarArray:
-        """Return ``A u - load`` on the local dofs."""
-        return self.constraint.dofs.numbering.extend(multiply(self.full, u)) - load
+from dolfinx_divfree._graphs.exchange import anywhere
+from dolfinx_divfree._hooks.matrices import largest
+from dolfinx_divfree._interface import Solution, Targets
+from dolfinx_divfree._methods.reduction import ReducedSystem
 
 
 class DirectMethod:
@@ -47,12 +18,21 @@ class DirectMethod:
 
     def __init__(self, system: ReducedSystem, solver: PETSc.KSP, options: Options) -> None:
         self._system, self._comm = system, system.constraint.dofs.complex.comm
-        with PETSc.Log.Event("DivFreeSetUp"):
-            self._factor = Factor(solver, system.matrix, options)
-            self._factor.require_regular(
-                lambda c: system.restrict(multiply(system.full, system.expand(c)))
-            )
-        self._diagonal = np.abs(system.full.getDiagonal().array)
+        self._factor = Factor(solver, system.matrix, options, deferred=True)
+        self.update()
+
+    def update(self) -> None:
+        """Factor the system's current matrix. The ordering is kept."""
+        system, self._diagonal = self._system, self._system.diagonal
+        try:
+            with PETSc.Log.Event("DivFreeSetUp"):
+                self._factor.update()
+                self._factor.require_regular(
+                    lambda c: system.restrict(system.apply(system.expand(c)))
+                )
+        except SingularFormError:
+            self._blame_contrast()
+            raise
 
     def solve(self, targets: Targets, load: Array, rtol: float) -> Solution:
         """Return the solution, to round-off if the solver is a complete factorisation."""
@@ -61,8 +41,8 @@ class DirectMethod:
             u = self.minimise(constraint.lift(targets.boundary, targets), load, rtol=rtol)
         # The lift's round-off is large beside the solution. One more sweep takes it out.
         u = constraint.lift(u, targets)
-        solution = Solution(u, system.residual(u, load))
-        constraint.check_solution(system.full, solution, load)
+        solution = Solution(u, system.apply(u) - load)
+        constraint.check_solution(solution, load, largest(self._comm, self._diagonal))
         return solution
 
     def minimise(
@@ -77,7 +57,7 @@ class DirectMethod:
         system, u, previous = self._system, lift, np.inf
         goal = min(rtol, 1e-10) if self._factor.is_exact else rtol
         while True:
-            defect = system.restrict(system.residual(u, load)) - reduced_load
+            defect = system.restrict(system.apply(u) - load) - reduced_load
             step = system.expand(self._factor.solve(defect, 1e-6))
             u = u - step
             size, norm = self._sizes(step), self._sizes(u)
@@ -90,11 +70,26 @@ class DirectMethod:
         terms = largest(self._comm, load) + largest(self._comm, self._diagonal) * norm[0]
         floor = 1e-13 * terms * system.constraint.basis.matrix.norm(PETSc.NormType.NORM_1)
         if (size > max(10 * rtol, 1e-10) * norm).any() and largest(self._comm, defect) > floor:
+            if self._factor.is_exact:
+                self._blame_contrast()
             raise RuntimeError(
                 f"The solver stalls at a relative error of {size[0] / norm[0]:.1e}, above "
                 f"rtol={rtol:g}. Leave ksp_type and pc_type at their defaults, or raise rtol."
             )
         return u
+
+    def _blame_contrast(self) -> None:
+        """Raise if the form looks singular only because its scale varies so much."""
+        ignored = self._system.constraint.ignored
+        diagonal = self._diagonal[... if ignored is None else ~ignored[: self._diagonal.size]]
+        if not anywhere(self._comm, (diagonal == 0).any()):
+            contrast = largest(self._comm, diagonal) * largest(self._comm, 1 / diagonal)
+            if 1e10 < contrast:
+                raise RuntimeError(
+                    f"The form's coefficient has a contrast of about {contrast:.0e}, which is too "
+                    "large to solve in double precision. Leave the cells that hardly conduct "
+                    "out of DivFreeSpace(cells=...), or clip the coefficient to a contrast of 1e10."
+                ) from None
 
     def _sizes(self, u: Array) -> Array:
         """Return the largest dof, and the energy norm that the diagonal gives."""

@@ -9,8 +9,10 @@ is divergence-free, and that of ``w`` is orthogonal to all such fields, so by Pr
 in the energy norm. The left side is computable, and stops the iteration.
 """
 
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 from petsc4py import PETSc
 
@@ -19,141 +21,209 @@ from dolfinx import fem
 
 from dolfinx_divfree._algebra.krylov import require_converged
 from dolfinx_divfree._algebra.options import Options
-from dolfinx_divfree._arrays import Array, BoolArray, ScalarArray
+from dolfinx_divfree._arrays import Array, BoolArray, FloatArray, ScalarArray
 from dolfinx_divfree._bases.sweeps import Sweeps
+from dolfinx_divfree._errors import log
+from dolfinx_divfree._graphs.exchange import anywhere
 from dolfinx_divfree._graphs.spanning import shortest_path_forest
 from dolfinx_divfree._hooks.fluxes import FluxDofs
 from dolfinx_divfree._hooks.matrices import largest
-from dolfinx_divfree._hybrid import multigrid
+from dolfinx_divfree._hooks.tensors import why_no_tensors
+from dolfinx_divfree._hybrid.preconditioner import CYCLES, Preconditioner
+from dolfinx_divfree._hybrid.set_up import set_up
 from dolfinx_divfree._hybrid.system import HybridSystem
-from dolfinx_divfree._interface import Method, NotApplicableError, Solution, Targets
+from dolfinx_divfree._interface import Budget, NotApplicableError, Solution, Targets
+from dolfinx_divfree._methods.stopping import Pace, StoppingTest
 
-_EXHAUSTED = 1e-15
-"""A reduction of the residual beyond which CG has nothing more to give."""
-
-
-@dataclass(frozen=True)
-class HybridIteration:
-    """The iterative method for the divergence of an RT or BDM space.
-
-    Attributes:
-        dofs: The space.
-        fixed: Which local facets have a given flux.
-        closed_roots: Marks one owned cell in each closed piece.
-        dim: The dimension of the subspace.
-    """
-
-    dofs: FluxDofs
-    fixed: BoolArray
-    closed_roots: BoolArray
-    dim: int
-
-    def is_worthwhile(self) -> bool:
-        """Return whether the problem is large enough for iterations to beat a factorisation."""
-        return self.dim > (30_000 if self.dofs.complex.dim == 3 else 100_000)
-
-    def set_up(self, a: fem.Form, solver: PETSc.KSP, options: Options) -> Method:
-        """Return the method for a form. Collective."""
-        return IterativeSolver(a, self, solver, options)
+_FLUX_SLACK = 30.0
+"""The energy norm hardly sees conductive cells, so the plain flux must be within this of rtol."""
 
 
 @dataclass(frozen=True)
 class _Candidate:
-    """A conserving field, the broken one it came from, its norm and a bound on its error."""
+    """A conserving field on the local dofs, and the broken one that it came from.
+
+    Attributes:
+        error: A bound on its relative error in energy, or more if the plain flux is less accurate.
+    """
 
     u: ScalarArray
     broken: ScalarArray
-    norm: float
-    bound: float
-
-    def meets(self, rtol: float) -> bool:
-        return self.bound <= rtol * (self.norm - self.bound)
+    error: float
 
 
-class IterativeSolver:
-    """All that an iterative solve keeps while the form is unchanged. Every method is collective."""
+class HybridIteration:
+    """The iterative method for the divergence of an RT or BDM space. Every method is collective."""
 
     def __init__(
-        self, a: fem.Form, space: HybridIteration, solver: PETSc.KSP, options: Options
+        self, dofs: FluxDofs, fixed: BoolArray, active: BoolArray, closed_roots: BoolArray
     ) -> None:
-        dofs, fixed = space.dofs, space.fixed
-        self._solver, self._options = solver, options
-        self._system = HybridSystem(a, dofs, fixed, space.closed_roots)
+        """Take the fixed local facets, the active owned cells, and one in each closed piece."""
+        self._dofs, self._parts = dofs, (fixed, active, closed_roots)
+        self._tree_lengths: FloatArray | None = None
+        self._guess = np.empty(0)
+        self._cycle: Preconditioner | None = None
+
+    def expected_seconds(self) -> float:
+        """Return the cost of a first solve on a well-shaped mesh."""
+        entries = self._dofs.complex.cells.total * self._dofs.reference.facet_dofs.size**2
+        return 0.02 + (2.5e-6 * self._dofs.complex.cells.total + 1e-7 * entries)
+
+    def set_up(self, a: fem.Form, solver: PETSc.KSP, options: Options, budget: Budget) -> None:
+        """Take the form's current data, and keep what they leave valid."""
+        if reason := why_no_tensors(a, self._dofs, cellwise=True):
+            raise NotApplicableError(reason)
+        self._solver, self._options, self._budget = solver, options, budget
+        rung, self._cycle = self._cycle.rung if self._cycle else 0, None
+        self._system.update(a)
         with PETSc.Log.Event("DivFreeSetUp"):
             if self._system.multipliers.layout.total:
-                multigrid.set_up(solver, self._system, options)
+                self._cycle = set_up(solver, self._system, options, budget, rung)
         with PETSc.Log.Event("DivFreeTree"):
-            # Flux that the sweep adds costs least energy along paths of least resistance.
-            graph = dofs.complex.dual_graph(~fixed)
-            lengths = self._system.resistance[graph.arcs - dofs.complex.facets.layout.start]
-            lengths = np.maximum(lengths, 1e-12 * largest(dofs.complex.comm, lengths))
-            self._sweeps = Sweeps(dofs, shortest_path_forest(graph, lengths, slack=10))
+            self._follow_resistance()
 
     def solve(self, targets: Targets, load: Array, rtol: float) -> Solution:
-        """Return the solution, with the residual of the cells' own fields."""
-        boundary, source = targets.boundary, targets.source
-        system, solver = self._system, self._solver
-        x, b = system.matrix.createVecs()
-        b.array[:] = system.right_side(boundary, source, load)
+        """Return the solution, with the residual of the cells' own fields.
 
-        def candidate(pressures: PETSc.Vec) -> _Candidate:
-            with PETSc.Log.Event("DivFreeSweep"):
-                broken = system.broken_field(pressures.array_r)
-                u = system.average(broken, boundary)
-                self._sweeps.correct(u, source)
-                conforming = system.dofs.to_reference(u)
-                return _Candidate(
-                    u, broken, system.norm(conforming), system.norm(conforming - broken)
-                )
-
-        test = _StoppingTest(
-            candidate, x.duplicate(), min(rtol, self._options.number("ksp_rtol", rtol))
-        )
-        if b.norm():
-            solver.setConvergenceTest(test)
-            try:
-                with (
-                    PETSc.Log.Event("DivFreeSolve"),
-                    self._options.in_force("The solve"),
-                ):
-                    solver.solve(b, x)
-            finally:
-                solver.setConvergenceTest(None)
-            require_converged(solver)
-        best = test.accepted or candidate(x)
-        # Round-off sets a floor. A flux that is itself at that floor, as at rest, is right too.
-        noise = (
-            1e-10 * system.norm(system.broken_field(0 * x.array_r)) if not best.meets(rtol) else 0
-        )
-        if not (best.meets(max(10 * rtol, 1e-10)) or best.norm <= noise):
+        Large pressures in conductive cells set a floor to the flux's accuracy. Then the solve is
+        repeated for what is left of the equations, in which those pressures no longer appear.
+        """
+        system, goal = self._system, min(rtol, self._options.number("ksp_rtol", rtol))
+        self._steps = 0
+        best = self._improve(None, targets, self._without_gradient(load), goal)
+        while best.error > rtol:
+            known = system.forces(best.broken.copy()) - load
+            rest = load + self._dofs.gradient(self._sweeps.pressure(known))
+            rest -= system.forces(self._dofs.to_reference(best.u))
+            rest[self._dofs.of_facets[system.fixed]] = 0
+            better = self._improve(best, targets, rest, goal)
+            stalled = not better.error < best.error / 4
+            best = min(best, better, key=lambda each: each.error)
+            if stalled:
+                break
+        self._solver.setIterationNumber(self._steps)
+        if not best.error <= max(10 * rtol, 1e-10):
             raise NotApplicableError(
-                f"it ends at a relative error of {best.bound / best.norm:.1e}, above rtol={rtol:g}"
+                f"it ends at a relative error of {best.error:.1e}, above rtol={rtol:g}"
+                + self._contrast()
             )
-        return Solution(best.u, system.residual(best.broken, load))
+        return Solution(best.u, system.forces(best.broken) - load)
 
+    @cached_property
+    def _system(self) -> HybridSystem:
+        return HybridSystem(self._dofs, *self._parts)
 
-class _StoppingTest:
-    """A convergence test that computes the bound only when the residual says that it may hold."""
+    def _improve(
+        self, start: _Candidate | None, targets: Targets, load: Array, rtol: float
+    ) -> _Candidate:
+        """Run CG once: for the solution, or for its difference from ``start``."""
+        system, solver, dofs = self._system, self._solver, self._dofs
+        boundary = targets.boundary if start is None else dofs.zeros()
+        unloaded = system.unloaded_field(targets.source if start is None else None, load)
+        right_side = system.right_side(unloaded, boundary)
 
-    def __init__(
-        self, candidate: Callable[[PETSc.Vec], _Candidate], work: PETSc.Vec, rtol: float
-    ) -> None:
-        self._candidate, self._work, self._rtol = candidate, work, rtol
-        self.accepted: _Candidate | None = None
+        def candidate(pressures: Array) -> _Candidate:
+            with PETSc.Log.Event("DivFreeSweep"):
+                broken = system.broken_field(unloaded, pressures)
+                u = system.average(broken, boundary)
+                if start is not None:
+                    u += start.u
+                    broken += dofs.to_reference(start.u)
+                self._sweeps.correct(u, targets.source)
+                norms, bounds = system.cells.norms(dofs.to_reference(u), broken).T
+                errors = bounds / np.maximum(norms - bounds, np.maximum(1e-3 * bounds, 1e-300))
+                return _Candidate(u, broken, float(np.max(errors / [1, _FLUX_SLACK])))
 
-    def __call__(self, solver: PETSc.KSP, iteration: int, residual: float) -> int:
-        reasons = PETSc.KSP.ConvergedReason
-        if not np.isfinite(residual):
-            return int(reasons.DIVERGED_NANORINF)
-        if iteration == 0:
-            self._first, self._next_look = residual, self._rtol * residual
-        if residual <= _EXHAUSTED * self._first:
-            return int(reasons.CONVERGED_ATOL)
-        if residual <= self._next_look:
-            found = self._candidate(solver.buildSolution(self._work))
-            if found.meets(self._rtol):
-                self.accepted = found
-                return int(reasons.CONVERGED_RTOL)
-            # The bound falls in step with the residual.
-            self._next_look = residual * min(0.8, self._rtol * found.norm / found.bound)
-        return int(reasons.ITERATING)
+        if not anywhere(dofs.complex.comm, right_side.any()):
+            return candidate(right_side)
+        x, b = solver.getOperators()[0].createVecs()
+        b.array[:] = right_side
+        warm = start is None and self._warm_start(x, b)
+        while (test := self._run(b, x, warm, candidate, rtol, start)).is_slow:
+            assert self._cycle is not None
+            message = "After %d iterations, going on with the %s multigrid cycle"
+            log(dofs.complex.comm, logging.INFO, message, self._steps, CYCLES[self._cycle.rung + 1])
+            with PETSc.Log.Event("DivFreeSetUp"):
+                self._cycle.strengthen()
+            self._budget.spend(10 * self._cycle.step_seconds)
+            warm = True
+        if start is None:
+            self._guess = x.array.copy()
+        return test.last or candidate(x.array_r)
+
+    def _run(
+        self,
+        b: PETSc.Vec,
+        x: PETSc.Vec,
+        warm: bool,
+        candidate: Callable[[Array], _Candidate],
+        rtol: float,
+        start: _Candidate | None,
+    ) -> StoppingTest[_Candidate]:
+        """Iterate with the present cycle, and return the test that has ended that."""
+        solver, cycle = self._solver, self._cycle
+        can_strengthen = cycle is not None and cycle.rung + 1 < len(CYCLES)
+        pace = Pace(cycle.step_seconds if cycle else 0.0, self._budget, can_strengthen)
+        test = StoppingTest(candidate, rtol, start.error if start else 1.0, pace)
+        solver.setInitialGuessNonzero(warm)
+        solver.setConvergenceTest(test)
+        try:
+            with PETSc.Log.Event("DivFreeSolve"), self._options.in_force("The solve"):
+                solver.solve(b, x)
+        finally:
+            solver.setConvergenceTest(None)
+        self._steps += solver.getIterationNumber()
+        if test.objection:
+            raise NotApplicableError(test.objection)
+        # A breakdown is round-off's doing, and the next run may get further.
+        if solver.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
+            require_converged(solver)
+        return test
+
+    def _warm_start(self, x: PETSc.Vec, b: PETSc.Vec) -> bool:
+        """Put the best multiple of the last pressures into ``x``, if that helps much."""
+        if anywhere(self._dofs.complex.comm, self._guess.size != x.getLocalSize()):
+            return False
+        x.array[:] = self._guess
+        image = self._solver.getOperators()[0] @ x
+        if not (energy := abs(image.dot(x))) > 0:
+            return False
+        x.scale(factor := b.dot(x) / energy)
+        return bool((b - image * factor).norm() < 0.5 * b.norm())
+
+    def _without_gradient(self, load: Array) -> ScalarArray:
+        """Return the load less the gradient that matches it along the tree, if that is smaller.
+
+        An offset of the pressure, or the fluid's weight, drives no flow and only costs digits.
+        """
+        dofs, system = self._dofs, self._system
+        weights = np.where(system.fixed, 0, 1 / system.resistance)[
+            : dofs.complex.facets.layout.size
+        ]
+        loads = [load.copy(), load - dofs.gradient(self._sweeps.pressure(load))]
+        sizes = []
+        for each in loads:
+            each[dofs.of_facets[system.fixed]] = 0
+            drops = each[dofs.of_facets[: weights.size]] @ dofs.reference.modes[:, 0]
+            sizes.append(weights @ np.abs(drops) ** 2)
+        before, after = dofs.complex.comm.allreduce(np.array(sizes))
+        return loads[int(after <= before)]
+
+    def _follow_resistance(self) -> None:
+        """Keep a tree of least resistance, along which the sweep's flux costs least energy."""
+        complex, resistance = self._dofs.complex, self._system.resistance
+        if self._tree_lengths is not None:
+            change = resistance / self._tree_lengths
+            if largest(complex.comm, change) * largest(complex.comm, 1 / change) < 100:
+                return
+        graph = complex.dual_graph(~self._system.fixed)
+        lengths = resistance[graph.arcs - complex.facets.layout.start]
+        lengths = np.maximum(lengths, 1e-12 * largest(complex.comm, lengths))
+        self._sweeps = Sweeps(self._dofs, shortest_path_forest(graph, lengths, slack=10))
+        self._tree_lengths = resistance
+
+    def _contrast(self) -> str:
+        comm, cells = self._dofs.complex.comm, self._system.cells
+        resistances = cells.resistances[self._system.active]
+        contrast = largest(comm, resistances) * largest(comm, 1 / resistances)
+        return f", at a contrast of {contrast:.0e} between the cells" if contrast > 1e10 else ""

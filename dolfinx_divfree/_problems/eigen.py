@@ -12,7 +12,7 @@ from dolfinx_divfree._errors import require
 from dolfinx_divfree._hooks.forms import AnyForm, compile_form
 from dolfinx_divfree._hooks.matrices import largest, multiply
 from dolfinx_divfree._interface import Constraint
-from dolfinx_divfree._methods.direct import ReducedSystem
+from dolfinx_divfree._methods.reduction import reduced_system
 from dolfinx_divfree._problems.settings import Settings
 
 
@@ -52,7 +52,7 @@ class Eigen:
 
     def _reduced(self, name: str) -> tuple[PETSc.Mat, float]:
         """Return a form's reduced matrix divided by its largest diagonal entry, and that entry."""
-        matrix = ReducedSystem(self._forms[name], self._constraint, name).matrix
+        matrix = reduced_system(self._forms[name], self._constraint, name).matrix
         if not is_hermitian(matrix):
             raise ValueError(
                 f"{name} is not Hermitian. EigenProblem needs {name}(u, v) = conj({name}(v, u))."

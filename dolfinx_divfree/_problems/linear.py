@@ -38,7 +38,7 @@ class Linear:
         method: str,
         settings: Settings,
     ) -> None:
-        self._dofs, self._inverted = constraint.dofs, 0
+        self._dofs, self._ignored, self._inverted = constraint.dofs, constraint.ignored, 0
         self._targets = constraint.bind(source, **settings.compiler)
         self._warn_of_inverted_cells()
         bilinear = compile_form(a, self._dofs, 2, "a", **settings.compiler)
@@ -48,7 +48,7 @@ class Linear:
     def solve(self, rtol: float) -> Outcome:
         """Evaluate the data anew, and solve."""
         with PETSc.Log.Event("DivFreeData"):
-            targets, load = self._targets(), assemble_vector(self._L, self._dofs)
+            targets, load = self._targets(), assemble_vector(self._L, self._dofs, self._ignored)
             self._warn_of_inverted_cells()
         return Outcome(targets, load, self.method.solve(targets, load, rtol))
 

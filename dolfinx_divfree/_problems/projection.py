@@ -14,7 +14,8 @@ from dolfinx_divfree._errors import shared_failure
 from dolfinx_divfree._hooks import geometry
 from dolfinx_divfree._hooks.elements import SCALAR
 from dolfinx_divfree._interface import Constraint
-from dolfinx_divfree._methods.direct import DirectMethod, ReducedSystem
+from dolfinx_divfree._methods.direct import DirectMethod
+from dolfinx_divfree._methods.reduction import ReducedSystem, reduced_system
 from dolfinx_divfree._problems.linear import Linear
 from dolfinx_divfree._problems.settings import Settings
 
@@ -44,7 +45,7 @@ def factored_mass(constraint: Constraint, prefix: str) -> tuple[ReducedSystem, D
     """Return the L2 product on a subspace, and its factors. Collective."""
     V, options = constraint.dofs.V, Options(prefix)
     mass = ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
-    system = ReducedSystem(fem.form(mass, dtype=SCALAR), constraint)
+    system = reduced_system(fem.form(mass, dtype=SCALAR), constraint)
     return system, DirectMethod(system, new_solver(V.mesh.comm, options), options)
 
 

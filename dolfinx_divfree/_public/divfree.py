@@ -11,6 +11,7 @@ from dolfinx_divfree._constraints.divergence import Divergence
 from dolfinx_divfree._data.values import Data, as_scalars
 from dolfinx_divfree._errors import require_choice
 from dolfinx_divfree._hooks.fluxes import FluxDofs
+from dolfinx_divfree._hooks.indices import marked_cells
 from dolfinx_divfree._mapping.cardinal import KINDS
 from dolfinx_divfree._problems.projection import orthogonal_generators, project
 from dolfinx_divfree._public.subspace import Subspace
@@ -29,6 +30,8 @@ class DivFreeSpace(Subspace):
             cycles of the divergence's graph. ``"curl"`` holds curls off a belted tree.
         dofs: For the last two, whether the graph is that of ``"moments"`` or of ``"weights"``.
         search: For the tree basis, ``"bfs"`` (breadth first) or ``"dfs"`` (depth first).
+        cells: Local indices of the active cells; by default all. The others carry no flux, and
+            their coefficients, loads, sources and boundary values are ignored.
     """
 
     _constraint: Divergence
@@ -41,11 +44,15 @@ class DivFreeSpace(Subspace):
         basis: str = "local",
         dofs: str = "moments",
         search: str = "bfs",
+        cells: npt.ArrayLike | None = None,
     ) -> None:
         require_choice("basis", basis, ("local", "tree", "curl"))
         require_choice("dofs", dofs, KINDS)
         require_choice("search", search, ("bfs", "dfs"))
-        super().__init__(Divergence(FluxDofs(V, "DivFreeSpace"), bcs, basis, dofs, search))
+        fluxes, active = FluxDofs(V, "DivFreeSpace"), None
+        if cells is not None:
+            active = marked_cells(fluxes.complex, cells)
+        super().__init__(Divergence(fluxes, bcs, basis, dofs, search, active))
 
     @property
     def generators(self) -> IntArray:
@@ -69,7 +76,7 @@ class DivFreeSpace(Subspace):
     def harmonic_generators(self) -> list[fem.Function]:
         """Return the generators of the default basis, each less its L2 projection on the curls."""
         self._constraint.require_unmirrored()
-        local = Divergence(self._constraint.dofs, self.bcs)
+        local = Divergence(self._constraint.dofs, self.bcs, active=self._constraint.active)
         if not (fields := orthogonal_generators(local)):
             return []
         strengths = [local.core.decompose(local.dofs.fluxes(field))[1] for field in fields]

@@ -101,7 +101,7 @@ class LinearProblem:
         """The reduced right-hand side ``Z^H (L - A lift)`` of the last solve. Collective."""
         load, system = self._solved().load, self._problem.method.reduced_system()
         b = system.matrix.createVecLeft()
-        b.array[:] = -system.restrict(system.residual(self._lift(), load))
+        b.array[:] = system.restrict(load - system.apply(self._lift()))
         return b
 
     @property

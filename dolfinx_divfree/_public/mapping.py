@@ -76,7 +76,7 @@ class DofMapping:
     @cached_property
     def _places(self) -> IntArray:
         """The dimension, entity and label of each local moment or weight."""
-        places = np.empty((self._cardinal.dofs.numbering.ids.size, 3), dtype=np.int64)
+        places = np.empty((self._cardinal.dofs.numbering.size, 3), dtype=np.int64)
         for dim in range(len(self._cardinal.labels)):
             slots = self._cardinal.of_entities(dim)
             places[slots] = np.stack([np.full(slots.shape, dim), *np.indices(slots.shape)], axis=2)

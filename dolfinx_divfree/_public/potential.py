@@ -40,7 +40,7 @@ def vector_potential(B: fem.Function) -> fem.Function:
             + ", and of ".join(f"{shown(strengths[n])} {places[n]}" for n in blocking[:10])
             + ". Subtract those multiples of the generators of DivFreeSpace(V) from it."
         )
-    curls = Curls(dofs, core, "moments")
+    curls = Curls(dofs, core, constraint.active, "moments")
     moments = curls.cardinal.dofs.zeros()
     moments[curls.cotree.kept] = c[: curls.cotree.kept.size]
     return curls.cardinal.dofs.function(multiply(curls.cardinal.backward, moments), "A")

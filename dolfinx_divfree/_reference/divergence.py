@@ -3,6 +3,8 @@
 The Piola map makes these matrices the same on every cell, straight or curved.
 """
 
+from functools import cached_property
+
 import basix
 import numpy as np
 
@@ -52,6 +54,32 @@ class ReferenceDivergence:
         interior = self.matrix[1:, self.interior_dofs]
         self.interior_inverse = drop_round_off(np.linalg.pinv(interior))
         self.bubbles = _sparse_null_space(interior)
+
+    @cached_property
+    def lowest(self) -> FloatArray:
+        """By column, the lowest-order field that carries a unit flux out through each facet."""
+        lowest = basix.create_element(basix.ElementFamily.RT, self.cell.type, 1)
+        values = lowest.tabulate(0, self._element.points)[0]
+        fields = self._element.interpolation_matrix @ np.vstack(values.transpose(2, 0, 1))
+        return drop_round_off(fields / (self.matrix[0] @ fields))
+
+    @cached_property
+    def solenoidal(self) -> FloatArray:
+        """By column, a basis of the fields without divergence.
+
+        First those of lowest order that enter by the last facet and leave by another, then each
+        facet's other outflowing modes, then the bubbles.
+        """
+        sides, width = self.facet_dofs.shape
+        modes = np.zeros((self._element.dim, sides, width - 1))
+        for facet, dofs in enumerate(self.facet_dofs):
+            outflow = self.cell.outward[facet] * self.modes[:, 1:]
+            modes[dofs, facet] = outflow
+            modes[self.interior_dofs, facet] = self.correction(facet) @ outflow
+        bubbles = np.zeros((self._element.dim, self.bubbles.shape[1]))
+        bubbles[self.interior_dofs] = self.bubbles
+        through = self.lowest[:, :-1] - self.lowest[:, -1:]
+        return drop_round_off(np.hstack([through, modes.reshape(len(modes), -1), bubbles]))
 
     def quadrature(self, degree: int) -> tuple[FloatArray, FloatArray]:
         """Return the points and weights of a rule on the cell."""

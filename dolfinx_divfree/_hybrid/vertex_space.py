@@ -4,25 +4,24 @@ Around a vertex, two conductive regions may meet across a resistive one or a bar
 unrelated pressures. So a vertex has one unknown for each conductive region around it.
 """
 
-from petsc4py import PETSc
-
+import basix
 import numpy as np
 
-from dolfinx_divfree._arrays import BoolArray, IntArray
-from dolfinx_divfree._graphs.entries import Entries
-from dolfinx_divfree._graphs.exchange import Halo, Layout
+from dolfinx_divfree._arrays import BoolArray, FloatArray, IntArray
+from dolfinx_divfree._graphs.exchange import Ghosted, Halo, Layout
 from dolfinx_divfree._graphs.forest import GROUND, Forest
 from dolfinx_divfree._graphs.spanning import Graph, spanning_forest
 from dolfinx_divfree._hooks.complex import CellComplex
-from dolfinx_divfree._hooks.matrices import matrix_from_entries
+from dolfinx_divfree._hooks.fluxes import FluxDofs
 from dolfinx_divfree._hybrid.system import HybridSystem
+from dolfinx_divfree._multigrid.transfer import Interpolation
 
 _JUMP = 10.0
 """Cells whose resistances differ by more than this factor are in different regions."""
 
 
-def linear_pressures(system: HybridSystem) -> PETSc.Mat:
-    """Return the matrix from those unknowns to facet means, on simplices. Collective."""
+def vertex_pressures(system: HybridSystem) -> Interpolation:
+    """Return the interpolation from those unknowns to the facets. Collective."""
     complex, blocks = system.dofs.complex, system.multipliers
     owned, corners = slice(complex.num_cells), complex.reference.facet_vertices
     facets, vertices = complex.cell_facets[owned], complex.cell_entities(0)[owned]
@@ -44,9 +43,10 @@ def linear_pressures(system: HybridSystem) -> PETSc.Mat:
         )
 
     # The pressure is given on open facets, so a region that touches one has no unknown there.
-    cell, position = np.nonzero(blocks.of_cells < 0)
+    cell, position = np.nonzero(~inner & ~system.fixed[facets])
     on_open = np.zeros(names.shape, dtype=bool)
     on_open[cell[:, None], corners[position]] = True
+    on_open[~system.active] = True
     halos = [Halo(layout, ids.ravel()) for layout, ids in ((whole, names), (split, regions))]
     states = [
         halo.push(
@@ -64,12 +64,22 @@ def linear_pressures(system: HybridSystem) -> PETSc.Mat:
     # A shared facet takes the pressure of its more conductive side.
     gives = np.where(jump, system.shares < 0.5, blocks.is_numbered)
     cell, position = np.nonzero(gives)
-    entries = Entries.of(
-        blocks.of_cells[cell, position, None],
-        unknown.reshape(names.shape)[cell[:, None], corners[position]],
-        1 / complex.dim,
-    )
-    return matrix_from_entries(blocks.layout, columns, entries.where(entries.columns >= 0))
+    ids = unknown.reshape(names.shape)[cell[:, None], corners[position]]
+    turns = system.dofs.turns[cell, position]
+    ids, turns = (blocks.to_owners((cell, position), each, 0) for each in (ids, turns))
+    coarse, used = Ghosted(columns, ids), ids >= 0
+    starts = np.r_[0, np.cumsum(used.sum(axis=1))]
+    weights = _vertex_modes(system.dofs)[turns][used]
+    return Interpolation(system.matrix, coarse, starts, coarse.indices[used], weights)
+
+
+def _vertex_modes(dofs: FluxDofs) -> FloatArray:
+    """Return the facet pressure of each vertex's hat: shape ``(turns, vertices, modes)``."""
+    reference, facet = dofs.reference, dofs.reference.cell.facet_type
+    points, weights = basix.make_quadrature(facet, 2 * dofs.degree + 2)
+    hats = basix.create_element(basix.ElementFamily.P, facet, 1).tabulate(0, points)[0, :, :, 0]
+    signs = 1 - 2 * (np.arange(len(dofs.frames)) & 1)[:, None, None]
+    return signs * ((hats.T * weights) @ reference.traces(points) @ dofs.frames @ reference.modes)
 
 
 def _regions(
@@ -107,7 +117,7 @@ def _facing_corners(
     at = cell[:, None], positions[position]
     order = complex.numbering[0].ids[complex.cell_entities(0)[at]].argsort(axis=1)
     facets = complex.cell_facets[cell, position]
-    pairs = np.full((complex.facets.ids.size, complex.dim, 2), -1)
+    pairs = np.full((complex.facets.size, positions.shape[1], 2), -1)
     side = (complex.outward[cell, position] < 0).astype(np.int8)
     pairs[facets, :, side] = np.take_along_axis(corners[at], order, axis=1)
     pairs = complex.facets.combine(pairs, np.maximum)[: complex.facets.layout.size]

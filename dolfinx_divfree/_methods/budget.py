@@ -1,0 +1,87 @@
+"""What a factorisation would cost, which is all that an iteration is worth."""
+
+from functools import cached_property
+
+import numpy as np
+
+from dolfinx_divfree._graphs.spanning import spanning_forest
+from dolfinx_divfree._hooks.memory import fits_in_memory
+from dolfinx_divfree._interface import Constraint, Iteration
+
+
+class FactorisationBudget:
+    """A cost model, fitted to MUMPS. It counts work, so all ranks and all runs agree. Collective.
+
+    Attributes:
+        limited: Whether to refuse anything at all.
+        has_refused: Whether it did so in the present solve.
+    """
+
+    def __init__(self, constraint: Constraint) -> None:
+        self._constraint, self.limited, self.has_refused = constraint, False, False
+        self._spent = self._earlier = 0.0
+        self._solves = 0
+        dofs = constraint.dofs
+        # All but the elimination itself: the basis, the reduced matrix and its ordering.
+        per_cell = (3e-6, 8e-6)[dofs.complex.dim - 2] + 6e-8 * dofs.of_cells.shape[1] ** 2
+        self._least = 0.015 + per_cell * dofs.complex.cells.total
+
+    def prefers(self, iteration: Iteration) -> bool:
+        """Return whether an iteration is likely to beat the factorisation."""
+        return self._constraint.dim > 3000 and self._is_cheaper(iteration.expected_seconds())
+
+    def begin(self) -> None:
+        """Start on another solve with the same form."""
+        self._earlier, self._spent, self.has_refused = self._earlier + self._spent, 0.0, False
+        self._solves += 1
+
+    def forget(self) -> None:
+        """Start on another form."""
+        self._spent, self._earlier, self._solves = 0.0, 0.0, 0
+
+    def spend(self, seconds: float) -> None:
+        """Note work that has been done."""
+        self._spent += seconds
+
+    def allows(self, seconds: float) -> bool:
+        """Return whether more work beats the factorisation. What is spent counts against hope."""
+        allowed = not self.limited or self._is_cheaper(seconds + min(self._spent, 3 * seconds) / 2)
+        self.has_refused |= not allowed
+        return allowed
+
+    def is_repaid(self) -> bool:
+        """Return whether factoring at the first of these solves would by now have been faster."""
+        spent = self._earlier + self._spent
+        if self._solves < 2 or spent < self._least:
+            return False
+        seconds, entries = self._elimination
+        substitutions = self._solves * (1e-3 + 0.05 * self._least + 8e-9 * entries)
+        return spent > self._least + seconds + substitutions and self._fits(3)
+
+    def _is_cheaper(self, seconds: float) -> bool:
+        if seconds <= self._least:
+            return True
+        return seconds <= self._least + self._elimination[0] or not self._fits(1)
+
+    def _fits(self, times: float) -> bool:
+        comm = self._constraint.dofs.complex.comm
+        return fits_in_memory(comm, times * 16 * self._elimination[1] / comm.size)
+
+    @cached_property
+    def _elimination(self) -> tuple[float, float]:
+        """The seconds and the entries of nested dissection, from the width of the mesh."""
+        dofs, complex = self._constraint.dofs, self._constraint.dofs.complex
+        forest = spanning_forest(complex.dual_graph(~complex.on_boundary))
+        _, cut = forest.sizes_and_widths()
+        share = self._constraint.dim / complex.cells.total
+        width = min(share, dofs.degree ** (complex.dim - 1))
+        sides = complex.cell_facets.shape[1]
+        if complex.dim == 3:
+            flops, entries = _3D[sides] * cut**1.5, 12 * cut**0.5
+        else:
+            flops, entries = 200 * cut, 5 * np.log(1 + cut)
+        flops, entries = complex.comm.allreduce(np.array([flops.sum(), entries.sum()]))
+        return float(flops * width**3 / 1.2e10), float(entries * width**2)
+
+
+_3D = {4: 10.0, 6: 10.0}

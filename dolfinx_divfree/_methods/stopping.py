@@ -1,0 +1,113 @@
+"""When an iteration is done, has stalled, or is not worth going on with."""
+
+import logging
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfinx_divfree._arrays import Array
+from dolfinx_divfree._errors import log
+from dolfinx_divfree._interface import Budget
+
+_EXHAUSTED = 1e-15
+"""A reduction of the residual beyond which CG has nothing more to give."""
+_PATIENCE = 5.0
+"""The iterations for each digit beyond which a stronger preconditioner pays."""
+_REASONS = PETSc.KSP.ConvergedReason
+
+
+class Estimated(Protocol):
+    """An approximate solution."""
+
+    @property
+    def error(self) -> float:
+        """A bound on its relative error, the same on every rank."""
+
+
+@dataclass(frozen=True)
+class Pace:
+    """The cost of an iteration, who pays it, and whether a stronger preconditioner is at hand."""
+
+    step_seconds: float
+    budget: Budget
+    can_strengthen: bool
+
+
+class StoppingTest[T: Estimated]:
+    """A convergence test that computes the error only when the residual says that it may do.
+
+    Attributes:
+        last: The approximation at which the iteration stopped, if this test stopped it.
+        objection: Why the budget ended it, if it did.
+        is_slow: Whether it ended because a stronger preconditioner should take over.
+    """
+
+    def __init__(
+        self, candidate: Callable[[Array], T], rtol: float, error: float, pace: Pace
+    ) -> None:
+        """Take the goal, the error of a start from zero and the pace."""
+        self._candidate, self._rtol, self._gain = candidate, rtol, rtol / error
+        self._pace, self.is_slow = pace, False
+        self._residuals: list[float] = []
+        self._progress = np.inf, np.inf
+        self._reported = time.monotonic()
+        self.last: T | None = None
+        self.objection = ""
+
+    def __call__(self, solver: PETSc.KSP, iteration: int, residual: float) -> int:
+        """Return PETSc's reason to stop, or to go on. Collective."""
+        if not np.isfinite(residual):
+            return int(_REASONS.DIVERGED_NANORINF)
+        if not self._residuals:
+            # From a guess, the first residual does not tell how much is left to do.
+            self._next_look = residual * (1 if solver.getInitialGuessNonzero() else self._gain)
+        self._residuals.append(residual)
+        exhausted = residual <= _EXHAUSTED * self._residuals[0]
+        if residual <= self._next_look or exhausted:
+            found = self._candidate(self._solution(solver))
+            # The error falls in step with the residual, until it meets round-off.
+            if found.error < self._progress[0] / 2:
+                self._progress = found.error, residual
+            if found.error <= self._rtol or exhausted or residual < self._progress[1] / 20:
+                self.last = found
+                return int(_REASONS.CONVERGED_RTOL)
+            self._next_look = residual * min(0.5, self._rtol / found.error)
+        self._pace.budget.spend(self._pace.step_seconds)
+        if iteration >= 8 and iteration % 4 == 0:
+            self._watch(solver, iteration)
+        return int(_REASONS.DIVERGED_DTOL if self.objection or self.is_slow else _REASONS.ITERATING)
+
+    def _solution(self, solver: PETSc.KSP) -> Array:
+        if solver.getType() == "cg":
+            return np.asarray(solver.getSolution().array_r)
+        work = solver.getSolution().duplicate()
+        values = np.array(solver.buildSolution(work).array_r)
+        work.destroy()
+        return values
+
+    def _watch(self, solver: PETSc.KSP, iteration: int) -> None:
+        """Forecast the steps left from the rate of the later half, and ask the budget for them."""
+        best = np.minimum.accumulate(self._residuals)
+        half = best.size // 2
+        rate = np.log(best[-1 - half] / best[-1]) / half
+        goal = (
+            min(self._next_look, self._rtol * best[0]) if self._progress[0] > 1 else self._next_look
+        )
+        steps = np.log(best[-1] / goal) / max(rate, 1e-4)
+        if time.monotonic() > self._reported + 10:
+            self._reported = time.monotonic()
+            message = "Iteration %d: residual down to %.1e, about %.0f more to go"
+            log(solver.comm.tompi4py(), logging.INFO, message, iteration, best[-1] / best[0], steps)
+        if self._pace.can_strengthen and rate * _PATIENCE < np.log(10) and steps > 20:
+            self.is_slow, steps = True, 50
+        # CG speeds up as it goes, so an early forecast is trusted only so far.
+        if not self._pace.budget.allows(min(steps, 5 * iteration + 10) * self._pace.step_seconds):
+            self.objection = (
+                f"after {iteration} iterations it would need about {steps:.0f} more, "
+                "which takes longer than a factorisation"
+            )

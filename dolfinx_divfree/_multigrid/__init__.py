@@ -1,0 +1,1 @@
+"""Multigrid for definite, Laplace-like matrices. It knows of no mesh."""

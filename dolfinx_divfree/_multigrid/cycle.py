@@ -1,0 +1,145 @@
+"""The multigrid cycle, with smoothed aggregation below the level that a caller gives."""
+
+import os
+from typing import Protocol
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from dolfinx_divfree._arrays import Array, ScalarArray
+from dolfinx_divfree._graphs.exchange import Ghosted, Layout
+from dolfinx_divfree._graphs.forest import Forest
+from dolfinx_divfree._kernels.loader import load
+from dolfinx_divfree._multigrid.smoother import Smoother
+from dolfinx_divfree._multigrid.symmetric import Rows, SymmetricMatrix
+from dolfinx_divfree._multigrid.transfer import Interpolation
+
+_STRONG = 0.25
+"""The fraction of a row's strongest coupling from which another counts."""
+_DAMPING = 2 / 3
+_COARSEST = int(os.environ.get("CO", 1000))
+_CHEAP = float(os.environ.get("TW", 4))
+"""A level that has so many times fewer entries than the one above it is visited twice."""
+
+
+class Solver(Protocol):
+    """A definite approximation of a matrix's inverse.
+
+    Attributes:
+        entries: The numbers that one use reads on this rank, as a measure of its cost.
+    """
+
+    entries: float
+
+    def apply(self, b: Array, x: Array) -> None:
+        """Set the owned ``x`` to its product with ``b``. Collective."""
+
+
+class Level:
+    """A sweep, a coarse correction, and a sweep back. Construction is collective."""
+
+    def __init__(
+        self,
+        matrix: SymmetricMatrix,
+        smoother: Smoother,
+        interpolation: Interpolation,
+        coarse: Rows,
+    ) -> None:
+        self._matrix, self._smoother, self._interpolation = matrix, smoother, interpolation
+        self._room = np.empty(matrix.layout.size * matrix.width, dtype=matrix.arrays[2].dtype)
+        comm = matrix.layout.comm
+        fine, below = comm.allreduce(np.array([2 * matrix.arrays[2].size, coarse.matrix.nnz]))
+        self._coarse: Solver
+        if coarse.columns.layout.total <= _COARSEST:
+            self._coarse = _Factored(coarse)
+        else:
+            lower = SymmetricMatrix.of_rows(coarse)
+            self._coarse = level = aggregation_level(coarse, lower, Smoother(lower))
+            if _CHEAP * below < fine:
+                self._coarse = Sequence(lower, [level, level])
+        self.entries: float = 2 * smoother.entries + interpolation.entries + self._coarse.entries
+
+    def apply(self, b: Array, x: Array) -> None:
+        """Set ``x`` to one cycle's solution."""
+        self._smoother.forwards(b, x, self._room)
+        residual = self._interpolation.restrict(self._room)
+        correction = np.empty_like(residual)
+        self._coarse.apply(residual, correction)
+        self._interpolation.prolong(correction, x)
+        self._smoother.backwards(b, x, self._room)
+
+
+class Sequence:
+    """Solvers in a symmetric order, each on the residual that the last one leaves."""
+
+    def __init__(self, matrix: SymmetricMatrix, solvers: list[Solver]) -> None:
+        self._matrix, self._solvers = matrix, solvers
+        self.entries: float = sum(each.entries + matrix.entries for each in solvers)
+
+    def apply(self, b: Array, x: Array) -> None:
+        """Set ``x`` to their joint solution."""
+        image, step = np.empty_like(b), np.empty_like(b)
+        self._solvers[0].apply(b, x)
+        for solver in self._solvers[1:]:
+            self._matrix.multiply(x, image)
+            solver.apply(np.subtract(b, image, out=image), step)
+            x += step
+
+
+class _Factored:
+    """A small matrix, which every rank factors whole."""
+
+    def __init__(self, rows: Rows) -> None:
+        layout = self._layout = rows.columns.layout
+        arrays = rows.matrix.data, rows.columns.ids[rows.matrix.indices], rows.matrix.indptr
+        mine = sparse.csr_array(arrays, shape=(layout.size, layout.total))
+        whole = sparse.vstack(layout.comm.allgather(mine), format="csc")
+        diagonal = whole.diagonal().real
+        self._scale = np.where(diagonal > 0, diagonal, np.inf) ** -0.5
+        # The coarse functions may depend on each other.
+        scale = sparse.diags_array(self._scale)
+        whole = scale @ whole @ scale + sparse.diags_array(np.where(diagonal > 0, 1e-14, 1))
+        options = {"SymmetricMode": True}
+        self._lu = (
+            splu(whole.tocsc(), "MMD_AT_PLUS_A", 0, options=options) if layout.total else None
+        )
+        self.entries: float = 0 if self._lu is None else self._lu.nnz / layout.comm.size
+
+    def apply(self, b: Array, x: Array) -> None:
+        layout = self._layout
+        if self._lu is not None:
+            whole: ScalarArray = np.empty(layout.total, dtype=b.dtype)
+            layout.comm.Allgatherv(b, [whole, np.diff(layout.offsets)])
+            whole = self._scale * self._lu.solve(self._scale * whole)
+            x[:] = whole[layout.start : layout.start + layout.size]
+
+
+def aggregation_level(rows: Rows, matrix: SymmetricMatrix, smoother: Smoother) -> Level:
+    """Return the cycle of smoothed aggregation for a matrix, given in both forms. Collective."""
+    interpolation = _smoothed_aggregates(rows, matrix)
+    return Level(matrix, smoother, interpolation, interpolation.galerkin(matrix))
+
+
+def _smoothed_aggregates(rows: Rows, matrix: SymmetricMatrix) -> Interpolation:
+    """Return the interpolation from aggregates, which follow strong couplings across ranks."""
+    nodes, layout, arrays = rows.columns, rows.columns.layout, rows.arrays
+    library, most, ids = load(layout.comm, "aggregation"), np.empty(layout.size), nodes.ids
+    library.strongest(*arrays, most)
+    most, parent = nodes.extend(most), np.full(layout.size, -1, dtype=np.int32)
+    library.aggregate(*arrays, most, ids, _STRONG, parent, np.zeros(layout.size, dtype=bool))
+
+    founders = parent == np.arange(layout.size)
+    coarse, number = Layout.of(layout.comm, int(founders.sum())), np.zeros(layout.size)
+    number[founders] = coarse.owned + 1
+    above = np.where(founders | (parent < 0), -1, ids[parent])
+    number = Forest(layout, above, above, np.zeros(layout.size, dtype=np.int8)).spread(number)
+    aggregates = Ghosted(coarse, nodes.extend(number.astype(np.int64) - 1))
+
+    starts = np.empty(layout.size + 1, dtype=np.int32)
+    columns, weights = np.empty(rows.matrix.nnz, dtype=np.int32), np.empty(rows.matrix.nnz)
+    where = np.full(aggregates.size, -1, dtype=np.int32)
+    library.smooth(
+        *arrays, most, _STRONG, _DAMPING, aggregates.indices, starts, columns, weights, where
+    )
+    return Interpolation(matrix, aggregates, starts, columns[: starts[-1]], weights[: starts[-1]])

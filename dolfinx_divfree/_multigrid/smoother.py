@@ -1,0 +1,95 @@
+"""Gauss-Seidel within each rank, with exact solves on clusters of unknowns."""
+
+import numpy as np
+
+from dolfinx_divfree._arrays import Array, FloatArray, IntArray
+from dolfinx_divfree._multigrid.symmetric import SymmetricMatrix
+
+
+class Clusters:
+    """Runs of adjacent rows that are solved together, and the pattern of their factors.
+
+    Attributes:
+        heads: The first row of each owned row's cluster.
+        starts: Where each row of the factors begins.
+        columns: Their columns.
+        work: The multiplications that factoring takes.
+    """
+
+    def __init__(self, matrix: SymmetricMatrix, heads: IntArray) -> None:
+        self.heads, self.starts = heads, np.empty(heads.size + 1, dtype=np.int64)
+        pattern = heads.size, *matrix.arrays[:2], heads, self.starts
+        room = np.empty((2, heads.size), dtype=np.int32)
+        self.work: float = matrix.library.analyse(*pattern, None, *room) * matrix.width**3
+        self.columns = np.empty(self.starts[-1], dtype=np.int32)
+        matrix.library.analyse(*pattern, self.columns, *room)
+
+
+class Smoother:
+    """A forward sweep, and its adjoint. Construction and both sweeps are collective."""
+
+    def __init__(self, matrix: SymmetricMatrix, clusters: Clusters | None = None) -> None:
+        self._matrix, size, blocks = matrix, matrix.layout.size, matrix.arrays[2]
+
+        def new_blocks(count: int) -> Array:
+            return np.zeros((count, *blocks.shape[1:]), dtype=blocks.dtype)
+
+        room: tuple[Array | None, ...] = None, None
+        self._factors: tuple[Array | None, ...] = (None, None, None, None, new_blocks(size))
+        if clusters is not None:
+            pattern = clusters.heads, clusters.starts, clusters.columns
+            self._factors = (*pattern, new_blocks(clusters.columns.size), new_blocks(size))
+            longest = int((np.arange(size) - clusters.heads).max(initial=0))
+            room = new_blocks(longest), np.full(size, -1, dtype=np.int32)
+        boosts = _boosts(matrix) if matrix.layout.comm.size > 1 else np.empty(0)
+        matrix.library.factor(
+            size, *matrix.arrays, *self._factors, boosts if boosts.size else None, *room
+        )
+        self.entries = matrix.entries + (
+            0 if clusters is None else 2 * clusters.columns.size * blocks[:1].size
+        )
+        self._boosted = np.flatnonzero(boosts)
+        diagonal = blocks[matrix.arrays[0][self._boosted + 1] - 1]
+        self._extra = boosts[self._boosted, None, None] * diagonal
+
+    def forwards(self, b: Array, x: Array, residual: Array) -> None:
+        """Set ``x`` to one sweep from zero, and ``residual`` to what it leaves of ``b``."""
+        self._relax(True, b, x, residual)
+        self._add_lagged(x, residual)
+
+    def backwards(self, b: Array, x: Array, room: Array) -> None:
+        """Improve ``x`` by one sweep."""
+        room[:] = b
+        self._add_lagged(x, room)
+        self._relax(False, room, x, room)
+
+    def _relax(self, *arguments: object) -> None:
+        matrix = self._matrix
+        matrix.library.relax(matrix.layout.size, *matrix.arrays, *self._factors, *arguments)
+
+    def _add_lagged(self, x: Array, y: Array) -> None:
+        """Add the terms that a sweep does not see: the other ranks, and the boosts."""
+        self._matrix.add_far(-1, x, y)
+        if self._boosted.size:
+            x, y = (each.reshape(-1, self._matrix.width, 1) for each in (x, y))
+            y[self._boosted] += self._extra @ x[self._boosted]
+
+
+def _boosts(matrix: SymmetricMatrix) -> FloatArray:
+    """Return the fraction by which to raise each diagonal block, as ranks sweep side by side.
+
+    The sweep converges if the raised blocks dominate the far ones. Few rows need any.
+    """
+    size, diagonal, columns = matrix.layout.size, matrix.diagonal, matrix.far_columns
+    sides = diagonal[matrix.far_rows], columns.ghosts.pull(diagonal)[columns.indices - size]
+    if matrix.width == 1:
+        couplings = np.abs(matrix.far_blocks / np.sqrt(sides[0]) / np.sqrt(sides[1])).ravel()
+    else:
+        left = np.linalg.solve(sides[0], matrix.far_blocks)
+        right = np.linalg.solve(sides[1], matrix.far_blocks.transpose(0, 2, 1).conj())
+        square = left @ right
+        # This is within a few per cent above the largest singular value of the scaled block.
+        for _ in range(2):
+            square = square @ square
+        couplings = np.abs(np.einsum("kii->k", square)) ** (1 / 8)
+    return np.maximum(np.bincount(matrix.far_rows, couplings, size) - 0.7, 0)
