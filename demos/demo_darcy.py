@@ -19,30 +19,37 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from helpers.console import Parser, say, stage
-from helpers.grids import boundary_facets, bounding_box, holed_block
+from helpers.console import Parser, fail, say, show_progress, stage
+from helpers.grids import boundary_facets, bounding_box, holed_block, is_joined
 from helpers.mesh_files import Domain, read_mesh
-from helpers.results import integrate, largest_divergence, num_dofs, write_fields
+from helpers.results import integrate, num_dofs, write_fields
 from helpers.slices import plot_slices
 
 from dolfinx_divfree import DivFreeSpace, LinearProblem, betti_numbers, flux_bc
 
 parser = Parser("Darcy flow through a heterogeneous block.", degree=2, size=10, smallest=5)
 parser.flag("--dim", 3, "dimension of the block", type=int, choices=[2, 3])
-parser.flag("--mesh", None, "a Gmsh or XDMF file to use in place of the block", type=Path)
+parser.flag(
+    "--mesh", None, "a Gmsh, XDMF, VTK, Abaqus, MED or Exodus file in place of the block", type=Path
+)
 parser.flag("--inlet", None, "name or number of a group of facets (default: the low end in x)")
 parser.flag("--outlet", None, "likewise (default: the high end in x)")
 parser.flag("--basis", "local", "which basis", choices=["local", "tree", "curl"])
 parser.flag("--dofs", "moments", "dofs of the tree and curl bases", choices=["moments", "weights"])
 args = parser.parse()
+show_progress()
 # -
 
 # Every boundary facet that is not an opening is a wall.
 
 with stage("mesh"):
-    domain = read_mesh(args.mesh) if args.mesh else Domain(holed_block(args.size, args.dim), {}, {})
+    domain = read_mesh(args.mesh) if args.mesh else Domain(holed_block(args.size, args.dim), {})
     msh, tdim = domain.mesh, domain.mesh.topology.dim
     inlet, outlet = domain.openings(args.inlet, args.outlet)
+    if not is_joined(msh, inlet, outlet):
+        fail(
+            "No path joins the inlet and the outlet. If parts of the mesh touch, merge their nodes."
+        )
     walls = np.setdiff1d(boundary_facets(msh), np.r_[inlet, outlet])
     betti = betti_numbers(msh)
 say(f"Cells: {msh.topology.index_map(tdim).size_global:,} on {MPI.COMM_WORLD.size} rank(s)")
@@ -76,10 +83,10 @@ with stage("pressure"):
 # Mass is conserved to round-off, in each cell and so between the openings.
 
 inflow, outflow = -integrate(ufl.dot(flux, n) * ds(1)), integrate(ufl.dot(flux, n) * ds(2))
-divergence = largest_divergence(flux)
+divergence = integrate(abs(ufl.div(flux)) * ufl.dx(degree=2 * args.degree)) / inflow
 say(f"Mixed system: {num_dofs(V) + num_dofs(pressure.function_space):,} unknowns")
 say(f"Reduced system: {V0.dim:,} unknowns")
-say(f"Largest divergence: {divergence:.1e}")
+say(f"Integral of |div u| over the inflow: {divergence:.1e}")
 say(f"Inflow:  {inflow:.14e}\nOutflow: {outflow:.14e}")
 
 with stage("output"):

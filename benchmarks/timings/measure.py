@@ -24,6 +24,7 @@ from dolfinx_divfree import DivFreeSpace, LinearProblem
 from timings.cases import Case
 from timings.mixed import Mixed
 from timings.ngsolve_peer import Hybridised
+from timings.real_cases import NAMES, real_problem
 
 # NGSolve's kernels use the processor's vector units, so let those of DOLFINx do so too.
 dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"] = (["-O3", "-march=native"], "")
@@ -87,8 +88,14 @@ class Darcy:
     """A case with its space and forms, and the energy norm."""
 
     def __init__(self, case: Case) -> None:
-        self.V = fem.functionspace(case.mesh(), ("RT", case.degree))
-        self.a, self.L = case.forms(self.V)
+        if case.shape in NAMES:
+            self.V, self.a, self.L, walls = real_problem(case.shape, case.degree)
+            dofs = fem.locate_dofs_topological(self.V, 2, walls)
+            self.bcs = [fem.dirichletbc(fem.Function(self.V), dofs)]
+        else:
+            self.V, self.bcs = fem.functionspace(case.mesh(), ("RT", case.degree)), []
+            self.a, self.L = case.forms(self.V)
+        self.V.mesh.topology.create_entity_permutations()
         self._w = fem.Function(self.V)
         self._energy = fem.form(ufl.action(ufl.action(self.a, self._w), self._w))
 
@@ -106,7 +113,7 @@ class Darcy:
 def lu(case: Case) -> Figures:
     """Solve the mixed system by LU, and save the flux."""
     darcy = Darcy(case)
-    system = Mixed(darcy.V, darcy.a, darcy.L)
+    system = Mixed(darcy.V, darcy.a, darcy.L, darcy.bcs)
 
     def run() -> Figures:
         flux, _, seconds = system.solve()
@@ -121,7 +128,7 @@ def lu(case: Case) -> Figures:
 def fieldsplit(case: Case, variant: str) -> Figures:
     """Solve the mixed system by GMRES, up to the first iterate that is accurate enough."""
     darcy = Darcy(case)
-    system = Mixed(darcy.V, darcy.a, darcy.L)
+    system = Mixed(darcy.V, darcy.a, darcy.L, darcy.bcs)
 
     def run() -> Figures:
         flux, iterations, seconds = system.solve(variant, lambda flux: darcy.error(flux) <= ERROR)
@@ -149,12 +156,15 @@ def mass(case: Case) -> Figures:
     return fastest(lambda: {"seconds": timed(assemble)[1]})
 
 
-def reduced(case: Case, method: str, with_error: bool = False) -> Figures:
-    """Build the basis and solve with this package, which stops by its own test."""
+def reduced(case: Case, method: str, reference: str = "") -> Figures:
+    """Build the basis and solve with this package, which stops by its own test.
+
+    With ``reference="compare"``, also find the error; with ``"save"``, save a more accurate flux.
+    """
     darcy = Darcy(case)
     a, L = fem.form(darcy.a), fem.form(darcy.L)
     PETSc.Log.begin()
-    builds, solves, traffic = [], [], Traffic()
+    traffic = Traffic()
 
     def stages() -> np.ndarray:
         return np.array(
@@ -163,28 +173,61 @@ def reduced(case: Case, method: str, with_error: bool = False) -> Figures:
 
     def run() -> Figures:
         traffic.rounds, before = 0, stages()
-        V0, build = timed(lambda: DivFreeSpace(darcy.V))
-        rounds = traffic.rounds
+        V0, build = timed(lambda: DivFreeSpace(darcy.V, darcy.bcs))
         problem, setting = timed(lambda: LinearProblem(a, L, V0, method=method, rtol=ERROR))
         flux, solve = timed(problem.solve)
-        builds.append(build)
-        solves.append(setting + solve)
         return {
             "seconds": build + setting + solve,
             "stages": (stages() - before).tolist(),
             "iterations": problem.solver.getIterationNumber(),
-            "error": darcy.error(flux.x.array) if with_error else None,
+            "error": darcy.error(flux.x.array) if reference == "compare" else None,
             "cells": darcy.V.mesh.topology.index_map(darcy.V.mesh.topology.dim).size_global,
-            "dofs": V0.matrix.getSize()[0],
-            "entries": V0.matrix.getInfo()["nz_used"] / V0.dim,
-            "rounds": [rounds, traffic.rounds - rounds],
+            "dofs": darcy.V.dofmap.index_map.size_global,
+            "rounds": traffic.rounds,
             "gather": traffic.largest_gather,
         }
 
-    return fastest(run) | {"build": min(builds), "solve": min(solves)}
+    figures = fastest(run)
+    if reference == "save":
+        accurate = LinearProblem(a, L, DivFreeSpace(darcy.V, darcy.bcs), rtol=1e-9)
+        np.save(REFERENCE, accurate.solve().x.array)
+    return figures
+
+
+def basis(case: Case) -> Figures:
+    """Build the matrix of the default basis."""
+    V, traffic = fem.functionspace(case.mesh(), ("RT", case.degree)), Traffic()
+
+    def run() -> Figures:
+        traffic.rounds = 0
+        Z, seconds = timed(lambda: DivFreeSpace(V).matrix)
+        entries = Z.getInfo()["nz_used"] / Z.getSize()[1]
+        counts = {"entries": entries, "rounds": traffic.rounds, "gather": traffic.largest_gather}
+        return {"seconds": seconds} | counts
+
+    return fastest(run)
+
+
+def again(case: Case, deviation: float) -> Figures:
+    """Solve, multiply the coefficient by a smooth log-normal field, and solve again."""
+    darcy = Darcy(case)
+    a, L, (r,) = fem.form(darcy.a), fem.form(darcy.L), darcy.a.coefficients()
+    waves = np.sin(9 * r.function_space.tabulate_dof_coordinates()).sum(axis=1)
+    start, factor = r.x.array.copy(), np.exp(deviation * waves / waves.std())
+
+    def run() -> Figures:
+        r.x.array[:] = start
+        problem, setting = timed(lambda: LinearProblem(a, L, DivFreeSpace(darcy.V), rtol=ERROR))
+        first = setting + timed(problem.solve)[1]
+        r.x.array[:] = start * factor
+        second = timed(problem.solve)[1]
+        return {"seconds": first + second, "ratio": second / first}
+
+    return fastest(run)
 
 
 if __name__ == "__main__":
+    REFERENCE.parent.mkdir(exist_ok=True)
     task, fields, arguments = json.loads(sys.argv[1])
     figures = globals()[task](Case(*fields), *arguments)
     if COMM.rank == 0:

@@ -21,9 +21,10 @@ _LU = {
 _FIELDSPLIT = {
     "ksp_type": "gmres",
     "ksp_gmres_restart": 100,
-    "ksp_max_it": 400,
+    "ksp_max_it": 1000,
     "pc_type": "fieldsplit",
     "pc_fieldsplit_type": "schur",
+    "pc_fieldsplit_schur_fact_type": "full",
     "pc_fieldsplit_schur_precondition": "selfp",
     "fieldsplit_u_ksp_type": "preonly",
     "fieldsplit_u_pc_type": "icc",
@@ -37,19 +38,35 @@ _FIELDSPLIT = {
     "fieldsplit_p_mg_levels_ksp_max_it": 1,
     "fieldsplit_p_mg_levels_pc_type": "sor",
 }
+_GAMG = "fieldsplit_p_pc_gamg_"
+_UPPER = {"pc_fieldsplit_schur_fact_type": "upper"}
+_CAREFUL = {f"{_GAMG}threshold": 0.05, f"{_GAMG}threshold_scale": 0.5}
+_CAREFUL |= {f"{_GAMG}aggressive_coarsening": 0}
+TUNINGS: dict[str, dict[str, object]] = {
+    "full": {},
+    "upper": _UPPER,
+    "full, careful": _CAREFUL,
+    "upper, careful": _UPPER | _CAREFUL,
+    "full, W-cycle": {"fieldsplit_p_pc_mg_cycle_type": "w", f"{_GAMG}aggressive_coarsening": 1},
+    "full, ICC(1)": {"fieldsplit_u_pc_factor_levels": 1},
+}
+"""Changes to the fieldsplit. A careful GAMG coarsens slowly, along the strongest couplings."""
 VARIANTS = ("full", "upper")
-"""The Schur factorisations. The benchmark tries each and keeps the fastest."""
+"""Those that are tried on well-shaped meshes."""
 
 
 class Mixed:
     """Compiled forms of the saddle-point system, on one rank."""
 
-    def __init__(self, V: fem.FunctionSpace, a: ufl.Form, L: ufl.Form) -> None:
+    def __init__(self, V: fem.FunctionSpace, a: ufl.Form, L: ufl.Form, bcs: list) -> None:
+        """Compile the forms. The conditions must be walls."""
+        self._bcs = bcs
         Q = fem.functionspace(V.mesh, ("DG", V.ufl_element().degree - 1))
         u, v, p, q = (kind(S) for S in (V, Q) for kind in (ufl.TrialFunction, ufl.TestFunction))
         # Blocks of like size keep the solvers' absolute thresholds out of play.
+        size = np.ptp(V.mesh.geometry.x) ** (V.mesh.topology.dim - 2)
         (resistance,) = a.coefficients()
-        unit = fem.Constant(V.mesh, np.exp(-np.log(resistance.x.array).mean()))
+        unit = fem.Constant(V.mesh, size * np.exp(-np.log(resistance.x.array).mean()))
         gradient, divergence = ufl.inner(p, ufl.div(v)) * ufl.dx, ufl.inner(ufl.div(u), q) * ufl.dx
         self._blocks = fem.form([[unit * a, -gradient], [-divergence, None]])
         self._load = fem.form(unit * L)
@@ -62,10 +79,12 @@ class Mixed:
         The iteration stops as soon as ``is_close`` accepts the flux, whose time is not counted.
         """
         start, excused = time.perf_counter(), 0.0
-        A = petsc.assemble_matrix(self._blocks, bcs=[], kind="nest" if variant else "mpi")
+        A = petsc.assemble_matrix(self._blocks, bcs=self._bcs, kind="nest" if variant else "mpi")
         A.assemble()
         x, b = (PETSc.Vec().createMPI(A.getSizes()[0]) for _ in range(2))
         load = fem.assemble_vector(self._load).array
+        for bc in self._bcs:
+            bc.set(load)
         b.array[: load.size] = load
         solver = PETSc.KSP().create(A.comm)
         solver.setOptionsPrefix("mixed_")
@@ -84,7 +103,7 @@ class Mixed:
 
         options = _LU
         if variant:
-            options = _FIELDSPLIT | {"pc_fieldsplit_schur_fact_type": variant}
+            options = _FIELDSPLIT | TUNINGS[variant]
             solver.getPC().setType("fieldsplit")
             solver.getPC().setFieldSplitIS(*zip("up", A.getNestISs()[0], strict=True))
             solver.setConvergenceTest(test)

@@ -23,22 +23,26 @@ def growth_rows(degree: int, sizes: tuple[int, ...]) -> list[list[str]]:
 def two_rank_row(cells: int, degree: int) -> list[str]:
     """Return the speed-ups on two ranks. DOLFINx's assembly shows what the machine gives."""
     case = prepared(cells, degree)
-    one, two = (measure("reduced", case, "iterative", ranks=ranks) for ranks in (1, 2))
-    alone, together = (measure("mass", case, ranks=ranks)["seconds"] for ranks in (1, 2))
-    gains = one["build"] / two["build"], one["solve"] / two["solve"], alone / together
-    return [str(degree), f"{one['cells']:,}", *(f"{gain:.2f}" for gain in gains)]
+    tasks = ("basis", case), ("reduced", case, "iterative"), ("mass", case)
+    gains = [measure(*task)["seconds"] / measure(*task, ranks=2)["seconds"] for task in tasks]
+    return [str(degree), f"{len(case.arrays()[1]):,}", *(f"{gain:.2f}" for gain in gains)]
 
 
 def many_rank_row(ranks: int) -> list[str]:
     """Return the counts that do not depend on having a core for each rank."""
-    found = measure("reduced", prepared(150_000, 1), "iterative", ranks=ranks)
-    counts = (
-        found["iterations"],
-        f"{found['entries']:.2f}",
-        *found["rounds"],
-        f"{found['gather']:,}",
+    case = prepared(150_000, 1)
+    basis, solve = (
+        measure("basis", case, ranks=ranks),
+        measure("reduced", case, "iterative", ranks=ranks),
     )
-    return [str(ranks), *map(str, counts)]
+    counts = solve["iterations"], f"{basis['entries']:.2f}", basis["rounds"], solve["rounds"]
+    return [str(ranks), *map(str, counts), f"{max(basis['gather'], solve['gather']):,}"]
+
+
+def again_row(cells: int, degree: int) -> list[str]:
+    """Return the time of a second solve over that of the first, for a small and a large change."""
+    ratios = (measure("again", prepared(cells, degree), each)["ratio"] for each in (0.1, 1.0))
+    return [str(degree), *(f"{ratio:.2f}" for ratio in ratios)]
 
 
 def prepared(cells: int, degree: int) -> Case:
@@ -50,17 +54,19 @@ def prepared(cells: int, degree: int) -> Case:
 
 if __name__ == "__main__":
     print(machine())
-    series = {1: (150_000, 1_500_000), 2: (50_000, 500_000, 1_500_000), 3: (15_000, 150_000)}
+    series = {1: (150_000, 1_500_000), 2: (50_000, 500_000), 3: (15_000, 150_000)}
     rows = (row for degree, sizes in series.items() for row in growth_rows(degree, sizes))
     table("Growth", ["degree", "cells", "RT dofs", "seconds", "GB", "iterations"], rows)
+    rows = (again_row(*case) for case in ((150_000, 1), (50_000, 2), (20_000, 3)))
+    table("Solving again", ["degree", "small change", "large change"], rows)
     rows = (two_rank_row(*case) for case in ((500_000, 1), (150_000, 2), (50_000, 3)))
-    table("Speed-up on two ranks", ["degree", "cells", "build", "solve", "mass matrix"], rows)
+    table("Speed-up on two ranks", ["degree", "cells", "basis", "solve", "mass matrix"], rows)
     header = [
         "ranks",
         "iterations",
         "entries per column",
-        "rounds, build",
+        "rounds, basis",
         "rounds, solve",
         "largest gather",
     ]
-    table("Many ranks", header, map(many_rank_row, (1, 2, 4, 8, 16)))
+    table("Many ranks", header, map(many_rank_row, (1, 2, 4, 16)))

@@ -32,8 +32,8 @@ METHODS = ("iterative", "direct", "mixed LU", "mixed fieldsplit", "NGSolve")
 def contest(case: Case) -> dict[str, Figures]:
     """Return each method's figures. Those of a peer are from its fastest accurate variant."""
     case.arrays()
-    found = {"mixed LU": measure("lu", case), "mass": measure("mass", case)}
-    found |= {method: measure("reduced", case, method, True) for method in METHODS[:2]}
+    found = {"mixed LU": measure("lu", case)}
+    found |= {method: measure("reduced", case, method, "compare") for method in METHODS[:2]}
     splits = [measure("fieldsplit", case, variant, limit=200) for variant in mixed.VARIANTS]
     splits = [each for each in splits if each and each["error"] <= ERROR]
     peers, limit = [], 90.0
@@ -66,12 +66,14 @@ def column(found: dict[str, Figures]) -> dict[str, str]:
         )
     rows["error of iterative"] = f"{ours['error']:.0e}"
     rows["its stages, s"] = " / ".join(f"{seconds:.2f}" for seconds in ours["stages"])
-    rows["**basis / mass matrix**"] = f"{ours['build'] / found['mass']['seconds']:.2f}"
     for name in METHODS[2:]:
         each = found[name]
         rows[f"**speed-up over {name}**"] = (
             f"{each['seconds'] / ours['seconds']:.1f}" if each else ""
         )
+    rows["**direct over mixed LU**"] = (
+        f"{found['mixed LU']['seconds'] / found['direct']['seconds']:.1f}"
+    )
     rows["**memory / mixed LU**"] = f"{ours['memory'] / found['mixed LU']['memory']:.2f}"
     return rows
 

@@ -7,7 +7,9 @@ from mpi4py import MPI
 
 import basix.ufl
 import numpy as np
-from dolfinx import mesh
+from dolfinx import fem, mesh
+
+from dolfinx_divfree import DivFreeSpace, flux_bc
 
 type Marker = Callable[[np.ndarray], np.ndarray]
 
@@ -31,7 +33,7 @@ def grid_mesh(
     """
     dim = len(axes)
     counts = np.array([len(axis) - 1 for axis in axes])
-    boxes = np.array(np.unravel_index(_share(counts.prod(), comm), counts))
+    boxes = np.array(np.unravel_index(share(counts.prod(), comm), counts))
     if keep:
         centres = [(axis[i] + axis[i + 1]) / 2 for axis, i in zip(axes, boxes, strict=True)]
         boxes = boxes[:, keep(np.array(centres))]
@@ -48,7 +50,7 @@ def grid_mesh(
         shape[0] -= 1
     cells = np.ravel_multi_index(tuple(np.moveaxis(nodes, 3, 0)), shape, mode="wrap")
 
-    mine = np.unravel_index(_share(shape.prod(), comm), shape)
+    mine = np.unravel_index(share(shape.prod(), comm), shape)
     x = np.array(
         [np.interp(i / order, range(len(axis)), axis) for axis, i in zip(axes, mine, strict=True)]
     )
@@ -80,6 +82,19 @@ def boundary_facets(msh: mesh.Mesh) -> np.ndarray:
     return mesh.exterior_facet_indices(msh.topology)
 
 
+def is_joined(msh: mesh.Mesh, inlet: np.ndarray, outlet: np.ndarray) -> bool:
+    """Return whether a path through the cells joins two sets of boundary facets. Collective.
+
+    It does if opening both allows a flow that is no sum of flows with one of them open.
+    """
+    V, boundary = fem.functionspace(msh, ("RT", 1)), boundary_facets(msh)
+    both, first, second, neither = (
+        DivFreeSpace(V, [flux_bc(V, np.setdiff1d(boundary, opening))]).dim
+        for opening in (np.r_[inlet, outlet], inlet, outlet, inlet[:0])
+    )
+    return both > first + second - neither
+
+
 def bounding_box(msh: mesh.Mesh) -> tuple[np.ndarray, np.ndarray]:
     """Return the lowest and the highest corner of the whole mesh. Collective."""
     x = msh.geometry.x
@@ -88,5 +103,6 @@ def bounding_box(msh: mesh.Mesh) -> tuple[np.ndarray, np.ndarray]:
     return np.min(lows, axis=0), np.max(highs, axis=0)
 
 
-def _share(count: int, comm: MPI.Comm) -> np.ndarray:
+def share(count: int, comm: MPI.Comm) -> np.ndarray:
+    """Return this rank's even share of so many indices."""
     return np.arange(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)

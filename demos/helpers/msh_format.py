@@ -1,11 +1,20 @@
-"""Gmsh's MSH files, versions 2.2 and 4.1, ASCII and binary, read without Gmsh."""
+"""Gmsh's MSH files, versions 2.2 and 4.1, ASCII and binary.
+
+meshio is no help here: it keeps one group of an entity that is in several, refuses a file in which
+only some have a group, and reads neither parametric nodes nor files that Windows has saved.
+"""
 
 import codecs
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
+from dolfinx import mesh
+from dolfinx.io.gmsh import cell_perm_array
+
+from helpers.raw_mesh import Elements, Group, RawMesh
 
 # Gmsh's element type: (cell, dimension, degree, nodes)
 ELEMENTS = {
@@ -45,18 +54,44 @@ class MshFile:
     names: dict[tuple[int, int], str]
 
 
-def parse(data: bytes) -> MshFile:
-    """Return the content of an MSH file, or raise a ``ValueError`` that says what is wrong."""
+def decoded(data: bytes) -> bytes:
+    """Return a file's content without a byte-order mark, and in UTF-8 if it had one."""
     if data[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
-        data = data.decode("utf-16", errors="replace").encode()
-    header = re.search(rb"\$MeshFormat\s+(\S+)\s+([01])\s+8[ \t]*\r?\n?(....)?", data, re.DOTALL)
+        return data.decode("utf-16", errors="replace").encode()
+    return data.removeprefix(codecs.BOM_UTF8)
+
+
+def read(path: Path) -> RawMesh:
+    """Return a file's content, or raise a ``ValueError`` that says what is wrong."""
+    try:
+        file = _parse(decoded(path.read_bytes()))
+        order, elements = np.argsort(file.tags), []
+        for block in file.blocks:
+            index = order[
+                np.searchsorted(file.tags, block.nodes, sorter=order) % max(1, order.size)
+            ]
+            if (file.tags[index] != block.nodes).any():
+                raise ValueError("an element has a node that the file does not list")
+            shape, dim, _, width = ELEMENTS[block.type]
+            nodes = index[:, cell_perm_array(mesh.to_type(shape), width)] if dim else index
+            group = Group(block.group, file.names.get((dim, block.group))) if block.group else None
+            elements.append(Elements(shape, nodes, group))
+    except (IndexError, KeyError):
+        raise ValueError("it is damaged; export it again") from None
+    return RawMesh(file.points, elements)
+
+
+def _parse(data: bytes) -> MshFile:
+    header = re.search(
+        rb"\$MeshFormat\s+(\S+)\s+([01])\s+([48])[ \t]*\r?\n?(....)?", data, re.DOTALL
+    )
     if header is None:
         raise ValueError("it does not start like a Gmsh file")
     version, binary = header[1].decode(errors="replace"), header[2] == b"1"
     if version not in ("2", "2.0", "2.1", "2.2", "4.1"):
         raise ValueError(f"it has format {version}; save it as 4.1 or 2.2")
-    if binary and header[3] != np.int32(1).tobytes():
-        raise ValueError("it is binary with another byte order; save it as ASCII")
+    if binary and (header[3], header[4]) != (b"8", np.int32(1).tobytes()):
+        raise ValueError("it is binary with another byte order or word size; save it as ASCII")
 
     def section(name: str) -> bytes:
         start = re.search(rb"\$%b[ \t]*(\r\n|\n|\r)" % name.encode(), data)

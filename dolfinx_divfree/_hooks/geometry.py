@@ -1,6 +1,7 @@
 """The map from the reference cell to the cells of a mesh."""
 
 from collections.abc import Iterator
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from dolfinx.mesh import Mesh
@@ -11,11 +12,19 @@ from dolfinx_divfree._kernels.loader import Library
 type Cells = IntArray | slice
 
 
+_cell_nodes: WeakKeyDictionary[Mesh, IntArray] = WeakKeyDictionary()
+
+
+def cell_nodes(mesh: Mesh) -> IntArray:
+    """Return the geometry's dofmap, of which DOLFINx makes a whole copy each time it is asked."""
+    if mesh not in _cell_nodes:
+        _cell_nodes[mesh] = mesh.geometry.dofmaps[0]
+    return _cell_nodes[mesh]
+
+
 def node_coordinates(mesh: Mesh, cells: Cells) -> FloatArray:
     """Return the nodes of local cells, vertices first: shape ``(cells, nodes, dim)``."""
-    return np.take(mesh.geometry.x, mesh.geometry.dofmaps[0][cells], axis=0)[
-        ..., : mesh.geometry.dim
-    ]
+    return np.take(mesh.geometry.x, cell_nodes(mesh)[cells], axis=0)[..., : mesh.geometry.dim]
 
 
 def physical_points(mesh: Mesh, cells: Cells, points: FloatArray) -> FloatArray:
@@ -48,7 +57,7 @@ def cell_determinants(
     library: Library, mesh: Mesh, count: int, points: FloatArray
 ) -> Iterator[FloatArray]:
     """Yield the determinants at reference points, for the first cells a few at a time."""
-    nodes = mesh.geometry.dofmaps[0]
+    nodes = cell_nodes(mesh)
     points = points[:1] if is_affine(mesh) else points
     table = np.ascontiguousarray(_shape_functions(mesh, points)[1:].transpose(1, 0, 2))
     for cells in chunks(count, len(points)) or [slice(0, 0)]:

@@ -5,7 +5,7 @@ from dolfinx import fem
 
 from dolfinx_divfree._arrays import IntArray, ScalarArray
 from dolfinx_divfree._graphs.exchange import anywhere, send
-from dolfinx_divfree._hooks import compat
+from dolfinx_divfree._hooks import compat, geometry
 from dolfinx_divfree._hooks.elements import SCALAR, Dofs
 from dolfinx_divfree._kernels.loader import load
 
@@ -68,7 +68,7 @@ class Tensors:
         return self._tabulate(self._on_pairs, slice(0, len(self.pairs)), 2 * self._size)
 
     def _tabulate(self, integrals: list["_Integral"], part: slice, size: int) -> ScalarArray:
-        geometry = self._complex.mesh.geometry
+        x, nodes = self._complex.mesh.geometry.x, geometry.cell_nodes(self._complex.mesh)
         tensors = np.zeros((part.stop - part.start, size, size), dtype=SCALAR)
         for each in integrals:
             chosen = slice(*np.searchsorted(each.targets, [part.start, part.stop]))
@@ -76,7 +76,7 @@ class Tensors:
             self._library.tabulate(
                 *(each.kernel, targets.size, each.order[chosen], targets),
                 *(each.entities, each.entities.shape[1], each.coefficients, each.stride),
-                *(self._constants, geometry.x, geometry.dofmaps[0], geometry.dofmaps[0].shape[1]),
+                *(self._constants, x, nodes, nodes.shape[1]),
                 *(self._permutations, self._complex.cell_facets.shape[1], size**2, tensors),
             )
         return tensors

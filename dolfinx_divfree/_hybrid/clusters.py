@@ -5,7 +5,6 @@ that takes one facet at a time can move such a group, so the smoother solves eac
 measure of shape is the form's own, and does not see a scalar factor in it.
 """
 
-import os
 from functools import reduce
 
 from petsc4py import PETSc
@@ -17,8 +16,9 @@ from dolfinx_divfree._arrays import FloatArray, IntArray
 from dolfinx_divfree._graphs.exchange import Ghosted, Halo, Layout, anywhere, send
 from dolfinx_divfree._graphs.spanning import Graph, spanning_forest
 
-_STIFF = float(os.environ.get("ST", 10))
-_AFFORDABLE = float(os.environ.get("KA", 30))
+_STIFF = 3.0
+"""A well-shaped cell has a stiffness of about 1, and a flat one its aspect ratio squared."""
+_AFFORDABLE = 8.0
 """Bounds the work of factoring a cluster, for each of its facets. Lines and planes pass."""
 _NARROW = 4.0
 _STEP = 3.0
@@ -34,7 +34,7 @@ def stiffness_grades(resistances: FloatArray, conductances: FloatArray) -> IntAr
 
 
 def cluster(
-    nodes: Layout, of_cells: IntArray, grades: IntArray
+    nodes: Layout, of_cells: IntArray, grades: IntArray, planes: bool
 ) -> tuple[Layout, IntArray, IntArray]:
     """Renumber facets so that each cluster is on one rank, in an order that factors well.
 
@@ -44,13 +44,14 @@ def cluster(
         nodes: The layout of the facets.
         of_cells: Global index of each facet of each owned cell, or -1.
         grades: Their grades of stiffness.
+        planes: Whether a cluster may be wider than a line.
 
     Returns:
         The new layout, the new global index of each owned facet, and for each facet that is now
         owned, the first owned one of its cluster.
     """
     comm, owned = nodes.comm, nodes.owned
-    root, depth, wide_links = _components(nodes, *_links(of_cells, grades))
+    root, depth, wide_links = _components(nodes, *_links(of_cells, grades), planes)
     # A cluster goes to one of its ranks, by lot in proportion to their shares.
     rank = np.zeros(nodes.size, dtype=np.int64)
     if comm.size > 1:
@@ -90,7 +91,7 @@ def _links(of_cells: IntArray, grades: IntArray) -> tuple[IntArray, IntArray, In
 
 
 def _components(
-    nodes: Layout, tails: IntArray, heads: IntArray, grades: IntArray
+    nodes: Layout, tails: IntArray, heads: IntArray, grades: IntArray, planes: bool
 ) -> tuple[IntArray, IntArray, IntArray]:
     """Return each owned facet's root and its depth below it, and the links of the wide clusters.
 
@@ -111,7 +112,8 @@ def _components(
 
         forest = spanning_forest(Graph(few, np.zeros_like(tails), *arcs))
         size, width = forest.sizes_and_widths()
-        taken = width**3 <= _AFFORDABLE * size
+        # The mildest links are not worth any fill.
+        taken = width**3 <= _AFFORDABLE * size if planes and lowest > 1 else width <= _NARROW
         root[linked[taken]] = forest.spread(nodes.start + linked)[taken]
         depth[linked[taken]] = forest.depth[taken]
         verdict = Halo(few, arcs[0]).pull(np.where(taken, width > _NARROW, -1))

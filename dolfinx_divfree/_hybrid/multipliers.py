@@ -28,7 +28,12 @@ class Multipliers:
     """
 
     def __init__(
-        self, complex: CellComplex, fixed: BoolArray, active: BoolArray, grades: IntArray
+        self,
+        complex: CellComplex,
+        fixed: BoolArray,
+        active: BoolArray,
+        grades: IntArray,
+        planes: bool,
     ) -> None:
         comm, facets = complex.comm, complex.cell_facets[: complex.num_cells]
         # Numbering a shared block with its first cell keeps neighbours close, and ranks apart.
@@ -43,7 +48,7 @@ class Multipliers:
         self.heads: IntArray | None = None
         if anywhere(comm, grades.any()):
             old = Ghosted(self.layout, ids)
-            self.layout, renumbered, self.heads = cluster(self.layout, ids, grades)
+            self.layout, renumbered, self.heads = cluster(self.layout, ids, grades, planes)
             ids = np.append(old.extend(renumbered), -1)[old.indices]
         self.local = Ghosted(self.layout, ids)
         self._find_pattern(ids)

@@ -1,18 +1,18 @@
 """Multigrid cycles for the hybrid system, from the cheapest to the most thorough."""
 
-from functools import cached_property
-
 from petsc4py import PETSc
 
 import numpy as np
 
+from dolfinx_divfree._arrays import FloatArray
 from dolfinx_divfree._graphs.exchange import Ghosted
+from dolfinx_divfree._hooks.matrices import largest
 from dolfinx_divfree._hooks.memory import require_memory
 from dolfinx_divfree._hybrid.cell_space import cell_pressures
 from dolfinx_divfree._hybrid.system import HybridSystem
 from dolfinx_divfree._hybrid.vertex_space import vertex_pressures
 from dolfinx_divfree._interface import Budget, NotApplicableError
-from dolfinx_divfree._multigrid.cycle import Level, Sequence, Solver, aggregation_level
+from dolfinx_divfree._multigrid.cycle import Correction, Level, Sequence, Solver, aggregation
 from dolfinx_divfree._multigrid.smoother import Clusters, Smoother
 from dolfinx_divfree._multigrid.transfer import Interpolation
 
@@ -22,33 +22,59 @@ The second coarsens the facets along strong couplings, which follows any coeffic
 alternates the second with the vertices, whose linear functions follow a tilted anisotropy."""
 
 
-class Preconditioner:
-    """The system's matrix and a cycle, as the context of PETSc's shells. All is collective.
+class Memory:
+    """What one preconditioner leaves to the next, for another coefficient.
 
     Attributes:
-        rung: Which of :data:`CYCLES` is in use.
+        rung: The last of :data:`CYCLES` that was needed.
+        corrections: Its coarse levels.
+        is_stale: Whether those were built for other data.
     """
 
-    def __init__(self, system: HybridSystem, budget: Budget, rung: int) -> None:
+    def __init__(self) -> None:
+        self.rung, self.corrections, self.is_stale = 0, dict[str, Correction](), False
+        self._basis: tuple[object, FloatArray] | None = None
+
+    def follow(self, system: HybridSystem) -> None:
+        """Keep the coarse levels if the cells have changed by much the same factor. Collective."""
+        comm, now = system.matrix.layout.comm, system.scale * system.cells.conductances
+        if self._basis and self._basis[0] is system.multipliers and self.rung < 2:
+            change = (now / self._basis[1])[system.active]
+            most, least = largest(comm, change), 1 / largest(comm, 1 / change)
+            if most < 3 * least:
+                for correction in self.corrections.values():
+                    correction.weight = (most * least) ** -0.5
+                self.is_stale = True
+                return
+        self.forget()
+        self._basis = system.multipliers, now
+
+    def forget(self) -> None:
+        """Drop the coarse levels."""
+        self.corrections, self._basis, self.is_stale = {}, None, False
+
+
+class Preconditioner:
+    """The system's matrix and a cycle, as the context of PETSc's shells. All is collective."""
+
+    def __init__(self, system: HybridSystem, budget: Budget, memory: Memory) -> None:
         self._system, self._matrix, heads = system, system.matrix, system.multipliers.heads
+        self._kept, rung = memory, memory.rung
+        memory.follow(system)
         comm, clusters = system.matrix.layout.comm, None
         self._simplices = system.dofs.complex.mesh.ufl_cell().is_simplex
         if heads is not None:
             clusters = Clusters(self._matrix, heads)
-            members = np.count_nonzero(heads != np.arange(heads.size))
-            work, members = comm.allreduce(np.array([clusters.work, members]))
+            work = comm.allreduce(clusters.work)
             if not budget.allows(1e-9 * work):
                 raise NotApplicableError("its smoother would take longer than a factorisation")
             budget.spend(1e-9 * work)
             size = clusters.columns.size * self._matrix.arrays[2][:1].nbytes
             require_memory(comm, size, "The smoother", "Use more machines.")
-            # Where most cells are badly shaped, only cell pressures at degree 1 stand a chance.
-            if members > 0.2 * self._matrix.layout.total and (
-                self._simplices or self._matrix.width > 1
-            ):
+            if system.badly_shaped > 0.2:
                 rung = max(rung, 1)
         self._smoother = Smoother(self._matrix, clusters)
-        self.rung, self._cycle = rung, self._build(rung)
+        self._cycle = self._build(rung)
 
     @property
     def step_seconds(self) -> float:
@@ -59,8 +85,9 @@ class Preconditioner:
     def strengthen(self) -> None:
         """Go on to the next cycle."""
         del self._cycle
-        self.rung += 1
-        self._cycle = self._build(self.rung)
+        if self._kept.is_stale:
+            self._kept.forget()
+        self._cycle = self._build(self._kept.rung + 1)
 
     def mult(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Apply the matrix."""
@@ -71,26 +98,29 @@ class Preconditioner:
         self._cycle.apply(x.array_r, y.array)
 
     def _build(self, rung: int) -> Solver:
-        if rung == 1:
-            return self._algebraic
-        if rung == 0 and not self._simplices:
-            return Level(self._matrix, self._smoother, *cell_pressures(self._system))
-        vertices = self._galerkin_level(vertex_pressures(self._system))
-        if rung == 0:
-            return vertices
-        return Sequence(self._matrix, [self._algebraic, vertices, self._algebraic])
+        self._kept.rung, corrections = rung, self._kept.corrections
+        kinds = [["vertices" if self._simplices else "cells"], ["facets"], ["facets", "vertices"]][
+            rung
+        ]
+        for kind in set(corrections) - set(kinds):
+            del corrections[kind]
+        for kind in kinds:
+            corrections[kind] = corrections.get(kind) or self._correction(kind)
+        levels: list[Solver] = [Level(self._smoother, corrections[kind]) for kind in kinds]
+        return Sequence(self._matrix, [*levels, levels[0]]) if rung == 2 else levels[0]
 
-    @cached_property
-    def _algebraic(self) -> Solver:
+    def _correction(self, kind: str) -> Correction:
         matrix, size = self._matrix, self._matrix.layout.size
-        if matrix.width == 1:
-            return aggregation_level(matrix.as_rows(), matrix, self._smoother)
-        means = Ghosted(matrix.layout, matrix.layout.owned)
-        weights = np.tile(np.eye(1, matrix.width), (size, 1))
-        return self._galerkin_level(
-            Interpolation(matrix, means, np.arange(size + 1), means.indices, weights)
-        )
-
-    def _galerkin_level(self, interpolation: Interpolation) -> Level:
-        coarse = interpolation.galerkin(self._matrix)
-        return Level(self._matrix, self._smoother, interpolation, coarse)
+        if kind == "cells":
+            return Correction(matrix, *cell_pressures(self._system))
+        if kind == "vertices":
+            interpolation = vertex_pressures(self._system)
+        elif matrix.width == 1:
+            return aggregation(matrix.as_rows(), matrix)
+        else:
+            means = Ghosted(matrix.layout, matrix.layout.owned)
+            weights = np.tile(np.eye(1, matrix.width), (size, 1))
+            interpolation = Interpolation(
+                matrix, means, np.arange(size + 1), means.indices, weights
+            )
+        return Correction(matrix, interpolation, interpolation.galerkin(matrix))

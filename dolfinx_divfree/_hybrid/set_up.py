@@ -10,7 +10,7 @@ from dolfinx_divfree._graphs.entries import Entries
 from dolfinx_divfree._graphs.exchange import Layout
 from dolfinx_divfree._hooks.elements import IS_COMPLEX
 from dolfinx_divfree._hooks.matrices import matrix_from_entries, matrix_from_rows
-from dolfinx_divfree._hybrid.preconditioner import Preconditioner
+from dolfinx_divfree._hybrid.preconditioner import Memory, Preconditioner
 from dolfinx_divfree._hybrid.system import HybridSystem
 from dolfinx_divfree._hybrid.vertex_space import vertex_pressures
 from dolfinx_divfree._interface import Budget
@@ -32,9 +32,9 @@ _GAMG: dict[str, object] = {
 
 
 def set_up(
-    solver: PETSc.KSP, system: HybridSystem, options: Options, budget: Budget, rung: int
+    solver: PETSc.KSP, system: HybridSystem, options: Options, budget: Budget, memory: Memory
 ) -> Preconditioner | None:
-    """Make a KSP into CG with a cycle from this rung up, and return that. Collective.
+    """Make a KSP into CG with a multigrid cycle, and return that. Collective.
 
     Options for a preconditioner put one of PETSc's in its place.
     """
@@ -47,7 +47,7 @@ def set_up(
     ):
         defaults |= _use_petsc(solver, system, options)
     else:
-        shell, matrix = Preconditioner(system, budget, rung), system.matrix
+        shell, matrix = Preconditioner(system, budget, memory), system.matrix
         sizes = matrix.width * matrix.layout.size, matrix.width * matrix.layout.total
         solver.setOperators(PETSc.Mat().createPython((sizes, sizes), shell, solver.comm).setUp())
         solver.getPC().setType("python")

@@ -4,6 +4,8 @@ Each cell is solved in its own divergence-free basis, given the pressure on its 
 is a definite, Laplace-like system that asks the cells to agree on the flux between them.
 """
 
+from functools import reduce
+
 from petsc4py import PETSc
 
 import numpy as np
@@ -34,6 +36,7 @@ class HybridSystem:
         resistance: The energy of a unit flux through each local facet.
         shares: Each owned cell's part of the resistance of each of its facets.
         scale: The factor on the equations, so that no absolute tolerance in PETSc can matter.
+        badly_shaped: The fraction of the active cells that are very stiff on some facet.
         matrix: The condensed matrix.
     """
 
@@ -58,11 +61,17 @@ class HybridSystem:
             self.shares: FloatArray = sides / self.resistance[complex.cell_facets[: len(sides)]]
             self.scale = 1 / (largest(complex.comm, cells.conductances[self.active]) or 1.0)
 
-            grades = stiffness_grades(cells.resistances, cells.conductances)
+            # At degree 1, coarsening copes with planes, and on boxes with lines too.
+            planes = dofs.reference.facet_dofs.shape[1] > 1
+            grades: Array = np.zeros(sides.shape, dtype=np.int8)
+            if planes or complex.mesh.ufl_cell().is_simplex:
+                grades = stiffness_grades(cells.resistances, cells.conductances)
             grades[~self.active] = 0
+            counts = [np.count_nonzero(reduce(np.maximum, grades.T) > 1), self.active.sum()]
+            self.badly_shaped = float(np.divide(*complex.comm.allreduce(np.array(counts))))
             known = self._grades is not None and np.abs(grades - self._grades).max(initial=0) < 2
             if anywhere(complex.comm, not known):
-                self.multipliers = Multipliers(complex, self.fixed, self.active, grades)
+                self.multipliers = Multipliers(complex, self.fixed, self.active, grades, planes)
                 self._grades = grades
             self.matrix = self.multipliers.assemble(cells, self.closed_roots, self.scale)
 

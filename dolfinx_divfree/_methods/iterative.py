@@ -29,13 +29,13 @@ from dolfinx_divfree._graphs.spanning import shortest_path_forest
 from dolfinx_divfree._hooks.fluxes import FluxDofs
 from dolfinx_divfree._hooks.matrices import largest
 from dolfinx_divfree._hooks.tensors import why_no_tensors
-from dolfinx_divfree._hybrid.preconditioner import CYCLES, Preconditioner
+from dolfinx_divfree._hybrid.preconditioner import CYCLES, Memory, Preconditioner
 from dolfinx_divfree._hybrid.set_up import set_up
 from dolfinx_divfree._hybrid.system import HybridSystem
 from dolfinx_divfree._interface import Budget, NotApplicableError, Solution, Targets
 from dolfinx_divfree._methods.stopping import Pace, StoppingTest
 
-_FLUX_SLACK = 30.0
+_FLUX_SLACK = 100.0
 """The energy norm hardly sees conductive cells, so the plain flux must be within this of rtol."""
 
 
@@ -61,7 +61,7 @@ class HybridIteration:
         """Take the fixed local facets, the active owned cells, and one in each closed piece."""
         self._dofs, self._parts = dofs, (fixed, active, closed_roots)
         self._tree_lengths: FloatArray | None = None
-        self._guess = np.empty(0)
+        self._guess, self._memory = np.empty(0), Memory()
         self._cycle: Preconditioner | None = None
 
     def expected_seconds(self) -> float:
@@ -74,11 +74,11 @@ class HybridIteration:
         if reason := why_no_tensors(a, self._dofs, cellwise=True):
             raise NotApplicableError(reason)
         self._solver, self._options, self._budget = solver, options, budget
-        rung, self._cycle = self._cycle.rung if self._cycle else 0, None
+        self._cycle = None
         self._system.update(a)
         with PETSc.Log.Event("DivFreeSetUp"):
             if self._system.multipliers.layout.total:
-                self._cycle = set_up(solver, self._system, options, budget, rung)
+                self._cycle = set_up(solver, self._system, options, budget, self._memory)
         with PETSc.Log.Event("DivFreeTree"):
             self._follow_resistance()
 
@@ -142,7 +142,9 @@ class HybridIteration:
         while (test := self._run(b, x, warm, candidate, rtol, start)).is_slow:
             assert self._cycle is not None
             message = "After %d iterations, going on with the %s multigrid cycle"
-            log(dofs.complex.comm, logging.INFO, message, self._steps, CYCLES[self._cycle.rung + 1])
+            log(
+                dofs.complex.comm, logging.INFO, message, self._steps, CYCLES[self._memory.rung + 1]
+            )
             with PETSc.Log.Event("DivFreeSetUp"):
                 self._cycle.strengthen()
             self._budget.spend(10 * self._cycle.step_seconds)
@@ -162,7 +164,7 @@ class HybridIteration:
     ) -> StoppingTest[_Candidate]:
         """Iterate with the present cycle, and return the test that has ended that."""
         solver, cycle = self._solver, self._cycle
-        can_strengthen = cycle is not None and cycle.rung + 1 < len(CYCLES)
+        can_strengthen = cycle is not None and self._memory.rung + 1 < len(CYCLES)
         pace = Pace(cycle.step_seconds if cycle else 0.0, self._budget, can_strengthen)
         test = StoppingTest(candidate, rtol, start.error if start else 1.0, pace)
         solver.setInitialGuessNonzero(warm)

@@ -76,7 +76,7 @@ class StoppingTest[T: Estimated]:
             if found.error <= self._rtol or exhausted or residual < self._progress[1] / 20:
                 self.last = found
                 return int(_REASONS.CONVERGED_RTOL)
-            self._next_look = residual * min(0.5, self._rtol / found.error)
+            self._next_look = residual * min(0.7, 1.2 * self._rtol / found.error)
         self._pace.budget.spend(self._pace.step_seconds)
         if iteration >= 8 and iteration % 4 == 0:
             self._watch(solver, iteration)

@@ -36,18 +36,11 @@ class Solver(Protocol):
         """Set the owned ``x`` to its product with ``b``. Collective."""
 
 
-class Level:
-    """A sweep, a coarse correction, and a sweep back. Construction is collective."""
+class Correction:
+    """An interpolation, and a solver on its coarse level. Construction is collective."""
 
-    def __init__(
-        self,
-        matrix: SymmetricMatrix,
-        smoother: Smoother,
-        interpolation: Interpolation,
-        coarse: Rows,
-    ) -> None:
-        self._matrix, self._smoother, self._interpolation = matrix, smoother, interpolation
-        self._room = np.empty(matrix.layout.size * matrix.width, dtype=matrix.arrays[2].dtype)
+    def __init__(self, matrix: SymmetricMatrix, interpolation: Interpolation, coarse: Rows) -> None:
+        self._interpolation, self.weight = interpolation, 1.0
         comm = matrix.layout.comm
         fine, below = comm.allreduce(np.array([2 * matrix.arrays[2].size, coarse.matrix.nnz]))
         self._coarse: Solver
@@ -55,19 +48,32 @@ class Level:
             self._coarse = _Factored(coarse)
         else:
             lower = SymmetricMatrix.of_rows(coarse)
-            self._coarse = level = aggregation_level(coarse, lower, Smoother(lower))
+            self._coarse = level = Level(Smoother(lower), aggregation(coarse, lower))
             if _CHEAP * below < fine:
                 self._coarse = Sequence(lower, [level, level])
-        self.entries: float = 2 * smoother.entries + interpolation.entries + self._coarse.entries
+        self.entries: float = interpolation.entries + self._coarse.entries
+
+    def add(self, residual: Array, x: Array) -> None:
+        """Add ``weight`` times the coarse solution for a residual to ``x``. Collective."""
+        coarse = self._interpolation.restrict(residual)
+        correction = np.empty_like(coarse)
+        self._coarse.apply(coarse, correction)
+        self._interpolation.prolong(self.weight * correction, x)
+
+
+class Level:
+    """A sweep, a coarse correction, and a sweep back."""
+
+    def __init__(self, smoother: Smoother, correction: Correction) -> None:
+        self._smoother, self._correction = smoother, correction
+        self.entries: float = 2 * smoother.entries + correction.entries
 
     def apply(self, b: Array, x: Array) -> None:
-        """Set ``x`` to one cycle's solution."""
-        self._smoother.forwards(b, x, self._room)
-        residual = self._interpolation.restrict(self._room)
-        correction = np.empty_like(residual)
-        self._coarse.apply(residual, correction)
-        self._interpolation.prolong(correction, x)
-        self._smoother.backwards(b, x, self._room)
+        """Set ``x`` to one cycle's solution. Collective."""
+        room = self._smoother.room
+        self._smoother.forwards(b, x, room)
+        self._correction.add(room, x)
+        self._smoother.backwards(b, x, room)
 
 
 class Sequence:
@@ -115,10 +121,10 @@ class _Factored:
             x[:] = whole[layout.start : layout.start + layout.size]
 
 
-def aggregation_level(rows: Rows, matrix: SymmetricMatrix, smoother: Smoother) -> Level:
-    """Return the cycle of smoothed aggregation for a matrix, given in both forms. Collective."""
+def aggregation(rows: Rows, matrix: SymmetricMatrix) -> Correction:
+    """Return the levels of smoothed aggregation for a matrix, given in both forms. Collective."""
     interpolation = _smoothed_aggregates(rows, matrix)
-    return Level(matrix, smoother, interpolation, interpolation.galerkin(matrix))
+    return Correction(matrix, interpolation, interpolation.galerkin(matrix))
 
 
 def _smoothed_aggregates(rows: Rows, matrix: SymmetricMatrix) -> Interpolation:

@@ -26,7 +26,12 @@ class Clusters:
 
 
 class Smoother:
-    """A forward sweep, and its adjoint. Construction and both sweeps are collective."""
+    """A forward sweep, and its adjoint. Construction and both sweeps are collective.
+
+    Attributes:
+        entries: The cost of a sweep, like that of :attr:`SymmetricMatrix.entries`.
+        room: A spare vector.
+    """
 
     def __init__(self, matrix: SymmetricMatrix, clusters: Clusters | None = None) -> None:
         self._matrix, size, blocks = matrix, matrix.layout.size, matrix.arrays[2]
@@ -48,6 +53,7 @@ class Smoother:
         self.entries = matrix.entries + (
             0 if clusters is None else 2 * clusters.columns.size * blocks[:1].size
         )
+        self.room = np.empty(size * matrix.width, dtype=blocks.dtype)
         self._boosted = np.flatnonzero(boosts)
         diagonal = blocks[matrix.arrays[0][self._boosted + 1] - 1]
         self._extra = boosts[self._boosted, None, None] * diagonal
