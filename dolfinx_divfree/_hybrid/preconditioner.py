@@ -80,7 +80,7 @@ class Preconditioner:
     def step_seconds(self) -> float:
         """The cost of an iteration, in the seconds of a budget."""
         entries = self._cycle.entries + self._matrix.entries / 2
-        return 5e-4 + float(self._matrix.layout.comm.allreduce(entries)) * 3e-9
+        return 5e-4 + float(self._matrix.layout.comm.allreduce(entries)) * 3.5e-9
 
     def strengthen(self) -> None:
         """Go on to the next cycle."""

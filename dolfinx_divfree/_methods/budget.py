@@ -1,5 +1,6 @@
 """What a factorisation would cost, which is all that an iteration is worth."""
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -21,10 +22,8 @@ class FactorisationBudget:
         self._constraint, self.limited, self.has_refused = constraint, False, False
         self._spent = self._earlier = 0.0
         self._solves = 0
-        dofs = constraint.dofs
         # All but the elimination itself: the basis, the reduced matrix and its ordering.
-        per_cell = (3e-6, 8e-6)[dofs.complex.dim - 2] + 6e-8 * dofs.of_cells.shape[1] ** 2
-        self._least = 0.015 + per_cell * dofs.complex.cells.total
+        self._least = 0.012 + (1.1e-5, 1.7e-5)[constraint.dofs.complex.dim - 2] * constraint.dim
 
     def prefers(self, iteration: Iteration) -> bool:
         """Return whether an iteration is likely to beat the factorisation."""
@@ -71,17 +70,18 @@ class FactorisationBudget:
     def _elimination(self) -> tuple[float, float]:
         """The seconds and the entries of nested dissection, from the width of the mesh."""
         dofs, complex = self._constraint.dofs, self._constraint.dofs.complex
-        forest = spanning_forest(complex.dual_graph(~complex.on_boundary))
+        inner, ignored = ~complex.on_boundary, self._constraint.ignored
+        if ignored is not None:
+            inner &= ~ignored[dofs.of_entities(complex.dim - 1)[:, 0]]
+        forest = spanning_forest(complex.dual_graph(inner))
         _, cut = forest.sizes_and_widths()
-        share = self._constraint.dim / complex.cells.total
-        width = min(share, dofs.degree ** (complex.dim - 1))
-        sides = complex.cell_facets.shape[1]
-        if complex.dim == 3:
-            flops, entries = _3D[sides] * cut**1.5, 12 * cut**0.5
+        if complex.dim == 2:
+            flops, entries = 22 * cut, 6 * np.log(1 + cut)
         else:
-            flops, entries = 200 * cut, 5 * np.log(1 + cut)
+            factor = 1 if complex.mesh.ufl_cell().is_simplex else 3
+            flops, entries = 15 * factor * cut**1.5, 9 * factor * cut**0.5
         flops, entries = complex.comm.allreduce(np.array([flops.sum(), entries.sum()]))
+        # A cut holds the dofs of so many facets.
+        width = math.comb(dofs.degree + complex.dim - 2, complex.dim - 1)
+        width = width if complex.mesh.ufl_cell().is_simplex else dofs.degree ** (complex.dim - 1)
         return float(flops * width**3 / 1.2e10), float(entries * width**2)
-
-
-_3D = {4: 10.0, 6: 10.0}

@@ -104,9 +104,10 @@ class StoppingTest[T: Estimated]:
             message = "Iteration %d: residual down to %.1e, about %.0f more to go"
             log(solver.comm.tompi4py(), logging.INFO, message, iteration, best[-1] / best[0], steps)
         if self._pace.can_strengthen and rate * _PATIENCE < np.log(10) and steps > 20:
-            self.is_slow, steps = True, 50
-        # CG speeds up as it goes, so an early forecast is trusted only so far.
-        if not self._pace.budget.allows(min(steps, 5 * iteration + 10) * self._pace.step_seconds):
+            self.is_slow = True
+        # CG speeds up as it goes, so an early forecast is trusted only so far. A stronger
+        # preconditioner takes fewer steps, but dearer ones.
+        if not self._pace.budget.allows(min(steps, 100 + 2 * iteration) * self._pace.step_seconds):
             self.objection = (
                 f"after {iteration} iterations it would need about {steps:.0f} more, "
                 "which takes longer than a factorisation"

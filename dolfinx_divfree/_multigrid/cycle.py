@@ -1,6 +1,5 @@
 """The multigrid cycle, with smoothed aggregation below the level that a caller gives."""
 
-import os
 from typing import Protocol
 
 import numpy as np
@@ -18,8 +17,8 @@ from dolfinx_divfree._multigrid.transfer import Interpolation
 _STRONG = 0.25
 """The fraction of a row's strongest coupling from which another counts."""
 _DAMPING = 2 / 3
-_COARSEST = int(os.environ.get("CO", 1000))
-_CHEAP = float(os.environ.get("TW", 4))
+_COARSEST = 1000
+_CHEAP = 4
 """A level that has so many times fewer entries than the one above it is visited twice."""
 
 

@@ -80,7 +80,7 @@ class SymmetricMatrix:
     @property
     def entries(self) -> float:
         """The cost of a pass over it on this rank, in entries of a matrix of numbers."""
-        return float(self.arrays[1].size * (2 + self.width**2) / 3)
+        return float(self.arrays[1].size * (3 + self.width**2) / 4)
 
     @property
     def diagonal(self) -> ScalarArray:
