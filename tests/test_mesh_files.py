@@ -4,6 +4,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+from mpi4py import MPI
+
+import meshio
+import netCDF4
 import numpy as np
 import pytest
 import ufl
@@ -12,6 +16,7 @@ from dolfinx import io, mesh
 from domains import COMM
 from helpers.mesh_files import read_mesh
 from oracles import integral
+from scipy.spatial.transform import Rotation
 
 MESHES = Path(__file__).parent / "meshes"
 FORMATS = ["plate_22_ascii", "plate_22_binary", "plate_41_ascii", "plate_41_binary"]
@@ -53,6 +58,17 @@ def test_files_saved_on_windows(name, encoding, folder):
     text = (MESHES / f"{name}.msh").read_text().replace("\n", "\r\n")
     domain = read_mesh(saved(folder, "plate.MSH", text.encode(encoding)))
     assert_is_the_plate(domain, {"left end": [0, 0]})
+
+
+def write_ascii_xdmf(folder):
+    if COMM.rank == 0:
+        msh = mesh.create_rectangle(MPI.COMM_SELF, [[0, 0], [2, 0.875]], [2, 2])
+        end = mesh.locate_entities_boundary(msh, 1, lambda x: x[0] > 1.9)
+        msh.topology.create_connectivity(1, 2)
+        with io.XDMFFile(msh.comm, folder / "text.xdmf", "w", io.XDMFFile.Encoding.ASCII) as file:
+            file.write_mesh(msh)
+            file.write_meshtags(mesh.meshtags(msh, 1, end, 7), msh.geometry)
+    return folder / "text.xdmf"
 
 
 def write_xdmf(folder):
@@ -107,3 +123,68 @@ def test_demo_on_two_ranks_ends_with_one_line_for_a_missing_file(tmp_path):
     done = subprocess.run(command, capture_output=True, text=True, timeout=60, cwd=tmp_path)
     assert done.returncode != 0
     assert done.stderr == "error: Cannot read absent.msh: there is no such file.\n"
+
+
+SQUARES = ["square.msh", "size4.msh", "loose_fracture.msh", "ascii.xdmf"]
+SQUARES += [f"meshio_{kind}.xdmf" for kind in ("default", "z0", "mixed")]
+
+
+@pytest.mark.parametrize("name", SQUARES)
+def test_squares_as_other_tools_write_them(name):
+    domain = read_mesh(MESHES / name)
+    assert integral(1 * ufl.dx(domain.mesh)) == pytest.approx(1)
+    assert [COMM.allreduce(end.size) for end in domain.openings(None, None)] == [1, 1]
+
+
+def test_demo_says_when_no_path_joins_the_openings(folder, capsys):
+    line = refusal(capsys, lambda: run_demo("darcy", folder, "--mesh", MESHES / "unfused.msh"))
+    assert "No path joins the inlet and the outlet" in line
+
+
+def test_ascii_xdmf_of_dolfinx_keeps_its_tags(folder):
+    domain = read_mesh(write_ascii_xdmf(folder))
+    assert_is_the_plate(domain, {"7": [2, 2]})
+
+
+def written(folder, name, content):
+    if COMM.rank == 0:
+        content.write(folder / name)
+    COMM.barrier()
+    return folder / name
+
+
+@pytest.mark.parametrize("suffix", ["vtu", "vtk", "inp", "med", "exo", "xdmf"])
+@pytest.mark.parametrize("turn", [(0, 0, 0), (90, 0, 0), (0, 90, 0), (30, 20, 0)])
+def test_flat_mesh_in_any_plane_and_format(suffix, turn, folder):
+    points = np.array([[0, 0, 0], [2, 0, 0], [2, 1, 0], [0, 1, 0], [9, 9, 9]]) + 3.0
+    points = Rotation.from_euler("xyz", turn, degrees=True).apply(points)
+    content = meshio.Mesh(points, [("triangle", [[0, 1, 2], [0, 2, 3]])])
+    msh = read_mesh(written(folder, f"flat.{suffix}", content)).mesh
+    assert msh.geometry.dim == 2
+    assert (integral(1 * ufl.dx(msh)), integral(1 * ufl.ds(msh))) == pytest.approx((2, 6))
+
+
+@pytest.mark.parametrize("suffix", ["vtu", "inp", "med", "exo", "sides.exo"])
+def test_groups_of_a_hexahedron_in_each_format(suffix, folder):
+    corners = [[0, 0], [2, 0], [2, 1], [0, 1]]
+    points, cells = (
+        [[x, y, z] for z in (0.0, 3.0) for x, y in corners],
+        [("hexahedron", [range(8)])],
+    )
+    if suffix in ("vtu", "med"):
+        cells += [("quad", [[1, 2, 6, 5]])]
+        content = meshio.Mesh(points, cells, cell_data={"cell_tags": [[-1], [-4]]})
+        content.cell_tags, group = {-4: ["end"]}, "end" if suffix == "med" else "-4"
+    else:
+        sets = {} if suffix == "sides.exo" else {"end": np.array([1, 2, 5, 6])}
+        content, group = meshio.Mesh(points, cells, point_sets=sets), "end" if sets else "12"
+    path = written(folder, f"box.{suffix}", content)
+    if suffix == "sides.exo" and COMM.rank == 0:
+        with netCDF4.Dataset(path, "a") as file:
+            file.createDimension("one", 1)
+            for name, value in (("ss_prop1", 12), ("elem_ss1", 1), ("side_ss1", 2)):
+                file.createVariable(name, "i4", "one")[:] = value
+    domain = read_mesh(path)
+    assert integral(1 * ufl.dx(domain.mesh)) == pytest.approx(6)
+    found = COMM.allgather(mesh.compute_midpoints(domain.mesh, 2, domain.facets(group)))
+    assert np.vstack(found).ravel() == pytest.approx([2, 0.5, 1.5])

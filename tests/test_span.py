@@ -4,6 +4,7 @@ import os
 
 import numpy as np
 import pytest
+import ufl
 from darcy import BASES
 from dolfinx import fem
 from domains import (
@@ -18,7 +19,7 @@ from domains import (
     voxel_arrays,
     voxels,
 )
-from oracles import assert_spans_kernel
+from oracles import assert_spans_kernel, norm
 from scipy import ndimage
 
 from dolfinx_divfree import DivFreeSpace, betti_numbers, flux_bc
@@ -133,3 +134,21 @@ def test_opposite_faces_may_be_identified(periodic, hole, betti):
 
 def test_inverted_cells_do_not_spoil_the_basis():
     check(box(3, jiggle=0.9), 2, "walls", "local")
+
+
+@pytest.mark.parametrize("condition", ["none", "all"])
+def test_thousands_of_cavities_or_handles(condition):
+    grid = np.indices((31,) * 3) % 2
+    for filled, betti in (
+        (grid.sum(axis=0) < 3, (1, 0, 15**3)),
+        (grid.sum(axis=0) < 2, (1, 3 * 15 * 16**2 - 16**3 + 1, 0)),
+    ):
+        msh = voxels(filled, simplex=False)
+        assert betti_numbers(msh) == betti
+        V = fem.functionspace(msh, ("RT", 1))
+        V0 = DivFreeSpace(V, [flux_bc(V, fixed_facets(msh, condition))])
+        c = V0.matrix.createVecRight()
+        c.setRandom()
+        u = V0.expand(c)
+        assert norm(ufl.div(u), msh) < 1e-11 * norm(u, msh)
+        assert (V0.coefficients(u) - c).norm() < 1e-9 * c.norm()

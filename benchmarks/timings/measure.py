@@ -8,6 +8,7 @@ import sys
 import time
 from collections.abc import Callable
 from dataclasses import astuple
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -106,8 +107,13 @@ class Darcy:
 
     def error(self, flux: np.ndarray) -> float:
         """Return the relative distance from the solution that :func:`lu` saved."""
+        reference, size = self._reference
+        return self.norm(flux - reference) / size
+
+    @cached_property
+    def _reference(self) -> tuple[np.ndarray, float]:
         reference = np.load(REFERENCE)
-        return self.norm(flux - reference) / self.norm(reference)
+        return reference, self.norm(reference)
 
 
 def lu(case: Case) -> Figures:
@@ -131,7 +137,7 @@ def fieldsplit(case: Case, variant: str) -> Figures:
     system = Mixed(darcy.V, darcy.a, darcy.L, darcy.bcs)
 
     def run() -> Figures:
-        flux, iterations, seconds = system.solve(variant, lambda flux: darcy.error(flux) <= ERROR)
+        flux, iterations, seconds = system.solve(variant, lambda flux: darcy.error(flux) / ERROR)
         return {"seconds": seconds, "iterations": iterations, "error": darcy.error(flux)}
 
     return fastest(run)

@@ -72,11 +72,11 @@ class Mixed:
         self._load = fem.form(unit * L)
 
     def solve(
-        self, variant: str | None = None, is_close: Callable[[np.ndarray], bool] | None = None
+        self, variant: str | None = None, excess: Callable[[np.ndarray], float] | None = None
     ) -> tuple[np.ndarray, int, float]:
         """Return the flux, the iterations and the seconds; without a variant, by LU.
 
-        The iteration stops as soon as ``is_close`` accepts the flux, whose time is not counted.
+        The iteration stops once the flux's ``excess`` of error is at most 1, whose time is free.
         """
         start, excused = time.perf_counter(), 0.0
         A = petsc.assemble_matrix(self._blocks, bcs=self._bcs, kind="nest" if variant else "mpi")
@@ -89,17 +89,19 @@ class Mixed:
         solver = PETSc.KSP().create(A.comm)
         solver.setOptionsPrefix("mixed_")
         solver.setOperators(A)
-        residuals = []
+        look_at = None
 
         def test(solver: PETSc.KSP, _: int, residual: float) -> bool:
-            nonlocal excused
-            residuals.append(residual)
+            nonlocal excused, look_at
+            look_at = look_at or 1e-4 * residual
+            if residual > look_at:
+                return False
             before = time.perf_counter()
-            done = residual < 1e-4 * residuals[0] and is_close(
-                solver.buildSolution().array[: load.size]
-            )
+            too_large = excess(solver.buildSolution().array[: load.size])
+            # The error falls about as fast as the residual, so few looks come too late.
+            look_at = residual * min(1, 10 / too_large)
             excused += time.perf_counter() - before
-            return bool(done)
+            return too_large <= 1
 
         options = _LU
         if variant:

@@ -1,12 +1,13 @@
 """The cavities of a mesh: the components of its boundary that enclose a void."""
 
 from dataclasses import dataclass
+from functools import reduce
 
 from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_divfree._arrays import IntArray
+from dolfinx_divfree._arrays import IntArray, accumulate, chunks
 from dolfinx_divfree._graphs.exchange import Halo, Layout, gather
 from dolfinx_divfree._graphs.forest import GROUND
 from dolfinx_divfree._graphs.spanning import Graph, spanning_forest
@@ -50,24 +51,27 @@ def find_cavities(complex: CellComplex) -> Cavities:
     component = Halo(nodes, ids[ridges[:, 0]]).pull(forest.spread(nodes.owned))
 
     # By Gauss, x.n integrates to a positive volume over an outer boundary, negative over a cavity.
-    corners = geometry.node_coordinates(complex.mesh, cell)
-    corners = corners[np.arange(cell.size)[:, None], reference.facet_vertices[position]]
-    origin = corners.min(axis=(0, 1), initial=np.inf)
+    x = np.ascontiguousarray(complex.mesh.geometry.x[:, : complex.dim])
+    origin = np.array([axis.min(initial=np.inf) for axis in x.T])
     comm.Allreduce(MPI.IN_PLACE, origin, MPI.MIN)
-    outward = reference.outward[position] * complex.orientation[cell]
-    volume = outward * ((corners.mean(axis=1) - origin) * facet_normals(corners)).sum(axis=1)
+    corners = geometry.cell_nodes(complex.mesh)[cell[:, None], reference.facet_vertices[position]]
+    volume = (reference.outward[position] * complex.orientation[cell]).astype(float)
+    for part in chunks(cell.size, 32):
+        points = x.take(corners[part], axis=0) - origin
+        volume[part] *= np.einsum("fvi,fi->f", points, facet_normals(points))
 
-    def totals(component: IntArray, volume: np.ndarray, lowest: np.ndarray) -> list[np.ndarray]:
-        names, index = np.unique(component, return_inverse=True)
-        corner = np.full((names.size, complex.dim), np.inf)
-        np.minimum.at(corner, index, lowest)
-        return [names, np.bincount(index, volume, names.size), corner]
+    mine = np.unique(component)
+    component = np.searchsorted(mine, component)
+    names, index = np.unique(gather(comm, mine), return_inverse=True)
+    volume = np.bincount(index, gather(comm, np.bincount(component, volume, mine.size)), names.size)
+    component = np.searchsorted(names, mine)[component]
 
-    mine = totals(component, volume, corners.min(axis=1))
-    names, volume, corner = totals(*(gather(comm, array) for array in mine))
-    voids = np.flatnonzero(volume < 0)
+    voids, inside = np.flatnonzero(volume < 0), volume[component] < 0
+    lowest = np.full((names.size, complex.dim), np.inf)
+    accumulate(lowest, component[inside], reduce(np.minimum, x[corners[inside].T]), np.minimum)
+    comm.Allreduce(MPI.IN_PLACE, lowest, MPI.MIN)
     number = np.full(names.size, -1)
-    number[voids[np.lexsort(corner[voids].T[::-1])]] = np.arange(voids.size)
+    number[voids[np.lexsort(lowest[voids].T[::-1])]] = np.arange(voids.size)
     of_facet = np.full(complex.facets.size, -1)
-    of_facet[complex.cell_facets[cell, position]] = number[np.searchsorted(names, component)]
+    of_facet[complex.cell_facets[cell, position]] = number[component]
     return Cavities(voids.size, complex.facets.combine(of_facet, np.maximum))

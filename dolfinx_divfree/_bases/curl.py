@@ -71,11 +71,11 @@ def curl_basis(curls: Curls) -> Basis:
     """Return the curls of the kept cardinal functions, then the generators. Collective."""
     dofs, core, cotree = curls.fluxes, curls.core, curls.cotree
     columns, generators = with_generators(cotree.layout, core.num_generators)
-    flows = embed_fluxes(dofs, core.generators)
+    flows = embed_fluxes(dofs, core.generators).tocoo()
     entries = Entries.join(
         [
             curls.cardinal.images(dofs, cotree.columns, curls.block),
-            Entries(flows.rows, generators[flows.columns], flows.values),
+            Entries(dofs.numbering.ids[flows.row], generators[flows.col], flows.data),
         ]
     )
     matrix = matrix_from_entries(dofs.numbering.layout, columns, entries)

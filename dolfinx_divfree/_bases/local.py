@@ -7,9 +7,9 @@ from dolfinx_divfree._arrays import Array, BoolArray
 from dolfinx_divfree._bases.basis import Basis, with_generators
 from dolfinx_divfree._bases.core import Core
 from dolfinx_divfree._graphs.entries import Entries, with_ghost_rows
-from dolfinx_divfree._graphs.exchange import Layout
+from dolfinx_divfree._graphs.exchange import Ghosted, Layout
 from dolfinx_divfree._hooks.fluxes import FluxDofs
-from dolfinx_divfree._hooks.matrices import matrix_from_entries
+from dolfinx_divfree._hooks.matrices import matrix_from_rows
 
 
 def local_basis(dofs: FluxDofs, core: Core, active: BoolArray) -> Basis:
@@ -37,7 +37,7 @@ def local_basis(dofs: FluxDofs, core: Core, active: BoolArray) -> Basis:
     )
     if generators.size:
         fluxes = sparse.hstack([fluxes, core.generators], format="csr")
-    parts = [embed_fluxes(dofs, fluxes)]
+    parts = []
 
     if num_modes:
         modes = np.full((facets.size, num_modes), -1)
@@ -60,26 +60,26 @@ def local_basis(dofs: FluxDofs, core: Core, active: BoolArray) -> Basis:
         bubbles = u[interior] @ reference.bubbles
         return np.r_[potential, modes.ravel(), bubbles.ravel(), strengths[columns.owns(generators)]]
 
-    matrix = matrix_from_entries(dofs.numbering.layout, columns, Entries.join(parts))
+    layout, rows = dofs.numbering.layout, embed_fluxes(dofs, fluxes)
+    if num_modes or num_bubbles:
+        rows = rows.sorted_indices() + Entries.join(parts).owned_rows(layout, columns.total)
+    matrix = matrix_from_rows(layout, columns, rows)
     return Basis(matrix, coefficients, generators)
 
 
-def embed_fluxes(dofs: FluxDofs, fluxes: sparse.csr_array) -> Entries:
-    """Return the dofs of fields with given fluxes and a constant divergence in each cell.
+def embed_fluxes(dofs: FluxDofs, fluxes: sparse.csr_array) -> sparse.csr_array:
+    """Return the owned dofs of fields with given fluxes and a constant divergence in each cell.
 
     Collective. ``fluxes`` has a row for each owned facet and a column for each field.
     """
-    facets, ids = dofs.complex.facets, dofs.numbering.ids
-
-    def place(rows: Array, fluxes: sparse.csr_array, values: Array) -> Entries:
-        flux, used = fluxes.tocoo(), np.flatnonzero(values)
-        return Entries.of(
-            ids[rows[:, used]][flux.row], flux.col[:, None], flux.data[:, None] * values[used]
-        )
-
-    parts = [place(dofs.of_facets, fluxes, dofs.reference.modes[:, 0])]
-    if dofs.reference.interior_dofs.size:
-        local = with_ghost_rows(fluxes, facets.ghosts, facets.size - facets.layout.size)
-        for cells, their_facets, follow in dofs.facet_groups():
-            parts.append(place(dofs.interior[cells], local[their_facets], follow[:, 0]))
-    return Entries.join(parts)
+    facets, ids, owned = dofs.complex.facets, dofs.numbering.ids, dofs.complex.facets.layout.owned
+    unit = dofs.reference.modes[:, :1]
+    parts = [Entries.of_blocks(ids[dofs.of_facets[: owned.size]], owned[:, None], unit)]
+    for cells, theirs, follow in dofs.facet_groups() if dofs.interior.shape[1] else ():
+        rows, columns = ids[dofs.interior[cells]], facets.ids[theirs, None]
+        parts.append(Entries.of_blocks(rows, columns, follow[:, :1]))
+    embedding = Entries.join(parts).owned_rows(dofs.numbering.layout, facets.layout.total)
+    used = Ghosted(facets.layout, embedding.indices)
+    arrays = embedding.data, used.indices, embedding.indptr
+    local = sparse.csr_array(arrays, shape=(embedding.shape[0], used.size))
+    return local @ with_ghost_rows(fluxes, used.ghosts, used.ghost_ids.size)

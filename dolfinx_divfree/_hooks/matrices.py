@@ -46,6 +46,7 @@ def matrix_from_rows(rows: Layout, columns: Layout, owned: sparse.csr_array) -> 
     """Return the AIJ matrix with these owned rows, whose columns are global. Collective."""
     require_indexable(rows.comm, max(rows.total, columns.total), "rows or columns")
     require_indexable(rows.comm, owned.nnz, "matrix entries on one rank")
+    owned.sort_indices()
     return PETSc.Mat().createAIJ(
         ((rows.size, rows.total), (columns.size, columns.total)),
         csr=(

@@ -7,9 +7,9 @@ import numpy as np
 from dolfinx_divfree._algebra.factor import Factor, SingularFormError
 from dolfinx_divfree._algebra.options import Options
 from dolfinx_divfree._arrays import Array, ScalarArray
-from dolfinx_divfree._graphs.exchange import anywhere
 from dolfinx_divfree._hooks.matrices import largest
 from dolfinx_divfree._interface import Solution, Targets
+from dolfinx_divfree._methods.contrast import require_moderate_contrast
 from dolfinx_divfree._methods.reduction import ReducedSystem
 
 
@@ -82,14 +82,7 @@ class DirectMethod:
         """Raise if the form looks singular only because its scale varies so much."""
         ignored = self._system.constraint.ignored
         diagonal = self._diagonal[... if ignored is None else ~ignored[: self._diagonal.size]]
-        if not anywhere(self._comm, (diagonal == 0).any()):
-            contrast = largest(self._comm, diagonal) * largest(self._comm, 1 / diagonal)
-            if 1e10 < contrast:
-                raise RuntimeError(
-                    f"The form's coefficient has a contrast of about {contrast:.0e}, which is too "
-                    "large to solve in double precision. Leave the cells that hardly conduct "
-                    "out of DivFreeSpace(cells=...), or clip the coefficient to a contrast of 1e10."
-                ) from None
+        require_moderate_contrast(self._comm, diagonal)
 
     def _sizes(self, u: Array) -> Array:
         """Return the largest dof, and the energy norm that the diagonal gives."""

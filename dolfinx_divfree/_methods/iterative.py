@@ -33,6 +33,7 @@ from dolfinx_divfree._hybrid.preconditioner import CYCLES, Memory, Preconditione
 from dolfinx_divfree._hybrid.set_up import set_up
 from dolfinx_divfree._hybrid.system import HybridSystem
 from dolfinx_divfree._interface import Budget, NotApplicableError, Solution, Targets
+from dolfinx_divfree._methods.contrast import require_moderate_contrast
 from dolfinx_divfree._methods.stopping import Pace, StoppingTest
 
 _FLUX_SLACK = 100.0
@@ -89,7 +90,7 @@ class HybridIteration:
         repeated for what is left of the equations, in which those pressures no longer appear.
         """
         system, goal = self._system, min(rtol, self._options.number("ksp_rtol", rtol))
-        self._steps = 0
+        comm, self._steps = self._dofs.complex.comm, 0
         best = self._improve(None, targets, self._without_gradient(load), goal)
         while best.error > rtol:
             known = system.forces(best.broken.copy()) - load
@@ -103,10 +104,13 @@ class HybridIteration:
                 break
         self._solver.setIterationNumber(self._steps)
         if not best.error <= max(10 * rtol, 1e-10):
+            self._blame_contrast()
             raise NotApplicableError(
                 f"it ends at a relative error of {best.error:.1e}, above rtol={rtol:g}"
-                + self._contrast()
             )
+        noise = 1e-16 * self._drops(load) / system.resistance
+        if largest(comm, noise) > 1e-5 * largest(comm, self._dofs.fluxes(best.u)):
+            self._blame_contrast()
         return Solution(best.u, system.forces(best.broken) - load)
 
     @cached_property
@@ -199,15 +203,11 @@ class HybridIteration:
         An offset of the pressure, or the fluid's weight, drives no flow and only costs digits.
         """
         dofs, system = self._dofs, self._system
-        weights = np.where(system.fixed, 0, 1 / system.resistance)[
-            : dofs.complex.facets.layout.size
-        ]
+        owned = slice(dofs.complex.facets.layout.size)
         loads = [load.copy(), load - dofs.gradient(self._sweeps.pressure(load))]
-        sizes = []
         for each in loads:
             each[dofs.of_facets[system.fixed]] = 0
-            drops = each[dofs.of_facets[: weights.size]] @ dofs.reference.modes[:, 0]
-            sizes.append(weights @ np.abs(drops) ** 2)
+        sizes = [(self._drops(each) ** 2 / system.resistance)[owned].sum() for each in loads]
         before, after = dofs.complex.comm.allreduce(np.array(sizes))
         return loads[int(after <= before)]
 
@@ -224,8 +224,12 @@ class HybridIteration:
         self._sweeps = Sweeps(self._dofs, shortest_path_forest(graph, lengths, slack=10))
         self._tree_lengths = resistance
 
-    def _contrast(self) -> str:
-        comm, cells = self._dofs.complex.comm, self._system.cells
-        resistances = cells.resistances[self._system.active]
-        contrast = largest(comm, resistances) * largest(comm, 1 / resistances)
-        return f", at a contrast of {contrast:.0e} between the cells" if contrast > 1e10 else ""
+    def _drops(self, load: Array) -> FloatArray:
+        """Return the size of the drop in pressure that a load puts across each free local facet."""
+        drops = np.abs(load[self._dofs.of_facets] @ self._dofs.reference.modes[:, 0])
+        drops[self._system.fixed] = 0
+        return drops
+
+    def _blame_contrast(self) -> None:
+        resistances = self._system.cells.resistances[self._system.active]
+        require_moderate_contrast(self._dofs.complex.comm, resistances)

@@ -16,6 +16,7 @@ from dolfinx_divfree._interface import Budget
 
 _EXHAUSTED = 1e-15
 """A reduction of the residual beyond which CG has nothing more to give."""
+REPORT_SECONDS = 10.0
 _PATIENCE = 5.0
 """The iterations for each digit beyond which a stronger preconditioner pays."""
 _REASONS = PETSc.KSP.ConvergedReason
@@ -99,7 +100,7 @@ class StoppingTest[T: Estimated]:
             min(self._next_look, self._rtol * best[0]) if self._progress[0] > 1 else self._next_look
         )
         steps = np.log(best[-1] / goal) / max(rate, 1e-4)
-        if time.monotonic() > self._reported + 10:
+        if time.monotonic() > self._reported + REPORT_SECONDS:
             self._reported = time.monotonic()
             message = "Iteration %d: residual down to %.1e, about %.0f more to go"
             log(solver.comm.tompi4py(), logging.INFO, message, iteration, best[-1] / best[0], steps)
