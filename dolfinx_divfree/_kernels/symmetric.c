@@ -109,15 +109,15 @@ static inline void invert(scalar *d, const scalar *original) {
   }
 }
 
-/* Diagonal block i counts 1 + boosts[i] times. `room` has a zero block for each row of a cluster. */
+/* `room` has a zero block for each row of a cluster. */
 EXPORT void factor(int32_t size, const int32_t *starts, const int32_t *columns, const scalar *values,
                    const int32_t *heads, const int64_t *lstarts, const int32_t *lcolumns,
-                   scalar *lvalues, scalar *pivots, const double *boosts, scalar *room,
+                   scalar *lvalues, scalar *pivots, scalar *room,
                    int32_t *mark) {
   for (int32_t i = 0; i < size; i++) {
     const scalar *diagonal = BLOCK(values, starts[i + 1] - 1);
     scalar *d = BLOCK(pivots, i);
-    for (int t = 0; t < W * W; t++) d[t] = (1 + (boosts ? boosts[i] : 0)) * diagonal[t];
+    memcpy(d, diagonal, sizeof(Block));
     if (heads && heads[i] < i) {
       /* Row a of `room` block j becomes row a of L_ij D_j. */
       const int32_t head = heads[i];
@@ -154,11 +154,13 @@ EXPORT void factor(int32_t size, const int32_t *starts, const int32_t *columns, 
 /* One pass over the lower triangle does a whole sweep.
  *
  * Forwards: solve for x from zero, with the right side `b`, and leave the residual in `rest`.
- * Backwards: improve x, with the right side in `rest`, which is destroyed. `b` may be `rest`. */
+ * Backwards: improve x, with the right side in `rest`, which is destroyed. `b` may be `rest`.
+ * A cluster takes the fraction `damping` of its step, unless that is NULL. `room` holds two vectors
+ * on the longest cluster. */
 EXPORT void relax(int32_t size, const int32_t *starts, const int32_t *columns, const scalar *values,
                   const int32_t *heads, const int64_t *lstarts, const int32_t *lcolumns,
-                  const scalar *lvalues, const scalar *pivots, int forwards, const scalar *b,
-                  scalar *x, scalar *rest) {
+                  const scalar *lvalues, const scalar *pivots, const double *damping, scalar *room,
+                  int forwards, const scalar *b, scalar *x, scalar *rest) {
   for (int32_t first = forwards ? 0 : size, last = first; forwards ? last < size : first > 0;) {
     if (forwards) {
       for (first = last++; heads && last < size && heads[last] == first;) last++;
@@ -166,7 +168,8 @@ EXPORT void relax(int32_t size, const int32_t *starts, const int32_t *columns, c
       last = first;
       first = heads ? heads[last - 1] : last - 1;
     }
-    if (last == first + 1) {
+    const double omega = damping ? damping[first] : 1;
+    if (last == first + 1 && omega == 1) {
       scalar sum[W], own[W] = {0};
       memcpy(sum, PART(b, first), sizeof sum);
       for (int32_t k = starts[first]; k < starts[last] - 1; k++)
@@ -178,25 +181,28 @@ EXPORT void relax(int32_t size, const int32_t *starts, const int32_t *columns, c
       memset(PART(rest, first), 0, sizeof own);
       continue;
     }
+    scalar *below = room - (int64_t)first * W, *solution = below + (int64_t)(last - first) * W;
     for (int32_t i = first; i < last; i++) {
       scalar sum[W], own[W] = {0};
       memcpy(sum, PART(b, i), sizeof sum);
       for (int32_t k = starts[i]; columns[k] < first; k++)
         add_times(sum, -1, BLOCK(values, k), PART(x, columns[k]));
-      for (int64_t k = lstarts[i]; k < lstarts[i + 1]; k++)
-        add_times(sum, -1, BLOCK(lvalues, k), PART(rest, lcolumns[k]));
+      for (int a = 0; a < W; a++) PART(rest, i)[a] = (1 - omega) * sum[a];
+      for (int64_t k = i > first ? lstarts[i] : 0; i > first && k < lstarts[i + 1]; k++)
+        add_times(sum, -1, BLOCK(lvalues, k), PART(below, lcolumns[k]));
       add_times(own, 1, BLOCK(pivots, i), sum);
-      memcpy(PART(rest, i), sum, sizeof sum);
-      memcpy(PART(x, i), own, sizeof own);
+      memcpy(PART(below, i), sum, sizeof sum);
+      memcpy(PART(solution, i), own, sizeof own);
     }
     for (int32_t i = last - 1; i >= first; i--) {
       scalar own[W];
-      memcpy(own, PART(x, i), sizeof own);
-      for (int64_t k = lstarts[i]; k < lstarts[i + 1]; k++)
-        add_adjoint(PART(x, lcolumns[k]), -1, BLOCK(lvalues, k), own);
+      memcpy(own, PART(solution, i), sizeof own);
+      for (int64_t k = i > first ? lstarts[i] : 0; i > first && k < lstarts[i + 1]; k++)
+        add_adjoint(PART(solution, lcolumns[k]), -1, BLOCK(lvalues, k), own);
+      for (int a = 0; a < W; a++)
+        own[a] = PART(x, i)[a] = omega * own[a] + (forwards ? 0 : (1 - omega) * PART(x, i)[a]);
       for (int32_t k = starts[i]; columns[k] < first; k++)
         add_adjoint(PART(rest, columns[k]), -1, BLOCK(values, k), own);
-      memset(PART(rest, i), 0, sizeof own);
     }
   }
 }

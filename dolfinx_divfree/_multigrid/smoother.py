@@ -39,52 +39,42 @@ class Smoother:
         def new_blocks(count: int) -> Array:
             return np.zeros((count, *blocks.shape[1:]), dtype=blocks.dtype)
 
-        room: tuple[Array | None, ...] = None, None
-        self._factors: tuple[Array | None, ...] = (None, None, None, None, new_blocks(size))
+        self.entries, longest = matrix.entries, 1
+        factors: tuple[Array | None, ...] = None, None, None, None, new_blocks(size)
         if clusters is not None:
             pattern = clusters.heads, clusters.starts, clusters.columns
-            self._factors = (*pattern, new_blocks(clusters.columns.size), new_blocks(size))
-            longest = int((np.arange(size) - clusters.heads).max(initial=0))
-            room = new_blocks(longest), np.full(size, -1, dtype=np.int32)
-        boosts = _boosts(matrix) if matrix.layout.comm.size > 1 else np.empty(0)
-        matrix.library.factor(
-            size, *matrix.arrays, *self._factors, boosts if boosts.size else None, *room
-        )
-        self.entries = matrix.entries + (
-            0 if clusters is None else 2 * clusters.columns.size * blocks[:1].size
-        )
+            factors = *pattern, new_blocks(clusters.columns.size), factors[-1]
+            longest += int((np.arange(size) - clusters.heads).max(initial=0))
+            self.entries *= 1 + 2 * clusters.columns.size / max(1, len(blocks))
+        marks = None if clusters is None else np.full(size, -1, dtype=np.int32)
+        matrix.library.factor(size, *matrix.arrays, *factors, new_blocks(longest), marks)
+
+        damping = _damping(matrix) if matrix.layout.comm.size > 1 else None
+        if damping is not None and clusters is not None:
+            np.minimum.at(damping, clusters.heads, damping.copy())
+        self._factors = *factors, damping, np.empty(2 * longest * matrix.width, dtype=blocks.dtype)
         self.room = np.empty(size * matrix.width, dtype=blocks.dtype)
-        self._boosted = np.flatnonzero(boosts)
-        diagonal = blocks[matrix.arrays[0][self._boosted + 1] - 1]
-        self._extra = boosts[self._boosted, None, None] * diagonal
 
     def forwards(self, b: Array, x: Array, residual: Array) -> None:
         """Set ``x`` to one sweep from zero, and ``residual`` to what it leaves of ``b``."""
         self._relax(True, b, x, residual)
-        self._add_lagged(x, residual)
+        self._matrix.add_far(-1, x, residual)
 
     def backwards(self, b: Array, x: Array, room: Array) -> None:
         """Improve ``x`` by one sweep."""
         room[:] = b
-        self._add_lagged(x, room)
+        self._matrix.add_far(-1, x, room)
         self._relax(False, room, x, room)
 
     def _relax(self, *arguments: object) -> None:
         matrix = self._matrix
         matrix.library.relax(matrix.layout.size, *matrix.arrays, *self._factors, *arguments)
 
-    def _add_lagged(self, x: Array, y: Array) -> None:
-        """Add the terms that a sweep does not see: the other ranks, and the boosts."""
-        self._matrix.add_far(-1, x, y)
-        if self._boosted.size:
-            x, y = (each.reshape(-1, self._matrix.width, 1) for each in (x, y))
-            y[self._boosted] += self._extra @ x[self._boosted]
 
+def _damping(matrix: SymmetricMatrix) -> FloatArray:
+    """Return the fraction of its step that each row takes, as the ranks sweep side by side.
 
-def _boosts(matrix: SymmetricMatrix) -> FloatArray:
-    """Return the fraction by which to raise each diagonal block, as ranks sweep side by side.
-
-    The sweep converges if the raised blocks dominate the far ones. Few rows need any.
+    The sweep converges if ``2 / damping - 1`` exceeds a row's scaled far blocks. Few rows need any.
     """
     size, diagonal, columns = matrix.layout.size, matrix.diagonal, matrix.far_columns
     sides = diagonal[matrix.far_rows], columns.ghosts.pull(diagonal)[columns.indices - size]
@@ -98,4 +88,4 @@ def _boosts(matrix: SymmetricMatrix) -> FloatArray:
         for _ in range(2):
             square = square @ square
         couplings = np.abs(np.einsum("kii->k", square)) ** (1 / 8)
-    return np.maximum(np.bincount(matrix.far_rows, couplings, size) - 0.7, 0)
+    return 2 / np.maximum(np.bincount(matrix.far_rows, couplings, size) + 1.4, 2)
