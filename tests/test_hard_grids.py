@@ -6,10 +6,11 @@ import ufl
 from dolfinx import fem, mesh
 from domains import COMM, boundary_facets, box, fixed_facets
 from helpers.mesh_files import read_mesh
+from helpers.voxels import voxel_mesh
 from oracles import constant, integral, matrix, mixed_solution, norm, whole
 from reservoirs import layers
 
-from dolfinx_divfree import DivFreeSpace, LinearProblem, flux_bc
+from dolfinx_divfree import DivFreeSpace, LinearProblem, betti_numbers, flux_bc
 
 ROUGH = {"dip": 0.1, "uneven": 0.6, "sigma": 2}
 GRIDS = {
@@ -141,3 +142,14 @@ def test_a_changed_coefficient_is_followed_in_no_more_iterations(simplex, degree
         exact, r.function_space.mesh
     )
     assert problem.solver.getIterationNumber() <= first + 5 * (deviation > 1) + (COMM.size > 1)
+
+
+@pytest.mark.parametrize("size", [8, 13])
+def test_thousands_of_walled_cavities(size):
+    filled = (np.indices((3 * size + 1,) * 3) % 3 == 1).sum(axis=0) < 3
+    msh = voxel_mesh(filled, np.ones(3))[0]
+    assert betti_numbers(msh) == (1, 0, size**3)
+    V = fem.functionspace(msh, ("RT", 1))
+    V0 = DivFreeSpace(V, [flux_bc(V, boundary_facets(msh))])
+    inner_facets = 3 * (filled[1:] & filled[:-1]).sum()
+    assert V0.matrix.getSize()[1] == inner_facets - filled.sum() + 1

@@ -25,7 +25,7 @@ def row(case: Case, variants: list[str]) -> list[str]:
     """Return one case's figures. The fieldsplit's error is a check on both methods."""
     ours, best = measure("reduced", case, "auto", "save"), {}
     for variant in variants:
-        limit = 60 + (2 * best["seconds"] if best else 40 * ours["seconds"])
+        limit = 60 + (best["seconds"] if best else 40 * ours["seconds"])
         found = measure("fieldsplit", case, variant, limit=limit)
         print(case.shape, case.degree, variant, found, file=sys.stderr)
         if found and found["error"] <= ERROR and found["seconds"] < best.get("seconds", 1e9):
@@ -44,7 +44,7 @@ def row(case: Case, variants: list[str]) -> list[str]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--tune", action="store_true", help="try every fieldsplit, for an hour")
+    parser.add_argument("--tune", action="store_true", help="try every fieldsplit, for half an hour")
     tune = parser.parse_args().tune
     if "DIVFREE_DATA" not in os.environ:
         sys.exit("error: set DIVFREE_DATA as docs/contributing.md says.")

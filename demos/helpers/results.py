@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from mpi4py import MPI
+from mpi4py import MPI  # noqa: F401
 
 import numpy as np
 import ufl
@@ -19,15 +19,6 @@ def norm(field: ufl.core.expr.Expr, degree: int | None = None) -> float:
     """Return the L2 norm of a field, by a rule of the given degree if there is one. Collective."""
     dx = ufl.dx if degree is None else ufl.dx(degree=degree)
     return float(np.sqrt(integrate(ufl.inner(field, field) * dx)))
-
-
-def largest_divergence(u: fem.Function) -> float:
-    """Return the largest ``|div u|`` at the nodes of the pressure space. Collective."""
-    msh, degree = u.function_space.mesh, u.ufl_element().degree
-    points = fem.functionspace(msh, ("DG", degree - 1)).element.interpolation_points
-    cells = np.arange(msh.topology.index_map(msh.topology.dim).size_local, dtype=np.int32)
-    values = fem.Expression(ufl.div(u), points).eval(msh, cells)
-    return msh.comm.allreduce(np.abs(values).max(initial=0.0), MPI.MAX)
 
 
 def num_dofs(V: fem.FunctionSpace) -> int:

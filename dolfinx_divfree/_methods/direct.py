@@ -41,6 +41,10 @@ class DirectMethod:
             u = self.minimise(constraint.lift(targets.boundary, targets), load, rtol=rtol)
         # The lift's round-off is large beside the solution. One more sweep takes it out.
         u = constraint.lift(u, targets)
+        free = ~constraint.conditions.fixed[: self._diagonal.size] & (self._diagonal > 0)
+        noise = 1e-16 * load[: free.size][free] / self._diagonal[free]
+        if largest(self._comm, noise) > 1e-6 * largest(self._comm, u):
+            self._blame_contrast()
         solution = Solution(u, system.apply(u) - load)
         constraint.check_solution(solution, load, largest(self._comm, self._diagonal))
         return solution
