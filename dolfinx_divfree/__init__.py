@@ -29,7 +29,9 @@ from dolfinx_divfree._public.eigen import EigenProblem
 from dolfinx_divfree._public.gauge import CotreeGauge
 from dolfinx_divfree._public.linear import LinearProblem
 from dolfinx_divfree._public.mapping import DofMapping
+from dolfinx_divfree._public.nonlinear import NonlinearProblem
 from dolfinx_divfree._public.potential import vector_potential
+from dolfinx_divfree._public.refine import barycentric_refine, transfer_meshtag
 
 __version__ = "0.1.0"
 
@@ -39,8 +41,11 @@ __all__ = [
     "DofMapping",
     "EigenProblem",
     "LinearProblem",
+    "NonlinearProblem",
+    "barycentric_refine",
     "betti_numbers",
     "flux_bc",
+    "transfer_meshtag",
     "vector_potential",
     "vibration_modes",
 ]

@@ -19,6 +19,14 @@ def ranges(starts: IntArray, counts: IntArray) -> IntArray:
     return np.repeat(starts - ends + counts, counts) + np.arange(ends[-1] if ends.size else 0)
 
 
+def unrolled(nodes: IntArray, block: int) -> IntArray:
+    """Return the dofs of nodes that have ``block`` each, along the last axis."""
+    if block == 1:
+        return nodes
+    dofs: Array = block * nodes[..., None] + np.arange(block, dtype=nodes.dtype)
+    return dofs.reshape(*nodes.shape[:-1], block * nodes.shape[-1])
+
+
 def drop_round_off(matrix: FloatArray) -> FloatArray:
     """Return a reference matrix with exact zeros in place of its round-off."""
     return np.where(np.abs(matrix) > 5e-14 * np.abs(matrix).max(initial=0.0), matrix, 0.0)

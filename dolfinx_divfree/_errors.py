@@ -8,6 +8,12 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import numpy as np
+
+
+class NotFiniteError(ValueError):
+    """Data hold NaN or infinity."""
+
 
 def require(
     comm: MPI.Comm, holds: object, message: str, error: type[Exception] = ValueError
@@ -19,6 +25,16 @@ def require(
     first = comm.allreduce(comm.size if holds else comm.rank, MPI.MIN)
     if first < comm.size:
         raise error(comm.bcast(message, root=first))
+
+
+def require_finite(comm: MPI.Comm, values: np.ndarray, name: str) -> None:
+    """Refuse NaN and infinity on any rank. Collective."""
+    require(
+        comm,
+        np.isfinite(values).all(),
+        f"Found NaN or infinite values in {name}. Check its data, and look for a division by zero.",
+        NotFiniteError,
+    )
 
 
 @contextmanager

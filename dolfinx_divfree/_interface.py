@@ -7,6 +7,7 @@ in it. A *problem* combines the two, and never asks what kind of either it has.
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Protocol
 
 from petsc4py import PETSc
@@ -50,10 +51,15 @@ class Targets:
 
 @dataclass(frozen=True)
 class Solution:
-    """A field that meets a constraint, and ``a(u, v) - L(v)``; both on the local dofs."""
+    """A field that meets a constraint, and ``a(u, v) - L(v)``; both on the local dofs.
+
+    Attributes:
+        terms: The size of the terms whose round-off is in the residual, beyond the load's.
+    """
 
     u: ScalarArray
     residual: ScalarArray
+    terms: float = 0.0
 
 
 class Method(Protocol):
@@ -61,6 +67,9 @@ class Method(Protocol):
 
     def solve(self, targets: Targets, load: Array, rtol: float) -> Solution:
         """Return the solution to a relative error of ``rtol``, or raise. Collective."""
+
+    def apply(self, u: Array) -> ScalarArray:
+        """Return ``a(u, v)`` on the local dofs. Collective."""
 
 
 class Budget(Protocol):
@@ -103,6 +112,19 @@ class Constraint(ABC):
     membership: str
     ignored: BoolArray | None = None
 
+    @cached_property
+    def free(self) -> BoolArray:
+        """Which local dofs are neither fixed nor ignored."""
+        fixed = self.conditions.fixed
+        return ~(fixed if self.ignored is None else fixed | self.ignored)
+
+    def boundary_values(self) -> ScalarArray:
+        """Return the current values of the fixed dofs, and zero on the other local ones."""
+        values = self.conditions.values()
+        if self.ignored is not None:
+            values[self.ignored] = 0
+        return values
+
     @property
     @abstractmethod
     def basis(self) -> Basis:
@@ -116,16 +138,28 @@ class Constraint(ABC):
     def lift(self, start: Array, targets: Targets) -> ScalarArray:
         """Return local dofs that meet the constraint, given some that have the boundary values."""
 
+    def shortfall(self, u: Array, targets: Targets) -> Targets:
+        """Return the targets that are left for a field that is added to the local dofs ``u``."""
+        return Targets(targets.boundary - u * ~self.free, targets.source - self.source_of(u))
+
+    @abstractmethod
+    def source_of(self, u: Array) -> ScalarArray:
+        """Return the source that local dofs have."""
+
     @abstractmethod
     def multiplier(self, residual: Array) -> fem.Function:
         """Return the Lagrange multiplier that balances a solution's residual."""
 
     @abstractmethod
+    def imbalance(self, residual: Array) -> ScalarArray:
+        """Return a linear form that equals another on the subspace, and is zero if that is."""
+
+    @abstractmethod
     def iteration(self) -> Iteration:
         """Return the iterative method, or raise :class:`NotApplicableError` if there is none."""
 
-    def check_solution(self, solution: Solution, load: Array, size: float) -> None:  # noqa: B027
-        """Refuse a solution in the subspace that does not solve what the user meant.
+    def check_solution(self, solution: Solution, load: Array) -> None:  # noqa: B027
+        """Refuse a solution in the subspace that does not solve what the user meant."""
 
-        ``size`` is that of the bilinear form's matrix.
-        """
+    def require_current_basis(self) -> None:  # noqa: B027
+        """Refuse to go on if a change of the mesh has spoilt the basis."""

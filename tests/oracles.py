@@ -32,7 +32,8 @@ def whole(u):
 def function(V, values):
     """Return the Function with these global dofs."""
     u, dofs = fem.Function(V), V.dofmap.index_map
-    u.x.array[:] = values[np.r_[np.arange(*dofs.local_range), dofs.ghosts]]
+    nodes = np.r_[np.arange(*dofs.local_range), dofs.ghosts]
+    u.x.array[:] = values.reshape(-1, V.dofmap.index_map_bs)[nodes].ravel()
     return u
 
 
@@ -86,8 +87,14 @@ def closed_pieces(V, B, fixed):
     dofs = np.concatenate(V.mesh.comm.allgather(dofs))
     cell = np.empty(dofs.size, dtype=int)
     cell[dofs] = np.arange(len(dofs))[:, None]
-    totals = sparse.csr_array((np.ones(cell.size), (cell, np.arange(cell.size)))) @ B[:, ~fixed]
+    cells_of = sparse.csr_array((np.ones(cell.size), (cell, np.arange(cell.size))))
+    totals = cells_of @ B[:, ~fixed]
     touches = (abs(totals) > 1e-9 * abs(B).max()).astype(float)
+    if V.dofmap.bs > 1:  # Of the Lagrange dofs, those inside a facet link its cells.
+        sharing = np.bincount(
+            sparse.coo_array(cells_of @ abs(B[:, ~fixed])).col, minlength=totals.shape[1]
+        )
+        touches = touches[:, sharing <= 2]
     count, piece = csgraph.connected_components(touches @ touches.T)
     drained = piece[touches @ (touches.sum(axis=0) == 1) > 0]
     indicators = sparse.csr_array((np.ones(cell.size), (np.arange(cell.size), piece[cell])))
@@ -99,7 +106,7 @@ def assert_spans_kernel(V0, bcs=()):
     V = V0.function_space
     Z, B = gathered(V0.matrix), divergence(V)
     fixed, _ = boundary_values(V, bcs)
-    assert V0.matrix.getLocalSize()[0] == V.dofmap.index_map.size_local
+    assert V0.matrix.getLocalSize()[0] == V.dofmap.index_map.size_local * V.dofmap.index_map_bs
     assert V0.matrix.getType().endswith("aij")
     assert Z[fixed].count_nonzero() == 0
     rank = B.shape[0] - closed_pieces(V, B, fixed).shape[1]
@@ -149,6 +156,17 @@ def mixed_solution(a, L, V, bcs=(), source=None):
     x = V.mesh.comm.bcast(x)
     u[~fixed] = x[: (~fixed).sum()]
     return u, x[(~fixed).sum() :][: B.shape[0]]
+
+
+def mixed_newton(F, u, bcs=(), source=None):
+    """Iterate on the saddle-point system from ``u``, and return its dofs and the pressure's."""
+    V, J = u.function_space, ufl.derivative(F, u)
+    for _ in range(20):
+        values, pressure = mixed_solution(J, ufl.action(J, u) - F, V, bcs, source)
+        step, u.x.array[:] = values - whole(u), function(V, values).x.array
+        if np.abs(step).max() <= 1e-7 * np.abs(values).max():
+            return values, pressure
+    raise AssertionError("Newton's method on the mixed system did not converge")
 
 
 def assert_close(found, expected, tolerance):

@@ -57,3 +57,30 @@ def test_stokes_demo_is_pressure_robust_and_finds_the_lowest_eigenvalue(folder):
 def test_projection_demo_removes_the_divergence(folder):
     found = run_demo("projection", folder, "--size", 10)
     assert found["after"] < 1e-12 * found["before"]
+
+
+@pytest.mark.parametrize(
+    ("space", "dim", "degree", "size"),
+    [("lagrange", 2, 5, 6), ("lagrange", 3, 3, 2), ("rt", 3, 2, 4)],
+)
+def test_stokes_demo_in_other_spaces(space, dim, degree, size, folder):
+    flags = "--space", space, "--dim", dim, "--degree", degree, "--size", size
+    found = run_demo("stokes", folder, *flags)
+    assert found["errors"] == pytest.approx([found["errors"][0]] * 3, rel=1e-5)
+    assert found["errors"][0] < (1e-3 if dim == 2 else 0.5)
+
+
+def test_navier_stokes_demo_gives_the_published_forces(folder):
+    found = run_demo("navier_stokes", folder)
+    assert [found["drag"], found["drop"]] == pytest.approx([5.57953523, 0.11752017], rel=1e-3)
+    assert found["lift"] == pytest.approx(0.0106189, rel=2e-2)
+
+
+def test_unsteady_navier_stokes_demo_starts_as_a_potential_flow(folder):
+    flags = "--unsteady", "--end", 0.02, "--steps", 5, "--size", 6
+    drag = run_demo("navier_stokes", folder, *flags)["history"][-1, 1]
+    # Buoyancy and added mass give 2 pi r^2 dU/dt, with U between the mean and the peak inflow.
+    inviscid = 20 * 2 * np.pi * 0.05**2 * np.pi / 8
+    assert inviscid < drag < 2 * inviscid
+    assert (folder / "unsteady.pvd").read_text().count("timestep") == 5
+    assert (folder / "forces.png").read_bytes().startswith(b"\x89PNG")

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import ufl
-from oracles import integral, norm
+from oracles import integral, norm, whole
 
 ROOT = Path(__file__).parents[1]
 
@@ -44,6 +44,16 @@ def test_interface_examples_do_what_they_say():
         norm(ufl.curl(found["A"]), msh) ** 2
     )
     assert sum(found["first"].multi_index) == 1
+
+
+def test_gradient_force_spoils_taylor_hood_alone():
+    found = run_examples("docs/incompressible.md")
+    plain, pushed, exact_plain, exact_pushed = (
+        whole(found[name]) for name in ("plain", "pushed", "exact_plain", "exact_pushed")
+    )
+    assert np.abs(pushed - plain).max() > 1
+    assert np.abs(exact_pushed - exact_plain).max() < 1e-9
+    assert norm(ufl.div(found["u"]), found["fine"]) < 1e-11
 
 
 def test_links_lead_somewhere():

@@ -79,7 +79,7 @@ def test_private_attributes_are_read_by_their_own_module_or_by_compat():
 
 
 def test_nothing_asks_which_kind_of_space_it_has():
-    kinds = {"DivFreeSpace", "CotreeGauge", "Divergence", "Gauge"}
+    kinds = {"DivFreeSpace", "CotreeGauge", "Divergence", "SplitDivergence", "Solenoidal", "Gauge"}
     for module, tree in SOURCES.items():
         for call in (node for node in ast.walk(tree) if isinstance(node, ast.Call)):
             if ast.unparse(call.func) == "isinstance":

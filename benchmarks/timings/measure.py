@@ -1,23 +1,17 @@
-"""One measurement in a process of its own, so that the peak memory is that of one method."""
+"""Measurements on the Darcy problems."""
 
-import json
 import logging
-import resource
-import subprocess
-import sys
-import time
-from collections.abc import Callable
 from dataclasses import astuple
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from mpi4py import MPI
+from mpi4py import MPI  # noqa: F401
 from petsc4py import PETSc
 
-import dolfinx.jit
 import numpy as np
 import ufl
+from common.isolation import Figures, fastest, isolated, timed
 from dolfinx import fem
 from dolfinx.fem import petsc
 
@@ -27,15 +21,9 @@ from timings.mixed import Mixed
 from timings.ngsolve_peer import Hybridised
 from timings.real_cases import NAMES, real_problem
 
-# NGSolve's kernels use the processor's vector units, so let those of DOLFINx do so too.
-dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"] = (["-O3", "-march=native"], "")
-
-COMM = MPI.COMM_WORLD
 ERROR = 1e-6
 REFERENCE = Path("output/reference.npy")
 STAGES = ("Basis", "Assemble", "Reduce", "SetUp", "Tree", "Solve")
-
-type Figures = dict[str, Any]
 
 
 class Traffic(logging.Handler):
@@ -54,35 +42,15 @@ class Traffic(logging.Handler):
         self.largest_gather = max((self.largest_gather, *record.args))
 
 
-def measure(
-    task: str, case: Case, *arguments: object, ranks: int = 1, limit: float = 900
-) -> Figures:
-    """Run one of the functions below in a new process. Return nothing if it exceeds ``limit`` s."""
-    launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
-    command = [*launcher, sys.executable, __file__, json.dumps([task, astuple(case), arguments])]
-    try:
-        done = subprocess.run(command, stdout=subprocess.PIPE, text=True, timeout=limit, check=True)
-    except subprocess.TimeoutExpired:
-        return {}
-    print("Measured", task, *astuple(case), *arguments, file=sys.stderr)
-    return json.loads(done.stdout.splitlines()[-1])
+def measure(task: str, case: Case, *arguments: object, **options: Any) -> Figures:
+    """Run one of the functions below in a new process."""
+    return isolated(f"{__name__}.dispatch", task, astuple(case), arguments, **options)
 
 
-def fastest(run: Callable[[], Figures]) -> Figures:
-    """Return the fastest of up to five runs begun within 4 s, and the first one's memory."""
-    start, runs = time.perf_counter(), [run()]
-    memory = COMM.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 1e6
-    while len(runs) < 5 and COMM.bcast(time.perf_counter() - start < 4):
-        runs.append(run())
-    return min(runs, key=lambda each: each["seconds"]) | {"memory": memory}
-
-
-def timed(work: Callable[[], Any]) -> tuple[Any, float]:
-    """Return the result of collective work, and its seconds."""
-    COMM.barrier()
-    start = time.perf_counter()
-    result = work()
-    return result, COMM.allreduce(time.perf_counter() - start, MPI.MAX)
+def dispatch(task: str, fields: list, arguments: list) -> Figures:
+    """Run it in this one."""
+    REFERENCE.parent.mkdir(exist_ok=True)
+    return globals()[task](Case(*fields), *arguments)
 
 
 class Darcy:
@@ -230,11 +198,3 @@ def again(case: Case, deviation: float) -> Figures:
         return {"seconds": first + second, "ratio": second / first}
 
     return fastest(run)
-
-
-if __name__ == "__main__":
-    REFERENCE.parent.mkdir(exist_ok=True)
-    task, fields, arguments = json.loads(sys.argv[1])
-    figures = globals()[task](Case(*fields), *arguments)
-    if COMM.rank == 0:
-        print(json.dumps(figures))

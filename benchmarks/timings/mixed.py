@@ -8,16 +8,10 @@ from petsc4py import PETSc
 
 import numpy as np
 import ufl
+from common.isolation import MUMPS
 from dolfinx import fem
 from dolfinx.fem import petsc
 
-_LU = {
-    "ksp_type": "preonly",
-    "pc_type": "lu",
-    "pc_factor_mat_solver_type": "mumps",
-    "mat_mumps_icntl_14": 100,
-    "ksp_error_if_not_converged": True,
-}
 _FIELDSPLIT = {
     "ksp_type": "gmres",
     "ksp_gmres_restart": 100,
@@ -103,7 +97,7 @@ class Mixed:
             excused += time.perf_counter() - before
             return too_large <= 1
 
-        options = _LU
+        options = MUMPS
         if variant:
             options = _FIELDSPLIT | TUNINGS[variant]
             solver.getPC().setType("fieldsplit")

@@ -44,7 +44,9 @@ def row(case: Case, variants: list[str]) -> list[str]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--tune", action="store_true", help="try every fieldsplit, for half an hour")
+    parser.add_argument(
+        "--tune", action="store_true", help="try every fieldsplit, for half an hour"
+    )
     tune = parser.parse_args().tune
     if "DIVFREE_DATA" not in os.environ:
         sys.exit("error: set DIVFREE_DATA as docs/contributing.md says.")

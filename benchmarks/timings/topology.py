@@ -3,6 +3,7 @@
 from mpi4py import MPI  # noqa: F401
 
 import numpy as np
+from common.isolation import timed
 from common.tables import machine, table
 from dolfinx import fem
 from helpers.grids import boundary_facets
@@ -10,7 +11,6 @@ from helpers.voxels import voxel_mesh
 from scipy import ndimage
 
 from dolfinx_divfree import DivFreeSpace, betti_numbers, flux_bc
-from timings.measure import timed
 
 
 def seconds(filled: np.ndarray) -> tuple[np.ndarray, tuple[int, ...]]:

@@ -74,7 +74,9 @@ def at_least(minimum: int) -> Callable[[str], int]:
 class Parser(argparse.ArgumentParser):
     """A parser with the flags that the demos share, which speaks from one rank."""
 
-    def __init__(self, description: str, degree: int, size: int | None, smallest: int = 2) -> None:
+    def __init__(
+        self, description: str, degree: int | None, size: int | None, smallest: int = 2
+    ) -> None:
         super().__init__(description=description)
         self.flag("--degree", degree, "degree of the elements", type=at_least(1))
         self.flag("--size", size, "resolution of the mesh, in intervals", type=at_least(smallest))

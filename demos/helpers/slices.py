@@ -22,8 +22,12 @@ def plot_slices(path: Path, fields: dict[str, fem.Function], normal: int | None 
     if normal is None:
         normal = 2 - int(np.argmin((high - low)[::-1]))
     plane = [axis for axis in range(3) if axis != normal]
-    lines = [low[i] + (high[i] - low[i]) * (np.arange(PIXELS) + 0.5) / PIXELS for i in plane]
-    points = np.tile(low + 0.5001 * (high - low), (PIXELS**2, 1))
+    is_long = np.divide(*(high - low)[plane]) > 3
+    counts = (4 * PIXELS, PIXELS) if is_long else (PIXELS, PIXELS)
+    lines = [
+        np.linspace(low[i], high[i], 2 * n + 1)[1::2] for i, n in zip(plane, counts, strict=True)
+    ]
+    points = np.tile(low + 0.5001 * (high - low), (np.prod(counts), 1))
     points[:, plane] = np.stack(np.meshgrid(*lines), axis=2).reshape(-1, 2)
 
     tree = geometry.bb_tree(msh, msh.topology.dim)
@@ -38,14 +42,15 @@ def plot_slices(path: Path, fields: dict[str, fem.Function], normal: int | None 
     ]
 
     def draw() -> None:
-        figure = Figure(figsize=(5.2 * len(fields), 4.4), layout="constrained")
-        panels = figure.subplots(1, len(fields), squeeze=False)[0]
+        size = (9, 1.9 * len(fields)) if is_long else (5.2 * len(fields), 4.4)
+        figure = Figure(figsize=size, layout="constrained")
+        panels = figure.subplots(*(len(fields), 1)[:: 1 if is_long else -1], squeeze=False).flat
         for panel, (title, u), parts in zip(panels, fields.items(), samples, strict=True):
-            image = np.full((PIXELS**2, *(u.ufl_shape or (1,))), np.nan)
+            image = np.full((len(points), *(u.ufl_shape or (1,))), np.nan)
             for pixels, values in parts:
                 if pixels.size:
                     image[pixels] = values.reshape(pixels.size, -1)
-            image = np.ma.masked_invalid(image.reshape(PIXELS, PIXELS, -1))
+            image = np.ma.masked_invalid(image.reshape(*counts[::-1], -1))
             colour = np.ma.sqrt((image**2).sum(axis=2)) if u.ufl_shape else image[..., 0]
             figure.colorbar(
                 panel.pcolormesh(*lines, colour, cmap="viridis" if u.ufl_shape else "coolwarm")

@@ -44,11 +44,11 @@ class Factor:
             self.update()
 
     def update(self) -> None:
-        """Factor the matrix's current values. One kind of factors keeps its ordering."""
+        """Factor the matrix's current values. The ordering is kept, so LU stays LU."""
         if not self._matrix.getSize()[0]:
             return
         kind, headroom = self._analysed
-        definite = not IS_COMPLEX and is_hermitian(self._matrix)
+        definite = kind != "lu" and not IS_COMPLEX and is_hermitian(self._matrix)
         if definite and self._set_up("cholesky", headroom if kind == "cholesky" else 60):
             return
         if not self._set_up("lu", headroom if kind == "lu" else 60):

@@ -25,6 +25,15 @@ class Basis:
     coefficients: Callable[[Array], Array]
     generators: IntArray
 
+    def of_dimension(self, dim: int) -> "Basis":
+        """Return the basis, checked against a count of the subspace's dimension."""
+        if (columns := self.matrix.getSize()[1]) != dim:
+            raise RuntimeError(
+                f"The basis has {columns} columns, but the subspace has dimension {dim}. "
+                "Please report this with the mesh."
+            )
+        return self
+
 
 def with_generators(columns: Layout, count: int) -> tuple[Layout, IntArray]:
     """Return the layout with ``count`` more columns at its end, and their indices."""

@@ -109,6 +109,21 @@ class Core:
         loops = fluxes[rows] - (self.on_ridges(potential)[ridges[rows]] * signs[rows]).sum(axis=1)
         return potential, np.r_[paths, gather(self.complex.comm, loops)]
 
+    def generator_loads(self) -> list[Array]:
+        """Return linear forms on the owned facets' fluxes that tell the generators apart.
+
+        Collective. They vanish on all curls.
+        """
+        facets, (ridges, signs) = self.complex.facets.layout, self.complex.curl
+        outward = np.where(self.complex.heads[: facets.size] == GROUND, 1.0, -1.0)
+        loads = [outward * (self.cavities.of_facet[: facets.size] == n) for n in self.open_cavities]
+        on_ridges = Halo(self.cotree.layout, self.cotree.ids[ridges].ravel())
+        for arc in gather(facets.comm, self._loops.arcs):
+            unit = 1.0 * (facets.owned == arc)
+            rim = on_ridges.push((signs * unit[:, None]).ravel(), np.zeros(self.kept.size))
+            loads.append(unit - self._remainder.solve_transposed(rim))
+        return loads
+
     def _dual_graph(self, marked: BoolArray) -> Graph:
         """Return the dual graph on the marked owned facets, with a node for each cavity."""
         graph = self.complex.dual_graph(marked)

@@ -6,8 +6,8 @@ from scipy import sparse
 from dolfinx_divfree._arrays import Array, BoolArray
 from dolfinx_divfree._bases.basis import Basis, with_generators
 from dolfinx_divfree._bases.core import Core
-from dolfinx_divfree._graphs.entries import Entries, with_ghost_rows
-from dolfinx_divfree._graphs.exchange import Ghosted, Layout
+from dolfinx_divfree._graphs.entries import Entries, product
+from dolfinx_divfree._graphs.exchange import Layout
 from dolfinx_divfree._hooks.fluxes import FluxDofs
 from dolfinx_divfree._hooks.matrices import matrix_from_rows
 
@@ -79,7 +79,4 @@ def embed_fluxes(dofs: FluxDofs, fluxes: sparse.csr_array) -> sparse.csr_array:
         rows, columns = ids[dofs.interior[cells]], facets.ids[theirs, None]
         parts.append(Entries.of_blocks(rows, columns, follow[:, :1]))
     embedding = Entries.join(parts).owned_rows(dofs.numbering.layout, facets.layout.total)
-    used = Ghosted(facets.layout, embedding.indices)
-    arrays = embedding.data, used.indices, embedding.indptr
-    local = sparse.csr_array(arrays, shape=(embedding.shape[0], used.size))
-    return local @ with_ghost_rows(fluxes, used.ghosts, used.ghost_ids.size)
+    return product(embedding, fluxes, facets.layout)

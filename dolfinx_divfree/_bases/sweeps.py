@@ -14,11 +14,12 @@ class Sweeps:
     The forest's nodes are the cells, then any cavities. Its arcs are free facets.
 
     Attributes:
+        complex: The mesh.
         closed_roots: Which owned cells are the root of a piece that no flux can leave.
     """
 
     def __init__(self, dofs: FluxDofs, forest: Forest) -> None:
-        self._dofs, self._forest = dofs, forest
+        self._dofs, self._forest, self.complex = dofs, forest, dofs.complex
         self._cells = slice(dofs.complex.num_cells)
         self._arcs = Halo(dofs.complex.facets.layout, forest.parent_arc)
         self.closed_roots: BoolArray = forest.parent_arc[self._cells] < 0

@@ -9,41 +9,39 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_divfree._arrays import Array, BoolArray, ScalarArray
+from dolfinx_divfree._arrays import Array, BoolArray, FloatArray, ScalarArray
 from dolfinx_divfree._bases.basis import Basis
+from dolfinx_divfree._bases.cavities import Cavities
 from dolfinx_divfree._bases.core import Core
 from dolfinx_divfree._bases.curl import Curls, curl_basis
 from dolfinx_divfree._bases.local import local_basis
 from dolfinx_divfree._bases.sweeps import Sweeps
 from dolfinx_divfree._bases.tree import tree_basis
-from dolfinx_divfree._constraints.balance import ROUND_OFF, balanced_moments
+from dolfinx_divfree._constraints.balance import ROUND_OFF, Account, Doubts, excess_density
+from dolfinx_divfree._constraints.solenoidal import Solenoidal
 from dolfinx_divfree._data.conditions import Conditions
+from dolfinx_divfree._data.flux_bc import FluxBC
 from dolfinx_divfree._data.source import Source
-from dolfinx_divfree._data.values import Data
+from dolfinx_divfree._data.values import Data, interpolation_order
 from dolfinx_divfree._errors import require, shown
 from dolfinx_divfree._graphs.exchange import anywhere
 from dolfinx_divfree._graphs.spanning import closed_roots, spanning_forest
 from dolfinx_divfree._hooks.fluxes import FluxDofs
 from dolfinx_divfree._hooks.matrices import require_indexable
-from dolfinx_divfree._interface import Constraint, Iteration, Targets
+from dolfinx_divfree._interface import Iteration, Targets
 from dolfinx_divfree._methods.iterative import HybridIteration
 
 
-class Divergence(Constraint):
-    """The source of its targets is the divergence's moments in each owned cell.
-
-    The basis and the trees are built when something first reads them, which is collective.
+class Divergence(Solenoidal):
+    """The basis and the trees are built when something first reads them, which is collective.
 
     Attributes:
         active: Which owned cells may carry flux.
         fixed: Which local facets have a given flux.
+        num_closed: The number of pieces that no flux can leave, on all ranks.
     """
 
     dofs: FluxDofs
-    membership = (
-        "It must be divergence-free and zero on the dofs of bcs: subtract lift(source) from it, "
-        "or project it."
-    )
 
     def __init__(
         self,
@@ -60,23 +58,19 @@ class Divergence(Constraint):
             require_indexable(comm, layout.total, "dofs")
             self.conditions = Conditions(dofs, bcs)
             self.conditions.fixed_entities(complex.dim)
-            self.fixed, zero = (
-                self.conditions.fixed_entities(complex.dim - 1),
-                self.conditions.fixed,
-            )
+            self.fixed = self.conditions.fixed_entities(complex.dim - 1)
             self.active = np.ones(complex.num_cells, dtype=bool) if active is None else active
             if anywhere(comm, not self.active.all()):
                 self.ignored = dofs.numbering.mark(dofs.of_cells[: self.active.size][~self.active])
-                self.fixed, zero = (
-                    self.fixed | self.ignored[dofs.of_facets[:, 0]],
-                    zero | self.ignored,
-                )
+                self.fixed |= self.ignored[dofs.of_facets[:, 0]]
             self._closed_roots = np.zeros(complex.num_cells, dtype=bool)
             self._closed_roots[closed_roots(complex.dual_graph(~self.fixed))] = True
             self._closed_roots &= self.active
-            counts = map(np.count_nonzero, (~zero[: layout.size], self.active, self._closed_roots))
-            free, cells, self._num_closed = comm.allreduce(np.array(list(counts))).tolist()
-            self.dim = free - (cells * len(dofs.reference.matrix) - self._num_closed)
+            counts = map(
+                np.count_nonzero, (self.free[: layout.size], self.active, self._closed_roots)
+            )
+            free, cells, self.num_closed = comm.allreduce(np.array(list(counts))).tolist()
+            self.dim = free - (cells * len(dofs.reference.matrix) - self.num_closed)
         # These may refuse the space, which should not wait.
         if basis != "local":
             _ = self.basis
@@ -103,25 +97,21 @@ class Divergence(Constraint):
                 basis = curl_basis(Curls(self.dofs, self.core, self.active, kind))
             else:
                 basis = local_basis(self.dofs, self.core, self.active)
-        if (columns := basis.matrix.getSize()[1]) != self.dim:
-            raise RuntimeError(
-                f"The basis has {columns} columns, but the subspace has dimension {self.dim}. "
-                "Please report this with the mesh."
-            )
-        return basis
+        return basis.of_dimension(self.dim)
+
+    @property
+    def cavities(self) -> Cavities:
+        """Those of the core."""
+        return self.core.cavities
 
     def bind(self, source: Data | None, **compiler: Any) -> Callable[[], Targets]:
         """Return a function that gives the boundary values and the balanced source."""
-        bound = Source(self.dofs, source, self.active, **compiler)
+        bound = Source(self.dofs.pressures, source, self.active, **compiler)
 
         def targets() -> Targets:
             self.require_unmirrored()
-            u = self.conditions.values()
-            if self.ignored is not None:
-                u[self.ignored] = 0
-            if not self._num_closed:
-                return Targets(u, bound.moments())
-            return Targets(u, balanced_moments(self.dofs, self.sweeps, self.conditions, u, bound))
+            u, moments = self.boundary_values(), bound.moments()
+            return Targets(u, self._balanced(u, moments, bound) if self.num_closed else moments)
 
         return targets
 
@@ -155,15 +145,37 @@ class Divergence(Constraint):
             )
         return u
 
+    def source_of(self, u: Array) -> ScalarArray:
+        """Return the moments of the divergence."""
+        return self.dofs.divergence(u)
+
     def multiplier(self, residual: Array) -> fem.Function:
         """Return the pressure, of zero mean on each closed piece."""
         pressure = self.sweeps.pressure(residual)
         pressure[~self.active] = 0
-        if self._num_closed:
-            volumes = self.dofs.volume_moments()
+        if self.num_closed:
+            volumes = self.dofs.pressures.volume_moments()
             integrals = (pressure * volumes).sum(axis=1)
             pressure[:, 0] -= self.sweeps.piece_means(integrals, volumes[:, 0])
-        return self.dofs.pressure_function(pressure)
+        return self.dofs.pressures.function(pressure)
+
+    def imbalance(self, residual: Array) -> ScalarArray:
+        """Return the residual less the gradient that matches it on the tree and in the cells."""
+        return self.free * (residual - self.dofs.gradient(self.sweeps.pressure(residual)))
+
+    def strengths(self, u: Array) -> Array:
+        """Return the factors of the core's generators."""
+        return self.core.decompose(self.dofs.fluxes(u))[1]
+
+    def generator_loads(self) -> list[ScalarArray]:
+        """Return the core's, on the local dofs."""
+        self.require_unmirrored()
+        dofs, loads = self.dofs, []
+        for on_facets in self.core.generator_loads():
+            loads.append(dofs.zeros())
+            weights = dofs.complex.facets.extend(on_facets)
+            loads[-1][dofs.of_facets] = weights[:, None] * dofs.reference.to_modes[0]
+        return loads
 
     def iteration(self) -> Iteration:
         """Return CG on the facet pressures."""
@@ -176,3 +188,34 @@ class Divergence(Constraint):
                 "The mesh has been mirrored since this DivFreeSpace was built, which turns its "
                 "fluxes round. Build the DivFreeSpace again, and any problem on it."
             )
+
+    def _balanced(self, boundary: Array, moments: Array, source: Source) -> ScalarArray:
+        """Return a source's moments, less each closed piece's excess as a constant."""
+        dofs, complex = self.dofs, self.dofs.complex
+        facets, fluxes = complex.cell_facets[: complex.num_cells], dofs.fluxes(boundary)
+
+        def per_cell(values: FloatArray) -> FloatArray:
+            return values[facets].sum(axis=1)
+
+        def doubts() -> Doubts:
+            integrals, quadrature = source.accurate_integrals()
+            terms = [(interpolation_order(source.data), np.abs(integrals))]
+            for bc, marks in zip(self.conditions.bcs, self.conditions.marks, strict=True):
+                order: int | None = dofs.degree + 1
+                if isinstance(bc, FluxBC):
+                    order = interpolation_order(bc.data)
+                    quadrature += per_cell(bc.quadrature_error())
+                terms.append((order, per_cell(np.abs(fluxes) * marks[dofs.of_facets[:, 0]])))
+            return Doubts(integrals, quadrature, terms)
+
+        if not anywhere(complex.comm, boundary.any() or moments.any()):
+            return moments
+        # The whole moments set the scale: the first ones may be nothing but round-off.
+        sizes = np.abs(boundary[dofs.of_facets]).sum(axis=1) * abs(dofs.reference.to_modes[0]).max()
+        scale = np.abs(moments).sum(axis=1) + per_cell(sizes)
+        outflow, volumes = (
+            (fluxes[facets] * complex.outward).sum(axis=1),
+            dofs.pressures.volume_moments(),
+        )
+        account = Account(moments[:, 0], outflow, scale, volumes[:, 0])
+        return moments - excess_density(self.sweeps, account, doubts)[:, None] * volumes

@@ -42,6 +42,7 @@ class Gauge(Constraint):
             lambda u: multiply(cardinal.forward, u)[cotree.kept],
             np.empty(0, dtype=np.int64),
         )
+        self._cardinal, self._kept = cardinal, cotree.kept
         self.dim = cotree.layout.total
 
     @property
@@ -59,9 +60,19 @@ class Gauge(Constraint):
         """Return the dofs as they are."""
         return start
 
+    def source_of(self, u: Array) -> ScalarArray:
+        """Return none."""
+        return np.empty(0)
+
     def multiplier(self, residual: Array) -> fem.Function:
         """Refuse: the residual of a gauged problem vanishes."""
         raise TypeError("A gauged problem has no pressure. Only a DivFreeSpace gives one.")
+
+    def imbalance(self, residual: Array) -> ScalarArray:
+        """Return the linear form that is the residual on the basis, and zero on the tree."""
+        moments = self.dofs.zeros()
+        moments[self._kept] = multiply(self.basis.matrix, residual, transpose=True)
+        return self.dofs.numbering.extend(multiply(self._cardinal.forward, moments, transpose=True))
 
     def iteration(self) -> Iteration:
         """Refuse: there is none."""
@@ -94,12 +105,12 @@ class Gauge(Constraint):
         self.belts: BoolArray = Halo(cotree.layout, cotree.ids).pull(belts)
         return ~(fixed | self.tree | self.belts)
 
-    def check_solution(self, solution: Solution, load: Array, size: float) -> None:
+    def check_solution(self, solution: Solution, load: Array) -> None:
         """Refuse a solution that misses the equations which the gauge leaves out."""
-        comm, u = self.dofs.complex.comm, solution.u
+        comm = self.dofs.complex.comm
         residual = solution.residual[~self.conditions.fixed]
         missed, scale = largest(comm, residual), largest(comm, load)
-        if missed > 1e-6 * scale + 3e-11 * size * largest(comm, u):
+        if missed > 1e-6 * scale + 3e-11 * solution.terms:
             raise ValueError(
                 f"The solution would depend on the gauge: the equations on the tree are missed by "
                 f"{missed:.1e}, for a load of {scale:.1e}. The forms must vanish on curl-free "

@@ -7,10 +7,9 @@ from dolfinx import fem
 
 from dolfinx_divfree._arrays import BoolArray, ScalarArray
 from dolfinx_divfree._data.flux_bc import FluxBC
-from dolfinx_divfree._errors import require
+from dolfinx_divfree._errors import require, require_finite
 from dolfinx_divfree._hooks import compat
 from dolfinx_divfree._hooks.elements import Dofs, check_dtype
-from dolfinx_divfree._hooks.forms import require_finite
 
 
 class Conditions:
@@ -30,7 +29,7 @@ class Conditions:
         for bc in self.bcs:
             if not isinstance(bc, fem.DirichletBC):
                 raise TypeError(f"bcs must hold DirichletBC objects, not {type(bc).__name__}.")
-            if not dofs.is_space(bc.function_space):
+            if not dofs.holds(bc.function_space):
                 raise ValueError(
                     "A boundary condition is on another space. Create it on the same V, for "
                     "example with flux_bc(V, facets, g)."
@@ -61,7 +60,7 @@ class Conditions:
             if isinstance(bc, FluxBC):
                 bc.update()
             values[marks] = self._values_of(bc)[marks]
-        require_finite(self._dofs, values, "the boundary conditions")
+        require_finite(self._dofs.complex.comm, values, "the boundary conditions")
         return values
 
     def _values_of(self, bc: fem.DirichletBC) -> ScalarArray:

@@ -8,12 +8,11 @@ from dolfinx import fem
 from dolfinx_divfree._arrays import Array, FloatArray, ScalarArray
 from dolfinx_divfree._data.traces import FacetRule, facet_rules
 from dolfinx_divfree._data.values import Data, call, kind_of, require_on_mesh, uniform_value
-from dolfinx_divfree._errors import require, shared_failure
+from dolfinx_divfree._errors import require, require_finite, shared_failure
 from dolfinx_divfree._graphs.exchange import anywhere
 from dolfinx_divfree._hooks import compat, geometry
 from dolfinx_divfree._hooks.elements import SCALAR
 from dolfinx_divfree._hooks.fluxes import FluxDofs
-from dolfinx_divfree._hooks.forms import require_finite
 from dolfinx_divfree._hooks.indices import marked_entities
 
 
@@ -76,7 +75,7 @@ class FluxBC(fem.DirichletBC):
             return total
         for rule in facet_rules(dofs, self._marked, degree):
             values = self._values_at(rule)
-            require_finite(dofs, values, "the flux g")
+            require_finite(dofs.complex.comm, values, "the flux g")
             inside = ~complex.on_boundary[rule.facets]
             require(
                 complex.comm,

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from dolfinx_divfree._arrays import Array, IntArray
-from dolfinx_divfree._graphs.exchange import Halo, Layout, send
+from dolfinx_divfree._graphs.exchange import Ghosted, Halo, Layout, send
 
 
 @dataclass(frozen=True)
@@ -64,3 +64,13 @@ def with_ghost_rows(owned: sparse.csr_array, ghosts: Halo, count: int) -> sparse
     )
     arrived = sparse.csr_array((values, (slots, columns)), shape=(count, owned.shape[1]))
     return sparse.vstack([owned, arrived], format="csr") if count else owned
+
+
+def product(left: sparse.csr_array, right: sparse.csr_array, layout: Layout) -> sparse.csr_array:
+    """Return some rows times a matrix whose rows have this layout. Collective.
+
+    Both are given with global columns, and ``right`` by its owned rows.
+    """
+    used = Ghosted(layout, left.indices)
+    local = sparse.csr_array((left.data, used.indices, left.indptr), (left.shape[0], used.size))
+    return local @ with_ghost_rows(right, used.ghosts, used.ghost_ids.size)

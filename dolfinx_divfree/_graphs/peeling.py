@@ -80,6 +80,26 @@ class Peeling:
             x[owned:-1] = self.ghosts.pull(x)
         return x[:owned], right_side - (self.signs * x[self.entries]).sum(axis=1)
 
+    def substitute_back(self, load: Array, rows: Array) -> tuple[Array, Array]:
+        """Apply the transpose of :meth:`substitute`. Collective.
+
+        Args:
+            load: A value for each owned column.
+            rows: A value for each row held here, which weighs its residual.
+
+        Returns:
+            A value for each row held here, and one for each owned symbol.
+        """
+        owned, rows = self.columns.size, rows.astype(PETSc.ScalarType)
+        x = np.zeros(self.num_local + 1, dtype=rows.dtype)
+        x[:owned], used = load, np.flatnonzero(rows)
+        np.subtract.at(x, self.entries[used], self.signs[used] * rows[used, None])
+        for steps in reversed(self.rounds):
+            self.ghosts.push(x[owned:-1], x)
+            x[owned:] = 0
+            self.library.substitute_back(*self.matrix, len(steps), steps, x, rows)
+        return rows, x[self.symbols]
+
     @property
     def matrix(self) -> tuple[IntArray, IntArray, int]:
         """The rows, as the kernels take them."""

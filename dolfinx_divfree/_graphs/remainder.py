@@ -65,6 +65,24 @@ class Remainder:
             x, _ = self._peeling.substitute(right_side, symbols[self._symbols.owned])
         return x
 
+    def solve_transposed(self, load: Array) -> Array:
+        """Return the owned rows' values whose image is the load on all independent columns.
+
+        Collective. This is the transpose of :meth:`solve`.
+        """
+        peeling, weights = self._peeling, np.zeros(self._peeling.row_ids.size, dtype=load.dtype)
+        rows, symbols = peeling.substitute_back(load, weights)
+        if self._block_columns.size:
+            symbols = gather(self._symbols.comm, symbols)[self._block_columns]
+            found = np.empty_like(symbols)
+            found[self._block_order] = spsolve(self._block.T.astype(found.dtype), symbols)
+            weights = weights.astype(found.dtype)
+            weights[self._block_rows] = found[
+                Layout.of(self._symbols.comm, self._block_rows.size).owned
+            ]
+            rows, _ = peeling.substitute_back(load, weights)
+        return peeling.held.push(rows, np.zeros(self.dependent_rows.size, dtype=rows.dtype))
+
 
 class _Combinations:
     """An integer combination of the symbols for each local column, each written once."""

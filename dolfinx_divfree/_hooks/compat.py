@@ -1,11 +1,12 @@
 """All uses of DOLFINx's private attributes, and of what differs between its versions."""
 
 import inspect
+from collections.abc import Callable
 from typing import Any
 
 import cffi
 import numpy as np
-from dolfinx import fem
+from dolfinx import fem, graph
 
 from dolfinx_divfree._arrays import Array, IntArray
 
@@ -25,7 +26,18 @@ def condition_arguments(g: fem.Function, dofs: IntArray) -> tuple[Any, ...]:
 def condition_dtype(bc: fem.DirichletBC) -> np.dtype:
     """Return the scalar type of a condition."""
     g = unwrapped(bc.g)
-    return (g.x.array if hasattr(g, "x") else g.value).dtype
+    return (g.x.array if holds_function(bc) else g.value).dtype
+
+
+def holds_function(bc: fem.DirichletBC) -> bool:
+    """Return whether a condition's values are those of a Function, and not a constant."""
+    return hasattr(unwrapped(bc.g), "x")
+
+
+def fixed_partitioner(ranks: IntArray, starts: IntArray) -> Callable[..., Any]:
+    """Return a partitioner that sends cell ``i`` to ``ranks[starts[i]:starts[i + 1]]``."""
+    destinations = graph.adjacencylist(ranks.astype(np.int32), starts.astype(np.int32))
+    return lambda *_: unwrapped(destinations)
 
 
 def coefficient_values(form: fem.Form) -> list[Array]:

@@ -9,7 +9,15 @@ import numpy as np
 from dolfinx import fem
 from scipy import sparse
 
-from dolfinx_divfree._arrays import Array, FloatArray, IntArray, ScalarArray, chunks, drop_round_off
+from dolfinx_divfree._arrays import (
+    Array,
+    FloatArray,
+    IntArray,
+    ScalarArray,
+    chunks,
+    drop_round_off,
+    unrolled,
+)
 from dolfinx_divfree._hooks import compat
 from dolfinx_divfree._hooks.complex import CellComplex
 from dolfinx_divfree._hooks.numbering import Numbering
@@ -32,8 +40,8 @@ class Dofs:
 
     Attributes:
         V: The function space.
-        element: Its Basix element.
-        family: ``"Lagrange"``, ``"N1curl"``, ``"RT"``, ``"BDM"`` or ``"DG"``.
+        element: Its Basix element; for a vector space, that of a component.
+        family: One of :data:`FAMILIES`, ``"DG"`` or ``"vector Lagrange"``.
         degree: The element's degree.
         complex: The mesh.
         numbering: That of the dofs.
@@ -53,8 +61,8 @@ class Dofs:
         self.complex = complex or CellComplex(V.mesh)
         self.element = V.ufl_element().basix_element
         self.degree: int = self.element.degree
-        self.numbering = Numbering(V.mesh.comm, V.dofmap.index_map)
-        self.of_cells = V.dofmap.list
+        self.numbering = Numbering(V.mesh.comm, V.dofmap.index_map, V.dofmap.bs)
+        self.of_cells = unrolled(V.dofmap.list, V.dofmap.bs)
 
     def zeros(self) -> ScalarArray:
         """Return a zero for each local dof."""
@@ -85,6 +93,10 @@ class Dofs:
         return other is V or all(
             getattr(other, part) is getattr(V, part) for part in ("mesh", "element", "dofmap")
         )
+
+    def holds(self, space: object) -> bool:
+        """Return whether a function space is ``V``, or one of its components."""
+        return self.is_space(space) or compat.unwrapped(self.V).contains(compat.unwrapped(space))
 
     def transform(self, operation: str, values: Array, permutations: Array) -> Array:
         """Return ``values[cell, dof, ...]`` after a transformation of the element.
@@ -119,7 +131,8 @@ class Dofs:
     def of_entities(self, dim: int, of_cells: IntArray | None = None) -> IntArray:
         """Return the local dofs inside each local entity, by the dofmap or a rearranged one."""
         entities = self.complex.cell_entities(dim)
-        positions = np.array(self.element.entity_dofs[dim], dtype=np.int64)
+        nodes = np.array(self.element.entity_dofs[dim], dtype=np.int64)
+        positions = unrolled(nodes, self.V.dofmap.bs)
         dofs = np.empty((self.complex.numbering[dim].size, positions.shape[1]), dtype=np.int32)
         dofs[entities] = (self.of_cells if of_cells is None else of_cells)[:, positions]
         return dofs
@@ -134,6 +147,19 @@ def check_dtype(dtype: object, name: str) -> None:
         )
 
 
+def family_of(V: object) -> str | None:
+    """Return the family of a function space, if it is one that the package knows."""
+    if not isinstance(V, fem.FunctionSpace) or V.ufl_element().is_mixed:
+        return None
+    element = V.ufl_element()
+    family = None if element.is_quadrature else FAMILIES.get(element.element_family)
+    if family == "Lagrange" and element.discontinuous:
+        family = "DG"
+    if family == "Lagrange" and V.value_shape == (V.mesh.geometry.dim,):
+        return "vector Lagrange"
+    return family if element.block_size == 1 else None
+
+
 def _checked_family(V: fem.FunctionSpace, families: tuple[str, ...], caller: str) -> str:
     if not isinstance(V, fem.FunctionSpace):
         raise TypeError(f"{caller} needs a dolfinx.fem.FunctionSpace, not {type(V).__name__}.")
@@ -144,11 +170,10 @@ def _checked_family(V: fem.FunctionSpace, families: tuple[str, ...], caller: str
             f"{caller} needs a space of its own, not a mixed space or a view into one. "
             "Pass W.sub(i).collapse()[0]."
         )
-    plain = not (element.is_quadrature or element.block_size > 1)
-    family = FAMILIES.get(element.element_family) if plain else None
-    if family == "Lagrange" and element.discontinuous:
-        family = "DG"
+    family = family_of(V)
     if family is None or family not in families:
+        if caller == "DivFreeSpace":
+            cure += " Vector Lagrange elements serve too, on barycentric_refine(mesh)."
         kind = "an H(div) space" if families == ("RT", "BDM") else "a space"
         raise ValueError(
             f"{caller} needs {kind} of family {' or '.join(families)}, not {element}. {cure}"

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_divfree._arrays import Array, FloatArray, IntArray, ScalarArray, chunks, drop_round_off
-from dolfinx_divfree._hooks import geometry
+from dolfinx_divfree._arrays import Array, FloatArray, IntArray, ScalarArray, drop_round_off
 from dolfinx_divfree._hooks.elements import SCALAR, Dofs
+from dolfinx_divfree._hooks.pressures import Pressures
 from dolfinx_divfree._kernels.loader import load
 from dolfinx_divfree._reference.divergence import ReferenceDivergence
 
@@ -18,6 +18,7 @@ class FluxDofs(Dofs):
 
     Attributes:
         reference: The element on the reference cell.
+        pressures: The space of the divergences.
         of_facets: Local dofs of each local facet.
         interior: Local dofs inside each owned cell.
         turns: How each facet of each owned cell is turned.
@@ -26,6 +27,7 @@ class FluxDofs(Dofs):
     def __init__(self, V: fem.FunctionSpace, caller: str) -> None:
         super().__init__(V, ("RT", "BDM"), caller)
         self.reference = ReferenceDivergence(self.element)
+        self.pressures = Pressures(self.complex, self.degree)
         self.of_facets = self.of_entities(self.complex.dim - 1)
         self.interior = self.of_cells[: self.complex.num_cells, self.reference.interior_dofs]
         self.turns = self.complex.facet_frames(slice(self.complex.num_cells))
@@ -70,39 +72,6 @@ class FluxDofs(Dofs):
     def gradient(self, pressure: Array) -> Array:
         """Return ``(p, div v)`` for each local dof: the transpose of the divergence. Collective."""
         return self.assemble((pressure * self.complex.orientation[:, None]) @ self.reference.matrix)
-
-    def volume_moments(self) -> FloatArray:
-        """Return the moments of the function 1 in each owned cell; the first is its volume."""
-        mesh = self.complex.mesh
-        exact = self.degree + self.complex.dim * mesh.geometry.cmaps[0].degree
-        points, weights = self.reference.quadrature(exact)
-        table = weights[:, None] * self.reference.polynomials(points)
-        if geometry.is_affine(mesh):
-            return np.outer(np.abs(self.complex.jacobian_determinants()), table.sum(axis=0))
-        moments = np.empty((self.complex.num_cells, table.shape[1]))
-        for cells in chunks(len(moments), 9 * weights.size):
-            jacobian = geometry.jacobians(mesh, cells, points)
-            moments[cells] = np.abs(geometry.determinants(jacobian)) @ table
-        return moments
-
-    @cached_property
-    def pressure_space(self) -> fem.FunctionSpace:
-        """The DG space that holds the divergences. Collective."""
-        return fem.functionspace(self.complex.mesh, ("DG", self.degree - 1))
-
-    @cached_property
-    def pressure_basis(self) -> FloatArray:
-        """The DG dofs of each orthogonal polynomial, by column. Collective."""
-        element = self.pressure_space.ufl_element().basix_element
-        return element.interpolation_matrix @ self.reference.polynomials(element.points)
-
-    def pressure_function(self, coefficients: Array) -> fem.Function:
-        """Return the DG Function with these coefficients of the polynomials. Collective."""
-        p = fem.Function(self.pressure_space, name="pressure", dtype=coefficients.dtype)
-        dofs = self.pressure_space.dofmap.list[: self.complex.num_cells]
-        p.x.array[dofs] = coefficients @ self.pressure_basis.T
-        p.x.scatter_forward()
-        return p
 
 
 class Frame:

@@ -11,7 +11,7 @@ from dolfinx import fem
 from scipy import sparse
 
 from dolfinx_divfree._arrays import Array, BoolArray, ScalarArray, digest
-from dolfinx_divfree._errors import require
+from dolfinx_divfree._errors import require, require_finite
 from dolfinx_divfree._graphs.exchange import Ghosted
 from dolfinx_divfree._hooks import compat
 from dolfinx_divfree._hooks.elements import SCALAR, Dofs, check_dtype
@@ -106,15 +106,6 @@ def _require_every_subdomain(form: fem.Form, dofs: Dofs, name: str) -> None:
     )
 
 
-def require_finite(dofs: Dofs, values: Array, name: str) -> None:
-    """Refuse NaN and infinity on any rank. Collective."""
-    require(
-        dofs.complex.comm,
-        np.isfinite(values).all(),
-        f"Found NaN or infinite values in {name}. Check its data, and look for a division by zero.",
-    )
-
-
 def assemble_vector(
     L: fem.Form, dofs: Dofs, ignored: BoolArray | None, name: str = "the linear form L"
 ) -> ScalarArray:
@@ -123,7 +114,7 @@ def assemble_vector(
     fem.assemble_vector(b, L)
     if ignored is not None:
         b[ignored] = 0
-    require_finite(dofs, b, name)
+    require_finite(dofs.complex.comm, b, name)
     return dofs.numbering.combine(b)
 
 
@@ -134,7 +125,7 @@ def assemble_matrix(a: fem.Form, dofs: Dofs, ignored: BoolArray | None, name: st
         columns = Ghosted(layout, rows.indices)
         rows.data[np.repeat(ignored[: layout.size], np.diff(rows.indptr))] = 0
         rows.data[columns.extend(ignored[: layout.size])[columns.indices]] = 0
-    require_finite(dofs, rows.data, name)
+    require_finite(dofs.complex.comm, rows.data, name)
     return matrix_from_rows(layout, layout, rows)
 
 

@@ -28,8 +28,10 @@ def marked_entities(numbering: Numbering, entities: npt.ArrayLike, name: str) ->
     return numbering.mark(indices.astype(np.int64))
 
 
-def marked_cells(complex: CellComplex, cells: npt.ArrayLike) -> BoolArray:
+def marked_cells(complex: CellComplex, cells: npt.ArrayLike | None) -> BoolArray | None:
     """Return which owned cells a keyword ``cells`` lists, refusing none at all. Collective."""
+    if cells is None:
+        return None
     marks = marked_entities(complex.numbering[-1], cells, "cells")[: complex.num_cells]
     if not anywhere(complex.comm, marks.any()):
         raise ValueError("cells is empty on every rank. Check the tag, or leave the keyword out.")

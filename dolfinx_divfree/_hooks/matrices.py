@@ -63,6 +63,13 @@ def matrix_from_entries(rows: Layout, columns: Layout, entries: Entries) -> PETS
     return matrix_from_rows(rows, columns, entries.owned_rows(rows, columns.total))
 
 
+def owned_rows(matrix: PETSc.Mat) -> sparse.csr_array:
+    """Return this rank's rows of a real matrix, with global columns."""
+    starts, columns, values = matrix.getValuesCSR()
+    shape = starts.size - 1, matrix.getSize()[1]
+    return sparse.csr_array((np.ascontiguousarray(values.real), columns, starts), shape=shape)
+
+
 def multiply(matrix: PETSc.Mat, x: Array, transpose: bool = False) -> ScalarArray:
     """Return the owned part of ``A x`` or ``A^H x``. Ghosts of ``x`` are ignored. Collective."""
     right, left = matrix.createVecs()

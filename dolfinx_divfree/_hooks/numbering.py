@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx.common import IndexMap
 
-from dolfinx_divfree._arrays import Array, BoolArray, IntArray
+from dolfinx_divfree._arrays import Array, BoolArray, IntArray, unrolled
 from dolfinx_divfree._graphs.exchange import Halo, Layout
 
 
@@ -22,9 +22,10 @@ class Numbering:
         ghosts: Access to the ghosts' owners.
     """
 
-    def __init__(self, comm: MPI.Comm, index_map: IndexMap) -> None:
-        self.layout = Layout.of(comm, index_map.size_local)
-        self._ghost_ids = index_map.ghosts.astype(np.int64)
+    def __init__(self, comm: MPI.Comm, index_map: IndexMap, block: int = 1) -> None:
+        """Take an index map, each of whose indices stands for ``block`` items."""
+        self.layout = Layout.of(comm, block * index_map.size_local)
+        self._ghost_ids = unrolled(index_map.ghosts.astype(np.int64), block)
         self.ghosts = Halo(self.layout, self._ghost_ids)
         self.size = self.layout.size + self._ghost_ids.size
 

@@ -7,10 +7,10 @@ from dolfinx import fem
 from scipy import sparse
 
 from dolfinx_divfree._arrays import Array, BoolArray, FloatArray, IntArray, ScalarArray, chunks
+from dolfinx_divfree._errors import require_finite
 from dolfinx_divfree._graphs.exchange import anywhere
 from dolfinx_divfree._hooks.elements import SCALAR
 from dolfinx_divfree._hooks.fluxes import FluxDofs
-from dolfinx_divfree._hooks.forms import require_finite
 from dolfinx_divfree._hooks.tensors import CellMatrices
 from dolfinx_divfree._interface import NotApplicableError
 from dolfinx_divfree._kernels.loader import load
@@ -61,7 +61,9 @@ class CellProblems:
                 arguments = *self._basis, part, *(each[cells] for each in results), self._room
                 verdicts.add(self._library.condense(len(part), *arguments))
         require_finite(
-            dofs, np.array(np.nan if _NOT_FINITE in verdicts else 0), "the bilinear form a"
+            dofs.complex.comm,
+            np.array(np.nan if _NOT_FINITE in verdicts else 0),
+            "the bilinear form a",
         )
         if anywhere(dofs.complex.comm, _NOT_DEFINITE in verdicts):
             raise NotApplicableError("the form is not symmetric and definite on every cell")

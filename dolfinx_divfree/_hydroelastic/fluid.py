@@ -20,6 +20,7 @@ from dolfinx_divfree._hooks.numbering import Numbering
 from dolfinx_divfree._hydroelastic.parts import Part
 from dolfinx_divfree._hydroelastic.solid import Solid
 from dolfinx_divfree._problems.projection import factored_mass
+from dolfinx_divfree._reference.polynomials import quadrature
 
 
 class Fluid:
@@ -119,8 +120,8 @@ class Fluid:
         reference, complex = self.dofs.reference, self.dofs.complex
         if not compressible:
             return np.empty((complex.num_cells, len(reference.matrix), 0))
-        points, weights = reference.quadrature(2 * reference.degree + 2)
-        values = reference.polynomials(points)
+        points, weights = quadrature(reference.cell.type, 2 * reference.degree + 2)
+        values = self.dofs.pressures.polynomials(points)
         values = values / (weights @ values**2)
         jacobian = geometry.jacobians(complex.mesh, slice(complex.num_cells), points)
         weights = weights / np.abs(geometry.determinants(jacobian))

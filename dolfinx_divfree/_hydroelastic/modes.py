@@ -119,7 +119,7 @@ def vibration_modes(
         )
         modes.solid.append(solid.function(state[: solid.layout.size]))
         modes.fluid.append(fluid.dofs.function(u, "fluid"))
-        modes.pressure.append(fluid.dofs.pressure_function(young * pressure))
+        modes.pressure.append(fluid.dofs.pressures.function(young * pressure))
     if not dry:
         return modes
     alone = pencil.lowest(

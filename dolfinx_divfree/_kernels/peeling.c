@@ -65,7 +65,22 @@ EXPORT void substitute(const int32_t *entries, const int8_t *signs, int width, i
   }
 }
 
-/* The same for integer combinations of symbols. Column j has length[j] pairs of a symbol and a
+/* Its transpose, last step first: `load` has a value for each column, and is used up. */
+EXPORT void substitute_back(const int32_t *entries, const int8_t *signs, int width, int64_t count,
+                            const int32_t *steps, scalar *load, scalar *rows) {
+  for (int64_t s = count - 1; s >= 0; s--) {
+    if (steps[2 * s] < 0) continue;
+    const int64_t start = (int64_t)steps[2 * s] * width, column = steps[2 * s + 1];
+    scalar value = 0;
+    for (int64_t k = start; k < start + width; k++)
+      if (entries[k] == column) value = signs[k] * load[column];
+    for (int64_t k = start; k < start + width; k++)
+      if (entries[k] >= 0) load[entries[k]] -= signs[k] * value;
+    rows[steps[2 * s]] += value;
+  }
+}
+
+/* Substitute integer combinations of symbols. Column j has length[j] pairs of a symbol and a
  * value in `terms`, from start[j] on. `sums` has a zero for each symbol. Return the number of steps
  * that fit into `capacity` terms, of which `used` are taken. */
 EXPORT int64_t substitute_symbols(const int32_t *entries, const int8_t *signs, int width,

@@ -9,7 +9,7 @@ from dolfinx import fem
 
 from dolfinx_divfree._algebra.krylov import new_solver, renew
 from dolfinx_divfree._algebra.options import Options
-from dolfinx_divfree._arrays import Array
+from dolfinx_divfree._arrays import Array, ScalarArray
 from dolfinx_divfree._errors import log, require_choice
 from dolfinx_divfree._graphs.exchange import anywhere
 from dolfinx_divfree._hooks.forms import fingerprint
@@ -43,8 +43,7 @@ class ChosenMethod:
         self._last = ""
 
     def solve(self, targets: Targets, load: Array, rtol: float) -> Solution:
-        """Return the solution for the form's current data."""
-        self._follow_form()
+        """Return the solution for the data that the form had at :meth:`follow_form`."""
         PETSc.garbage_cleanup(self.solver.comm)
         method, reason = self._first_choice()
         self._budget.limited = self._name == "auto" and not self._options.ask_for_iteration()
@@ -65,9 +64,12 @@ class ChosenMethod:
                 self._discard(attempt)
         raise errors.get("direct", errors[method])
 
+    def apply(self, u: Array) -> ScalarArray:
+        """Return ``a(u, v)`` on the local dofs, by the method that has just solved."""
+        return (self._direct or self._iteration).apply(u)
+
     def reduced_system(self) -> ReducedSystem:
         """Return the form's matrices, which an iterative method does not need."""
-        self._follow_form()
         if self._system is None:
             self._system = reduced_system(self._a, self._constraint)
         elif "system" not in self._current:
@@ -131,7 +133,7 @@ class ChosenMethod:
         else:
             vars(self).pop("_iteration", None)
 
-    def _follow_form(self) -> None:
+    def follow_form(self) -> None:
         """Note that all is out of date, if the form's data have changed on some rank."""
         state = fingerprint(self._a)
         if anywhere(self._comm, state != self._fingerprint):

@@ -41,17 +41,18 @@ class DirectMethod:
             u = self.minimise(constraint.lift(targets.boundary, targets), load, rtol=rtol)
         # The lift's round-off is large beside the solution. One more sweep takes it out.
         u = constraint.lift(u, targets)
-        free = ~constraint.conditions.fixed[: self._diagonal.size] & (self._diagonal > 0)
+        free = constraint.free[: self._diagonal.size] & (self._diagonal > 0)
         noise = 1e-16 * load[: free.size][free] / self._diagonal[free]
         if largest(self._comm, noise) > 1e-6 * largest(self._comm, u):
             self._blame_contrast()
-        solution = Solution(u, system.apply(u) - load)
-        constraint.check_solution(solution, load, largest(self._comm, self._diagonal))
-        return solution
+        terms = largest(self._comm, self._diagonal) * largest(self._comm, u)
+        return Solution(u, system.apply(u) - load, terms)
 
-    def minimise(
-        self, lift: Array, load: Array, reduced_load: Array | float = 0.0, rtol: float = 1e-8
-    ) -> ScalarArray:
+    def apply(self, u: Array) -> ScalarArray:
+        """Return ``a(u, v)`` on the local dofs."""
+        return self._system.apply(u)
+
+    def minimise(self, lift: Array, load: Array, rtol: float = 1e-8) -> ScalarArray:
         """Return the local dofs of the solution in ``lift`` + the subspace.
 
         Forming the reduced matrix loses digits, a lift is far larger than the solution, and a
@@ -61,7 +62,7 @@ class DirectMethod:
         system, u, previous = self._system, lift, np.inf
         goal = min(rtol, 1e-10) if self._factor.is_exact else rtol
         while True:
-            defect = system.restrict(system.apply(u) - load) - reduced_load
+            defect = system.restrict(system.apply(u) - load)
             step = system.expand(self._factor.solve(defect, 1e-6))
             u = u - step
             size, norm = self._sizes(step), self._sizes(u)

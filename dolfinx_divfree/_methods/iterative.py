@@ -95,7 +95,7 @@ class HybridIteration:
         while best.error > rtol:
             known = system.forces(best.broken.copy()) - load
             rest = load + self._dofs.gradient(self._sweeps.pressure(known))
-            rest -= system.forces(self._dofs.to_reference(best.u))
+            rest -= self.apply(best.u)
             rest[self._dofs.of_facets[system.fixed]] = 0
             better = self._improve(best, targets, rest, goal)
             stalled = not better.error < best.error / 4
@@ -112,6 +112,10 @@ class HybridIteration:
         if largest(comm, noise) > 1e-5 * largest(comm, self._dofs.fluxes(best.u)):
             self._blame_contrast()
         return Solution(best.u, system.forces(best.broken) - load)
+
+    def apply(self, u: Array) -> ScalarArray:
+        """Return ``a(u, v)`` on the local dofs."""
+        return self._system.forces(self._dofs.to_reference(u))
 
     @cached_property
     def _system(self) -> HybridSystem:

@@ -9,11 +9,12 @@ from dolfinx import fem
 from scipy import sparse
 
 from dolfinx_divfree._arrays import Array, FloatArray, IntArray, ScalarArray
+from dolfinx_divfree._errors import require_finite
 from dolfinx_divfree._graphs.entries import Entries, with_ghost_rows
 from dolfinx_divfree._graphs.exchange import Ghosted, Layout
 from dolfinx_divfree._hooks.elements import SCALAR
-from dolfinx_divfree._hooks.forms import assemble_matrix, require_finite
-from dolfinx_divfree._hooks.matrices import matrix_from_rows, multiply
+from dolfinx_divfree._hooks.forms import assemble_matrix
+from dolfinx_divfree._hooks.matrices import matrix_from_rows, multiply, owned_rows
 from dolfinx_divfree._hooks.tensors import Tensors, why_no_tensors
 from dolfinx_divfree._interface import Constraint
 from dolfinx_divfree._kernels.loader import load
@@ -92,7 +93,7 @@ class _ByElements(ReducedSystem):
                 entries = np.abs(np.einsum("eii->ei", tensors))
                 diagonal += np.bincount(indices.ravel(), entries.ravel(), diagonal.size)
                 total += abs(tensors.sum())
-            require_finite(dofs, np.array(total), self._name)
+            require_finite(dofs.complex.comm, np.array(total), self._name)
             self.diagonal = dofs.numbering.combine(diagonal)[: dofs.numbering.layout.size]
         with PETSc.Log.Event("DivFreeReduce"):
             if "matrix" not in vars(self):
@@ -113,10 +114,10 @@ class _ByElements(ReducedSystem):
         self._elements = [(*members.shape, members, *frames) for members in cells]
 
         layout = Layout.of(comm, self._Z.getLocalSize()[1])
-        Z = sparse.csr_array(self._Z.getValuesCSR()[::-1], (numbering.layout.size, layout.total))
+        Z = owned_rows(self._Z)
         Z = with_ghost_rows(Z, numbering.ghosts, numbering.size - numbering.layout.size)
         self._columns = Ghosted(layout, Z.indices)
-        self._basis = Z.indptr.astype(np.int64), self._columns.indices, Z.data.real.copy()
+        self._basis = Z.indptr.astype(np.int64), self._columns.indices, Z.data
 
         members = [dofs.of_cells[each].reshape(-1, each.shape[1] * frames[0]) for each in cells]
         sizes = np.repeat([each.shape[1] for each in members], [len(each) for each in members])

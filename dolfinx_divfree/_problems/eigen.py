@@ -35,6 +35,7 @@ class Eigen:
                     f"The option {key} differs from target={target:g}. Leave it out, and call "
                     f"solve(target={self._options.get(key)})."
                 )
+        self._constraint.require_current_basis()
         (A, a_scale), (M, m_scale) = self._reduced("a"), self._reduced("m")
         positive = (M.getDiagonal().array.real > 0).all()
         require(self._comm, positive, "m must be positive on the subspace. Check its sign.")

@@ -10,6 +10,7 @@ from dolfinx_divfree._errors import warn
 from dolfinx_divfree._hooks.forms import AnyForm, assemble_vector, compile_form, compile_load
 from dolfinx_divfree._interface import Constraint, Solution, Targets
 from dolfinx_divfree._methods.choice import ChosenMethod
+from dolfinx_divfree._methods.reduction import ReducedSystem
 from dolfinx_divfree._problems.settings import Settings
 
 
@@ -38,7 +39,7 @@ class Linear:
         method: str,
         settings: Settings,
     ) -> None:
-        self._dofs, self._ignored, self._inverted = constraint.dofs, constraint.ignored, 0
+        self._constraint, self._dofs, self._inverted = constraint, constraint.dofs, 0
         self._targets = constraint.bind(source, **settings.compiler)
         self._warn_of_inverted_cells()
         bilinear = compile_form(a, self._dofs, 2, "a", **settings.compiler)
@@ -48,9 +49,18 @@ class Linear:
     def solve(self, rtol: float) -> Outcome:
         """Evaluate the data anew, and solve."""
         with PETSc.Log.Event("DivFreeData"):
-            targets, load = self._targets(), assemble_vector(self._L, self._dofs, self._ignored)
+            targets = self._targets()
+            load = assemble_vector(self._L, self._dofs, self._constraint.ignored)
             self._warn_of_inverted_cells()
-        return Outcome(targets, load, self.method.solve(targets, load, rtol))
+        self.method.follow_form()
+        solution = self.method.solve(targets, load, rtol)
+        self._constraint.check_solution(solution, load)
+        return Outcome(targets, load, solution)
+
+    def reduced_system(self) -> ReducedSystem:
+        """Return the matrices for the form's current data."""
+        self.method.follow_form()
+        return self.method.reduced_system()
 
     def _warn_of_inverted_cells(self) -> None:
         known, self._inverted = self._inverted, self._dofs.complex.count_inverted()

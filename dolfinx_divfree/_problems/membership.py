@@ -1,7 +1,7 @@
 """Writing a field in a constraint's basis."""
 
 from dolfinx_divfree._arrays import Array
-from dolfinx_divfree._hooks.forms import require_finite
+from dolfinx_divfree._errors import require_finite
 from dolfinx_divfree._hooks.matrices import largest, multiply
 from dolfinx_divfree._interface import Constraint
 
@@ -12,7 +12,7 @@ MEMBERSHIP = 1e-8
 def checked_coefficients(constraint: Constraint, u: Array) -> Array:
     """Return the owned coefficients of local dofs, which must be in the subspace. Collective."""
     dofs, basis = constraint.dofs, constraint.basis
-    require_finite(dofs, u, "u")
+    require_finite(dofs.complex.comm, u, "u")
 
     def remainder(c: Array) -> Array:
         return u - dofs.numbering.extend(multiply(basis.matrix, c))

@@ -13,7 +13,8 @@ from dolfinx_divfree._data.values import Data, call, kind_of, require_on_mesh, u
 from dolfinx_divfree._errors import shared_failure
 from dolfinx_divfree._hooks import geometry
 from dolfinx_divfree._hooks.elements import SCALAR
-from dolfinx_divfree._interface import Constraint
+from dolfinx_divfree._interface import Constraint, Targets
+from dolfinx_divfree._methods.choice import ChosenMethod
 from dolfinx_divfree._methods.direct import DirectMethod
 from dolfinx_divfree._methods.reduction import ReducedSystem, reduced_system
 from dolfinx_divfree._problems.linear import Linear
@@ -49,15 +50,20 @@ def factored_mass(constraint: Constraint, prefix: str) -> tuple[ReducedSystem, D
     return system, DirectMethod(system, new_solver(V.mesh.comm, options), options)
 
 
-def orthogonal_generators(constraint: Constraint) -> list[ScalarArray]:
-    """Return the local dofs of a basis of the fields orthogonal to all curls. Collective."""
-    basis, zero = constraint.basis, constraint.dofs.zeros()
-    if not basis.generators.size:
+def representatives(constraint: Constraint, loads: list[ScalarArray]) -> list[ScalarArray]:
+    """Return the members whose L2 products equal some linear forms; all on the local dofs.
+
+    Collective.
+    """
+    V = constraint.dofs.V
+    if not loads:
         return []
-    _, method = factored_mass(constraint, "divfree_harmonic_")
-    # A field whose mass vanishes on all columns but a generator is orthogonal to the curls.
-    columns = np.arange(*basis.matrix.getOwnershipRangeColumn())
-    return [method.minimise(zero, zero, columns == n) for n in basis.generators]
+    mass = fem.form(ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx, dtype=SCALAR)
+    method = ChosenMethod(mass, constraint, "auto", Options("divfree_harmonic_"))
+    method.follow_form()
+    zero = constraint.dofs.zeros()
+    rest = Targets(zero, constraint.source_of(zero))
+    return [method.solve(rest, load, 1e-10).u for load in loads]
 
 
 def _at_quadrature_points(mesh: Mesh, f: Data, degree: int) -> fem.Function:

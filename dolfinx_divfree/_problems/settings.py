@@ -30,7 +30,13 @@ class Settings:
     def of(cls, prefix: str, keywords: Keywords) -> Self:
         """Return the settings that a user's keywords make, given the default prefix."""
         for name in keywords.keys() - Keywords.__optional_keys__:
-            raise TypeError(f"Unexpected keyword argument {name!r}. Check its spelling.")
+            cure = "Give them to the subspace." if name == "bcs" else "Check its spelling."
+            raise TypeError(f"Unexpected keyword argument {name!r}. {cure}")
         prefix = keywords.get("petsc_options_prefix", prefix) or ""
         compiler = {name: value for name, value in keywords.items() if "petsc" not in name}
         return cls(Options(prefix, keywords.get("petsc_options")), compiler)
+
+    def require_prefix(self) -> None:
+        """Refuse an empty prefix, as DOLFINx does."""
+        if not self.options.prefix:
+            raise ValueError("petsc_options_prefix must not be empty.")

@@ -1,4 +1,4 @@
-"""The divergence-free subspace of an H(div) space."""
+"""The divergence-free subspace of an H(div) or a vector Lagrange space."""
 
 from collections.abc import Iterable
 
@@ -8,12 +8,15 @@ from dolfinx import fem
 
 from dolfinx_divfree._arrays import IntArray
 from dolfinx_divfree._constraints.divergence import Divergence
+from dolfinx_divfree._constraints.lagrange import SplitDivergence
+from dolfinx_divfree._constraints.solenoidal import Solenoidal
 from dolfinx_divfree._data.values import Data, as_scalars
 from dolfinx_divfree._errors import require_choice
+from dolfinx_divfree._hooks.elements import Dofs, family_of
 from dolfinx_divfree._hooks.fluxes import FluxDofs
 from dolfinx_divfree._hooks.indices import marked_cells
 from dolfinx_divfree._mapping.cardinal import KINDS
-from dolfinx_divfree._problems.projection import orthogonal_generators, project
+from dolfinx_divfree._problems.projection import project, representatives
 from dolfinx_divfree._public.subspace import Subspace
 
 
@@ -23,9 +26,11 @@ class DivFreeSpace(Subspace):
     Construction and every method are collective.
 
     Args:
-        V: An RT or BDM space.
+        V: An RT or BDM space; or a vector Lagrange space, of degree at least the dimension, on a
+            mesh from :func:`barycentric_refine`.
         bcs: Conditions on ``V`` that cover whole facets, on the boundary or inside. The basis
-            depends on their dofs alone, so their values may change later.
+            depends on their dofs alone, so their values may change later. On Lagrange elements,
+            they may fix single components.
         basis: ``"local"`` has the smallest supports and suits every element. ``"tree"`` holds the
             cycles of the divergence's graph. ``"curl"`` holds curls off a belted tree.
         dofs: For the last two, whether the graph is that of ``"moments"`` or of ``"weights"``.
@@ -34,7 +39,7 @@ class DivFreeSpace(Subspace):
             their coefficients, loads, sources and boundary values are ignored.
     """
 
-    _constraint: Divergence
+    _constraint: Solenoidal
 
     def __init__(
         self,
@@ -49,10 +54,17 @@ class DivFreeSpace(Subspace):
         require_choice("basis", basis, ("local", "tree", "curl"))
         require_choice("dofs", dofs, KINDS)
         require_choice("search", search, ("bfs", "dfs"))
-        fluxes, active = FluxDofs(V, "DivFreeSpace"), None
-        if cells is not None:
+        constraint: Solenoidal
+        if family_of(V) == "vector Lagrange":
+            if basis != "local":
+                raise ValueError(f'basis={basis!r} is for RT spaces. Use the default, "local".')
+            nodes = Dofs(V, ("vector Lagrange",), "DivFreeSpace")
+            constraint = SplitDivergence(nodes, bcs, marked_cells(nodes.complex, cells))
+        else:
+            fluxes = FluxDofs(V, "DivFreeSpace")
             active = marked_cells(fluxes.complex, cells)
-        super().__init__(Divergence(fluxes, bcs, basis, dofs, search, active))
+            constraint = Divergence(fluxes, bcs, basis, dofs, search, active)
+        super().__init__(constraint)
 
     @property
     def generators(self) -> IntArray:
@@ -61,25 +73,24 @@ class DivFreeSpace(Subspace):
         With no fixed flux, generator ``n`` carries a unit flux out of the mesh into cavity ``n``
         and none into the others, and no other column carries any. Fixed flux closes some cavities,
         and adds flows around handles and between openings; the tree basis does not single out
-        those.
+        those. On Lagrange elements, the columns are scaled to dofs of size 1 and not to unit flux.
         """
         return self._constraint.basis.generators.copy()
 
     @property
     def cavities(self) -> list[IntArray]:
         """The local facets around each cavity (in 2D, hole), ordered by lowest x, then y and z."""
-        cavities = self._constraint.core.cavities
+        cavities = self._constraint.cavities
         order: IntArray = np.argsort(cavities.of_facet, kind="stable").astype(np.int32)
         starts = np.searchsorted(cavities.of_facet[order], np.arange(cavities.count))
         return np.split(order, starts)[1:]
 
     def harmonic_generators(self) -> list[fem.Function]:
         """Return the generators of the default basis, each less its L2 projection on the curls."""
-        self._constraint.require_unmirrored()
-        local = Divergence(self._constraint.dofs, self.bcs, active=self._constraint.active)
-        if not (fields := orthogonal_generators(local)):
+        constraint = self._constraint
+        if not (fields := representatives(constraint, constraint.generator_loads())):
             return []
-        strengths = [local.core.decompose(local.dofs.fluxes(field))[1] for field in fields]
+        strengths = [constraint.strengths(field) for field in fields]
         return [self._dofs.function(field) for field in np.linalg.solve(strengths, fields)]
 
     def lift(

@@ -53,8 +53,7 @@ class LinearProblem:
         dofs, settings = self._constraint.dofs, Settings.of("divfree_", keywords)
         if not 0 < rtol < 1:
             raise ValueError(f"rtol is a relative error and must lie between 0 and 1, not {rtol}.")
-        if not settings.options.prefix:
-            raise ValueError("petsc_options_prefix must not be empty.")
+        settings.require_prefix()
         if u is not None:
             dofs.check_function(u, "u")
         self._problem = Linear(a, L, self._constraint, source, method, settings)
@@ -94,12 +93,12 @@ class LinearProblem:
     @property
     def A(self) -> PETSc.Mat:
         """The reduced matrix ``Z^H A Z``. Collective."""
-        return self._problem.method.reduced_system().matrix
+        return self._problem.reduced_system().matrix
 
     @property
     def b(self) -> PETSc.Vec:
         """The reduced right-hand side ``Z^H (L - A lift)`` of the last solve. Collective."""
-        load, system = self._solved().load, self._problem.method.reduced_system()
+        load, system = self._solved().load, self._problem.reduced_system()
         b = system.matrix.createVecLeft()
         b.array[:] = system.restrict(load - system.apply(self._lift()))
         return b

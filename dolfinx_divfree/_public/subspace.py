@@ -39,6 +39,7 @@ class Subspace:
 
     def expand(self, c: PETSc.Vec) -> fem.Function:
         """Return the Function ``Z c``, ghosts updated. Get ``c`` from ``matrix.createVecs()``."""
+        self._constraint.require_current_basis()
         self._require_layout(c, PETSc.Vec, 1, "c")
         return self._dofs.function(multiply(self.matrix, c.array_r))
 
@@ -48,6 +49,7 @@ class Subspace:
         Raises:
             ValueError: If ``u`` is not in the subspace.
         """
+        self._constraint.require_current_basis()
         c = self.matrix.createVecRight()
         c.array[:] = checked_coefficients(self._constraint, self._dofs.values(u, "u"))
         return c
@@ -57,6 +59,7 @@ class Subspace:
 
         A vector's ghost contributions must have been added to their owners.
         """
+        self._constraint.require_current_basis()
         self._require_layout(A, PETSc.Mat | PETSc.Vec, 0, "The matrix or vector")
         if isinstance(A, PETSc.Mat):
             if not A.assembled:

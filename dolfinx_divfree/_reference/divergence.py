@@ -10,6 +10,7 @@ import numpy as np
 
 from dolfinx_divfree._arrays import FloatArray, drop_round_off
 from dolfinx_divfree._reference.cell import reference_cell
+from dolfinx_divfree._reference.polynomials import orthogonal_polynomials, quadrature
 
 
 class ReferenceDivergence:
@@ -38,9 +39,10 @@ class ReferenceDivergence:
         self.facet_dofs = np.array(element.entity_dofs[-2])
         self.interior_dofs = np.array(element.entity_dofs[-1][0], dtype=np.int64)
 
-        points, weights = self.quadrature(2 * self.degree)
+        points, weights = quadrature(self.cell.type, 2 * self.degree)
+        polynomials = orthogonal_polynomials(self.cell.type, self.degree - 1, points)
         divergence = np.einsum("apia->pi", element.tabulate(1, points)[1:])
-        self.matrix = drop_round_off((self.polynomials(points).T * weights) @ divergence)
+        self.matrix = drop_round_off((polynomials.T * weights) @ divergence)
 
         points, weights = basix.make_quadrature(self.cell.facet_type, 2 * self.degree + 2)
         traces = self.traces(points)
@@ -80,20 +82,6 @@ class ReferenceDivergence:
         bubbles[self.interior_dofs] = self.bubbles
         through = self.lowest[:, :-1] - self.lowest[:, -1:]
         return drop_round_off(np.hstack([through, modes.reshape(len(modes), -1), bubbles]))
-
-    def quadrature(self, degree: int) -> tuple[FloatArray, FloatArray]:
-        """Return the points and weights of a rule on the cell."""
-        rule = basix.QuadratureType.gauss_jacobi
-        points, weights = basix.make_quadrature(self.cell.type, degree, rule)
-        return np.asarray(points), np.asarray(weights)
-
-    def polynomials(self, points: FloatArray) -> FloatArray:
-        """Return the orthogonal polynomials at points of the cell: shape ``(points, moments)``."""
-        kind = basix.PolynomialType.legendre
-        values = np.asarray(
-            basix.tabulate_polynomials(kind, self.cell.type, self.degree - 1, points)
-        )
-        return values.T / values[0, 0]
 
     def traces(self, points: FloatArray) -> FloatArray:
         """Return the flux density of a facet's basis functions at points of the reference facet.

@@ -1,0 +1,65 @@
+"""One measurement in a process of its own, so that the peak memory is that of one method."""
+
+import importlib
+import json
+import resource
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+from mpi4py import MPI
+
+import dolfinx.jit
+
+# NGSolve's kernels use the processor's vector units, so let those of DOLFINx do so too.
+dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"] = (["-O3", "-march=native"], "")
+
+COMM = MPI.COMM_WORLD
+MUMPS = {
+    "ksp_type": "preonly",
+    "pc_type": "lu",
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_14": 100,
+    "ksp_error_if_not_converged": True,
+}
+
+type Figures = dict[str, Any]
+
+
+def isolated(task: str, *arguments: object, ranks: int = 1, limit: float = 900) -> Figures:
+    """Run a function, named with its module, in a new process; give up after ``limit`` seconds."""
+    launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
+    command = [*launcher, sys.executable, "-m", __name__, json.dumps([task, *arguments])]
+    try:
+        done = subprocess.run(command, stdout=subprocess.PIPE, text=True, timeout=limit, check=True)
+    except subprocess.TimeoutExpired:
+        return {}
+    print("Measured", task, *arguments, file=sys.stderr)
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def fastest(run: Callable[[], Figures]) -> Figures:
+    """Return the fastest of up to five runs begun within 4 s, and the first one's memory."""
+    start, runs = time.perf_counter(), [run()]
+    memory = COMM.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 1e6
+    while len(runs) < 5 and COMM.bcast(time.perf_counter() - start < 4):
+        runs.append(run())
+    return min(runs, key=lambda each: each["seconds"]) | {"memory": memory}
+
+
+def timed(work: Callable[[], Any]) -> tuple[Any, float]:
+    """Return the result of collective work, and its seconds."""
+    COMM.barrier()
+    start = time.perf_counter()
+    result = work()
+    return result, COMM.allreduce(time.perf_counter() - start, MPI.MAX)
+
+
+if __name__ == "__main__":
+    task, *arguments = json.loads(sys.argv[1])
+    module, _, name = task.rpartition(".")
+    figures = getattr(importlib.import_module(module), name)(*arguments)
+    if COMM.rank == 0:
+        print(json.dumps(figures))

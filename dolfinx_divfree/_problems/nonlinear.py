@@ -1,0 +1,239 @@
+"""A nonlinear problem under a constraint, by Newton's method on PETSc's SNES.
+
+The SNES works on the dofs of the whole space. Its residual is what no multiplier can balance, and
+each step is a linear solve in the subspace, so all iterates meet the constraint.
+"""
+
+import logging
+import weakref
+from collections.abc import Callable
+
+from petsc4py import PETSc
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_divfree._algebra.krylov import Action
+from dolfinx_divfree._arrays import Array, ScalarArray
+from dolfinx_divfree._data.values import Data
+from dolfinx_divfree._errors import NotFiniteError, log
+from dolfinx_divfree._hooks.forms import AnyForm, assemble_vector, compile_form
+from dolfinx_divfree._hooks.matrices import largest, petsc_comm
+from dolfinx_divfree._interface import Constraint, Solution, Targets
+from dolfinx_divfree._methods.choice import ChosenMethod
+from dolfinx_divfree._problems.newton import STEP_TOLERANCE, Progress
+from dolfinx_divfree._problems.settings import Settings
+
+_DEFAULTS = {"snes_rtol": 0, "snes_atol": 0, "snes_stol": STEP_TOLERANCE, "snes_max_it": 60}
+_FAILURES = (ValueError, RuntimeError, MemoryError)
+
+
+class Nonlinear:
+    """Compiled forms, a source, a method and a SNES. Construction and :meth:`solve` are collective.
+
+    Attributes:
+        solver: The SNES.
+    """
+
+    def __init__(
+        self,
+        F: AnyForm,
+        u: fem.Function,
+        J: AnyForm | None,
+        constraint: Constraint,
+        source: Data | None,
+        method: str,
+        settings: Settings,
+    ) -> None:
+        self._u, self._constraint, self._options = u, constraint, settings.options
+        dofs, self._comm = constraint.dofs, constraint.dofs.complex.comm
+        self._dofs, self._bound = dofs, constraint.bind(source, **settings.compiler)
+        self._F = compile_form(F, dofs, 1, "F", **settings.compiler)
+        derived = _derivative(F, u, required=J is None)
+        J = derived if J is None else J
+        jacobian = compile_form(J, dofs, 2, "J", **settings.compiler)
+        self._method = ChosenMethod(jacobian, constraint, method, settings.options)
+        self._error: Exception | None = None
+        self._create_solver()
+
+    def solve(self) -> ScalarArray:
+        """Put the solution into ``u`` and return its residual, or raise and leave ``u`` alone."""
+        values = self._u.x.array
+        before = values.copy()
+        try:
+            with PETSc.Log.Event("DivFreeData"):
+                self._targets = self._bound()
+            return self._iterate(self._first_iterate())
+        except BaseException:
+            values[:] = before
+            raise
+
+    def _create_solver(self) -> None:
+        comm, layout = petsc_comm(self._comm), self._dofs.numbering.layout
+        # A cycle through the callbacks would keep the factors alive.
+        me, sizes = weakref.proxy(self), (layout.size, layout.total)
+        solver = self.solver = PETSc.SNES().create(comm)
+        solver.setOptionsPrefix(self._options.prefix)
+        slope = Action(lambda step: me._slope(step))
+        jacobian = PETSc.Mat().createPython((sizes, sizes), slope, comm).setUp()
+        self._x, f = jacobian.createVecs()
+        solver.setFunction(lambda _, x, f: me._function(x, f), f)
+        solver.setJacobian(lambda _, x, *__: me._linearise(x.array_r), jacobian)
+        # The user's ksp and pc options are for the method behind this one.
+        steps = solver.getKSP()
+        steps.setOptionsPrefix(f"{self._options.prefix}newton_step_")
+        steps.setType("preonly")
+        steps.getPC().setType("python")
+        steps.getPC().setPythonContext(Action(lambda f: me._step(f)))
+        forced = {"snes_error_if_not_converged": False}
+        with self._options.in_force("Setting up the SNES", _DEFAULTS, forced):
+            solver.setFromOptions()
+        others = {"snes_mf", "snes_mf_operator", "snes_fd", "snes_fd_color", "npc_snes_type"}
+        if solver.getType() != "newtonls" or others & self._options.given().keys():
+            raise ValueError(
+                "Only Newton's steps keep to the subspace. Leave out snes_type, and the options "
+                "for another Jacobian; snes_linesearch_type and J= choose how to step."
+            )
+        solver.setConvergenceTest(lambda snes, _, norms: me._progress.verdict(snes, norms[2]))
+
+    def _first_iterate(self) -> ScalarArray:
+        """Return a field that meets the constraint: ``u`` if it does, or else one step from it.
+
+        A sweep along the tree would be too rough a start. That step is the mixed form's first.
+        """
+        constraint, targets = self._constraint, self._targets
+        u = self._dofs.values(self._u, "u")
+        u[~np.isfinite(u)] = 0
+        if constraint.ignored is not None:
+            u[constraint.ignored] = 0
+        near = constraint.lift(np.where(constraint.free, u, targets.boundary), targets)
+        if largest(self._comm, near - u) <= 1e-8 * largest(self._comm, near):
+            return near
+        load, lack = -self._residual(u), constraint.shortfall(u, targets)
+        self._linearise(u)
+
+        def step() -> ScalarArray:
+            moved = u + self._method.solve(lack, load, 1e-3).u
+            return constraint.lift(np.where(constraint.free, moved, targets.boundary), targets)
+
+        try:
+            return self._with_finite_jacobian(step)
+        except RuntimeError as error:
+            raise RuntimeError(
+                f"The first Newton step failed, from the values in u. {error} If J is singular "
+                "there alone, start from another u, such as a linear problem's solution."
+            ) from None
+
+    def _iterate(self, start: Array) -> ScalarArray:
+        solver, x = self.solver, self._x
+        self._progress, self._error = Progress(largest(self._comm, start)), None
+        x.array[:] = start[: x.getLocalSize()]
+        self._residual(start)
+        solver.getKSP().getPC().setFailedReason(PETSc.PC.FailedReason.NOERROR)
+        with self._options.in_force("Newton's method"):
+            solver.solve(None, x)
+        reasons = PETSc.SNES.ConvergedReason
+        reason, progress = solver.getConvergedReason(), self._progress
+        if reason == reasons.DIVERGED_LINE_SEARCH and progress.is_at_round_off():
+            solver.setConvergedReason(reasons.CONVERGED_SNORM_RELATIVE)
+        elif reason <= 0:
+            raise self._failure() from self._error
+        # The steps' round-off adds up, and one more sweep takes it out.
+        u = self._constraint.lift(self._dofs.numbering.extend(x.array_r), self._targets)
+        return self._residual(u)
+
+    def _failure(self) -> RuntimeError:
+        names = {value: name for name, value in vars(PETSc.SNES.ConvergedReason).items()}
+        residuals = [f"{each:.2e}" for each in self._progress.residuals]
+        residuals[3:-5] = ["..."] if len(residuals) > 8 else []
+        cause = f" A step failed: {self._error}" if self._error else ""
+        return RuntimeError(
+            f"Newton's method did not converge: {names[self.solver.getConvergedReason()]} after "
+            f"{self.solver.getIterationNumber()} iterations, with the residuals "
+            f"{', '.join(residuals)}.{cause} u keeps its old values. Start closer to the solution: "
+            "raise the load or the Reynolds number in stages, or shorten the time step. If the "
+            "residuals were still falling, raise snes_max_it in petsc_options."
+        )
+
+    def _put(self, x: Array) -> None:
+        self._u.x.array[:] = self._dofs.numbering.extend(x)
+
+    def _nudge(self) -> None:
+        """Move ``u`` off zero, where ``|u| u`` and the like evaluate to 0/0, by next to nothing."""
+        self._u.x.array[:] += 1e-50 * np.sin(1.0 + self._dofs.numbering.ids)
+
+    def _residual(self, x: Array) -> ScalarArray:
+        self._put(x)
+        arguments = self._F, self._dofs, self._constraint.ignored, "the residual F"
+        with PETSc.Log.Event("DivFreeData"):
+            try:
+                return assemble_vector(*arguments)
+            except NotFiniteError:
+                self._nudge()
+                residual = assemble_vector(*arguments)
+                self._put(x)
+                return residual
+
+    def _with_finite_jacobian[T](self, work: Callable[[], T]) -> T:
+        try:
+            return work()
+        except NotFiniteError:
+            self._nudge()
+            self._method.follow_form()
+            return work()
+
+    def _function(self, x: PETSc.Vec, f: PETSc.Vec) -> None:
+        try:
+            residual = self._residual(x.array_r) * self._constraint.free
+        except NotFiniteError:
+            f.array[:] = np.inf  # The line search steps back.
+            return
+        owned = slice(f.getLocalSize())
+        self._progress.forces = self._comm.allreduce(np.sum(abs(residual[owned]) ** 2)) ** 0.5
+        f.array[:] = self._constraint.imbalance(residual)[owned]
+
+    def _linearise(self, x: Array) -> None:
+        self._put(x)
+        self._method.follow_form()
+
+    def _slope(self, step: Array) -> ScalarArray:
+        image = self._method.apply(self._dofs.numbering.extend(step))
+        return self._constraint.imbalance(image)[: step.size]
+
+    def _step(self, f: Array) -> ScalarArray:
+        """Solve in the subspace. An exception cannot pass through PETSc, so it waits here."""
+        load, rtol = self._dofs.numbering.extend(f), self._progress.linear_tolerance()
+        rest = Targets(self._dofs.zeros(), np.zeros_like(self._targets.source))
+        try:
+            step: Solution = self._with_finite_jacobian(
+                lambda: self._method.solve(rest, load, rtol)
+            )
+        except _FAILURES as error:
+            self._error = error.with_traceback(None)
+            self.solver.getKSP().getPC().setFailedReason(PETSc.PC.FailedReason.SUBPC_ERROR)
+            return np.full(f.size, np.inf)
+        self._progress.note_step(largest(self._comm, step.u), largest(self._comm, self._u.x.array))
+        message = "Newton step %d: residual %.2e, relative step %.2e"
+        progress = self._progress
+        log(
+            self._comm,
+            logging.DEBUG,
+            message,
+            len(progress.residuals),
+            progress.residuals[-1],
+            progress.step,
+        )
+        return step.u[: f.size]
+
+
+def _derivative(F: AnyForm, u: fem.Function, required: bool) -> ufl.Form | None:
+    if not isinstance(F, ufl.Form):
+        if required:
+            raise TypeError("A compiled F cannot be differentiated. Pass J too, or the UFL form.")
+        return None
+    if u not in F.coefficients():
+        raise ValueError(
+            "F does not depend on u. Write it with the Function u in place of a trial function."
+        )
+    return ufl.derivative(F, u, ufl.TrialFunction(u.function_space))

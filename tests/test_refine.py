@@ -1,0 +1,52 @@
+"""The barycentric split, and its tags."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import mesh
+from domains import COMM, box
+from oracles import constant, integral
+
+from dolfinx_divfree import barycentric_refine, transfer_meshtag
+
+
+def tags_by_position(msh, dim):
+    msh.topology.create_connectivity(dim, msh.topology.dim)
+    owned = np.arange(msh.topology.index_map(dim).size_local, dtype=np.int32)
+    values = (3 * mesh.compute_midpoints(msh, dim, owned)[:, 1]).astype(np.int32) - 1
+    return mesh.meshtags(msh, dim, owned[values != 0], values[values != 0])
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("ghost", [False, True])
+def test_tags_mark_the_same_places(dim, ghost):
+    msh = box(dim, ghost=ghost, ranks="scatter")
+    fine, *parents = barycentric_refine(msh)
+    cells = [each.topology.index_map(dim) for each in (msh, fine)]
+    assert cells[1].size_local == (dim + 1) * cells[0].size_local
+    assert (cells[1].num_ghosts > 0) == (cells[0].num_ghosts > 0)
+    transfers = [transfer_meshtag] + [mesh.transfer_meshtag] * (not ghost or COMM.size == 1)
+    measures = [("dx", dim), ("ds", dim - 1)] + [("dS", dim - 1)] * (ghost or COMM.size == 1)
+
+    def moment(on, kind, tags):
+        x = ufl.SpatialCoordinate(on)[0] + constant(on, 1)
+        return integral(
+            ufl.avg(x) * ufl.dS(1, subdomain_data=tags)
+            if kind == "dS"
+            else x * ufl.Measure(kind)(1, subdomain_data=tags)
+        )
+
+    for transfer in transfers:
+        for kind, size in measures:
+            tags = tags_by_position(msh, size)
+            expected = moment(msh, kind, tags)
+            assert expected > 0
+            assert moment(fine, kind, transfer(tags, fine, *parents)) == pytest.approx(expected)
+
+
+def test_tags_of_another_mesh_are_refused():
+    fine, parent_cell, _ = barycentric_refine(msh := box(2))
+    with pytest.raises(ValueError, match="do not belong together"):
+        transfer_meshtag(tags_by_position(box(2, 5), 2), fine, parent_cell)
+    with pytest.raises(ValueError, match="with parent_facet"):
+        transfer_meshtag(tags_by_position(msh, 1), fine, parent_cell)
