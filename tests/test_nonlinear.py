@@ -117,7 +117,7 @@ def test_time_loop_follows_its_data_with_one_ordering():
         assert_solves_mixed_system(problem, F, V0.bcs)
     orderings, factorisations = [e.getPerfInfo()["count"] for e in events] - np.array(before)
     assert orderings == 1
-    assert factorisations > 8
+    assert factorisations >= 4
     assert problem.solve() is u
     assert problem.solver.getIterationNumber() <= 1
 

@@ -34,11 +34,17 @@ class Factor:
     """
 
     def __init__(
-        self, solver: PETSc.KSP, matrix: PETSc.Mat, options: Options, deferred: bool = False
+        self,
+        solver: PETSc.KSP,
+        matrix: PETSc.Mat,
+        options: Options,
+        deferred: bool = False,
+        cholesky: bool = True,
     ) -> None:
-        """Factor the matrix, unless that is deferred to :meth:`update`."""
+        """Factor the matrix, unless that is deferred to :meth:`update`; by LU if told so."""
         self._solver, self._matrix, self._options = solver, matrix, options
         self._comm, self._analysed = matrix.comm.tompi4py(), ("", 0)
+        self._cholesky = cholesky and not IS_COMPLEX
         self.is_exact, self._vectors = True, matrix.createVecs()
         if not deferred:
             self.update()
@@ -48,7 +54,7 @@ class Factor:
         if not self._matrix.getSize()[0]:
             return
         kind, headroom = self._analysed
-        definite = kind != "lu" and not IS_COMPLEX and is_hermitian(self._matrix)
+        definite = self._cholesky and kind != "lu" and is_hermitian(self._matrix)
         if definite and self._set_up("cholesky", headroom if kind == "cholesky" else 60):
             return
         if not self._set_up("lu", headroom if kind == "lu" else 60):
@@ -106,7 +112,7 @@ class Factor:
         self._matrix.setOption(PETSc.Mat.Option.SPD, kind == "cholesky")
         if misfit or self._analysed != (kind, headroom):
             solver.reset()
-            solver.setOperators(self._matrix)
+        solver.setOperators(self._matrix)  # Else the KSP would put off factoring until it solves.
         self._analysed = kind, headroom
         pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
         forced = {"pc_type": "lu"} if misfit else {}

@@ -28,7 +28,16 @@ class ChosenMethod:
         solver: The KSP of whichever is in use.
     """
 
-    def __init__(self, a: fem.Form, constraint: Constraint, name: str, options: Options) -> None:
+    def __init__(
+        self,
+        a: fem.Form,
+        constraint: Constraint,
+        name: str,
+        options: Options,
+        cholesky: bool = True,
+    ) -> None:
+        """Take the form and the user's choices, and whether a factorisation may be Cholesky's."""
+        self._cholesky = cholesky
         require_choice("method", name, ("auto", "direct", "iterative"))
         self._a, self._constraint, self._name, self._options = a, constraint, name, options
         if name == "iterative":
@@ -64,14 +73,39 @@ class ChosenMethod:
                 self._discard(attempt)
         raise errors.get("direct", errors[method])
 
+    def step(self, load: Array, rtol: float, is_near: bool) -> ScalarArray:
+        """Return the solution in the subspace for one of Newton's steps, whose errors do not last.
+
+        If the form ``is_near`` the one that was factored last, those factors are tried first.
+        """
+        if self._direct is not None and self._last == "direct":
+            self._update_system()
+            u = None
+            if is_near and "direct" not in self._current:
+                u = self._direct.step(load, rtol, is_current=False)
+            if u is None:
+                u = self._factored().step(load, rtol, is_current=True)
+            if u is not None:
+                return u
+        zero = self._constraint.dofs.zeros()
+        return self.solve(Targets(zero, self._constraint.source_of(zero)), load, rtol).u
+
     def apply(self, u: Array) -> ScalarArray:
         """Return ``a(u, v)`` on the local dofs, by the method that has just solved."""
         return (self._direct or self._iteration).apply(u)
 
     def reduced_system(self) -> ReducedSystem:
         """Return the form's matrices, which an iterative method does not need."""
+        system = self._update_system()
+        if "matrix" not in self._current:
+            system.reduce()
+            self._current.add("matrix")
+        return system
+
+    def _update_system(self) -> ReducedSystem:
         if self._system is None:
             self._system = reduced_system(self._a, self._constraint)
+            self._current.add("matrix")
         elif "system" not in self._current:
             self._system.update()
         self._current.add("system")
@@ -112,17 +146,22 @@ class ChosenMethod:
         return solution
 
     def _factor_and_solve(self, targets: Targets, load: Array, rtol: float) -> Solution:
-        if self._direct is None:
-            self._discard("iterative")
-            solver = renew(self.solver)
-            self._direct = DirectMethod(self.reduced_system(), solver, self._options)
-        elif "direct" not in self._current:
-            self.reduced_system()
-            self._direct.update()
-        self._current.add("direct")
-        solution = self._direct.solve(targets, load, rtol)
+        solution = self._factored().solve(targets, load, rtol)
         self._last = "direct"
         return solution
+
+    def _factored(self) -> DirectMethod:
+        direct, self._direct = self._direct, None  # Until the factors are known to be sound.
+        if direct is None:
+            self._discard("iterative")
+            solver = renew(self.solver)
+            direct = DirectMethod(self.reduced_system(), solver, self._options, self._cholesky)
+        elif "direct" not in self._current:
+            self.reduced_system()
+            direct.update()
+        self._current.add("direct")
+        self._direct = direct
+        return direct
 
     def _discard(self, method: str) -> None:
         """Free one method's memory. The two share the KSP."""

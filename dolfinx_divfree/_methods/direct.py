@@ -16,9 +16,11 @@ from dolfinx_divfree._methods.reduction import ReducedSystem
 class DirectMethod:
     """A factored reduced system, which must be regular. Every method is collective."""
 
-    def __init__(self, system: ReducedSystem, solver: PETSc.KSP, options: Options) -> None:
+    def __init__(
+        self, system: ReducedSystem, solver: PETSc.KSP, options: Options, cholesky: bool = True
+    ) -> None:
         self._system, self._comm = system, system.constraint.dofs.complex.comm
-        self._factor = Factor(solver, system.matrix, options, deferred=True)
+        self._factor = Factor(solver, system.matrix, options, deferred=True, cholesky=cholesky)
         self.update()
 
     def update(self) -> None:
@@ -36,7 +38,7 @@ class DirectMethod:
 
     def solve(self, targets: Targets, load: Array, rtol: float) -> Solution:
         """Return the solution, to round-off if the solver is a complete factorisation."""
-        system, constraint = self._system, self._system.constraint
+        constraint = self._system.constraint
         with PETSc.Log.Event("DivFreeSolve"):
             u = self.minimise(constraint.lift(targets.boundary, targets), load, rtol=rtol)
         # The lift's round-off is large beside the solution. One more sweep takes it out.
@@ -46,7 +48,30 @@ class DirectMethod:
         if largest(self._comm, noise) > 1e-6 * largest(self._comm, u):
             self._blame_contrast()
         terms = largest(self._comm, self._diagonal) * largest(self._comm, u)
-        return Solution(u, system.apply(u) - load, terms)
+        return Solution(u, self.apply(u) - load, terms)
+
+    def step(self, load: Array, rtol: float, is_current: bool) -> ScalarArray | None:
+        """Return a solution in the subspace that is accurate to ``rtol`` and no further.
+
+        Factors of an earlier matrix serve if a few substitutions do; otherwise return ``None``.
+        """
+        system, sizes = self._system, []
+        if not self._factor.is_exact:
+            return None
+        with PETSc.Log.Event("DivFreeSolve"):
+            u = change = system.expand(self._factor.solve(system.restrict(load)))
+            while not is_current:
+                sizes.append(largest(self._comm, change))
+                rate, goal = sizes[-1] / max(sizes[-2:][0], 1e-300), rtol * largest(self._comm, u)
+                if sizes[-1] * max(rate, 0.1) <= goal * (1 - rate):
+                    break
+                if len(sizes) > 1 and not (
+                    rate < 0.5 and sizes[-1] * rate ** (8 - len(sizes)) < goal
+                ):
+                    return None
+                change = system.expand(self._factor.solve(system.restrict(load - self.apply(u))))
+                u = u + change
+        return u
 
     def apply(self, u: Array) -> ScalarArray:
         """Return ``a(u, v)`` on the local dofs."""

@@ -36,10 +36,15 @@ class ReducedSystem(ABC):
         self.constraint, self._a, self._name = constraint, a, f"the bilinear form {name}"
         self._dofs, self._Z = constraint.dofs, constraint.basis.matrix
         self.update()
+        self.reduce()
 
     @abstractmethod
     def update(self) -> None:
-        """Take the form's current data. The matrix keeps its pattern."""
+        """Take the form's current data into :meth:`apply` and :attr:`diagonal`."""
+
+    @abstractmethod
+    def reduce(self) -> None:
+        """Take those into :attr:`matrix`, which keeps its pattern."""
 
     @abstractmethod
     def apply(self, u: Array) -> ScalarArray:
@@ -66,10 +71,12 @@ class _Assembled(ReducedSystem):
     def update(self) -> None:
         with PETSc.Log.Event("DivFreeAssemble"):
             self._full = assemble_matrix(self._a, self._dofs, self.constraint.ignored, self._name)
+        self.diagonal = np.abs(self._full.getDiagonal().array)
+
+    def reduce(self) -> None:
         with PETSc.Log.Event("DivFreeReduce"):
             reduced = self._full.ptap(self._Z)
         self.matrix = reduced.copy(self.matrix, True) if "matrix" in vars(self) else reduced
-        self.diagonal = np.abs(self._full.getDiagonal().array)
 
     def apply(self, u: Array) -> ScalarArray:
         return self._dofs.numbering.extend(multiply(self._full, u))
@@ -95,9 +102,12 @@ class _ByElements(ReducedSystem):
                 total += abs(tensors.sum())
             require_finite(dofs.complex.comm, np.array(total), self._name)
             self.diagonal = dofs.numbering.combine(diagonal)[: dofs.numbering.layout.size]
+        self._cells = cells
+
+    def reduce(self) -> None:
         with PETSc.Log.Event("DivFreeReduce"):
             if "matrix" not in vars(self):
-                self._prepare(cells)
+                self._prepare(self._cells)
             self._reduce()
 
     def apply(self, u: Array) -> ScalarArray:

@@ -21,12 +21,14 @@ class Progress:
         start: The size of the first iterate.
         residuals: The norm at each iterate.
         step: The size of the last full step, relative to its iterate.
+        accuracy: The relative error that it was allowed.
         forces: The norm of the last residual before the multiplier is taken out of it.
     """
 
     start: float
     residuals: list[float] = field(default_factory=list)
     step: float = 1.0
+    accuracy: float = 0.0
     forces: float = 0.0
 
     def note_step(self, size: float, iterate: float) -> None:
@@ -35,9 +37,10 @@ class Progress:
 
     def linear_tolerance(self) -> float:
         """Return the relative accuracy beyond which the next step gains nothing."""
-        rate = min(1.0, self._rate())
-        expected = max(self.step * rate, 1e-300)
-        return float(np.clip(max(0.1 * expected, 0.1 * STEP_TOLERANCE / expected), 1e-6, 1e-3))
+        expected = max(self.step * min(1.0, self._rate()), 1e-300) if self.residuals[1:] else 1.0
+        wanted = max(0.1 * expected, 0.1 * STEP_TOLERANCE / expected)
+        self.accuracy = float(np.clip(wanted, 1e-6, 1e-3))
+        return self.accuracy
 
     def verdict(self, solver: PETSc.SNES, residual: float) -> int:
         """Note a new iterate, and return PETSc's reason to stop or to go on."""
@@ -51,7 +54,7 @@ class Progress:
             return int(_REASONS.ITERATING)
         if residual <= rtol * self.residuals[0]:
             return int(_REASONS.CONVERGED_FNORM_RELATIVE)
-        rate = self._rate()
+        rate = max(self._rate(), self.accuracy)
         close = rate < 1 and self.step**2 <= 100 * stol and self.step * rate <= stol * (1 - rate)
         if close or (rate > 0.5 and self.is_at_round_off()):
             return int(_REASONS.CONVERGED_SNORM_RELATIVE)

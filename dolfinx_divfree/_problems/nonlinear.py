@@ -20,7 +20,7 @@ from dolfinx_divfree._data.values import Data
 from dolfinx_divfree._errors import NotFiniteError, log
 from dolfinx_divfree._hooks.forms import AnyForm, assemble_vector, compile_form
 from dolfinx_divfree._hooks.matrices import largest, petsc_comm
-from dolfinx_divfree._interface import Constraint, Solution, Targets
+from dolfinx_divfree._interface import Constraint
 from dolfinx_divfree._methods.choice import ChosenMethod
 from dolfinx_divfree._problems.newton import STEP_TOLERANCE, Progress
 from dolfinx_divfree._problems.settings import Settings
@@ -53,7 +53,10 @@ class Nonlinear:
         derived = _derivative(F, u, required=J is None)
         J = derived if J is None else J
         jacobian = compile_form(J, dofs, 2, "J", **settings.compiler)
-        self._method = ChosenMethod(jacobian, constraint, method, settings.options)
+        # A Jacobian may be symmetric at rest alone. In 2D, LU costs little more than Cholesky, and
+        # less than ordering twice.
+        cholesky = dofs.complex.dim == 3
+        self._method = ChosenMethod(jacobian, constraint, method, settings.options, cholesky)
         self._error: Exception | None = None
         self._create_solver()
 
@@ -64,7 +67,7 @@ class Nonlinear:
         try:
             with PETSc.Log.Event("DivFreeData"):
                 self._targets = self._bound()
-            return self._iterate(self._first_iterate())
+            return self._iterate(self._first_iterate(), np.nan_to_num(before, posinf=0, neginf=0))
         except BaseException:
             values[:] = before
             raise
@@ -107,15 +110,14 @@ class Nonlinear:
         u[~np.isfinite(u)] = 0
         if constraint.ignored is not None:
             u[constraint.ignored] = 0
-        near = constraint.lift(np.where(constraint.free, u, targets.boundary), targets)
+        near = self._conforming(u)
         if largest(self._comm, near - u) <= 1e-8 * largest(self._comm, near):
             return near
         load, lack = -self._residual(u), constraint.shortfall(u, targets)
         self._linearise(u)
 
         def step() -> ScalarArray:
-            moved = u + self._method.solve(lack, load, 1e-3).u
-            return constraint.lift(np.where(constraint.free, moved, targets.boundary), targets)
+            return self._conforming(u + self._method.solve(lack, load, 1e-3).u)
 
         try:
             return self._with_finite_jacobian(step)
@@ -125,9 +127,10 @@ class Nonlinear:
                 "there alone, start from another u, such as a linear problem's solution."
             ) from None
 
-    def _iterate(self, start: Array) -> ScalarArray:
+    def _iterate(self, start: Array, before: Array) -> ScalarArray:
         solver, x = self.solver, self._x
         self._progress, self._error = Progress(largest(self._comm, start)), None
+        self._progress.note_step(largest(self._comm, start - before), self._progress.start)
         x.array[:] = start[: x.getLocalSize()]
         self._residual(start)
         solver.getKSP().getPC().setFailedReason(PETSc.PC.FailedReason.NOERROR)
@@ -139,9 +142,12 @@ class Nonlinear:
             solver.setConvergedReason(reasons.CONVERGED_SNORM_RELATIVE)
         elif reason <= 0:
             raise self._failure() from self._error
-        # The steps' round-off adds up, and one more sweep takes it out.
-        u = self._constraint.lift(self._dofs.numbering.extend(x.array_r), self._targets)
-        return self._residual(u)
+        return self._residual(self._conforming(self._dofs.numbering.extend(x.array_r)))
+
+    def _conforming(self, u: Array) -> ScalarArray:
+        """Return local dofs with the boundary values, swept to have the source."""
+        u = np.where(self._constraint.free, u, self._targets.boundary)
+        return self._constraint.lift(u, self._targets)
 
     def _failure(self) -> RuntimeError:
         names = {value: name for name, value in vars(PETSc.SNES.ConvergedReason).items()}
@@ -203,28 +209,21 @@ class Nonlinear:
 
     def _step(self, f: Array) -> ScalarArray:
         """Solve in the subspace. An exception cannot pass through PETSc, so it waits here."""
-        load, rtol = self._dofs.numbering.extend(f), self._progress.linear_tolerance()
-        rest = Targets(self._dofs.zeros(), np.zeros_like(self._targets.source))
+        load, progress = self._dofs.numbering.extend(f), self._progress
+        arguments = load, progress.linear_tolerance(), progress.step < 0.3
         try:
-            step: Solution = self._with_finite_jacobian(
-                lambda: self._method.solve(rest, load, rtol)
-            )
+            step = self._with_finite_jacobian(lambda: self._method.step(*arguments))
         except _FAILURES as error:
             self._error = error.with_traceback(None)
             self.solver.getKSP().getPC().setFailedReason(PETSc.PC.FailedReason.SUBPC_ERROR)
             return np.full(f.size, np.inf)
-        self._progress.note_step(largest(self._comm, step.u), largest(self._comm, self._u.x.array))
-        message = "Newton step %d: residual %.2e, relative step %.2e"
-        progress = self._progress
-        log(
-            self._comm,
-            logging.DEBUG,
-            message,
-            len(progress.residuals),
-            progress.residuals[-1],
-            progress.step,
-        )
-        return step.u[: f.size]
+        u = self._u.x.array
+        progress.note_step(largest(self._comm, step), size := largest(self._comm, u))
+        if progress.start > 100 * size:  # The round-off of the first steps is large by now.
+            step = step + (u - self._conforming(u))
+        message = "Newton step from a residual of %.2e, of relative size %.2e"
+        log(self._comm, logging.DEBUG, message, progress.residuals[-1], progress.step)
+        return step[: f.size]
 
 
 def _derivative(F: AnyForm, u: fem.Function, required: bool) -> ufl.Form | None:
