@@ -13,20 +13,22 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import default_scalar_type, fem, mesh
 from dolfinx.fem import petsc
 from helpers.console import Parser, say, stage
 from helpers.grids import boundary_facets, grid_mesh
-from helpers.results import norm, num_dofs, write_fields
+from helpers.results import integrate, norm, num_dofs, write_fields
 from helpers.slices import plot_slices
 
-from dolfinx_divfree import CotreeGauge, DivFreeSpace, LinearProblem, flux_bc
+from dolfinx_divfree import CotreeGauge, DivFreeSpace, LinearProblem, NonlinearProblem
 
-args = Parser("The field of a square coil.", degree=2, size=10, smallest=5).parse()
+parser = Parser("The field of a square coil.", degree=2, size=10, smallest=5)
+parser.add_argument("--iron", action="store_true", help="then put a core that saturates into it")
+args = parser.parse()
 # -
 
 # The coil is a square ring. Its current must be exactly divergence-free, or the equation has no
-# solution: project a swirl onto the fields that have no flux through any facet of the air.
+# solution: project a swirl onto the divergence-free fields in the coil's cells.
 
 with stage("mesh and current"):
     lines = np.interp(np.arange(args.size + 1), np.round(np.arange(6) * args.size / 5), range(6))
@@ -36,9 +38,8 @@ with stage("mesh and current"):
     in_coil = (np.abs(centre[:, :2].max(axis=1) - 1) < 0.5) & (centre[:, 2] < 0.5)
 
     V = fem.functionspace(msh, ("RT", args.degree))
-    air = mesh.compute_incident_entities(msh.topology, cells[~in_coil], 3, 2)
     x = ufl.SpatialCoordinate(msh)
-    J = DivFreeSpace(V, [flux_bc(V, air)]).project(ufl.as_vector([-x[1], x[0], 0]))
+    J = DivFreeSpace(V, cells=cells[in_coil]).project(ufl.as_vector([-x[1], x[0], 0]))
 
 with stage("tree-cotree gauge"):
     N, box = fem.functionspace(msh, ("N1curl", args.degree)), boundary_facets(msh)
@@ -46,7 +47,7 @@ with stage("tree-cotree gauge"):
     u, v = ufl.TrialFunction(N), ufl.TestFunction(N)
     a, L = ufl.inner(ufl.curl(u), ufl.curl(v)) * ufl.dx, ufl.inner(J, v) * ufl.dx
     gauge = CotreeGauge(N, [bc])
-    A = LinearProblem(a, L, gauge).solve()
+    A = LinearProblem(a, L, gauge, rtol=1e-10).solve()
 
 # For comparison, the Lagrange-multiplier gauge in plain DOLFINx.
 
@@ -74,6 +75,24 @@ with stage("Lagrange-multiplier gauge"):
 difference = norm(ufl.curl(A - reference)) / norm(ufl.curl(reference))
 say(f"Unknowns: {gauge.dim:,} with the tree, {num_dofs(N) + num_dofs(Q):,} with the multiplier")
 say(f"Relative difference in B: {difference:.1e}")
+
+# An iron core has a relative permeability of 5,000 in weak fields, which falls to 1 beyond some 2
+# tesla. Each current starts Newton's method from the field of the last.
+
+if args.iron:
+    iron = fem.Function(fem.functionspace(msh, ("DG", 0)))
+    in_core = (centre[:, :2].max(axis=1) < 0.5) & (centre[:, 2] < 1.5)
+    iron.x.array[iron.function_space.dofmap.list[cells[in_core]]] = 1
+    current, square = fem.Constant(msh, default_scalar_type(0)), ufl.dot(ufl.curl(A), ufl.curl(A))
+    reluctivity = 1 - iron * (1 - 2e-4) / (1 + square**4 / 7e4)
+    F = reluctivity * ufl.inner(ufl.curl(A), ufl.curl(v)) - current * ufl.inner(J, v)
+    problem = NonlinearProblem(F * ufl.dx(degree=2 * args.degree), A, gauge)
+    A.x.array[:], densities = 0, []
+    with stage("iron core"):
+        for current.value in (0.1, 0.3, 1, 3):
+            problem.solve()
+            densities.append(integrate(iron * ufl.curl(A)[2] * ufl.dx) / integrate(iron * ufl.dx))
+            say(f"Current times {current.value.real:g}: mean B in the core {densities[-1]:.3f}")
 
 with stage("output"):
     B = fem.Function(V)

@@ -20,6 +20,7 @@ from dolfinx_divfree._bases.basis import Basis
 from dolfinx_divfree._data.conditions import Conditions
 from dolfinx_divfree._data.values import Data
 from dolfinx_divfree._hooks.elements import Dofs
+from dolfinx_divfree._hooks.forms import AnyForm
 
 
 class NotApplicableError(ValueError):
@@ -158,8 +159,29 @@ class Constraint(ABC):
     def iteration(self) -> Iteration:
         """Return the iterative method, or raise :class:`NotApplicableError` if there is none."""
 
-    def check_solution(self, solution: Solution, load: Array) -> None:  # noqa: B027
-        """Refuse a solution in the subspace that does not solve what the user meant."""
+    def bind_form(
+        self, a: AnyForm, u: fem.Function | None = None, **compiler: Any
+    ) -> Callable[[], None]:
+        """Return a function that refuses a form which does not vanish on the dropped fields.
+
+        The form is bilinear, or a residual that depends on ``u``.
+        """
+        return lambda: None
+
+    def check_load(self, load: Callable[[], Array], terms: float) -> None:  # noqa: B027
+        """Refuse a load that does not vanish on them, up to the round-off in ``terms``."""
+
+    def dropped(self) -> PETSc.Mat | None:
+        """Return a basis of the fields that are left out only as no form may see them, if any."""
+        return None
+
+    def member(self, u: Array) -> ScalarArray:
+        """Return local dofs less their part among the dropped fields."""
+        return u
+
+    def narrowest(self, a: AnyForm, **compiler: Any) -> "Constraint":
+        """Return the constraint of this kind that drops as much as a form allows."""
+        return self
 
     def require_current_basis(self) -> None:  # noqa: B027
         """Refuse to go on if a change of the mesh has spoilt the basis."""

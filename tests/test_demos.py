@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from demo_runner import run_demo
 from domains import COMM
+from oracles import IS_COMPLEX
 
 
 @pytest.mark.parametrize(("dim", "betti"), [(2, (1, 2)), (3, (1, 1, 1))])
@@ -84,3 +85,14 @@ def test_unsteady_navier_stokes_demo_starts_as_a_potential_flow(folder):
     assert inviscid < drag < 2 * inviscid
     assert (folder / "unsteady.pvd").read_text().count("timestep") == 5
     assert (folder / "forces.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_iron_core_saturates(folder):
+    first, second, _, last = run_demo("magnetostatics", folder, "--size", 5, "--iron")["densities"]
+    assert second / first == pytest.approx(3, rel=0.02)
+    assert 2 < last < 0.5 * 30 * first
+
+
+@pytest.mark.skipif(not IS_COMPLEX, reason="needs complex scalars")
+def test_eddy_current_demo_meets_the_measurements(folder):
+    assert run_demo("eddy_currents", folder)["gap"] < 0.05

@@ -56,6 +56,17 @@ def test_gradient_force_spoils_taylor_hood_alone():
     assert norm(ufl.div(found["u"]), found["fine"]) < 1e-11
 
 
+def test_electromagnetic_examples_do_what_they_say():
+    found = run_examples("docs/electromagnetics.md")
+    assert found["modes"].values == pytest.approx([2, 2, 2, 3, 3], rel=3e-3)
+    names = "A_step", "A", "A_iron"
+    shielded, plain, with_iron = (
+        integral(ufl.inner(found["J"], found[n]) * ufl.dx).real for n in names
+    )
+    assert plain == pytest.approx(norm(ufl.curl(found["A"]), found["msh"]) ** 2)
+    assert 0 < shielded < plain < with_iron
+
+
 def test_links_lead_somewhere():
     for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):

@@ -2,11 +2,12 @@
 
 import importlib
 import json
-import resource
+import re
 import subprocess
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
@@ -40,10 +41,15 @@ def isolated(task: str, *arguments: object, ranks: int = 1, limit: float = 900) 
     return json.loads(done.stdout.splitlines()[-1])
 
 
+def peak_memory() -> float:
+    """Return this process's peak in GB. That of ``getrusage`` would include its parent's."""
+    return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1e6
+
+
 def fastest(run: Callable[[], Figures]) -> Figures:
     """Return the fastest of up to five runs begun within 4 s, and the first one's memory."""
     start, runs = time.perf_counter(), [run()]
-    memory = COMM.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 1e6
+    memory = COMM.allreduce(peak_memory())
     while len(runs) < 5 and COMM.bcast(time.perf_counter() - start < 4):
         runs.append(run())
     return min(runs, key=lambda each: each["seconds"]) | {"memory": memory}

@@ -3,6 +3,7 @@
 import tempfile
 import time
 from bisect import bisect_left
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,25 +14,70 @@ from timings.cases import Case
 VARIANTS = {"AMG": {"coarsetype": "h1amg"}, "Cholesky": {"inverse": "sparsecholesky"}}
 
 
+def ngsolve_mesh(points: np.ndarray, cells: np.ndarray) -> Any:
+    """Return the mesh, whose boundary is named "all", and keep NGSolve to one thread."""
+    import netgen.meshing
+    import ngsolve as ng
+
+    ng.SetNumThreads(1)
+    ng.ngsglobals.msg_level, dim = 0, points.shape[1]
+    facets = np.sort(np.vstack([np.delete(cells, i, axis=1) for i in range(dim + 1)]), axis=1)
+    facets, counts = np.unique(facets, axis=0, return_counts=True)
+    raw = netgen.meshing.Mesh(dim=dim)
+    raw.AddPoints(np.ascontiguousarray(np.pad(points, ((0, 0), (0, 3 - dim)))))
+    for each, elements in ((dim, cells), (dim - 1, facets[counts == 1])):
+        index = raw.AddRegion("all", dim=each)
+        raw.AddElements(dim=each, index=index, data=elements.astype(np.int32), base=0)
+    return ng.Mesh(raw)
+
+
+def first_within(
+    matrix: Any,
+    preconditioner: Any,
+    load: Any,
+    norm: Callable[[Any], float],
+    error: float,
+    start: float,
+    size: Callable[[Any], float] | None = None,
+) -> tuple[float, int, Any]:
+    """Return the seconds from ``start`` and the steps up to CG's first iterate within an error.
+
+    CG runs on to its limit, which is returned too. Neither that nor saving iterates counts. The
+    error is the ``norm`` of the difference over the ``size`` of the limit, by default its norm.
+    """
+    import ngsolve as ng
+
+    times: list[float] = []
+    with tempfile.TemporaryDirectory() as folder:
+
+        def save(step: Any) -> None:
+            nonlocal start
+            times.append(time.perf_counter() - start)
+            np.save(f"{folder}/{len(times) - 1}.npy", step.FV().NumPy())
+            start = time.perf_counter() - times[-1]
+
+        def is_close(index: int) -> bool:
+            change.FV().NumPy()[:] = np.load(f"{folder}/{index}.npy") - limit.FV().NumPy()
+            return norm(change) <= allowed
+
+        solver = ng.solvers.CGSolver(
+            matrix, preconditioner, tol=1e-9, maxiter=2000, callback_sol=save
+        )
+        limit = solver.Solve(load)
+        change, allowed = limit.CreateVector(), error * (size or norm)(limit)
+        first = bisect_left(range(len(times)), True, key=is_close)
+    return times[first], first + 1, limit
+
+
 class Hybridised:
     """One case on the same mesh as the other contestants."""
 
     def __init__(self, case: Case, variant: str) -> None:
-        import netgen.meshing
         import ngsolve as ng
 
         points, cells = case.arrays()
-        ng.SetNumThreads(1)
-        ng.ngsglobals.msg_level = 0
-        self._ng, self._variant, dim = ng, variant, points.shape[1]
-        facets = np.sort(np.vstack([np.delete(cells, i, axis=1) for i in range(dim + 1)]), axis=1)
-        facets, counts = np.unique(facets, axis=0, return_counts=True)
-        raw = netgen.meshing.Mesh(dim=dim)
-        raw.AddPoints(np.ascontiguousarray(np.pad(points, ((0, 0), (0, 3 - dim)))))
-        for each, elements in ((dim, cells), (dim - 1, facets[counts == 1])):
-            index = raw.AddRegion("all", dim=each)
-            raw.AddElements(dim=each, index=index, data=elements.astype(np.int32), base=0)
-        mesh = self._mesh = ng.Mesh(raw)
+        self._ng, self._variant = ng, variant
+        mesh = self._mesh = ngsolve_mesh(points, cells)
 
         self._degree, order = case.degree, case.degree - 1
         fluxes = ng.HDiv(mesh, order=order, RT=True, discontinuous=True)
@@ -44,10 +90,7 @@ class Hybridised:
         self._pressure = 1 - ng.x / case.extent[0] + (ng.y / case.extent[1]) ** 2
 
     def run(self, error: float) -> tuple[float, int, float]:
-        """Return the seconds and iterations up to the first flux within ``error``, and its norm.
-
-        CG runs on to convergence, to tell which that is. Neither that nor saving iterates counts.
-        """
+        """Return the seconds and iterations up to the first flux within ``error``, and its norm."""
         start = time.perf_counter()
         ng, space = self._ng, self._space
         (u, p, trace), (v, q, test) = space.TnT()
@@ -62,26 +105,18 @@ class Hybridised:
         residual = (-a.mat * given.vec).Evaluate()
 
         self._assembled = a, given
-        times: list[float] = []
-        with tempfile.TemporaryDirectory() as folder:
-
-            def save(step: Any) -> None:
-                nonlocal start
-                times.append(time.perf_counter() - start)
-                np.save(f"{folder}/{len(times) - 1}.npy", step.FV().NumPy())
-                start = time.perf_counter() - times[-1]
-
-            def is_close(index: int) -> bool:
-                step.FV().NumPy()[:] = np.load(f"{folder}/{index}.npy")
-                return self.norm(self._flux(step) - limit) <= error * size
-
-            solver = ng.solvers.CGSolver(a.mat, bddc, tol=1e-10, maxiter=2000, callback_sol=save)
-            step = solver.Solve(residual)
-            start = time.perf_counter()
-            limit = self._flux(step)
-            recovery, size = time.perf_counter() - start, self.norm(limit)
-            first = bisect_left(range(len(times)), True, key=is_close)
-        return times[first] + recovery, first + 1, size
+        seconds, iterations, step = first_within(
+            a.mat,
+            bddc,
+            residual,
+            lambda step: self.norm(self._flux(step, 0)),
+            error,
+            start,
+            lambda step: self.norm(self._flux(step, 1)),
+        )
+        start = time.perf_counter()
+        flux = self._flux(step, 1)
+        return seconds + time.perf_counter() - start, iterations, self.norm(flux)
 
     def norm(self, flux: Any) -> float:
         """Return the energy norm of a flux, at a resistance of geometric mean 1."""
@@ -89,9 +124,9 @@ class Hybridised:
             np.sqrt(self._ng.Integrate(self._r * flux * flux, self._mesh, order=2 * self._degree))
         )
 
-    def _flux(self, step: Any) -> Any:
+    def _flux(self, step: Any, data: int) -> Any:
         a, given = self._assembled
         solution = self._ng.GridFunction(self._space)
-        solution.vec.data = given.vec + step
+        solution.vec.data = data * given.vec + step
         solution.vec.data += a.harmonic_extension * solution.vec
         return solution.components[0]

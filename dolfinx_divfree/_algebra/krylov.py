@@ -23,6 +23,12 @@ class Action:
     apply = mult
 
 
+def shell_matrix(comm: PETSc.Comm, size: int, function: Callable[[Array], Array]) -> PETSc.Mat:
+    """Return the square matrix that applies a function to ``size`` owned values. Collective."""
+    sizes = size, PETSc.DECIDE
+    return PETSc.Mat().createPython((sizes, sizes), Action(function), comm).setUp()
+
+
 def new_solver(comm: MPI.Comm, options: Options) -> PETSc.KSP:
     """Return an empty KSP with the options' prefix. Collective."""
     solver = PETSc.KSP().create(petsc_comm(comm))

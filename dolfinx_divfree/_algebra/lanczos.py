@@ -84,7 +84,21 @@ def eigenpairs(
     best = best[np.argsort(values[best], kind="stable")]
     tolerance = max(1e-5, 1e3 * options.number("eps_tol", _TOLERANCE))
     _verify(A, B, inverse, shift, values[best], vectors[best], min(tolerance, 0.1))
-    return values[best], list(vectors[best])
+    if shift is None:
+        return values[best], list(vectors[best])
+    return _rayleigh_ritz(A, B, vectors[best])
+
+
+def _rayleigh_ritz(A: PETSc.Mat, B: PETSc.Mat, rows: Array) -> tuple[FloatArray, list[Array]]:
+    """Return the best pairs in a span. A shift close to an eigenvalue costs orthogonality."""
+    comm = A.comm.tompi4py()
+    small = [comm.allreduce(rows.conj() @ _images(M, rows).T) for M in (A, B)]
+    values, factors = comm.bcast(linalg.eigh(*small))
+    return values, list(factors.T @ rows)
+
+
+def _images(matrix: PETSc.Mat, rows: Array) -> Array:
+    return np.array([multiply(matrix, row) for row in rows])
 
 
 def _all_pairs(A: PETSc.Mat, B: PETSc.Mat) -> tuple[FloatArray, Array]:
@@ -198,19 +212,16 @@ def _verify(
     """
     comm = A.comm.tompi4py()
 
-    def images(matrix: PETSc.Mat, rows: Array) -> Array:
-        return np.array([multiply(matrix, row) for row in rows])
-
     def products(left: Array, right: Array) -> Array:
         return np.asarray(comm.allreduce(left.conj() @ right.T))
 
-    masses = images(B, vectors)
+    masses = _images(B, vectors)
     overlap = np.abs(products(vectors, masses) - np.eye(len(values))).max()
-    residuals = images(A, vectors) - values[:, None] * masses
+    residuals = _images(A, vectors) - values[:, None] * masses
     within = products(vectors, residuals)
     changes = np.array([inverse(row) for row in residuals - within.T @ masses])
     changes -= products(masses, changes).T @ vectors
-    error = np.sqrt(np.abs(products(changes, images(B, changes)).diagonal()).max())
+    error = np.sqrt(np.abs(products(changes, _images(B, changes)).diagonal()).max())
     # The matrices are of size 1, so round-off alone moves an eigenvalue by some 1e-16.
     scale = max(np.abs(values).max(), abs(shift or 0.0), 1e-8)
     error = max(error / scale if shift is None else error, np.abs(within).max() / scale)

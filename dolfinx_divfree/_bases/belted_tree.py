@@ -26,15 +26,24 @@ class HighOrderCotree:
         columns: The number of each local dof in ``layout``, or -1.
     """
 
-    def __init__(self, cardinal: CardinalDofs, fixed: BoolArray, kept_ridges: BoolArray) -> None:
-        """Select among the local dofs not marked ``fixed``, given the kept local ridges."""
+    def __init__(
+        self,
+        cardinal: CardinalDofs,
+        fixed: BoolArray,
+        kept_ridges: BoolArray,
+        ungauged: BoolArray | bool = False,
+    ) -> None:
+        """Select among the local dofs not marked ``fixed``, given the kept local ridges.
+
+        The dofs marked ``ungauged`` are all kept.
+        """
         numbering = cardinal.dofs.numbering
         self.off_local_tree = cardinal.by_position(lambda label: not label.in_local_tree)
         self.on_ridges = cardinal.of_entities(int(cardinal.dofs.family == "N1curl"))[:, -1]
         keep = np.zeros(numbering.size, dtype=bool)
         keep[cardinal.slots[:, self.off_local_tree]] = True
         keep[self.on_ridges] = kept_ridges
-        self.kept: IntArray = np.flatnonzero((keep & ~fixed)[: numbering.layout.size])
+        self.kept: IntArray = np.flatnonzero(((keep | ungauged) & ~fixed)[: numbering.layout.size])
         self.layout = Layout.of(numbering.layout.comm, self.kept.size)
         self.columns = np.full(numbering.size, -1)
         self.columns[self.kept] = self.layout.owned

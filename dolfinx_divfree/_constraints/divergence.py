@@ -28,7 +28,7 @@ from dolfinx_divfree._graphs.exchange import anywhere
 from dolfinx_divfree._graphs.spanning import closed_roots, spanning_forest
 from dolfinx_divfree._hooks.fluxes import FluxDofs
 from dolfinx_divfree._hooks.matrices import require_indexable
-from dolfinx_divfree._interface import Iteration, Targets
+from dolfinx_divfree._interface import Targets
 from dolfinx_divfree._methods.iterative import HybridIteration
 
 
@@ -177,7 +177,7 @@ class Divergence(Solenoidal):
             loads[-1][dofs.of_facets] = weights[:, None] * dofs.reference.to_modes[0]
         return loads
 
-    def iteration(self) -> Iteration:
+    def iteration(self) -> HybridIteration:
         """Return CG on the facet pressures."""
         return HybridIteration(self.dofs, self.fixed, self.active, self._closed_roots)
 

@@ -7,6 +7,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_divfree._arrays import Array, FloatArray, IntArray, ScalarArray, drop_round_off
+from dolfinx_divfree._hooks.complex import CellComplex
 from dolfinx_divfree._hooks.elements import SCALAR, Dofs
 from dolfinx_divfree._hooks.pressures import Pressures
 from dolfinx_divfree._kernels.loader import load
@@ -24,8 +25,10 @@ class FluxDofs(Dofs):
         turns: How each facet of each owned cell is turned.
     """
 
-    def __init__(self, V: fem.FunctionSpace, caller: str) -> None:
-        super().__init__(V, ("RT", "BDM"), caller)
+    def __init__(
+        self, V: fem.FunctionSpace, caller: str, complex: CellComplex | None = None
+    ) -> None:
+        super().__init__(V, ("RT", "BDM"), caller, complex)
         self.reference = ReferenceDivergence(self.element)
         self.pressures = Pressures(self.complex, self.degree)
         self.of_facets = self.of_entities(self.complex.dim - 1)

@@ -1,5 +1,7 @@
 """The matrices of a bilinear form on each cell and facet, before assembly."""
 
+from typing import Protocol
+
 import numpy as np
 from dolfinx import fem
 
@@ -80,6 +82,13 @@ class Tensors:
                 *(self._permutations, self._complex.cell_facets.shape[1], size**2, tensors),
             )
         return tensors
+
+
+class CellSource(Protocol):
+    """Gives a matrix for each owned cell, with no communication."""
+
+    def __getitem__(self, cells: slice) -> ScalarArray:
+        """Return those of a range of cells, in the reference frame."""
 
 
 class CellMatrices:

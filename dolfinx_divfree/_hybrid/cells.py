@@ -3,7 +3,6 @@
 from petsc4py import PETSc
 
 import numpy as np
-from dolfinx import fem
 from scipy import sparse
 
 from dolfinx_divfree._arrays import Array, BoolArray, FloatArray, IntArray, ScalarArray, chunks
@@ -11,7 +10,7 @@ from dolfinx_divfree._errors import require_finite
 from dolfinx_divfree._graphs.exchange import anywhere
 from dolfinx_divfree._hooks.elements import SCALAR
 from dolfinx_divfree._hooks.fluxes import FluxDofs
-from dolfinx_divfree._hooks.tensors import CellMatrices
+from dolfinx_divfree._hooks.tensors import CellSource
 from dolfinx_divfree._interface import NotApplicableError
 from dolfinx_divfree._kernels.loader import load
 
@@ -44,13 +43,13 @@ class CellProblems:
         signs = 1 - 2 * (np.arange(len(dofs.frames)) & 1)[:, None, None]
         self._turned = signs * (reference.to_modes @ np.linalg.inv(dofs.frames) @ reference.modes)
 
-    def update(self, a: fem.Form) -> None:
+    def update(self, matrices: CellSource) -> None:
         """Take the form's current data. An inactive cell gets the identity.
 
         Raises:
             NotApplicableError: If a cell's matrix is not Hermitian and definite.
         """
-        dofs, matrices, verdicts = self._dofs, CellMatrices(a, self._dofs), {0}
+        dofs, verdicts = self._dofs, {0}
         results = self._matrices, self._inverses, self.resistances, self.conductances
         tabulating, inverting = PETSc.Log.Event("DivFreeAssemble"), PETSc.Log.Event("DivFreeReduce")
         for cells in chunks(self._active.size, 4 * dofs.element.dim**2):

@@ -9,13 +9,13 @@ from functools import reduce
 from petsc4py import PETSc
 
 import numpy as np
-from dolfinx import fem
 
 from dolfinx_divfree._arrays import Array, BoolArray, FloatArray, ScalarArray
 from dolfinx_divfree._graphs.exchange import anywhere
 from dolfinx_divfree._hooks.elements import SCALAR
 from dolfinx_divfree._hooks.fluxes import FluxDofs, Frame
 from dolfinx_divfree._hooks.matrices import largest
+from dolfinx_divfree._hooks.tensors import CellSource
 from dolfinx_divfree._hybrid.cells import CellProblems
 from dolfinx_divfree._hybrid.clusters import stiffness_grades
 from dolfinx_divfree._hybrid.multipliers import Multipliers
@@ -50,11 +50,11 @@ class HybridSystem:
         self._grades: Array | None = None
         self._fixed_dofs = dofs.of_facets[fixed]
 
-    def update(self, a: fem.Form) -> None:
+    def update(self, matrices: CellSource) -> None:
         """Take the form's current data."""
         dofs, complex, cells = self.dofs, self.dofs.complex, self.cells
         vars(self).pop("matrix", None)
-        cells.update(a)
+        cells.update(matrices)
         with PETSc.Log.Event("DivFreeReduce"):
             sides = 1 / cells.conductances
             self.resistance = self.on_facets(sides)

@@ -14,6 +14,7 @@ class FactorisationBudget:
     """A cost model, fitted to MUMPS. It counts work, so all ranks and all runs agree. Collective.
 
     Attributes:
+        is_large: Whether an iteration is worth a thought.
         limited: Whether to refuse anything at all.
         has_refused: Whether it did so in the present solve.
     """
@@ -21,13 +22,13 @@ class FactorisationBudget:
     def __init__(self, constraint: Constraint) -> None:
         self._constraint, self.limited, self.has_refused = constraint, False, False
         self._spent = self._earlier = 0.0
-        self._solves = 0
+        self._solves, self.is_large = 0, constraint.dim > 3000
         # All but the elimination itself: the basis, the reduced matrix and its ordering.
         self._least = 0.012 + (1.1e-5, 1.7e-5)[constraint.dofs.complex.dim - 2] * constraint.dim
 
     def prefers(self, iteration: Iteration) -> bool:
         """Return whether an iteration is likely to beat the factorisation."""
-        return self._constraint.dim > 3000 and self._is_cheaper(iteration.expected_seconds())
+        return self._is_cheaper(iteration.expected_seconds())
 
     def begin(self) -> None:
         """Start on another solve with the same form."""

@@ -128,7 +128,7 @@ class ChosenMethod:
         if self._budget.is_repaid():
             return "direct", "so many solves with one form repay a factorisation"
         try:
-            if self._last or self._budget.prefers(self._iteration):
+            if self._last or (self._budget.is_large and self._budget.prefers(self._iteration)):
                 return "iterative", "it should be faster than a factorisation"
         except NotApplicableError as error:
             return "direct", f"the iterative one does not apply, as {error.reason}"

@@ -28,7 +28,7 @@ from dolfinx_divfree._graphs.exchange import anywhere
 from dolfinx_divfree._graphs.spanning import shortest_path_forest
 from dolfinx_divfree._hooks.fluxes import FluxDofs
 from dolfinx_divfree._hooks.matrices import largest
-from dolfinx_divfree._hooks.tensors import why_no_tensors
+from dolfinx_divfree._hooks.tensors import CellMatrices, CellSource, why_no_tensors
 from dolfinx_divfree._hybrid.preconditioner import CYCLES, Memory, Preconditioner
 from dolfinx_divfree._hybrid.set_up import set_up
 from dolfinx_divfree._hybrid.system import HybridSystem
@@ -74,12 +74,16 @@ class HybridIteration:
         """Take the form's current data, and keep what they leave valid."""
         if reason := why_no_tensors(a, self._dofs, cellwise=True):
             raise NotApplicableError(reason)
+        self.take(CellMatrices(a, self._dofs), solver, options, budget)
+
+    def take(self, cells: CellSource, solver: PETSc.KSP, options: Options, budget: Budget) -> None:
+        """Take likewise each cell's matrix."""
         self._solver, self._options, self._budget = solver, options, budget
         self._cycle = None
-        self._system.update(a)
+        self.system.update(cells)
         with PETSc.Log.Event("DivFreeSetUp"):
-            if self._system.multipliers.layout.total:
-                self._cycle = set_up(solver, self._system, options, budget, self._memory)
+            if self.system.multipliers.layout.total:
+                self._cycle = set_up(solver, self.system, options, budget, self._memory)
         with PETSc.Log.Event("DivFreeTree"):
             self._follow_resistance()
 
@@ -89,7 +93,7 @@ class HybridIteration:
         Large pressures in conductive cells set a floor to the flux's accuracy. Then the solve is
         repeated for what is left of the equations, in which those pressures no longer appear.
         """
-        system, goal = self._system, min(rtol, self._options.number("ksp_rtol", rtol))
+        system, goal = self.system, min(rtol, self._options.number("ksp_rtol", rtol))
         comm, self._steps = self._dofs.complex.comm, 0
         best = self._improve(None, targets, self._without_gradient(load), goal)
         while best.error > rtol:
@@ -115,17 +119,18 @@ class HybridIteration:
 
     def apply(self, u: Array) -> ScalarArray:
         """Return ``a(u, v)`` on the local dofs."""
-        return self._system.forces(self._dofs.to_reference(u))
+        return self.system.forces(self._dofs.to_reference(u))
 
     @cached_property
-    def _system(self) -> HybridSystem:
+    def system(self) -> HybridSystem:
+        """The system on the facet pressures."""
         return HybridSystem(self._dofs, *self._parts)
 
     def _improve(
         self, start: _Candidate | None, targets: Targets, load: Array, rtol: float
     ) -> _Candidate:
         """Run CG once: for the solution, or for its difference from ``start``."""
-        system, solver, dofs = self._system, self._solver, self._dofs
+        system, solver, dofs = self.system, self._solver, self._dofs
         boundary = targets.boundary if start is None else dofs.zeros()
         unloaded = system.unloaded_field(targets.source if start is None else None, load)
         right_side = system.right_side(unloaded, boundary)
@@ -206,7 +211,7 @@ class HybridIteration:
 
         An offset of the pressure, or the fluid's weight, drives no flow and only costs digits.
         """
-        dofs, system = self._dofs, self._system
+        dofs, system = self._dofs, self.system
         owned = slice(dofs.complex.facets.layout.size)
         loads = [load.copy(), load - dofs.gradient(self._sweeps.pressure(load))]
         for each in loads:
@@ -217,12 +222,12 @@ class HybridIteration:
 
     def _follow_resistance(self) -> None:
         """Keep a tree of least resistance, along which the sweep's flux costs least energy."""
-        complex, resistance = self._dofs.complex, self._system.resistance
+        complex, resistance = self._dofs.complex, self.system.resistance
         if self._tree_lengths is not None:
             change = resistance / self._tree_lengths
             if largest(complex.comm, change) * largest(complex.comm, 1 / change) < 100:
                 return
-        graph = complex.dual_graph(~self._system.fixed)
+        graph = complex.dual_graph(~self.system.fixed)
         lengths = resistance[graph.arcs - complex.facets.layout.start]
         lengths = np.maximum(lengths, 1e-12 * largest(complex.comm, lengths))
         self._sweeps = Sweeps(self._dofs, shortest_path_forest(graph, lengths, slack=10))
@@ -231,9 +236,9 @@ class HybridIteration:
     def _drops(self, load: Array) -> FloatArray:
         """Return the size of the drop in pressure that a load puts across each free local facet."""
         drops = np.abs(load[self._dofs.of_facets] @ self._dofs.reference.modes[:, 0])
-        drops[self._system.fixed] = 0
+        drops[self.system.fixed] = 0
         return drops
 
     def _blame_contrast(self) -> None:
-        resistances = self._system.cells.resistances[self._system.active]
+        resistances = self.system.cells.resistances[self.system.active]
         require_moderate_contrast(self._dofs.complex.comm, resistances)

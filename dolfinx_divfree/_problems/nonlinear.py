@@ -14,7 +14,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_divfree._algebra.krylov import Action
+from dolfinx_divfree._algebra.krylov import Action, shell_matrix
 from dolfinx_divfree._arrays import Array, ScalarArray
 from dolfinx_divfree._data.values import Data
 from dolfinx_divfree._errors import NotFiniteError, log
@@ -57,6 +57,8 @@ class Nonlinear:
         # less than ordering twice.
         cholesky = dofs.complex.dim == 3
         self._method = ChosenMethod(jacobian, constraint, method, settings.options, cholesky)
+        checked = (jacobian, None) if derived is None else (F, u)
+        self._check_form = constraint.bind_form(*checked, **settings.compiler)
         self._error: Exception | None = None
         self._create_solver()
 
@@ -67,7 +69,13 @@ class Nonlinear:
         try:
             with PETSc.Log.Event("DivFreeData"):
                 self._targets = self._bound()
-            return self._iterate(self._first_iterate(), np.nan_to_num(before, posinf=0, neginf=0))
+            guess = self._guess()
+            self._put(guess)
+            self._check_form()
+            self._constraint.check_load(lambda: self._residual(0 * guess), 0.0)
+            residual = self._iterate(self._first_iterate(guess), guess)
+            self._check_form()  # A term may have been zero at the guess alone.
+            return residual
         except BaseException:
             values[:] = before
             raise
@@ -75,11 +83,10 @@ class Nonlinear:
     def _create_solver(self) -> None:
         comm, layout = petsc_comm(self._comm), self._dofs.numbering.layout
         # A cycle through the callbacks would keep the factors alive.
-        me, sizes = weakref.proxy(self), (layout.size, layout.total)
+        me = weakref.proxy(self)
         solver = self.solver = PETSc.SNES().create(comm)
         solver.setOptionsPrefix(self._options.prefix)
-        slope = Action(lambda step: me._slope(step))
-        jacobian = PETSc.Mat().createPython((sizes, sizes), slope, comm).setUp()
+        jacobian = shell_matrix(comm, layout.size, lambda step: me._slope(step))
         self._x, f = jacobian.createVecs()
         solver.setFunction(lambda _, x, f: me._function(x, f), f)
         solver.setJacobian(lambda _, x, *__: me._linearise(x.array_r), jacobian)
@@ -100,16 +107,20 @@ class Nonlinear:
             )
         solver.setConvergenceTest(lambda snes, _, norms: me._progress.verdict(snes, norms[2]))
 
-    def _first_iterate(self) -> ScalarArray:
+    def _guess(self) -> ScalarArray:
+        """Return the user's local dofs, but for what is not finite, ignored or dropped."""
+        constraint, u = self._constraint, self._dofs.values(self._u, "u")
+        u[~np.isfinite(u)] = 0
+        if constraint.ignored is not None:
+            u[constraint.ignored] = 0
+        return np.where(constraint.free, constraint.member(u * constraint.free), u)
+
+    def _first_iterate(self, u: Array) -> ScalarArray:
         """Return a field that meets the constraint: ``u`` if it does, or else one step from it.
 
         A sweep along the tree would be too rough a start. That step is the mixed form's first.
         """
         constraint, targets = self._constraint, self._targets
-        u = self._dofs.values(self._u, "u")
-        u[~np.isfinite(u)] = 0
-        if constraint.ignored is not None:
-            u[constraint.ignored] = 0
         near = self._conforming(u)
         if largest(self._comm, near - u) <= 1e-8 * largest(self._comm, near):
             return near

@@ -31,8 +31,8 @@ class EigenProblem:
     Args:
         a: A Hermitian form on ``V``.
         m: A Hermitian positive one.
-        V0: A :class:`DivFreeSpace`. On a :class:`CotreeGauge`, a mass form depends on the gauge,
-            so the values are not Maxwell's eigenvalues.
+        V0: The subspace. A :class:`CotreeGauge` gives the eigenvalues on all of ``V`` but the
+            zeros of the curl-free fields. The functions are orthogonal to those, and not gauged.
         **keywords: As in DOLFINx: ``petsc_options``, ``petsc_options_prefix`` (by default
             ``"divfree_eigen_"``), ``form_compiler_options``, ``jit_options`` and ``entity_maps``.
             The options reach SLEPc's EPS (``eps_*``) and the factorisation.

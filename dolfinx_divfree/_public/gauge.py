@@ -2,11 +2,13 @@
 
 from collections.abc import Iterable
 
+import numpy.typing as npt
 from dolfinx import fem
 
 from dolfinx_divfree._arrays import BoolArray
 from dolfinx_divfree._constraints.gauge import Gauge
 from dolfinx_divfree._hooks.elements import Dofs
+from dolfinx_divfree._hooks.indices import marked_cells
 from dolfinx_divfree._public.subspace import Subspace
 
 
@@ -21,6 +23,8 @@ class CotreeGauge(Subspace):
         V: An N1curl space of any degree, on triangles or tetrahedra.
         bcs: Conditions on the tangential trace, each covering whole facets with their edges.
         dofs: Whether the tree's arcs are ``"moments"`` or ``"weights"``.
+        cells: Local indices of the cells to gauge, where a form must hold curls alone; by default
+            all. The others are conductors, and keep every dof on them and their boundaries.
 
     Attributes:
         tree: Which local edges are in the spanning tree of the mesh.
@@ -34,8 +38,10 @@ class CotreeGauge(Subspace):
         bcs: Iterable[fem.DirichletBC] | None = None,
         *,
         dofs: str = "moments",
+        cells: npt.ArrayLike | None = None,
     ) -> None:
-        gauge = Gauge(Dofs(V, ("N1curl",), "CotreeGauge"), bcs, dofs)
+        space = Dofs(V, ("N1curl",), "CotreeGauge")
+        gauge = Gauge(space, bcs, dofs, marked_cells(space.complex, cells))
         super().__init__(gauge)
-        self.tree: BoolArray = gauge.tree
-        self.belts: BoolArray = gauge.belts
+        self.tree: BoolArray = gauge.trees.tree
+        self.belts: BoolArray = gauge.trees.belts

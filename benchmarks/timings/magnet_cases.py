@@ -1,0 +1,105 @@
+"""A coil round an iron core in the unit cube, by this package, by MUMPS and by NGSolve."""
+
+import time
+from pathlib import Path
+
+from mpi4py import MPI  # noqa: F401
+
+import numpy as np
+import ufl
+from common.isolation import MUMPS, Figures, fastest, timed
+from common.unstructured import mesh_arrays, unstructured
+from dolfinx import fem
+from dolfinx.fem import petsc
+from helpers.grids import boundary_facets
+from helpers.results import norm
+
+from dolfinx_divfree import CotreeGauge, LinearProblem
+from timings.ngsolve_peer import first_within, ngsolve_mesh
+
+ERROR = 1e-6
+_REGULARISATION = 1e-9
+"""The mass term that a solver without a gauge needs. A larger one misses the error in B."""
+_REFERENCE = Path("output/potential.npy")
+
+
+def materials(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each tetrahedron's reluctivity and current, which is the curl of a linear field."""
+    radius, height = np.hypot(*(corners[..., :2] - 0.5).T).T, np.abs(corners[..., 2] - 0.5)
+    stream = np.clip((0.3 - radius) / 0.1, 0, 1) * np.clip((0.2 - height) / 0.05, 0, 1)
+    slopes = np.linalg.solve(
+        corners[:, 1:] - corners[:, :1], (stream[:, 1:] - stream[:, :1])[..., None]
+    )
+    in_core = (radius.mean(axis=1) < 0.15) & (height.mean(axis=1) < 0.35)
+    return np.where(in_core, 1 / 5000, 1), np.cross(slopes[..., 0], [0, 0, 1])
+
+
+def dolfinx(cells: int, degree: int, method: str, reference: str = "") -> Figures:
+    """Solve by a method of the gauge, or ``"regularised"``; save or compare the result."""
+    msh = unstructured("cube", cells)
+    nu, J = (fem.Function(fem.functionspace(msh, ("DG", 0, shape))) for shape in ((), (3,)))
+    order = nu.function_space.dofmap.list[:, 0]
+    nu.x.array[order], J.x.array.reshape(-1, 3)[order] = materials(
+        msh.geometry.x[msh.geometry.dofmaps[0]]
+    )
+    N = fem.functionspace(msh, ("N1curl", degree))
+    bcs = [
+        fem.dirichletbc(fem.Function(N), fem.locate_dofs_topological(N, 2, boundary_facets(msh)))
+    ]
+    A, u, v = fem.Function(N), ufl.TrialFunction(N), ufl.TestFunction(N)
+    a, L = nu * ufl.inner(ufl.curl(u), ufl.curl(v)) * ufl.dx, ufl.inner(J, v) * ufl.dx
+    if method == "regularised":
+        a += _REGULARISATION * ufl.inner(u, v) * ufl.dx
+    fem.form([a, L])  # The timed calls find the forms compiled.
+
+    def solve() -> int:
+        if method == "regularised":
+            options = MUMPS | {"pc_type": "cholesky"}
+            problem = petsc.LinearProblem(
+                a, L, bcs=bcs, u=A, petsc_options_prefix="magnet_", petsc_options=options
+            )
+        else:
+            problem = LinearProblem(a, L, CotreeGauge(N, bcs), u=A, method=method, rtol=ERROR)
+        problem.solve()
+        return problem.solver.getIterationNumber()
+
+    figures = fastest(lambda: dict(zip(("iterations", "seconds"), timed(solve), strict=True)))
+    weight, exact = ufl.sqrt(nu), fem.Function(N)
+    figures |= {"cells": order.size, "norm": norm(weight * ufl.curl(A))}
+    if reference == "save":
+        np.save(_REFERENCE, A.x.array)
+    elif reference:
+        exact.x.array[:] = np.load(_REFERENCE)
+        figures["error"] = norm(weight * ufl.curl(A - exact)) / figures["norm"]
+    return figures
+
+
+def ngsolve(cells: int, degree: int, coarse: str) -> Figures:
+    """Solve by CG with BDDC and no higher-order gradients, up to the first iterate that will do."""
+    import ngsolve as ng
+
+    points, simplices = mesh_arrays("cube", cells)
+    mesh, (reluctivity, current) = ngsolve_mesh(points, simplices), materials(points[simplices])
+    nu, *J = (ng.GridFunction(ng.L2(mesh, order=0)) for _ in range(4))
+    for function, values in zip((nu, *J), (reluctivity, *current.T), strict=True):
+        function.vec.FV().NumPy()[:] = values
+    # Its order is that of the full polynomials, so order 0 is N1curl of degree 1.
+    space = ng.HCurl(mesh, order=degree * (degree > 1), nograds=True, dirichlet="all")
+    A = ng.GridFunction(space)
+
+    def energy(vector: object) -> float:
+        A.vec.data = vector
+        return ng.Integrate(nu * ng.curl(A) * ng.curl(A), mesh, order=2 * degree - 2) ** 0.5
+
+    def run() -> Figures:
+        start, (u, v) = time.perf_counter(), space.TnT()
+        a = ng.BilinearForm(space, symmetric=True)
+        a += (nu * ng.curl(u) * ng.curl(v) + _REGULARISATION * u * v) * ng.dx
+        options = {"coarsetype": "hcurlamg"} if coarse == "AMG" else {"inverse": "sparsecholesky"}
+        bddc = ng.Preconditioner(a, "bddc", **options)
+        a.Assemble()
+        load = ng.LinearForm(ng.CF(tuple(J)) * v * ng.dx).Assemble()
+        seconds, iterations, limit = first_within(a.mat, bddc, load.vec, energy, ERROR, start)
+        return {"seconds": seconds, "iterations": iterations, "norm": energy(limit)}
+
+    return fastest(run)

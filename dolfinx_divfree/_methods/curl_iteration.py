@@ -1,0 +1,116 @@
+"""The iterative method for a gauge: find ``B = curl A`` first, and then ``A`` along the trees.
+
+The load is ``H(curl v)`` for a field ``H`` that a sweep gives. ``B`` then has the least energy
+among the divergence-free fields that are curls. The others are few, one for each cavity or loop
+that the conditions leave open, and each takes one more solve to rule out.
+"""
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_divfree._algebra.options import Options
+from dolfinx_divfree._arrays import Array, ScalarArray
+from dolfinx_divfree._bases.curl_inverse import CurlInverse
+from dolfinx_divfree._graphs.exchange import anywhere
+from dolfinx_divfree._hooks.tensors import CellMatrices, why_no_tensors
+from dolfinx_divfree._interface import Budget, NotApplicableError, Solution, Targets
+from dolfinx_divfree._methods.induction import Induction
+from dolfinx_divfree._reference.curl import ReferenceCurl
+
+
+class CurlIteration:
+    """Every method is collective."""
+
+    def __init__(self, inverse: CurlInverse, induction: Induction, obstacles: int) -> None:
+        """Take the gauge, a solver, and how many independent fields of that are no curls."""
+        self._inverse, self._induction, self._obstacles = inverse, induction, obstacles
+        self._comm = inverse.dofs.complex.comm
+
+    def expected_seconds(self) -> float:
+        """Return the cost of a first solve on a well-shaped mesh."""
+        return self._induction.expected_seconds() * (1.5 + 0.6 * min(self._obstacles, 40))
+
+    def set_up(self, a: fem.Form, solver: PETSc.KSP, options: Options, budget: Budget) -> None:
+        """Take the form's current data."""
+        if reason := why_no_tensors(a, self._inverse.dofs, cellwise=True):
+            raise NotApplicableError(reason)
+        cells = _OnCurls(CellMatrices(a, self._inverse.dofs), self._inverse.reference)
+        self._induction.take(cells, solver, options, budget)
+        if anywhere(self._comm, not cells.holds):
+            raise NotApplicableError("the form does not hold curls alone in every cell")
+        self._probes: list[ScalarArray] = []
+        self._responses: list[ScalarArray] = []
+        self._response_rtol = 1.0
+
+    def solve(self, targets: Targets, load: Array, rtol: float) -> Solution:
+        """Return the gauged potential."""
+        inverse, induction = self._inverse, self._induction
+        with PETSc.Log.Event("DivFreeSweep"):
+            given, field = inverse.curl(targets.boundary), inverse.field(load)
+        rtol = rtol / 4 if self._obstacles else rtol
+        for _ in range(4):
+            found = induction.solve(given, field, rtol)
+            if not self._obstacles:
+                break
+            size = self._norm(found)
+            found, field = self._to_curl(found, given, field, rtol)
+            # A large part that was no curl has left its error behind. Now the field drives none.
+            if self._norm(found) >= size / 2:
+                break
+        with PETSc.Log.Event("DivFreeSweep"):
+            u = targets.boundary + inverse.potential(found - given)
+            return Solution(u, self.apply(u) - load)
+
+    def apply(self, u: Array) -> ScalarArray:
+        """Return ``a(u, v)`` on the local dofs."""
+        return self._inverse.curl_transposed(self._induction.field(self._inverse.curl(u)))
+
+    def _to_curl(
+        self, found: Array, given: Array, field: Array, rtol: float
+    ) -> tuple[ScalarArray, ScalarArray]:
+        """Return the nearest induction that is a curl, and the field that drives it.
+
+        This is CG on the multipliers. Each *probe* is a linear form that vanishes on all curls.
+        """
+        inverse, probes, responses = self._inverse, self._probes, self._responses
+        if rtol < self._response_rtol:
+            responses[:] = [self._induction.solve(0 * given, probe, rtol) for probe in probes]
+            self._response_rtol = rtol
+        while True:
+            if probes:
+                gram = self._products(probes, responses)
+                factors = np.linalg.solve(gram, self._products(probes, [found - given]))[:, 0]
+                found = found - sum(map(np.multiply, factors, responses))
+                field = field - sum(map(np.multiply, factors, probes))
+            if len(probes) == self._obstacles:
+                return found, field
+            rest = found - given - inverse.curl(inverse.potential(found - given))
+            if self._norm(rest) <= rtol * self._norm(found):
+                return found, field
+            probe = rest - inverse.field(inverse.curl_transposed(rest))
+            probes.append(probe / np.sqrt(abs(self._products([probe], [probe])[0, 0])))
+            responses.append(self._induction.solve(0 * given, probes[-1], self._response_rtol))
+
+    def _products(self, left: list[Array], right: list[Array]) -> Array:
+        return np.asarray(
+            self._comm.allreduce(np.array([[np.vdot(x, y) for y in right] for x in left]))
+        )
+
+    def _norm(self, induction: Array) -> float:
+        return float(
+            abs(self._products([induction], [self._induction.field(induction)])[0, 0]) ** 0.5
+        )
+
+
+class _OnCurls:
+    """Each cell's matrix on the curls, and whether all that were read have said it all."""
+
+    def __init__(self, matrices: CellMatrices, reference: ReferenceCurl) -> None:
+        self._matrices, self._reference, self.holds = matrices, reference, True
+
+    def __getitem__(self, cells: slice) -> ScalarArray:
+        tensors = self._matrices[cells]
+        self.holds &= self._reference.ignores_gradients(tensors)
+        return self._reference.on_curls(tensors)

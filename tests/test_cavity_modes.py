@@ -1,0 +1,67 @@
+"""Maxwell's eigenvalues on a gauge."""
+
+import numpy as np
+import pytest
+from dolfinx import mesh
+from domains import COMM, named
+from helpers.grids import grid_mesh
+from magnets import MU0, curl_curl, mass, potentials, region
+from oracles import assert_close, boundary_values, matrix, whole
+from scipy import linalg
+
+from dolfinx_divfree import CotreeGauge, EigenProblem
+
+
+@pytest.mark.parametrize("condition", ["none", "all", "patches"])
+@pytest.mark.parametrize(
+    ("name", "degree"),
+    [("island", 3), ("cavity", 1), ("two_pieces", 1), ("torus", 2), ("square", 1)],
+)
+def test_values_are_the_nonzero_ones_of_the_whole_space(name, degree, condition):
+    N, bcs = potentials(named(name, ghost=degree % 2), degree, condition)
+    permittivity = region(N.mesh, lambda x: x[0] + x[1] < 0.9, 9.0, 1.0)[0]
+    a, m = curl_curl(N), mass(N, permittivity)
+    free, A, M = ~boundary_values(N, bcs)[0], matrix(a), matrix(m)
+    expected = linalg.eigvalsh(A[free][:, free].toarray(), M[free][:, free].toarray())
+    expected = expected[expected > 1e-10 * expected[-1]]
+    problem = EigenProblem(a, m, CotreeGauge(N, bcs))
+    for target in (0.0, 0.3 * expected[0], expected[3], 1.01 * expected[7]):
+        pairs = problem.solve(4, target)
+        nearest = np.sort(expected[np.argsort(np.abs(expected - target))[:4]])
+        assert pairs.values == pytest.approx(nearest, rel=1e-8)
+        fields = np.array([whole(u) for u in pairs.functions]).T
+        assert_close((A @ fields)[free], (M @ fields * pairs.values)[free], 1e-7)
+        assert_close(fields.conj().T @ M @ fields, np.eye(4), 1e-8)
+
+
+def test_cube_in_si_units_with_a_gauge_on_part_of_it():
+    side, permittivity = 1e-3 * np.pi, 8.854e-12
+    N, bcs = potentials(mesh.create_box(COMM, [[0] * 3, [side] * 3], [3] * 3), 4)
+    gauge = CotreeGauge(N, bcs, cells=region(N.mesh, lambda x: x[0] < side / 2)[1])
+    pairs = EigenProblem(curl_curl(N, 1 / MU0), mass(N, permittivity), gauge).solve(11)
+    scaled = 1e-6 * MU0 * permittivity * pairs.values
+    assert scaled == pytest.approx([2] * 3 + [3] * 2 + [5] * 6, rel=2e-4)
+
+
+@pytest.mark.parametrize(
+    ("dim", "expected", "tolerance"),
+    [
+        (2, [1.4756218, 3.5340314, 9.8696044, 9.8696044, 11.3894794], 5e-5),
+        (3, [9.6397238, 11.3452262, 13.4036358], 1e-3),
+    ],
+)
+def test_singular_modes_of_the_l_shape(dim, expected, tolerance):
+    lines = [1e-3, 5e-3, 0.02, 0.07, 0.2, 0.5, 1] if dim == 2 else [0.01, 0.06, 0.3, 1]
+    axes = [np.r_[-np.flip(lines), 0, lines]] * 2 + [np.linspace(0, 1, 3)] * (dim - 2)
+    N, bcs = potentials(grid_mesh(axes, lambda x: (x[0] < 0) | (x[1] > 0)), 6 - dim)
+    pairs = EigenProblem(curl_curl(N), mass(N), CotreeGauge(N, bcs)).solve(len(expected))
+    assert pairs.values == pytest.approx(expected, rel=tolerance)
+
+
+def test_forms_that_make_no_cavity_problem_are_refused():
+    N, bcs = potentials(named("cavity"), 1)
+    gauge, half = CotreeGauge(N, bcs), region(N.mesh, lambda x: x[0] < 0.5)[0]
+    with pytest.raises(ValueError, match="cells=air"):
+        EigenProblem(curl_curl(N) + mass(N, 1e-30), mass(N), gauge).solve()
+    with pytest.raises(ValueError, match="m must be positive"):
+        EigenProblem(curl_curl(N), mass(N, half), gauge).solve()

@@ -1,0 +1,169 @@
+"""The gauge on part of a mesh, the forms that it refuses, and coils."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from domains import block, box, voxels
+from helpers.grids import grid_mesh
+from magnets import MU0, curl_curl, dense_range, dense_solution, mass, potentials, region, rounded
+from oracles import (
+    IS_COMPLEX,
+    assert_close,
+    constant,
+    function,
+    gathered,
+    integral,
+    matrix,
+    norm,
+    whole,
+)
+from scipy import special
+
+from dolfinx_divfree import CotreeGauge, DivFreeSpace, LinearProblem, NonlinearProblem, flux_bc
+
+RATE = 1j if IS_COMPLEX else 1
+RING = ~block((5, 5, 3), np.s_[1:4, 1:4, 1]) & block((5, 5, 3), np.s_[2, 2])
+# name: (the voxels that conduct, degree)
+CONDUCTORS = {
+    "ring": (RING, 1),
+    "shell": (~block((5, 5, 5), np.s_[1:4, 1:4, 1:4]) & block((5, 5, 5), (2, 2, 2)), 1),
+    "two bars": (~block((5, 2, 2), np.s_[1, 0], np.s_[3, :, 1]), 2),
+    "sheet": (~block((3, 1, 1), 1), 3),
+    "plane ring and island": (~block((7, 5), np.s_[1:4, 1:4], (5, 2)) & block((7, 5), (2, 2)), 3),
+}
+
+
+def conductors(name, **options):
+    filled = CONDUCTORS[name][0]
+    msh = voxels(block(filled.shape), jiggle=0.05, **options)
+    return msh, *region(
+        msh, lambda x: filled[tuple((x[: filled.ndim].T * filled.shape).astype(int).T)]
+    )
+
+
+def swirl(N, length=1.0):
+    x = ufl.SpatialCoordinate(N.mesh) / length
+    field = ufl.as_vector([x[1], x[0] * x[2], 1 + x[0]]) if len(x) == 3 else x[0] * x[1]
+    return ufl.inner(field, ufl.curl(ufl.TestFunction(N))) * ufl.dx
+
+
+@pytest.mark.parametrize("condition", ["none", "all", "patches"])
+@pytest.mark.parametrize("name", CONDUCTORS)
+def test_partial_gauge_gives_the_field_and_the_eddy_currents(name, condition):
+    msh, sigma, _, air = conductors(name, ghost=condition == "all")
+    N, bcs = potentials(msh, CONDUCTORS[name][1], condition, lambda x: [x[1], 0 * x[0], x[0] ** 2])
+    gauge, energy = CotreeGauge(N, bcs, cells=air), curl_curl(N) + mass(N, sigma)
+    basis, Z, E = dense_range(energy, N, bcs), gathered(gauge.matrix), matrix(energy)
+    assert gauge.dim == basis.shape[1] == np.linalg.matrix_rank(basis.T @ Z)
+    a = curl_curl(N) + mass(N, constant(msh, 30 * RATE) * sigma)
+    L = swirl(N) + ufl.inner(sigma, ufl.TestFunction(N)[0]) * ufl.dx
+    found = whole(LinearProblem(a, L, gauge).solve())
+    assert_close(E @ found, E @ dense_solution(a, L, N, bcs, basis), 1e-9)
+
+
+@pytest.mark.parametrize("conductivity", [4, 5.8e7])
+def test_ring_of_sea_water_or_copper_has_the_loss_of_the_limit(conductivity):
+    msh, inside, _, air = conductors("ring")
+    msh.geometry.x[:] *= 0.1
+    N, bcs = potentials(msh, 1)
+    stiffness, damping = curl_curl(N, 1 / MU0), mass(N, constant(msh, conductivity / 1e-3) * inside)
+    a, L = stiffness + damping, swirl(N, 0.1)
+    with pytest.raises(ValueError, match="cells=air"):
+        LinearProblem(a, L, CotreeGauge(N, bcs)).solve()
+    found = LinearProblem(a, L, CotreeGauge(N, bcs, cells=air)).solve()
+    basis = dense_range(curl_curl(N) + mass(N, 1e3 * inside), N, bcs)
+    exact = function(N, dense_solution(a, L, N, bcs, basis))
+    assert norm(inside * (found - exact), msh) < 1e-6 * norm(inside * exact, msh)
+    assert norm(ufl.curl(found - exact), msh) < 1e-9 * norm(ufl.curl(exact), msh)
+
+
+def test_any_term_that_sees_curl_free_fields_is_refused():
+    msh, sigma, _, air = conductors("two bars")
+    N, bcs = potentials(msh, 2, "walls")
+    u, v, tiny = ufl.TrialFunction(N), ufl.TestFunction(N), constant(msh, 0)
+    gauge, sound = CotreeGauge(N, bcs, cells=air), curl_curl(N) + mass(N, sigma)
+    wind = constant(msh, [1, 2, 3])
+    for term in (
+        ufl.inner(u, v) * ufl.dx,
+        ufl.inner(u, v) * ufl.ds,
+        ufl.inner(ufl.cross(wind, ufl.curl(u)), v) * ufl.dx,
+        ufl.inner(u, ufl.cross(wind, ufl.curl(v))) * ufl.dx,
+    ):
+        problem, tiny.value = LinearProblem(sound + tiny * term, swirl(N), gauge), 0
+        before, tiny.value = problem.solve().x.array.copy(), 1e-40
+        with pytest.raises(ValueError, match="cells=air"):
+            problem.solve()
+        assert np.array_equal(problem.u.x.array, before)
+    A = fem.Function(N)
+    F = ufl.action(sound + mass(N, tiny), A) - swirl(N)
+    with pytest.raises(ValueError, match="cells=air"):
+        NonlinearProblem(F, A, gauge).solve()
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_compiled_forms_and_curls_spelled_out_are_tested_by_their_numbers(degree):
+    msh = box(3, 2)
+    msh.geometry.x[:] *= [1e-3, 1e-3, 1e-5]
+    N, bcs = potentials(msh, degree, "walls")
+    u, v, tiny = ufl.TrialFunction(N), ufl.TestFunction(N), constant(msh, 0)
+    spelled = 2 * ufl.inner(ufl.skew(ufl.grad(u)), ufl.skew(ufl.grad(v))) * ufl.dx
+    gauge, L = CotreeGauge(N, bcs), swirl(N, 1e-3)
+    expected = LinearProblem(curl_curl(N), L, gauge).solve()
+    for a in (spelled + mass(N, tiny), fem.form(curl_curl(N) + mass(N, tiny))):
+        problem, tiny.value = LinearProblem(a, L, gauge), 0
+        assert_close(whole(problem.solve()), whole(expected), 1e-7)
+        tiny.value = 1e3 if isinstance(a, fem.Form) else 1e-30
+        with pytest.raises(ValueError, match="cells=air"):
+            problem.solve()
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_conducting_tube_shields_its_bore(dim):
+    (a, b), sigma = (0.04, 0.05), 3.526e7
+    radii = np.r_[np.linspace(0, a, 7), 0.045, b]
+    msh = rounded(
+        grid_mesh([np.r_[-radii[:0:-1], radii]] * 2 + [np.array([0, 0.01])] * (dim - 2), order=2), 2
+    )
+    wall, _, air = region(msh, lambda x: np.hypot(x[0], x[1]) > a)
+    N, rate = fem.functionspace(msh, ("N1curl", 2)), 100 * np.pi * RATE
+    axial = (lambda w: ufl.curl(w)[2]) if dim == 3 else ufl.curl
+    u, v, dx = ufl.TrialFunction(N), ufl.TestFunction(N), ufl.dx(degree=4)
+    form = ufl.inner(ufl.curl(u), ufl.curl(v)) / MU0 + rate * sigma * wall * ufl.inner(u, v)
+    A = LinearProblem(form * dx, ufl.conj(axial(v)) * dx, CotreeGauge(N, cells=air)).solve()
+    found = integral((1 - wall) * axial(A) / MU0 * dx) / integral((1 - wall) * dx)
+    k = np.sqrt(rate * MU0 * sigma)
+    bessel = special.iv(0, k * b) * special.kv(2, k * a) - special.kv(0, k * b) * special.iv(
+        2, k * a
+    )
+    assert found == pytest.approx(2 / (k * a) ** 2 / bessel, rel=1e-3)
+
+
+@pytest.mark.parametrize("through_the_box", [False, True])
+def test_refusal_of_a_current_shows_the_line_that_keeps_it_in_its_coil(through_the_box):
+    msh, inside, coil, _ = conductors("ring")
+    x, y, _ = ufl.SpatialCoordinate(msh) - constant(msh, [0.5] * 3)
+    J = ufl.as_vector([-y, x, 0]) / ufl.sqrt(x * x + y * y)
+    if through_the_box:
+        inside, coil, _ = region(msh, lambda x: np.abs(x[:2] - 0.5).max(axis=0) < 0.1)
+        J = constant(msh, [0, 0, 1])
+    N, bcs = potentials(msh, 2)
+    V, v = fem.functionspace(msh, ("RT", 2)), ufl.TestFunction(N)
+
+    def solve(current, conditions):
+        L = ufl.inner(current, v) * ufl.dx(degree=4)
+        return LinearProblem(curl_curl(N), L, CotreeGauge(N, conditions)).solve()
+
+    with pytest.raises(ValueError, match=r"DivFreeSpace\(V, cells=coil\).project\(J\)"):
+        solve(inside * J, bcs)
+    current = DivFreeSpace(V, cells=coil).project(inside * J)
+    assert norm((1 - inside) * current, msh) == 0
+    assert norm(current - inside * J, msh) < 0.35 * norm(inside * J, msh)
+    A = solve(current, bcs)
+    assert norm(ufl.curl(A), msh) ** 2 == pytest.approx(integral(ufl.inner(current, A) * ufl.dx))
+    if through_the_box:
+        with pytest.raises(ValueError, match=r"flux_bc\(V, facets\)"):
+            solve(current, [])
+        ends = mesh.locate_entities_boundary(msh, 2, lambda x: x[2] % 1 == 0)
+        closed = DivFreeSpace(V, [flux_bc(V, ends)], cells=coil).project(J)
+        assert norm(ufl.curl(solve(closed, [])), msh) < 0.1 * norm(ufl.curl(A), msh)
