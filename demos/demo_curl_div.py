@@ -17,6 +17,7 @@ from dolfinx import fem
 from helpers.console import Parser, say, stage
 from helpers.grids import boundary_facets, holed_block
 from helpers.results import integrate, norm, write_fields
+from helpers.slices import plot_slices
 
 from dolfinx_divfree import DivFreeSpace, LinearProblem, flux_bc, vector_potential
 
@@ -55,3 +56,4 @@ for size in (args.size, 2 * args.size):
 order = np.log2(errors[0] / errors[1])
 say(f"Order of convergence: {order:.2f} (optimal: {args.degree})")
 write_fields(args.output / "curl_div.pvd", u=u)
+plot_slices(args.output / "curl_div.png", {"u": u})

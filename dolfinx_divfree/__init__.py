@@ -1,4 +1,4 @@
-"""Divergence-free subspaces of H(div) spaces for DOLFINx, by tree-cotree methods."""
+"""Divergence-free subspaces and gauges for DOLFINx, by tree-cotree methods."""
 
 try:
     # The binary wheels of DOLFINx load only after mpi4py has loaded the MPI library.
@@ -33,7 +33,7 @@ from dolfinx_divfree._public.nonlinear import NonlinearProblem
 from dolfinx_divfree._public.potential import vector_potential
 from dolfinx_divfree._public.refine import barycentric_refine, transfer_meshtag
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "CotreeGauge",

@@ -1,38 +1,96 @@
 """The thesis's Problem 4, assembled by DOLFINx on one rank and solved densely by SciPy.
 
-Multipliers impose the interface condition and the divergence. Nothing here uses the package.
+Multipliers impose the interface condition and the divergence. The package has no part in that.
 """
 
+from mpi4py import MPI
+
 import numpy as np
+import pytest
 import ufl
 from dolfinx import fem, mesh
-from oracles import matrix
+from domains import COMM, voxels
+from oracles import matrix, norm
 from scipy import linalg
 
-YOUNG, POISSON, SOLID, FLUID = 1.44e11, 0.35, 7700.0, 1000.0
+from dolfinx_divfree import vibration_modes
+
+STEEL_AND_WATER = {"young": 1.44e11, "poisson": 0.35, "solid_density": 7700.0, "fluid_density": 1e3}
 
 
-def problem4(msh, fluid_cells, clamped_facets, degree, sound_speed=None):
-    """Return the non-zero frequencies, and each mode's L2 norms of solid, fluid and pressure."""
+def picture(*rows):
+    """Return which voxels exist and which are fluid, from rows of '#', '~' and ' '."""
+    letters = np.array([list(row) for row in rows]).T[:, ::-1]
+    return letters != " ", letters == "~"
+
+
+def voxel_body(filled, fluid, clamped, **options):
+    """Return a mesh, its fluid cells, and the solid's facets at the bottom if it is clamped."""
+    msh = voxels(filled, **options)
+    dim = msh.topology.dim
+    cells = np.arange(msh.topology.index_map(dim).size_local, dtype=np.int32)
+    voxel = (mesh.compute_midpoints(msh, dim, cells)[:, :dim] * filled.shape).astype(int)
+    wet = fluid[tuple(voxel.T)]
+    bottom = mesh.locate_entities_boundary(msh, dim - 1, lambda x: clamped & (x[1] < 1e-9))
+    under_solid = mesh.compute_incident_entities(msh.topology, cells[~wet], dim, dim - 1)
+    return msh, cells[wet], np.intersect1d(bottom, under_solid)
+
+
+def sides_and_measures(msh, fluid_cells):
+    """Return the cells of solid and fluid, the facets between, and dx and dS by those."""
     dim = msh.topology.dim
     msh.topology.create_connectivity(dim - 1, dim)
     is_fluid = np.zeros(msh.topology.index_map(dim).size_local, dtype=np.int32)
     is_fluid[fluid_cells] = 1
     cells = mesh.meshtags(msh, dim, np.arange(is_fluid.size, dtype=np.int32), is_fluid)
     sides = [np.flatnonzero(is_fluid == side).astype(np.int32) for side in (0, 1)]
-    solid_facets, fluid_facets = (
-        mesh.compute_incident_entities(msh.topology, side, dim, dim - 1) for side in sides
+    wet = np.intersect1d(
+        *(mesh.compute_incident_entities(msh.topology, side, dim, dim - 1) for side in sides)
     )
-    wet = np.intersect1d(solid_facets, fluid_facets)
-    walls = np.intersect1d(fluid_facets, mesh.exterior_facet_indices(msh.topology))
     dx = ufl.Measure("dx", domain=msh, subdomain_data=cells)
-    dS = ufl.Measure("dS", domain=msh, subdomain_data=mesh.meshtags(msh, dim - 1, wet, 1))
+    return (
+        sides,
+        wet,
+        dx,
+        ufl.Measure("dS", domain=msh, subdomain_data=mesh.meshtags(msh, dim - 1, wet, 1)),
+    )
+
+
+def elasticity(msh, cells, clamped_facets, degree, dx, materials):
+    """Return the displacements on the whole mesh, the solid's free dofs, and its two matrices."""
+    dim, poisson = msh.topology.dim, materials["poisson"]
+    W = fem.functionspace(msh, ("Lagrange", degree, (dim,)))
+    held = fem.locate_dofs_topological(W, dim - 1, np.asarray(clamped_facets, dtype=np.int32))
+    solid = (dim * np.setdiff1d(W.dofmap.list[cells], held)[:, None] + np.arange(dim)).ravel()
+    w, z = ufl.TrialFunction(W), ufl.TestFunction(W)
+    stress = ufl.sym(ufl.grad(w)) + poisson / (1 - 2 * poisson) * ufl.div(w) * ufl.Identity(dim)
+    forms = (
+        materials["young"] / (1 + poisson) * ufl.inner(stress, ufl.grad(z)),
+        materials["solid_density"] * ufl.inner(w, z),
+    )
+    return W, solid, *(matrix(form * dx)[solid][:, solid].real.copy() for form in forms)
+
+
+def problem4(
+    msh,
+    fluid_cells,
+    clamped_facets,
+    degree,
+    sound_speed=None,
+    free_surface=(),
+    gravity=0.0,
+    **materials,
+):
+    """Return the non-zero frequencies, and each mode's L2 norms of solid, fluid and pressure."""
+    dim, materials = msh.topology.dim, STEEL_AND_WATER | materials
+    sides, wet, dx, dS = sides_and_measures(msh, fluid_cells)
+    walls = np.setdiff1d(mesh.exterior_facet_indices(msh.topology), free_surface).astype(np.int32)
 
     # Every space lives on the whole mesh, and the dofs of the other material are dropped.
-    W = fem.functionspace(msh, ("Lagrange", degree, (dim,)))
+    W, solid, stiffness, inertia = elasticity(
+        msh, sides[0], clamped_facets, degree, dx(0), materials
+    )
     V, Q = fem.functionspace(msh, ("RT", degree)), fem.functionspace(msh, ("DG", degree - 1))
-    held = fem.locate_dofs_topological(W, dim - 1, np.asarray(clamped_facets, dtype=np.int32))
-    solid = (dim * np.setdiff1d(W.dofmap.list[sides[0]], held)[:, None] + np.arange(dim)).ravel()
     fluid = np.setdiff1d(V.dofmap.list[sides[1]], fem.locate_dofs_topological(V, dim - 1, walls))
     pressures, traces = (
         Q.dofmap.list[sides[1]].ravel(),
@@ -42,18 +100,10 @@ def problem4(msh, fluid_cells, clamped_facets, degree, sound_speed=None):
     def block(form, rows, columns):
         return matrix(form)[rows][:, columns].toarray().real
 
-    w, z, u, v = (
-        ufl.TrialFunction(W),
-        ufl.TestFunction(W),
-        ufl.TrialFunction(V),
-        ufl.TestFunction(V),
+    w, z, u, v, p, q = (
+        kind(S) for S in (W, V, Q) for kind in (ufl.TrialFunction, ufl.TestFunction)
     )
-    p, q, n = ufl.TrialFunction(Q), ufl.TestFunction(Q), ufl.FacetNormal(msh)
-    strain = ufl.sym(ufl.grad(w))
-    stress = (strain + POISSON / (1 - 2 * POISSON) * ufl.tr(strain) * ufl.Identity(dim)) / (
-        1 + POISSON
-    )
-    stiffness = YOUNG * block(ufl.inner(stress, ufl.grad(z)) * dx(0), solid, solid)
+    n, density = ufl.FacetNormal(msh), materials["fluid_density"]
     solid_mass = block(ufl.inner(w, z) * dx(0), solid, solid)
     fluid_mass = block(ufl.inner(u, v) * dx(1), fluid, fluid)
     pressure_mass = block(ufl.inner(p, q) * dx(1), pressures, pressures)
@@ -63,11 +113,11 @@ def problem4(msh, fluid_cells, clamped_facets, degree, sound_speed=None):
         for sign, trial, columns in ((-1, w, solid), (1, u, fluid))
     ]
 
-    bulk = FLUID * (sound_speed or 0) ** 2
-    K = linalg.block_diag(
-        stiffness, bulk * divergence.T @ np.linalg.solve(pressure_mass, divergence)
-    )
-    M = linalg.block_diag(SOLID * solid_mass, FLUID * fluid_mass)
+    weighted = block(ufl.inner(p, q) / density * dx(1), pressures, pressures)
+    compression = (sound_speed or 0) ** 2 * np.linalg.solve(weighted, divergence)
+    surface = block(density * ufl.inner(ufl.dot(u, n), ufl.dot(v, n)) * ufl.ds, fluid, fluid)
+    K = linalg.block_diag(stiffness.toarray(), divergence.T @ compression + gravity * surface)
+    M = linalg.block_diag(inertia.toarray(), block(density * ufl.inner(u, v) * dx(1), fluid, fluid))
     constraints = np.hstack(interface)
     if sound_speed is None:
         constraints = np.vstack([constraints, np.pad(divergence, ((0, 0), (solid.size, 0)))])
@@ -80,10 +130,24 @@ def problem4(msh, fluid_cells, clamped_facets, degree, sound_speed=None):
         forces = K @ vectors - M @ vectors * values
         pressure = np.linalg.lstsq(constraints.T, forces)[0][traces.size :]
     else:
-        pressure = bulk * np.linalg.solve(pressure_mass, divergence @ vectors[solid.size :])
+        pressure = compression @ vectors[solid.size :]
     fields = (
         (vectors[: solid.size], solid_mass),
         (vectors[solid.size :], fluid_mass),
         (pressure, pressure_mass),
     )
     return np.sqrt(values), np.sqrt([(x * (mass @ x)).sum(axis=0) for x, mass in fields])
+
+
+def assert_equals_problem4(arguments, basis="local", **options):
+    """Compare five modes. ``arguments`` gives the body and keywords, for the mesh's options."""
+    body, keywords = arguments(**options)
+    modes, reference = vibration_modes(*body, count=5, basis=basis, **keywords), None
+    if COMM.rank == 0:
+        body, keywords = arguments(comm=MPI.COMM_SELF)
+        reference = problem4(*body, **keywords)
+    frequencies, norms = COMM.bcast(reference)
+    assert modes.frequencies == pytest.approx(frequencies[:5], rel=1e-8)
+    for fields, expected in zip((modes.solid, modes.fluid, modes.pressure), norms, strict=True):
+        found = [norm(field, field.function_space.mesh) for field in fields]
+        assert found == pytest.approx(expected[:5], rel=1e-6)

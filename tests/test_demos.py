@@ -88,7 +88,9 @@ def test_unsteady_navier_stokes_demo_starts_as_a_potential_flow(folder):
 
 
 def test_iron_core_saturates(folder):
-    first, second, _, last = run_demo("magnetostatics", folder, "--size", 5, "--iron")["densities"]
+    first, second, _, last = run_demo(
+        "magnetostatics", folder, "--size", 5, "--degree", 1, "--iron"
+    )["densities"]
     assert second / first == pytest.approx(3, rel=0.02)
     assert 2 < last < 0.5 * 30 * first
 
@@ -96,3 +98,39 @@ def test_iron_core_saturates(folder):
 @pytest.mark.skipif(not IS_COMPLEX, reason="needs complex scalars")
 def test_eddy_current_demo_meets_the_measurements(folder):
     assert run_demo("eddy_currents", folder)["gap"] < 0.05
+
+
+def test_hydroelastic_demo_sloshes_in_its_open_tank(folder):
+    modes = run_demo("hydroelastic", folder, "--geometry", "tank", "--gravity", 9.81, "--modes", 2)[
+        "modes"
+    ]
+    waves = np.pi / np.array([1, 0.8])
+    assert modes.frequencies == pytest.approx(np.sqrt(9.81 * waves * np.tanh(waves / 2)), rel=1e-3)
+
+
+def test_hydroelastic_demo_reads_groups_and_materials(folder, capsys):
+    """Water stands on two layers of solid with no Poisson effect, which move like springs."""
+    path = folder / "column.msh"
+    if COMM.rank == 0:
+        nodes = [f"{n + 1} {0.01 * (n % 2)} {n // 2} 0" for n in range(8)]
+        quads = [f"3 2 {k + 1} 1 {2 * k + 1} {2 * k + 2} {2 * k + 4} {2 * k + 3}" for k in range(3)]
+        elements = [
+            f"{n} {each}" for n, each in enumerate([*quads, "1 2 4 1 1 2", "1 2 5 1 7 8"], 1)
+        ]
+        names = ['2 1 "soft"', '2 2 "hard"', '2 3 "water"', '1 4 "base"', '1 5 "top"']
+        sections = {"PhysicalNames": names, "Nodes": nodes, "Elements": elements}
+        text = [f"${k}\n{len(v)}\n" + "\n".join(v) + f"\n$End{k}" for k, v in sections.items()]
+        path.write_text("\n".join(["$MeshFormat\n2.2 0 8\n$EndMeshFormat", *text, ""]))
+    COMM.barrier()
+    flags = ["--mesh", path, "--fluid", "water", "--clamped", 4, "--free-surface", "top"]
+    flags += ["--poisson", 0, "--solid-density", 1e-3, "--degree", 1, "--modes", 4]
+    modes = run_demo("hydroelastic", folder, *flags, "--young", "soft=1e6", "2=3e6")["modes"]
+    assert np.isclose(modes.frequencies, np.sqrt(0.75e6 / 1000), rtol=1e-3).sum() == 1
+    assert (folder / "column.png").exists()
+    for wrong, message in [
+        (["--young", "soft=1e6"], "young=nan"),
+        (["--fluid", "oil"], "3 (water)"),
+    ]:
+        with pytest.raises(SystemExit):
+            run_demo("hydroelastic", folder, *flags, *wrong)
+        assert COMM.rank or message in capsys.readouterr().err

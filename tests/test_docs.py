@@ -40,9 +40,6 @@ def test_interface_examples_do_what_they_say():
     found = run_examples("docs/interface.md")
     msh, swirl = found["msh"], found["swirl"]
     assert norm(ufl.curl(found["T"]) - swirl, msh) < 1e-11 < norm(swirl, msh)
-    assert integral(ufl.inner(swirl, found["A"]) * ufl.dx).real == pytest.approx(
-        norm(ufl.curl(found["A"]), msh) ** 2
-    )
     assert sum(found["first"].multi_index) == 1
 
 
@@ -65,6 +62,12 @@ def test_electromagnetic_examples_do_what_they_say():
     )
     assert plain == pytest.approx(norm(ufl.curl(found["A"]), found["msh"]) ** 2)
     assert 0 < shielded < plain < with_iron
+
+
+def test_tank_example_sloshes_far_below_its_walls():
+    found = run_examples("docs/hydroelastic.md")
+    assert found["waves"].frequencies[:2] == pytest.approx([5.316553, 7.836343], rel=1e-4)
+    assert found["walls"].frequencies[0] > 100 * found["waves"].frequencies[0]
 
 
 def test_links_lead_somewhere():

@@ -8,17 +8,10 @@ import ufl
 from dolfinx import mesh
 from domains import COMM, block, voxels
 from helpers.grids import grid_mesh
-from oracles import integral, norm
-from problem4 import problem4
+from oracles import integral
+from problem4 import assert_equals_problem4, picture, problem4, voxel_body
 
 from dolfinx_divfree import vibration_modes
-
-
-def picture(*rows):
-    """Return which voxels exist and which are fluid, from rows of '#', '~' and ' '."""
-    letters = np.array([list(row) for row in rows]).T[:, ::-1]
-    return letters != " ", letters == "~"
-
 
 # name: (voxels, fluid voxels, clamped at the bottom)
 CASES = {
@@ -38,30 +31,12 @@ CASES = {
 
 
 def set_up(name, **options):
-    filled, fluid, clamped = CASES[name]
-    msh = voxels(filled, **options)
-    dim = msh.topology.dim
-    cells = np.arange(msh.topology.index_map(dim).size_local, dtype=np.int32)
-    voxel = (mesh.compute_midpoints(msh, dim, cells)[:, :dim] * filled.shape).astype(int)
-    wet = fluid[tuple(voxel.T)]
-    bottom = mesh.locate_entities_boundary(msh, dim - 1, lambda x: clamped & (x[1] < 1e-9))
-    under_solid = mesh.compute_incident_entities(msh.topology, cells[~wet], dim, dim - 1)
-    return msh, cells[wet], np.intersect1d(bottom, under_solid)
+    return voxel_body(*CASES[name], **options)
 
 
-def assert_solves_problem4(name, degree, sound_speed=None, basis="local", **options):
-    modes = vibration_modes(
-        *set_up(name, **options), count=5, degree=degree, sound_speed=sound_speed, basis=basis
-    )
-    reference = None
-    if COMM.rank == 0:
-        reference = problem4(*set_up(name, comm=MPI.COMM_SELF), degree, sound_speed)
-    frequencies, norms = COMM.bcast(reference)
-    assert modes.frequencies == pytest.approx(frequencies[:5], rel=1e-8)
-    for fields, expected in zip((modes.solid, modes.fluid, modes.pressure), norms, strict=True):
-        found = [norm(field, field.function_space.mesh) for field in fields]
-        assert found == pytest.approx(expected[:5], rel=1e-6)
-    return modes
+def assert_solves_problem4(name, degree, sound_speed=None, **options):
+    keywords = {"degree": degree, "sound_speed": sound_speed}
+    assert_equals_problem4(lambda **more: (set_up(name, **more), keywords), **options)
 
 
 @pytest.mark.parametrize("degree", [1, 2])

@@ -1,18 +1,14 @@
 """Tables 3.1 and 3.2 of the thesis: the steel vessel at degree 1, on unstructured meshes."""
 
-import resource
-import time
-
-from mpi4py import MPI
+from mpi4py import MPI  # noqa: F401
 
 import numpy as np
-from common.tables import machine, table
+from common.tables import table
 from common.unstructured import unstructured
 from helpers.vessels import vessel_parts
 
 from dolfinx_divfree import vibration_modes
 
-COMM = MPI.COMM_WORLD
 THESIS = {
     53_447: (1573.05, 1573.60, 2506.28, 3614.97, 4501.34),
     298_547: (1548.22, 1548.26, 2476.59, 3521.20, 4269.29),
@@ -21,17 +17,14 @@ MODES = [f"w{n}" for n in range(1, 6)]
 
 
 def refinement_rows(cells: int) -> list[list[str]]:
-    """Return the thesis's frequencies and those on a mesh of that size, with time and memory."""
+    """Return the thesis's frequencies and those on a mesh of that size."""
     body = vessel_parts(unstructured("vessel", cells))
-    start = time.perf_counter()
     found = vibration_modes(*body).frequencies
-    seconds = time.perf_counter() - start
-    memory = COMM.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 1e6
     gap = np.abs(found / THESIS[cells] - 1).max()
     ours = f"{body[0].topology.index_map(3).size_global:,}", *(f"{w:.2f}" for w in found)
     return [
-        ["thesis", f"{cells:,}", *(f"{w:.2f}" for w in THESIS[cells]), "", "", ""],
-        ["here", *ours, f"{gap:.2%}", f"{seconds:.0f}", f"{memory:.1f}"],
+        ["thesis", f"{cells:,}", *(f"{w:.2f}" for w in THESIS[cells]), ""],
+        ["here", *ours, f"{gap:.2%}"],
     ]
 
 
@@ -50,6 +43,6 @@ def limit_rows(cells: int) -> list[list[str]]:
 
 if __name__ == "__main__":
     rows = (row for cells in THESIS for row in refinement_rows(cells))
-    header = ["", "cells", *MODES, "largest gap", "seconds", "GB"]
-    table(f"Refinement, on {COMM.size} rank(s) of {machine()}", header, rows)
+    header = ["", "cells", *MODES, "largest gap"]
+    table("Refinement", header, rows)
     table("The incompressible limit", ["fluid", *MODES, "gap"], limit_rows(53_447))

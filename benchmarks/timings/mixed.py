@@ -40,7 +40,6 @@ TUNINGS: dict[str, dict[str, object]] = {
     "full": {},
     "upper": _UPPER,
     "full, careful": _CAREFUL,
-    "upper, careful": _UPPER | _CAREFUL,
     "full, W-cycle": {"fieldsplit_p_pc_mg_cycle_type": "w", f"{_GAMG}aggressive_coarsening": 1},
     "full, ICC(1)": {"fieldsplit_u_pc_factor_levels": 1},
 }

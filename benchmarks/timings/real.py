@@ -11,6 +11,7 @@ from common.tables import machine, table
 from timings.cases import Case
 from timings.measure import ERROR, measure
 from timings.mixed import TUNINGS
+from timings.real_cases import NAMES
 
 # The case, and the fastest fieldsplit that --tune has found for it.
 CASES = {
@@ -47,7 +48,8 @@ if __name__ == "__main__":
     parser.add_argument(
         "--tune", action="store_true", help="try every fieldsplit, for half an hour"
     )
-    tune = parser.parse_args().tune
+    parser.add_argument("--cases", nargs="+", choices=NAMES, default=NAMES)
+    args = parser.parse_args()
     if "DIVFREE_DATA" not in os.environ:
         sys.exit("error: set DIVFREE_DATA as docs/contributing.md says.")
     header = [
@@ -59,5 +61,9 @@ if __name__ == "__main__":
         "speed-up",
         "GB per million",
     ]
-    rows = (row(case, list(TUNINGS) if tune else [best]) for case, best in CASES.items())
+    rows = (
+        row(case, list(TUNINGS) if args.tune else [best])
+        for case, best in CASES.items()
+        if case.shape in args.cases
+    )
     table(f"One core of: {machine()}", header, rows)

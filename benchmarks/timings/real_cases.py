@@ -9,6 +9,7 @@ from dolfinx import fem, mesh
 from helpers.grids import boundary_facets
 from helpers.mesh_files import read_mesh
 from helpers.voxels import voxel_mesh
+from scipy import ndimage
 
 from timings.spe10 import MILLIDARCY
 
@@ -34,6 +35,9 @@ def real_problem(
         else:
             with np.load(folder / "rock" / "berea_200.npz") as file:
                 conducts, spacing, axis = file["im"], np.full(3, 5.345e-6), 0
+            # Sealed pores would make the mixed system singular.
+            pores = ndimage.label(conducts)[0]
+            conducts &= np.isin(pores, pores[[0, -1]])
         msh, voxel = voxel_mesh(conducts, spacing)
         boundary = boundary_facets(msh)
         along = mesh.compute_midpoints(msh, 2, boundary)[:, axis] / spacing[axis]

@@ -1,6 +1,6 @@
-"""A user's mesh, with its groups of facets."""
+"""A user's mesh, with its groups of facets and cells."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import basix.ufl
@@ -15,23 +15,25 @@ from helpers.raw_mesh import SHAPES, Group, flattened
 
 @dataclass(frozen=True)
 class Domain:
-    """A mesh, and the owned boundary facets of each group."""
+    """A mesh, and the owned facets and cells of each group."""
 
     mesh: mesh.Mesh
     groups: dict[Group, np.ndarray]
+    cell_groups: dict[Group, np.ndarray] = field(default_factory=dict)
 
-    def facets(self, group: str) -> np.ndarray:
-        """Return the owned boundary facets of a group, given by name or number. Collective."""
-        found = [each for each in self.groups if each.name == group]
-        found = found or [each for each in self.groups if str(each.number) == group]
-        if not found:
-            known = ", ".join(map(str, self.groups))
-            cure = f"Its groups are {known}." if known else "It has none: drop the flag."
-            fail(f"The mesh has no group of facets {group!r}. {cure}")
-        facets = np.unique(np.concatenate([self.groups[each] for each in found]))
+    def facets(self, group: str, inside: bool = False) -> np.ndarray:
+        """Return a group's owned facets on the boundary, or ``inside`` the mesh too. Collective."""
+        facets = _named(self.groups, group, "facets")
+        facets = facets if inside else np.intersect1d(facets, boundary_facets(self.mesh))
         if not COMM.allreduce(facets.size):
             fail(f"The group {group!r} has no facet on the boundary. Choose one that has.")
         return facets
+
+    def cells(self, group: str) -> np.ndarray:
+        """Return the owned cells of a group, or "all" of them."""
+        if group == "all" and not any(each.name == group for each in self.cell_groups):
+            return np.arange(self.mesh.topology.index_map(self.mesh.topology.dim).size_local)
+        return _named(self.cell_groups, group, "cells")
 
     def openings(self, inlet: str | None, outlet: str | None) -> tuple[np.ndarray, np.ndarray]:
         """Return two groups; by default, the two ends of the boundary in x. Collective."""
@@ -59,12 +61,8 @@ class Domain:
 
 def read_mesh(path: Path) -> Domain:
     """Read a file on the first rank, and distribute it. Collective."""
-    (shape, degree, groups, sets), points, cells = on_first_rank(lambda: _load(path)) or (
-        (None,) * 4,
-        None,
-        None,
-    )
-    shape, degree, groups, sets = COMM.bcast((shape, degree, groups, sets))
+    known, points, cells = on_first_rank(lambda: _load(path)) or (None, None, None)
+    shape, degree, groups, sets, regions = COMM.bcast(known)
     dim = SHAPES[shape][0]
     variant = basix.LagrangeVariant.equispaced
     element = basix.ufl.element("Lagrange", shape, degree, variant, shape=(dim,))
@@ -74,14 +72,32 @@ def read_mesh(path: Path) -> Domain:
 
     # Matching by vertices passes over tagged elements that are no facets of the mesh.
     boundary, count = boundary_facets(msh), len(basix.topology(msh.basix_cell())[-2][0])
-    nodes = mesh.entities_to_geometry(msh, dim - 1, boundary)[:, :count]
+    owned = np.arange(msh.topology.index_map(dim - 1).size_local, dtype=np.int32)
+    nodes = mesh.entities_to_geometry(msh, dim - 1, owned)[:, :count]
     vertices = np.asarray(msh.geometry.input_global_indices, dtype=np.int64)[nodes]
-    facets = {group: boundary[np.isin(vertices, each).all(axis=1)] for group, each in sets.items()}
+    facets = {
+        group: boundary[np.isin(vertices[boundary], each).all(axis=1)]
+        for group, each in sets.items()
+    }
     for group, parts in groups.items():
         listed = np.vstack([vertices[:0], *(each for each in parts if each.shape[1] == count)])
-        facets[group] = boundary[np.isin(_keys(vertices), _keys(listed))]
+        near = owned[np.isin(vertices, listed).all(axis=1)]
+        facets[group] = near[np.isin(_keys(vertices[near]), _keys(listed))]
     order = sorted(facets, key=lambda group: (group.number is None, group.number or 0))
-    return Domain(msh, {group: facets[group] for group in order})
+    origin = msh.topology.original_cell_index[: msh.topology.index_map(dim).size_local]
+    cell_groups = {group: np.flatnonzero(np.isin(origin, each)) for group, each in regions.items()}
+    return Domain(msh, {group: facets[group] for group in order}, cell_groups)
+
+
+def _named(groups: dict[Group, np.ndarray], group: str, kind: str) -> np.ndarray:
+    """Return the entities of the groups with a name, or else with a number."""
+    found = [each for each in groups if each.name == group]
+    found = found or [each for each in groups if str(each.number) == group]
+    if not found:
+        known = ", ".join(map(str, groups))
+        cure = f"Its groups are {known}." if known else "It has none: drop the flag."
+        fail(f"The mesh has no group of {kind} {group!r}. {cure}")
+    return np.unique(np.concatenate([groups[each] for each in found]))
 
 
 def _load(path: Path) -> tuple:
@@ -110,9 +126,14 @@ def _load(path: Path) -> tuple:
         for group, parts in raw.groups(raw.dim - 1).items()
     }
     sets = {group: number.take(nodes, mode="clip") for group, nodes in raw.node_sets.items()}
-    return (shape, SHAPES[shape][2][cells.shape[1]], groups, sets), points, number[cells]
+    keys = _keys(cells[:, : SHAPES[shape][1]])
+    regions = {
+        group: np.flatnonzero(np.isin(keys, _keys(np.vstack(parts).astype(np.int64))))
+        for group, parts in raw.groups(raw.dim).items()
+    }
+    return (shape, SHAPES[shape][2][cells.shape[1]], groups, sets, regions), points, number[cells]
 
 
 def _keys(vertices: np.ndarray) -> np.ndarray:
     """Return one value for each row, whatever its order."""
-    return np.sort(vertices, axis=1).view(f"V{8 * vertices.shape[1]}").ravel()
+    return np.ascontiguousarray(np.sort(vertices, axis=1)).view(f"V{8 * vertices.shape[1]}").ravel()

@@ -91,7 +91,7 @@ def plot_comparison(path: Path, B: fem.Function) -> None:
             panel.plot(
                 1e3 * STATIONS, 1e3 * (factor * MEASURED).real, f"{colour}o", label="measured"
             )
-        panel.legend()
+        panel.legend(loc="center right")
         panel.grid(alpha=0.3)
         figure.savefig(path, dpi=100)
 

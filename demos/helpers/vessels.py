@@ -1,4 +1,4 @@
-"""The two bodies of the thesis, each as a mesh, its fluid cells and its clamped facets."""
+"""The two bodies of the thesis and an open tank: a mesh, its fluid cells and its clamped facets."""
 
 import numpy as np
 from dolfinx import mesh
@@ -33,3 +33,16 @@ def ring(size: int, degree: int) -> Body:
     around = np.linspace(0, 2 * np.pi, 72 * size + 1)
     msh = grid_mesh([around, section, section], bend=bend, order=min(degree, 2))
     return msh, mesh.locate_entities(msh, 3, in_fluid), np.empty(0, dtype=np.int32)
+
+
+def open_tank(size: int) -> tuple[mesh.Mesh, np.ndarray, np.ndarray, np.ndarray]:
+    """Return a full tank of 1 x 0.8 x 0.5 in walls of 0.04, on the ground; and its surface."""
+    sides = [np.linspace(0, length, round(10 * length) * size + 1) for length in (1, 0.8, 0.5)]
+    msh = grid_mesh([np.r_[-0.04, x, x[-1] + 0.04] for x in sides[:2]] + [np.r_[-0.04, sides[2]]])
+
+    def inside(x: np.ndarray) -> np.ndarray:
+        return ((x.T > -1e-9) & (x.T < [1.001, 0.801, 1])).all(axis=1)
+
+    ground = mesh.locate_entities_boundary(msh, 2, lambda x: x[2] < -0.039)
+    surface = mesh.locate_entities_boundary(msh, 2, inside)
+    return msh, mesh.locate_entities(msh, 3, inside), ground, surface

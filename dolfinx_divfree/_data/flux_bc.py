@@ -29,7 +29,8 @@ def flux_bc(V: fem.FunctionSpace, facets: npt.ArrayLike, g: Data = 0.0) -> "Flux
             interior facet has no outward side, so there a scalar ``g`` must be zero.
 
     Returns:
-        A ``DirichletBC``, for this package or for DOLFINx's own assemblers.
+        A ``DirichletBC``, for this package or for DOLFINx's own assemblers. Before using
+        those with changed data, call its ``update()``.
     """
     return FluxBC(FluxDofs(V, "flux_bc"), facets, g)
 

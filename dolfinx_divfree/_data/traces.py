@@ -15,6 +15,8 @@ class FacetRule:
         cells: The cells.
         facets: The local facets.
         points: On the reference cell.
+        weights: On the reference facet.
+        traces: The flux density of each of the facet's reference dofs at the points.
         outward_normal: On the reference cell.
         areas: Outward normal times area element, shape ``(cells, points, dim)``.
     """
@@ -32,6 +34,7 @@ class FacetRule:
         areas *= complex.orientation[cells, None, None]
         self.areas = np.broadcast_to(areas, (cells.size, *self.points.shape))
         traces = dofs.reference.traces(points)
+        self.weights, self.traces = weights, traces
         self._fit = np.linalg.solve((traces.T * weights) @ traces, traces.T * weights)
 
     def dofs(self, outflow: Array) -> Array:

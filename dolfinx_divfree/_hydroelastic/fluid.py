@@ -1,66 +1,94 @@
-"""The fluid, as a function of the solid's displacement and of its own compression."""
+"""The fluid, as a function of the solid's displacement and of its own compression and surface."""
 
-from petsc4py import PETSc
+from dataclasses import dataclass
 
 import numpy as np
+import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh, exterior_facet_indices
+from dolfinx.mesh import Mesh
 
+from dolfinx_divfree._algebra.krylov import new_solver
+from dolfinx_divfree._algebra.options import Options
 from dolfinx_divfree._arrays import Array, FloatArray, ScalarArray
 from dolfinx_divfree._constraints.divergence import Divergence
-from dolfinx_divfree._data.flux_bc import flux_bc
-from dolfinx_divfree._data.traces import FacetRule
-from dolfinx_divfree._graphs.entries import Entries
+from dolfinx_divfree._data.flux_bc import FluxBC
+from dolfinx_divfree._errors import require
 from dolfinx_divfree._graphs.exchange import Layout
 from dolfinx_divfree._hooks import geometry
 from dolfinx_divfree._hooks.elements import SCALAR
 from dolfinx_divfree._hooks.fluxes import FluxDofs
-from dolfinx_divfree._hooks.matrices import matrix_from_entries, multiply
-from dolfinx_divfree._hooks.numbering import Numbering
+from dolfinx_divfree._hooks.matrices import multiply
+from dolfinx_divfree._hydroelastic.materials import as_function
 from dolfinx_divfree._hydroelastic.parts import Part
 from dolfinx_divfree._hydroelastic.solid import Solid
-from dolfinx_divfree._problems.projection import factored_mass
+from dolfinx_divfree._hydroelastic.traces import interface_matrix, surface_matrix
+from dolfinx_divfree._methods.direct import DirectMethod
+from dolfinx_divfree._methods.reduction import reduced_system
 from dolfinx_divfree._reference.polynomials import quadrature
 
 
-class Fluid:
-    """RT displacements of unit density that follow the interface. Every method is collective.
+@dataclass(frozen=True)
+class Liquid:
+    """The density in each cell, the speed of sound there if it is finite, and the gravity."""
 
-    A *state* holds the solid's owned dofs and then, for a compressible fluid, the divergence in
-    each owned cell in an L2-orthonormal basis. It fixes the displacement up to a circulation, a
-    member of the divergence-free space with no boundary flux. A mode of non-zero frequency is
-    orthogonal to all circulations, so they are solved for and never reach the eigensolver.
+    density: FloatArray
+    sound_speed: FloatArray | None
+    gravity: float
+
+
+class Fluid:
+    """RT displacements that follow the interface. Every method is collective.
+
+    A *state* holds the solid's owned dofs; then, under gravity, the elevation of the free surface;
+    and then, for a compressible fluid, the divergence in each owned cell. Those two are in
+    L2-orthonormal bases. A state fixes the displacement up to a circulation, which costs no energy.
+    A mode of non-zero frequency is orthogonal to all circulations, so they are solved for and never
+    reach the eigensolver. With no gravity, they may pass through the free surface.
 
     Attributes:
         dofs: The displacements.
-        size: Number of compression unknowns in a state, on this rank.
+        stiffness: That of each of the fluid's own unknowns in a state.
     """
 
     def __init__(
-        self, mesh: Mesh, part: Part, solid_part: Part, solid: Solid, basis: str, compressible: bool
+        self, mesh: Mesh, part: Part, solid: Solid | None, liquid: Liquid, degree: int, basis: str
     ) -> None:
-        V = fem.functionspace(part.mesh, ("RT", solid.space.ufl_element().degree))
-        part.mesh.topology.create_connectivity(mesh.topology.dim - 1, mesh.topology.dim)
-        walls = flux_bc(V, exterior_facet_indices(part.mesh.topology))
-        constraint = Divergence(FluxDofs(V, "vibration_modes"), [walls], basis)
-        self.dofs, self._sweeps, self._solid = constraint.dofs, constraint.sweeps, solid
-        self._interface = self._interface_matrix(mesh, part, solid_part)
-        self._compression = self._compression_basis(compressible)
-        self.size = self._compression.shape[0] * self._compression.shape[2]
-        self._system, self._method = factored_mass(constraint, "divfree_fluid_")
+        V = fem.functionspace(part.mesh, ("RT", degree))
+        dofs = self.dofs = FluxDofs(V, "vibration_modes")
+        facets, held = dofs.complex.cell_facets, part.surface & (liquid.gravity > 0)
+        walls = facets[dofs.complex.on_boundary[facets] & (held | ~part.surface)]
+        constraint = Divergence(dofs, [FluxBC(dofs, walls, 0.0)], basis)
+        self._sweeps = constraint.sweeps
+        if liquid.gravity:
+            self._require_uniform_chambers(liquid.density)
+
+        surface, cells = surface_matrix(dofs, held)
+        self._traces = [interface_matrix(mesh, dofs, part, solid)] if solid else []
+        self._traces.append(surface)
+        self._ends = np.cumsum([matrix.getLocalSize()[1] for matrix in self._traces])
+        self._compression = self._compression_basis(liquid.sound_speed is not None)
+        bulk = liquid.density * (0 if liquid.sound_speed is None else liquid.sound_speed**2)
+        bulk = np.repeat(bulk, self._compression.shape[2])
+        self.stiffness: FloatArray = np.r_[liquid.gravity * liquid.density[cells], bulk]
+
+        u, v, options = ufl.TrialFunction(V), ufl.TestFunction(V), Options("divfree_fluid_")
+        mass = fem.form(as_function(part, liquid.density) * ufl.inner(u, v) * ufl.dx, dtype=SCALAR)
+        system = reduced_system(mass, constraint)
+        self._method = DirectMethod(system, new_solver(mesh.comm, options), options)
 
     def follow(self, state: Array) -> tuple[ScalarArray, ScalarArray]:
-        """Return the displacement of least norm and its momentum, on the local dofs."""
-        dofs, split = self.dofs, self._solid.layout.size
-        u = dofs.numbering.extend(multiply(self._interface, state))
+        """Return the displacement of least kinetic energy and its momentum, on the local dofs."""
+        dofs, (*boundary, compression) = self.dofs, np.split(state, self._ends)
+        u = dofs.numbering.extend(np.sum(list(map(multiply, self._traces, boundary)), axis=0))
         cells, _, width = self._compression.shape
-        divergence = np.einsum("cij,cj->ci", self._compression, state[split:].reshape(cells, width))
-        self._sweeps.correct(u, divergence)
+        self._sweeps.correct(
+            u, np.einsum("cij,cj->ci", self._compression, compression.reshape(cells, width))
+        )
         u = self._method.minimise(u, dofs.zeros())
-        return u, self._system.apply(u)
+        return u, self._method.apply(u)
 
     def potential(self, momentum: Array) -> ScalarArray:
-        """Return the ``p`` with ``(p, div v) = momentum(v)`` for ``v`` with no boundary flux."""
+        """Return the ``p`` with ``(p, div v) = momentum(v)`` for ``v`` with no given flux."""
         return self._sweeps.pressure(momentum)
 
     def added_mass(self, state: Array) -> ScalarArray:
@@ -69,51 +97,37 @@ class Fluid:
         return self._force(momentum, self.potential(momentum))
 
     def chambers(self) -> tuple[FloatArray, FloatArray]:
-        """Return which chamber each cell is in, and the volume that a state adds to each.
+        """Return which closed chamber each cell is in, and the volume that a state adds to each.
 
         Both have one column for each chamber. An admissible state adds none.
         """
         dofs, roots = self.dofs, self._sweeps.closed_roots
         chambers = Layout.of(dofs.complex.comm, int(roots.sum()))
         number = np.zeros(roots.size)
-        number[roots] = chambers.owned
-        inside = 1.0 * (self._sweeps.piece_sums(number)[:, None] == np.arange(chambers.total))
+        number[roots] = 1 + chambers.owned
+        inside = 1.0 * (self._sweeps.piece_sums(number)[:, None] == 1 + np.arange(chambers.total))
         constant = np.eye(1, len(dofs.reference.matrix), dtype=SCALAR)
-        volumes = [-self._force(dofs.zeros(), cells[:, None] * constant).real for cells in inside.T]
-        return inside, np.column_stack(volumes)
+        volumes = np.empty((self._ends[-1] + self._compression[:, 0].size, chambers.total))
+        for column, cells in zip(volumes.T, inside.T, strict=True):
+            column[:] = -self._force(dofs.zeros(), cells[:, None] * constant).real
+        return inside, volumes
 
     def _force(self, momentum: Array, potential: Array) -> ScalarArray:
         """Apply the transpose of the lift in :meth:`follow`."""
         on_boundary = momentum - self.dofs.gradient(potential)
-        on_cells = np.einsum("cij,ci->cj", self._compression, potential)
-        return np.r_[multiply(self._interface, on_boundary, transpose=True), on_cells.ravel()]
+        forces = [multiply(matrix, on_boundary, transpose=True) for matrix in self._traces]
+        return np.concatenate(
+            [*forces, np.einsum("cij,ci->cj", self._compression, potential).ravel()]
+        )
 
-    def _interface_matrix(self, mesh: Mesh, part: Part, solid_part: Part) -> PETSc.Mat:
-        """Return the matrix that gives wet facets the solid's normal moments."""
-        dofs, solid, dim = self.dofs, self._solid, mesh.topology.dim
-        # The two sides of a facet may be on different ranks. They meet in the whole mesh's nodes.
-        whole = fem.functionspace(mesh, ("Lagrange", dofs.degree))
-        numbering = Numbering(mesh.comm, whole.dofmap.index_map)
-        solid_node = np.full(numbering.size, -1)
-        solid_node[whole.dofmap.list[solid_part.cells]] = solid.nodes.ids[solid.space.dofmap.list]
-        numbering.combine(solid_node, np.maximum)
-
-        element, parts = whole.ufl_element().basix_element, []
-        degree = 2 * dofs.degree + dim * mesh.geometry.cmaps[0].degree
-        for position, closure in enumerate(element.entity_closure_dofs[-2]):
-            rule = FacetRule(dofs, np.flatnonzero(part.marked[:, position]), position, degree)
-            shapes = element.tabulate(0, rule.points)[0, :, closure, 0].T
-            outflow = shapes[:, :, None] * rule.areas[:, :, None, :]
-            nodes = solid_node[whole.dofmap.list[part.cells[rule.cells]][:, closure]]
-            columns = (dim * nodes[:, :, None] + np.arange(dim)).reshape(-1, 1, dim * len(closure))
-            rows = dofs.numbering.ids[dofs.of_facets[rule.facets]][:, :, None]
-            values = rule.dofs(outflow.reshape(*outflow.shape[:2], columns.shape[2]))
-            parts.append(Entries.of(rows, columns, values))
-        matrix = matrix_from_entries(dofs.numbering.layout, solid.layout, Entries.join(parts))
-        free = matrix.createVecRight()
-        free.array[:] = solid.free
-        matrix.diagonalScale(None, free)
-        return matrix
+    def _require_uniform_chambers(self, density: FloatArray) -> None:
+        means = self._sweeps.piece_means(density, np.ones(density.size))
+        require(
+            self.dofs.complex.comm,
+            np.allclose(density, means, rtol=1e-9, atol=0),
+            "fluid_density varies within a chamber, and the waves between layers under gravity "
+            "are not modelled. Give each chamber one density, or leave gravity at 0.",
+        )
 
     def _compression_basis(self, compressible: bool) -> FloatArray:
         """Return the moments of orthonormal divergences: shape ``(cells, moments, unknowns)``."""

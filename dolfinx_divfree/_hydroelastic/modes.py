@@ -18,13 +18,13 @@ from dolfinx.mesh import Mesh
 from dolfinx_divfree._algebra.lanczos import require_count
 from dolfinx_divfree._algebra.options import Options
 from dolfinx_divfree._arrays import Array, FloatArray
-from dolfinx_divfree._errors import require_choice
-from dolfinx_divfree._hydroelastic.fluid import Fluid
+from dolfinx_divfree._errors import log, require_choice
+from dolfinx_divfree._graphs.exchange import anywhere
+from dolfinx_divfree._hydroelastic.fluid import Fluid, Liquid
+from dolfinx_divfree._hydroelastic.materials import Material, cell_values
 from dolfinx_divfree._hydroelastic.parts import split
-from dolfinx_divfree._hydroelastic.pencil import Pencil
+from dolfinx_divfree._hydroelastic.pencil import StatePencil
 from dolfinx_divfree._hydroelastic.solid import Solid
-
-_log = logging.getLogger("dolfinx_divfree")
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class VibrationModes:
 
     Attributes:
         frequencies: In rad/s, ascending.
-        solid: Lagrange displacements on the solid's submesh.
+        solid: Lagrange displacements on the solid's submesh; none in a rigid tank.
         fluid: RT displacements on the fluid's submesh.
         pressure: DG pressures on the fluid's submesh.
         dry_frequencies: Those of the solid without the fluid, if asked for.
@@ -51,31 +51,36 @@ def vibration_modes(
     fluid_cells: npt.ArrayLike,
     clamped_facets: npt.ArrayLike,
     *,
-    young: float = 1.44e11,
-    poisson: float = 0.35,
-    solid_density: float = 7700.0,
-    fluid_density: float = 1000.0,
+    young: Material = 1.44e11,
+    poisson: Material = 0.35,
+    solid_density: Material = 7700.0,
+    fluid_density: Material = 1000.0,
+    free_surface: npt.ArrayLike | None = None,
+    gravity: float = 0.0,
     count: int = 5,
     degree: int = 1,
     basis: str = "local",
-    sound_speed: float | None = None,
+    sound_speed: Material | None = None,
     dry: bool = False,
     petsc_options: Mapping[str, Any] | None = None,
 ) -> VibrationModes:
     """Return the lowest modes of non-zero frequency. Collective.
 
-    Fluid boundary that touches no solid is a rigid wall. In 2D the solid is in plane strain. The
-    default materials are steel and water in SI units. Progress goes to the logger
-    ``dolfinx_divfree``.
+    Fluid boundary that touches no solid and is no free surface is a rigid wall. In 2D the solid is
+    in plane strain. Each material is a number, or a DG0 Function on ``mesh`` that is read where it
+    applies. The defaults are steel and water in SI units.
 
     Args:
-        mesh: One mesh of solid and fluid.
+        mesh: One mesh of solid and fluid. If it is all fluid, the tank is rigid.
         fluid_cells: Local indices of the fluid's cells; the rest is solid.
         clamped_facets: Local indices of the solid's clamped facets. Empty for a free body.
         young: Young's modulus.
         poisson: Poisson's ratio.
         solid_density: Of the solid.
         fluid_density: Of the fluid.
+        free_surface: Local indices of the fluid's open facets on the boundary.
+        gravity: Gives that surface the stiffness ``fluid_density * gravity * (u.n)^2``, so that it
+            sloshes. With none, the pressure there is zero.
         count: The number of modes.
         degree: Of the solid's Lagrange and the fluid's RT elements.
         basis: That of the fluid's :class:`DivFreeSpace`.
@@ -83,57 +88,71 @@ def vibration_modes(
         dry: Whether to find the frequencies of the solid alone as well.
         petsc_options: For SLEPc's EPS (``eps_*``) and for the solid's factorisation.
     """
-    require_count(count)
-    require_choice("basis", basis, ("local", "tree", "curl"))
-    positive = {"young": young, "solid_density": solid_density, "fluid_density": fluid_density}
-    _check_parameters(
-        degree, poisson, positive | ({} if sound_speed is None else {"sound_speed": sound_speed})
+    _check_parameters(count, degree, basis, gravity)
+    solid_part, part = split(
+        mesh, fluid_cells, clamped_facets, [] if free_surface is None else free_surface
     )
-    solid_part, fluid_part = split(mesh, fluid_cells, clamped_facets)
-    solid = Solid(solid_part, degree, poisson)
-    _log.info("Assembled the solid: %d unknowns", solid.layout.total)
-    fluid = Fluid(mesh, fluid_part, solid_part, solid, basis, sound_speed is not None)
-    _log.info("Factored the fluid: %d dofs", fluid.dofs.numbering.layout.total)
+    if gravity and not anywhere(mesh.comm, part.surface.any()):
+        raise ValueError("gravity acts on a free surface alone. Give free_surface, or no gravity.")
+    if not (solid_part or gravity or sound_speed is not None):
+        raise ValueError(
+            "There are no solid cells. Leave the solid's cells out of fluid_cells. In a rigid "
+            "tank, only gravity on a free_surface or a sound_speed gives modes."
+        )
+    if dry and not solid_part:
+        raise ValueError("dry=True needs a solid, and this mesh is all fluid. Leave it out.")
+    speeds = None if sound_speed is None else cell_values("sound_speed", sound_speed, mesh, part)
+    liquid = Liquid(cell_values("fluid_density", fluid_density, mesh, part), speeds, gravity)
+    solid = None
+    if solid_part:
+        materials = {"young": young, "poisson": poisson, "solid_density": solid_density}
+        solid = Solid(
+            solid_part,
+            degree,
+            *(cell_values(*each, mesh, solid_part) for each in materials.items()),
+        )
+        log(mesh.comm, logging.INFO, "Assembled the solid: %d unknowns", solid.layout.total)
+    fluid = Fluid(mesh, part, solid, liquid, degree, basis)
+    log(mesh.comm, logging.INFO, "Factored the fluid: %d dofs", fluid.dofs.numbering.layout.total)
+    pencil = StatePencil(
+        mesh.comm, solid, fluid.stiffness, Options("divfree_modes_", petsc_options)
+    )
+    log(mesh.comm, logging.INFO, "Factored the stiffness")
+    return _modes(pencil, solid, fluid, count, dry)
 
-    # In these units, the solid's modulus and density are 1.
-    ratio, speed = fluid_density / solid_density, np.sqrt(young / solid_density)
-    bulk = np.full(fluid.size, ratio * ((sound_speed or 0.0) / speed) ** 2)
-    pencil = Pencil(solid, bulk, Options("divfree_modes_", petsc_options))
-    _log.info("Factored the solid")
 
+def _modes(
+    pencil: StatePencil, solid: Solid | None, fluid: Fluid, count: int, dry: bool
+) -> VibrationModes:
     def mass(state: Array) -> Array:
-        return pencil.solid_mass(state) + ratio * fluid.added_mass(state)
+        return pencil.solid_mass(state) + fluid.added_mass(state)
 
-    chamber_cells, volumes = fluid.chambers()
+    comm, (chamber_cells, volumes) = fluid.dofs.complex.comm, fluid.chambers()
     admissible = pencil.admissible(volumes, mass)
     frequencies, vectors = pencil.lowest(admissible, mass, count)
-    _log.info("Found %d modes", count)
-    modes = VibrationModes(speed * frequencies, [], [], [], None)
+    log(comm, logging.INFO, "Found %d modes", count)
+
+    modes = VibrationModes(frequencies, [], [], [], None)
     for frequency, vector in zip(frequencies, vectors, strict=True):
-        vector = vector * frequency / np.sqrt(solid_density)
-        state = admissible.project(vector)
+        state = admissible.project(frequency * vector)
         u, momentum = fluid.follow(state)
-        pressure = -(frequency**2) * ratio * fluid.potential(momentum)
-        pressure[:, 0] += chamber_cells @ admissible.chamber_pressures(
-            vector, frequency**2 * mass(state)
-        )
-        modes.solid.append(solid.function(state[: solid.layout.size]))
+        pressure = -(frequency**2) * fluid.potential(momentum)
+        uniform = admissible.chamber_pressures(frequency * vector, frequency**2 * mass(state))
+        pressure[:, 0] += chamber_cells @ uniform
+        if solid:
+            modes.solid.append(solid.function(state[: solid.layout.size]))
         modes.fluid.append(fluid.dofs.function(u, "fluid"))
-        modes.pressure.append(fluid.dofs.pressures.function(young * pressure))
+        modes.pressure.append(fluid.dofs.pressures.function(pressure))
     if not dry:
         return modes
-    alone = pencil.lowest(
-        pencil.admissible(volumes[:, :0], pencil.solid_mass), pencil.solid_mass, count
-    )[0]
-    _log.info("Found %d modes of the dry solid", count)
-    return replace(modes, dry_frequencies=speed * alone)
+    alone = pencil.admissible(volumes[:, :0], pencil.solid_mass)
+    return replace(modes, dry_frequencies=pencil.lowest(alone, pencil.solid_mass, count)[0])
 
 
-def _check_parameters(degree: int, poisson: float, positive: dict[str, float]) -> None:
+def _check_parameters(count: int, degree: int, basis: str, gravity: float) -> None:
+    require_count(count)
+    require_choice("basis", basis, ("local", "tree", "curl"))
     if not isinstance(degree, Integral) or degree < 1:
         raise ValueError(f"degree must be a whole number from 1 up, not {degree!r}.")
-    if not (isinstance(poisson, Real) and -1 < poisson < 0.5):
-        raise ValueError(f"poisson={poisson!r} is not physical. Give a ratio between -1 and 0.5.")
-    for name, value in positive.items():
-        if not (isinstance(value, Real) and 0 < value < np.inf):
-            raise ValueError(f"{name}={value!r} is not physical. Give a positive, finite number.")
+    if not (isinstance(gravity, Real) and 0 <= gravity < np.inf):
+        raise ValueError(f"gravity={gravity!r} is not physical. Give its magnitude, such as 9.81.")

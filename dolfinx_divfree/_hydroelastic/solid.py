@@ -13,16 +13,18 @@ from dolfinx_divfree._hooks.elements import SCALAR
 from dolfinx_divfree._hooks.forms import assemble_rows
 from dolfinx_divfree._hooks.matrices import largest, matrix_from_rows, multiply
 from dolfinx_divfree._hooks.numbering import Numbering
+from dolfinx_divfree._hydroelastic.materials import as_function
 from dolfinx_divfree._hydroelastic.parts import Part
 
 
 class Solid:
-    """Lagrange displacements with unit Young's modulus and density. Construction is collective.
+    """Lagrange displacements. Construction is collective.
 
     In 2D the state is plane strain. Arrays hold the owned dofs.
 
     Attributes:
         space: The displacements.
+        cells: The parent of each cell of its mesh.
         nodes: The numbering of its nodes.
         layout: That of its dofs.
         free: Which dofs are not clamped.
@@ -32,8 +34,11 @@ class Solid:
             for each rigid motion holds the body in place.
     """
 
-    def __init__(self, part: Part, degree: int, poisson: float) -> None:
-        mesh, dim = part.mesh, part.mesh.topology.dim
+    def __init__(
+        self, part: Part, degree: int, young: FloatArray, poisson: FloatArray, density: FloatArray
+    ) -> None:
+        """Take the materials in each cell."""
+        mesh, dim, self.cells = part.mesh, part.mesh.topology.dim, part.cells
         self.space = fem.functionspace(mesh, ("Lagrange", degree, (dim,)))
         self.nodes = Numbering(mesh.comm, self.space.dofmap.index_map)
         self.layout = Layout(mesh.comm, dim * self.nodes.layout.offsets)
@@ -44,13 +49,13 @@ class Solid:
         self.rigid = self._rigid_motions(cell) * self.free[:, None]
 
         u, v = ufl.TrialFunction(self.space), ufl.TestFunction(self.space)
-        shear = fem.Constant(mesh, SCALAR(1 / (1 + poisson)))
-        bulk = fem.Constant(mesh, SCALAR(poisson / (1 + poisson) / (1 - 2 * poisson)))
+        shear = as_function(part, young / (1 + poisson))
+        bulk = as_function(part, young * poisson / (1 + poisson) / (1 - 2 * poisson))
         energy = shear * ufl.inner(ufl.sym(ufl.grad(u)), ufl.sym(ufl.grad(v)))
         energy += bulk * ufl.inner(ufl.div(u), ufl.div(v))
         self.mass, self.stiffness = (
             matrix_from_rows(self.layout, self.layout, assemble_rows(fem.form(form * ufl.dx)))
-            for form in (ufl.inner(u, v), energy)
+            for form in (as_function(part, density) * ufl.inner(u, v), energy)
         )
         self._require_strainless()
         diagonal = self.stiffness.getDiagonal()

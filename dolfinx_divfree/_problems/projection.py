@@ -6,7 +6,6 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_divfree._algebra.krylov import new_solver
 from dolfinx_divfree._algebra.options import Options
 from dolfinx_divfree._arrays import ScalarArray
 from dolfinx_divfree._data.values import Data, call, kind_of, require_on_mesh, uniform_value
@@ -15,8 +14,6 @@ from dolfinx_divfree._hooks import geometry
 from dolfinx_divfree._hooks.elements import SCALAR
 from dolfinx_divfree._interface import Constraint, Targets
 from dolfinx_divfree._methods.choice import ChosenMethod
-from dolfinx_divfree._methods.direct import DirectMethod
-from dolfinx_divfree._methods.reduction import ReducedSystem, reduced_system
 from dolfinx_divfree._problems.linear import Linear
 from dolfinx_divfree._problems.settings import Settings
 
@@ -40,14 +37,6 @@ def project(constraint: Constraint, f: Data) -> ScalarArray:
     a, L = ufl.inner(u, v) * dx, ufl.inner(f, v) * load_dx
     problem = Linear(a, L, constraint, None, "auto", Settings.of("divfree_project_", {}))
     return problem.solve(1e-10).solution.u
-
-
-def factored_mass(constraint: Constraint, prefix: str) -> tuple[ReducedSystem, DirectMethod]:
-    """Return the L2 product on a subspace, and its factors. Collective."""
-    V, options = constraint.dofs.V, Options(prefix)
-    mass = ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
-    system = reduced_system(fem.form(mass, dtype=SCALAR), constraint)
-    return system, DirectMethod(system, new_solver(V.mesh.comm, options), options)
 
 
 def representatives(constraint: Constraint, loads: list[ScalarArray]) -> list[ScalarArray]:

@@ -28,15 +28,16 @@ class DivFreeSpace(Subspace):
     Args:
         V: An RT or BDM space; or a vector Lagrange space, of degree at least the dimension, on a
             mesh from :func:`barycentric_refine`.
-        bcs: Conditions on ``V`` that cover whole facets, on the boundary or inside. The basis
-            depends on their dofs alone, so their values may change later. On Lagrange elements,
-            they may fix single components.
+        bcs: Conditions on ``V`` that cover whole facets, on the boundary or as barriers inside. The
+            basis depends on their dofs alone, so their values may change later. On Lagrange
+            elements, they may fix single components.
         basis: ``"local"`` has the smallest supports and suits every element. ``"tree"`` holds the
             cycles of the divergence's graph. ``"curl"`` holds curls off a belted tree.
         dofs: For the last two, whether the graph is that of ``"moments"`` or of ``"weights"``.
         search: For the tree basis, ``"bfs"`` (breadth first) or ``"dfs"`` (depth first).
-        cells: Local indices of the active cells; by default all. The others carry no flux, and
-            their coefficients, loads, sources and boundary values are ignored.
+        cells: Local indices of the active cells; by default all. The others carry no flux and
+            have zero pressure. Their coefficients, loads, sources and boundary values are ignored,
+            and may be NaN.
     """
 
     _constraint: Solenoidal
@@ -86,7 +87,10 @@ class DivFreeSpace(Subspace):
         return np.split(order, starts)[1:]
 
     def harmonic_generators(self) -> list[fem.Function]:
-        """Return the generators of the default basis, each less its L2 projection on the curls."""
+        """Return the generators of the default basis, each less its L2 projection on the curls.
+
+        They carry unit fluxes, where the thesis scales them by their potentials.
+        """
         constraint = self._constraint
         if not (fields := representatives(constraint, constraint.generator_loads())):
             return []

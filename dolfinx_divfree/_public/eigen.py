@@ -46,6 +46,9 @@ class EigenProblem:
     def solve(self, count: int = 6, target: float = 0.0) -> Eigenpairs:
         """Return the ``count`` pairs nearest to ``target``, with every copy of a multiple one.
 
+        Each pair's residual and orthogonality are checked. Options that choose other eigenvalues,
+        such as ``eps_target``, ``st_shift`` or ``eps_largest_magnitude``, are refused.
+
         Raises:
             ValueError: If a form is not Hermitian, ``m`` is not positive, or the options ask for
                 other eigenvalues.

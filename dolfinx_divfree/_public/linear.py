@@ -28,8 +28,7 @@ class LinearProblem:
         V0: The subspace. With a :class:`CotreeGauge`, the problem is ``a(u, v) = L(v)``.
         source: A number, Constant, Function, UFL scalar or callable. The default is zero.
         method: ``"direct"`` factors the reduced matrix. ``"iterative"`` has linear cost, and needs
-            a form that is symmetric and definite cell by cell. ``"auto"`` takes it where it applies
-            and the problem is large.
+            a form that is symmetric and definite cell by cell. ``"auto"`` takes the faster.
         rtol: A bound on the relative error in the energy norm, whatever the method and options.
             The divergence is exact whatever it is.
         u: A Function in ``V`` to receive the solution.
@@ -92,7 +91,7 @@ class LinearProblem:
 
     @property
     def A(self) -> PETSc.Mat:
-        """The reduced matrix ``Z^H A Z``. Collective."""
+        """The reduced matrix ``Z^H A Z``. An iteration forms it only if you ask. Collective."""
         return self._problem.reduced_system().matrix
 
     @property

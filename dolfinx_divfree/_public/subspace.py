@@ -29,7 +29,10 @@ class Subspace:
 
     @property
     def matrix(self) -> PETSc.Mat:
-        """The real AIJ matrix ``Z`` whose columns are the basis. Rows are the dofs of ``V``."""
+        """The real AIJ matrix ``Z`` whose columns are the basis. Rows are the dofs of ``V``.
+
+        It is built when something first needs it, so all ranks must read it together then.
+        """
         return self._constraint.basis.matrix
 
     @property
@@ -47,7 +50,7 @@ class Subspace:
         """Return the vector ``c`` with ``Z c = u``.
 
         Raises:
-            ValueError: If ``u`` is not in the subspace.
+            ValueError: If ``u`` is further than a relative 1e-8 from the subspace.
         """
         self._constraint.require_current_basis()
         c = self.matrix.createVecRight()

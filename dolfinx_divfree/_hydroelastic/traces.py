@@ -1,0 +1,67 @@
+"""The fluid's flux through its boundary: from the solid, and on a free surface."""
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from dolfinx_divfree._arrays import BoolArray, IntArray
+from dolfinx_divfree._data.traces import FacetRule
+from dolfinx_divfree._graphs.entries import Entries
+from dolfinx_divfree._graphs.exchange import Layout
+from dolfinx_divfree._hooks.fluxes import FluxDofs
+from dolfinx_divfree._hooks.matrices import matrix_from_entries
+from dolfinx_divfree._hooks.numbering import Numbering
+from dolfinx_divfree._hydroelastic.parts import Part
+from dolfinx_divfree._hydroelastic.solid import Solid
+
+
+def interface_matrix(mesh: Mesh, dofs: FluxDofs, part: Part, solid: Solid) -> PETSc.Mat:
+    """Return the matrix that gives wet facets the solid's normal moments. Collective."""
+    dim = mesh.topology.dim
+    # The two sides of a facet may be on different ranks. They meet in the whole mesh's nodes.
+    whole = fem.functionspace(mesh, ("Lagrange", dofs.degree))
+    numbering = Numbering(mesh.comm, whole.dofmap.index_map)
+    solid_node = np.full(numbering.size, -1)
+    solid_node[whole.dofmap.list[solid.cells]] = solid.nodes.ids[solid.space.dofmap.list]
+    numbering.combine(solid_node, np.maximum)
+
+    element, parts = whole.ufl_element().basix_element, []
+    closures = element.entity_closure_dofs[-2]
+    for rule, closure in zip(_rules(dofs, part.marked), closures, strict=True):
+        shapes = element.tabulate(0, rule.points)[0, :, closure, 0].T
+        outflow = shapes[:, :, None] * rule.areas[:, :, None, :]
+        nodes = solid_node[whole.dofmap.list[part.cells[rule.cells]][:, closure]]
+        columns = (dim * nodes[:, :, None] + np.arange(dim)).reshape(-1, 1, dim * len(closure))
+        rows = dofs.numbering.ids[dofs.of_facets[rule.facets]][:, :, None]
+        values = rule.dofs(outflow.reshape(*outflow.shape[:2], columns.shape[2]))
+        parts.append(Entries.of(rows, columns, values))
+    matrix = matrix_from_entries(dofs.numbering.layout, solid.layout, Entries.join(parts))
+    free = matrix.createVecRight()
+    free.array[:] = solid.free
+    matrix.diagonalScale(None, free)
+    return matrix
+
+
+def surface_matrix(dofs: FluxDofs, surface: BoolArray) -> tuple[PETSc.Mat, IntArray]:
+    """Return the dofs of L2-orthonormal elevations of the marked facets of each cell, by column.
+
+    Collective. The second result is the owned cell of each owned column.
+    """
+    rules, width = _rules(dofs, surface), dofs.of_facets.shape[1]
+    cells = np.repeat(np.concatenate([rule.cells for rule in rules]), width)
+    layout, parts = Layout.of(dofs.complex.comm, cells.size), []
+    ends = width * np.cumsum([rule.cells.size for rule in rules[:-1]])
+    for rule, columns in zip(rules, np.split(layout.owned, ends), strict=True):
+        weights = rule.weights / np.linalg.norm(rule.areas, axis=2)
+        gram = np.einsum("cq,qi,qj->cij", weights, rule.traces, rule.traces)
+        outflow = rule.traces @ np.linalg.inv(np.linalg.cholesky(gram)).transpose(0, 2, 1)
+        rows = dofs.numbering.ids[dofs.of_facets[rule.facets]][:, :, None]
+        parts.append(Entries.of(rows, columns.reshape(-1, 1, width), rule.dofs(outflow)))
+    return matrix_from_entries(dofs.numbering.layout, layout, Entries.join(parts)), cells
+
+
+def _rules(dofs: FluxDofs, marked: BoolArray) -> list[FacetRule]:
+    degree = 2 * dofs.degree + dofs.complex.dim * dofs.complex.mesh.geometry.cmaps[0].degree
+    return [FacetRule(dofs, np.flatnonzero(cells), n, degree) for n, cells in enumerate(marked.T)]
