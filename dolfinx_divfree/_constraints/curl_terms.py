@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
+from scipy import sparse
 
 from dolfinx_divfree._arrays import Array, BoolArray
 from dolfinx_divfree._graphs.exchange import Ghosted, anywhere
@@ -43,9 +44,8 @@ class OtherTerms:
         for side, form in self._forms:
             rows = assemble_rows(form)
             columns = Ghosted(layout, rows.indices)
-            rows = type(rows)(
-                (rows.data, columns.indices, rows.indptr), (layout.size, columns.size)
-            )
+            arrays = rows.data, columns.indices, rows.indptr
+            rows = sparse.csr_array(arrays, shape=(layout.size, columns.size), copy=True)
             if side:
                 image, sizes = rows @ columns.extend(field), abs(rows) @ columns.extend(bound)
             else:
