@@ -9,6 +9,7 @@ import ufl
 from common.isolation import Figures, fastest, timed
 from common.unstructured import unstructured
 from dolfinx import fem, mesh
+from dolfinx.fem import petsc
 from helpers.grids import boundary_facets
 from helpers.vessels import Body, vessel, vessel_parts
 from scipy import sparse
@@ -22,7 +23,9 @@ _UNIT, _WATER = 1.44e11 / 7700, 1000 / 7700
 
 def assembled(form: ufl.Form) -> sparse.csr_array:
     """Return the matrix of a form, on one rank."""
-    return sparse.csr_array(fem.assemble_matrix(fem.form(form)).to_scipy().tocsr())
+    matrix = petsc.assemble_matrix(fem.form(form))
+    matrix.assemble()
+    return sparse.csr_array(matrix.getValuesCSR()[::-1], matrix.getSize())
 
 
 class Halves:

@@ -22,6 +22,8 @@ except ImportError:
     SLEPc = None
 
 _TOLERANCE = 1e-10
+_LOOK_TOLERANCE = 1e-5
+"""A residual that tells whether a pair is missing. The value has twice as many digits."""
 
 
 def require_count(count: int) -> None:
@@ -73,9 +75,10 @@ def eigenpairs(
             search.run(count)
             while True:
                 worst = np.sort(distance(np.array(search.values)))[count - 1]
-                search.run(1)
-                if distance(search.values[-1]) >= worst - 1e-9 * abs(worst):
+                value, vector = search.look(max(_LOOK_TOLERANCE, search.tolerance))
+                if distance(value) >= worst - 1e-9 * abs(worst):
                     break
+                search.run(1, vector)
         finally:
             search.solver.destroy()
         values = np.array(search.values)
@@ -136,6 +139,7 @@ class _Search:
         self.values: list[float] = []
         self.vectors: list[PETSc.Vec] = []
         self._B, self._options, self._shift = B, options, shift
+        self.tolerance = options.number("eps_tol", _TOLERANCE)
         self._rng = np.random.default_rng(B.comm.rank)
         solver = self.solver = SLEPc.EPS().create(B.comm)
         solver.setOptionsPrefix(options.prefix)
@@ -155,16 +159,28 @@ class _Search:
         transform.getKSP().getPC().setType("python")
         transform.getKSP().getPC().setPythonContext(Action(inverse))
 
-    def run(self, wanted: int) -> None:
+    def run(self, wanted: int, start: PETSc.Vec | None = None) -> None:
         """Find more pairs, clear of the known ones."""
+        for value, vector in self._solve(wanted, self.tolerance, start):
+            self.values.append(value)
+            self.vectors.append(vector)
+
+    def look(self, tolerance: float) -> tuple[float, PETSc.Vec]:
+        """Return the best pair that is not known, roughly."""
+        return self._solve(1, tolerance, None)[0]
+
+    def _solve(
+        self, wanted: int, tolerance: float, start: PETSc.Vec | None
+    ) -> list[tuple[float, PETSc.Vec]]:
         solver, size = self.solver, self._B.getSize()[0]
-        start = self._B.createVecRight()
-        start.array[:] = self._rng.standard_normal(start.getLocalSize())
+        if start is None:
+            start = self._B.createVecRight()
+            start.array[:] = self._rng.standard_normal(start.getLocalSize())
         solver.setInitialSpace(start)
         solver.setDeflationSpace([vector.copy() for vector in self.vectors])
         solver.setDimensions(wanted, min(size - len(self.vectors), max(2 * wanted, wanted + 12)))
-        defaults = {"eps_tol": _TOLERANCE, "eps_type": "krylovschur"}
-        with self._options.in_force("The eigensolver", defaults):
+        defaults, forced = {"eps_type": "krylovschur"}, {"eps_tol": tolerance}
+        with self._options.in_force("The eigensolver", defaults, forced):
             self._configure()
             solver.solve()
         if solver.getConverged() < wanted:
@@ -173,9 +189,8 @@ class _Search:
                 f"{solver.getIterationNumber()} iterations. Raise eps_max_it or eps_ncv in "
                 "petsc_options."
             )
-        for index in range(wanted):
-            self.vectors.append(self._B.createVecRight())
-            self.values.append(float(np.real(solver.getEigenpair(index, self.vectors[-1]))))
+        vectors = [self._B.createVecRight() for _ in range(wanted)]
+        return [(float(np.real(solver.getEigenpair(n, x))), x) for n, x in enumerate(vectors)]
 
     def _configure(self) -> None:
         """Apply the options, but not those that would make ``inverse`` the wrong one."""

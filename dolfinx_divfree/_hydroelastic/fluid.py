@@ -17,7 +17,7 @@ from dolfinx_divfree._graphs.exchange import Layout
 from dolfinx_divfree._hooks import geometry
 from dolfinx_divfree._hooks.elements import SCALAR
 from dolfinx_divfree._hooks.fluxes import FluxDofs
-from dolfinx_divfree._hooks.matrices import multiply
+from dolfinx_divfree._hooks.matrices import largest, multiply
 from dolfinx_divfree._hydroelastic.materials import as_function
 from dolfinx_divfree._hydroelastic.parts import Part
 from dolfinx_divfree._hydroelastic.solid import Solid
@@ -75,6 +75,7 @@ class Fluid:
         mass = fem.form(as_function(part, liquid.density) * ufl.inner(u, v) * ufl.dx, dtype=SCALAR)
         system = reduced_system(mass, constraint)
         self._method = DirectMethod(system, new_solver(mesh.comm, options), options)
+        self._needs_refinement: bool | None = None
 
     def follow(self, state: Array) -> tuple[ScalarArray, ScalarArray]:
         """Return the displacement of least kinetic energy and its momentum, on the local dofs."""
@@ -84,7 +85,7 @@ class Fluid:
         self._sweeps.correct(
             u, np.einsum("cij,cj->ci", self._compression, compression.reshape(cells, width))
         )
-        u = self._method.minimise(u, dofs.zeros())
+        u = self._least(u)
         return u, self._method.apply(u)
 
     def potential(self, momentum: Array) -> ScalarArray:
@@ -93,7 +94,10 @@ class Fluid:
 
     def added_mass(self, state: Array) -> ScalarArray:
         """Return the derivative of the fluid's kinetic energy with respect to the state."""
-        momentum = self.follow(state)[1]
+        return self.force(self.follow(state)[1])
+
+    def force(self, momentum: Array) -> ScalarArray:
+        """Return the same, given the momentum that follows the state."""
         return self._force(momentum, self.potential(momentum))
 
     def chambers(self) -> tuple[FloatArray, FloatArray]:
@@ -111,6 +115,18 @@ class Fluid:
         for column, cells in zip(volumes.T, inside.T, strict=True):
             column[:] = -self._force(dofs.zeros(), cells[:, None] * constant).real
         return inside, volumes
+
+    def _least(self, lift: Array) -> ScalarArray:
+        """Take out the circulation. The first call tells whether one substitution does that."""
+        method, comm, once = self._method, self.dofs.complex.comm, None
+        if self._needs_refinement is not True:
+            once = method.step(-method.apply(lift), 0.0, is_current=True)
+        if once is not None and self._needs_refinement is False:
+            return lift + once
+        u = method.minimise(lift, self.dofs.zeros())
+        if once is not None and (size := largest(comm, u)):
+            self._needs_refinement = largest(comm, lift + once - u) > 1e-10 * size
+        return u
 
     def _force(self, momentum: Array, potential: Array) -> ScalarArray:
         """Apply the transpose of the lift in :meth:`follow`."""

@@ -137,7 +137,8 @@ def _modes(
         state = admissible.project(frequency * vector)
         u, momentum = fluid.follow(state)
         pressure = -(frequency**2) * fluid.potential(momentum)
-        uniform = admissible.chamber_pressures(frequency * vector, frequency**2 * mass(state))
+        inertia = frequency**2 * (pencil.solid_mass(state) + fluid.force(momentum))
+        uniform = admissible.chamber_pressures(frequency * vector, inertia)
         pressure[:, 0] += chamber_cells @ uniform
         if solid:
             modes.solid.append(solid.function(state[: solid.layout.size]))
