@@ -5,7 +5,7 @@ from dolfinx_divfree._algebra.lanczos import eigenpairs
 from dolfinx_divfree._arrays import FloatArray, ScalarArray
 from dolfinx_divfree._hooks.forms import AnyForm, compile_form
 from dolfinx_divfree._interface import Constraint
-from dolfinx_divfree._problems.pencils import Pencil, QuotientPencil
+from dolfinx_divfree._problems.pencils import Operator, Pencil, QuotientPencil
 from dolfinx_divfree._problems.settings import Settings
 
 
@@ -29,13 +29,7 @@ class Eigen:
                     f"solve(target={options.get(key)})."
                 )
         pencil = self._pencil()
-        # Both matrices are of size 1, so a small move takes the shift off an eigenvalue.
-        shift = target / pencil.unit
-        try:
-            inverse = pencil.inverse(shift)
-        except SingularFormError:
-            shift -= 1e-6
-            inverse = pencil.inverse(shift)
+        shift, inverse = _shifted_inverse(pencil, target / pencil.unit)
         values, vectors = eigenpairs(pencil.A, pencil.M, inverse, count, shift, options)
         return values * pencil.unit, [pencil.expand(c) for c in vectors]
 
@@ -48,3 +42,15 @@ class Eigen:
         if dropped is None or not dropped.getSize()[1]:
             return Pencil(a, m, constraint, self._settings.options)
         return QuotientPencil(a, m, constraint, self._settings.options, dropped)
+
+
+def _shifted_inverse(pencil: Pencil, shift: float) -> tuple[float, Operator]:
+    """Return a shift and its inverse. One on an eigenvalue would drown the others, and is moved."""
+    try:
+        inverse = pencil.inverse(shift)
+        if not shift or pencil.distance(inverse) > 1e-8 * abs(shift):
+            return shift, inverse
+        shift *= 1 - 1e-6
+    except SingularFormError:
+        shift -= 1e-6  # Both matrices are of size 1.
+    return shift, pencil.inverse(shift)

@@ -44,6 +44,13 @@ class Pencil:
             shifted.axpy(-shift, self.M)
         return self._factor(shifted, lambda c: multiply(self.A, c) - shift * multiply(self.M, c))
 
+    def distance(self, inverse: Operator) -> float:
+        """Return how far an inverse's shift is from an eigenvalue, roughly."""
+        start = np.random.default_rng(self._comm.rank).standard_normal(self.A.getLocalSize()[0])
+        once = inverse(multiply(self.M, start))
+        twice = inverse(multiply(self.M, once))
+        return largest(self._comm, once) / (largest(self._comm, twice) or 1.0)
+
     def expand(self, c: Array) -> ScalarArray:
         """Return the owned dofs of an eigenvector, of the same mass."""
         return multiply(self._constraint.basis.matrix, c) / np.sqrt(self._mass_scale)
