@@ -1,5 +1,6 @@
 """Array types and small array operations that every layer uses."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ type IntArray = npt.NDArray[np.integer[Any]]
 type FloatArray = npt.NDArray[np.floating[Any]]
 type ScalarArray = npt.NDArray[Any]
 """Of PETSc's scalar type, real or complex."""
+type Operator = Callable[[Array], Array]
 
 
 def ranges(starts: IntArray, counts: IntArray) -> IntArray:

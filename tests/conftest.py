@@ -12,23 +12,29 @@ from _pytest.config import create_terminal_writer
 
 # The meshes are small, so compiling the forms would take longer than running them.
 dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"] = (["-O0", "-g0"], "")
+# Two runs may share the cache, and one then waits for the other's compiler.
+dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = (120, "")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--full", action="store_true", help="run every case on every number of ranks")
+    parser.addoption("--full", action="store_true", help="run every case, not the quick sample")
 
 
 @pytest.hookimpl(trylast=True)
 def pytest_configure(config):
     """Let the first rank speak for all. A failure on another is printed below."""
-    if config.getoption("--full"):
-        os.environ["DIVFREE_FULL"] = "1"
     if MPI.COMM_WORLD.rank and (reporter := config.pluginmanager.get_plugin("terminalreporter")):
         reporter._tw = create_terminal_writer(config, io.StringIO())
 
 
-def pytest_collection_modifyitems(items):
-    if MPI.COMM_WORLD.size > 1:
+def pytest_collection_modifyitems(config, items):
+    size = MPI.COMM_WORLD.size
+    if config.getoption("--full") and not os.environ.get("DIVFREE_FULL"):
+        # The turn shifts every three cases, so that no parameter stays on one number of ranks.
+        dealt = [item for item in items if item.get_closest_marker("in_turn")]
+        others = {item for n, item in enumerate(dealt) if (n + n // 3 + n // 9) % 3 != size % 3}
+        items[:] = [item for item in items if item not in others]
+    if size > 1:
         items[:] = [item for item in items if not item.get_closest_marker("serial")]
 
 
@@ -53,6 +59,13 @@ def collect_garbage_together():
     gc.collect()
     PETSc.garbage_cleanup()
     MPI.COMM_WORLD.barrier()
+
+
+@pytest.fixture(autouse=True)
+def optimise_large_tests(request, monkeypatch):
+    if request.node.get_closest_marker("large"):
+        options = dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS
+        monkeypatch.setitem(options, "cffi_extra_compile_args", (["-O2", "-g0"], ""))
 
 
 @pytest.fixture

@@ -17,6 +17,7 @@ from dolfinx_divfree import CotreeGauge, EigenProblem
     ("name", "degree"),
     [("island", 3), ("cavity", 1), ("two_pieces", 1), ("torus", 2), ("square", 1)],
 )
+@pytest.mark.in_turn
 def test_values_are_the_nonzero_ones_of_the_whole_space(name, degree, condition):
     N, bcs = potentials(named(name, ghost=degree % 2), degree, condition)
     permittivity = region(N.mesh, lambda x: x[0] + x[1] < 0.9, 9.0, 1.0)[0]
@@ -34,6 +35,7 @@ def test_values_are_the_nonzero_ones_of_the_whole_space(name, degree, condition)
         assert_close(fields.conj().T @ M @ fields, np.eye(4), 1e-8)
 
 
+@pytest.mark.large
 def test_cube_in_si_units_with_a_gauge_on_part_of_it():
     side, permittivity = 1e-3 * np.pi, 8.854e-12
     N, bcs = potentials(mesh.create_box(COMM, [[0] * 3, [side] * 3], [3] * 3), 4)
@@ -50,6 +52,7 @@ def test_cube_in_si_units_with_a_gauge_on_part_of_it():
         (3, [9.6397238, 11.3452262, 13.4036358], 1e-3),
     ],
 )
+@pytest.mark.large
 def test_singular_modes_of_the_l_shape(dim, expected, tolerance):
     lines = [1e-3, 5e-3, 0.02, 0.07, 0.2, 0.5, 1] if dim == 2 else [0.01, 0.06, 0.3, 1]
     axes = [np.r_[-np.flip(lines), 0, lines]] * 2 + [np.linspace(0, 1, 3)] * (dim - 2)

@@ -50,6 +50,7 @@ def swirl(N, length=1.0):
 
 @pytest.mark.parametrize("condition", ["none", "all", "patches"])
 @pytest.mark.parametrize("name", CONDUCTORS)
+@pytest.mark.in_turn
 def test_partial_gauge_gives_the_field_and_the_eddy_currents(name, condition):
     msh, sigma, _, air = conductors(name, ghost=condition == "all")
     N, bcs = potentials(msh, CONDUCTORS[name][1], condition, lambda x: [x[1], 0 * x[0], x[0] ** 2])
@@ -119,6 +120,7 @@ def test_compiled_forms_and_curls_spelled_out_are_tested_by_their_numbers(degree
 
 
 @pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.large
 def test_conducting_tube_shields_its_bore(dim):
     (a, b), sigma = (0.04, 0.05), 3.526e7
     radii = np.r_[np.linspace(0, a, 7), 0.045, b]

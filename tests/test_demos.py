@@ -64,6 +64,7 @@ def test_projection_demo_removes_the_divergence(folder):
     ("space", "dim", "degree", "size"),
     [("lagrange", 2, 5, 6), ("lagrange", 3, 3, 2), ("rt", 3, 2, 4)],
 )
+@pytest.mark.in_turn
 def test_stokes_demo_in_other_spaces(space, dim, degree, size, folder):
     flags = "--space", space, "--dim", dim, "--degree", degree, "--size", size
     found = run_demo("stokes", folder, *flags)
@@ -71,12 +72,16 @@ def test_stokes_demo_in_other_spaces(space, dim, degree, size, folder):
     assert found["errors"][0] < (1e-3 if dim == 2 else 0.5)
 
 
+@pytest.mark.large
+@pytest.mark.in_turn
 def test_navier_stokes_demo_gives_the_published_forces(folder):
     found = run_demo("navier_stokes", folder)
     assert [found["drag"], found["drop"]] == pytest.approx([5.57953523, 0.11752017], rel=1e-3)
     assert found["lift"] == pytest.approx(0.0106189, rel=2e-2)
 
 
+@pytest.mark.large
+@pytest.mark.in_turn
 def test_unsteady_navier_stokes_demo_starts_as_a_potential_flow(folder):
     flags = "--unsteady", "--end", 0.02, "--steps", 5, "--size", 6
     drag = run_demo("navier_stokes", folder, *flags)["history"][-1, 1]
@@ -87,6 +92,7 @@ def test_unsteady_navier_stokes_demo_starts_as_a_potential_flow(folder):
     assert (folder / "forces.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.in_turn
 def test_iron_core_saturates(folder):
     first, second, _, last = run_demo(
         "magnetostatics", folder, "--size", 5, "--degree", 1, "--iron"
@@ -96,10 +102,12 @@ def test_iron_core_saturates(folder):
 
 
 @pytest.mark.skipif(not IS_COMPLEX, reason="needs complex scalars")
+@pytest.mark.large
 def test_eddy_current_demo_meets_the_measurements(folder):
     assert run_demo("eddy_currents", folder)["gap"] < 0.05
 
 
+@pytest.mark.in_turn
 def test_hydroelastic_demo_sloshes_in_its_open_tank(folder):
     modes = run_demo("hydroelastic", folder, "--geometry", "tank", "--gravity", 9.81, "--modes", 2)[
         "modes"

@@ -53,6 +53,8 @@ def test_gradient_force_spoils_taylor_hood_alone():
     assert norm(ufl.div(found["u"]), found["fine"]) < 1e-11
 
 
+@pytest.mark.large
+@pytest.mark.in_turn
 def test_electromagnetic_examples_do_what_they_say():
     found = run_examples("docs/electromagnetics.md")
     assert found["modes"].values == pytest.approx([2, 2, 2, 3, 3], rel=3e-3)

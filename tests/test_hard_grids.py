@@ -33,6 +33,8 @@ SHAPES = {
 @pytest.mark.parametrize("grid", GRIDS)
 @pytest.mark.parametrize("degree", [1, 2, 3])
 @pytest.mark.parametrize("cell", SHAPES)
+@pytest.mark.large
+@pytest.mark.in_turn
 def test_eighty_iterations_reach_eight_digits(cell, degree, grid):
     a, L, V0 = layers(SHAPES[cell][degree - 1], cell == "tetrahedra", degree=degree, **GRIDS[grid])
     problem = LinearProblem(a, L, V0, method="iterative")
@@ -84,6 +86,7 @@ def assert_uniform_flux(u, speed, tolerance):
 @pytest.mark.parametrize("method", ["direct", "iterative"])
 @pytest.mark.parametrize("simplex", [False, True])
 @pytest.mark.parametrize(("drop", "weight"), [(1e3, 0), (10, 0), (10, 1e4)])
+@pytest.mark.in_turn
 def test_offset_and_weight_cost_only_their_round_off(drop, weight, simplex, method):
     V0, u, v, x = channel(simplex)
     msh = V0.function_space.mesh
@@ -108,6 +111,7 @@ def in_series(simplex, resistances):
 @pytest.mark.parametrize("method", ["auto", "direct", "iterative"])
 @pytest.mark.parametrize("simplex", [False, True])
 @pytest.mark.parametrize("resistances", [(1, 1, 1e8, 1, 1), (1, 1e8, 1, 1e8, 1)])
+@pytest.mark.in_turn
 def test_sand_and_shale_in_series(resistances, simplex, method):
     u = LinearProblem(*in_series(simplex, resistances), method=method).solve()
     assert_uniform_flux(u, 5 / sum(resistances), 1e-6)
@@ -116,6 +120,7 @@ def test_sand_and_shale_in_series(resistances, simplex, method):
 @pytest.mark.parametrize("method", ["auto", "direct", "iterative"])
 @pytest.mark.parametrize("contrast", [1e12, 1e16, 1e30])
 @pytest.mark.parametrize("shale", [(0, 0, 1, 1, 0), (0, 1, 0, 1, 0)])
+@pytest.mark.in_turn
 def test_a_huge_contrast_is_solved_or_named(shale, contrast, method):
     a, L, V0 = in_series(True, np.where(shale, contrast, 1))
     try:

@@ -55,6 +55,7 @@ def test_basis_spans_the_fields_that_vanish_on_inactive_cells(dim, degree, basis
 @pytest.mark.parametrize("method", ["direct", "iterative"])
 @pytest.mark.parametrize("value", [0, np.nan, np.inf])
 @pytest.mark.parametrize(("dim", "degree", "simplex"), [(2, 2, True), (3, 1, True), (3, 1, False)])
+@pytest.mark.in_turn
 def test_coefficient_and_data_may_be_undefined_on_inactive_cells(
     dim, degree, simplex, value, method
 ):

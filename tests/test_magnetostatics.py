@@ -36,6 +36,7 @@ def load(N):
         ("torus", 3, "moments"),
     ],
 )
+@pytest.mark.in_turn
 def test_iterative_method_gives_the_gauged_potential_of_the_direct_one(
     name, degree, dofs, condition
 ):
@@ -90,6 +91,7 @@ def test_conductors_are_left_to_the_direct_method():
         LinearProblem(a, load(N), gauge, method="iterative")
 
 
+@pytest.mark.large
 def test_permeable_shell_shields_its_inside():
     a, b, m = 0.75, 1.0, 1000
     msh = rounded(grid_mesh([np.array([0, 0.25, 0.5, a, b, 1.4, 2.1, 3.5, 7, 16])] * 3, order=2), 3)
@@ -110,6 +112,8 @@ def test_permeable_shell_shields_its_inside():
 
 @pytest.mark.parametrize("method", ["direct", "iterative"])
 @pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.large
+@pytest.mark.in_turn
 def test_iron_follows_its_curve_from_the_linear_range_into_saturation(degree, method):
     """A bar along a uniform field has the flux density of its curve, and the air has mu0 H."""
     msh = box(3, 4, jiggle=0)

@@ -56,6 +56,7 @@ def test_navier_stokes_equals_the_mixed_solution(name, kind):
 @pytest.mark.parametrize("start", [0, 1e5, np.nan])
 @pytest.mark.parametrize("method", ["direct", "iterative"])
 @pytest.mark.parametrize(("name", "condition"), [("two_holes", "all"), ("cavity", "patches")])
+@pytest.mark.in_turn
 def test_every_iterate_conserves_mass_from_any_start(name, condition, method, start):
     V = fem.functionspace(named(name), ("RT", 2))
     u, (bcs, source) = fem.Function(V), balanced_data(V, condition)

@@ -37,6 +37,7 @@ def command_line(text):
         {"mg_levels_pc_type": "sor"},
     ],
 )
+@pytest.mark.in_turn
 def test_rtol_holds_whatever_the_solver(options, method):
     V = fem.functionspace(box(3, 4), ("RT", 2))
     a, L = forms(V)

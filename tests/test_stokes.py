@@ -22,6 +22,7 @@ def stokes(V, length=1.0, viscosity=1.0):
 
 @pytest.mark.parametrize("kind", ["none", "all", "patches", "slip", "some slip"])
 @pytest.mark.parametrize(("name", "degree"), [("island", 2), ("two_holes", 4), ("torus", 3)])
+@pytest.mark.in_turn
 def test_velocity_and_pressure_equal_the_mixed_solution(name, degree, kind):
     V = velocities(split(name, ranks="scatter" if degree == 4 else None), degree)
     dim, x = V.mesh.topology.dim, ufl.SpatialCoordinate(V.mesh)

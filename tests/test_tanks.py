@@ -68,6 +68,7 @@ TANKS = {
 @pytest.mark.parametrize("sound_speed", [None, 100.0])
 @pytest.mark.parametrize("gravity", [0.0, 9.81])
 @pytest.mark.parametrize("name", TANKS)
+@pytest.mark.in_turn
 def test_modes_of_several_materials_equal_those_with_a_multiplier(name, gravity, sound_speed):
     def arguments(**options):
         msh, fluid, clamped = voxel_body(*TANKS[name], **options)

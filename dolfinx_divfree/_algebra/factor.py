@@ -1,14 +1,12 @@
 """Factoring a reduced matrix with MUMPS, and telling when that has failed."""
 
-from collections.abc import Callable
-
 from petsc4py import PETSc
 
 import numpy as np
 
 from dolfinx_divfree._algebra.krylov import require_converged, require_iterations
 from dolfinx_divfree._algebra.options import FACTORISATIONS, Options
-from dolfinx_divfree._arrays import Array, ScalarArray
+from dolfinx_divfree._arrays import Array, Operator, ScalarArray
 from dolfinx_divfree._hooks.elements import IS_COMPLEX
 from dolfinx_divfree._hooks.matrices import largest, multiply
 
@@ -75,7 +73,7 @@ class Factor:
             require_converged(self._solver)
         return x.array.copy()
 
-    def require_regular(self, action: Callable[[Array], Array]) -> None:
+    def require_regular(self, action: Operator) -> None:
         """Raise unless the factorisation recovers a random vector from its image under ``action``.
 
         Round-off hides most zero pivots. ``action`` applies the matrix with other round-off.
@@ -146,7 +144,7 @@ def is_symmetric(matrix: PETSc.Mat) -> bool:
     return _equals_its_adjoint(matrix, np.conj)
 
 
-def _equals_its_adjoint(matrix: PETSc.Mat, change: Callable[[Array], Array]) -> bool:
+def _equals_its_adjoint(matrix: PETSc.Mat, change: Operator) -> bool:
     scale = _scaling(matrix, floor=1e-4)
     x = _random(matrix) * scale
     image = multiply(matrix, x) * scale

@@ -1,19 +1,17 @@
 """Creating a KSP, using it again, and checking its result."""
 
-from collections.abc import Callable
-
 from mpi4py import MPI
 from petsc4py import PETSc
 
 from dolfinx_divfree._algebra.options import Options
-from dolfinx_divfree._arrays import Array
+from dolfinx_divfree._arrays import Operator
 from dolfinx_divfree._hooks.matrices import petsc_comm
 
 
 class Action:
     """A function of owned values, as the context of a PETSc matrix or preconditioner."""
 
-    def __init__(self, function: Callable[[Array], Array]) -> None:
+    def __init__(self, function: Operator) -> None:
         self.function = function
 
     def mult(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
@@ -23,7 +21,7 @@ class Action:
     apply = mult
 
 
-def shell_matrix(comm: PETSc.Comm, size: int, function: Callable[[Array], Array]) -> PETSc.Mat:
+def shell_matrix(comm: PETSc.Comm, size: int, function: Operator) -> PETSc.Mat:
     """Return the square matrix that applies a function to ``size`` owned values. Collective."""
     sizes = size, PETSc.DECIDE
     return PETSc.Mat().createPython((sizes, sizes), Action(function), comm).setUp()

@@ -1,6 +1,5 @@
 """Hermitian eigenpairs from SLEPc, with every copy of a multiple eigenvalue."""
 
-from collections.abc import Callable
 from numbers import Integral
 from typing import Any
 
@@ -11,7 +10,7 @@ from scipy import linalg
 
 from dolfinx_divfree._algebra.krylov import Action
 from dolfinx_divfree._algebra.options import Options
-from dolfinx_divfree._arrays import Array, FloatArray
+from dolfinx_divfree._arrays import Array, FloatArray, Operator
 from dolfinx_divfree._errors import shared_failure
 from dolfinx_divfree._hooks.matrices import multiply
 from dolfinx_divfree._hooks.memory import require_memory
@@ -35,7 +34,7 @@ def require_count(count: int) -> None:
 def eigenpairs(
     A: PETSc.Mat,
     B: PETSc.Mat,
-    inverse: Callable[[Array], Array],
+    inverse: Operator,
     count: int,
     shift: float | None,
     options: Options,
@@ -130,7 +129,7 @@ class _Search:
         self,
         A: PETSc.Mat,
         B: PETSc.Mat,
-        inverse: Callable[[Array], Array],
+        inverse: Operator,
         shift: float | None,
         options: Options,
     ) -> None:
@@ -214,7 +213,7 @@ class _Search:
 def _verify(
     A: PETSc.Mat,
     B: PETSc.Mat,
-    inverse: Callable[[Array], Array],
+    inverse: Operator,
     shift: float | None,
     values: FloatArray,
     vectors: Array,

@@ -1,13 +1,12 @@
 """What every construction returns."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_divfree._arrays import Array, IntArray
+from dolfinx_divfree._arrays import IntArray, Operator
 from dolfinx_divfree._graphs.exchange import Layout
 
 
@@ -22,7 +21,7 @@ class Basis:
     """
 
     matrix: PETSc.Mat
-    coefficients: Callable[[Array], Array]
+    coefficients: Operator
     generators: IntArray
 
     def of_dimension(self, dim: int) -> "Basis":

@@ -1,14 +1,10 @@
 """The states that keep each chamber's volume and hold no rigid motion."""
 
-from collections.abc import Callable
-
 from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_divfree._arrays import Array, FloatArray
-
-type Operator = Callable[[Array], Array]
+from dolfinx_divfree._arrays import Array, FloatArray, Operator
 
 
 class Admissible:

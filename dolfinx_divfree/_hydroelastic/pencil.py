@@ -8,10 +8,10 @@ from dolfinx_divfree._algebra.factor import Factor
 from dolfinx_divfree._algebra.krylov import new_solver, shell_matrix
 from dolfinx_divfree._algebra.lanczos import eigenpairs
 from dolfinx_divfree._algebra.options import Options
-from dolfinx_divfree._arrays import Array, FloatArray
+from dolfinx_divfree._arrays import Array, FloatArray, Operator
 from dolfinx_divfree._hooks.elements import SCALAR
 from dolfinx_divfree._hooks.matrices import multiply, petsc_comm
-from dolfinx_divfree._hydroelastic.admissible import Admissible, Operator
+from dolfinx_divfree._hydroelastic.admissible import Admissible
 from dolfinx_divfree._hydroelastic.solid import Solid
 
 

@@ -2,10 +2,10 @@
 
 from dolfinx_divfree._algebra.factor import SingularFormError
 from dolfinx_divfree._algebra.lanczos import eigenpairs
-from dolfinx_divfree._arrays import FloatArray, ScalarArray
+from dolfinx_divfree._arrays import FloatArray, Operator, ScalarArray
 from dolfinx_divfree._hooks.forms import AnyForm, compile_form
 from dolfinx_divfree._interface import Constraint
-from dolfinx_divfree._problems.pencils import Operator, Pencil, QuotientPencil
+from dolfinx_divfree._problems.pencils import Pencil, QuotientPencil
 from dolfinx_divfree._problems.settings import Settings
 
 

@@ -1,7 +1,5 @@
 """The two reduced matrices of an eigenproblem, scaled to size 1."""
 
-from collections.abc import Callable
-
 from petsc4py import PETSc
 
 import numpy as np
@@ -10,14 +8,12 @@ from dolfinx import fem
 from dolfinx_divfree._algebra.factor import Factor, is_hermitian
 from dolfinx_divfree._algebra.krylov import new_solver, shell_matrix
 from dolfinx_divfree._algebra.options import Options
-from dolfinx_divfree._arrays import Array, ScalarArray
+from dolfinx_divfree._arrays import Array, Operator, ScalarArray
 from dolfinx_divfree._errors import require
 from dolfinx_divfree._hooks.forms import assemble_matrix
 from dolfinx_divfree._hooks.matrices import largest, multiply
 from dolfinx_divfree._interface import Constraint
 from dolfinx_divfree._methods.reduction import reduced_system
-
-type Operator = Callable[[Array], Array]
 
 
 class Pencil:
