@@ -10,7 +10,7 @@ from dolfinx import fem, mesh
 from domains import COMM, block, box, named, voxels
 from helpers.grids import boundary_facets, grid_mesh
 from magnets import MU0, curl_curl, dense_range, dense_solution, mass, potentials, region, rounded
-from oracles import assert_close, constant, function, integral, norm, whole
+from oracles import assert_close, constant, function, integral, mixed_solution, norm, whole
 
 from dolfinx_divfree import CotreeGauge, DivFreeSpace, LinearProblem, NonlinearProblem
 
@@ -19,10 +19,13 @@ def core(msh, permeability):
     return region(msh, lambda x: np.abs(x[:2] - 0.4).max(axis=0) < 0.25, 1 / permeability, 1)[0]
 
 
+def field(msh):
+    x = ufl.SpatialCoordinate(msh)
+    return ufl.as_vector([x[1], x[0] * x[2], 1 + x[0]]) if len(x) == 3 else x[0] * x[1]
+
+
 def load(N):
-    x = ufl.SpatialCoordinate(N.mesh)
-    field = ufl.as_vector([x[1], x[0] * x[2], 1 + x[0]]) if len(x) == 3 else x[0] * x[1]
-    return ufl.inner(field, ufl.curl(ufl.TestFunction(N))) * ufl.dx
+    return ufl.inner(field(N.mesh), ufl.curl(ufl.TestFunction(N))) * ufl.dx
 
 
 @pytest.mark.parametrize("condition", ["none", "all", "patches", "barriers"])
@@ -42,12 +45,25 @@ def test_iterative_method_gives_the_gauged_potential_of_the_direct_one(
 ):
     msh = named(name, ghost=degree % 2, ranks="scatter" if degree == 2 else None)
     N, bcs = potentials(msh, degree, condition, lambda x: [x[1] ** 2, x[0] * x[2], x[0]])
-    gauge, a = CotreeGauge(N, bcs, dofs=dofs), curl_curl(N, core(msh, 1e5))
+    # The direct method's round-off grows with the degree, so the next test has 1e5 at degree 3.
+    gauge, a = CotreeGauge(N, bcs, dofs=dofs), curl_curl(N, core(msh, 1e5 if degree < 3 else 1e3))
     found, expected = (
         LinearProblem(a, load(N), gauge, method=method, rtol=1e-10).solve()
         for method in ("iterative", "direct")
     )
     assert_close(whole(found), whole(expected), 1e-7)
+
+
+def test_induction_in_iron_is_the_darcy_flux_of_the_field():
+    msh = named("torus")
+    N, V = (fem.functionspace(msh, (family, 3)) for family in ("N1curl", "RT"))
+    reluctivity, u, v = core(msh, 1e5), ufl.TrialFunction(V), ufl.TestFunction(V)
+    a, L = reluctivity * ufl.inner(u, v) * ufl.dx, ufl.inner(field(msh), v) * ufl.dx
+    B = function(V, mixed_solution(a, L, V, [])[0])
+    form, gauge = curl_curl(N, reluctivity), CotreeGauge(N)
+    A = LinearProblem(form, load(N), gauge, method="iterative", rtol=1e-9).solve()
+    weight = ufl.sqrt(reluctivity)
+    assert norm(weight * (ufl.curl(A) - B), msh) <= 1e-9 * norm(weight * B, msh)
 
 
 @pytest.mark.parametrize("rtol", [1e-3, 1e-7])
