@@ -47,6 +47,7 @@ def test_eighty_iterations_reach_eight_digits(cell, degree, grid):
 
 @pytest.mark.parametrize("grid", ["eight decades", "rough, low kv", "graded"])
 @pytest.mark.parametrize(("simplex", "degree"), [(False, 1), (True, 1), (True, 2)])
+@pytest.mark.in_turn
 def test_hard_grids_give_the_mixed_solution(simplex, degree, grid):
     a, L, V0 = layers((6, 5, 4), simplex, degree=degree, **GRIDS[grid])
     exact, A = mixed_solution(a, L, V0.function_space, V0.bcs)[0], matrix(a)
@@ -136,6 +137,7 @@ def test_a_huge_contrast_is_solved_or_named(shale, contrast, method):
 
 @pytest.mark.parametrize("deviation", [0.05, 2.0])
 @pytest.mark.parametrize(("simplex", "degree"), [(False, 1), (True, 1), (True, 2)])
+@pytest.mark.in_turn
 def test_a_changed_coefficient_is_followed_in_no_more_iterations(simplex, degree, deviation):
     a, L, V0 = layers((8, 8, 5), simplex, degree=degree, aspect=5)
     problem, (r,) = LinearProblem(a, L, V0, method="iterative"), a.coefficients()
@@ -150,6 +152,7 @@ def test_a_changed_coefficient_is_followed_in_no_more_iterations(simplex, degree
 
 
 @pytest.mark.parametrize("size", [8, 13])
+@pytest.mark.in_turn
 def test_thousands_of_walled_cavities(size):
     filled = (np.indices((3 * size + 1,) * 3) % 3 == 1).sum(axis=0) < 3
     msh = voxel_mesh(filled, np.ones(3))[0]

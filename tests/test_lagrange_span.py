@@ -30,6 +30,7 @@ def test_basis_spans_kernel_for_every_topology_and_condition(name):
 
 @pytest.mark.parametrize(("name", "degree"), [("two_holes", 3), ("two_holes", 4), ("torus", 4)])
 @pytest.mark.parametrize("kind", ["all", "patches", "slip"])
+@pytest.mark.in_turn
 def test_higher_degrees_with_siblings_on_any_rank(name, degree, kind):
     V = velocities(split(name, ranks="scatter"), degree)
     bcs = conditions(V, kind)

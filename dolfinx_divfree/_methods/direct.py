@@ -41,14 +41,15 @@ class DirectMethod:
         constraint = self._system.constraint
         with PETSc.Log.Event("DivFreeSolve"):
             u = self.minimise(constraint.lift(targets.boundary, targets), load, rtol=rtol)
-        # The lift's round-off is large beside the solution. One more sweep takes it out.
-        u = constraint.lift(u, targets)
+        # The lift's round-off is large beside the solution. One more sweep takes it out, but would
+        # put forces into the residual that no pressure balances: large ones, in flat cells.
+        residual, u = self.apply(u) - load, constraint.lift(u, targets)
         free = constraint.free[: self._diagonal.size] & (self._diagonal > 0)
         noise = 1e-16 * load[: free.size][free] / self._diagonal[free]
         if largest(self._comm, noise) > 1e-6 * largest(self._comm, u):
             self._blame_contrast()
         terms = largest(self._comm, self._diagonal) * largest(self._comm, u)
-        return Solution(u, self.apply(u) - load, terms)
+        return Solution(u, residual, terms)
 
     def step(self, load: Array, rtol: float, is_current: bool) -> ScalarArray | None:
         """Return a solution in the subspace that is accurate to ``rtol`` and no further.

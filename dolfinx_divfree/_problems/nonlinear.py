@@ -153,7 +153,9 @@ class Nonlinear:
             solver.setConvergedReason(reasons.CONVERGED_SNORM_RELATIVE)
         elif reason <= 0:
             raise self._failure() from self._error
-        return self._residual(self._conforming(self._dofs.numbering.extend(x.array_r)))
+        residual = self._residual(x.array_r)  # Before the last sweep, as in the direct method.
+        self._put(self._conforming(self._u.x.array))
+        return residual
 
     def _conforming(self, u: Array) -> ScalarArray:
         """Return local dofs with the boundary values, swept to have the source."""
