@@ -13,6 +13,7 @@ project = html_title = "dolfinx_divfree"
 release = dolfinx_divfree.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme = "furo"
+html_theme_options = {"light_css_variables": {"code-font-size": "72%"}}  # 100 columns fit.
 html_math_renderer = "mathml"
 html_show_copyright = add_module_names = False
 myst_enable_extensions = ["dollarmath"]
@@ -27,7 +28,7 @@ _PICTURES = {"hydroelastic": "vessel"}
 
 
 def write_demo_pages() -> None:
-    """Turn each demo into a page that ends with its command and its picture."""
+    """Turn each demo into a page, with its command and its picture."""
     (_DOCS / "demos").mkdir(exist_ok=True)
     for script in (_DOCS.parent / "demos").glob("demo_*.py"):
         name = script.stem.removeprefix("demo_")

@@ -16,8 +16,8 @@ from timings.real_cases import NAMES
 # The case, and the fastest fieldsplit that --tune has found for it.
 CASES = {
     Case("SPE10", 0, 1): "full",
-    Case("Berea", 0, 1): "full",
-    Case("Palace", 0, 1): "full",
+    Case("Berea", 0, 1): "full, W-cycle",
+    Case("Palace", 0, 1): "full, ICC(1)",
     Case("Palace", 0, 2): "full",
 }
 
@@ -26,7 +26,7 @@ def row(case: Case, variants: list[str]) -> list[str]:
     """Return one case's figures. The fieldsplit's error is a check on both methods."""
     ours, best = measure("reduced", case, "auto", "save"), {}
     for variant in variants:
-        limit = 60 + (best["seconds"] if best else 40 * ours["seconds"])
+        limit = 120 + (best["seconds"] if best else 40 * ours["seconds"])
         found = measure("fieldsplit", case, variant, limit=limit)
         print(case.shape, case.degree, variant, found, file=sys.stderr)
         if found and found["error"] <= ERROR and found["seconds"] < best.get("seconds", 1e9):

@@ -69,7 +69,7 @@ class DivFreeSpace(Subspace):
 
     @property
     def generators(self) -> IntArray:
-        """Global indices of the columns that are no curls: the last ones.
+        """Global indices of the columns that are no curls. They are the last ones.
 
         With no fixed flux, generator ``n`` carries a unit flux out of the mesh into cavity ``n``
         and none into the others, and no other column carries any. Fixed flux closes some cavities,

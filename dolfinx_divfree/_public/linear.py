@@ -86,7 +86,7 @@ class LinearProblem:
 
     @property
     def solver(self) -> PETSc.KSP:
-        """The KSP: on :attr:`A` in a direct solve, on the facet pressures in an iterative one."""
+        """The KSP, on :attr:`A` in a direct solve and on the facet pressures in an iteration."""
         return self._problem.method.solver
 
     @property
