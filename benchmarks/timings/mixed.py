@@ -42,6 +42,11 @@ TUNINGS: dict[str, dict[str, object]] = {
     "full, careful": _CAREFUL,
     "full, W-cycle": {"fieldsplit_p_pc_mg_cycle_type": "w", f"{_GAMG}aggressive_coarsening": 1},
     "full, ICC(1)": {"fieldsplit_u_pc_factor_levels": 1},
+    "full, SOR": {"fieldsplit_u_pc_type": "sor"},
+    "full, Cholesky": {
+        "fieldsplit_u_pc_type": "cholesky",
+        "fieldsplit_u_pc_factor_mat_solver_type": "mumps",
+    },
 }
 """Changes to the fieldsplit. A careful GAMG coarsens slowly, along the strongest couplings."""
 VARIANTS = ("full", "upper")
