@@ -1,6 +1,5 @@
 """Time and memory of magnetostatics with an iron core, to an error of 1e-6 in B."""
 
-import time
 from collections.abc import Iterator
 
 from mpi4py import MPI  # noqa: F401
@@ -10,6 +9,8 @@ from common.tables import machine, table
 from common.unstructured import mesh_arrays
 
 SIZES = {1: 150_000, 2: 50_000}
+PRECONDITIONERS = {1: ("hcurlamg", "bddc"), 2: ("bddc",)}
+"""Those of NGSolve. Its AMG is for the lowest order, and crashes as BDDC's coarse solver."""
 
 
 def in_dolfinx(cells: int, *arguments: object) -> Figures:
@@ -23,13 +24,12 @@ def rows(degree: int) -> Iterator[list[str]]:
     cells = SIZES[degree]
     found = {"direct": in_dolfinx(cells, degree, "direct", "save")}
     ours = in_dolfinx(cells, degree, "iterative", "compare")
-    found["regularised, MUMPS"], limit = in_dolfinx(cells, degree, "regularised", "compare"), 300.0
-    for coarse in ("AMG", "Cholesky"):
-        start = time.perf_counter()
-        peer = isolated("timings.magnet_cases.ngsolve", cells, degree, coarse, limit=limit)
-        limit = max(15.0, time.perf_counter() - start)  # A slower variant is of no interest.
-        if peer and abs(peer["norm"] / ours["norm"] - 1) < 1e-4:
-            found[f"NGSolve, coarse {coarse}"] = peer
+    found["regularised, MUMPS"] = in_dolfinx(cells, degree, "regularised", "compare")
+    for name in PRECONDITIONERS[degree]:
+        peer = isolated("timings.magnet_cases.ngsolve", cells, degree, name, limit=240)
+        if peer and abs(peer["norm"] / ours["norm"] - 1) > 1e-4:
+            raise RuntimeError(f"NGSolve solved another problem: {peer}, {ours}")
+        found |= {f"NGSolve, {name}": peer} if peer else {}
     found["iterative, ten times the cells"] = in_dolfinx(10 * cells, degree, "iterative")
     for name, each in ({"iterative": ours} | found).items():
         steps = str(each["iterations"]) if each["iterations"] > 1 else ""
