@@ -9,8 +9,6 @@ from common.tables import machine, table
 from common.unstructured import mesh_arrays
 
 SIZES = {1: 150_000, 2: 50_000}
-PRECONDITIONERS = {1: ("hcurlamg", "bddc"), 2: ("bddc",)}
-"""Those of NGSolve. Its AMG is for the lowest order, and crashes as BDDC's coarse solver."""
 
 
 def in_dolfinx(cells: int, *arguments: object) -> Figures:
@@ -25,11 +23,9 @@ def rows(degree: int) -> Iterator[list[str]]:
     found = {"direct": in_dolfinx(cells, degree, "direct", "save")}
     ours = in_dolfinx(cells, degree, "iterative", "compare")
     found["regularised, MUMPS"] = in_dolfinx(cells, degree, "regularised", "compare")
-    for name in PRECONDITIONERS[degree]:
-        peer = isolated("timings.magnet_cases.ngsolve", cells, degree, name, limit=240)
-        if peer and abs(peer["norm"] / ours["norm"] - 1) > 1e-4:
-            raise RuntimeError(f"NGSolve solved another problem: {peer}, {ours}")
-        found |= {f"NGSolve, {name}": peer} if peer else {}
+    peer = found["NGSolve"] = isolated("timings.magnet_cases.ngsolve", cells, degree)
+    if abs(peer["norm"] / ours["norm"] - 1) > 1e-4:
+        raise RuntimeError(f"NGSolve solved another problem: {peer}, {ours}")
     found["iterative, ten times the cells"] = in_dolfinx(10 * cells, degree, "iterative")
     for name, each in ({"iterative": ours} | found).items():
         steps = str(each["iterations"]) if each["iterations"] > 1 else ""

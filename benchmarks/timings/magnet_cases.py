@@ -74,8 +74,8 @@ def dolfinx(cells: int, degree: int, method: str, reference: str = "") -> Figure
     return figures
 
 
-def ngsolve(cells: int, degree: int, preconditioner: str) -> Figures:
-    """Solve by CG with no higher-order gradients, up to the first iterate that will do."""
+def ngsolve(cells: int, degree: int) -> Figures:
+    """Solve by CG with BDDC and no higher-order gradients, up to the first iterate that will do."""
     import ngsolve as ng
 
     points, simplices = mesh_arrays("cube", cells)
@@ -95,10 +95,11 @@ def ngsolve(cells: int, degree: int, preconditioner: str) -> Figures:
         start, (u, v) = time.perf_counter(), space.TnT()
         a = ng.BilinearForm(space, symmetric=True)
         a += (nu * ng.curl(u) * ng.curl(v) + _REGULARISATION * u * v) * ng.dx
-        inverse = ng.Preconditioner(a, preconditioner, inverse="sparsecholesky")
+        # Its hcurlamg is slower at the lowest order, and crashes as BDDC's coarse solver.
+        bddc = ng.Preconditioner(a, "bddc", inverse="sparsecholesky")
         a.Assemble()
         load = ng.LinearForm(ng.CF(tuple(J)) * v * ng.dx).Assemble()
-        seconds, iterations, limit = first_within(a.mat, inverse, load.vec, energy, ERROR, start)
+        seconds, iterations, limit = first_within(a.mat, bddc, load.vec, energy, ERROR, start)
         return {"seconds": seconds, "iterations": iterations, "norm": energy(limit)}
 
     return fastest(run)
