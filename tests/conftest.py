@@ -1,6 +1,8 @@
 import gc
 import io
 import os
+import tempfile
+from itertools import groupby
 from pathlib import Path
 
 from mpi4py import MPI
@@ -15,6 +17,10 @@ dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"] = (["-O0", "-
 # Two runs may share the cache, and one then waits for the other's compiler.
 dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = (120, "")
 
+# In a shared folder, the ranks would race to remove the files of old runs.
+_TEMPORARY = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+os.environ["PYTEST_DEBUG_TEMPROOT"] = _TEMPORARY.name
+
 
 def pytest_addoption(parser):
     parser.addoption("--full", action="store_true", help="run every case, not the quick sample")
@@ -27,13 +33,19 @@ def pytest_configure(config):
         reporter._tw = create_terminal_writer(config, io.StringIO())
 
 
+def cases_in_turn(items, size):
+    """Deal out each marked test's cases. The turn shifts, so no parameter keeps to one pass."""
+    for name, cases in groupby(list(items), lambda item: item.originalname):
+        for n, item in enumerate(cases):
+            turn = len(name) + n + n // 3 + n // 9
+            if not item.get_closest_marker("in_turn") or turn % 3 == size % 3:
+                yield item
+
+
 def pytest_collection_modifyitems(config, items):
     size = MPI.COMM_WORLD.size
     if config.getoption("--full") and not os.environ.get("DIVFREE_FULL"):
-        # The turn shifts every three cases, so that no parameter stays on one number of ranks.
-        dealt = [item for item in items if item.get_closest_marker("in_turn")]
-        others = {item for n, item in enumerate(dealt) if (n + n // 3 + n // 9) % 3 != size % 3}
-        items[:] = [item for item in items if item not in others]
+        items[:] = cases_in_turn(items, size)
     if size > 1:
         items[:] = [item for item in items if not item.get_closest_marker("serial")]
 

@@ -35,6 +35,7 @@ def test_solution_equals_the_mixed_one(name, condition):
 
 @pytest.mark.parametrize("basis", BASES)
 @pytest.mark.parametrize(("name", "degree"), [("two_holes", 3), ("cavity", 2), ("torus", 2)])
+@pytest.mark.in_turn
 def test_every_basis_gives_the_same_solution(name, degree, basis):
     V = fem.functionspace(named(name), ("RT", degree))
     (a, L), (bcs, f) = forms(V), balanced_data(V, "walls")

@@ -64,6 +64,7 @@ def test_tiny_coefficients_and_boundary_conditions_are_respected():
         {"ksp_type": "gmres", "ksp_gmres_restart": 300, "pc_type": "jacobi", "ksp_rtol": 1e-2},
     ],
 )
+@pytest.mark.in_turn
 def test_options_leave_the_pairs_right(options, size):
     a, m, V = vorticity_problem(grid_mesh([np.linspace(0, 1, size + 1)] * 2))
     pairs = EigenProblem(a, m, DivFreeSpace(V), petsc_options=options).solve(3, target=150.0)

@@ -42,6 +42,7 @@ def curved_ring(dim, intervals=8):
 
 @pytest.mark.parametrize("degree", [1, 2, 3])
 @pytest.mark.parametrize("name", ["two_holes", "torus"])
+@pytest.mark.in_turn
 def test_bdm(name, degree):
     check(fem.functionspace(named(name, ghost=degree % 2), ("BDM", degree)))
 
@@ -63,6 +64,7 @@ def test_curved_cells(dim):
 
 @pytest.mark.parametrize("variant", ["equispaced", "gll_warped", "gl_centroid"])
 @pytest.mark.parametrize(("name", "degree"), [("two_holes", 3), ("torus", 2)])
+@pytest.mark.in_turn
 def test_other_variants(name, degree, variant):
     msh = named(name)
     element = basix.ufl.element("RT", msh.basix_cell(), degree, basix.LagrangeVariant[variant])

@@ -33,6 +33,7 @@ def gauged(name, degree, condition, dofs="moments"):
         ("pinched_edge", 3, "weights"),
     ],
 )
+@pytest.mark.in_turn
 def test_gauged_curl_curl_is_definite_and_keeps_the_rank(name, degree, dofs, condition):
     gauge, a, bcs = gauged(name, degree, condition, dofs)
     free = ~boundary_values(gauge.function_space, bcs)[0]

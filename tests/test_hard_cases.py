@@ -45,6 +45,7 @@ def test_two_cells_on_the_last_ranks(dim, ghost, method):
     ("length", "offset", "permeability"),
     [(1e-4, 0, 1e-15), (1e4, 0, 1e-15), (1, 1e6, 1), (1e4, 0, 1e30)],
 )
+@pytest.mark.in_turn
 def test_units_and_position_do_not_matter(length, offset, permeability, condition, method):
     """The same problem in other units has the same dofs, up to a known factor."""
     solutions = []

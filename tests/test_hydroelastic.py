@@ -41,6 +41,7 @@ def assert_solves_problem4(name, degree, sound_speed=None, **options):
 
 @pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.in_turn
 def test_modes_equal_those_with_an_interface_multiplier(name, degree):
     assert_solves_problem4(
         name, degree, ghost=degree == 2, ranks="scatter" if degree == 1 else None
@@ -48,12 +49,14 @@ def test_modes_equal_those_with_an_interface_multiplier(name, degree):
 
 
 @pytest.mark.parametrize("basis", ["local", "tree", "curl"])
+@pytest.mark.in_turn
 def test_every_basis_gives_the_same_modes(basis):
     assert_solves_problem4("floating_core", 3, basis=basis)
     assert_solves_problem4("free_ring", 1, basis=basis)
 
 
 @pytest.mark.parametrize(("name", "degree"), [("vessel", 2), ("free_piston", 2), ("free_ring", 1)])
+@pytest.mark.in_turn
 def test_compressible_modes_equal_those_with_a_multiplier(name, degree):
     assert_solves_problem4(name, degree, sound_speed=1430.0)
 

@@ -39,6 +39,7 @@ def with_inactive_cells(dim, degree, simplex=True):
 
 @pytest.mark.parametrize("basis", BASES)
 @pytest.mark.parametrize(("dim", "degree"), [(2, 3), (3, 1)])
+@pytest.mark.in_turn
 def test_basis_spans_the_fields_that_vanish_on_inactive_cells(dim, degree, basis):
     V, cells, dead = with_inactive_cells(dim, degree)
     free = ~boundary_values(V, [dead])[0]

@@ -42,6 +42,7 @@ def test_iterative_solution_equals_the_mixed_one(name):
 
 @pytest.mark.parametrize(("contrast", "anisotropy"), [(1, 1), (1e6, 1), (1e-6, 1), (1, 1e3)])
 @pytest.mark.parametrize(("dim", "size", "degree"), [(2, 24, 1), (2, 12, 3), (3, 7, 1), (3, 4, 2)])
+@pytest.mark.in_turn
 def test_rtol_bounds_the_error_closely_and_mass_is_conserved(
     dim, size, degree, contrast, anisotropy
 ):

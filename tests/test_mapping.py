@@ -72,6 +72,7 @@ def by_quadrature(family, kind, r, dof, corners, evaluate, dim):
 @every_dimension
 @pytest.mark.parametrize("degree", [1 + COMM.size % 2, 4])
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.in_turn
 def test_mapped_dofs_equal_quadrature_on_physical_cells(family, degree, dim, kind):
     msh = box(dim, 2, ghost=degree < 4, ranks="scatter")
     V = fem.functionspace(msh, (family, degree - (family == "DG")))

@@ -22,6 +22,7 @@ BETTI = {
 
 
 @pytest.mark.parametrize("name", BETTI)
+@pytest.mark.in_turn
 def test_topology_and_basis_are_right(name, data_folder):
     msh = read_mesh(data_folder / "meshes" / f"{name}.msh").mesh
     assert betti_numbers(msh) == BETTI[name]
