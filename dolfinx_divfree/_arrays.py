@@ -15,6 +15,11 @@ type ScalarArray = npt.NDArray[Any]
 type Operator = Callable[[Array], Array]
 
 
+def by_row(operator: Operator) -> Operator:
+    """Return the operator that applies this one to each row of an array."""
+    return lambda rows: np.array([operator(row) for row in rows])
+
+
 def ranges(starts: IntArray, counts: IntArray) -> IntArray:
     """Return ``arange(start, start + count)`` for each pair, end to end."""
     ends = np.cumsum(counts)

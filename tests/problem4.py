@@ -139,10 +139,11 @@ def problem4(
     return np.sqrt(values), np.sqrt([(x * (mass @ x)).sum(axis=0) for x, mass in fields])
 
 
-def assert_equals_problem4(arguments, basis="local", **options):
+def assert_equals_problem4(arguments, basis="local", petsc_options=None, **options):
     """Compare five modes. ``arguments`` gives the body and keywords, for the mesh's options."""
     body, keywords = arguments(**options)
-    modes, reference = vibration_modes(*body, count=5, basis=basis, **keywords), None
+    modes = vibration_modes(*body, count=5, basis=basis, petsc_options=petsc_options, **keywords)
+    reference = None
     if COMM.rank == 0:
         body, keywords = arguments(comm=MPI.COMM_SELF)
         reference = problem4(*body, **keywords)

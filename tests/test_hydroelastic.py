@@ -61,6 +61,19 @@ def test_compressible_modes_equal_those_with_a_multiplier(name, degree):
     assert_solves_problem4(name, degree, sound_speed=1430.0)
 
 
+@pytest.mark.parametrize(
+    "options", [{"eps_type": "arnoldi"}, {"pc_type": "lu"}, {"ksp_type": "cg", "pc_type": "jacobi"}]
+)
+@pytest.mark.in_turn
+def test_options_leave_the_modes_right(options):
+    assert_solves_problem4("floating_core", 2, petsc_options=options)
+
+
+def test_options_reach_the_eigensolver():
+    with pytest.raises(RuntimeError, match=r"converged on \d of 5 pairs"):
+        vibration_modes(*set_up("cube"), petsc_options={"eps_max_it": 1, "eps_ncv": 6})
+
+
 def test_compressible_frequencies_rise_to_the_incompressible_ones():
     problem = set_up("cube")
     limit = vibration_modes(*problem).frequencies

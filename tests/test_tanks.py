@@ -56,6 +56,24 @@ def test_sloshing_in_an_upright_cylinder():
     assert sloshing(msh, 1, 5).frequencies == pytest.approx(expected, rel=1e-4)
 
 
+@pytest.mark.parametrize("copies", [3, 4, 6])
+@pytest.mark.in_turn
+def test_equal_tanks_give_each_frequency_once_for_each(copies):
+    axes = [np.arange(12 * copies + 1) / 10, np.array([0, 0.25, 0.4, 0.5])]
+    found = sloshing(grid_mesh(axes, lambda x: x[0] % 1.2 < 1), 0.5, copies + 1).frequencies
+    assert found == pytest.approx([5.316553] * copies + [7.836343], rel=1e-4)
+
+
+def test_slow_sloshing_leaves_the_elastic_modes_their_digits():
+    """The frequencies are 1e5 apart, so the surface is all but free of stress in the fast ones."""
+    msh, fluid, clamped = voxel_body(*picture(*["##~##"] * 4, "#####"), True)
+    options = {"free_surface": on_top(msh, fluid, 1), "degree": 3}
+    both = vibration_modes(msh, fluid, clamped, gravity=1e-5, count=8, **options).frequencies
+    elastic = vibration_modes(msh, fluid, clamped, count=6, **options).frequencies
+    assert both[1] < 1e-5 * both[2]
+    assert both[2:] == pytest.approx(elastic, rel=1e-9)
+
+
 # name: (voxels, fluid voxels, clamped at the bottom)
 TANKS = {
     "two chambers": (*picture("#~#~~#", "#~#~~#", "######"), True),

@@ -6,7 +6,7 @@ import numpy as np
 
 from dolfinx_divfree._algebra.krylov import require_converged, require_iterations
 from dolfinx_divfree._algebra.options import FACTORISATIONS, Options
-from dolfinx_divfree._arrays import Array, Operator, ScalarArray
+from dolfinx_divfree._arrays import Array, Operator, ScalarArray, by_row
 from dolfinx_divfree._hooks.elements import IS_COMPLEX
 from dolfinx_divfree._hooks.matrices import largest, multiply
 
@@ -72,6 +72,24 @@ class Factor:
                 raise SingularFormError
             require_converged(self._solver)
         return x.array.copy()
+
+    def solve_rows(self, rows: Array) -> ScalarArray:
+        """Solve for each row. A factorisation reads its factors once for all of them."""
+        if len(rows) == 1 or not (self.is_exact and self._matrix.getSize()[0]):
+            return by_row(self.solve)(rows)
+        sizes = self._matrix.getSizes()[0], (PETSc.DECIDE, len(rows))
+        right_sides = PETSc.Mat().createDense(sizes, comm=self._matrix.comm).setUp()
+        right_sides.getDenseArray()[:] = rows.T
+        right_sides.assemble()
+        x = right_sides.duplicate()
+        with self._options.in_force("The solve"):
+            self._solver.matSolve(right_sides, x)
+        solutions: ScalarArray = x.getDenseArray().T.copy()
+        right_sides.destroy()
+        x.destroy()
+        if not np.isfinite(largest(self._comm, solutions)):
+            raise SingularFormError
+        return solutions
 
     def require_regular(self, action: Operator) -> None:
         """Raise unless the factorisation recovers a random vector from its image under ``action``.

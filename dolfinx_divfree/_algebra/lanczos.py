@@ -1,5 +1,6 @@
 """Hermitian eigenpairs from SLEPc, with every copy of a multiple eigenvalue."""
 
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -10,7 +11,8 @@ from scipy import linalg
 
 from dolfinx_divfree._algebra.krylov import Action
 from dolfinx_divfree._algebra.options import Options
-from dolfinx_divfree._arrays import Array, FloatArray, Operator
+from dolfinx_divfree._algebra.pairs import TOLERANCE, RowPencil
+from dolfinx_divfree._arrays import Array, FloatArray, Operator, by_row
 from dolfinx_divfree._errors import shared_failure
 from dolfinx_divfree._hooks.matrices import multiply
 from dolfinx_divfree._hooks.memory import require_memory
@@ -20,7 +22,6 @@ try:
 except ImportError:
     SLEPc = None
 
-_TOLERANCE = 1e-10
 _LOOK_TOLERANCE = 1e-5
 """A residual that tells whether a pair is missing. The value has twice as many digits."""
 
@@ -38,8 +39,8 @@ def eigenpairs(
     count: int,
     shift: float | None,
     options: Options,
-) -> tuple[FloatArray, list[Array]]:
-    """Return ``count`` solutions of ``A x = lambda B x``, ascending and ``B``-orthonormal.
+) -> tuple[FloatArray, Array]:
+    """Return ``count`` solutions of ``A x = lambda B x``: ascending, and ``B``-orthonormal rows.
 
     Collective. A Krylov space holds one direction of each eigenspace, and finds the others only
     through round-off. So the search is repeated from a new vector, clear of what was found, until
@@ -84,23 +85,19 @@ def eigenpairs(
         vectors = np.array([x.array / np.sqrt((B @ x).dot(x).real) for x in search.vectors])
     best = np.argsort(distance(values), kind="stable")[:count]
     best = best[np.argsort(values[best], kind="stable")]
-    tolerance = max(1e-5, 1e3 * options.number("eps_tol", _TOLERANCE))
-    _verify(A, B, inverse, shift, values[best], vectors[best], min(tolerance, 0.1))
+    left, right = (by_row(partial(multiply, matrix)) for matrix in (A, B))
+    pencil = RowPencil(A.comm.tompi4py(), A.getLocalSize()[0], left, right, by_row(inverse), shift)
+    pencil.require_pairs(values[best], vectors[best], options.number("eps_tol", TOLERANCE))
     if shift is None:
-        return values[best], list(vectors[best])
-    return _rayleigh_ritz(A, B, vectors[best])
+        return values[best], vectors[best]
+    return _rayleigh_ritz(pencil, vectors[best])
 
 
-def _rayleigh_ritz(A: PETSc.Mat, B: PETSc.Mat, rows: Array) -> tuple[FloatArray, list[Array]]:
+def _rayleigh_ritz(pencil: RowPencil, rows: Array) -> tuple[FloatArray, Array]:
     """Return the best pairs in a span. A shift close to an eigenvalue costs orthogonality."""
-    comm = A.comm.tompi4py()
-    small = [comm.allreduce(rows.conj() @ _images(M, rows).T) for M in (A, B)]
-    values, factors = comm.bcast(linalg.eigh(*small))
-    return values, list(factors.T @ rows)
-
-
-def _images(matrix: PETSc.Mat, rows: Array) -> Array:
-    return np.array([multiply(matrix, row) for row in rows])
+    small = [pencil.products(rows, matrix(rows)) for matrix in (pencil.A, pencil.B)]
+    values, factors = pencil.comm.bcast(linalg.eigh(*small))
+    return values, factors.T @ rows
 
 
 def _all_pairs(A: PETSc.Mat, B: PETSc.Mat) -> tuple[FloatArray, Array]:
@@ -138,7 +135,7 @@ class _Search:
         self.values: list[float] = []
         self.vectors: list[PETSc.Vec] = []
         self._B, self._options, self._shift = B, options, shift
-        self.tolerance = options.number("eps_tol", _TOLERANCE)
+        self.tolerance = options.number("eps_tol", TOLERANCE)
         self._rng = np.random.default_rng(B.comm.rank)
         solver = self.solver = SLEPc.EPS().create(B.comm)
         solver.setOptionsPrefix(options.prefix)
@@ -208,40 +205,3 @@ class _Search:
         solver.setWhichEigenpairs(which)
         solver.setTarget(self._shift or 0.0)
         transform.setShift(self._shift or 0.0)
-
-
-def _verify(
-    A: PETSc.Mat,
-    B: PETSc.Mat,
-    inverse: Operator,
-    shift: float | None,
-    values: FloatArray,
-    vectors: Array,
-    tolerance: float,
-) -> None:
-    """Raise unless the rows of ``vectors`` are orthonormal eigenvectors. Collective.
-
-    A residual is measured by the change that it causes in a step of inverse iteration, which does
-    not depend on how well the matrices are conditioned.
-    """
-    comm = A.comm.tompi4py()
-
-    def products(left: Array, right: Array) -> Array:
-        return np.asarray(comm.allreduce(left.conj() @ right.T))
-
-    masses = _images(B, vectors)
-    overlap = np.abs(products(vectors, masses) - np.eye(len(values))).max()
-    residuals = _images(A, vectors) - values[:, None] * masses
-    within = products(vectors, residuals)
-    changes = np.array([inverse(row) for row in residuals - within.T @ masses])
-    changes -= products(masses, changes).T @ vectors
-    error = np.sqrt(np.abs(products(changes, _images(B, changes)).diagonal()).max())
-    # The matrices are of size 1, so round-off alone moves an eigenvalue by some 1e-16.
-    scale = max(np.abs(values).max(), abs(shift or 0.0), 1e-8)
-    error = max(error / scale if shift is None else error, np.abs(within).max() / scale)
-    if not max(overlap, error) <= tolerance:
-        raise RuntimeError(
-            f"The eigensolver's pairs are wrong: their relative residual is {error:.1e}, and they "
-            f"miss orthogonality by {overlap:.1e}. Leave eps_type, eps_conv_* and the st_* options "
-            'at their defaults; on a tree or curl basis of high degree, use basis="local".'
-        )

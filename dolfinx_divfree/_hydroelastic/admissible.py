@@ -28,8 +28,8 @@ class Admissible:
             comm: The communicator.
             rigid: The states without strain, by column.
             volumes: The volume that a state adds to each chamber, by column.
-            mass: Applies ``M``.
-            compliance: Applies the inverse of ``K``.
+            mass: Applies ``M`` to rows.
+            compliance: Applies the inverse of ``K`` to rows.
         """
         self._comm, self._volumes = comm, volumes
         self._yields = _apply(compliance, volumes)
@@ -44,23 +44,24 @@ class Admissible:
         loose = rigid @ right[pistons:].T
         momenta = _apply(mass, loose)
 
-        self._steps = [
+        steps = [
             self._step(self._yields @ others, volumes @ others),
             self._step(rigid @ right[:pistons].T, volumes @ taken),
             self._step(loose, momenta),
         ]
+        self._steps = [step for step in steps if step[0].shape[1]]
 
-    def project(self, state: Array) -> Array:
-        """Return ``T state``."""
+    def project(self, states: Array) -> Array:
+        """Return ``T state`` for each row."""
         for along, measure in self._steps:
-            state = state - along @ self._dot(measure, state)
-        return state
+            states = states - self._dot(states.T, measure) @ along.T
+        return states
 
-    def project_force(self, force: Array) -> Array:
-        """Return ``T^T force``."""
+    def project_force(self, forces: Array) -> Array:
+        """Return ``T^T force`` for each row."""
         for along, measure in reversed(self._steps):
-            force = force - measure @ self._dot(along, force)
-        return force
+            forces = forces - self._dot(forces.T, along) @ measure.T
+        return forces
 
     def chamber_pressures(self, state: Array, inertia: Array) -> Array:
         """Return the uniform pressures that balance ``K state - inertia``."""
@@ -75,8 +76,7 @@ class Admissible:
 
 
 def _apply(operator: Operator, columns: FloatArray) -> FloatArray:
-    images = [operator(column).real for column in columns.T]
-    return np.column_stack(images) if images else columns
+    return operator(columns.T).real.T if columns.shape[1] else columns
 
 
 def _pseudo_inverse(gram: FloatArray) -> FloatArray:

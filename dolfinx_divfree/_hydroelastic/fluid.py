@@ -9,7 +9,7 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_divfree._algebra.krylov import new_solver
 from dolfinx_divfree._algebra.options import Options
-from dolfinx_divfree._arrays import Array, FloatArray, ScalarArray
+from dolfinx_divfree._arrays import Array, FloatArray, ScalarArray, by_row
 from dolfinx_divfree._constraints.divergence import Divergence
 from dolfinx_divfree._data.flux_bc import FluxBC
 from dolfinx_divfree._errors import require
@@ -77,27 +77,24 @@ class Fluid:
         self._method = DirectMethod(system, new_solver(mesh.comm, options), options)
         self._needs_refinement: bool | None = None
 
-    def follow(self, state: Array) -> tuple[ScalarArray, ScalarArray]:
-        """Return the displacement of least kinetic energy and its momentum, on the local dofs."""
-        dofs, (*boundary, compression) = self.dofs, np.split(state, self._ends)
-        u = dofs.numbering.extend(np.sum(list(map(multiply, self._traces, boundary)), axis=0))
-        cells, _, width = self._compression.shape
-        self._sweeps.correct(
-            u, np.einsum("cij,cj->ci", self._compression, compression.reshape(cells, width))
-        )
-        u = self._least(u)
-        return u, self._method.apply(u)
+    def follow(self, states: Array) -> tuple[ScalarArray, ScalarArray]:
+        """Return the displacements of least kinetic energy and their momenta, on the local dofs.
+
+        Each has one row for each state.
+        """
+        displacements = self._least(by_row(self._lift)(states))
+        return displacements, by_row(self._method.apply)(displacements)
 
     def potential(self, momentum: Array) -> ScalarArray:
         """Return the ``p`` with ``(p, div v) = momentum(v)`` for ``v`` with no given flux."""
         return self._sweeps.pressure(momentum)
 
-    def added_mass(self, state: Array) -> ScalarArray:
-        """Return the derivative of the fluid's kinetic energy with respect to the state."""
-        return self.force(self.follow(state)[1])
+    def added_mass(self, states: Array) -> ScalarArray:
+        """Return the derivative of the fluid's kinetic energy at each state, by row."""
+        return by_row(self.force)(self.follow(states)[1])
 
     def force(self, momentum: Array) -> ScalarArray:
-        """Return the same, given the momentum that follows the state."""
+        """Return the same for one state, given the momentum that follows it."""
         return self._force(momentum, self.potential(momentum))
 
     def chambers(self) -> tuple[FloatArray, FloatArray]:
@@ -116,20 +113,30 @@ class Fluid:
             column[:] = -self._force(dofs.zeros(), cells[:, None] * constant).real
         return inside, volumes
 
-    def _least(self, lift: Array) -> ScalarArray:
-        """Take out the circulation. The first call tells whether one substitution does that."""
-        method, comm, once = self._method, self.dofs.complex.comm, None
-        if self._needs_refinement is not True:
-            once = method.step(-method.apply(lift), 0.0, is_current=True)
-        if once is not None and self._needs_refinement is False:
-            return lift + once
-        u = method.minimise(lift, self.dofs.zeros())
-        if once is not None and (size := largest(comm, u)):
-            self._needs_refinement = largest(comm, lift + once - u) > 1e-10 * size
+    def _lift(self, state: Array) -> ScalarArray:
+        """Return some displacement that follows a state."""
+        *boundary, compression = np.split(state, self._ends)
+        u = self.dofs.numbering.extend(np.sum(list(map(multiply, self._traces, boundary)), axis=0))
+        cells, _, width = self._compression.shape
+        self._sweeps.correct(
+            u, np.einsum("cij,cj->ci", self._compression, compression.reshape(cells, width))
+        )
         return u
 
+    def _least(self, lifts: Array) -> ScalarArray:
+        """Take out the circulations. The first call tells whether one substitution does that."""
+        method, comm, once = self._method, self.dofs.complex.comm, None
+        if self._needs_refinement is not True:
+            once = lifts - method.steps(by_row(method.apply)(lifts))
+        if once is not None and self._needs_refinement is False:
+            return once
+        exact = np.array([method.minimise(lift, self.dofs.zeros()) for lift in lifts])
+        if once is not None and (size := largest(comm, exact)):
+            self._needs_refinement = largest(comm, once - exact) > 1e-10 * size
+        return exact
+
     def _force(self, momentum: Array, potential: Array) -> ScalarArray:
-        """Apply the transpose of the lift in :meth:`follow`."""
+        """Apply the transpose of :meth:`_lift`."""
         on_boundary = momentum - self.dofs.gradient(potential)
         forces = [multiply(matrix, on_boundary, transpose=True) for matrix in self._traces]
         return np.concatenate(

@@ -124,8 +124,8 @@ def vibration_modes(
 def _modes(
     pencil: StatePencil, solid: Solid | None, fluid: Fluid, count: int, dry: bool
 ) -> VibrationModes:
-    def mass(state: Array) -> Array:
-        return pencil.solid_mass(state) + fluid.added_mass(state)
+    def mass(states: Array) -> Array:
+        return pencil.solid_mass(states) + fluid.added_mass(states)
 
     comm, (chamber_cells, volumes) = fluid.dofs.complex.comm, fluid.chambers()
     admissible = pencil.admissible(volumes, mass)
@@ -133,11 +133,12 @@ def _modes(
     log(comm, logging.INFO, "Found %d modes", count)
 
     modes = VibrationModes(frequencies, [], [], [], None)
-    for frequency, vector in zip(frequencies, vectors, strict=True):
-        state = admissible.project(frequency * vector)
-        u, momentum = fluid.follow(state)
+    states = admissible.project(frequencies[:, None] * vectors)
+    for frequency, vector, state, u, momentum in zip(
+        frequencies, vectors, states, *fluid.follow(states), strict=True
+    ):
         pressure = -(frequency**2) * fluid.potential(momentum)
-        inertia = frequency**2 * (pencil.solid_mass(state) + fluid.force(momentum))
+        inertia = frequency**2 * (pencil.solid_mass(state[None])[0] + fluid.force(momentum))
         uniform = admissible.chamber_pressures(frequency * vector, inertia)
         pressure[:, 0] += chamber_cells @ uniform
         if solid:

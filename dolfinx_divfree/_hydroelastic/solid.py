@@ -1,5 +1,7 @@
 """The elastic solid: its matrices, and the motions that cost no energy."""
 
+from petsc4py import PETSc
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -53,10 +55,12 @@ class Solid:
         bulk = as_function(part, young * poisson / (1 + poisson) / (1 - 2 * poisson))
         energy = shear * ufl.inner(ufl.sym(ufl.grad(u)), ufl.sym(ufl.grad(v)))
         energy += bulk * ufl.inner(ufl.div(u), ufl.div(v))
-        self.mass, self.stiffness = (
-            matrix_from_rows(self.layout, self.layout, assemble_rows(fem.form(form * ufl.dx)))
-            for form in (as_function(part, density) * ufl.inner(u, v), energy)
-        )
+        self.stiffness = self._matrix(assemble_rows(fem.form(energy * ufl.dx)))
+        # The components do not couple in the mass. One component's space numbers the nodes alike.
+        scalars = fem.functionspace(mesh, ("Lagrange", degree))
+        inertia = ufl.inner(ufl.TrialFunction(scalars), ufl.TestFunction(scalars))
+        rows = assemble_rows(fem.form(as_function(part, density) * inertia * ufl.dx))
+        self.mass = self._matrix(sparse.kron(rows, sparse.eye_array(dim), "csr"))
         self._require_strainless()
         diagonal = self.stiffness.getDiagonal()
         mask = diagonal.duplicate()
@@ -71,6 +75,9 @@ class Solid:
         u.x.array[: values.size] = values
         u.x.scatter_forward()
         return u
+
+    def _matrix(self, rows: sparse.csr_array) -> PETSc.Mat:
+        return matrix_from_rows(self.layout, self.layout, rows)
 
     def _rigid_motions(self, clamped_cells: IntArray) -> FloatArray:
         """Move each piece that holds together by facets, as far as shared nodes let it."""

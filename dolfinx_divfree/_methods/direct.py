@@ -6,7 +6,7 @@ import numpy as np
 
 from dolfinx_divfree._algebra.factor import Factor, SingularFormError
 from dolfinx_divfree._algebra.options import Options
-from dolfinx_divfree._arrays import Array, ScalarArray
+from dolfinx_divfree._arrays import Array, ScalarArray, by_row
 from dolfinx_divfree._hooks.matrices import largest
 from dolfinx_divfree._interface import Solution, Targets
 from dolfinx_divfree._methods.contrast import require_moderate_contrast
@@ -73,6 +73,12 @@ class DirectMethod:
                 change = system.expand(self._factor.solve(system.restrict(load - self.apply(u))))
                 u = u + change
         return u
+
+    def steps(self, loads: Array) -> ScalarArray:
+        """Return the solution in the subspace for each row, by one substitution for all."""
+        system = self._system
+        with PETSc.Log.Event("DivFreeSolve"):
+            return by_row(system.expand)(self._factor.solve_rows(by_row(system.restrict)(loads)))
 
     def apply(self, u: Array) -> ScalarArray:
         """Return ``a(u, v)`` on the local dofs."""

@@ -1,0 +1,93 @@
+"""The largest eigenpairs by Lanczos's method on blocks of vectors, which SLEPc does not have.
+
+A substitution is bound by reading the factors, so it takes little longer for a few right sides
+than for one. A block also finds as many copies of an eigenvalue as it has vectors, which spares the
+second search. This is the common case alone: what needs restarts or locking is left to SLEPc.
+"""
+
+import numpy as np
+
+from dolfinx_divfree._algebra.krylov import shell_matrix
+from dolfinx_divfree._algebra.lanczos import eigenpairs
+from dolfinx_divfree._algebra.options import Options
+from dolfinx_divfree._algebra.pairs import TOLERANCE, RowPencil
+from dolfinx_divfree._arrays import Array, FloatArray, Operator
+from dolfinx_divfree._hooks.elements import SCALAR
+
+_CLUSTER = 1e-6
+"""Eigenvalues that are relatively closer than this may be copies of one."""
+
+
+def largest_pairs(pencil: RowPencil, count: int, options: Options) -> tuple[FloatArray, Array]:
+    """Return the largest eigenvalues, ascending, and their ``B``-orthonormal vectors by row.
+
+    Collective. With any option for the EPS, SLEPc does all the work.
+    """
+    for_slepc = any(key.startswith(("eps_", "st_", "bv_", "ds_", "rg_")) for key in options.given())
+    if not for_slepc and (found := _search(pencil, count)):
+        pencil.require_pairs(*found, TOLERANCE)
+        return found
+
+    def on_vector(operator: Operator) -> Operator:
+        return lambda vector: operator(vector[None])[0]
+
+    A, B = (shell_matrix(pencil.comm, pencil.size, on_vector(f)) for f in (pencil.A, pencil.B))
+    return eigenpairs(A, B, on_vector(pencil.inverse), count, None, options)
+
+
+def _search(pencil: RowPencil, count: int) -> tuple[FloatArray, Array] | None:
+    """Return the pairs, unless the basis breaks down or fills up, or they are not certain."""
+    comm, width = pencil.comm, max(4, count // 4)
+    room = (6 * count + 120) // width * width
+    if room > comm.allreduce(pencil.size):
+        return None
+    basis = np.empty((room + width, pencil.size), dtype=SCALAR)
+    tridiagonal = np.zeros((room + width, room), dtype=SCALAR)
+    basis[:width] = np.random.default_rng(comm.rank).standard_normal((width, pencil.size))
+    if _orthonormalise(pencil, basis[:0], basis[:width]) is None:
+        return None
+    for end in range(width, room + 1, width):
+        last, new = slice(end - width, end), slice(end, end + width)
+        images = pencil.A(basis[last])
+        products = pencil.products(basis[:end], images)
+        basis[new] = pencil.inverse(images) - products.T @ basis[:end]
+        coupling = _orthonormalise(pencil, basis[:end], basis[new])
+        if coupling is None:
+            return None
+        tridiagonal[last, last], tridiagonal[new, last] = products[last], coupling
+        if end < count:
+            continue
+        values, factors = comm.bcast(np.linalg.eigh(tridiagonal[:end, :end], UPLO="L"))
+        values, factors = values[-count:], factors[:, -count:]
+        if (np.linalg.norm(coupling @ factors[last], axis=0) < TOLERANCE * values).all():
+            return (values, factors.T @ basis[:end]) if _is_certain(values, width) else None
+    return None
+
+
+def _is_certain(values: FloatArray, width: int) -> bool:
+    """Return whether no copy can be missing, and the largest value's round-off spares the least."""
+    fills_a_block = values[: 1 - width] > (1 - _CLUSTER) * values[width - 1 :]
+    return not fills_a_block.any() and 1e-16 * values[-1] < TOLERANCE * values[0]
+
+
+def _orthonormalise(pencil: RowPencil, basis: Array, block: Array) -> Array | None:
+    """Make the block ``B``-orthonormal and orthogonal to the basis, in place. Collective.
+
+    Returns:
+        By column, the factors that make the old rows from the new ones and the basis; ``None`` if
+        the rows are dependent.
+    """
+    coupling = np.eye(len(block))
+    for _ in range(3):
+        images = pencil.B(block)
+        overlaps = pencil.products(basis, images)
+        block -= overlaps.T @ basis
+        squares, axes = pencil.comm.bcast(np.linalg.eigh(pencil.products(block, images)))
+        before = squares[-1] + np.linalg.norm(overlaps) ** 2
+        if not squares[0] > 1e-14 * before:
+            return None
+        block[:] = (axes / np.sqrt(squares)).T @ block
+        coupling = (axes * np.sqrt(squares)).conj().T @ coupling
+        if squares[0] > 1e-3 * before:  # Else the cancellation has cost orthogonality.
+            return coupling
+    return None
