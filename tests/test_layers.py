@@ -73,8 +73,12 @@ def test_private_attributes_are_read_by_their_own_module_or_by_compat():
     for module, tree in SOURCES.items():
         nodes = [n for n in ast.walk(tree) if isinstance(n, ast.Attribute) and is_private(n.attr)]
         own = {node.attr for node in nodes if isinstance(node.ctx, ast.Store)}
-        own |= {node.name for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)}
-        foreign = {node.attr for node in nodes if ast.unparse(node.value) != "self"} - own
+        selves = {"self"} | {
+            ast.unparse(node.targets[0])
+            for node in ast.walk(tree)
+            if isinstance(node, ast.Assign) and ast.unparse(node.value) == "weakref.proxy(self)"
+        }
+        foreign = {node.attr for node in nodes if ast.unparse(node.value) not in selves} - own
         assert not foreign or module == "_hooks.compat", f"{module} reads {foreign}"
         assert not [name for name in imported(tree) if is_private(name.rpartition(".")[2])]
 
