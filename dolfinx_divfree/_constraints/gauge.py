@@ -90,7 +90,7 @@ class Gauge(Constraint):
         terms = OtherTerms(a, u, self.dofs, **compiler)
 
         def check() -> None:
-            if not terms.vanish(lambda: self._curl_free_sample, self.free):
+            if not terms.vanish(lambda: self.curl_free_sample, self.free):
                 raise ValueError(
                     "The solution would depend on the gauge: the form does not vanish on the "
                     "curl-free fields. In the gauged cells it must hold curls alone. Gauge only "
@@ -106,7 +106,7 @@ class Gauge(Constraint):
             return self
         whole = Gauge(self.dofs, self.conditions.bcs, self._cardinal.kind)
         terms = OtherTerms(a, None, self.dofs, **compiler)
-        return whole if terms.vanish(lambda: whole._curl_free_sample, self.free) else self
+        return whole if terms.vanish(lambda: whole.curl_free_sample, self.free) else self
 
     def check_load(self, load: Callable[[], Array], terms: float) -> None:
         """Refuse a load that does not vanish on the curl-free fields."""
@@ -167,7 +167,7 @@ class Gauge(Constraint):
         return CurlInverse(self._cardinal, self.trees, self._cotree, self._held)
 
     @cached_property
-    def _curl_free_sample(self) -> tuple[ScalarArray, float]:
+    def curl_free_sample(self) -> tuple[ScalarArray, float]:
         comm, numbering = self.dofs.complex.comm, self.dofs.numbering
         noise = np.random.default_rng(comm.rank).uniform(-1, 1, numbering.size)
         field = self._inverse.curl_free(numbering.update(noise) * ~self._held)
