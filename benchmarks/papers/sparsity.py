@@ -1,6 +1,7 @@
 """Dimensions, sparsity and build time of the tree basis, on the four domains of its paper."""
 
 import time
+from operator import itemgetter
 
 from mpi4py import MPI  # noqa: F401
 
@@ -35,7 +36,7 @@ def growth_row(name: str, degree: int) -> list[str]:
     """Return the figures of the largest mesh, and the power of the dimension that time grows by."""
     dims, seconds = [], []
     for cells in (15_690, 31_748, 64_239, 128_609)[: 6 - degree]:
-        V0, elapsed = build(name, cells, degree, "bfs")
+        V0, elapsed = min((build(name, cells, degree, "bfs") for _ in range(3)), key=itemgetter(1))
         dims.append(V0.dim)
         seconds.append(elapsed)
     V = V0.function_space

@@ -1,17 +1,26 @@
 """Time and memory of the vessel's five lowest modes, against two forms under SLEPc."""
 
+from operator import itemgetter
+
 from mpi4py import MPI  # noqa: F401
 
 from common.isolation import isolated
 from common.tables import machine, table
 from common.unstructured import mesh_arrays
 
-CELLS = 298_547
+CELLS, ROUNDS = 298_547, 3
 
 if __name__ == "__main__":
     cells = len(mesh_arrays("vessel", CELLS)[1])
     methods = "vibration_modes", "multiplier", "added mass"
-    found = {name: isolated("timings.vibration_cases.run", name, CELLS) for name in methods}
+    # The methods take turns, so that a slow spell of the machine does not fall on one alone.
+    rounds = [
+        {name: isolated("timings.vibration_cases.run", name, CELLS) for name in methods}
+        for _ in range(ROUNDS)
+    ]
+    found = {
+        name: min((each[name] for each in rounds), key=itemgetter("seconds")) for name in methods
+    }
     rows = (
         [
             name,

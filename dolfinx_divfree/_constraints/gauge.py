@@ -168,6 +168,7 @@ class Gauge(Constraint):
 
     @cached_property
     def curl_free_sample(self) -> tuple[ScalarArray, float]:
+        """A random curl-free field, and the relative round-off in its curl. Collective."""
         comm, numbering = self.dofs.complex.comm, self.dofs.numbering
         noise = np.random.default_rng(comm.rank).uniform(-1, 1, numbering.size)
         field = self._inverse.curl_free(numbering.update(noise) * ~self._held)
