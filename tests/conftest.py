@@ -69,6 +69,7 @@ def collect_garbage_together():
     gc.disable()
     yield
     gc.collect()
+    gc.freeze()  # The caches that survive would slow every later collection.
     PETSc.garbage_cleanup()
     MPI.COMM_WORLD.barrier()
 
