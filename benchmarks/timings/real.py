@@ -15,10 +15,10 @@ from timings.real_cases import NAMES
 
 # The case, and the fastest fieldsplit that --tune has found for it.
 CASES = {
-    Case("SPE10", 0, 1): "full",
+    Case("SPE10", 0, 1): "upper",
     Case("Berea", 0, 1): "full, W-cycle",
     Case("Palace", 0, 1): "full, ICC(1)",
-    Case("Palace", 0, 2): "full",
+    Case("Palace", 0, 2): "full, SOR",
 }
 
 
@@ -46,7 +46,7 @@ def row(case: Case, variants: list[str]) -> list[str]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "--tune", action="store_true", help="try every fieldsplit, for half an hour"
+        "--tune", action="store_true", help="try every fieldsplit, for about 45 minutes"
     )
     parser.add_argument("--cases", nargs="+", choices=NAMES, default=NAMES)
     args = parser.parse_args()
