@@ -127,12 +127,12 @@ class Fluid:
         """Take out the circulations. The first call tells whether one substitution does that."""
         method, comm, once = self._method, self.dofs.complex.comm, None
         if self._needs_refinement is not True:
-            once = lifts - method.steps(by_row(method.apply)(lifts))
+            once = method.steps(-by_row(method.apply)(lifts))
         if once is not None and self._needs_refinement is False:
-            return once
+            return lifts + once
         exact = np.array([method.minimise(lift, self.dofs.zeros()) for lift in lifts])
         if once is not None and (size := largest(comm, exact)):
-            self._needs_refinement = largest(comm, once - exact) > 1e-10 * size
+            self._needs_refinement = largest(comm, lifts + once - exact) > 1e-10 * size
         return exact
 
     def _force(self, momentum: Array, potential: Array) -> ScalarArray:

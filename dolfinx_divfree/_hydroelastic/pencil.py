@@ -36,8 +36,8 @@ class StatePencil:
         """Apply the mass of the solid alone."""
         forces = np.zeros(states.shape, dtype=SCALAR)
         if solid := self._solid:
-            for force, state in zip(forces, states[:, : self._split] * solid.free, strict=True):
-                force[: self._split] = multiply(solid.mass, state) * solid.free
+            mass = by_row(partial(multiply, solid.mass))
+            forces[:, : self._split] = mass(states[:, : self._split] * solid.free) * solid.free
         return forces
 
     def admissible(self, volumes: FloatArray, mass: Operator) -> Admissible:

@@ -74,9 +74,14 @@ class DirectMethod:
                 u = u + change
         return u
 
-    def steps(self, loads: Array) -> ScalarArray:
-        """Return the solution in the subspace for each row, by one substitution for all."""
+    def steps(self, loads: Array) -> ScalarArray | None:
+        """Return the solution in the subspace for each row, by one substitution for all.
+
+        With no complete factorisation, return ``None``.
+        """
         system = self._system
+        if not self._factor.is_exact:
+            return None
         with PETSc.Log.Event("DivFreeSolve"):
             return by_row(system.expand)(self._factor.solve_rows(by_row(system.restrict)(loads)))
 
