@@ -50,11 +50,6 @@ def pytest_collection_modifyitems(config, items):
         items[:] = [item for item in items if not item.get_closest_marker("serial")]
 
 
-def pytest_collection_finish():
-    """Keep imported modules out of the collections that follow every test."""
-    gc.freeze()
-
-
 @pytest.hookimpl(trylast=True)
 def pytest_runtest_logreport(report):
     """End all ranks when one fails: the others may be waiting for it."""
@@ -69,7 +64,7 @@ def collect_garbage_together():
     gc.disable()
     yield
     gc.collect()
-    gc.freeze()  # The caches that survive would slow every later collection.
+    gc.freeze()  # Modules and caches would slow every later collection.
     PETSc.garbage_cleanup()
     MPI.COMM_WORLD.barrier()
 

@@ -64,7 +64,6 @@ def test_compressible_modes_equal_those_with_a_multiplier(name, degree):
 @pytest.mark.parametrize(
     "options", [{"eps_type": "arnoldi"}, {"pc_type": "lu"}, {"ksp_type": "cg", "pc_type": "jacobi"}]
 )
-@pytest.mark.in_turn
 def test_options_leave_the_modes_right(options):
     assert_solves_problem4("floating_core", 2, petsc_options=options)
 

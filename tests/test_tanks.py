@@ -11,7 +11,7 @@ from domains import COMM, block, boundary_facets, voxels
 from helpers.grids import grid_mesh
 from magnets import region, rounded
 from oracles import integral, norm
-from problem4 import assert_equals_problem4, picture, voxel_body
+from problem4 import assert_equals_problem4, picture, problem4, voxel_body
 
 from dolfinx_divfree import vibration_modes
 
@@ -57,7 +57,6 @@ def test_sloshing_in_an_upright_cylinder():
 
 
 @pytest.mark.parametrize("copies", [3, 4, 6])
-@pytest.mark.in_turn
 def test_equal_tanks_give_each_frequency_once_for_each(copies):
     axes = [np.arange(12 * copies + 1) / 10, np.array([0, 0.25, 0.4, 0.5])]
     found = sloshing(grid_mesh(axes, lambda x: x[0] % 1.2 < 1), 0.5, copies + 1).frequencies
@@ -66,10 +65,15 @@ def test_equal_tanks_give_each_frequency_once_for_each(copies):
 
 def test_slow_sloshing_leaves_the_elastic_modes_their_digits():
     """The frequencies are 1e5 apart, so the surface is all but free of stress in the fast ones."""
-    msh, fluid, clamped = voxel_body(*picture(*["##~##"] * 4, "#####"), True)
-    options = {"free_surface": on_top(msh, fluid, 1), "degree": 3}
-    both = vibration_modes(msh, fluid, clamped, gravity=1e-5, count=8, **options).frequencies
-    elastic = vibration_modes(msh, fluid, clamped, count=6, **options).frequencies
+
+    def tank(comm):
+        body = voxel_body(*picture(*["##~##"] * 4, "#####"), True, comm=comm)
+        return body, {"free_surface": on_top(*body[:2], 1), "degree": 3}
+
+    body, options = tank(MPI.COMM_SELF)
+    elastic = COMM.bcast(problem4(*body, **options)[0][:6] if COMM.rank == 0 else None)
+    body, options = tank(COMM)
+    both = vibration_modes(*body, gravity=1e-5, count=8, **options).frequencies
     assert both[1] < 1e-5 * both[2]
     assert both[2:] == pytest.approx(elastic, rel=1e-9)
 
