@@ -96,6 +96,37 @@ class Iteration(Method, Protocol):
         """Take a form's current data, or raise :class:`NotApplicableError`."""
 
 
+class DroppedFields:
+    """Fields that a constraint leaves out only because no form may see them, as a gauge does.
+
+    This base class stands for none. Every method is collective.
+    """
+
+    def basis(self) -> PETSc.Mat | None:
+        """Return a matrix whose columns span them, if there are any."""
+        return None
+
+    def bind_form(
+        self, a: AnyForm, u: fem.Function | None = None, **compiler: Any
+    ) -> Callable[[], None]:
+        """Return a function that refuses a form which does not vanish on them.
+
+        The form is bilinear, or a residual that depends on ``u``.
+        """
+        return lambda: None
+
+    def check_load(self, load: Callable[[], Array], terms: float) -> None:
+        """Refuse a load that does not vanish on them, up to the round-off in ``terms``."""
+
+    def remove(self, u: Array) -> ScalarArray:
+        """Return the local dofs ``u`` less their part among these fields, so that it is gauged."""
+        return u
+
+    def narrower(self, a: AnyForm, **compiler: Any) -> "Constraint | None":
+        """Return a constraint that drops more fields, if the form vanishes on those too."""
+        return None
+
+
 class Constraint(ABC):
     """Boundary conditions and further linear equations on a space. Every method is collective.
 
@@ -105,6 +136,7 @@ class Constraint(ABC):
         dim: The dimension of the subspace, over all ranks.
         membership: Tells a user what its members must do.
         ignored: Local dofs that are always zero, on which the forms may be undefined.
+        dropped: The fields that it leaves out although they meet its equations.
     """
 
     dofs: Dofs
@@ -112,6 +144,7 @@ class Constraint(ABC):
     dim: int
     membership: str
     ignored: BoolArray | None = None
+    dropped = DroppedFields()
 
     @cached_property
     def free(self) -> BoolArray:
@@ -158,30 +191,6 @@ class Constraint(ABC):
     @abstractmethod
     def iteration(self) -> Iteration:
         """Return the iterative method, or raise :class:`NotApplicableError` if there is none."""
-
-    def bind_form(
-        self, a: AnyForm, u: fem.Function | None = None, **compiler: Any
-    ) -> Callable[[], None]:
-        """Return a function that refuses a form which does not vanish on the dropped fields.
-
-        The form is bilinear, or a residual that depends on ``u``.
-        """
-        return lambda: None
-
-    def check_load(self, load: Callable[[], Array], terms: float) -> None:  # noqa: B027
-        """Refuse a load that does not vanish on them, up to the round-off in ``terms``."""
-
-    def dropped(self) -> PETSc.Mat | None:
-        """Return a basis of the fields that are left out only as no form may see them, if any."""
-        return None
-
-    def member(self, u: Array) -> ScalarArray:
-        """Return local dofs less their part among the dropped fields."""
-        return u
-
-    def narrowest(self, a: AnyForm, **compiler: Any) -> "Constraint":
-        """Return the constraint of this kind that drops as much as a form allows."""
-        return self
 
     def require_current_basis(self) -> None:  # noqa: B027
         """Refuse to go on if a change of the mesh has spoilt the basis."""

@@ -3,11 +3,11 @@
 import logging
 
 import pytest
-from darcy import forms
 from dolfinx import fem
-from domains import COMM, box
-from oracles import assert_close, whole
-from reservoirs import layers
+from support.darcy import forms
+from support.domains import COMM, box
+from support.oracles import assert_close, whole
+from support.reservoirs import layers
 
 from dolfinx_divfree import DivFreeSpace, LinearProblem
 from dolfinx_divfree._algebra.factor import Factor

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 from dolfinx import mesh
-from domains import COMM, named
 from helpers.grids import grid_mesh
-from magnets import MU0, curl_curl, mass, potentials, region
-from oracles import assert_close, boundary_values, matrix, whole
 from scipy import linalg
+from support.domains import COMM, named
+from support.magnets import MU0, curl_curl, mass, potentials, region
+from support.oracles import assert_close, boundary_values, matrix, whole
 
 from dolfinx_divfree import CotreeGauge, EigenProblem
 

@@ -4,10 +4,20 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from domains import block, box, voxels
 from helpers.grids import grid_mesh
-from magnets import MU0, curl_curl, dense_range, dense_solution, mass, potentials, region, rounded
-from oracles import (
+from scipy import special
+from support.domains import block, box, voxels
+from support.magnets import (
+    MU0,
+    curl_curl,
+    dense_range,
+    dense_solution,
+    mass,
+    potentials,
+    region,
+    rounded,
+)
+from support.oracles import (
     IS_COMPLEX,
     assert_close,
     constant,
@@ -18,7 +28,6 @@ from oracles import (
     norm,
     whole,
 )
-from scipy import special
 
 from dolfinx_divfree import CotreeGauge, DivFreeSpace, LinearProblem, NonlinearProblem, flux_bc
 

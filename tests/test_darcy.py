@@ -6,11 +6,11 @@ import basix.ufl
 import numpy as np
 import pytest
 import ufl
-from darcy import BASES, balanced_data, forms, resistance
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc
-from domains import COMM, CONDITIONS, box, fixed_facets, named
-from oracles import (
+from support.darcy import BASES, balanced_data, forms, resistance
+from support.domains import COMM, CONDITIONS, box, fixed_facets, named
+from support.oracles import (
     IS_COMPLEX,
     assert_close,
     assert_solves_mixed_system,

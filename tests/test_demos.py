@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from demo_runner import run_demo
-from domains import COMM
-from oracles import IS_COMPLEX
+from support.demo_runner import run_demo
+from support.domains import COMM
+from support.oracles import IS_COMPLEX
 
 
 @pytest.mark.parametrize(("dim", "betti"), [(2, (1, 2)), (3, (1, 1, 1))])

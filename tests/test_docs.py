@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import ufl
-from oracles import integral, norm, whole
+from support.oracles import integral, norm, whole
 
 ROOT = Path(__file__).parents[1]
 

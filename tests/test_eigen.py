@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 import ufl
-from darcy import resistance
 from dolfinx import fem
-from domains import boundary_facets, box
 from helpers.grids import grid_mesh
-from oracles import assert_close, boundary_values, constant, divergence, matrix, whole
 from scipy import linalg
+from support.darcy import resistance
+from support.domains import boundary_facets, box
+from support.oracles import assert_close, boundary_values, constant, divergence, matrix, whole
 
 from dolfinx_divfree import DivFreeSpace, EigenProblem, flux_bc
 

@@ -5,11 +5,11 @@ import basix.ufl
 import numpy as np
 import pytest
 import ufl
-from darcy import balanced_data, forms
 from dolfinx import fem, mesh
-from domains import COMM, boundary_facets, box, named
 from helpers.grids import grid_mesh
-from oracles import (
+from support.darcy import balanced_data, forms
+from support.domains import COMM, boundary_facets, box, named
+from support.oracles import (
     IS_COMPLEX,
     assert_solves_mixed_system,
     assert_spans_kernel,

@@ -3,10 +3,17 @@
 import numpy as np
 import pytest
 import ufl
-from darcy import forms
 from dolfinx import default_scalar_type, fem, mesh
-from domains import COMM, box, fixed_facets
-from oracles import assert_close, assert_solves_mixed_system, constant, mixed_solution, norm, whole
+from support.darcy import forms
+from support.domains import COMM, box, fixed_facets
+from support.oracles import (
+    assert_close,
+    assert_solves_mixed_system,
+    constant,
+    mixed_solution,
+    norm,
+    whole,
+)
 
 from dolfinx_divfree import DivFreeSpace, LinearProblem, flux_bc
 from dolfinx_divfree._hooks import compat

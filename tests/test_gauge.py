@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from domains import COMM, TOPOLOGIES, box, fixed_facets, named
-from oracles import assert_close, boundary_values, gathered, matrix, norm, vector, whole
+from support.domains import COMM, TOPOLOGIES, box, fixed_facets, named
+from support.oracles import assert_close, boundary_values, gathered, matrix, norm, vector, whole
 
 from dolfinx_divfree import CotreeGauge, DivFreeSpace, LinearProblem, vector_potential
 

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 import ufl
-from darcy import BASES
 from dolfinx import fem, mesh
-from domains import boundary_facets, fixed_facets, named
-from oracles import (
+from support.darcy import BASES
+from support.domains import boundary_facets, fixed_facets, named
+from support.oracles import (
     assert_close,
     boundary_values,
     gathered,

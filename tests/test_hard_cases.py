@@ -10,10 +10,16 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
-from darcy import BASES, balanced_data, forms, resistance
 from dolfinx import fem
-from domains import COMM, boundary_facets, box, build, fixed_facets, named
-from oracles import assert_close, assert_solves_mixed_system, assert_spans_kernel, constant, whole
+from support.darcy import BASES, balanced_data, forms, resistance
+from support.domains import COMM, boundary_facets, box, build, fixed_facets, named
+from support.oracles import (
+    assert_close,
+    assert_solves_mixed_system,
+    assert_spans_kernel,
+    constant,
+    whole,
+)
 
 from dolfinx_divfree import DivFreeSpace, LinearProblem, flux_bc
 

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from domains import COMM, boundary_facets, box, fixed_facets
 from helpers.mesh_files import read_mesh
 from helpers.voxels import voxel_mesh
-from oracles import constant, integral, matrix, mixed_solution, norm, whole
-from reservoirs import layers
+from support.domains import COMM, boundary_facets, box, fixed_facets
+from support.oracles import constant, integral, matrix, mixed_solution, norm, whole
+from support.reservoirs import layers
 
 from dolfinx_divfree import DivFreeSpace, LinearProblem, betti_numbers, flux_bc
 

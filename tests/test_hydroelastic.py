@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import mesh
-from domains import COMM, block, voxels
 from helpers.grids import grid_mesh
-from oracles import integral
-from problem4 import assert_equals_problem4, picture, problem4, voxel_body
+from support.domains import COMM, block, voxels
+from support.oracles import integral
+from support.problem4 import assert_equals_problem4, picture, problem4, voxel_body
 
 from dolfinx_divfree import vibration_modes
 

@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 import ufl
-from darcy import BASES, forms, resistance
 from dolfinx import fem, mesh
-from domains import COMM, box, fixed_facets
-from oracles import (
+from scipy import linalg
+from support.darcy import BASES, forms, resistance
+from support.domains import COMM, box, fixed_facets
+from support.oracles import (
     assert_close,
     boundary_values,
     divergence,
@@ -16,7 +17,6 @@ from oracles import (
     vector,
     whole,
 )
-from scipy import linalg
 
 from dolfinx_divfree import DivFreeSpace, LinearProblem, flux_bc
 

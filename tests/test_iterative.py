@@ -5,10 +5,10 @@ from petsc4py import PETSc
 import numpy as np
 import pytest
 import ufl
-from darcy import balanced_data, forms, resistance
 from dolfinx import fem, mesh
-from domains import COMM, CONDITIONS, TOPOLOGIES, box, build, fixed_facets, named
-from oracles import (
+from support.darcy import balanced_data, forms, resistance
+from support.domains import COMM, CONDITIONS, TOPOLOGIES, box, build, fixed_facets, named
+from support.oracles import (
     assert_solves_mixed_system,
     boundary_values,
     constant,

@@ -5,10 +5,18 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from domains import COMM, TOPOLOGIES, block, boundary_facets, box, named
 from helpers.vessels import ring
-from oracles import assert_close, assert_spans_kernel, gathered, integral, matrix, norm, whole
-from split_domains import conditions, dofs_on, split, velocities
+from support.domains import COMM, TOPOLOGIES, block, boundary_facets, box, named
+from support.oracles import (
+    assert_close,
+    assert_spans_kernel,
+    gathered,
+    integral,
+    matrix,
+    norm,
+    whole,
+)
+from support.split_domains import conditions, dofs_on, split, velocities
 
 from dolfinx_divfree import DivFreeSpace, LinearProblem, barycentric_refine
 

@@ -7,10 +7,19 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from domains import COMM, block, box, named, voxels
 from helpers.grids import boundary_facets, grid_mesh
-from magnets import MU0, curl_curl, dense_range, dense_solution, mass, potentials, region, rounded
-from oracles import assert_close, constant, function, integral, mixed_solution, norm, whole
+from support.domains import COMM, block, box, named, voxels
+from support.magnets import (
+    MU0,
+    curl_curl,
+    dense_range,
+    dense_solution,
+    mass,
+    potentials,
+    region,
+    rounded,
+)
+from support.oracles import assert_close, constant, function, integral, mixed_solution, norm, whole
 
 from dolfinx_divfree import CotreeGauge, DivFreeSpace, LinearProblem, NonlinearProblem
 

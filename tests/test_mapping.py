@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from domains import COMM, box
-from oracles import assert_close, function, gathered
 from scipy import sparse
+from support.domains import COMM, box
+from support.oracles import assert_close, function, gathered
 
 from dolfinx_divfree import DofMapping
 

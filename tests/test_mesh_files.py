@@ -11,12 +11,12 @@ import netCDF4
 import numpy as np
 import pytest
 import ufl
-from demo_runner import run_demo
 from dolfinx import io, mesh
-from domains import COMM
 from helpers.mesh_files import read_mesh
-from oracles import integral
 from scipy.spatial.transform import Rotation
+from support.demo_runner import run_demo
+from support.domains import COMM
+from support.oracles import integral
 
 MESHES = Path(__file__).parent / "meshes"
 FORMATS = ["plate_22_ascii", "plate_22_binary", "plate_41_ascii", "plate_41_binary"]

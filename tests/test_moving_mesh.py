@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 import ufl
-from darcy import forms
 from dolfinx import fem
-from domains import box, fixed_facets, named
-from oracles import (
+from support.darcy import forms
+from support.domains import box, fixed_facets, named
+from support.oracles import (
     assert_close,
     assert_solves_mixed_system,
     boundary_values,

@@ -5,11 +5,11 @@ from petsc4py import PETSc
 import numpy as np
 import pytest
 import ufl
-from darcy import balanced_data, forms
 from dolfinx import fem, mesh
-from domains import COMM, block, box, named
-from oracles import IS_COMPLEX, assert_close, constant, mixed_newton, norm, whole
-from split_domains import conditions, split, velocities
+from support.darcy import balanced_data, forms
+from support.domains import COMM, block, box, named
+from support.oracles import IS_COMPLEX, assert_close, constant, mixed_newton, norm, whole
+from support.split_domains import conditions, split, velocities
 
 from dolfinx_divfree import DivFreeSpace, LinearProblem, NonlinearProblem, barycentric_refine
 

@@ -7,10 +7,10 @@ from petsc4py import PETSc
 import numpy as np
 import pytest
 import ufl
-from darcy import forms
 from dolfinx import fem
-from domains import box
-from oracles import assert_close, assert_solves_mixed_system, matrix, mixed_solution, whole
+from support.darcy import forms
+from support.domains import box
+from support.oracles import assert_close, assert_solves_mixed_system, matrix, mixed_solution, whole
 
 from dolfinx_divfree import DivFreeSpace, LinearProblem
 from dolfinx_divfree._methods.budget import FactorisationBudget

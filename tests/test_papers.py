@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 from dolfinx import fem
-from domains import build, voxel_arrays
 from papers.convergence import errors
 from papers.inf_sup import inf_sup
 from papers.sparsity import entries_per_column
+from support.domains import build, voxel_arrays
 
 from dolfinx_divfree import DivFreeSpace
 

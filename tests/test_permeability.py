@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-from demo_runner import run_demo
-from domains import COMM
+from support.demo_runner import run_demo
+from support.domains import COMM
 
 
 def effective(folder, values, *flags):

@@ -1,11 +1,11 @@
 """Meshes from other projects, whose topology was counted without this package."""
 
 import pytest
-from demo_runner import run_demo
 from dolfinx import fem
-from domains import fixed_facets
 from helpers.mesh_files import read_mesh
-from oracles import assert_spans_kernel
+from support.demo_runner import run_demo
+from support.domains import fixed_facets
+from support.oracles import assert_spans_kernel
 
 from dolfinx_divfree import DivFreeSpace, betti_numbers, flux_bc
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import mesh
-from domains import COMM, box
-from oracles import constant, integral
+from support.domains import COMM, box
+from support.oracles import constant, integral
 
 from dolfinx_divfree import barycentric_refine, transfer_meshtag
 

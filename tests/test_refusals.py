@@ -7,10 +7,10 @@ import basix.ufl
 import numpy as np
 import pytest
 import ufl
-from darcy import forms, resistance
 from dolfinx import fem, mesh
-from domains import COMM, boundary_facets, box, build, voxel_arrays
-from oracles import IS_COMPLEX, constant
+from support.darcy import forms, resistance
+from support.domains import COMM, boundary_facets, box, build, voxel_arrays
+from support.oracles import IS_COMPLEX, constant
 
 from dolfinx_divfree import DivFreeSpace, DofMapping, LinearProblem, betti_numbers, flux_bc
 from dolfinx_divfree._hooks import matrices, memory

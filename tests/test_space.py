@@ -5,11 +5,11 @@ import re
 import numpy as np
 import pytest
 import ufl
-from darcy import balanced_data
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc
-from domains import COMM, boundary_facets, box, fixed_facets, named
-from oracles import (
+from support.darcy import balanced_data
+from support.domains import COMM, boundary_facets, box, fixed_facets, named
+from support.oracles import (
     assert_close,
     boundary_values,
     constant,

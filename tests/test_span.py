@@ -5,9 +5,10 @@ import os
 import numpy as np
 import pytest
 import ufl
-from darcy import BASES
 from dolfinx import fem
-from domains import (
+from scipy import ndimage
+from support.darcy import BASES
+from support.domains import (
     COMM,
     CONDITIONS,
     TOPOLOGIES,
@@ -19,8 +20,7 @@ from domains import (
     voxel_arrays,
     voxels,
 )
-from oracles import assert_spans_kernel, norm
-from scipy import ndimage
+from support.oracles import assert_spans_kernel, norm
 
 from dolfinx_divfree import DivFreeSpace, betti_numbers, flux_bc
 

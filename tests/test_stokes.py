@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from domains import COMM, block, boundary_facets
-from oracles import IS_COMPLEX, assert_solves_mixed_system, constant, norm
-from split_domains import conditions, dofs_on, slip, split, velocities
+from support.domains import COMM, block, boundary_facets
+from support.oracles import IS_COMPLEX, assert_solves_mixed_system, constant, norm
+from support.split_domains import conditions, dofs_on, slip, split, velocities
 
 from dolfinx_divfree import DivFreeSpace, EigenProblem, LinearProblem, barycentric_refine
 

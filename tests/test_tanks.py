@@ -5,13 +5,13 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
-from added_mass import added_mass_frequencies, on_top
 from dolfinx import fem, mesh
-from domains import COMM, block, boundary_facets, voxels
 from helpers.grids import grid_mesh
-from magnets import region, rounded
-from oracles import integral, norm
-from problem4 import assert_equals_problem4, picture, problem4, voxel_body
+from support.added_mass import added_mass_frequencies, on_top
+from support.domains import COMM, block, boundary_facets, voxels
+from support.magnets import region, rounded
+from support.oracles import integral, norm
+from support.problem4 import assert_equals_problem4, picture, problem4, voxel_body
 
 from dolfinx_divfree import vibration_modes
 

@@ -19,6 +19,7 @@ from dolfinx_divfree._bases.sweeps import Sweeps
 from dolfinx_divfree._bases.tree import tree_basis
 from dolfinx_divfree._constraints.balance import ROUND_OFF, Account, Doubts, excess_density
 from dolfinx_divfree._constraints.solenoidal import Solenoidal
+from dolfinx_divfree._darcy.iteration import HybridIteration
 from dolfinx_divfree._data.conditions import Conditions
 from dolfinx_divfree._data.flux_bc import FluxBC
 from dolfinx_divfree._data.source import Source
@@ -29,7 +30,6 @@ from dolfinx_divfree._graphs.spanning import closed_roots, spanning_forest
 from dolfinx_divfree._hooks.fluxes import FluxDofs
 from dolfinx_divfree._hooks.matrices import require_indexable
 from dolfinx_divfree._interface import Targets
-from dolfinx_divfree._methods.iterative import HybridIteration
 
 
 class Divergence(Solenoidal):

@@ -1,1 +1,1 @@
-"""Methods: each solves a linear system under a constraint."""
+"""What solves under every constraint: the direct method, and choosing and stopping a method."""

@@ -36,9 +36,9 @@ class Eigen:
     def _pencil(self) -> Pencil:
         (a, m), compiler = self._forms, self._settings.compiler
         self._constraint.require_current_basis()
-        constraint = self._constraint.narrowest(self._a, **compiler)
-        constraint.bind_form(self._a, **compiler)()
-        dropped = constraint.dropped()
+        constraint = self._constraint.dropped.narrower(self._a, **compiler) or self._constraint
+        constraint.dropped.bind_form(self._a, **compiler)()
+        dropped = constraint.dropped.basis()
         if dropped is None or not dropped.getSize()[1]:
             return Pencil(a, m, constraint, self._settings.options)
         return QuotientPencil(a, m, constraint, self._settings.options, dropped)

@@ -44,7 +44,7 @@ class Linear:
         self._warn_of_inverted_cells()
         bilinear = compile_form(a, self._dofs, 2, "a", **settings.compiler)
         self._L = compile_load(L, self._dofs, **settings.compiler)
-        self._check_form = constraint.bind_form(a, **settings.compiler)
+        self._check_form = constraint.dropped.bind_form(a, **settings.compiler)
         self.method = ChosenMethod(bilinear, constraint, method, settings.options)
 
     def solve(self, rtol: float) -> Outcome:
@@ -56,7 +56,7 @@ class Linear:
         self._check_form()
         self.method.follow_form()
         solution = self.method.solve(targets, load, rtol)
-        self._constraint.check_load(lambda: load, solution.terms)
+        self._constraint.dropped.check_load(lambda: load, solution.terms)
         return Outcome(targets, load, solution)
 
     def reduced_system(self) -> ReducedSystem:

@@ -58,7 +58,7 @@ class Nonlinear:
         cholesky = dofs.complex.dim == 3
         self._method = ChosenMethod(jacobian, constraint, method, settings.options, cholesky)
         checked = (jacobian, None) if derived is None else (F, u)
-        self._check_form = constraint.bind_form(*checked, **settings.compiler)
+        self._check_form = constraint.dropped.bind_form(*checked, **settings.compiler)
         self._error: Exception | None = None
         self._create_solver()
 
@@ -72,7 +72,7 @@ class Nonlinear:
             guess = self._guess()
             self._put(guess)
             self._check_form()
-            self._constraint.check_load(lambda: self._residual(0 * guess), 0.0)
+            self._constraint.dropped.check_load(lambda: self._residual(0 * guess), 0.0)
             residual = self._iterate(self._first_iterate(guess), guess)
             self._check_form()  # A term may have been zero at the guess alone.
             return residual
@@ -113,7 +113,7 @@ class Nonlinear:
         u[~np.isfinite(u)] = 0
         if constraint.ignored is not None:
             u[constraint.ignored] = 0
-        return np.where(constraint.free, constraint.member(u * constraint.free), u)
+        return np.where(constraint.free, constraint.dropped.remove(u * constraint.free), u)
 
     def _first_iterate(self, u: Array) -> ScalarArray:
         """Return a field that meets the constraint: ``u`` if it does, or else one step from it.

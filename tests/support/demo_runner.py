@@ -6,7 +6,7 @@ import warnings
 from pathlib import Path
 from unittest import mock
 
-DEMOS = Path(__file__).parents[1] / "demos"
+DEMOS = Path(__file__).parents[2] / "demos"
 
 
 def run_demo(name, folder, *flags):

@@ -5,12 +5,12 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_divfree._arrays import FloatArray
+from dolfinx_divfree._darcy.cell_space import cell_pressures
+from dolfinx_divfree._darcy.system import HybridSystem
+from dolfinx_divfree._darcy.vertex_space import vertex_pressures
 from dolfinx_divfree._graphs.exchange import Ghosted
 from dolfinx_divfree._hooks.matrices import largest
 from dolfinx_divfree._hooks.memory import require_memory
-from dolfinx_divfree._hybrid.cell_space import cell_pressures
-from dolfinx_divfree._hybrid.system import HybridSystem
-from dolfinx_divfree._hybrid.vertex_space import vertex_pressures
 from dolfinx_divfree._interface import Budget, NotApplicableError
 from dolfinx_divfree._multigrid.cycle import Correction, Level, Sequence, Solver, aggregation
 from dolfinx_divfree._multigrid.smoother import Clusters, Smoother

@@ -12,12 +12,12 @@ import numpy as np
 from dolfinx_divfree._algebra.options import Options
 from dolfinx_divfree._arrays import Array, BoolArray, ScalarArray
 from dolfinx_divfree._bases.curl_inverse import CurlInverse
+from dolfinx_divfree._darcy.iteration import HybridIteration
 from dolfinx_divfree._errors import require_finite
 from dolfinx_divfree._graphs.exchange import anywhere
 from dolfinx_divfree._hooks.fluxes import FluxDofs, Frame
 from dolfinx_divfree._hooks.tensors import CellSource
 from dolfinx_divfree._interface import Budget, NotApplicableError, Targets
-from dolfinx_divfree._methods.iterative import HybridIteration
 
 
 class Induction(Protocol):

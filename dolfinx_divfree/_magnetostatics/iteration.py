@@ -16,7 +16,7 @@ from dolfinx_divfree._bases.curl_inverse import CurlInverse
 from dolfinx_divfree._graphs.exchange import anywhere
 from dolfinx_divfree._hooks.tensors import CellMatrices, why_no_tensors
 from dolfinx_divfree._interface import Budget, NotApplicableError, Solution, Targets
-from dolfinx_divfree._methods.induction import Induction
+from dolfinx_divfree._magnetostatics.induction import Induction
 from dolfinx_divfree._reference.curl import ReferenceCurl
 
 

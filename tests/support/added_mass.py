@@ -3,9 +3,10 @@
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from oracles import matrix
-from problem4 import elasticity, sides_and_measures
 from scipy.sparse import linalg
+
+from support.oracles import matrix
+from support.problem4 import elasticity, sides_and_measures
 
 
 def added_mass_frequencies(msh, fluid_cells, clamped, surface, degree, count, **materials):

@@ -2,8 +2,9 @@
 
 import numpy as np
 from dolfinx import fem, mesh
-from domains import TOPOLOGIES, boundary_facets, build, fixed_facets, voxel_arrays
-from oracles import constant
+
+from support.domains import TOPOLOGIES, boundary_facets, build, fixed_facets, voxel_arrays
+from support.oracles import constant
 
 
 def split(filled, transform=None, **options):

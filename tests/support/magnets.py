@@ -3,8 +3,9 @@
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from domains import fixed_facets
-from oracles import boundary_values, matrix, vector
+
+from support.domains import fixed_facets
+from support.oracles import boundary_values, matrix, vector
 
 MU0 = 4e-7 * np.pi
 

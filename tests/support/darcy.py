@@ -3,10 +3,10 @@
 import numpy as np
 import ufl
 from dolfinx import fem
-from domains import fixed_facets
-from oracles import constant
 
 from dolfinx_divfree import flux_bc
+from support.domains import fixed_facets
+from support.oracles import constant
 
 BASES = {
     "local": {},

@@ -23,15 +23,15 @@ from dolfinx_divfree._algebra.krylov import require_converged
 from dolfinx_divfree._algebra.options import Options
 from dolfinx_divfree._arrays import Array, BoolArray, FloatArray, ScalarArray
 from dolfinx_divfree._bases.sweeps import Sweeps
+from dolfinx_divfree._darcy.preconditioner import CYCLES, Memory, Preconditioner
+from dolfinx_divfree._darcy.set_up import set_up
+from dolfinx_divfree._darcy.system import HybridSystem
 from dolfinx_divfree._errors import log
 from dolfinx_divfree._graphs.exchange import anywhere
 from dolfinx_divfree._graphs.spanning import shortest_path_forest
 from dolfinx_divfree._hooks.fluxes import FluxDofs
 from dolfinx_divfree._hooks.matrices import largest
 from dolfinx_divfree._hooks.tensors import CellMatrices, CellSource, why_no_tensors
-from dolfinx_divfree._hybrid.preconditioner import CYCLES, Memory, Preconditioner
-from dolfinx_divfree._hybrid.set_up import set_up
-from dolfinx_divfree._hybrid.system import HybridSystem
 from dolfinx_divfree._interface import Budget, NotApplicableError, Solution, Targets
 from dolfinx_divfree._methods.contrast import require_moderate_contrast
 from dolfinx_divfree._methods.stopping import Pace, StoppingTest
@@ -77,7 +77,7 @@ class HybridIteration:
         self.take(CellMatrices(a, self._dofs), solver, options, budget)
 
     def take(self, cells: CellSource, solver: PETSc.KSP, options: Options, budget: Budget) -> None:
-        """Take likewise each cell's matrix."""
+        """Set up from given cell matrices, in place of a form."""
         self._solver, self._options, self._budget = solver, options, budget
         self._cycle = None
         self.system.update(cells)

@@ -11,14 +11,14 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_divfree._arrays import Array, BoolArray, FloatArray, ScalarArray
+from dolfinx_divfree._darcy.cells import CellProblems
+from dolfinx_divfree._darcy.clusters import stiffness_grades
+from dolfinx_divfree._darcy.multipliers import Multipliers
 from dolfinx_divfree._graphs.exchange import anywhere
 from dolfinx_divfree._hooks.elements import SCALAR
 from dolfinx_divfree._hooks.fluxes import FluxDofs, Frame
 from dolfinx_divfree._hooks.matrices import largest
 from dolfinx_divfree._hooks.tensors import CellSource
-from dolfinx_divfree._hybrid.cells import CellProblems
-from dolfinx_divfree._hybrid.clusters import stiffness_grades
-from dolfinx_divfree._hybrid.multipliers import Multipliers
 
 
 class HybridSystem:

@@ -3,12 +3,12 @@
 import numpy as np
 
 from dolfinx_divfree._arrays import Array, BoolArray, IntArray, ScalarArray, chunks
+from dolfinx_divfree._darcy.cells import CellProblems
+from dolfinx_divfree._darcy.clusters import cluster
 from dolfinx_divfree._graphs.exchange import Ghosted, Layout, anywhere, send
 from dolfinx_divfree._graphs.spanning import positions, require_countable
 from dolfinx_divfree._hooks.complex import CellComplex
 from dolfinx_divfree._hooks.elements import SCALAR
-from dolfinx_divfree._hybrid.cells import CellProblems
-from dolfinx_divfree._hybrid.clusters import cluster
 from dolfinx_divfree._kernels.loader import load
 from dolfinx_divfree._multigrid.symmetric import SymmetricMatrix
 

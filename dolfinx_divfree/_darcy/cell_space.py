@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from dolfinx_divfree._darcy.system import HybridSystem
 from dolfinx_divfree._graphs.exchange import Ghosted
 from dolfinx_divfree._hooks.elements import SCALAR
-from dolfinx_divfree._hybrid.system import HybridSystem
 from dolfinx_divfree._multigrid.symmetric import Rows
 from dolfinx_divfree._multigrid.transfer import Interpolation
 

@@ -8,12 +8,12 @@ import basix
 import numpy as np
 
 from dolfinx_divfree._arrays import BoolArray, FloatArray, IntArray
+from dolfinx_divfree._darcy.system import HybridSystem
 from dolfinx_divfree._graphs.exchange import Ghosted, Halo, Layout
 from dolfinx_divfree._graphs.forest import GROUND, Forest
 from dolfinx_divfree._graphs.spanning import Graph, spanning_forest
 from dolfinx_divfree._hooks.complex import CellComplex
 from dolfinx_divfree._hooks.fluxes import FluxDofs
-from dolfinx_divfree._hybrid.system import HybridSystem
 from dolfinx_divfree._multigrid.transfer import Interpolation
 
 _JUMP = 10.0

@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from domains import COMM, voxels
-from oracles import matrix, norm
 from scipy import linalg
 
 from dolfinx_divfree import vibration_modes
+from support.domains import COMM, voxels
+from support.oracles import matrix, norm
 
 STEEL_AND_WATER = {"young": 1.44e11, "poisson": 0.35, "solid_density": 7700.0, "fluid_density": 1e3}
 

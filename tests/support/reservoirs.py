@@ -3,10 +3,10 @@
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from domains import COMM, boundary_facets
-from oracles import constant
 
 from dolfinx_divfree import DivFreeSpace, flux_bc
+from support.domains import COMM, boundary_facets
+from support.oracles import constant
 
 
 def layers(shape, simplex, aspect=1, dip=0, uneven=0, grading=1, sigma=0, kv=1, degree=1):

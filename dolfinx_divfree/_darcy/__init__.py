@@ -1,0 +1,1 @@
+"""The iteration for Darcy flow: the hybrid form of the problem, and its multigrid cycle."""

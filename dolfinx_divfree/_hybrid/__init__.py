@@ -1,1 +1,0 @@
-"""The hybrid form of a Darcy problem, and its multigrid cycle."""

@@ -1,0 +1,1 @@
+"""What the tests share: builders of meshes and problems, and oracles for expected values."""
