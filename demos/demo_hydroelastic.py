@@ -61,6 +61,8 @@ with stage("modes"):
         **materials(args, domain),
     )
 
+if modes.up is not None:
+    say(f"The free surface faces up: ({', '.join(f'{x:g}' for x in modes.up.round(3) + 0.0)})")
 columns = [each for each in (modes.frequencies, modes.dry_frequencies) if each is not None]
 say("mode   filled: rad/s        Hz" + "      dry: rad/s        Hz" * (len(columns) - 1))
 for number, row in enumerate(np.transpose(columns), 1):

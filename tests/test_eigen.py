@@ -6,11 +6,13 @@ import ufl
 from dolfinx import fem
 from helpers.grids import grid_mesh
 from scipy import linalg
+from scipy.sparse.linalg import eigsh
 from support.darcy import resistance
 from support.domains import boundary_facets, box
+from support.magnets import region
 from support.oracles import assert_close, boundary_values, constant, divergence, matrix, whole
 
-from dolfinx_divfree import DivFreeSpace, EigenProblem, flux_bc
+from dolfinx_divfree import CotreeGauge, DivFreeSpace, EigenProblem, flux_bc
 
 
 def vorticity_problem(msh, degree=2, wall=1.0):
@@ -44,6 +46,34 @@ def test_target_may_be_an_eigenvalue():
     assert_close(
         EigenProblem(a, m, DivFreeSpace(V)).solve(5).values, dense_spectrum(a, m, V)[:5], 1e-8
     )
+
+
+@pytest.mark.parametrize(("contrast", "unit"), [(1e4, 1), (1e5, 1e-3), (1, 1e3)])
+def test_target_that_an_earlier_solve_returned_gives_that_eigenvalue(contrast, unit):
+    msh = grid_mesh([np.linspace(0, unit, 33)] * 2)
+    N = fem.functionspace(msh, ("N1curl", 2))
+    bc = fem.dirichletbc(fem.Function(N), fem.locate_dofs_topological(N, 1, boundary_facets(msh)))
+    u, v = ufl.TrialFunction(N), ufl.TestFunction(N)
+    nu = region(msh, lambda x: x[0] < unit / 2, 1 / contrast, 1)[0]
+    a, m = nu * ufl.inner(ufl.curl(u), ufl.curl(v)) * ufl.dx, ufl.inner(u, v) * ufl.dx
+    problem = EigenProblem(a, m, CotreeGauge(N, [bc]))
+    free = ~boundary_values(N, [bc])[0]
+    A, M = (matrix(form)[free][:, free].real.tocsc().copy() for form in (a, m))
+    values = problem.solve(7).values
+    for target in values[[0, 4]]:
+        for count in (1, 2):
+            expected = eigsh(A, 3, M, 1.001 * target, v0=np.cos(np.arange(free.sum())))[0]
+            expected = np.sort(expected[np.argsort(np.abs(expected - target))[:count]])
+            if expected[0] > 1e-3 * target:  # Else it is one of the zeros that the gauge drops.
+                assert_close(problem.solve(count, target).values, expected, 1e-6)
+        assert_close(problem.solve(1, target).values, target, 1e-8)
+
+
+def test_zero_eigenvalue_that_an_earlier_solve_returned_may_be_the_target():
+    a, m, V = vorticity_problem(box(2, 6, ghost=True), wall=0.0)
+    problem = EigenProblem(a, m, DivFreeSpace(V))
+    for target in (problem.solve(1).values[0], 1e-11, -1e-8):
+        assert_close(problem.solve(5, target).values, dense_spectrum(a, m, V)[:5], 1e-8)
 
 
 def test_tiny_coefficients_and_boundary_conditions_are_respected():

@@ -14,6 +14,7 @@ from support.oracles import (
     norm,
     whole,
 )
+from support.split_domains import split, velocities
 
 from dolfinx_divfree import DivFreeSpace, LinearProblem, flux_bc
 from dolfinx_divfree._hooks import compat
@@ -81,6 +82,17 @@ def test_subdomains_that_a_rank_leaves_out(method):
     if COMM.size > 1:
         with pytest.raises(ValueError, match=r"leave out a subdomain.*empty array"):
             LinearProblem(fem.form(a), L, V0, method=method)
+
+
+def test_compiled_point_loads_equal_those_of_ufl():
+    V = velocities(split("square"))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a = (ufl.inner(ufl.grad(u), ufl.grad(v)) + ufl.inner(u, v)) * ufl.dx
+    L = ufl.inner(ufl.SpatialCoordinate(V.mesh)[1], v[0]) * ufl.dP
+    springs = ufl.inner(u, v) * ufl.Measure("dr")
+    for form in (a, a + springs):
+        found = LinearProblem(fem.form(form), fem.form(L), DivFreeSpace(V)).solve()
+        assert_close(whole(found), mixed_solution(form, L, V)[0], 1e-9)
 
 
 @every_method

@@ -13,6 +13,7 @@ from dolfinx_divfree._algebra.options import Options
 from dolfinx_divfree._algebra.pairs import TOLERANCE, RowPencil
 from dolfinx_divfree._arrays import Array, FloatArray, Operator
 from dolfinx_divfree._hooks.elements import SCALAR
+from dolfinx_divfree._hooks.memory import fits_in_memory
 
 _CLUSTER = 1e-6
 """Eigenvalues that are relatively closer than this may be copies of one."""
@@ -23,23 +24,23 @@ def largest_pairs(pencil: RowPencil, count: int, options: Options) -> tuple[Floa
 
     Collective. With any option for the EPS, SLEPc does all the work.
     """
-    for_slepc = any(key.startswith(("eps_", "st_", "bv_", "ds_", "rg_")) for key in options.given())
-    if not for_slepc and (found := _search(pencil, count)):
-        pencil.require_pairs(*found, TOLERANCE)
+    if not options.for_eigensolver() and (found := _search(pencil, count)):
+        pencil.require_pairs(*found, options)
         return found
 
     def on_vector(operator: Operator) -> Operator:
         return lambda vector: operator(vector[None])[0]
 
     A, B = (shell_matrix(pencil.comm, pencil.size, on_vector(f)) for f in (pencil.A, pencil.B))
-    return eigenpairs(A, B, on_vector(pencil.inverse), count, None, options)
+    return eigenpairs(A, B, on_vector(pencil.inverse), count, options)
 
 
 def _search(pencil: RowPencil, count: int) -> tuple[FloatArray, Array] | None:
     """Return the pairs, unless the basis breaks down or fills up, or they are not certain."""
     comm, width = pencil.comm, max(4, count // 4)
     room = (6 * count + 120) // width * width
-    if room > comm.allreduce(pencil.size):
+    needed = np.dtype(SCALAR).itemsize * room * (2.0 * pencil.size + 4.0 * room)
+    if room > comm.allreduce(pencil.size) or not fits_in_memory(comm, needed):
         return None
     basis = np.empty((room + width, pencil.size), dtype=SCALAR)
     tridiagonal = np.zeros((room + width, room), dtype=SCALAR)

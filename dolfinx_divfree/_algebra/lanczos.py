@@ -4,6 +4,7 @@ from functools import partial
 from numbers import Integral
 from typing import Any
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -32,13 +33,32 @@ def require_count(count: int) -> None:
         raise ValueError(f"count must be a whole number from 1 up, not {count!r}.")
 
 
+def require_room(comm: MPI.Comm, size: int, count: int, options: Options) -> None:
+    """Refuse more pairs than ``size`` unknowns have, or than fit in the memory. Collective."""
+    if count > size:
+        raise ValueError(
+            f"count={count} is more than the {size} unknowns. Ask for fewer, or refine."
+        )
+    # The Krylov basis, the pairs and the work arrays of their check; and the projected problem.
+    needed = np.dtype(PETSc.ScalarType).itemsize * count * (12.0 * size / comm.size + 24.0 * count)
+    cure = "Ask for fewer pairs."
+    if _is_dense(size, count, options):
+        needed, cure = 100.0 * size**2, "Ask for fewer pairs, and leave eps_type at its default."
+    require_memory(comm, needed, f"Finding count={count:,} eigenpairs", cure)
+
+
+def _is_dense(size: int, count: int, options: Options) -> bool:
+    return size <= 3 * count + 60 or options.get("eps_type") == "lapack"
+
+
 def eigenpairs(
     A: PETSc.Mat,
     B: PETSc.Mat,
     inverse: Operator,
     count: int,
-    shift: float | None,
     options: Options,
+    shift: float | None = None,
+    target: float = 0.0,
 ) -> tuple[FloatArray, Array]:
     """Return ``count`` solutions of ``A x = lambda B x``: ascending, and ``B``-orthonormal rows.
 
@@ -51,32 +71,34 @@ def eigenpairs(
         B: A positive one.
         inverse: Applies the inverse of ``A - shift B``, or of ``B`` if there is no shift.
         count: The number of pairs.
-        shift: Find the eigenvalues nearest to this. With ``None``, the largest.
         options: Those of the EPS.
+        shift: A number near the target. With ``None``, the largest eigenvalues are found.
+        target: Find the eigenvalues nearest to this.
 
     Raises:
         ValueError: If the options ask for other eigenvalues.
         RuntimeError: If fewer pairs converge, or one is wrong.
     """
     size = A.getSize()[0]
-    if count > size:
-        raise ValueError(
-            f"count={count} is more than the {size} unknowns. Ask for fewer, or refine."
-        )
+    require_room(A.comm.tompi4py(), size, count, options)
 
     def distance(value: Any) -> Any:
-        return -value if shift is None else abs(value - shift)
+        return -value if shift is None else abs(value - target)
 
-    if size <= 3 * count + 60 or options.get("eps_type") == "lapack":
+    def least_beyond(value: float) -> float:
+        """Return the least distance of the eigenvalues that the search finds after this one."""
+        return -value if shift is None else abs(value - shift) - abs(shift - target)
+
+    if _is_dense(size, count, options):
         values, vectors = _all_pairs(A, B)
     else:
         search = _Search(A, B, inverse, shift, options)
         try:
             search.run(count)
-            while True:
+            while len(search.values) < size - 2:
                 worst = np.sort(distance(np.array(search.values)))[count - 1]
                 value, vector = search.look(max(_LOOK_TOLERANCE, search.tolerance))
-                if distance(value) >= worst - 1e-9 * abs(worst):
+                if least_beyond(value) >= worst - 1e-9 * abs(worst):
                     break
                 search.run(1, vector)
         finally:
@@ -87,7 +109,7 @@ def eigenpairs(
     best = best[np.argsort(values[best], kind="stable")]
     left, right = (by_row(partial(multiply, matrix)) for matrix in (A, B))
     pencil = RowPencil(A.comm.tompi4py(), A.getLocalSize()[0], left, right, by_row(inverse), shift)
-    pencil.require_pairs(values[best], vectors[best], options.number("eps_tol", TOLERANCE))
+    pencil.require_pairs(values[best], vectors[best], options)
     if shift is None:
         return values[best], vectors[best]
     return _rayleigh_ritz(pencil, vectors[best])
@@ -106,8 +128,6 @@ def _all_pairs(A: PETSc.Mat, B: PETSc.Mat) -> tuple[FloatArray, Array]:
     On shell matrices, SLEPc's own LAPACK solver loses the copies of a multiple eigenvalue.
     """
     comm, size = A.comm.tompi4py(), A.getSize()[0]
-    cure = "Leave eps_type at its default, or ask for fewer pairs."
-    require_memory(comm, 100.0 * size**2, "A dense eigensolver", cure)
     owned = np.arange(*A.getOwnershipRange())
     dense = [
         np.vstack(comm.allgather(np.column_stack([multiply(M, owned == j) for j in range(size)])))

@@ -49,6 +49,10 @@ class Options:
         named = any(key in ("ksp_type", "pc_type") or key.startswith("mg_") for key in self.given())
         return named and not self.ask_for_factorisation()
 
+    def for_eigensolver(self) -> list[str]:
+        """Return the keys that the user has set for SLEPc."""
+        return [key for key in self.given() if key.startswith(("eps_", "st_", "bv_", "ds_", "rg_"))]
+
     @contextmanager
     def in_force(
         self,
@@ -74,9 +78,8 @@ class Options:
         except (PETSc.Error, SystemError) as error:
             # slepc4py wraps PETSc's error in a SystemError.
             cause = error.__cause__ if isinstance(error, SystemError) else error
-            raise RuntimeError(
-                f"{activity} failed in PETSc. Check petsc_options.\n{cause}"
-            ) from error
+            cure = " Check petsc_options." if self.given() else ""
+            raise RuntimeError(f"{activity} failed in PETSc.{cure}\n{cause}") from error
         finally:
             for key in options:
                 del database[key]

@@ -6,10 +6,15 @@ from mpi4py import MPI
 
 import numpy as np
 
+from dolfinx_divfree._algebra.options import Options
 from dolfinx_divfree._arrays import Array, FloatArray, Operator
 
 TOLERANCE = 1e-10
 """The relative residual at which a pair has converged."""
+
+
+class WrongPairsError(RuntimeError):
+    """Eigenpairs have failed their check."""
 
 
 @dataclass(frozen=True)
@@ -36,7 +41,7 @@ class RowPencil:
         """Return the inner product of each row of ``left`` with each of ``right``. Collective."""
         return np.asarray(self.comm.allreduce(left.conj() @ right.T))
 
-    def require_pairs(self, values: FloatArray, vectors: Array, tolerance: float) -> None:
+    def require_pairs(self, values: FloatArray, vectors: Array, options: Options) -> None:
         """Raise unless the rows of ``vectors`` are orthonormal eigenvectors. Collective.
 
         A residual is measured by the change that it causes in a step of inverse iteration, which
@@ -45,7 +50,7 @@ class RowPencil:
         Args:
             values: The eigenvalues.
             vectors: Their vectors.
-            tolerance: That of the search. The check leaves room for round-off beside it.
+            options: The search's. The check leaves room for round-off beside their tolerance.
         """
         masses = self.B(vectors)
         overlap = np.abs(self.products(vectors, masses) - np.eye(len(values))).max()
@@ -57,10 +62,16 @@ class RowPencil:
         # The matrices are of size 1, so round-off alone moves an eigenvalue by some 1e-16.
         scale = max(np.abs(values).max(), abs(self.shift or 0.0), 1e-8)
         error = max(error / scale if self.shift is None else error, np.abs(within).max() / scale)
-        if not max(overlap, error) <= np.clip(1e3 * tolerance, 1e-5, 0.1):
-            raise RuntimeError(
+        if not max(overlap, error) <= np.clip(
+            1e3 * options.number("eps_tol", TOLERANCE), 1e-5, 0.1
+        ):
+            cure = (
+                "The matrices are too ill-conditioned for double precision: use less extreme "
+                'cells or contrasts, and in place of a tree or curl basis, basis="local".'
+            )
+            if given := options.for_eigensolver():
+                cure = f"Leave out the options {', '.join(given)}."
+            raise WrongPairsError(
                 f"The eigensolver's pairs are wrong: their relative residual is {error:.1e}, and "
-                f"they miss orthogonality by {overlap:.1e}. Leave eps_type, eps_conv_* and the "
-                "st_* options at their defaults; on a tree or curl basis of high degree, use "
-                'basis="local".'
+                f"they miss orthogonality by {overlap:.1e}. {cure}"
             )

@@ -3,15 +3,13 @@
 import numpy as np
 
 from dolfinx_divfree._arrays import Array, BoolArray, FloatArray, ScalarArray
+from dolfinx_divfree._bases.weak_facets import SEALED, WeakFacets
 from dolfinx_divfree._errors import require
 from dolfinx_divfree._graphs.entries import Entries
 from dolfinx_divfree._hooks.fluxes import FluxDofs
 from dolfinx_divfree._hooks.matrices import matrix_from_rows, multiply
 from dolfinx_divfree._hooks.parents import Parents
 from dolfinx_divfree._reference.cell import facet_normals
-
-_PARALLEL = 1e-9
-"""A component with a smaller part in a facet's normal carries no flux through it."""
 
 
 class Pivots:
@@ -22,7 +20,8 @@ class Pivots:
     Attributes:
         parents: The parents.
         coarse: That space.
-        fixed: Which of its local facets have no pivot, and so a given flux.
+        weak: Its facets whose pivots are too weak to carry the flux of others.
+        fixed: Which of its local facets have no pivot or a weak one. No tree passes those.
         fluxes: The owned rows of the matrix from the Lagrange dofs to the fluxes.
         embedding: Those of its right inverse that sets the pivots alone.
     """
@@ -41,17 +40,24 @@ class Pivots:
         facets, cells = complex.cell_facets, complex.cells.owned[:, None]
         cell, side = np.nonzero(np.maximum(complex.tails, complex.heads)[facets] == cells)
         areas, places = self._areas[cell, side, None], (cell[:, None, None], self._places[side])
-        normals = np.abs(areas) / np.linalg.norm(areas, axis=2, keepdims=True)
-        carries = parents.pull(free)[places] & (normals > _PARALLEL)
+        normals = areas / np.linalg.norm(areas, axis=2, keepdims=True)
+        strengths = parents.pull(free)[places] * np.abs(normals)
         inside = (reference.facet_shapes > 0).sum(axis=2)[side, :, None] == dim
-        is_open = (carries & inside).any(axis=(1, 2))
+        strongest = (strengths * inside).max(axis=(1, 2))
         require(
             complex.comm,
-            not carries[~is_open].any(),
+            (strengths[strongest <= SEALED] <= SEALED).all(),
             "A boundary condition fixes part of a facet. It must cover whole facets: find its "
             "dofs with fem.locate_dofs_topological(V, dim - 1, facets).",
         )
-        self.fixed = complex.facets.mark(facets[cell, side][~is_open])
+        known = np.zeros((complex.facets.size, 2 + dim))
+        across = normals[np.arange(cell.size), 0, np.abs(normals[:, 0]).argmax(axis=1)]
+        sides = np.sign(across) * complex.outward[cell, side]
+        known[facets[cell, side]] = np.c_[strongest, sides, corners[cell, side].mean(axis=1)]
+        known = complex.facets.combine(known)
+        self.weak = WeakFacets(complex, known[:, 0], known[:, 1], known[:, 2:])
+        self.fixed = ~self.weak.is_open
+        has_pivot = (self.weak.is_open | self.weak.is_weak)[facets[cell, side]]
 
         signs = complex.outward[cell, side, None, None] * coarse.reference.modes[0, 0]
         shape = cell.size, self._places[0].size
@@ -60,9 +66,9 @@ class Pivots:
         ids = parents.ids[places].reshape(shape)
         fine, layout = parents.dofs.numbering.layout, coarse.numbering.layout
         self.fluxes = Entries.of(rows, ids, weights).owned_rows(layout, fine.total)
-        best = np.argmax(np.abs(weights) * (carries & inside).reshape(shape), axis=1)
-        pivot = np.flatnonzero(is_open), best[is_open]
-        self.embedding = Entries(ids[pivot], rows[is_open, 0], 1 / weights[pivot]).owned_rows(
+        best = np.argmax(np.abs(weights) * ((strengths > 0) & inside).reshape(shape), axis=1)
+        pivot = np.flatnonzero(has_pivot), best[has_pivot]
+        self.embedding = Entries(ids[pivot], rows[has_pivot, 0], 1 / weights[pivot]).owned_rows(
             fine, layout.total
         )
         self._fluxes = matrix_from_rows(layout, fine, self.fluxes)

@@ -15,7 +15,8 @@ from dolfinx_divfree._bases.curl_free import curl_free_basis
 from dolfinx_divfree._bases.curl_inverse import CurlInverse
 from dolfinx_divfree._bases.edge_trees import EdgeTrees
 from dolfinx_divfree._constraints.curl_terms import OtherTerms
-from dolfinx_divfree._hooks.forms import AnyForm
+from dolfinx_divfree._graphs.exchange import anywhere
+from dolfinx_divfree._hooks.forms import AnyForm, fingerprint
 from dolfinx_divfree._hooks.matrices import largest, multiply
 from dolfinx_divfree._interface import Constraint, DroppedFields
 from dolfinx_divfree._mapping.cardinal import CardinalDofs
@@ -46,6 +47,7 @@ class CurlFreeFields(DroppedFields):
         self._cardinal, self._trees, self._cotree = cardinal, trees, cotree
         self._dofs, self._free, self._held, self._whole = cardinal.dofs, ~fixed, held, whole
         self._comm = cardinal.dofs.complex.comm
+        self._vouched: tuple[fem.Form, int] | None = None
 
     @cached_property
     def inverse(self) -> CurlInverse:
@@ -63,6 +65,13 @@ class CurlFreeFields(DroppedFields):
         terms = OtherTerms(a, u, self._dofs, **compiler)
 
         def check() -> None:
+            vouched = self._vouched
+            if (
+                vouched
+                and vouched[0] is a
+                and not anywhere(self._comm, vouched[1] != fingerprint(a))
+            ):
+                return
             if not terms.vanish(lambda: self._sample, self._free):
                 raise _VisibleError(
                     "The solution would depend on the gauge: the form does not vanish on the "
@@ -72,6 +81,10 @@ class CurlFreeFields(DroppedFields):
                 )
 
         return check
+
+    def vouch(self, a: fem.Form) -> None:
+        """Note that a compiled form vanishes on them with its present data, which spares a test."""
+        self._vouched = a, fingerprint(a)
 
     def check_load(self, load: Callable[[], Array], terms: float) -> None:
         """Refuse a load that does not vanish on the curl-free fields."""

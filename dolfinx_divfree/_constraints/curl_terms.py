@@ -25,9 +25,11 @@ class OtherTerms:
 
     def __init__(self, a: AnyForm, u: fem.Function | None, dofs: Dofs, **compiler: Any) -> None:
         """Take a bilinear form, or a residual that is to be differentiated by ``u``."""
-        parts = [(0, a), (1, a)] if isinstance(a, fem.Form) else _suspects(a, u)
+        parts = (
+            [((0, 1), a)] if isinstance(a, fem.Form) else [((n,), f) for n, f in _suspects(a, u)]
+        )
         self._dofs, self._passed = dofs, 0
-        self._forms = [(side, compile_form(form, dofs, 2, "a", **compiler)) for side, form in parts]
+        self._forms = [(sides, compile_form(f, dofs, 2, "a", **compiler)) for sides, f in parts]
 
     def vanish(self, sample: Callable[[], tuple[Array, float]], free: BoolArray) -> bool:
         """Return whether they vanish on a generic curl-free field, against the ``free`` dofs.
@@ -41,17 +43,18 @@ class OtherTerms:
         field, round_off = sample()
         field, owned = field[: layout.size], free[: layout.size]
         bound = (1e-13 + 100 * round_off) * largest(comm, field) * (field != 0)
-        for side, form in self._forms:
+        for sides, form in self._forms:
             rows = assemble_rows(form)
             columns = Ghosted(layout, rows.indices)
             arrays = rows.data, columns.indices, rows.indptr
             rows = sparse.csr_array(arrays, shape=(layout.size, columns.size), copy=True)
-            if side:
-                image, sizes = rows @ columns.extend(field), abs(rows) @ columns.extend(bound)
-            else:
-                image, sizes = columns.reduce(field @ rows), columns.reduce(bound @ abs(rows))
-            if anywhere(comm, (np.abs(image) > sizes)[owned].any()):
-                return False
+            for side in sides:
+                if side:
+                    image, sizes = rows @ columns.extend(field), abs(rows) @ columns.extend(bound)
+                else:
+                    image, sizes = columns.reduce(field @ rows), columns.reduce(bound @ abs(rows))
+                if anywhere(comm, (np.abs(image) > sizes)[owned].any()):
+                    return False
         self._passed = state
         return True
 

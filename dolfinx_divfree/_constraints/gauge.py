@@ -105,14 +105,14 @@ class Gauge(Constraint):
         complex, inverse = self.dofs.complex, self.dropped.inverse
         if complex.dim == 2:
             induction = PlaneInduction(inverse)
-            return CurlIteration(inverse, induction, induction.dim - self.dim)
+            return CurlIteration(inverse, induction, induction.dim - self.dim, self.dropped.vouch)
         space = fem.functionspace(complex.mesh, ("RT", self.dofs.degree))
         fluxes, size = FluxDofs(space, "CotreeGauge", complex), complex.facets.layout.size
         closed = self._fixed_edges[complex.curl[0]].all(axis=1)
         closed &= self.conditions.fixed[self.dofs.of_entities(2)[:size]].all(axis=1)
         curls = Divergence(fluxes, [FluxBC(fluxes, np.flatnonzero(closed), 0.0)])
         solver = SpaceInduction(fluxes, curls.fixed, curls.iteration())
-        return CurlIteration(inverse, solver, curls.dim - self.dim)
+        return CurlIteration(inverse, solver, curls.dim - self.dim, self.dropped.vouch)
 
     def _checked_edges(self) -> BoolArray:
         """Return which local edges are fixed, refusing conditions that are no tangential trace."""

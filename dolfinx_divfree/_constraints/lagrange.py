@@ -68,6 +68,7 @@ class SplitDivergence(Solenoidal):
         self.require_current_basis()
         lowest = self._coarse.basis
         with PETSc.Log.Event("DivFreeBasis"):
+            lowest = self._pivots.weak.extend(lowest, self._coarse.dofs)
             basis = split_basis(self._pivots, lowest, self.free, self._coarse.active)
         return basis.of_dimension(self.dim)
 
@@ -119,8 +120,9 @@ class SplitDivergence(Solenoidal):
         return self.free * (residual - self._gradient(self._pressure(residual)))
 
     def strengths(self, u: Array) -> Array:
-        """Return those of the fluxes."""
-        return self._coarse.strengths(self._pivots.of(u))
+        """Return those of the fluxes, less what passes through weak facets."""
+        fluxes = self._pivots.weak.without_flows(self._pivots.of(u), self._coarse.dofs)
+        return self._coarse.strengths(fluxes)
 
     def generator_loads(self) -> list[ScalarArray]:
         """Return those of the fluxes."""

@@ -10,6 +10,7 @@ from dolfinx_divfree._errors import require_finite
 from dolfinx_divfree._graphs.exchange import anywhere
 from dolfinx_divfree._hooks.elements import SCALAR
 from dolfinx_divfree._hooks.fluxes import FluxDofs
+from dolfinx_divfree._hooks.memory import require_memory
 from dolfinx_divfree._hooks.tensors import CellSource
 from dolfinx_divfree._interface import NotApplicableError
 from dolfinx_divfree._kernels.loader import load
@@ -32,6 +33,9 @@ class CellProblems:
         self._dofs, self._active, reference = dofs, active, dofs.reference
         sides, width = reference.facet_dofs.shape
         size, fields = dofs.element.dim, reference.solenoidal.shape[1]
+        needed = (active.size + 32) * (size**2 + fields**2) / 2 * np.dtype(SCALAR).itemsize
+        cure = "Lower the degree, or use fewer cells."
+        require_memory(dofs.complex.comm, needed, "Keeping each cell's matrix", cure)
         self._library = load(dofs.complex.comm, "cells", N=size, K=fields, F=sides, W=width)
         basis = sparse.csc_array(np.hstack([reference.solenoidal, reference.lowest]))
         self._basis = basis.indptr.astype(np.int32), basis.indices.astype(np.int32), basis.data

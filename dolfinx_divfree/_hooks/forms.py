@@ -93,7 +93,11 @@ def _require_every_subdomain(form: fem.Form, dofs: Dofs, name: str) -> None:
     """Refuse a form that DOLFINx cannot assemble, as its integrals are numbered with gaps."""
     complete = True
     try:
-        for kind in form.integral_types:
+        # DOLFINx does not hand out the entities of these two, but packing reads them.
+        hidden = {fem.IntegralType.vertex, fem.IntegralType.ridge}
+        if hidden & form.integral_types:
+            fem.pack_coefficients(form)
+        for kind in form.integral_types - hidden:
             for index in range(form.num_integrals(kind, 0)):
                 compat.integration_entities(form, kind, index)
     except RuntimeError:

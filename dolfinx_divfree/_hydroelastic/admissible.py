@@ -4,7 +4,9 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_divfree._arrays import Array, FloatArray, Operator
+from dolfinx_divfree._arrays import Array, BoolArray, FloatArray, Operator
+
+_DEPENDENT = 1e-12
 
 
 class Admissible:
@@ -12,12 +14,16 @@ class Admissible:
 
     The eigenproblem ``T^T M T w = mu K w`` has the physical modes ``T w`` at ``mu = 1 / omega^2``.
     All that ``T`` removes is at ``mu = 0``, the far end of the spectrum. All is collective.
+
+    Attributes:
+        rank: The number of independent states that ``T`` removes.
     """
 
     def __init__(
         self,
         comm: MPI.Comm,
         rigid: FloatArray,
+        is_solid: BoolArray,
         volumes: FloatArray,
         mass: Operator,
         compliance: Operator,
@@ -26,7 +32,8 @@ class Admissible:
 
         Args:
             comm: The communicator.
-            rigid: The states without strain, by column.
+            rigid: The states without strain, by column. Each is of size about 1.
+            is_solid: Which unknowns of a state are the solid's.
             volumes: The volume that a state adds to each chamber, by column.
             mass: Applies ``M`` to rows.
             compliance: Applies the inverse of ``K`` to rows.
@@ -35,7 +42,8 @@ class Admissible:
         self._yields = _apply(compliance, volumes)
 
         # A rigid motion that changes a volume, as a piston does, takes up that constraint.
-        moving = np.abs(rigid).max(axis=1, initial=0)
+        # A wall that the rigid motions move by round-off alone is none.
+        moving = np.maximum(np.abs(rigid).max(axis=1, initial=0), 1e-4 * is_solid)
         sizes = comm.allreduce(moving @ np.abs(volumes))
         sizes = np.where(sizes > 0, sizes, 1)
         left, strokes, right = np.linalg.svd(self._dot(volumes, rigid) / sizes[:, None])
@@ -49,6 +57,9 @@ class Admissible:
             self._step(rigid @ right[:pistons].T, volumes @ taken),
             self._step(loose, momenta),
         ]
+        # A chamber that nothing can deform constrains nothing.
+        constraints = _unit_diagonal(self._dot(volumes @ others, self._yields @ others))[0]
+        self.rank = rigid.shape[1] + int((np.linalg.eigvalsh(constraints) > _DEPENDENT).sum())
         self._steps = [step for step in steps if step[0].shape[1]]
 
     def project(self, states: Array) -> Array:
@@ -81,6 +92,12 @@ def _apply(operator: Operator, columns: FloatArray) -> FloatArray:
 
 def _pseudo_inverse(gram: FloatArray) -> FloatArray:
     """Invert a Gram matrix in which a chamber that nothing can deform has a zero row."""
+    scaled, scale = _unit_diagonal(gram)
+    return np.linalg.pinv(scaled, _DEPENDENT) / scale
+
+
+def _unit_diagonal(gram: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Return a Gram matrix scaled to the diagonal 1 or 0, and what it was divided by."""
     scale = np.sqrt(np.abs(np.diag(gram)))
     scale = np.outer(scale, scale) + (np.outer(scale, scale) == 0)
-    return np.linalg.pinv(gram / scale, 1e-12) / scale
+    return gram / scale, scale

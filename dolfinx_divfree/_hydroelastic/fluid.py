@@ -21,7 +21,7 @@ from dolfinx_divfree._hooks.matrices import largest, multiply
 from dolfinx_divfree._hydroelastic.materials import as_function
 from dolfinx_divfree._hydroelastic.parts import Part
 from dolfinx_divfree._hydroelastic.solid import Solid
-from dolfinx_divfree._hydroelastic.traces import interface_matrix, surface_matrix
+from dolfinx_divfree._hydroelastic.traces import interface_matrix, surface_matrix, upward_direction
 from dolfinx_divfree._methods.direct import DirectMethod
 from dolfinx_divfree._methods.reduction import reduced_system
 from dolfinx_divfree._reference.polynomials import quadrature
@@ -48,6 +48,7 @@ class Fluid:
     Attributes:
         dofs: The displacements.
         stiffness: That of each of the fluid's own unknowns in a state.
+        up: Under gravity, the unit normal of the free surface.
     """
 
     def __init__(
@@ -59,6 +60,7 @@ class Fluid:
         walls = facets[dofs.complex.on_boundary[facets] & (held | ~part.surface)]
         constraint = Divergence(dofs, [FluxBC(dofs, walls, 0.0)], basis)
         self._sweeps = constraint.sweeps
+        self.up = upward_direction(dofs, held) if liquid.gravity else None
         if liquid.gravity:
             self._require_uniform_chambers(liquid.density)
 

@@ -5,6 +5,7 @@ and applications", with the interface condition built into the fluid's basis.
 """
 
 import logging
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
@@ -20,6 +21,7 @@ from dolfinx_divfree._algebra.options import Options
 from dolfinx_divfree._arrays import Array, FloatArray
 from dolfinx_divfree._errors import log, require_choice
 from dolfinx_divfree._graphs.exchange import anywhere
+from dolfinx_divfree._hooks.memory import require_memory
 from dolfinx_divfree._hydroelastic.fluid import Fluid, Liquid
 from dolfinx_divfree._hydroelastic.materials import Material, cell_values
 from dolfinx_divfree._hydroelastic.parts import split
@@ -37,6 +39,7 @@ class VibrationModes:
         fluid: RT displacements on the fluid's submesh.
         pressure: DG pressures on the fluid's submesh.
         dry_frequencies: Those of the solid without the fluid, if asked for.
+        up: Under gravity, the direction that the free surface faces.
     """
 
     frequencies: FloatArray
@@ -44,6 +47,7 @@ class VibrationModes:
     fluid: list[fem.Function]
     pressure: list[fem.Function]
     dry_frequencies: FloatArray | None
+    up: FloatArray | None = None
 
 
 def vibration_modes(
@@ -80,7 +84,8 @@ def vibration_modes(
         fluid_density: Of the fluid.
         free_surface: Local indices of the fluid's open facets on the boundary.
         gravity: Gives that surface the stiffness ``fluid_density * gravity * (u.n)^2``, so that it
-            sloshes. With none, the pressure there is zero.
+            sloshes. Its facets must then all face one way, which is up. With no gravity, the
+            pressure there is zero.
         count: The number of modes.
         degree: Of the solid's Lagrange and the fluid's RT elements.
         basis: That of the fluid's :class:`DivFreeSpace`.
@@ -101,6 +106,7 @@ def vibration_modes(
         )
     if dry and not solid_part:
         raise ValueError("dry=True needs a solid, and this mesh is all fluid. Leave it out.")
+    _require_room(mesh, degree, count)
     speeds = None if sound_speed is None else cell_values("sound_speed", sound_speed, mesh, part)
     liquid = Liquid(cell_values("fluid_density", fluid_density, mesh, part), speeds, gravity)
     solid = None
@@ -132,7 +138,7 @@ def _modes(
     frequencies, vectors = pencil.lowest(admissible, mass, count)
     log(comm, logging.INFO, "Found %d modes", count)
 
-    modes = VibrationModes(frequencies, [], [], [], None)
+    modes = VibrationModes(frequencies, [], [], [], None, fluid.up)
     states = admissible.project(frequencies[:, None] * vectors)
     for frequency, vector, state, u, momentum in zip(
         frequencies, vectors, states, *fluid.follow(states), strict=True
@@ -148,7 +154,19 @@ def _modes(
     if not dry:
         return modes
     alone = pencil.admissible(volumes[:, :0], pencil.solid_mass)
-    return replace(modes, dry_frequencies=pencil.lowest(alone, pencil.solid_mass, count)[0])
+    return replace(modes, dry_frequencies=pencil.lowest(alone, pencil.solid_mass, count, True)[0])
+
+
+def _require_room(mesh: Mesh, degree: int, count: int) -> None:
+    """Refuse at once a degree or a count for which even the least that is needed does not fit."""
+    dim, cells = mesh.topology.dim, mesh.topology.index_map(mesh.topology.dim)
+    nodes = math.comb(degree + dim, dim) if mesh.ufl_cell().is_simplex else (degree + 1) ** dim
+    # Each cell's matrix in a few copies, and the tables of Basix and of the form compiler.
+    matrices = 16.0 * (cells.size_local + 50) * (dim * nodes) ** 2
+    require_memory(mesh.comm, matrices, f"degree={degree}", "Lower it, or use fewer cells.")
+    # A count beyond the unknowns is refused as that, once those are known.
+    needed = 100.0 * count**2 * (count <= cells.size_global * dim * nodes)
+    require_memory(mesh.comm, needed, f"Finding count={count:,} modes", "Ask for fewer.")
 
 
 def _check_parameters(count: int, degree: int, basis: str, gravity: float) -> None:

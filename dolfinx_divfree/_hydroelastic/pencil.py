@@ -7,8 +7,6 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_divfree._algebra.block_lanczos import largest_pairs
-from dolfinx_divfree._algebra.factor import Factor
-from dolfinx_divfree._algebra.krylov import new_solver
 from dolfinx_divfree._algebra.options import Options
 from dolfinx_divfree._algebra.pairs import RowPencil
 from dolfinx_divfree._arrays import Array, FloatArray, Operator, by_row
@@ -16,6 +14,10 @@ from dolfinx_divfree._hooks.elements import SCALAR
 from dolfinx_divfree._hooks.matrices import multiply, petsc_comm
 from dolfinx_divfree._hydroelastic.admissible import Admissible
 from dolfinx_divfree._hydroelastic.solid import Solid
+from dolfinx_divfree._hydroelastic.stiffness import Stiffness
+
+_RANGE = 1e-6
+"""The least eigenvalue of one search that is kept, relative to its largest."""
 
 
 class StatePencil:
@@ -30,7 +32,7 @@ class StatePencil:
         self._comm, self._solid, self._diagonal, self._options = comm, solid, diagonal, options
         self._split = solid.layout.size if solid else 0
         if solid:
-            self._factor = Factor(new_solver(comm, options), solid.stiffness, options)
+            self._elastic = Stiffness(solid, options)
 
     def solid_mass(self, states: Array) -> Array:
         """Apply the mass of the solid alone."""
@@ -44,40 +46,72 @@ class StatePencil:
         """Return the projection for these chambers and this mass."""
         rigid = self._solid.rigid if self._solid else np.empty((0, 0))
         rigid = np.pad(rigid, ((0, self._diagonal.size), (0, 0)))
-        return Admissible(self._comm, rigid, volumes, mass, self._compliance)
+        is_solid = np.arange(len(rigid)) < self._split
+        return Admissible(self._comm, rigid, is_solid, volumes, mass, self._compliance)
 
     def lowest(
-        self, admissible: Admissible, mass: Operator, count: int
+        self, admissible: Admissible, mass: Operator, count: int, dry: bool = False
     ) -> tuple[FloatArray, Array]:
-        """Return the lowest frequencies, and their vectors of unit stiffness."""
-        # The mass per stiffness of a rough state brings the eigenvalues to order 1 or more.
+        """Return the lowest frequencies, and their vectors of unit stiffness.
+
+        Round-off in the slowest mode drowns those that are very much faster, as in a tiny tank the
+        sloshing does the walls' modes. So those are found anew, with the slow ones projected out.
+        """
         size, comm = self._split + self._diagonal.size, petsc_comm(self._comm)
-        rough = np.random.default_rng(comm.rank).standard_normal((1, size))
-        inertia, energy = (
-            comm.allreduce(np.vdot(rough, f(rough)).real) for f in (mass, self._stiffness)
-        )
-        scale = inertia / energy or 1.0
+        free = (self._solid.free.sum() if self._solid else 0) + (not dry) * self._diagonal.size
+        if count > (modes := comm.allreduce(int(free)) - admissible.rank):
+            raise ValueError(
+                f"count={count} is more than the {modes} modes that this mesh has. Ask for fewer, "
+                "or refine."
+            )
+        values, vectors = np.empty(0), np.empty((0, size), dtype=SCALAR)
 
         def projected_mass(states: Array) -> Array:
-            return admissible.project_force(mass(admissible.project(states))) / scale
+            return admissible.project_force(mass(admissible.project(states)))
 
-        pencil = RowPencil(comm, size, projected_mass, self._stiffness, self._compliance)
-        values, vectors = largest_pairs(pencil, count, self._options)
-        if not (physical := values > 1e-12 * max(values[-1], 1)).all():
-            raise ValueError(
-                f"count={count} is more than the {physical.sum()} modes that this mesh has. Ask "
-                "for fewer, or refine."
-            )
-        return (scale * values[::-1]) ** -0.5, vectors[::-1]
+        while len(values) < count:
+            pencil, scale = self._pencil_without(vectors, projected_mass)
+            found, rows = largest_pairs(pencil, count - len(values), self._options)
+            if not found[-1] > 0:
+                raise RuntimeError("The eigensolver found a mode without mass. Ask for fewer.")
+            kept = np.flatnonzero(found >= _RANGE * found[-1])[::-1]
+            rows = rows[kept]
+            if len(values) + kept.size < count:
+                # A step of the power method rids them of the fast modes.
+                rows = pencil.inverse(pencil.A(rows))
+                gram = pencil.products(rows, pencil.B(rows))
+                rows = np.linalg.inv(np.linalg.cholesky(gram)).conj() @ rows
+            values, vectors = np.r_[values, scale * found[kept]], np.vstack([vectors, rows])
+        return values**-0.5, vectors
+
+    def _pencil_without(self, known: Array, mass: Operator) -> tuple[RowPencil, float]:
+        """Return the pencil in which known modes have no mass, and the mass's divisor in it."""
+        comm, size = petsc_comm(self._comm), known.shape[1]
+        forces = self._stiffness(known) if len(known) else known
+
+        def rest(states: Array) -> Array:
+            if not len(known):
+                return mass(states)
+            inertia = mass(states - comm.allreduce(states @ forces.T.conj()) @ known)
+            return np.asarray(inertia - comm.allreduce(inertia @ known.T.conj()) @ forces)
+
+        # The mass per stiffness of a rough state brings the eigenvalues to order 1 or more.
+        rough = np.random.default_rng(comm.rank).standard_normal((1, size))
+        inertia, energy = (
+            comm.allreduce(np.vdot(rough, f(rough)).real) for f in (rest, self._stiffness)
+        )
+        scale = abs(inertia / energy) or 1.0
+        operators = (lambda states: rest(states) / scale), self._stiffness, self._compliance
+        return RowPencil(comm, size, *operators), scale
 
     def _stiffness(self, states: Array) -> Array:
         solid, fluid = np.split(states, [self._split], axis=1)
         if self._solid:
-            solid = by_row(partial(multiply, self._solid.stiffness))(solid)
+            solid = self._elastic.apply(solid)
         return np.hstack([solid, fluid * self._diagonal])
 
     def _compliance(self, forces: Array) -> Array:
         solid, fluid = np.split(forces, [self._split], axis=1)
         if self._solid:
-            solid = self._factor.solve_rows(solid)
+            solid = self._elastic.solve(solid)
         return np.hstack([solid, fluid / self._diagonal])

@@ -1,13 +1,15 @@
 """The elastic solid: its matrices, and the motions that cost no energy."""
 
+from functools import cached_property
+
 from petsc4py import PETSc
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, la
 from scipy import linalg, sparse
 
-from dolfinx_divfree._arrays import Array, FloatArray, IntArray
+from dolfinx_divfree._arrays import Array, FloatArray, IntArray, ScalarArray
 from dolfinx_divfree._graphs.exchange import Layout, gather
 from dolfinx_divfree._graphs.spanning import spanning_forest
 from dolfinx_divfree._hooks.complex import CellComplex
@@ -50,12 +52,10 @@ class Solid:
         self.free = np.repeat(~clamped[: self.nodes.layout.size], dim)
         self.rigid = self._rigid_motions(cell) * self.free[:, None]
 
-        u, v = ufl.TrialFunction(self.space), ufl.TestFunction(self.space)
-        shear = as_function(part, young / (1 + poisson))
-        bulk = as_function(part, young * poisson / (1 + poisson) / (1 - 2 * poisson))
-        energy = shear * ufl.inner(ufl.sym(ufl.grad(u)), ufl.sym(ufl.grad(v)))
-        energy += bulk * ufl.inner(ufl.div(u), ufl.div(v))
-        self.stiffness = self._matrix(assemble_rows(fem.form(energy * ufl.dx)))
+        self._shear = as_function(part, young / (1 + poisson))
+        self._bulk = as_function(part, young * poisson / (1 + poisson) / (1 - 2 * poisson))
+        energy = self._energy(ufl.TrialFunction(self.space))
+        self.stiffness = self._matrix(assemble_rows(fem.form(energy)))
         # The components do not couple in the mass. One component's space numbers the nodes alike.
         scalars = fem.functionspace(mesh, ("Lagrange", degree))
         inertia = ufl.inner(ufl.TrialFunction(scalars), ufl.TestFunction(scalars))
@@ -66,7 +66,9 @@ class Solid:
         mask = diagonal.duplicate()
         mask.array[:] = self.free
         self.stiffness.diagonalScale(mask, mask)
-        diagonal.array[self._pins()] *= 2
+        pins, self._springs = self._pins(), diagonal.array * ~self.free
+        self._springs[pins] = diagonal.array[pins]
+        diagonal.array[pins] *= 2
         self.stiffness.setDiagonal(diagonal)
 
     def function(self, values: Array) -> fem.Function:
@@ -75,6 +77,29 @@ class Solid:
         u.x.array[: values.size] = values
         u.x.scatter_forward()
         return u
+
+    def forces(self, values: Array) -> ScalarArray:
+        """Return the product of the stiffness with owned dofs, by way of their strain. Collective.
+
+        The matrix's entries have lost the bending of a thin wall to round-off, which grows like
+        ``(span / thickness)^4``. That of the strain grows like the square.
+        """
+        u, form = self._action
+        u.x.array[: values.size] = values * self.free
+        u.x.scatter_forward()
+        forces = fem.assemble_vector(form)
+        forces.scatter_reverse(la.InsertMode.add)
+        return np.asarray(forces.array[: values.size] * self.free + self._springs * values)
+
+    @cached_property
+    def _action(self) -> tuple[fem.Function, fem.Form]:
+        u = fem.Function(self.space, dtype=SCALAR)
+        return u, fem.form(self._energy(u))
+
+    def _energy(self, u: ufl.core.expr.Expr) -> ufl.Form:
+        v = ufl.TestFunction(self.space)
+        energy = self._shear * ufl.inner(ufl.sym(ufl.grad(u)), ufl.sym(ufl.grad(v)))
+        return (energy + self._bulk * ufl.inner(ufl.div(u), ufl.div(v))) * ufl.dx
 
     def _matrix(self, rows: sparse.csr_array) -> PETSc.Mat:
         return matrix_from_rows(self.layout, self.layout, rows)

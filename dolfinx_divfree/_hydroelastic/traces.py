@@ -6,15 +6,18 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_divfree._arrays import BoolArray, IntArray
+from dolfinx_divfree._arrays import BoolArray, FloatArray, IntArray
 from dolfinx_divfree._data.traces import FacetRule
 from dolfinx_divfree._graphs.entries import Entries
 from dolfinx_divfree._graphs.exchange import Layout
 from dolfinx_divfree._hooks.fluxes import FluxDofs
-from dolfinx_divfree._hooks.matrices import matrix_from_entries
+from dolfinx_divfree._hooks.matrices import largest, matrix_from_entries
 from dolfinx_divfree._hooks.numbering import Numbering
 from dolfinx_divfree._hydroelastic.parts import Part
 from dolfinx_divfree._hydroelastic.solid import Solid
+
+_LEVEL = 0.02
+"""The angle by which a facet of a free surface may be tilted. Its effect is of second order."""
 
 
 def interface_matrix(mesh: Mesh, dofs: FluxDofs, part: Part, solid: Solid) -> PETSc.Mat:
@@ -60,6 +63,22 @@ def surface_matrix(dofs: FluxDofs, surface: BoolArray) -> tuple[PETSc.Mat, IntAr
         rows = dofs.numbering.ids[dofs.of_facets[rule.facets]][:, :, None]
         parts.append(Entries.of(rows, columns.reshape(-1, 1, width), rule.dofs(outflow)))
     return matrix_from_entries(dofs.numbering.layout, layout, Entries.join(parts)), cells
+
+
+def upward_direction(dofs: FluxDofs, surface: BoolArray) -> FloatArray:
+    """Return the unit normal that the marked facets of each cell must share. Collective."""
+    comm, dim = dofs.complex.comm, dofs.complex.dim
+    areas = np.vstack([rule.areas.reshape(-1, dim) for rule in _rules(dofs, surface)])
+    normals = areas / np.linalg.norm(areas, axis=1, keepdims=True)
+    up = comm.allreduce(areas.sum(axis=0))
+    up = up / (np.linalg.norm(up) or 1.0)
+    if (spread := largest(comm, np.linalg.norm(normals - up, axis=1))) > _LEVEL:
+        raise ValueError(
+            "Under gravity a free surface is level, but the facets of free_surface do not all face "
+            f"one way: some are {np.degrees(2 * np.arcsin(min(spread / 2, 1))):.0f} degrees from "
+            "their mean. List those on top of the fluid alone; its other boundary is a rigid wall."
+        )
+    return np.asarray(up)
 
 
 def _rules(dofs: FluxDofs, marked: BoolArray) -> list[FacetRule]:

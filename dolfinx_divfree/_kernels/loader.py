@@ -25,6 +25,8 @@ _FOLDER = Path(__file__).parent
 _IS_COMPLEX = np.issubdtype(PETSc.ScalarType, np.complexfloating)
 _SCALAR = "double _Complex" if _IS_COMPLEX else "double"
 _DTYPES = {"double": np.float64, "scalar": PETSc.ScalarType, "void": np.uint8}
+_UNSAFE = re.compile(r"-Ofast|-mdaz-ftz|-f.*(math|fp-model|signed-zeros|limited-range|honor-).*")
+"""Flags that let a compiler assume away NaN, or make the whole process flush denormal numbers."""
 _loaded: dict[str, "Library"] = {}
 
 
@@ -82,20 +84,32 @@ def load(comm: MPI.Comm, name: str, **sizes: int) -> Library:
 def _compile(name: str, sizes: dict[str, int]) -> Library:
     options = dolfinx.jit.get_options()
     source = "".join((_FOLDER / file).read_text() for file in ("common.h", f"{name}.c"))
-    flags = [*options["cffi_extra_compile_args"], "-O3", "-std=gnu11", "-fPIC", "-shared"]
+    flags = [*_safe(options["cffi_extra_compile_args"]), "-O3", "-std=gnu11", "-fPIC", "-shared"]
     flags += ["-fno-math-errno", f"-DSCALAR={_SCALAR}", f"-DIS_COMPLEX={int(_IS_COMPLEX)}"]
     flags += [f"-D{macro}={size}" for macro, size in sizes.items()]
     key = hashlib.sha1(repr((source, flags, platform.machine())).encode()).hexdigest()
-    path = Path(options["cache_dir"]) / f"libdivfree_{name}_{key}.so"
-    if not path.exists():
+    # Given a bare name, dlopen would search the system's folders.
+    path = Path(options["cache_dir"]).absolute() / f"libdivfree_{name}_{key}.so"
+    record = path.with_suffix(".sha1")
+    # Loading a library that a full disk has cut short would crash the process.
+    if not (path.exists() and record.exists() and record.read_bytes() == _checksum(path)):
         path.parent.mkdir(parents=True, exist_ok=True)
         compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
         with tempfile.TemporaryDirectory(dir=path.parent) as folder:
             built = Path(folder, path.name)
-            command = [*compiler, *filter(None, flags), "-o", str(built), "-x", "c", "-", "-lm"]
+            command = [*_safe(compiler), *flags, "-o", str(built), "-x", "c", "-", "-lm"]
             subprocess.run(command, input=source, capture_output=True, text=True, check=True)
+            record.write_bytes(_checksum(built))
             built.replace(path)
     return Library(source, path)
+
+
+def _safe(flags: list[str]) -> list[str]:
+    return [flag for flag in flags if flag and not _UNSAFE.fullmatch(flag)]
+
+
+def _checksum(path: Path) -> bytes:
+    return hashlib.sha1(path.read_bytes()).hexdigest().encode()
 
 
 def _checked(

@@ -5,6 +5,8 @@ among the divergence-free fields that are curls. The others are few, one for eac
 that the conditions leave open, and each takes one more solve to rule out.
 """
 
+from collections.abc import Callable
+
 from petsc4py import PETSc
 
 import numpy as np
@@ -23,13 +25,27 @@ from dolfinx_divfree._reference.curl import ReferenceCurl
 class CurlIteration:
     """Every method is collective."""
 
-    def __init__(self, inverse: CurlInverse, induction: Induction, obstacles: int) -> None:
-        """Take the gauge, a solver, and how many independent fields of that are no curls."""
+    def __init__(
+        self,
+        inverse: CurlInverse,
+        induction: Induction,
+        obstacles: int,
+        vouch: Callable[[fem.Form], None],
+    ) -> None:
+        """Take the parts of the method.
+
+        Args:
+            inverse: The curl and its inverse in the gauge.
+            induction: A solver for the curl.
+            obstacles: How many independent fields of that solver are no curls.
+            vouch: Is told of a form that vanishes on gradients in each cell, to round-off.
+        """
         self._inverse, self._induction, self._obstacles = inverse, induction, obstacles
+        self._vouch = vouch
         self._comm = inverse.dofs.complex.comm
 
     def expected_seconds(self) -> float:
-        """Return the cost of a first solve on a well-shaped mesh."""
+        """Return the cost of a first solve."""
         return self._induction.expected_seconds() * (1.5 + 0.6 * min(self._obstacles, 40))
 
     def set_up(self, a: fem.Form, solver: PETSc.KSP, options: Options, budget: Budget) -> None:
@@ -38,8 +54,10 @@ class CurlIteration:
             raise NotApplicableError(reason)
         cells = _OnCurls(CellMatrices(a, self._inverse.dofs), self._inverse.reference)
         self._induction.take(cells, solver, options, budget)
-        if anywhere(self._comm, not cells.holds):
+        if anywhere(self._comm, cells.leak > 1e-9):
             raise NotApplicableError("the form does not hold curls alone in every cell")
+        if not anywhere(self._comm, cells.leak > 1e-13):
+            self._vouch(a)
         self._probes: list[ScalarArray] = []
         self._responses: list[ScalarArray] = []
         self._response_rtol = 1.0
@@ -105,12 +123,12 @@ class CurlIteration:
 
 
 class _OnCurls:
-    """Each cell's matrix on the curls, and whether all that were read have said it all."""
+    """Each cell's matrix on the curls, and the most that any which was read gave on gradients."""
 
     def __init__(self, matrices: CellMatrices, reference: ReferenceCurl) -> None:
-        self._matrices, self._reference, self.holds = matrices, reference, True
+        self._matrices, self._reference, self.leak = matrices, reference, 0.0
 
     def __getitem__(self, cells: slice) -> ScalarArray:
         tensors = self._matrices[cells]
-        self.holds &= self._reference.ignores_gradients(tensors)
+        self.leak = max(self.leak, self._reference.gradient_leak(tensors))
         return self._reference.on_curls(tensors)

@@ -91,8 +91,10 @@ class ChosenMethod:
         return self.solve(Targets(zero, self._constraint.source_of(zero)), load, rtol).u
 
     def apply(self, u: Array) -> ScalarArray:
-        """Return ``a(u, v)`` on the local dofs, by the method that has just solved."""
-        return (self._direct or self._iteration).apply(u)
+        """Return ``a(u, v)`` on the local dofs, by a method that has just solved if any has."""
+        if "iterative" in self._current:
+            return self._iteration.apply(u)
+        return self._update_system().apply(u)
 
     def reduced_system(self) -> ReducedSystem:
         """Return the form's matrices, which an iterative method does not need."""

@@ -15,6 +15,7 @@ from dolfinx_divfree._graphs.exchange import Ghosted, Layout
 from dolfinx_divfree._hooks.elements import SCALAR
 from dolfinx_divfree._hooks.forms import assemble_matrix
 from dolfinx_divfree._hooks.matrices import matrix_from_rows, multiply, owned_rows
+from dolfinx_divfree._hooks.memory import require_memory
 from dolfinx_divfree._hooks.tensors import Tensors, why_no_tensors
 from dolfinx_divfree._interface import Constraint
 from dolfinx_divfree._kernels.loader import load
@@ -91,6 +92,12 @@ class _ByElements(ReducedSystem):
             form = Tensors(self._a, dofs)
             cells: list[IntArray] = [np.arange(form.last_cell, dtype=np.int32)[:, None], form.pairs]
             self._tensors: list[Array] = []  # The old ones go first.
+            entries = (form.last_cell + 4 * len(form.pairs)) * dofs.of_cells.shape[1] ** 2
+            size, cure = (
+                entries * np.dtype(SCALAR).itemsize,
+                "Lower the degree, or use fewer cells.",
+            )
+            require_memory(dofs.complex.comm, size, f"Tabulating {self._name}", cure)
             self._tensors = [form.on_cells(slice(0, form.last_cell)), form.on_pairs()]
             diagonal, total = np.zeros(dofs.numbering.size), 0.0
             for members, tensors in zip(cells, self._tensors, strict=True):

@@ -45,6 +45,7 @@ class Linear:
         bilinear = compile_form(a, self._dofs, 2, "a", **settings.compiler)
         self._L = compile_load(L, self._dofs, **settings.compiler)
         self._check_form = constraint.dropped.bind_form(a, **settings.compiler)
+        self._is_compiled = bilinear is a
         self.method = ChosenMethod(bilinear, constraint, method, settings.options)
 
     def solve(self, rtol: float) -> Outcome:
@@ -53,9 +54,16 @@ class Linear:
             targets = self._targets()
             load = assemble_vector(self._L, self._dofs, self._constraint.ignored)
             self._warn_of_inverted_cells()
-        self._check_form()
+        # The test of a compiled form costs an assembly, unless the method has made it on its way.
+        if not self._is_compiled:
+            self._check_form()
         self.method.follow_form()
-        solution = self.method.solve(targets, load, rtol)
+        try:
+            solution = self.method.solve(targets, load, rtol)
+        except (ValueError, RuntimeError):
+            self._check_form()
+            raise
+        self._check_form()
         self._constraint.dropped.check_load(lambda: load, solution.terms)
         return Outcome(targets, load, solution)
 

@@ -1,5 +1,6 @@
 """When Newton's method is done, and how accurate its steps must be."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from petsc4py import PETSc
@@ -8,6 +9,25 @@ import numpy as np
 
 _REASONS = PETSc.SNES.ConvergedReason
 STEP_TOLERANCE = 1e-10
+_PROBE = 1e-5
+"""The relative change of ``u`` over which the residual's stiffness is measured."""
+_NOISE = 1e-13
+"""A relative error of ``u`` that round-off may cause."""
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The options of PETSc's own convergence test, beyond its tolerances.
+
+    Attributes:
+        growth: The factor on the first residual at which the iteration has diverged.
+        evaluations: The most evaluations of the residual.
+        must_step: Whether the first iterate is never accepted.
+    """
+
+    growth: float
+    evaluations: float
+    must_step: bool
 
 
 @dataclass
@@ -15,21 +35,29 @@ class Progress:
     """The history of one solve.
 
     A residual that has fallen by some factor says little if the start was far off. So the default
-    test is on the error, which is the last step times the rate at which the residual falls.
+    test is on the error, which is the last step times the rate at which the residual falls. But a
+    nearly infinite Jacobian, as of a power law at rest, makes short steps far from the solution. So
+    the residual must also be no larger than such an error would make it.
 
     Attributes:
         start: The size of the first iterate.
+        limits: When to give up.
+        response: Gives the change of the residual's norm for a random relative change of ``u``.
         residuals: The norm at each iterate.
         step: The size of the last full step, relative to its iterate.
         accuracy: The relative error that it was allowed.
         forces: The norm of the last residual before the multiplier is taken out of it.
+        reason: The last verdict.
     """
 
     start: float
+    limits: Limits
+    response: Callable[[float], float]
     residuals: list[float] = field(default_factory=list)
     step: float = 1.0
     accuracy: float = 0.0
     forces: float = 0.0
+    reason: int = 0
 
     def note_step(self, size: float, iterate: float) -> None:
         """Take the sizes of a full step, and of the iterate that it starts from."""
@@ -43,26 +71,49 @@ class Progress:
         return self.accuracy
 
     def verdict(self, solver: PETSc.SNES, residual: float) -> int:
-        """Note a new iterate, and return PETSc's reason to stop or to go on."""
+        """Note a new iterate, and return PETSc's reason to stop or to go on. Collective."""
         self.residuals.append(residual)
-        rtol, atol, stol, _ = solver.getTolerances()
-        if not np.isfinite(residual):
-            return int(_REASONS.DIVERGED_FUNCTION_NANORINF)
-        if residual <= atol or residual <= 1e-15 * self.forces:
-            return int(_REASONS.CONVERGED_FNORM_ABS)
-        if len(self.residuals) == 1:
-            return int(_REASONS.ITERATING)
-        if residual <= rtol * self.residuals[0]:
-            return int(_REASONS.CONVERGED_FNORM_RELATIVE)
-        rate = max(self._rate(), self.accuracy)
-        close = rate < 1 and self.step**2 <= 100 * stol and self.step * rate <= stol * (1 - rate)
-        if close or (rate > 0.5 and self.is_at_round_off()):
-            return int(_REASONS.CONVERGED_SNORM_RELATIVE)
-        return int(_REASONS.ITERATING)
+        self.reason = int(self._judge(solver, residual))
+        return self.reason
 
     def is_at_round_off(self) -> bool:
-        """Return whether it is round-off that keeps the residual from falling."""
-        return self.step <= 10 * STEP_TOLERANCE or self.residuals[-1] <= 1e-13 * self.forces
+        """Return whether it is round-off that keeps the residual from falling. Collective."""
+        if self.residuals[-1] <= _NOISE * self.forces:
+            return True
+        return self.step <= 10 * STEP_TOLERANCE and self._is_explained_by(10 * _NOISE)
+
+    def _judge(self, solver: PETSc.SNES, residual: float) -> int:
+        rtol, atol, stol, _ = solver.getTolerances()
+        is_first = len(self.residuals) == 1
+        if not np.isfinite(residual):
+            return _REASONS.DIVERGED_FUNCTION_NANORINF
+        if residual <= max(atol, 1e-15 * self.forces) and not (is_first and self.limits.must_step):
+            return _REASONS.CONVERGED_FNORM_ABS
+        if is_first:
+            return _REASONS.ITERATING
+        if residual <= rtol * self.residuals[0]:
+            return _REASONS.CONVERGED_FNORM_RELATIVE
+        rate = max(self._rate(), self.accuracy)
+        close = rate < 1 and self.step**2 <= 100 * stol and self.step * rate <= stol * (1 - rate)
+        if stol > 0 and close and self._is_explained_by(max(stol, _NOISE)):
+            return _REASONS.CONVERGED_SNORM_RELATIVE
+        if rate > 0.5 and self.is_at_round_off():
+            return _REASONS.CONVERGED_FNORM_ABS
+        if residual > self.limits.growth * self.residuals[0]:
+            return _REASONS.DIVERGED_DTOL
+        if solver.getFunctionEvaluations() >= self.limits.evaluations:
+            return _REASONS.DIVERGED_FUNCTION_COUNT
+        return _REASONS.ITERATING
+
+    def _is_explained_by(self, error: float) -> bool:
+        """Return whether a relative error of this size in ``u`` could cause the last residual."""
+        residual = self.residuals[-1]
+        # A solution that is zero has no forces of its own.
+        if residual <= max(_NOISE * self.forces, 1e-16 * self.residuals[0]):
+            return True
+        return residual <= min(1.0, error / _PROBE) * self.response(max(_PROBE, error))
 
     def _rate(self) -> float:
-        return self.residuals[-1] / self.residuals[-2] if len(self.residuals) > 1 else 1.0
+        if len(self.residuals) == 1 or not self.residuals[-2]:
+            return 1.0
+        return self.residuals[-1] / self.residuals[-2]

@@ -22,10 +22,10 @@ from dolfinx_divfree._hooks.forms import AnyForm, assemble_vector, compile_form
 from dolfinx_divfree._hooks.matrices import largest, petsc_comm
 from dolfinx_divfree._interface import Constraint
 from dolfinx_divfree._methods.choice import ChosenMethod
-from dolfinx_divfree._problems.newton import STEP_TOLERANCE, Progress
+from dolfinx_divfree._problems.newton import Progress
+from dolfinx_divfree._problems.newton_options import configure
 from dolfinx_divfree._problems.settings import Settings
 
-_DEFAULTS = {"snes_rtol": 0, "snes_atol": 0, "snes_stol": STEP_TOLERANCE, "snes_max_it": 60}
 _FAILURES = (ValueError, RuntimeError, MemoryError)
 
 
@@ -96,15 +96,7 @@ class Nonlinear:
         steps.setType("preonly")
         steps.getPC().setType("python")
         steps.getPC().setPythonContext(Action(lambda f: me._step(f)))
-        forced = {"snes_error_if_not_converged": False}
-        with self._options.in_force("Setting up the SNES", _DEFAULTS, forced):
-            solver.setFromOptions()
-        others = {"snes_mf", "snes_mf_operator", "snes_fd", "snes_fd_color", "npc_snes_type"}
-        if solver.getType() != "newtonls" or others & self._options.given().keys():
-            raise ValueError(
-                "Only Newton's steps keep to the subspace. Leave out snes_type, and the options "
-                "for another Jacobian; snes_linesearch_type and J= choose how to step."
-            )
+        self._limits = configure(solver, self._options)
         solver.setConvergenceTest(lambda snes, _, norms: me._progress.verdict(snes, norms[2]))
 
     def _guess(self) -> ScalarArray:
@@ -140,7 +132,10 @@ class Nonlinear:
 
     def _iterate(self, start: Array, before: Array) -> ScalarArray:
         solver, x = self.solver, self._x
-        self._progress, self._error = Progress(largest(self._comm, start)), None
+        me, self._error = weakref.proxy(self), None
+        self._progress = Progress(
+            largest(self._comm, start), self._limits, lambda change: me._response(change)
+        )
         self._progress.note_step(largest(self._comm, start - before), self._progress.start)
         x.array[:] = start[: x.getLocalSize()]
         self._residual(start)
@@ -149,10 +144,13 @@ class Nonlinear:
             solver.solve(None, x)
         reasons = PETSc.SNES.ConvergedReason
         reason, progress = solver.getConvergedReason(), self._progress
-        if reason == reasons.DIVERGED_LINE_SEARCH and progress.is_at_round_off():
-            solver.setConvergedReason(reasons.CONVERGED_SNORM_RELATIVE)
-        elif reason <= 0:
-            raise self._failure() from self._error
+        if progress.reason <= 0:
+            # The SNES itself calls it convergence if the line search fails on a short step.
+            stuck = reason > 0 or reason == reasons.DIVERGED_LINE_SEARCH
+            if not (stuck and progress.is_at_round_off()):
+                solver.setConvergedReason(reasons.DIVERGED_LINE_SEARCH if stuck else reason)
+                raise self._failure() from self._error
+            solver.setConvergedReason(reasons.CONVERGED_FNORM_ABS)
         residual = self._residual(x.array_r)  # Before the last sweep, as in the direct method.
         self._put(self._conforming(self._u.x.array))
         return residual
@@ -167,6 +165,11 @@ class Nonlinear:
         residuals = [f"{each:.2e}" for each in self._progress.residuals]
         residuals[3:-5] = ["..."] if len(residuals) > 8 else []
         cause = f" A step failed: {self._error}" if self._error else ""
+        if self._progress.step < 1e-6 and not self._error:
+            cause = (
+                " The steps are short but the residual is not small, so J is nearly infinite "
+                "here, as a power law's is at rest: add a larger number under its root."
+            )
         return RuntimeError(
             f"Newton's method did not converge: {names[self.solver.getConvergedReason()]} after "
             f"{self.solver.getIterationNumber()} iterations, with the residuals "
@@ -208,9 +211,23 @@ class Nonlinear:
         except NotFiniteError:
             f.array[:] = np.inf  # The line search steps back.
             return
-        owned = slice(f.getLocalSize())
-        self._progress.forces = self._comm.allreduce(np.sum(abs(residual[owned]) ** 2)) ** 0.5
-        f.array[:] = self._constraint.imbalance(residual)[owned]
+        self._progress.forces = self._norm(residual)
+        f.array[:] = self._constraint.imbalance(residual)[: f.getLocalSize()]
+
+    def _response(self, change: float) -> float:
+        """Return the norm of the change in the residual when each dof changes by a fraction."""
+        x, free = self._x.array_r, self._constraint.free
+        noise = np.random.default_rng(self._comm.rank).uniform(-change, change, x.size)
+        try:
+            difference = self._residual(x * (1 + noise * free[: x.size])) - self._residual(x)
+        except NotFiniteError:
+            self._put(x)
+            return 0.0
+        return self._norm(self._constraint.imbalance(difference * free))
+
+    def _norm(self, values: Array) -> float:
+        owned = values[: self._x.getLocalSize()]
+        return float(self._comm.allreduce(np.vdot(owned, owned).real) ** 0.5)
 
     def _linearise(self, x: Array) -> None:
         self._put(x)

@@ -8,6 +8,14 @@ from dolfinx.mesh import EntityMap
 
 from dolfinx_divfree._algebra.options import Options
 
+_NOT_TAKEN = {
+    "bcs": "Give them to the subspace.",
+    "P": "A preconditioner on V does not act on the subspace, and each method builds its own. "
+    "Leave it out; for an approximate Jacobian, use J=.",
+    "kind": "There is one matrix, on the subspace, and it is always of the type AIJ. Leave it out.",
+}
+"""Keywords of DOLFINx's problems that have no meaning here, and why."""
+
 
 class Keywords(TypedDict, total=False):
     """Their names and types."""
@@ -29,8 +37,8 @@ class Settings:
     @classmethod
     def of(cls, prefix: str, keywords: Keywords) -> Self:
         """Return the settings that a user's keywords make, given the default prefix."""
-        for name in keywords.keys() - Keywords.__optional_keys__:
-            cure = "Give them to the subspace." if name == "bcs" else "Check its spelling."
+        for name in sorted(keywords.keys() - Keywords.__optional_keys__):
+            cure = _NOT_TAKEN.get(name, "Check its spelling.")
             raise TypeError(f"Unexpected keyword argument {name!r}. {cure}")
         prefix = keywords.get("petsc_options_prefix", prefix) or ""
         compiler = {name: value for name, value in keywords.items() if "petsc" not in name}

@@ -39,12 +39,14 @@ class ReferenceCurl:
         )
         self._on_gradient = np.kron(identity, gradient).T + np.kron(0.7 * gradient, identity).T
 
-    def ignores_gradients(self, tensors: Array) -> bool:
-        """Return whether each cell's matrix vanishes on gradients, on both sides."""
+    def gradient_leak(self, tensors: Array) -> float:
+        """Return the most that a cell's matrix gives on a gradient, relative to its diagonal."""
         size = tensors.shape[1]
         flat, ones = tensors.reshape(-1, size**2), np.ones(size)
         left = np.abs(flat @ self._on_gradient) @ ones
-        return not (left > 1e-9 * np.abs(flat[:, :: size + 1]) @ ones).any()
+        return float(
+            (left / np.maximum(np.abs(flat[:, :: size + 1]) @ ones, 1e-300)).max(initial=0)
+        )
 
     def on_curls(self, tensors: Array) -> Array:
         """Return matrices on the curls that give the element's, if those ignore gradients."""

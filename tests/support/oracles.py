@@ -133,14 +133,17 @@ def assert_independent(V0, Z):
         assert np.abs(gram.solve((Z.T @ (Z @ c)).real) - c).max() < 1e-4
 
 
-def mixed_solution(a, L, V, bcs=(), source=None):
-    """Solve the saddle-point system, with a multiplier for each closed piece's mean pressure."""
+def mixed_solution(a, L, V, bcs=(), source=None, closed=True):
+    """Solve the saddle-point system, with a multiplier for each closed piece's mean pressure.
+
+    With ``closed=False``, no piece is taken for closed.
+    """
     q = ufl.TestFunction(pressure_space(V))
     A, B, b = matrix(a), divergence(V), vector(L)
     f = np.zeros(B.shape[0]) if source is None else vector(ufl.inner(source, q) * ufl.dx)
     fixed, u = boundary_values(V, bcs)
     means = sparse.diags_array(vector(ufl.conj(q) * ufl.dx)) @ closed_pieces(V, B, fixed)
-    x = None
+    means, x = means[:, : None if closed else 0], None
     if V.mesh.comm.rank == 0:
         scale = abs(A).max() / abs(B).max()
         free = scale * B[:, ~fixed]
