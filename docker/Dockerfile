@@ -1,13 +1,14 @@
 # From the root of the checkout:  docker build -f docker/Dockerfile -t dolfinx_divfree .
-FROM python:3.12.11-slim-bookworm
+FROM debian:trixie-slim
 
 # DOLFINx compiles each form when it is first used.
 RUN apt-get update \
-    && apt-get install --yes --no-install-recommends "gcc=4:12.2.0-3" "libc6-dev=2.36-*" \
+    && apt-get install --yes --no-install-recommends \
+        "gcc=4:14.*" "libc6-dev=2.41-*" "python3-dev=3.13.*" "python3-venv=3.13.*" \
     && rm -rf /var/lib/apt/lists/*
 
 COPY . /opt/source
-RUN python -m venv /opt/venv \
+RUN python3 -m venv /opt/venv \
     && /opt/venv/bin/pip install --no-cache-dir --constraint /opt/source/constraints.txt \
         "/opt/source[wheels,demos]"
 

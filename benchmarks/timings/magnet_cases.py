@@ -4,6 +4,7 @@ import time
 from pathlib import Path
 
 from mpi4py import MPI  # noqa: F401
+from petsc4py import PETSc
 
 import numpy as np
 import ufl
@@ -16,6 +17,7 @@ from helpers.results import norm
 
 from dolfinx_divfree import CotreeGauge, LinearProblem
 from timings.ngsolve_peer import first_within, ngsolve_mesh
+from timings.peers import AMS, FirstWithin, solve_with
 
 ERROR = 1e-6
 _REGULARISATION = 1e-9
@@ -35,7 +37,7 @@ def materials(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def dolfinx(cells: int, degree: int, method: str, reference: str = "") -> Figures:
-    """Solve by a method of the gauge, or ``"regularised"``; save or compare the result."""
+    """Solve by a method of the gauge, ``"regularised"`` or by AMS; save or compare the result."""
     msh = unstructured("cube", cells)
     nu, J = (fem.Function(fem.functionspace(msh, ("DG", 0, shape))) for shape in ((), (3,)))
     order = nu.function_space.dofmap.list[:, 0]
@@ -52,6 +54,8 @@ def dolfinx(cells: int, degree: int, method: str, reference: str = "") -> Figure
         a += _REGULARISATION * ufl.inner(u, v) * ufl.dx
     fem.form([a, L])  # The timed calls find the forms compiled.
 
+    weight, exact = ufl.sqrt(nu), fem.Function(N)
+
     def solve() -> int:
         if method == "regularised":
             options = MUMPS | {"pc_type": "cholesky"}
@@ -63,8 +67,14 @@ def dolfinx(cells: int, degree: int, method: str, reference: str = "") -> Figure
         problem.solve()
         return problem.solver.getIterationNumber()
 
-    figures = fastest(lambda: dict(zip(("iterations", "seconds"), timed(solve), strict=True)))
-    weight, exact = ufl.sqrt(nu), fem.Function(N)
+    def excess(values: np.ndarray) -> float:
+        A.x.array[:], exact.x.array[:] = values, np.load(_REFERENCE)
+        return norm(weight * ufl.curl(A - exact)) / norm(weight * ufl.curl(exact)) / ERROR
+
+    if method in AMS:
+        figures = fastest(lambda: _by_ams(a, L, A, bcs, AMS[method], FirstWithin(excess)))
+    else:
+        figures = fastest(lambda: dict(zip(("iterations", "seconds"), timed(solve), strict=True)))
     figures |= {"cells": order.size, "norm": norm(weight * ufl.curl(A))}
     if reference == "save":
         np.save(_REFERENCE, A.x.array)
@@ -72,6 +82,38 @@ def dolfinx(cells: int, degree: int, method: str, reference: str = "") -> Figure
         exact.x.array[:] = np.load(_REFERENCE)
         figures["error"] = norm(weight * ufl.curl(A - exact)) / figures["norm"]
     return figures
+
+
+def _by_ams(
+    a: ufl.Form, L: ufl.Form, A: fem.Function, bcs: list, options: dict, test: FirstWithin
+) -> Figures:
+    """Solve the singular system by CG with hypre's auxiliary-space preconditioner."""
+    start, N = time.perf_counter(), A.function_space
+    matrix, b = petsc.assemble_matrix(fem.form(a), bcs), petsc.assemble_vector(fem.form(L))
+    matrix.assemble()
+    petsc.set_bc(b, bcs)
+    solver, degree = PETSc.KSP().create(matrix.comm), N.ufl_element().degree
+    solver.setOptionsPrefix("ams_")
+    solver.setOperators(matrix)
+    solver.setConvergenceTest(test)
+    pc, scalars = solver.getPC(), fem.functionspace(N.mesh, ("Lagrange", degree))
+    pc.setType("hypre")
+    pc.setHYPREType("ams")
+    pc.setHYPREDiscreteGradient(gradient := petsc.discrete_gradient(scalars, N))
+    gradient.assemble()
+    pc.setHYPRESetBetaPoissonMatrix(None)  # There is no mass term.
+    if degree == 1:
+        constants = [fem.Function(N) for _ in range(3)]
+        for constant, axis in zip(constants, np.eye(3), strict=True):
+            constant.interpolate(lambda x, axis=axis: np.outer(axis, np.ones(x.shape[1])))
+        pc.setHYPRESetEdgeConstantVectors(*(each.x.petsc_vec for each in constants))
+    else:
+        vectors = fem.functionspace(N.mesh, ("Lagrange", degree, (3,)))
+        (interpolation := petsc.interpolation_matrix(vectors, N)).assemble()
+        pc.setHYPRESetInterpolations(3, None, None, interpolation, None)
+    solve_with(solver, {"ksp_type": "cg", "ksp_max_it": 500} | options, b, x := b.duplicate())
+    A.x.array[:], seconds = x.array, time.perf_counter() - start - test.seconds
+    return {"iterations": solver.getIterationNumber(), "seconds": seconds}
 
 
 def ngsolve(cells: int, degree: int) -> Figures:

@@ -1,5 +1,6 @@
 """The mixed system in plain DOLFINx, solved by MUMPS LU or by a Schur fieldsplit."""
 
+import itertools
 import time
 from collections.abc import Callable
 
@@ -11,6 +12,8 @@ import ufl
 from common.isolation import MUMPS
 from dolfinx import fem
 from dolfinx.fem import petsc
+
+from timings.peers import BOOMERAMG, HAS_HYPRE, FirstWithin, solve_with
 
 _FIELDSPLIT = {
     "ksp_type": "gmres",
@@ -49,8 +52,13 @@ TUNINGS: dict[str, dict[str, object]] = {
     },
 }
 """Changes to the fieldsplit. A careful GAMG coarsens slowly, along the strongest couplings."""
-VARIANTS = ("full", "upper")
+VARIANTS = ["full", "upper"]
 """Those that are tried on well-shaped meshes."""
+if HAS_HYPRE:
+    for factors, tuning in itertools.product(("full", "upper"), BOOMERAMG):
+        options = {f"fieldsplit_p_{key}": value for key, value in BOOMERAMG[tuning].items()}
+        TUNINGS[f"{factors}, {tuning}"] = TUNINGS[factors] | options
+        VARIANTS.append(f"{factors}, {tuning}")
 
 
 class Mixed:
@@ -76,7 +84,7 @@ class Mixed:
 
         The iteration stops once the flux's ``excess`` of error is at most 1, whose time is free.
         """
-        start, excused = time.perf_counter(), 0.0
+        start = time.perf_counter()
         A = petsc.assemble_matrix(self._blocks, bcs=self._bcs, kind="nest" if variant else "mpi")
         A.assemble()
         x, b = (PETSc.Vec().createMPI(A.getSizes()[0]) for _ in range(2))
@@ -87,37 +95,18 @@ class Mixed:
         solver = PETSc.KSP().create(A.comm)
         solver.setOptionsPrefix("mixed_")
         solver.setOperators(A)
-        look_at = None
-
-        def test(solver: PETSc.KSP, _: int, residual: float) -> bool:
-            nonlocal excused, look_at
-            look_at = look_at or 1e-4 * residual
-            if residual > look_at:
-                return False
-            before = time.perf_counter()
-            too_large = excess(solver.buildSolution().array[: load.size])
-            # The error falls about as fast as the residual, so few looks come too late.
-            look_at = residual * min(1, 10 / too_large)
-            excused += time.perf_counter() - before
-            return too_large <= 1
-
+        test = FirstWithin(lambda x: excess(x[: load.size]))
         options = MUMPS
         if variant:
             options = _FIELDSPLIT | TUNINGS[variant]
             solver.getPC().setType("fieldsplit")
             solver.getPC().setFieldSplitIS(*zip("up", A.getNestISs()[0], strict=True))
             solver.setConvergenceTest(test)
-        database = PETSc.Options("mixed_")
-        for key, value in options.items():
-            database[key] = value
-        solver.setFromOptions()
-        solver.solve(b, x)
-        for key in options:
-            del database[key]
+        solve_with(solver, options, b, x)
         result = (
             x.array[: load.size].copy(),
             solver.getIterationNumber(),
-            time.perf_counter() - start - excused,
+            time.perf_counter() - start - test.seconds,
         )
         for each in (solver, A, x, b):
             each.destroy()

@@ -11,6 +11,7 @@ from common.tables import machine, table
 from timings.cases import Case
 from timings.measure import ERROR, measure
 from timings.mixed import TUNINGS
+from timings.peers import hypre_flag
 from timings.real_cases import NAMES
 
 # The case, and the fastest fieldsplit that --tune has found for it.
@@ -49,9 +50,12 @@ if __name__ == "__main__":
         "--tune", action="store_true", help="try every fieldsplit, for about 45 minutes"
     )
     parser.add_argument("--cases", nargs="+", choices=NAMES, default=NAMES)
+    hypre_flag(parser)
     args = parser.parse_args()
     if "DIVFREE_DATA" not in os.environ:
         sys.exit("error: set DIVFREE_DATA as docs/contributing.md says.")
+    with_hypre = [name for name in TUNINGS if "BoomerAMG" in name]
+    others = [name for name in TUNINGS if name not in with_hypre]
     header = [
         "",
         "cells",
@@ -62,7 +66,7 @@ if __name__ == "__main__":
         "GB per million",
     ]
     rows = (
-        row(case, list(TUNINGS) if args.tune else [best])
+        row(case, with_hypre + ([] if args.hypre_only else others if args.tune else [best]))
         for case, best in CASES.items()
         if case.shape in args.cases
     )

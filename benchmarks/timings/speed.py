@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from timings import mixed, ngsolve_peer
 from timings.cases import Case
 from timings.measure import ERROR, STAGES, Figures, measure
+from timings.peers import hypre_flag
 
 SIZES = ((150_000, 1), (50_000, 2), (20_000, 3))
 SUITES = {
@@ -46,6 +47,22 @@ def contest(case: Case) -> dict[str, Figures]:
     for name, variants in (("mixed fieldsplit", splits), ("NGSolve", peers)):
         found[name] = min(variants, key=lambda each: each["seconds"], default={})
     return found
+
+
+def against_hypre(case: Case) -> list[str]:
+    """Return a row with the iterative method, and the fastest fieldsplit that uses BoomerAMG."""
+    case.arrays()
+    ours = measure("reduced", case, "iterative", "save")
+    tried = {n: measure("fieldsplit", case, n, limit=200) for n in mixed.VARIANTS if "Boomer" in n}
+    seconds = {n: each["seconds"] for n, each in tried.items() if each and each["error"] <= ERROR}
+    row = [label(case, {"iterative": ours}), f"{ours['seconds']:.2f}"]
+    if not seconds:
+        return [*row, "no result", "", ""]
+    best = min(seconds, key=seconds.get)
+    figures = (
+        f"{seconds[best]:.2f} s, {tried[best]['memory']:.2f} GB, {tried[best]['iterations']} its"
+    )
+    return [*row, figures, best, f"{seconds[best] / ours['seconds']:.1f}"]
 
 
 def label(case: Case, found: dict[str, Figures]) -> str:
@@ -95,12 +112,18 @@ def plot(results: dict[str, dict[str, dict[str, Figures]]]) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--suites", nargs="+", choices=SUITES, default=list(SUITES))
+    hypre_flag(parser)
+    args = parser.parse_args()
     Path("output").mkdir(exist_ok=True)
     print(f"One core of: {machine()}. Stages: {' / '.join(STAGES)}.")
     results = {}
-    for suite in parser.parse_args().suites:
+    for suite in args.suites:
         if suite == "spe10" and "DIVFREE_DATA" not in os.environ:
             print("\nSkipping spe10: set DIVFREE_DATA as docs/contributing.md says.")
+            continue
+        if args.hypre_only:
+            header = ["", "iterative, s", "fieldsplit", "its variant", "speed-up"]
+            table(suite, header, map(against_hypre, SUITES[suite]))
             continue
         contests = [(case, contest(case)) for case in SUITES[suite]]
         results[suite] = {label(*each): each[1] for each in contests}

@@ -66,11 +66,11 @@ class HybridIteration:
         self._cycle: Preconditioner | None = None
 
     def expected_seconds(self) -> float:
-        """Return the cost of a first solve. Flat simplices take more and dearer steps."""
+        """Return the cost of a first solve. Slivers take more and dearer steps."""
         complex = self._dofs.complex
         entries = complex.cells.total * self._dofs.reference.facet_dofs.size**2
-        flat = complex.share_of_flat_simplices()
-        return (0.02 + 2.5e-6 * complex.cells.total + 1e-7 * entries) * (1 + 4.5 * flat)
+        slivers = complex.share_of_slivers()
+        return (0.02 + 2.5e-6 * complex.cells.total + 1e-7 * entries) * (1 + 5.5 * slivers)
 
     def set_up(self, a: fem.Form, solver: PETSc.KSP, options: Options, budget: Budget) -> None:
         """Take the form's current data, and keep what they leave valid."""

@@ -122,18 +122,21 @@ class CellComplex:
     def _determinants(self, points: FloatArray) -> Iterator[FloatArray]:
         return geometry.cell_determinants(self._library, self.mesh, self.num_cells, points)
 
-    def share_of_flat_simplices(self) -> float:
-        """Return the fraction of the cells that are simplices flatter than about 1 to 15.
+    def share_of_slivers(self) -> float:
+        """Return the fraction of the cells that are flat simplices without a short edge.
 
-        Collective. It is estimated from a sample.
+        Collective. Flat means about 1 to 15 or more. The fraction is estimated from a sample.
         """
         if not self.mesh.ufl_cell().is_simplex:
             return 0.0
         sample = slice(0, self.num_cells, 1 + self.cells.total // 3001)
         corners = geometry.node_coordinates(self.mesh, sample)[:, : self.dim + 1]
-        widths = np.linalg.norm(corners[:, None] - corners[:, :, None], axis=3).max(axis=(1, 2))
-        sizes = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
-        flat = sizes < (0.06, 0.023)[self.dim - 2] * widths**self.dim
+        first, second = np.triu_indices(self.dim + 1, 1)
+        edges = np.linalg.norm(corners[:, first] - corners[:, second], axis=2)
+        heights = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
+        heights /= edges.max(axis=1) ** (self.dim - 1)
+        flat = heights < (0.06, 0.023)[self.dim - 2] * edges.max(axis=1)
+        flat &= heights < 0.2 * edges.min(axis=1)
         return float(np.divide(*self.comm.allreduce(np.array([flat.sum(), flat.size]))))
 
     def is_mirrored(self) -> bool:
