@@ -123,7 +123,7 @@ def test_wrong_meshes_and_degrees_are_refused_with_their_cure():
     with pytest.raises(ValueError, match="only some of the children"):
         DivFreeSpace(V, cells=np.arange(min(1, V.dofmap.list.size)))
     for marker, message in [
-        (lambda x: (x[1] == 0) & (x[0] < 0.28), "part of a facet"),
+        (lambda x: np.isclose(x[1], 0) & (x[0] < 0.28), "part of a facet"),
         (lambda x: x[0] < 0.5, "inside a split cell"),
     ]:
         with pytest.raises(ValueError, match=message):

@@ -1,5 +1,6 @@
 """The demo's --mesh flag. The files in tests/meshes are one plate with a hole, saved by Gmsh."""
 
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -122,7 +123,9 @@ def test_demo_on_two_ranks_ends_with_one_line_for_a_missing_file(tmp_path):
     command = ["mpirun", "-n", "2", sys.executable, demo, "--mesh", "absent.msh"]
     done = subprocess.run(command, capture_output=True, text=True, timeout=60, cwd=tmp_path)
     assert done.returncode != 0
-    assert done.stderr == "error: Cannot read absent.msh: there is no such file.\n"
+    # Open MPI's launcher adds a box of its own to any failure.
+    ours = re.sub(r"-{70,}\s+(prterun|mpirun|Primary job).*", "", done.stderr, flags=re.DOTALL)
+    assert ours == "error: Cannot read absent.msh: there is no such file.\n"
 
 
 SQUARES = ["square.msh", "size4.msh", "loose_fracture.msh", "ascii.xdmf"]

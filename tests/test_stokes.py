@@ -78,7 +78,7 @@ def test_data_that_balance_before_interpolation_are_accepted():
         return np.exp(2 * x[0]) * np.array([7 * np.cos(7 * x[1]), -2 * np.sin(7 * x[1])])
 
     def lid(x):
-        return np.array([1.0 * (x[1] == 1), 0 * x[0]])
+        return np.array([1.0 * np.isclose(x[1], 1), 0 * x[0]])
 
     for field, message in ((smooth, "spread evenly"), (lid, "list the wall last")):
         bcs = conditions(V, "all", field)

@@ -99,8 +99,8 @@ def _by_ams(
     pc, scalars = solver.getPC(), fem.functionspace(N.mesh, ("Lagrange", degree))
     pc.setType("hypre")
     pc.setHYPREType("ams")
-    pc.setHYPREDiscreteGradient(gradient := petsc.discrete_gradient(scalars, N))
-    gradient.assemble()
+    (gradient := petsc.discrete_gradient(scalars, N)).assemble()
+    pc.setHYPREDiscreteGradient(gradient)
     pc.setHYPRESetBetaPoissonMatrix(None)  # There is no mass term.
     if degree == 1:
         constants = [fem.Function(N) for _ in range(3)]
@@ -110,7 +110,10 @@ def _by_ams(
     else:
         vectors = fem.functionspace(N.mesh, ("Lagrange", degree, (3,)))
         (interpolation := petsc.interpolation_matrix(vectors, N)).assemble()
-        pc.setHYPRESetInterpolations(3, None, None, interpolation, None)
+        rows, size = interpolation.getOwnershipIS()[0], interpolation.getSize()[1] // 3
+        axes = [PETSc.IS().createStride(size, axis, 3) for axis in range(3)]
+        parts = [interpolation.createSubMatrix(rows, axis) for axis in axes]
+        pc.setHYPRESetInterpolations(3, None, None, interpolation, parts)
     solve_with(solver, {"ksp_type": "cg", "ksp_max_it": 500} | options, b, x := b.duplicate())
     A.x.array[:], seconds = x.array, time.perf_counter() - start - test.seconds
     return {"iterations": solver.getIterationNumber(), "seconds": seconds}
