@@ -22,7 +22,8 @@ class NonlinearProblem:
     collective.
 
     By default, the iteration ends when the estimated relative error is below ``snes_stol``, which
-    is 1e-10. ``snes_rtol`` and ``snes_atol`` are zero unless you set them.
+    is 1e-10, and the residual is as small as that implies. ``snes_rtol`` and ``snes_atol`` are
+    zero unless you set them.
 
     Args:
         F: A linear form on ``V`` that depends on ``u``.
