@@ -4,6 +4,7 @@ A *constraint* cuts an affine subspace out of a function space. A *method* solve
 in it. A *problem* combines the two, and never asks what kind of either it has.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -52,14 +53,16 @@ class Targets:
 
 @dataclass(frozen=True)
 class Solution:
-    """A field that meets a constraint, and ``a(u, v) - L(v)``; both on the local dofs.
+    """A field that meets a constraint.
 
     Attributes:
+        u: Its local dofs.
+        residual: Gives ``a(u, v) - L(v)`` on the local dofs, which may take work. Collective.
         terms: The size of the terms whose round-off is in the residual, beyond the load's.
     """
 
     u: ScalarArray
-    residual: ScalarArray
+    residual: Callable[[], ScalarArray]
     terms: float = 0.0
 
 
@@ -94,6 +97,19 @@ class Iteration(Method, Protocol):
 
     def set_up(self, a: fem.Form, solver: PETSc.KSP, options: Options, budget: Budget) -> None:
         """Take a form's current data, or raise :class:`NotApplicableError`."""
+
+
+@dataclass(frozen=True)
+class Fill:
+    """What a factorisation in a subspace costs, for the cost model.
+
+    Attributes:
+        width: The unknowns that a cut through the mesh holds for each of its facets.
+        seconds: The cost for each unknown of the basis, the reduced matrix and its ordering.
+    """
+
+    width: float
+    seconds: float
 
 
 class DroppedFields:
@@ -189,8 +205,14 @@ class Constraint(ABC):
         """Return a linear form that equals another on the subspace, and is zero if that is."""
 
     @abstractmethod
-    def iteration(self) -> Iteration:
-        """Return the iterative method, or raise :class:`NotApplicableError` if there is none."""
+    def iteration(self, a: fem.Form) -> Iteration:
+        """Return the iterative method that suits a form, or raise :class:`NotApplicableError`."""
+
+    def fill(self, a: fem.Form) -> Fill:
+        """Return the cost of factoring a form. Not collective."""
+        complex, degree = self.dofs.complex, self.dofs.degree
+        width = math.comb(degree + complex.dim - 2, complex.dim - 1)
+        return Fill(width, (1.1e-5, 1.7e-5)[complex.dim - 2])
 
     def require_current_basis(self) -> None:  # noqa: B027
         """Refuse to go on if a change of the mesh has spoilt the basis."""

@@ -64,7 +64,9 @@ def test_target_that_an_earlier_solve_returned_gives_that_eigenvalue(contrast, u
         for count in (1, 2):
             expected = eigsh(A, 3, M, 1.001 * target, v0=np.cos(np.arange(free.sum())))[0]
             expected = np.sort(expected[np.argsort(np.abs(expected - target))[:count]])
-            if count == 1 or expected[0] > 1e-3 * target:  # Else it is one of the zeros that the gauge drops.
+            if (
+                count == 1 or expected[0] > 1e-3 * target
+            ):  # Else it is one of the zeros that the gauge drops.
                 assert_close(problem.solve(count, target).values, expected, 1e-6)
 
 

@@ -117,15 +117,15 @@ def test_repeated_solves_keep_the_preconditioner_until_the_form_changes():
     assert (problem.A @ problem.x - problem.b).norm() < 1e-9 * problem.b.norm()
 
 
-@pytest.mark.parametrize("kind", ["interior facets", "not symmetric", "indefinite"])
+@pytest.mark.parametrize("kind", ["point springs", "not symmetric", "indefinite"])
 def test_auto_falls_back_where_the_iterative_method_is_refused(kind, monkeypatch):
     monkeypatch.setattr(FactorisationBudget, "prefers", lambda self, _: True)
     V = fem.functionspace(box(2, ghost=True), ("RT", 2))
     a, L = forms(
         V, tensor={"not symmetric": [[2, 1], [-1, 2]], "indefinite": [[1, 0], [0, -3]]}.get(kind)
     )
-    if kind == "interior facets":
-        a += ufl.inner(ufl.jump(ufl.TrialFunction(V)), ufl.jump(ufl.TestFunction(V))) * ufl.dS
+    if kind == "point springs":
+        a += ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.Measure("dr")
     with pytest.raises(ValueError, match=r'does not apply.*method="direct"'):
         iterative(a, L, V).solve()
     problem = LinearProblem(a, L, DivFreeSpace(V))

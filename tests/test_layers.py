@@ -21,7 +21,7 @@ LAYERS = [
     ("_bases",),
     ("_interface",),
     ("_methods",),
-    ("_darcy",),
+    ("_darcy", "_viscous"),
     ("_magnetostatics",),
     ("_constraints", "_problems"),
     ("_hydroelastic",),

@@ -185,10 +185,11 @@ def test_options_of_dolfinx_scripts_work_and_others_are_refused():
     assert (
         problem.solver.getConvergedReason() == PETSc.SNES.ConvergedReason.CONVERGED_FNORM_RELATIVE
     )
+    v = ufl.TestFunction(u.function_space)
     for arguments, keywords, error, message in [
         ((F, u), {"petsc_options": {"snes_type": "qn"}}, ValueError, "Leave out snes_type"),
         ((F, u), {"bcs": []}, TypeError, "Give them to the subspace"),
-        ((F, u), {"method": "iterative"}, ValueError, "does not apply"),
+        ((F + ufl.inner(u, v) * ufl.dP, u), {"method": "iterative"}, ValueError, "not apply"),
         ((F, u.copy()), {}, ValueError, "does not depend on u"),
         ((fem.form(F), u), {}, TypeError, "Pass J too"),
     ]:

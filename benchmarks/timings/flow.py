@@ -1,40 +1,84 @@
-"""Time, memory and error of viscous and nonlinear flows, against MUMPS on the mixed forms."""
+"""Time, memory and error of viscous and nonlinear flows, against the mixed forms."""
 
 import argparse
-from collections.abc import Iterator
+import itertools
+import sys
+from collections.abc import Iterable, Iterator
 
 from mpi4py import MPI  # noqa: F401
 
-from common.isolation import isolated
+from common.isolation import Figures, isolated
 from common.tables import machine, table
 from common.unstructured import mesh_arrays
 
-PEERS = {
+from timings.peers import hypre_flag
+from timings.viscous_cases import CYCLES, KRYLOV
+
+OURS = "this package"
+FACTORED = {
     "Navier-Stokes": ("mixed", "Taylor-Hood"),
-    "Stokes": ("mixed", "Taylor-Hood"),
     "upwind": ("mixed",),
     "Forchheimer": ("mixed",),
 }
+CASES = ("Stokes", "Stokes, large", "Navier-Stokes in 3D", "ranks", *FACTORED)
 
 
-def rows(case: str) -> Iterator[list[str]]:
-    """Yield the figures of this package and of its peers."""
-    found = {m: isolated("timings.flow_cases.run", case, m) for m in (*PEERS[case], "reduced")}
-    for method in ("reduced", *PEERS[case]):
-        each = found[method]
-        ratio = (
-            "" if method == "reduced" else f"{each['seconds'] / found['reduced']['seconds']:.1f}"
-        )
-        formats = {"unknowns": ",", "seconds": ".1f", "memory": ".2f", "error": ".1e"}
-        texts = [format(each[key], form) for key, form in (formats | {"divergence": ".0e"}).items()]
-        yield [case * (method == "reduced"), method, *texts, ratio]
+def in_3d(task: str, cells: int, *arguments: object, ranks: int = 1) -> Figures:
+    """Measure one of the methods in the cube, with the mesh on disk beforehand."""
+    mesh_arrays("cube", cells)
+    return isolated(f"timings.viscous_cases.{task}", cells, *arguments, ranks=ranks)
+
+
+def best(name: str, task: str, cells: int, *fixed: object, among: Iterable[tuple]) -> dict:
+    """Return a peer's fastest variant under its name. The contest is held on a smaller mesh."""
+    tried = {each: in_3d(task, min(cells, 3000), *fixed, *each) for each in among}
+    print(name, {key: each.get("seconds") for key, each in tried.items()}, file=sys.stderr)
+    variant = min(tried, key=lambda each: tried[each].get("seconds", 1e9))
+    return {", ".join([name, *map(str, variant)]): in_3d(task, cells, *fixed, *variant)}
+
+
+def contest(case: str, hypre_only: bool) -> dict[str, Figures]:
+    """Return the figures of this package, and then those of its peers."""
+    cycles = [cycle for cycle in CYCLES if "Boomer" in cycle or not hypre_only]
+    if case == "Stokes":
+        found, splits = {OURS: in_3d("ours", 20_000, True)}, list(itertools.product(KRYLOV, cycles))
+        for degree in (3, 2):
+            found |= best(f"Taylor-Hood {degree}", "taylor_hood", 20_000, degree, among=splits)
+        if not hypre_only:
+            found |= best("NGSolve, edges in BDDC", "ngsolve", 20_000, among=[(True,), (False,)])
+        return found
+    if case == "Stokes, large":
+        return {f"{cells:,} parents": in_3d("ours", cells, True) for cells in (20_000, 150_000)}
+    if case == "ranks":
+        return {f"{n} rank(s)": in_3d("ours", 20_000, True, ranks=n) for n in (2, 1)}
+    if case == "Navier-Stokes in 3D":
+        found = {OURS: in_3d("ours", 10_000, False)}
+        for peer in cycles[-1:] + ["MUMPS"] * (not hypre_only):
+            found[f"Taylor-Hood 3, {peer}"] = in_3d("taylor_hood_newton", 10_000, peer)
+        return found
+    for shape in (("square", 20_000), ("cube", 50_000)):
+        mesh_arrays(*shape)
+    found = {m: isolated("timings.flow_cases.run", case, m) for m in (*FACTORED[case], "reduced")}
+    return {OURS: found.pop("reduced")} | found
+
+
+def rows(case: str, hypre_only: bool) -> Iterator[list[str]]:
+    """Yield a row for each method, with its time over that of the first."""
+    found = contest(case, hypre_only)
+    first = next(iter(found.values()))
+    formats = {"unknowns": ",", "seconds": ".1f", "memory": ".2f", "iterations": "d"}
+    formats |= {"error": ".1e", "divergence": ".0e"}
+    for method, each in found.items():
+        texts = [format(each[key], form) if key in each else "" for key, form in formats.items()]
+        ratio = f"{each['seconds'] / first['seconds']:.2f}" if each else "no result"
+        yield [case * (each is first), method, *texts, ratio]
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", nargs="+", choices=PEERS, default=list(PEERS))
-    cases = parser.parse_args().cases
-    for shape in (("square", 20_000), ("cube", 3_000), ("cube", 50_000)):
-        mesh_arrays(*shape)
-    header = ["", "method", "unknowns", "seconds", "GB", "error", "divergence", "speed-up"]
-    table(f"One core of: {machine()}", header, (row for case in cases for row in rows(case)))
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=CASES)
+    hypre_flag(parser)
+    args = parser.parse_args()
+    header = ["", "method", "unknowns", "seconds", "GB", "steps", "error", "divergence", "ratio"]
+    found = (row for case in args.cases for row in rows(case, args.hypre_only))
+    table(f"One core of: {machine()}", header, found)

@@ -18,6 +18,7 @@ from helpers.results import norm, num_dofs
 from dolfinx_divfree import DivFreeSpace, LinearProblem, NonlinearProblem, barycentric_refine
 
 type Field = ufl.core.expr.Expr
+VISCOSITY = 1 / 40
 _NEWTON = MUMPS | {"snes_rtol": 1e-9, "snes_linesearch_type": "none"}
 _NEWTON |= {"snes_error_if_not_converged": True}
 _REFERENCE = Path("output/forchheimer.npy")
@@ -59,11 +60,10 @@ def given(V: fem.FunctionSpace, exact: Field, facets: np.ndarray) -> list[fem.Di
     return [fem.dirichletbc(g, fem.locate_dofs_topological(V, V.mesh.topology.dim - 1, facets))]
 
 
-def steady(dim: int, is_split: bool) -> Flow:
-    """Return Kovasznay's flow in 2D, or Stokes flow in 3D. The stress is given at x = 1."""
-    msh = unstructured("square", 20_000) if dim == 2 else unstructured("cube", 3_000)
-    msh = barycentric_refine(msh)[0] if is_split else msh
-    V, x, nu = fem.functionspace(msh, ("Lagrange", dim, (dim,))), ufl.SpatialCoordinate(msh), 1 / 40
+def steady(msh: mesh.Mesh, degree: int, is_linear: bool) -> Flow:
+    """Return Kovasznay's flow in 2D, or a Beltrami flow in 3D. The stress is given at x = 1."""
+    dim, x, nu = msh.topology.dim, ufl.SpatialCoordinate(msh), VISCOSITY
+    V = fem.functionspace(msh, ("Lagrange", degree, (dim,)))
     u, v, n = fem.Function(V), ufl.TestFunction(V), ufl.FacetNormal(msh)
     if dim == 2:
         exact, pressure = kovasznay(msh, nu)
@@ -71,18 +71,22 @@ def steady(dim: int, is_split: bool) -> Flow:
         exact = ufl.as_vector(
             [ufl.sin(3 * x[(i + 2) % 3]) + ufl.cos(3 * x[(i + 1) % 3]) for i in range(3)]
         )
+        # With inertia, a drift keeps the fluid from entering where the stress is given.
+        exact += ufl.as_vector([0 if is_linear else 2, 0, 0])
         pressure = ufl.sin(3 * x[0]) * ufl.cos(3 * x[1] + x[2])
     load = ufl.inner(nu * ufl.grad(exact) * n - pressure * n, v) * ufl.ds(degree=2 * dim + 2)
+    dx = ufl.dx(degree=2 * degree) if dim == 3 else ufl.dx
     if dim == 3:
-        load += ufl.inner(9 * nu * exact + ufl.grad(pressure), v) * ufl.dx(degree=8)
+        force = ufl.grad(pressure) - nu * ufl.div(ufl.grad(exact))
+        load += ufl.inner(force if is_linear else force + ufl.grad(exact) * exact, v) * dx
 
     def residual(w: Field) -> ufl.Form:
         viscous = nu * ufl.inner(ufl.grad(w), ufl.grad(v)) * ufl.dx - load
-        return viscous + ufl.inner(ufl.grad(w) * w, v) * ufl.dx if dim == 2 else viscous
+        return viscous if is_linear else viscous + ufl.inner(ufl.grad(w) * w, v) * dx
 
     outlet = mesh.locate_entities_boundary(msh, dim - 1, lambda x: np.isclose(x[0], 1))
     bcs = given(V, exact, np.setdiff1d(boundary_facets(msh), outlet))
-    return Flow(u, residual, bcs, lambda: norm(u - exact, 8) / norm(exact, 8), dim == 3)
+    return Flow(u, residual, bcs, lambda: norm(u - exact, 8) / norm(exact, 8), is_linear)
 
 
 def upwind() -> Flow:
@@ -176,7 +180,8 @@ def run(case: str, method: str) -> Figures:
     elif case == "Forchheimer":
         flow = forchheimer(method == "mixed")
     else:
-        flow = steady(2 if case == "Navier-Stokes" else 3, method != "Taylor-Hood")
+        msh = unstructured("square", 20_000)
+        flow = steady(msh if method == "Taylor-Hood" else barycentric_refine(msh)[0], 2, False)
     family = "DG" if method == "mixed" else "Lagrange"
     create, unknowns = reduced(flow) if method == "reduced" else mixed(flow, family)
 

@@ -14,8 +14,11 @@ from timings.cases import Case
 VARIANTS = {"AMG": {"coarsetype": "h1amg"}, "Cholesky": {"inverse": "sparsecholesky"}}
 
 
-def ngsolve_mesh(points: np.ndarray, cells: np.ndarray) -> Any:
-    """Return the mesh, whose boundary is named "all", and keep NGSolve to one thread."""
+def ngsolve_mesh(points: np.ndarray, cells: np.ndarray, outlet: float = np.inf) -> Any:
+    """Return the mesh, and keep NGSolve to one thread.
+
+    Its boundary is named "all", but for any "outlet" at a given x.
+    """
     import netgen.meshing
     import ngsolve as ng
 
@@ -25,8 +28,13 @@ def ngsolve_mesh(points: np.ndarray, cells: np.ndarray) -> Any:
     facets, counts = np.unique(facets, axis=0, return_counts=True)
     raw = netgen.meshing.Mesh(dim=dim)
     raw.AddPoints(np.ascontiguousarray(np.pad(points, ((0, 0), (0, 3 - dim)))))
-    for each, elements in ((dim, cells), (dim - 1, facets[counts == 1])):
-        index = raw.AddRegion("all", dim=each)
+    facets = facets[counts == 1]
+    is_open = np.isclose(points[facets, 0], outlet).all(axis=1)
+    parts = [("all", dim, cells), ("all", dim - 1, facets[~is_open])]
+    for name, each, elements in parts + [("outlet", dim - 1, facets[is_open])] * bool(
+        is_open.any()
+    ):
+        index = raw.AddRegion(name, dim=each)
         raw.AddElements(dim=each, index=index, data=elements.astype(np.int32), base=0)
     return ng.Mesh(raw)
 
@@ -39,11 +47,13 @@ def first_within(
     error: float,
     start: float,
     size: Callable[[Any], float] | None = None,
+    method: Any = None,
 ) -> tuple[float, int, Any]:
     """Return the seconds from ``start`` and the steps up to CG's first iterate within an error.
 
     CG runs on to its limit, which is returned too. Neither that nor saving iterates counts. The
     error is the ``norm`` of the difference over the ``size`` of the limit, by default its norm.
+    ``method`` is another of NGSolve's Krylov solvers.
     """
     import ngsolve as ng
 
@@ -60,7 +70,7 @@ def first_within(
             change.FV().NumPy()[:] = np.load(f"{folder}/{index}.npy") - limit.FV().NumPy()
             return norm(change) <= allowed
 
-        solver = ng.solvers.CGSolver(
+        solver = (method or ng.solvers.CGSolver)(
             matrix, preconditioner, tol=1e-9, maxiter=2000, callback_sol=save
         )
         limit = solver.Solve(load)

@@ -27,6 +27,13 @@ class Options:
         mine = {key.removeprefix(prefix): typed[key] for key in typed if key.startswith(prefix)}
         return mine | self._chosen
 
+    def nested(self, prefix: str) -> "Options":
+        """Return the options of an inner solver, whose keys begin with a further prefix."""
+        chosen = {
+            k.removeprefix(prefix): v for k, v in self._chosen.items() if k.startswith(prefix)
+        }
+        return Options(self.prefix + prefix, chosen)
+
     def get(self, key: str, default: Any = None) -> Any:
         """Return what the user has set for one key."""
         return self.given().get(key, default)

@@ -23,6 +23,8 @@ class Pivots:
         weak: Its facets whose pivots are too weak to carry the flux of others.
         fixed: Which of its local facets have no pivot or a weak one. No tree passes those.
         fluxes: The owned rows of the matrix from the Lagrange dofs to the fluxes.
+        inside: Its part on the dofs inside the facets.
+        openness: For each local facet, the square of its strength.
         embedding: Those of its right inverse that sets the pivots alone.
     """
 
@@ -56,6 +58,7 @@ class Pivots:
         known[facets[cell, side]] = np.c_[strongest, sides, corners[cell, side].mean(axis=1)]
         known = complex.facets.combine(known)
         self.weak = WeakFacets(complex, known[:, 0], known[:, 1], known[:, 2:])
+        self.openness = known[:, 0] ** 2
         self.fixed = ~self.weak.is_open
         has_pivot = (self.weak.is_open | self.weak.is_weak)[facets[cell, side]]
 
@@ -66,6 +69,10 @@ class Pivots:
         ids = parents.ids[places].reshape(shape)
         fine, layout = parents.dofs.numbering.layout, coarse.numbering.layout
         self.fluxes = Entries.of(rows, ids, weights).owned_rows(layout, fine.total)
+        within = weights * np.broadcast_to(inside, strengths.shape).reshape(shape)
+        self.inside = (
+            Entries.of(rows, ids, within).where(within.ravel() != 0).owned_rows(layout, fine.total)
+        )
         best = np.argmax(np.abs(weights) * ((strengths > 0) & inside).reshape(shape), axis=1)
         pivot = np.flatnonzero(has_pivot), best[has_pivot]
         self.embedding = Entries(ids[pivot], rows[has_pivot, 0], 1 / weights[pivot]).owned_rows(

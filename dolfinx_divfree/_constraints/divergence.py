@@ -1,7 +1,7 @@
 """The constraint ``div u = source`` on an RT or BDM space."""
 
 from collections.abc import Callable, Iterable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from petsc4py import PETSc
@@ -29,7 +29,9 @@ from dolfinx_divfree._graphs.exchange import anywhere
 from dolfinx_divfree._graphs.spanning import closed_roots, spanning_forest
 from dolfinx_divfree._hooks.fluxes import FluxDofs
 from dolfinx_divfree._hooks.matrices import require_indexable
-from dolfinx_divfree._interface import Targets
+from dolfinx_divfree._interface import Fill, Iteration, Targets
+from dolfinx_divfree._viscous.hdiv import FacetCondensation
+from dolfinx_divfree._viscous.iteration import ViscousIteration
 
 
 class Divergence(Solenoidal):
@@ -38,6 +40,7 @@ class Divergence(Solenoidal):
     Attributes:
         active: Which owned cells may carry flux.
         fixed: Which local facets have a given flux.
+        closed_roots: Marks one owned cell in each piece that no flux can leave.
         num_closed: The number of pieces that no flux can leave, on all ranks.
     """
 
@@ -63,11 +66,11 @@ class Divergence(Solenoidal):
             if anywhere(comm, not self.active.all()):
                 self.ignored = dofs.numbering.mark(dofs.of_cells[: self.active.size][~self.active])
                 self.fixed |= self.ignored[dofs.of_facets[:, 0]]
-            self._closed_roots = np.zeros(complex.num_cells, dtype=bool)
-            self._closed_roots[closed_roots(complex.dual_graph(~self.fixed))] = True
-            self._closed_roots &= self.active
+            self.closed_roots = np.zeros(complex.num_cells, dtype=bool)
+            self.closed_roots[closed_roots(complex.dual_graph(~self.fixed))] = True
+            self.closed_roots &= self.active
             counts = map(
-                np.count_nonzero, (self.free[: layout.size], self.active, self._closed_roots)
+                np.count_nonzero, (self.free[: layout.size], self.active, self.closed_roots)
             )
             free, cells, self.num_closed = comm.allreduce(np.array(list(counts))).tolist()
             self.dim = free - (cells * len(dofs.reference.matrix) - self.num_closed)
@@ -177,9 +180,23 @@ class Divergence(Solenoidal):
             loads[-1][dofs.of_facets] = weights[:, None] * dofs.reference.to_modes[0]
         return loads
 
-    def iteration(self) -> HybridIteration:
+    def iteration(self, a: fem.Form) -> Iteration:
+        """Return that for Darcy flow, or that for viscous flow if the form couples cells."""
+        if fem.IntegralType.interior_facet not in a.integral_types:
+            return self.darcy_iteration()
+        condense = partial(FacetCondensation, self.dofs, self.fixed, self.active, self.closed_roots)
+        return ViscousIteration(condense, (4e-5, 6.5e-5)[self.dofs.complex.dim - 2] * self.dim)
+
+    def fill(self, a: fem.Form) -> Fill:
+        """Return the cost of factoring. A form that couples cells makes each cut thicker."""
+        width, dim = self.dofs.of_facets.shape[1], self.dofs.complex.dim
+        if fem.IntegralType.interior_facet in a.integral_types:
+            return Fill(2.3 * width, (2e-5, 4e-5)[dim - 2])
+        return Fill(width, super().fill(a).seconds)
+
+    def darcy_iteration(self) -> HybridIteration:
         """Return CG on the facet pressures."""
-        return HybridIteration(self.dofs, self.fixed, self.active, self._closed_roots)
+        return HybridIteration(self.dofs, self.fixed, self.active, self.closed_roots)
 
     def require_unmirrored(self) -> None:
         """Refuse a mesh on which every flux has changed its sign since the space was built."""

@@ -98,7 +98,7 @@ class Gauge(Constraint):
         moments[self._cotree.kept] = multiply(self.basis.matrix, residual, transpose=True)
         return self.dofs.numbering.extend(multiply(self._cardinal.forward, moments, transpose=True))
 
-    def iteration(self) -> Iteration:
+    def iteration(self, a: fem.Form) -> Iteration:
         """Return the method that finds the curl first."""
         if self._has_conductors:
             raise NotApplicableError("it is made for magnetostatics, with all cells gauged")
@@ -111,7 +111,7 @@ class Gauge(Constraint):
         closed = self._fixed_edges[complex.curl[0]].all(axis=1)
         closed &= self.conditions.fixed[self.dofs.of_entities(2)[:size]].all(axis=1)
         curls = Divergence(fluxes, [FluxBC(fluxes, np.flatnonzero(closed), 0.0)])
-        solver = SpaceInduction(fluxes, curls.fixed, curls.iteration())
+        solver = SpaceInduction(fluxes, curls.fixed, curls.darcy_iteration())
         return CurlIteration(inverse, solver, curls.dim - self.dim, self.dropped.vouch)
 
     def _checked_edges(self) -> BoolArray:

@@ -1,7 +1,7 @@
 """The constraint ``div u = source`` on vector Lagrange elements, on a barycentric split."""
 
 from collections.abc import Callable, Iterable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from petsc4py import PETSc
@@ -28,7 +28,10 @@ from dolfinx_divfree._hooks.fluxes import FluxDofs
 from dolfinx_divfree._hooks.meshes import require_straight_simplices
 from dolfinx_divfree._hooks.parents import Parents, mapped
 from dolfinx_divfree._hooks.pressures import Pressures
-from dolfinx_divfree._interface import Iteration, NotApplicableError, Targets
+from dolfinx_divfree._hooks.tensors import why_no_tensors
+from dolfinx_divfree._interface import Fill, Iteration, NotApplicableError, Targets
+from dolfinx_divfree._viscous.iteration import ViscousIteration
+from dolfinx_divfree._viscous.lagrange import RimCondensation
 
 
 class SplitDivergence(Solenoidal):
@@ -128,9 +131,19 @@ class SplitDivergence(Solenoidal):
         """Return those of the fluxes."""
         return [self._pivots.extend(load) for load in self._coarse.generator_loads()]
 
-    def iteration(self) -> Iteration:
-        """Refuse: there is none."""
-        raise NotApplicableError("a Lagrange space has none")
+    def iteration(self, a: fem.Form) -> Iteration:
+        """Return that for viscous flow."""
+        if reason := why_no_tensors(a, self.dofs, cellwise=True):
+            raise NotApplicableError(reason)
+        parts = self._pivots, self.free, self._coarse.active, self._coarse.closed_roots
+        seconds = (2.6e-5, 3.4e-5)[self.dofs.complex.dim - 2] * self.dim
+        return ViscousIteration(partial(RimCondensation, *parts), seconds)
+
+    def fill(self, a: fem.Form) -> Fill:
+        """Return the cost of factoring, for cuts through the split mesh."""
+        index = self.dofs.complex.dim - 2
+        couples = 2 if fem.IntegralType.interior_facet in a.integral_types else 1
+        return Fill((1.4, 0.88)[index] * couples * super().fill(a).width, (2.2e-5, 5e-5)[index])
 
     def require_current_basis(self) -> None:
         """Refuse a mesh that has moved."""

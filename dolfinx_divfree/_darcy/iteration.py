@@ -117,7 +117,8 @@ class HybridIteration:
         noise = 1e-16 * self._drops(load) / system.resistance
         if largest(comm, noise) > 1e-5 * largest(comm, self._dofs.fluxes(best.u)):
             self._blame_contrast()
-        return Solution(best.u, system.forces(best.broken) - load)
+        residual = system.forces(best.broken) - load
+        return Solution(best.u, lambda: residual)
 
     def apply(self, u: Array) -> ScalarArray:
         """Return ``a(u, v)`` on the local dofs."""

@@ -74,3 +74,13 @@ def product(left: sparse.csr_array, right: sparse.csr_array, layout: Layout) -> 
     used = Ghosted(layout, left.indices)
     local = sparse.csr_array((left.data, used.indices, left.indptr), (left.shape[0], used.size))
     return local @ with_ghost_rows(right, used.ghosts, used.ghost_ids.size)
+
+
+def transposed(owned: sparse.csr_array, rows: Layout, columns: Layout) -> sparse.csr_array:
+    """Return the owned rows of a matrix's transpose, given its own. Collective."""
+    if rows.comm.size == 1:
+        return sparse.csr_array(owned.T)
+    entries = owned.tocoo()
+    return Entries(entries.col, rows.start + entries.row, entries.data).owned_rows(
+        columns, rows.total
+    )

@@ -28,7 +28,10 @@ class Parents:
         reference: The reference parent.
         mesh: The mesh of the parents.
         corners: Their coordinates, shape ``(parents, dim + 1, dim)``.
+        dim: Its dimension.
         ids: Their global dofs.
+        children: Their global cells.
+        node_places: The place of each node of each of those.
         volumes: Their volumes.
         to_reference: The matrix that takes a velocity to the reference parent, by the Piola map.
         from_reference: Its inverse.
@@ -61,9 +64,11 @@ class Parents:
         self._take_geometry(points[:, :-1], points[:, -1])
 
         ids = np.empty((len(cells), self.reference.num_nodes, dim), dtype=np.int64)
-        ids[parent, self.reference.node_places(roles)] = nodes[..., None] + np.arange(dim)
+        self.node_places = self.reference.node_places(roles).astype(np.int32)
+        ids[parent, self.node_places] = nodes[..., None] + np.arange(dim)
         self.ids: IntArray = ids.reshape(len(cells), ids.shape[1] * dim)
         self._local = Ghosted(dofs.numbering.layout, self.ids)
+        self.dim, self.children = dim, cells
         self._children = Halo(complex.cells, cells.ravel())
         self._moments = parent, self.reference.moment_places(roles)
 

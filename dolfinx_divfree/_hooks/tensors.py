@@ -5,8 +5,8 @@ from typing import Protocol
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_divfree._arrays import IntArray, ScalarArray
-from dolfinx_divfree._graphs.exchange import anywhere, send
+from dolfinx_divfree._arrays import IntArray, ScalarArray, ranges
+from dolfinx_divfree._graphs.exchange import Halo, anywhere, send
 from dolfinx_divfree._hooks import compat, geometry
 from dolfinx_divfree._hooks.elements import SCALAR, Dofs
 from dolfinx_divfree._kernels.loader import load
@@ -33,7 +33,7 @@ def why_no_tensors(a: fem.Form, dofs: Dofs, cellwise: bool = False) -> str:
 
 
 class Tensors:
-    """A form with its current data. Tensors are in the reference frame; construction is collective.
+    """A form with a copy of its data. Its tensors are in the reference frame. Collective to build.
 
     Attributes:
         pairs: The two local cells of each interior facet that this rank integrates over.
@@ -43,7 +43,7 @@ class Tensors:
     def __init__(self, a: fem.Form, dofs: Dofs) -> None:
         complex = self._complex = dofs.complex
         self._size, self._library = dofs.of_cells.shape[1], load(complex.comm, "tabulate")
-        self._constants = fem.pack_constants(a)
+        self._constants, self._x = fem.pack_constants(a), complex.mesh.geometry.x.copy()
         self._permutations = None
         if anywhere(complex.comm, compat.needs_facet_permutations(a)):
             self._permutations = complex.mesh.topology.get_facet_permutations()
@@ -61,20 +61,22 @@ class Tensors:
         self.pairs = np.vstack(pairs)
         self.last_cell = 1 + max((i.targets.max(initial=-1) for i in self._on_cells), default=-1)
 
-    def on_cells(self, cells: slice) -> ScalarArray:
-        """Return what this rank integrates over a range of local cells and their outer facets."""
+    def on_cells(self, cells: slice | IntArray) -> ScalarArray:
+        """Return what this rank integrates over some local cells and their outer facets."""
         return self._tabulate(self._on_cells, cells, self._size)
 
     def on_pairs(self) -> ScalarArray:
         """Return the tensors of the interior facets, on the dofs of both their cells."""
         return self._tabulate(self._on_pairs, slice(0, len(self.pairs)), 2 * self._size)
 
-    def _tabulate(self, integrals: list["_Integral"], part: slice, size: int) -> ScalarArray:
-        x, nodes = self._complex.mesh.geometry.x, geometry.cell_nodes(self._complex.mesh)
-        tensors = np.zeros((part.stop - part.start, size, size), dtype=SCALAR)
+    def _tabulate(
+        self, integrals: list["_Integral"], part: slice | IntArray, size: int
+    ) -> ScalarArray:
+        x, nodes = self._x, geometry.cell_nodes(self._complex.mesh)
+        count = part.stop - part.start if isinstance(part, slice) else part.size
+        tensors = np.zeros((count, size, size), dtype=SCALAR)
         for each in integrals:
-            chosen = slice(*np.searchsorted(each.targets, [part.start, part.stop]))
-            targets = each.targets[chosen] - part.start
+            chosen, targets = _find(each.targets, part)
             self._library.tabulate(
                 *(each.kernel, targets.size, each.order[chosen], targets),
                 *(each.entities, each.entities.shape[1], each.coefficients, each.stride),
@@ -102,14 +104,47 @@ class CellMatrices:
         ghosts = slice(complex.num_cells, max(complex.num_cells, self._tensors.last_cell))
         ids, matrices = complex.numbering[-1].ids[ghosts], self._tensors.on_cells(ghosts)
         cells, self._arrived = send(complex.comm, complex.cells.owner(ids), ids, matrices)
-        self._arrived_cells = cells - complex.cells.start
+        order = np.argsort(cells, kind="stable")
+        self._arrived, self._arrived_cells = (
+            self._arrived[order],
+            cells[order] - complex.cells.start,
+        )
 
-    def __getitem__(self, cells: slice) -> ScalarArray:
-        """Return the matrices of a range of owned cells, in the reference frame."""
+    def __getitem__(self, cells: slice | IntArray) -> ScalarArray:
+        """Return the matrices of some owned cells, in the reference frame."""
         matrices = self._tensors.on_cells(cells)
-        inside = (self._arrived_cells >= cells.start) & (self._arrived_cells < cells.stop)
-        np.add.at(matrices, self._arrived_cells[inside] - cells.start, self._arrived[inside])
+        if self._arrived_cells.size:
+            chosen, targets = _find(self._arrived_cells, cells)
+            np.add.at(matrices, targets, self._arrived[chosen])
         return matrices
+
+
+class ChildMatrices:
+    """The matrices of groups of cells that may be on any rank. Construction is collective."""
+
+    def __init__(self, a: fem.Form, dofs: Dofs, groups: IntArray) -> None:
+        """Take the global cells of this rank's groups, by row."""
+        self._matrices, cells = CellMatrices(a, dofs), dofs.complex.cells
+        self._cells = np.where(cells.owns(groups), groups - cells.start, -1)
+        halo = Halo(cells, groups.ravel())
+        slots, far = send(cells.comm, halo.readers, halo.slots, self._matrices[halo.served])
+        self._slots, self._far = np.sort(slots), far[np.argsort(slots)]
+
+    def __getitem__(self, groups: slice) -> ScalarArray:
+        """Return those of a range of groups, one cell after the other."""
+        matrices, width = self._matrices[self._cells[groups].ravel()], self._cells.shape[1]
+        chosen, targets = _find(self._slots, slice(width * groups.start, width * groups.stop))
+        matrices[targets] = self._far[chosen]
+        return matrices
+
+
+def _find(items: IntArray, wanted: slice | IntArray) -> tuple[IntArray | slice, IntArray]:
+    """Return where in a sorted list some items are, and the position of each among the wanted."""
+    if isinstance(wanted, slice):
+        chosen = slice(*np.searchsorted(items, [wanted.start, wanted.stop]))
+        return chosen, items[chosen] - wanted.start
+    first, last = np.searchsorted(items, wanted), np.searchsorted(items, wanted, "right")
+    return ranges(first, last - first), np.arange(wanted.size).repeat(last - first)
 
 
 class _Integral:

@@ -23,7 +23,7 @@ from dolfinx_divfree._hydroelastic.parts import Part
 from dolfinx_divfree._hydroelastic.solid import Solid
 from dolfinx_divfree._hydroelastic.traces import interface_matrix, surface_matrix, upward_direction
 from dolfinx_divfree._methods.direct import DirectMethod
-from dolfinx_divfree._methods.reduction import reduced_system
+from dolfinx_divfree._methods.reduction import Span, reduced_system
 from dolfinx_divfree._reference.polynomials import quadrature
 
 
@@ -75,8 +75,8 @@ class Fluid:
 
         u, v, options = ufl.TrialFunction(V), ufl.TestFunction(V), Options("divfree_fluid_")
         mass = fem.form(as_function(part, liquid.density) * ufl.inner(u, v) * ufl.dx, dtype=SCALAR)
-        system = reduced_system(mass, constraint)
-        self._method = DirectMethod(system, new_solver(mesh.comm, options), options)
+        system = reduced_system(mass, Span.of(constraint))
+        self._method = DirectMethod(constraint, system, new_solver(mesh.comm, options), options)
         self._needs_refinement: bool | None = None
 
     def follow(self, states: Array) -> tuple[ScalarArray, ScalarArray]:

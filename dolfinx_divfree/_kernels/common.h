@@ -21,3 +21,17 @@ typedef SCALAR scalar;
 #define SIZE(z) fabs(z)
 #endif
 
+/* A sum that may be taken in any order, and so in vector registers. */
+#if IS_COMPLEX
+#define SIMD_SUM
+#else
+#define SIMD_SUM _Pragma("omp simd reduction(+ : sum)")
+#endif
+
+/* A function that is also compiled for wider registers, which it uses where the processor has them. */
+#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__)
+#define WIDE __attribute__((target_clones("avx512f", "fma", "default")))
+#else
+#define WIDE
+#endif
+

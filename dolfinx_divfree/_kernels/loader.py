@@ -25,6 +25,7 @@ _FOLDER = Path(__file__).parent
 _IS_COMPLEX = np.issubdtype(PETSc.ScalarType, np.complexfloating)
 _SCALAR = "double _Complex" if _IS_COMPLEX else "double"
 _DTYPES = {"double": np.float64, "scalar": PETSc.ScalarType, "void": np.uint8}
+_DTYPES["single"] = np.complex64 if _IS_COMPLEX else np.float32
 _UNSAFE = re.compile(r"-Ofast|-mdaz-ftz|-f.*(math|fp-model|signed-zeros|limited-range|honor-).*")
 """Flags that let a compiler assume away NaN, or make the whole process flush denormal numbers."""
 _loaded: dict[str, "Library"] = {}
@@ -85,7 +86,12 @@ def _compile(name: str, sizes: dict[str, int]) -> Library:
     options = dolfinx.jit.get_options()
     source = "".join((_FOLDER / file).read_text() for file in ("common.h", f"{name}.c"))
     flags = [*_safe(options["cffi_extra_compile_args"]), "-O3", "-std=gnu11", "-fPIC", "-shared"]
-    flags += ["-fno-math-errno", f"-DSCALAR={_SCALAR}", f"-DIS_COMPLEX={int(_IS_COMPLEX)}"]
+    flags += [
+        "-fopenmp-simd",
+        "-fno-math-errno",
+        f"-DSCALAR={_SCALAR}",
+        f"-DIS_COMPLEX={int(_IS_COMPLEX)}",
+    ]
     flags += [f"-D{macro}={size}" for macro, size in sizes.items()]
     key = hashlib.sha1(repr((source, flags, platform.machine())).encode()).hexdigest()
     # Given a bare name, dlopen would search the system's folders.

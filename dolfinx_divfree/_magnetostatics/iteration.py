@@ -79,7 +79,8 @@ class CurlIteration:
                 break
         with PETSc.Log.Event("DivFreeSweep"):
             u = targets.boundary + inverse.potential(found - given)
-            return Solution(u, self.apply(u) - load)
+            residual = self.apply(u) - load
+        return Solution(u, lambda: residual)
 
     def apply(self, u: Array) -> ScalarArray:
         """Return ``a(u, v)`` on the local dofs."""

@@ -1,12 +1,12 @@
 """What a factorisation would cost, which is all that an iteration is worth."""
 
-import math
 from functools import cached_property
 
 import numpy as np
+from dolfinx import fem
 
 from dolfinx_divfree._graphs.spanning import spanning_forest
-from dolfinx_divfree._hooks.memory import fits_in_memory
+from dolfinx_divfree._hooks.memory import fits_in_memory, require_memory
 from dolfinx_divfree._interface import Constraint, Iteration
 
 
@@ -19,12 +19,13 @@ class FactorisationBudget:
         has_refused: Whether it did so in the present solve.
     """
 
-    def __init__(self, constraint: Constraint) -> None:
+    def __init__(self, constraint: Constraint, a: fem.Form) -> None:
+        self._fill = constraint.fill(a)
         self._constraint, self.limited, self.has_refused = constraint, False, False
         self._spent = self._earlier = 0.0
         self._solves, self.is_large = 0, constraint.dim > 3000
         # All but the elimination itself: the basis, the reduced matrix and its ordering.
-        self._least = 0.012 + (1.1e-5, 1.7e-5)[constraint.dofs.complex.dim - 2] * constraint.dim
+        self._least = 0.012 + self._fill.seconds * constraint.dim
 
     def prefers(self, iteration: Iteration) -> bool:
         """Return whether an iteration is likely to beat the factorisation."""
@@ -58,6 +59,13 @@ class FactorisationBudget:
         substitutions = self._solves * (1e-3 + 0.05 * self._least + 8e-9 * entries)
         return spent > self._least + seconds + substitutions and self._fits(3)
 
+    def require_room(self) -> None:
+        """Raise ``MemoryError`` if the factors are not going to fit."""
+        comm = self._constraint.dofs.complex.comm
+        if self.is_large:
+            cure = 'Use more machines or fewer cells; method="direct" tries it all the same.'
+            require_memory(comm, 16 * self._elimination[1] / comm.size, "A factorisation", cure)
+
     def _is_cheaper(self, seconds: float) -> bool:
         if seconds <= self._least:
             return True
@@ -82,7 +90,5 @@ class FactorisationBudget:
             factor = 1 if complex.mesh.ufl_cell().is_simplex else 3
             flops, entries = 15 * factor * cut**1.5, 9 * factor * cut**0.5
         flops, entries = complex.comm.allreduce(np.array([flops.sum(), entries.sum()]))
-        # A cut holds the dofs of so many facets.
-        width = math.comb(dofs.degree + complex.dim - 2, complex.dim - 1)
-        width = width if complex.mesh.ufl_cell().is_simplex else dofs.degree ** (complex.dim - 1)
+        width = self._fill.width
         return float(flops * width**3 / 1.2e10), float(entries * width**2)

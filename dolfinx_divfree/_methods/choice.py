@@ -16,7 +16,7 @@ from dolfinx_divfree._hooks.forms import fingerprint
 from dolfinx_divfree._interface import Constraint, Iteration, NotApplicableError, Solution, Targets
 from dolfinx_divfree._methods.budget import FactorisationBudget
 from dolfinx_divfree._methods.direct import DirectMethod
-from dolfinx_divfree._methods.reduction import ReducedSystem, reduced_system
+from dolfinx_divfree._methods.reduction import ReducedSystem, Span, reduced_system
 
 _FAILURES = (NotApplicableError, RuntimeError, MemoryError)
 
@@ -44,7 +44,7 @@ class ChosenMethod:
             _ = self._iteration
         self._comm = constraint.dofs.complex.comm
         self.solver = new_solver(self._comm, options)
-        self._budget = FactorisationBudget(constraint)
+        self._budget = FactorisationBudget(constraint, a)
         self._fingerprint: int | None = None
         self._system: ReducedSystem | None = None
         self._direct: DirectMethod | None = None
@@ -71,7 +71,10 @@ class ChosenMethod:
                 errors[attempt], self._budget.limited = error.with_traceback(None), False
                 reason = f"the {attempt} one stopped, as {getattr(error, 'reason', error)}"
                 self._discard(attempt)
-        raise errors.get("direct", errors[method])
+        last = errors.get("direct", errors[method])
+        if isinstance(last, MemoryError) and last is not errors.get("iterative", last):
+            raise MemoryError(f"{last} The iteration failed too: {errors['iterative']}")
+        raise last
 
     def step(self, load: Array, rtol: float, is_near: bool) -> ScalarArray:
         """Return the solution in the subspace for one of Newton's steps, whose errors do not last.
@@ -106,7 +109,7 @@ class ChosenMethod:
 
     def _update_system(self) -> ReducedSystem:
         if self._system is None:
-            self._system = reduced_system(self._a, self._constraint)
+            self._system = reduced_system(self._a, Span.of(self._constraint))
             self._current.add("matrix")
         elif "system" not in self._current:
             self._system.update()
@@ -115,7 +118,7 @@ class ChosenMethod:
 
     @cached_property
     def _iteration(self) -> Iteration:
-        return self._constraint.iteration()
+        return self._constraint.iteration(self._a)
 
     def _first_choice(self) -> tuple[str, str]:
         """Options that name a solver also choose the method, so that size does not change them."""
@@ -157,7 +160,11 @@ class ChosenMethod:
         if direct is None:
             self._discard("iterative")
             solver = renew(self.solver)
-            direct = DirectMethod(self.reduced_system(), solver, self._options, self._cholesky)
+            if self._name == "auto":
+                self._budget.require_room()
+            direct = DirectMethod(
+                self._constraint, self.reduced_system(), solver, self._options, self._cholesky
+            )
         elif "direct" not in self._current:
             self.reduced_system()
             direct.update()

@@ -8,7 +8,7 @@ from dolfinx_divfree._algebra.factor import Factor, SingularFormError
 from dolfinx_divfree._algebra.options import Options
 from dolfinx_divfree._arrays import Array, ScalarArray, by_row
 from dolfinx_divfree._hooks.matrices import largest
-from dolfinx_divfree._interface import Solution, Targets
+from dolfinx_divfree._interface import Constraint, Solution, Targets
 from dolfinx_divfree._methods.contrast import require_moderate_contrast
 from dolfinx_divfree._methods.reduction import ReducedSystem
 
@@ -17,9 +17,18 @@ class DirectMethod:
     """A factored reduced system, which must be regular. Every method is collective."""
 
     def __init__(
-        self, system: ReducedSystem, solver: PETSc.KSP, options: Options, cholesky: bool = True
+        self,
+        constraint: Constraint,
+        system: ReducedSystem,
+        solver: PETSc.KSP,
+        options: Options,
+        cholesky: bool = True,
     ) -> None:
-        self._system, self._comm = system, system.constraint.dofs.complex.comm
+        self._constraint, self._system, self._comm = (
+            constraint,
+            system,
+            constraint.dofs.complex.comm,
+        )
         self._factor = Factor(solver, system.matrix, options, deferred=True, cholesky=cholesky)
         self.update()
 
@@ -38,7 +47,7 @@ class DirectMethod:
 
     def solve(self, targets: Targets, load: Array, rtol: float) -> Solution:
         """Return the solution, to round-off if the solver is a complete factorisation."""
-        constraint = self._system.constraint
+        constraint = self._constraint
         with PETSc.Log.Event("DivFreeSolve"):
             u = self.minimise(constraint.lift(targets.boundary, targets), load, rtol=rtol)
         # The lift's round-off is large beside the solution. One more sweep takes it out, but would
@@ -49,7 +58,7 @@ class DirectMethod:
         if largest(self._comm, noise) > 1e-6 * largest(self._comm, u):
             self._blame_contrast()
         terms = largest(self._comm, self._diagonal) * largest(self._comm, u)
-        return Solution(u, residual, terms)
+        return Solution(u, lambda: residual, terms)
 
     def step(self, load: Array, rtol: float, is_current: bool) -> ScalarArray | None:
         """Return a solution in the subspace that is accurate to ``rtol`` and no further.
@@ -110,7 +119,7 @@ class DirectMethod:
             previous = size[0]
         # Round-off in the data sets a floor, above all for a fluid at rest.
         terms = largest(self._comm, load) + largest(self._comm, self._diagonal) * norm[0]
-        floor = 1e-13 * terms * system.constraint.basis.matrix.norm(PETSc.NormType.NORM_1)
+        floor = 1e-13 * terms * self._constraint.basis.matrix.norm(PETSc.NormType.NORM_1)
         if (size > max(10 * rtol, 1e-10) * norm).any() and largest(self._comm, defect) > floor:
             if self._factor.is_exact:
                 self._blame_contrast()
@@ -122,7 +131,7 @@ class DirectMethod:
 
     def _blame_contrast(self) -> None:
         """Raise if the form looks singular only because its scale varies so much."""
-        ignored = self._system.constraint.ignored
+        ignored = self._constraint.ignored
         diagonal = self._diagonal[... if ignored is None else ~ignored[: self._diagonal.size]]
         require_moderate_contrast(self._comm, diagonal)
 

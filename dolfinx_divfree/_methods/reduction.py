@@ -1,6 +1,8 @@
 """A bilinear form on a space and on a subspace: ``A``, and the matrix ``Z^H A Z``."""
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Self
 
 from petsc4py import PETSc
 
@@ -8,11 +10,11 @@ import numpy as np
 from dolfinx import fem
 from scipy import sparse
 
-from dolfinx_divfree._arrays import Array, FloatArray, IntArray, ScalarArray
+from dolfinx_divfree._arrays import Array, BoolArray, FloatArray, IntArray, ScalarArray
 from dolfinx_divfree._errors import require_finite
 from dolfinx_divfree._graphs.entries import Entries, with_ghost_rows
 from dolfinx_divfree._graphs.exchange import Ghosted, Layout
-from dolfinx_divfree._hooks.elements import SCALAR
+from dolfinx_divfree._hooks.elements import SCALAR, Dofs
 from dolfinx_divfree._hooks.forms import assemble_matrix
 from dolfinx_divfree._hooks.matrices import matrix_from_rows, multiply, owned_rows
 from dolfinx_divfree._hooks.memory import require_memory
@@ -21,11 +23,30 @@ from dolfinx_divfree._interface import Constraint
 from dolfinx_divfree._kernels.loader import load
 
 
+@dataclass(frozen=True)
+class Span:
+    """A subspace by a basis.
+
+    Attributes:
+        dofs: The space.
+        matrix: ``Z``, whose columns are the basis.
+        ignored: Local dofs that are always zero, on which a form may be undefined.
+    """
+
+    dofs: Dofs
+    matrix: PETSc.Mat
+    ignored: BoolArray | None
+
+    @classmethod
+    def of(cls, constraint: Constraint) -> Self:
+        """Return the fields that meet a constraint with no data. Collective."""
+        return cls(constraint.dofs, constraint.basis.matrix, constraint.ignored)
+
+
 class ReducedSystem(ABC):
     """Construction and every method are collective.
 
     Attributes:
-        constraint: That of the subspace.
         matrix: The reduced matrix.
         diagonal: About the size of each owned entry on the diagonal of ``A``.
     """
@@ -33,9 +54,9 @@ class ReducedSystem(ABC):
     matrix: PETSc.Mat
     diagonal: FloatArray
 
-    def __init__(self, a: fem.Form, constraint: Constraint, name: str) -> None:
-        self.constraint, self._a, self._name = constraint, a, f"the bilinear form {name}"
-        self._dofs, self._Z = constraint.dofs, constraint.basis.matrix
+    def __init__(self, a: fem.Form, span: Span, name: str) -> None:
+        self._ignored, self._a, self._name = span.ignored, a, f"the bilinear form {name}"
+        self._dofs, self._Z = span.dofs, span.matrix
         self.update()
         self.reduce()
 
@@ -60,10 +81,10 @@ class ReducedSystem(ABC):
         return self._dofs.numbering.extend(multiply(self._Z, c))
 
 
-def reduced_system(a: fem.Form, constraint: Constraint, name: str = "a") -> ReducedSystem:
+def reduced_system(a: fem.Form, span: Span, name: str = "a") -> ReducedSystem:
     """Return the system of a form, by the faster way where its kernels allow. Collective."""
-    kind = _Assembled if why_no_tensors(a, constraint.dofs) else _ByElements
-    return kind(a, constraint, name)
+    kind = _Assembled if why_no_tensors(a, span.dofs) else _ByElements
+    return kind(a, span, name)
 
 
 class _Assembled(ReducedSystem):
@@ -71,7 +92,7 @@ class _Assembled(ReducedSystem):
 
     def update(self) -> None:
         with PETSc.Log.Event("DivFreeAssemble"):
-            self._full = assemble_matrix(self._a, self._dofs, self.constraint.ignored, self._name)
+            self._full = assemble_matrix(self._a, self._dofs, self._ignored, self._name)
         self.diagonal = np.abs(self._full.getDiagonal().array)
 
     def reduce(self) -> None:
@@ -87,7 +108,7 @@ class _ByElements(ReducedSystem):
     """Each cell's and each facet's tensor is reduced by itself, and ``A`` is never assembled."""
 
     def update(self) -> None:
-        dofs, ignored = self._dofs, self.constraint.ignored
+        dofs, ignored = self._dofs, self._ignored
         with PETSc.Log.Event("DivFreeAssemble"):
             form = Tensors(self._a, dofs)
             cells: list[IntArray] = [np.arange(form.last_cell, dtype=np.int32)[:, None], form.pairs]

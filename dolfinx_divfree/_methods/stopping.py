@@ -39,6 +39,53 @@ class Pace:
     can_strengthen: bool
 
 
+class Forecast:
+    """The steps that an iteration has left, from its rate over the later half of those so far.
+
+    Attributes:
+        residuals: One for each step, and the first.
+        is_slow: Whether a stronger preconditioner is at hand, and should take over.
+    """
+
+    def __init__(self, pace: Pace) -> None:
+        self._pace, self.is_slow, self._reported = pace, False, time.monotonic()
+        self.residuals: list[float] = []
+
+    def objection(self, solver: PETSc.KSP, iteration: int, goal: float) -> str:
+        """Pay for a step, and return why the budget refuses those to a residual, if it does."""
+        self._pace.budget.spend(self._pace.step_seconds)
+        if iteration < 8 or iteration % 4:
+            return ""
+        best = np.minimum.accumulate(self.residuals)
+        half = best.size // 2
+        rate = np.log(best[-1 - half] / best[-1]) / half
+        steps = np.log(best[-1] / goal) / max(rate, 1e-4)
+        if time.monotonic() > self._reported + REPORT_SECONDS:
+            self._reported = time.monotonic()
+            message = "Iteration %d: residual down to %.1e, about %.0f more to go"
+            log(solver.comm.tompi4py(), logging.INFO, message, iteration, best[-1] / best[0], steps)
+        if self._pace.can_strengthen and rate * _PATIENCE < np.log(10) and steps > 20:
+            self.is_slow = True
+        # A Krylov method speeds up as it goes, so an early forecast is trusted only so far. A
+        # stronger preconditioner takes fewer steps, but dearer ones.
+        if self._pace.budget.allows(min(steps, 100 + 2 * iteration) * self._pace.step_seconds):
+            return ""
+        return (
+            f"after {iteration} iterations it would need about {steps:.0f} more, "
+            "which takes longer than a factorisation"
+        )
+
+
+def iterate_of(solver: PETSc.KSP) -> Array:
+    """Return the owned part of a running solver's present iterate. Collective."""
+    if solver.getType() == "cg":
+        return np.asarray(solver.getSolution().array_r)
+    work = solver.getSolution().duplicate()
+    values = np.array(solver.buildSolution(work).array_r)
+    work.destroy()
+    return values
+
+
 class StoppingTest[T: Estimated]:
     """A convergence test that computes the error only when the residual says that it may do.
 
@@ -53,10 +100,8 @@ class StoppingTest[T: Estimated]:
     ) -> None:
         """Take the goal, the error of a start from zero and the pace."""
         self._candidate, self._rtol, self._gain = candidate, rtol, rtol / error
-        self._pace, self.is_slow = pace, False
-        self._residuals: list[float] = []
-        self._progress = np.inf, np.inf
-        self._reported = time.monotonic()
+        self._forecast, self.is_slow = Forecast(pace), False
+        self._residuals, self._progress = self._forecast.residuals, (np.inf, np.inf)
         self.last: T | None = None
         self.objection = ""
 
@@ -70,7 +115,7 @@ class StoppingTest[T: Estimated]:
         self._residuals.append(residual)
         exhausted = residual <= _EXHAUSTED * self._residuals[0]
         if residual <= self._next_look or exhausted:
-            found = self._candidate(self._solution(solver))
+            found = self._candidate(iterate_of(solver))
             # The error falls in step with the residual, until it meets round-off.
             if found.error < self._progress[0] / 2:
                 self._progress = found.error, residual
@@ -78,38 +123,9 @@ class StoppingTest[T: Estimated]:
                 self.last = found
                 return int(_REASONS.CONVERGED_RTOL)
             self._next_look = residual * min(0.7, 1.2 * self._rtol / found.error)
-        self._pace.budget.spend(self._pace.step_seconds)
-        if iteration >= 8 and iteration % 4 == 0:
-            self._watch(solver, iteration)
+        goal = self._next_look
+        if self._progress[0] > 1:
+            goal = min(goal, self._rtol * self._residuals[0])
+        self.objection = self._forecast.objection(solver, iteration, goal)
+        self.is_slow = self._forecast.is_slow
         return int(_REASONS.DIVERGED_DTOL if self.objection or self.is_slow else _REASONS.ITERATING)
-
-    def _solution(self, solver: PETSc.KSP) -> Array:
-        if solver.getType() == "cg":
-            return np.asarray(solver.getSolution().array_r)
-        work = solver.getSolution().duplicate()
-        values = np.array(solver.buildSolution(work).array_r)
-        work.destroy()
-        return values
-
-    def _watch(self, solver: PETSc.KSP, iteration: int) -> None:
-        """Forecast the steps left from the rate of the later half, and ask the budget for them."""
-        best = np.minimum.accumulate(self._residuals)
-        half = best.size // 2
-        rate = np.log(best[-1 - half] / best[-1]) / half
-        goal = (
-            min(self._next_look, self._rtol * best[0]) if self._progress[0] > 1 else self._next_look
-        )
-        steps = np.log(best[-1] / goal) / max(rate, 1e-4)
-        if time.monotonic() > self._reported + REPORT_SECONDS:
-            self._reported = time.monotonic()
-            message = "Iteration %d: residual down to %.1e, about %.0f more to go"
-            log(solver.comm.tompi4py(), logging.INFO, message, iteration, best[-1] / best[0], steps)
-        if self._pace.can_strengthen and rate * _PATIENCE < np.log(10) and steps > 20:
-            self.is_slow = True
-        # CG speeds up as it goes, so an early forecast is trusted only so far. A stronger
-        # preconditioner takes fewer steps, but dearer ones.
-        if not self._pace.budget.allows(min(steps, 100 + 2 * iteration) * self._pace.step_seconds):
-            self.objection = (
-                f"after {iteration} iterations it would need about {steps:.0f} more, "
-                "which takes longer than a factorisation"
-            )

@@ -42,14 +42,7 @@ class Correction:
         self._interpolation, self.weight = interpolation, 1.0
         comm = matrix.layout.comm
         fine, below = comm.allreduce(np.array([2 * matrix.arrays[2].size, coarse.matrix.nnz]))
-        self._coarse: Solver
-        if coarse.columns.layout.total <= _COARSEST:
-            self._coarse = _Factored(coarse)
-        else:
-            lower = SymmetricMatrix.of_rows(coarse)
-            self._coarse = level = Level(Smoother(lower), aggregation(coarse, lower))
-            if _CHEAP * below < fine:
-                self._coarse = Sequence(lower, [level, level])
+        self._coarse = multigrid(coarse, twice=_CHEAP * below < fine)
         self.entries: float = interpolation.entries + self._coarse.entries
 
     def add(self, residual: Array, x: Array) -> None:
@@ -120,13 +113,22 @@ class _Factored:
             x[:] = whole[layout.start : layout.start + layout.size]
 
 
+def multigrid(rows: Rows, twice: bool = False) -> Solver:
+    """Return one cycle of smoothed aggregation or two, or a small matrix's factors. Collective."""
+    if rows.columns.layout.total <= _COARSEST:
+        return _Factored(rows)
+    lower = SymmetricMatrix.of_rows(rows)
+    level = Level(Smoother(lower), aggregation(rows, lower))
+    return Sequence(lower, [level, level]) if twice else level
+
+
 def aggregation(rows: Rows, matrix: SymmetricMatrix) -> Correction:
     """Return the levels of smoothed aggregation for a matrix, given in both forms. Collective."""
-    interpolation = _smoothed_aggregates(rows, matrix)
+    interpolation = smoothed_aggregates(rows, matrix)
     return Correction(matrix, interpolation, interpolation.galerkin(matrix))
 
 
-def _smoothed_aggregates(rows: Rows, matrix: SymmetricMatrix) -> Interpolation:
+def smoothed_aggregates(rows: Rows, matrix: SymmetricMatrix) -> Interpolation:
     """Return the interpolation from aggregates, which follow strong couplings across ranks."""
     nodes, layout, arrays = rows.columns, rows.columns.layout, rows.arrays
     library, most, ids = load(layout.comm, "aggregation"), np.empty(layout.size), nodes.ids

@@ -18,6 +18,7 @@ from dolfinx_divfree._algebra.krylov import Action, shell_matrix
 from dolfinx_divfree._arrays import Array, ScalarArray
 from dolfinx_divfree._data.values import Data
 from dolfinx_divfree._errors import NotFiniteError, log
+from dolfinx_divfree._graphs.exchange import anywhere
 from dolfinx_divfree._hooks.forms import AnyForm, assemble_vector, compile_form
 from dolfinx_divfree._hooks.matrices import largest, petsc_comm
 from dolfinx_divfree._interface import Constraint
@@ -232,8 +233,13 @@ class Nonlinear:
     def _linearise(self, x: Array) -> None:
         self._put(x)
         self._method.follow_form()
+        self._last_step: tuple[ScalarArray, ScalarArray] | None = None
 
     def _slope(self, step: Array) -> ScalarArray:
+        """Apply the Jacobian. The line search asks this of the last step, whose image is known."""
+        last = self._last_step
+        if last is not None and not anywhere(self._comm, (step != last[0]).any()):
+            return last[1]
         image = self._method.apply(self._dofs.numbering.extend(step))
         return self._constraint.imbalance(image)[: step.size]
 
@@ -253,6 +259,7 @@ class Nonlinear:
             step = step + (u - self._conforming(u))
         message = "Newton step from a residual of %.2e, of relative size %.2e"
         log(self._comm, logging.DEBUG, message, progress.residuals[-1], progress.step)
+        self._last_step = step[: f.size], f.copy()
         return step[: f.size]
 
 

@@ -13,7 +13,7 @@ from dolfinx_divfree._errors import require
 from dolfinx_divfree._hooks.forms import assemble_matrix
 from dolfinx_divfree._hooks.matrices import largest, multiply
 from dolfinx_divfree._interface import Constraint
-from dolfinx_divfree._methods.reduction import reduced_system
+from dolfinx_divfree._methods.reduction import Span, reduced_system
 
 
 class Pencil:
@@ -58,7 +58,7 @@ class Pencil:
 
     def _reduced(self, form: fem.Form, name: str) -> tuple[PETSc.Mat, float]:
         """Return a form's reduced matrix divided by its largest diagonal entry, and that entry."""
-        matrix = reduced_system(form, self._constraint, name).matrix
+        matrix = reduced_system(form, Span.of(self._constraint), name).matrix
         if not is_hermitian(matrix):
             raise ValueError(
                 f"{name} is not Hermitian. EigenProblem needs {name}(u, v) = conj({name}(v, u))."

@@ -77,7 +77,7 @@ class LinearProblem:
 
         Its mean is zero on each piece of the mesh that has no pressure boundary.
         """
-        return self._constraint.multiplier(self._solved().solution.residual)
+        return self._constraint.multiplier(self._solved().solution.residual())
 
     @property
     def u(self) -> fem.Function:

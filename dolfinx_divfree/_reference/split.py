@@ -25,6 +25,7 @@ class ReferenceSplit:
         facet_nodes: Those on each facet, shape ``(facets, nodes of a facet)``.
         facet_weights: Each one's share in the mean over the facet.
         facet_shapes: Its barycentric coordinates in the parent.
+        rim_shapes: The true barycentric coordinates of each node on the rim, in any variant.
         bernstein: By row, each Bernstein polynomial of a child in the orthogonal ones.
         divergence: From the dofs to the divergence's Bernstein moments, child by child.
         inverse: From moments that sum to zero to the inner dofs of least norm that have them.
@@ -70,6 +71,9 @@ class ReferenceSplit:
         self.facet_nodes = np.take_along_axis(places, closures, axis=1)
         self.facet_weights = np.take_along_axis(np.array(means), closures, axis=1) / weights.sum()
         self.facet_shapes: FloatArray = self._nodes[closures] / degree
+        self.rim_shapes = np.empty((self.num_rim, dim + 1))
+        true = np.column_stack([1 - element.points.sum(axis=1), element.points])
+        self.rim_shapes[self.facet_nodes] = np.where(self._nodes, true, 0)[closures]
 
     def node_places(self, roles: IntArray) -> IntArray:
         """Return the place of each node of children whose vertices have these numbers."""

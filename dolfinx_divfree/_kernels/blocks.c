@@ -1,0 +1,220 @@
+/* A sparse matrix of W x W blocks (starts, columns, values), and a smoother on patches of its rows.
+ * A row need not be sorted, and its blocks in one column add up. */
+
+#if IS_COMPLEX
+typedef float _Complex single;
+#else
+typedef float single;
+#endif
+
+#define BLOCK(array, k) ((array) + (int64_t)(k) * W * W)
+#define PART(vector, i) ((vector) + (int64_t)(i) * W)
+
+/* Find the pattern of cliques of `n` rows each, and the place of each of their blocks in it. Row i
+ * is at slots[first[i]] and on. With `columns` NULL, only count. `mark` holds -1 for each row. */
+EXPORT void pattern(int32_t size, const int32_t *cliques, int n, const int32_t *first,
+                    const int32_t *slots, int64_t *starts, int32_t *columns, int32_t *places,
+                    int64_t *mark) {
+  int64_t end = starts[0] = 0;
+  for (int32_t i = 0; i < size; starts[++i] = end)
+    for (int32_t s = first[i]; s < first[i + 1]; s++)
+      for (int b = 0; b < n; b++) {
+        const int32_t j = cliques[slots[s] / n * n + b];
+        if (mark[j] < starts[i]) mark[j] = end++;
+        if (columns) columns[places[(int64_t)slots[s] * n + b] = mark[j]] = j;
+      }
+}
+
+/* Add dense matrices of n x n blocks to their places. */
+EXPORT void add(int64_t count, int n, const int32_t *places, const scalar *matrices,
+                scalar *values) {
+  for (int64_t row = 0; row < count * n; row++, matrices += W * W * n)
+    for (int b = 0; b < n; b++) {
+      scalar *block = BLOCK(values, *places++);
+      for (int i = 0; i < W; i++)
+        for (int j = 0; j < W; j++) block[i * W + j] += matrices[(i * n + b) * W + j];
+    }
+}
+
+/* Add the matrices of each parent's `children`, of n x n blocks, to that of the parent, which has
+ * `size` x `size` blocks. `places` has the parent's node for each node of each child. */
+EXPORT void merge(int64_t count, int children, int n, int size, const int32_t *places,
+                  const scalar *parts, scalar *wholes) {
+  for (int64_t c = 0; c < count * children; c++) {
+    const int32_t *place = places + c * n;
+    scalar *whole = BLOCK(wholes, c / children * size * size);
+    for (int i = 0; i < n * W; i++) {
+      scalar *row = whole + (int64_t)(place[i / W] * W + i % W) * size * W;
+      for (int b = 0; b < n; b++)
+        for (int j = 0; j < W; j++) row[place[b] * W + j] += *parts++;
+    }
+  }
+}
+
+static inline void row_times(const int64_t *starts, const int32_t *columns, const scalar *values,
+                             int32_t row, const scalar *x, scalar *restrict y) {
+  /* Separate sums keep the processor's pipeline full. */
+  scalar sums[W * W] = {0};
+  if (W == 1) {
+    scalar sum = 0;
+    SIMD_SUM for (int64_t k = starts[row]; k < starts[row + 1]; k++) sum += values[k] * x[columns[k]];
+    sums[0] = sum;
+  } else
+    for (int64_t k = starts[row]; k < starts[row + 1]; k++)
+      for (int i = 0; i < W * W; i++) sums[i] += BLOCK(values, k)[i] * PART(x, columns[k])[i % W];
+  for (int i = 0; i < W; i++) {
+    y[i] = 0;
+    for (int j = 0; j < W; j++) y[i] += sums[i * W + j];
+  }
+}
+
+WIDE
+EXPORT void multiply(int32_t size, const int64_t *starts, const int32_t *columns,
+                     const scalar *values, const scalar *x, scalar *y) {
+  for (int32_t i = 0; i < size; i++) row_times(starts, columns, values, i, x, PART(y, i));
+}
+
+EXPORT void diagonal(int32_t size, const int64_t *starts, const int32_t *columns,
+                     const scalar *values, scalar *entries) {
+  for (int32_t i = 0; i < size; i++)
+    for (int64_t k = starts[i]; k < starts[i + 1]; k++)
+      for (int a = 0; a < W && columns[k] == i; a++) PART(entries, i)[a] += BLOCK(values, k)[a * W + a];
+}
+
+/* Add B^T diag(weights) B, whose pattern the matrix holds. The real B is given by its rows (b...)
+ * and its columns (t...), which are those of numbers. `where` has room for each row of blocks. */
+EXPORT void augment(int32_t size, const int64_t *starts, const int32_t *columns, scalar *values,
+                    const int32_t *bstarts, const int32_t *bcolumns, const double *bvalues,
+                    const int32_t *tstarts, const int32_t *trows, const double *tvalues,
+                    const double *weights, int32_t *where) {
+  for (int32_t i = 0; i < size; i++) {
+    for (int64_t k = starts[i]; k < starts[i + 1]; k++) where[columns[k]] = k;
+    for (int a = 0; a < W; a++)
+      for (int32_t t = tstarts[i * W + a]; t < tstarts[i * W + a + 1]; t++) {
+        const double factor = tvalues[t] * weights[trows[t]];
+        for (int32_t k = bstarts[trows[t]]; k < bstarts[trows[t] + 1]; k++) {
+          const uint32_t j = bcolumns[k];
+          BLOCK(values, where[j / W])[a * W + j % W] += factor * bvalues[k];
+        }
+      }
+  }
+}
+
+/* Fill the values of C = P^T A P, whose pattern (cstarts, ccolumns) is known. The real P is given
+ * like B above. `fine_where` holds -1, and `list` and `sums` have room for each row of blocks. */
+EXPORT void galerkin(const int64_t *starts, const int32_t *columns, const scalar *values,
+                     const int32_t *pstarts, const int32_t *pcolumns, const double *pvalues,
+                     const int32_t *tstarts, const int32_t *trows, const double *tvalues,
+                     int32_t size, const int32_t *cstarts, const int32_t *ccolumns, scalar *cvalues,
+                     int32_t *coarse_where, int32_t *fine_where, int32_t *list, scalar *sums) {
+  for (int32_t row = 0; row < size; row++) {
+    int32_t count = 0;
+    for (int32_t t = tstarts[row]; t < tstarts[row + 1]; t++)
+      for (int64_t k = starts[trows[t] / W]; k < starts[trows[t] / W + 1]; k++) {
+        const int32_t j = columns[k];
+        if (fine_where[j] < 0) {
+          memset(PART(sums, count), 0, W * sizeof(scalar));
+          list[fine_where[j] = count++] = j;
+        }
+        for (int b = 0; b < W; b++)
+          PART(sums, fine_where[j])[b] += tvalues[t] * BLOCK(values, k)[trows[t] % W * W + b];
+      }
+    for (int32_t k = cstarts[row]; k < cstarts[row + 1]; k++) coarse_where[ccolumns[k]] = k;
+    for (int32_t n = 0; n < count; fine_where[list[n++]] = -1)
+      for (int b = 0; b < W; b++)
+        for (int32_t k = pstarts[list[n] * W + b]; k < pstarts[list[n] * W + b + 1]; k++)
+          cvalues[coarse_where[pcolumns[k]]] += pvalues[k] * PART(sums, n)[b];
+  }
+}
+
+/* Patch p has the rows members[pstarts[p]] and on. Its matrix is scaled on both sides by `scale`,
+ * which is zero for an unknown that is left out, and factored by LAPACK. The factors are kept in
+ * single precision from factors[fstarts[p]] on: the rows of L up to the diagonal and, unless the
+ * matrix is `definite`, the columns of U likewise. Each is padded with zeros to whole vector
+ * registers. The diagonal's `inverses` are kept apart, like the `pivots`. */
+
+#define LANES 8
+#define PADDED(length) (((length) + LANES - 1) / LANES * LANES)
+
+typedef void cholesky_routine(char *triangle, int *n, scalar *a, int *lda, int *info);
+typedef void lu_routine(int *m, int *n, scalar *a, int *lda, int *pivots, int *info);
+
+/* Return whether all were regular. `where` holds -1 for each row; `dense` has room for a patch. */
+WIDE
+EXPORT int factor(const int64_t *starts, const int32_t *columns, const scalar *values,
+                  const double *scale, int32_t count, const int32_t *pstarts,
+                  const int32_t *members, int definite, const int64_t *fstarts, single *factors,
+                  scalar *inverses, int32_t *pivots, uintptr_t routine, int32_t *where,
+                  scalar *dense) {
+  for (int32_t p = 0; p < count; p++) {
+    const int32_t *rows = members + pstarts[p], size = pstarts[p + 1] - pstarts[p];
+    int n = size * W, info = 0;
+    memset(dense, 0, (size_t)n * n * sizeof(scalar));
+    for (int r = 0; r < size; r++) where[rows[r]] = r;
+    for (int r = 0; r < size; r++)
+      for (int64_t k = starts[rows[r]]; k < starts[rows[r] + 1]; k++) {
+        const int32_t c = where[columns[k]];
+        if (c < 0 || (definite && c > r)) continue;
+        for (int j = 0; j < W; j++)
+          for (int i = 0; i < W; i++)
+            dense[(int64_t)(c * W + j) * n + r * W + i] +=
+                PART(scale, rows[r])[i] * BLOCK(values, k)[i * W + j] * PART(scale, columns[k])[j];
+      }
+    for (int r = 0; r < size; r++) where[rows[r]] = -1;
+    for (int64_t i = 0; i < n; i++)
+      if (!PART(scale, rows[i / W])[i % W]) dense[i * n + i] = 1;
+    if (definite) ((cholesky_routine *)routine)("L", &n, dense, &n, &info);
+    else ((lu_routine *)routine)(&n, &n, dense, &n, PART(pivots, pstarts[p]), &info);
+    if (info) return 0;
+    single *out = factors + fstarts[p];
+    for (int64_t i = 0; i < n; i++) {
+      PART(inverses, pstarts[p])[i] = 1 / dense[i * n + i];
+      for (int64_t j = 0; j < PADDED(i); j++) *out++ = j < i ? dense[j * n + i] : 0;
+    }
+    for (int64_t j = 0; j < n && !definite; j++)
+      for (int i = 0; i < PADDED(j); i++) *out++ = i < j ? dense[j * n + i] : 0;
+  }
+  return 1;
+}
+
+/* Solve in turn on the patches from `first` up to `last`, and add each solution to x. The workspace y
+ * holds finite numbers, as many as the largest padded patch has. */
+WIDE
+EXPORT void relax(const int64_t *starts, const int32_t *columns, const scalar *values,
+                  const double *scale, int32_t first, int32_t last, const int32_t *pstarts,
+                  const int32_t *members, int definite, const int64_t *fstarts,
+                  const single *factors, const scalar *inverses, const int32_t *pivots,
+                  const scalar *b, scalar *x, scalar *restrict y) {
+  for (int32_t p = first; p < last; p++) {
+    const int32_t *rows = members + pstarts[p], size = pstarts[p + 1] - pstarts[p], n = size * W;
+    const scalar *inverse = PART(inverses, pstarts[p]);
+    for (int r = 0; r < size; r++) {
+      /* The processor cannot foresee the jump to another row. */
+      if (pstarts[p] + r + 2 < pstarts[last])
+        for (int line = 0; line < (W > 1 ? 16 : 4); line++)
+          __builtin_prefetch((const char *)BLOCK(values, starts[rows[r + 2]]) + 64 * line);
+      row_times(starts, columns, values, rows[r], x, PART(y, r));
+      for (int a = 0; a < W; a++)
+        PART(y, r)[a] = PART(scale, rows[r])[a] * (PART(b, rows[r])[a] - PART(y, r)[a]);
+    }
+    for (int i = 0; i < n && !definite; i++) {
+      const int j = PART(pivots, pstarts[p])[i] - 1;
+      const scalar other = y[j];
+      y[j] = y[i], y[i] = other;
+    }
+    const single *restrict f = factors + fstarts[p];
+    for (int i = 0; i < n; f += PADDED(i), i++) {
+      scalar sum = 0;
+      SIMD_SUM for (int j = 0; j < PADDED(i); j++) sum += f[j] * y[j];
+      y[i] = (y[i] - sum) * (definite ? inverse[i] : 1);
+    }
+    f = factors + fstarts[p + 1];
+    for (int i = n - 1; i >= 0; i--) {
+      const scalar known = y[i] *= inverse[i];
+      f -= PADDED(i);
+      for (int j = 0; j < PADDED(i); j++) y[j] -= (definite ? CONJ(f[j]) : f[j]) * known;
+    }
+    for (int r = 0; r < size; r++)
+      for (int a = 0; a < W; a++) PART(x, rows[r])[a] += PART(scale, rows[r])[a] * PART(y, r)[a];
+  }
+}

@@ -1,0 +1,258 @@
+"""The iterative method for viscous flow gives the mixed solution."""
+
+import logging
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from support.darcy import balanced_data
+from support.domains import block, boundary_facets, box, named
+from support.magnets import region
+from support.oracles import (
+    IS_COMPLEX,
+    assert_close,
+    assert_solves_mixed_system,
+    constant,
+    mixed_newton,
+    norm,
+    whole,
+)
+from support.split_domains import conditions, dofs_on, split, velocities
+from support.viscous import energy_error, geometry, split_with_walls, viscous_form
+
+from dolfinx_divfree import DivFreeSpace, LinearProblem, NonlinearProblem
+from dolfinx_divfree._constraints import divergence, lagrange
+from dolfinx_divfree._hooks import memory
+from dolfinx_divfree._viscous import coarse
+
+TIGHT = {"method": "iterative", "rtol": 1e-11}
+
+
+def brinkman(V, length=1.0, viscosity=1.0, drag=1.0, symmetric=False):
+    u, v, msh = ufl.TrialFunction(V), ufl.TestFunction(V), V.mesh
+    x, nu = ufl.SpatialCoordinate(msh) / constant(msh, length), constant(msh, viscosity)
+    a = viscous_form(V, nu, symmetric)
+    a += constant(msh, viscosity * drag / length**2) * ufl.inner(u, v) * ufl.dx
+    force = constant(msh, (1 + 1j if IS_COMPLEX else 1) * viscosity / length**2) * x[0] * x[1]
+    return a, ufl.inner(force, v[0]) * ufl.dx
+
+
+@pytest.mark.parametrize("kind", ["none", "all", "patches", "slip", "some slip"])
+@pytest.mark.parametrize(("name", "degree"), [("island", 2), ("two_holes", 4), ("torus", 3)])
+@pytest.mark.in_turn
+def test_lagrange_on_any_topology_and_conditions(name, degree, kind):
+    V = velocities(split(name, ranks="scatter" if degree > 2 else None, ghost=degree == 3), degree)
+    dim, x = V.mesh.topology.dim, ufl.SpatialCoordinate(V.mesh)
+    bcs = conditions(V, kind, lambda x: np.array([x[0] ** 2, x[0] * x[1], 1 + x[0]][:dim]))
+    (a, L), source = brinkman(V, symmetric=degree == 2), 3 * x[0] - 1.5 * (kind == "slip")
+    problem = LinearProblem(a, L, DivFreeSpace(V, bcs), source=source, **TIGHT)
+    assert_solves_mixed_system(problem, a, L, bcs, source, 1e-8)
+
+
+@pytest.mark.parametrize("kind", ["none", "all", "barriers"])
+@pytest.mark.parametrize(
+    ("name", "simplex", "element"),
+    [
+        ("island", True, ("RT", 3)),
+        ("two_holes", True, ("BDM", 2)),
+        ("two_holes", False, ("RT", 2)),
+        ("torus", True, ("BDM", 1)),
+        ("torus", True, ("RT", 1)),
+        ("hollow_torus", False, ("RT", 1)),
+    ],
+)
+@pytest.mark.in_turn
+def test_interior_penalty_on_any_topology_and_conditions(name, simplex, element, kind):
+    ranks = "scatter" if kind == "all" else None
+    V = fem.functionspace(named(name, simplex=simplex, ghost=True, ranks=ranks), element)
+    (a, L), (bcs, source) = brinkman(V), balanced_data(V, kind)
+    problem = LinearProblem(a, L, DivFreeSpace(V, bcs), source=source, **TIGHT)
+    assert_solves_mixed_system(problem, a, L, bcs, source, 1e-8)
+
+
+SHAPES = {
+    "microchannel": (lambda x: 1e-6 * x, 1e-6, 1e-3),
+    "mantle": (lambda x: 1e6 * (x + 5), 1e6, 1e21),
+    "flat and turned": (lambda x: x @ [[0.8, 0.6], [-0.006, 0.008]], 1, 1),
+    "graded": (lambda x: x**4, 1, 1),
+}
+
+
+@pytest.mark.parametrize("drag", [0, 1e4, 1e12])
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.in_turn
+def test_units_shapes_and_the_range_from_stokes_to_darcy(shape, drag):
+    transform, length, viscosity = SHAPES[shape]
+    V = velocities(split(block((7, 5), (1, 1), (3, 3), (5, 1)), transform))
+    bcs = [fem.dirichletbc(fem.Function(V), dofs_on(V, boundary_facets(V.mesh)))]
+    a, L = brinkman(V, length, viscosity, drag)
+    problem = LinearProblem(a, L, DivFreeSpace(V, bcs), **TIGHT)
+    assert_solves_mixed_system(problem, a, L, bcs, tolerance=1e-8)
+
+
+@pytest.mark.parametrize("contrast", [1, 1e4, 1e-4])
+@pytest.mark.parametrize("element", [None, ("BDM", 2)])
+@pytest.mark.in_turn
+def test_rtol_bounds_the_error_and_mass_is_conserved(element, contrast):
+    V = (
+        fem.functionspace(box(2, 24, ghost=True), element)
+        if element
+        else velocities(split(block((24, 24))))
+    )
+    bcs = [fem.dirichletbc(fem.Function(V), dofs_on(V, boundary_facets(V.mesh)))]
+    nu = region(V.mesh, lambda x: np.sin(9 * x[0]) * np.sin(8 * x[1]) > 0.3, contrast, 1)[0]
+    a, L, V0 = viscous_form(V, nu, symmetric=True), brinkman(V)[1], DivFreeSpace(V, bcs)
+    exact = LinearProblem(a, L, V0, method="direct").solve()
+    for rtol in (0.3, 1e-2, 1e-5, 1e-8):
+        u = LinearProblem(a, L, V0, method="iterative", rtol=rtol).solve()
+        assert energy_error(a, u, exact) <= rtol
+        assert norm(ufl.div(u), V.mesh) < 1e-12 * norm(ufl.grad(u), V.mesh)
+
+
+def test_gradient_force_costs_no_digits_and_leaves_a_fluid_at_rest():
+    V = velocities(split(block((10, 10))))
+    V0, (a, L), x = (
+        DivFreeSpace(V, conditions(V, "all")),
+        brinkman(V),
+        ufl.SpatialCoordinate(V.mesh),
+    )
+    weight, push = constant(V.mesh, 0.0), constant(V.mesh, 1e3)
+    potential = x[0] ** 3 * x[1] ** 2
+    L = push * L + weight * ufl.inner(ufl.grad(potential), ufl.TestFunction(V)) * ufl.dx
+    problem = LinearProblem(a, L, V0, method="iterative", rtol=1e-9)
+    plain, weight.value = whole(problem.solve()), 1e7
+    assert_close(whole(problem.solve()), plain, 1e-8)
+    push.value = 0
+    assert np.abs(whole(problem.solve())).max() < 1e-8 * np.abs(plain).max()
+    assert norm(problem.pressure() / 1e7 - potential + 1 / 12, V.mesh) < 1e-3
+    weight.value = 0
+    assert not whole(problem.solve()).any()
+
+
+def test_rigid_motion_has_no_energy_and_is_found():
+    V = velocities(split(block((6, 6))))
+    bcs = conditions(V, "all", lambda x: np.array([1 - x[1], x[0]]))
+    u = LinearProblem(
+        viscous_form(V, symmetric=True), None, DivFreeSpace(V, bcs), method="iterative"
+    ).solve()
+    assert_close(whole(u), whole(bcs[0].g), 1e-9)
+
+
+@pytest.mark.parametrize("element", [None, ("RT", 2)])
+def test_inactive_cells_may_hold_anything(element):
+    msh = (
+        box(2, 6, jiggle=0, ghost=True)
+        if element
+        else split(block((6, 6)), lambda x: np.round(6 * x) / 6)
+    )
+    V = fem.functionspace(msh, element) if element else velocities(msh)
+    nu, cells, *_ = region(msh, lambda x: np.abs(x[:2] - 0.5).max(axis=0) > 1 / 6, 1, np.nan)
+    a, L = viscous_form(V, nu), brinkman(V)[1]
+    if element:  # The penalty beside the inactive cells must be finite.
+        nu.x.array[np.isnan(nu.x.array)] = 1
+    a += ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
+    V0 = DivFreeSpace(V, cells=cells)
+    direct = LinearProblem(a, L, V0, source=1.0, method="direct")
+    problem = LinearProblem(a, L, V0, source=1.0, **TIGHT)
+    assert_close(whole(problem.solve()), whole(direct.solve()), 1e-8)
+    assert_close(whole(problem.pressure()), whole(direct.pressure()), 1e-8)
+
+
+@pytest.mark.parametrize("element", [None, ("BDM", 2)])
+def test_no_basis_is_built_and_the_pressure_is_that_of_the_last_solve(element, monkeypatch):
+    V = (
+        fem.functionspace(box(2, 4, ghost=True), element)
+        if element
+        else velocities(split(block((4, 4))))
+    )
+    (a, L), factor = brinkman(V), constant(V.mesh, 1.0)
+    with monkeypatch.context() as patch:
+        patch.delattr(divergence, "Core")
+        patch.delattr(lagrange, "split_basis")
+        problem = LinearProblem(factor * a, L, DivFreeSpace(V), source=1.0, **TIGHT)
+        assert_solves_mixed_system(problem, a, L, source=constant(V.mesh, 1.0), tolerance=1e-8)
+        factor.value = 3
+        problem.solve()
+        factor.value = 7
+        pressure = whole(problem.pressure())
+    expected = LinearProblem(3 * a, L, DivFreeSpace(V), source=1.0, method="direct")
+    expected.solve()
+    assert_close(pressure, whole(expected.pressure()), 1e-8)
+
+
+@pytest.mark.large
+@pytest.mark.in_turn
+@pytest.mark.parametrize("name", ["square", "cube"])
+def test_coarse_level_may_be_gamg(name, monkeypatch):
+    V, bc = split_with_walls(geometry(name, 40 if name == "square" else 5))
+    a, L = brinkman(V, symmetric=True)
+    problem = LinearProblem(a, L, DivFreeSpace(V, [bc]), method="iterative")
+    exact, steps = problem.solve().copy(), problem.solver.getIterationNumber()
+    monkeypatch.setattr(coarse, "MOST_FACTORED", {2: 0, 3: 0})
+    options = {"coarse_pc_gamg_coarse_eq_limit": 50}
+    problem = LinearProblem(a, L, DivFreeSpace(V, [bc]), method="iterative", petsc_options=options)
+    assert energy_error(a, problem.solve(), exact) < 2e-8
+    assert problem.solver.getIterationNumber() <= 1.5 * steps
+
+
+@pytest.mark.skipif(IS_COMPLEX, reason="the power law has no complex derivative")
+@pytest.mark.parametrize("power", [0, -0.25, 0.25])
+def test_newton_for_navier_stokes_and_power_laws(power):
+    V = velocities(split(block((8, 8))))
+    bcs = conditions(
+        V,
+        "all",
+        lambda x: np.array([x[1] ** 8 * 4 * x[0] * (1 - x[0]) * np.isclose(x[1], 1), 0 * x[0]]),
+    )
+    u, v = fem.Function(V), ufl.TestFunction(V)
+    D = ufl.sym(ufl.grad(u))
+    stress = 0.02 * (1e-2 + ufl.inner(D, D)) ** constant(V.mesh, power) * D
+    F = (ufl.inner(stress, ufl.grad(v)) + ufl.inner(ufl.grad(u) * u, v)) * ufl.dx(degree=5)
+    problem = NonlinearProblem(F, u, DivFreeSpace(V, bcs), method="iterative")
+    velocity, pressure = whole(problem.solve()), whole(problem.pressure())
+    expected = mixed_newton(F, u, bcs)
+    assert_close(velocity, expected[0], 1e-9)
+    assert_close(pressure, expected[1], 1e-8)
+
+
+def test_failures_raise_and_their_cures_work():
+    V = velocities(split(block((6, 6))))
+    V0, (a, L), factor = DivFreeSpace(V, conditions(V, "all")), brinkman(V), constant(V.mesh, 1.0)
+    with pytest.raises(RuntimeError, match=r"DIVERGED_MAX_IT after 3 .*ksp_max_it"):
+        LinearProblem(a, L, V0, method="iterative", petsc_options={"ksp_max_it": 3}).solve()
+    for options in ({"ksp_type": "cg"}, {"pc_type": "jacobi"}):
+        with pytest.raises(ValueError, match="does not apply"):
+            LinearProblem(a, L, V0, method="iterative", petsc_options=options).solve()
+    for options in ({"ksp_type": "fgmres"}, {"ksp_pc_side": "right"}, {"ksp_gmres_restart": 20}):
+        problem = LinearProblem(a, L, V0, petsc_options=options, **TIGHT)
+        assert_solves_mixed_system(problem, a, L, V0.bcs, tolerance=1e-8)
+    problem = LinearProblem(factor * a, L, V0, **TIGHT)
+    for factor.value, message in ((0, "vanishes on some fields"), (np.nan, "NaN or infinite")):
+        with pytest.raises(ValueError, match=message):
+            problem.solve()
+    factor.value = 1
+    assert_solves_mixed_system(problem, a, L, V0.bcs, tolerance=1e-8)
+
+
+def test_singular_form_raises():
+    V = velocities(split(block((6, 6))))
+    with pytest.raises((RuntimeError, ValueError), match="singular"):
+        LinearProblem(viscous_form(V), brinkman(V)[1], DivFreeSpace(V), method="iterative").solve()
+    x, v = ufl.SpatialCoordinate(V.mesh), ufl.TestFunction(V)
+    balanced = ufl.inner(ufl.grad(x[0] ** 2 * x[1]), ufl.grad(v[0])) * ufl.dx
+    with pytest.raises((RuntimeError, ValueError), match="singular"):
+        LinearProblem(viscous_form(V), balanced, DivFreeSpace(V), method="iterative").solve()
+
+
+@pytest.mark.large
+@pytest.mark.in_turn
+def test_auto_iterates_in_3d_and_starts_no_factorisation_that_cannot_fit(monkeypatch, caplog):
+    caplog.set_level(logging.INFO, "dolfinx_divfree")
+    V, bc = split_with_walls(geometry("cube", 5))
+    (a, L), V0 = brinkman(V, symmetric=True), DivFreeSpace(V, [bc])
+    (problem := LinearProblem(a, L, V0)).solve()
+    assert problem.solver.getType() == "gmres"
+    monkeypatch.setattr(memory, "available_memory", lambda: 7e7)
+    with pytest.raises(MemoryError, match=r"A factorisation needs.*iteration failed too"):
+        LinearProblem(a, L, V0, petsc_options={"ksp_max_it": 3}).solve()
