@@ -6,8 +6,8 @@
 #
 # with a parabolic inflow, no slip on the walls and the disc, and no stress on the outlet. On a
 # barycentric split, Lagrange elements hold exactly divergence-free fields. Testing with those
-# alone removes the pressure. The cases are 2D-1 and 2D-3 of Schaefer and Turek, *Benchmark
-# computations of laminar flow around a cylinder*.
+# alone removes the pressure. The cases are 2D-1, 2D-3 and 3D-1Z of Schaefer and Turek, *Benchmark
+# computations of laminar flow around a cylinder*, or the flow through a `--mesh` of your own.
 
 # +
 from mpi4py import MPI  # noqa: F401
@@ -15,26 +15,41 @@ from mpi4py import MPI  # noqa: F401
 import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem, io
-from helpers.console import COMM, Parser, at_least, fail, say, stage
-from helpers.cylinder import PressureDrop, boundary_dofs, channel_mesh, inflow_profile, plot_history
+from helpers.console import COMM, fail, say, show_progress, stage
+from helpers.cylinder import (
+    HEIGHT,
+    PressureDrop,
+    boundary_dofs,
+    channel_mesh,
+    duct_mesh,
+    inflow_profile,
+    plot_history,
+)
+from helpers.ducts import Duct
+from helpers.flow_flags import parse_flags
 from helpers.results import write_fields
 from helpers.slices import plot_slices
 
 from dolfinx_divfree import DivFreeSpace, LinearProblem, NonlinearProblem, barycentric_refine
 
-parser = Parser("Navier-Stokes flow round a cylinder.", degree=3, size=None, smallest=4)
-parser.add_argument("--unsteady", action="store_true", help="the inflow swells and dies in 8 s")
-parser.flag("--steps", 1600, "number of time steps", type=at_least(1))
-parser.flag("--end", 8.0, "the last time", type=float)
-args = parser.parse()
-if not 0 < args.end < np.inf:
-    fail("--end must be a positive time.")
+args = parse_flags()
+if args.mesh or args.dim == 3:
+    show_progress()
 
 with stage("mesh and basis"):
-    msh, _, _ = barycentric_refine(channel_mesh(args.size or (8 if args.unsteady else 16)))
-    V = fem.functionspace(msh, ("Lagrange", args.degree, (2,)))
-    profile, inflow, (fixed, disc) = fem.Function(V), fem.Function(V), boundary_dofs(V)
-    profile.interpolate(inflow_profile)
+    if args.mesh:
+        duct = Duct(args.mesh, args.inlet, args.outlets)
+        msh = duct.mesh
+    else:
+        msh, _, _ = barycentric_refine((channel_mesh, duct_mesh)[args.dim - 2](args.size))
+    dim = msh.topology.dim
+    V = fem.functionspace(msh, ("Lagrange", args.degree, (dim,)))
+    profile, inflow = fem.Function(V), fem.Function(V)
+    if args.mesh:
+        fixed, profile = duct.fixed_dofs(V), duct.unit_flow(V)
+    else:
+        fixed, disc = boundary_dofs(V)
+        profile.interpolate(lambda x: inflow_profile(x, dim))
     V0 = DivFreeSpace(V, [fem.dirichletbc(inflow, fixed)])
 say(f"Unknowns: {V0.dim:,}")
 # -
@@ -44,13 +59,19 @@ say(f"Unknowns: {V0.dim:,}")
 # +
 u, old, older, v = fem.Function(V), fem.Function(V), fem.Function(V), ufl.TestFunction(V)
 dt = fem.Constant(msh, default_scalar_type(args.end / args.steps))
+density, viscosity = (
+    fem.Constant(msh, default_scalar_type(x)) for x in (args.density, args.viscosity)
+)
+# In 3D, an exact rule for the inertia would take most of the time.
+dx = ufl.dx if dim == 2 else ufl.dx(degree=2 * args.degree)
 
 
 def momentum(w: ufl.core.expr.Expr, test: ufl.core.expr.Expr) -> ufl.Form:
     """Return the momentum equation without its pressure."""
     wind, change = (2 * old - older, (3 * w - 4 * old + older) / (2 * dt))
     inertia = change + ufl.grad(w) * wind if args.unsteady else ufl.grad(w) * w
-    return (ufl.inner(inertia, test) + 1e-3 * ufl.inner(ufl.grad(w), ufl.grad(test))) * ufl.dx
+    friction = viscosity * ufl.inner(ufl.grad(w), ufl.grad(test)) * ufl.dx
+    return density * ufl.inner(inertia, test) * dx + friction
 
 
 # -
@@ -60,30 +81,62 @@ def momentum(w: ufl.core.expr.Expr, test: ufl.core.expr.Expr) -> ufl.Form:
 # +
 p, shift = fem.Function(fem.functionspace(msh, ("DG", args.degree - 1))), fem.Function(V)
 reaction = fem.form(ufl.inner(p, ufl.div(shift)) * ufl.dx - momentum(u, shift))
-pressure_drop = PressureDrop(msh)
+pressure_drop = None if args.mesh else PressureDrop(msh)
 
 
 def measure(problem: LinearProblem | NonlinearProblem, mean_speed: float) -> list[float]:
     """Return the coefficients of drag and lift, and the pressure drop."""
     p.x.array[:], forces = problem.pressure().x.array, []
-    for direction in np.eye(2):
-        shift.x.array.reshape(-1, 2)[disc] = direction
+    for direction in np.eye(dim)[:2]:
+        shift.x.array.reshape(-1, dim)[disc] = direction
         forces.append(COMM.allreduce(fem.assemble_scalar(reaction)).real)
-    return [*(2 * force / (0.1 * mean_speed**2) for force in forces), pressure_drop(p)]
+    area = 0.1 * HEIGHT ** (dim - 2)
+    return [*(2 * force / (area * mean_speed**2) for force in forces), pressure_drop(p)]
 
 
 # -
 
 # The steady flow takes a few of Newton's steps from rest.
 
-if not args.unsteady:
-    inflow.x.array[:] = 0.3 * profile.x.array
+if not (args.unsteady or args.mesh):
+    inflow.x.array[:] = (0.3, 0.45)[dim - 2] * profile.x.array
     with stage("Newton's method"):
         problem = NonlinearProblem(momentum(u, v), u, V0)
         problem.solve()
     drag, lift, drop = measure(problem, 0.2)
     say(f"Drag {drag:.5f}, lift {lift:.6f}, pressure drop {drop:.6f}")
-    say("Nabh 5.57954,      0.010619,               0.117520")
+    say(
+        ("Nabh 5.57954,      0.010619,               0.117520", "FeatFlow 6.18533,  0.009401")[
+            dim - 2
+        ]
+    )
+
+# In your mesh, the inflow is that which a drop in pressure drives at a low Reynolds number. If
+# Newton's method fails, the inertia is brought in by stages.
+
+if args.mesh:
+    u.x.array[:] = inflow.x.array[:] = args.flow_rate * profile.x.array
+    with stage("Newton's method"):
+        problem, reached, stride = (
+            NonlinearProblem(momentum(u, v), u, V0, petsc_options={"snes_max_it": 15}),
+            0.0,
+            1.0,
+        )
+        while reached < 1:
+            density.value = args.density * min(reached + stride, 1)
+            try:
+                problem.solve()
+                reached += stride
+            except RuntimeError:
+                if (stride := stride / 2) < 0.05:
+                    fail(
+                        f"Found no steady flow beyond {reached:.0%} of the Reynolds number. "
+                        "Lower --flow-rate, or refine the mesh."
+                    )
+                say(f"Trying {reached + stride:.0%} of the Reynolds number")
+    p.x.array[:] = problem.pressure().x.array
+    flows, shear = duct.report_flows(u), duct.wall_shear_stress(u, viscosity)
+    duct.write(args.output, velocity=u, pressure=p, wall_shear_stress=shear)
 
 # Each time step is linear, as the wind is extrapolated. The factors keep their ordering.
 
@@ -104,5 +157,6 @@ if args.unsteady:
         say(f"Largest {name}: {most:.4f} at {t:.3f} (John: {reference})")
     plot_history(args.output / "forces.png", history)
 
-write_fields(args.output / "navier_stokes.pvd", velocity=u, pressure=p)
-plot_slices(args.output / "navier_stokes.png", {"Velocity": u, "Pressure": p})
+if not args.mesh:
+    write_fields(args.output / "navier_stokes.pvd", velocity=u, pressure=p)
+    plot_slices(args.output / "navier_stokes.png", {"Velocity": u, "Pressure": p}, normal=2)

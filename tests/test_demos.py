@@ -2,9 +2,12 @@
 
 import numpy as np
 import pytest
+import ufl
+from dolfinx import io
+from helpers.grids import grid_mesh
 from support.demo_runner import run_demo
 from support.domains import COMM
-from support.oracles import IS_COMPLEX
+from support.oracles import IS_COMPLEX, integral
 
 
 @pytest.mark.parametrize(("dim", "betti"), [(2, (1, 2)), (3, (1, 1, 1))])
@@ -78,6 +81,34 @@ def test_navier_stokes_demo_gives_the_published_forces(folder):
     found = run_demo("navier_stokes", folder)
     assert [found["drag"], found["drop"]] == pytest.approx([5.57953523, 0.11752017], rel=1e-3)
     assert found["lift"] == pytest.approx(0.0106189, rel=2e-2)
+
+
+@pytest.mark.large
+@pytest.mark.in_turn
+def test_navier_stokes_demo_in_3d_nears_the_published_drag(folder):
+    found = run_demo("navier_stokes", folder, "--dim", 3, "--size", 4)
+    assert found["drag"] == pytest.approx(6.18533, rel=3e-2)
+
+
+@pytest.mark.large
+@pytest.mark.in_turn
+@pytest.mark.parametrize("dim", [2, 3])
+def test_navier_stokes_demo_gives_poiseuille_flow_in_a_mesh_file(dim, folder):
+    """The mean wall stress of a straight channel is the drop in pressure, times area over wall."""
+    axes = [np.linspace(0, 2e-3, 4)] + [np.linspace(0, 1e-3, 4)] * (dim - 1)
+    with io.XDMFFile(COMM, folder / "channel.xdmf", "w") as file:
+        file.write_mesh(grid_mesh(axes))
+    rate = 1e-6 * 1e-3 ** (dim - 2)
+    flags = "--flow-rate", rate, "--viscosity", 1e-3, "--density", 1000
+    found = run_demo("navier_stokes", folder, "--mesh", folder / "channel.xdmf", *flags)
+    assert found["flows"] == pytest.approx([-rate, rate], rel=1e-12)
+    slope = 1e-3 * rate / (1e-9 / 12 if dim == 2 else 0.0351442537e-12)
+    ds, volume = ufl.ds(found["msh"]), 2e-3 * 1e-3 ** (dim - 1)
+    wall = 1 - ufl.FacetNormal(found["msh"])[0] ** 2
+    drag = integral(found["shear"][0] * wall * ds)
+    assert drag == pytest.approx(slope * volume, rel=(1e-6, 2e-2)[dim - 2])
+    assert (folder / "channel.png").read_bytes().startswith(b"\x89PNG")
+    assert "wall_shear_stress" in next(folder.glob("channel*.vtu")).read_text()
 
 
 @pytest.mark.large

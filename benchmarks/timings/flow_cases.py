@@ -72,7 +72,7 @@ def steady(msh: mesh.Mesh, degree: int, is_linear: bool) -> Flow:
             [ufl.sin(3 * x[(i + 2) % 3]) + ufl.cos(3 * x[(i + 1) % 3]) for i in range(3)]
         )
         # With inertia, a drift keeps the fluid from entering where the stress is given.
-        exact += ufl.as_vector([0 if is_linear else 2, 0, 0])
+        exact = exact if is_linear else (exact + ufl.as_vector([2, 0, 0])) / 4
         pressure = ufl.sin(3 * x[0]) * ufl.cos(3 * x[1] + x[2])
     load = ufl.inner(nu * ufl.grad(exact) * n - pressure * n, v) * ufl.ds(degree=2 * dim + 2)
     dx = ufl.dx(degree=2 * degree) if dim == 3 else ufl.dx

@@ -1,4 +1,4 @@
-"""Pictures of deformed bodies."""
+"""Pictures of the surface of a body: deformed, or coloured by a field."""
 
 from pathlib import Path
 
@@ -16,31 +16,17 @@ from helpers.grids import boundary_facets
 
 def plot_deformed(path: Path, shapes: dict[str, fem.Function]) -> None:
     """Draw a 2D mesh, or the surface of a 3D one, under each displacement. Collective."""
-    msh = next(iter(shapes.values())).function_space.mesh
-    dim = msh.topology.dim
-    linear = fem.Function(fem.functionspace(msh, ("DG", 1, (dim,))))
-    nodes = linear.function_space.dofmap.list[: msh.topology.index_map(dim).size_local]
-    if dim == 3:
-        outer, sides = boundary_facets(msh), np.array(basix.topology(msh.basix_cell())[2])
-        facets = msh.topology.connectivity(3, 2).array.reshape(-1, len(sides))[: len(nodes)]
-        cell, side = np.nonzero(np.isin(facets, outer))
-        nodes = nodes[cell[:, None], sides[side]]
-    nodes = nodes[:, [0, 1, 3, 2]] if nodes.shape[1] == 4 else nodes
-    corners = COMM.gather(linear.function_space.tabulate_dof_coordinates()[nodes, :dim])
-    moves = []
-    for shape in shapes.values():
-        linear.interpolate(shape)
-        moves.append(COMM.gather(linear.x.array.real.reshape(-1, dim)[nodes]))
+    corners, moves = _outer_cells(list(shapes.values()))
+    dim = next(iter(shapes.values())).function_space.mesh.topology.dim
 
     def draw() -> None:
-        x, columns = np.vstack(corners), min(len(shapes), 5)
+        x, columns = corners, min(len(shapes), 5)
         rows = -(-len(shapes) // columns)
         low, high = x.min(axis=(0, 1)), x.max(axis=(0, 1))
         margin = 0.08 * (high - low).max()
         limits = np.column_stack([low - margin, high + margin])
         figure = Figure(figsize=(2.6 * columns, 2.7 * rows), layout="constrained")
-        for index, (title, parts) in enumerate(zip(shapes, moves, strict=True), 1):
-            move = np.vstack(parts)
+        for index, (title, move) in enumerate(zip(shapes, moves, strict=True), 1):
             move /= np.linalg.norm(move, axis=2).max() or 1
             colours = colormaps["viridis"](np.linalg.norm(move, axis=2).mean(axis=1))
             style = {"facecolors": colours, "edgecolors": "#00000040", "linewidths": 0.2}
@@ -56,3 +42,47 @@ def plot_deformed(path: Path, shapes: dict[str, fem.Function]) -> None:
         figure.savefig(path, dpi=90)
 
     on_first_rank(draw)
+
+
+def plot_on_surface(path: Path, fields: dict[str, fem.Function]) -> None:
+    """Colour the surface of a 3D mesh by scalars, and by the length of vectors. Collective."""
+    x, samples = _outer_cells(list(fields.values()))
+
+    def draw() -> None:
+        figure = Figure(figsize=(5.5 * len(fields), 5), layout="constrained")
+        # Looking along the axis of least extent shows most of the body.
+        view = np.linalg.svd((x - x.mean(axis=(0, 1))).reshape(-1, 3), full_matrices=False)[2]
+        seen = x @ view.T
+        order = np.argsort(seen[..., 2].mean(axis=1))
+        for index, (title, values) in enumerate(zip(fields, samples, strict=True), 1):
+            sizes = values[..., 0] if values.shape[2] == 1 else np.linalg.norm(values, axis=2)
+            facets = PolyCollection(seen[order, :, :2], array=sizes.mean(axis=1)[order])
+            facets.set_edgecolor("face")
+            panel = figure.add_subplot(1, len(fields), index, title=title, aspect="equal")
+            panel.add_collection(facets)
+            panel.autoscale()
+            panel.set_axis_off()
+            figure.colorbar(facets, shrink=0.7)
+        figure.savefig(path, dpi=90)
+
+    on_first_rank(draw)
+
+
+def _outer_cells(fields: list[fem.Function]) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Gather the corners of a 2D mesh's cells or a 3D one's outer facets, and each field there."""
+    msh = fields[0].function_space.mesh
+    dim, space = msh.topology.dim, fem.functionspace(msh, ("DG", 1))
+    nodes = space.dofmap.list[: msh.topology.index_map(dim).size_local]
+    if dim == 3:
+        outer, sides = boundary_facets(msh), np.array(basix.topology(msh.basix_cell())[2])
+        facets = msh.topology.connectivity(3, 2).array.reshape(-1, len(sides))[: len(nodes)]
+        cell, side = np.nonzero(np.isin(facets, outer))
+        nodes = nodes[cell[:, None], sides[side]]
+    nodes = nodes[:, [0, 1, 3, 2]] if nodes.shape[1] == 4 else nodes
+    arrays = [space.tabulate_dof_coordinates()[nodes, :dim]]
+    for field in fields:
+        linear = fem.Function(fem.functionspace(msh, ("DG", 1, field.ufl_shape)))
+        linear.interpolate(field)
+        arrays.append(linear.x.array.real.reshape(-1, linear.function_space.dofmap.bs)[nodes])
+    corners, *values = (np.vstack(COMM.gather(each) or [each]) for each in arrays)
+    return corners, values

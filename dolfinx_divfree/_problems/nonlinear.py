@@ -5,6 +5,7 @@ each step is a linear solve in the subspace, so all iterates meet the constraint
 """
 
 import logging
+import time
 import weakref
 from collections.abc import Callable
 
@@ -23,6 +24,7 @@ from dolfinx_divfree._hooks.forms import AnyForm, assemble_vector, compile_form
 from dolfinx_divfree._hooks.matrices import largest, petsc_comm
 from dolfinx_divfree._interface import Constraint
 from dolfinx_divfree._methods.choice import ChosenMethod
+from dolfinx_divfree._methods.stopping import REPORT_SECONDS
 from dolfinx_divfree._problems.newton import Progress
 from dolfinx_divfree._problems.newton_options import configure
 from dolfinx_divfree._problems.settings import Settings
@@ -66,7 +68,7 @@ class Nonlinear:
     def solve(self) -> ScalarArray:
         """Put the solution into ``u`` and return its residual, or raise and leave ``u`` alone."""
         values = self._u.x.array
-        before = values.copy()
+        before, self._started = values.copy(), time.monotonic()
         try:
             with PETSc.Log.Event("DivFreeData"):
                 self._targets = self._bound()
@@ -258,7 +260,9 @@ class Nonlinear:
         if progress.start > 100 * size:  # The round-off of the first steps is large by now.
             step = step + (u - self._conforming(u))
         message = "Newton step from a residual of %.2e, of relative size %.2e"
-        log(self._comm, logging.DEBUG, message, progress.residuals[-1], progress.step)
+        is_long = time.monotonic() > self._started + REPORT_SECONDS
+        level = logging.INFO if is_long else logging.DEBUG
+        log(self._comm, level, message, progress.residuals[-1], progress.step)
         self._last_step = step[: f.size], f.copy()
         return step[: f.size]
 
