@@ -112,28 +112,26 @@ if not (args.unsteady or args.mesh):
     )
 
 # In your mesh, the inflow is that which a drop in pressure drives at a low Reynolds number. If
-# Newton's method fails, the inertia is brought in by stages.
+# Newton's method is to converge from there, the inertia must be brought in by stages.
 
 if args.mesh:
     u.x.array[:] = inflow.x.array[:] = args.flow_rate * profile.x.array
-    with stage("Newton's method"):
-        problem, reached, stride = (
-            NonlinearProblem(momentum(u, v), u, V0, petsc_options={"snes_max_it": 15}),
-            0.0,
-            1.0,
-        )
-        while reached < 1:
-            density.value = args.density * min(reached + stride, 1)
+    reynolds = (
+        args.density * args.flow_rate / args.viscosity / duct.inlet_area ** (1 - 1 / (dim - 1))
+    )
+    problem = NonlinearProblem(momentum(u, v), u, V0, petsc_options={"snes_max_it": 10})
+    reached, stride = 0.0, 50.0
+    while reached < reynolds:
+        goal = min(reached + stride, reynolds)
+        density.value = args.density * goal / reynolds
+        with stage(f"Newton's method at a Reynolds number of {goal:.3g}"):
             try:
                 problem.solve()
-                reached += stride
-            except RuntimeError:
-                if (stride := stride / 2) < 0.05:
-                    fail(
-                        f"Found no steady flow beyond {reached:.0%} of the Reynolds number. "
-                        "Lower --flow-rate, or refine the mesh."
-                    )
-                say(f"Trying {reached + stride:.0%} of the Reynolds number")
+                reached, stride = goal, 1.3 * stride
+            except RuntimeError as error:
+                if (stride := (goal - reached) / 2) < 0.02 * max(reached, 50):
+                    fail(f"There is no steady flow in reach: lower --flow-rate or refine. {error}")
+                say("That stage failed, and is halved")
     p.x.array[:] = problem.pressure().x.array
     flows, shear = duct.report_flows(u), duct.wall_shear_stress(u, viscosity)
     duct.write(args.output, velocity=u, pressure=p, wall_shear_stress=shear)

@@ -164,7 +164,8 @@ def taylor_hood_newton(cells: int, cycle: str) -> Figures:
             viscous = VISCOSITY * ufl.inner(ufl.grad(w), ufl.grad(v)) * ufl.dx
             P = [[viscous, -r * ufl.div(v) * ufl.dx], [None, -r * q / VISCOSITY * ufl.dx]]
             options |= _fieldsplit("GMRES", cycle) | {
-                "snes_ksp_ew": True,
+                "ksp_rtol": 1e-3,
+                "ksp_pc_side": "right",
                 "snes_lag_preconditioner": -2,
             }
             options = {k: v for k, v in options.items() if "schur" not in k}

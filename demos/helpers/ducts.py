@@ -24,6 +24,7 @@ class Duct:
 
     Attributes:
         mesh: Its barycentric split.
+        inlet_area: The size of the inlet.
     """
 
     def __init__(self, path: Path, inlet: str | None, outlets: list[str] | None) -> None:
@@ -48,6 +49,7 @@ class Duct:
             ufl.FacetNormal(self.mesh),
         )
         self._ds = ufl.Measure("ds", domain=self.mesh, subdomain_data=self._tags)
+        self.inlet_area = integrate(1 * self._ds(_INLET))
 
     def fixed_dofs(self, V: fem.FunctionSpace, inlet: bool = True) -> np.ndarray:
         """Return the dofs on the wall, and by default those on the inlet too."""
@@ -63,9 +65,9 @@ class Duct:
             ufl.inner(-self._normal, v) * self._ds(_INLET),
         )
         flow = LinearProblem(a, L, V0).solve()
-        rate, area = -self._outflow(flow, _INLET), integrate(1 * self._ds(_INLET))
+        rate = -self._outflow(flow, _INLET)
         # A duct as long as it is wide would carry about the area times the width.
-        if not rate > 1e-12 * area ** (1 + 1 / self._tags.dim):
+        if not rate > 1e-12 * self.inlet_area ** (1 + 1 / self._tags.dim):
             fail(
                 "No path leads from the inlet to an outlet. Check the groups, and that the mesh's "
                 "parts share their nodes."
