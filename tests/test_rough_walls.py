@@ -65,10 +65,11 @@ SLOPES["partly flat"] = lambda x: 1e-8 * (np.sin(20 * x) > 0)
 def test_open_channel_has_the_mixed_solution_at_any_slope(dim, barrier, unit, name):
     a, L, V, bcs = channel(dim, SLOPES[name], barrier=barrier, unit=unit, n=(4, 2)[dim - 2])
     V0 = DivFreeSpace(V, bcs)
-    problem = LinearProblem(a, L, V0)
     velocity, pressure = mixed_solution(a, L, V, bcs, closed=False)
-    assert_close(whole(problem.solve()), velocity, 1e-9)
-    assert_close(whole(problem.pressure()), pressure, 1e-8)
+    for method in ("direct", "iterative"):
+        problem = LinearProblem(a, L, V0, method=method, rtol=1e-11)
+        assert_close(whole(problem.solve()), velocity, 1e-9)
+        assert_close(whole(problem.pressure()), pressure, 1e-8)
     Z, B = gathered(V0.matrix), divergence(V)
     assert V0.dim == (~boundary_values(V, bcs)[0]).sum() - B.shape[0]
     assert abs(B @ Z).max() < 1e-12 * abs(B).max()
@@ -78,8 +79,9 @@ def test_open_channel_has_the_mixed_solution_at_any_slope(dim, barrier, unit, na
 @pytest.mark.parametrize("slope", [1e-5, 1e-3, 0.1])
 def test_box_whose_only_openings_are_weak_has_the_mixed_solution(slope):
     a, L, V, bcs = channel(2, lambda x: slope, outlet=False)
-    found = whole(LinearProblem(a, L, DivFreeSpace(V, bcs)).solve())
-    assert_close(found, mixed_solution(a, L, V, bcs, closed=False)[0], 1e-8)
+    for method in ("direct", "iterative"):
+        found = whole(LinearProblem(a, L, DivFreeSpace(V, bcs), method=method, rtol=1e-9).solve())
+        assert_close(found, mixed_solution(a, L, V, bcs, closed=False)[0], 1e-8)
 
 
 @pytest.mark.parametrize("slope", [1e-12, 2e-10])

@@ -1,6 +1,6 @@
 """The iterative method for viscous flow gives the mixed solution."""
 
-import logging
+import contextlib
 
 import numpy as np
 import pytest
@@ -130,6 +130,14 @@ def test_gradient_force_costs_no_digits_and_leaves_a_fluid_at_rest():
     assert not whole(problem.solve()).any()
 
 
+@pytest.mark.skipif(not IS_COMPLEX, reason="needs a complex build of PETSc")
+def test_complex_mass_term_of_an_oscillating_flow():
+    V = velocities(split(block((8, 8))))
+    (a, L), bcs = brinkman(V, drag=300j), conditions(V, "walls")
+    problem = LinearProblem(a, L, DivFreeSpace(V, bcs), **TIGHT)
+    assert_solves_mixed_system(problem, a, L, bcs, tolerance=1e-8)
+
+
 def test_rigid_motion_has_no_energy_and_is_found():
     V = velocities(split(block((6, 6))))
     bcs = conditions(V, "all", lambda x: np.array([1 - x[1], x[0]]))
@@ -235,6 +243,32 @@ def test_failures_raise_and_their_cures_work():
     assert_solves_mixed_system(problem, a, L, V0.bcs, tolerance=1e-8)
 
 
+def test_contrast_beyond_double_precision_gives_the_solution_or_raises():
+    V = velocities(split(block((8, 8)), lambda x: np.round(8 * x) / 8))
+    V0, L = DivFreeSpace(V, conditions(V, "all")), brinkman(V)[1]
+
+    def solve(contrast, method):
+        nu = region(V.mesh, lambda x: np.abs(x[:2] - 0.5).max(axis=0) < 0.25, contrast, 1)[0]
+        return whole(LinearProblem(viscous_form(V, nu, True), L, V0, method=method).solve())
+
+    rigid = solve(1e6, "direct")
+    assert_close(solve(1e6, "iterative"), rigid, 1e-6)
+    for contrast in (1e9, 1e12, 1e15):
+        with contextlib.suppress(ValueError, RuntimeError):
+            assert_close(solve(contrast, "iterative"), rigid, 1e-4)
+
+
+@pytest.mark.parametrize("element", [None, ("BDM", 2)])
+def test_two_cells_leave_ranks_empty(element):
+    V = (
+        fem.functionspace(box(2, 1, ghost=True), element)
+        if element
+        else velocities(split(block((1, 1))))
+    )
+    a, L = brinkman(V)
+    assert_solves_mixed_system(LinearProblem(a, L, DivFreeSpace(V), **TIGHT), a, L)
+
+
 def test_singular_form_raises():
     V = velocities(split(block((6, 6))))
     with pytest.raises((RuntimeError, ValueError), match="singular"):
@@ -247,8 +281,7 @@ def test_singular_form_raises():
 
 @pytest.mark.large
 @pytest.mark.in_turn
-def test_auto_iterates_in_3d_and_starts_no_factorisation_that_cannot_fit(monkeypatch, caplog):
-    caplog.set_level(logging.INFO, "dolfinx_divfree")
+def test_auto_iterates_in_3d_and_starts_no_factorisation_that_cannot_fit(monkeypatch):
     V, bc = split_with_walls(geometry("cube", 5))
     (a, L), V0 = brinkman(V, symmetric=True), DivFreeSpace(V, [bc])
     (problem := LinearProblem(a, L, V0)).solve()

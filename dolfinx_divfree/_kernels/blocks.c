@@ -81,12 +81,12 @@ EXPORT void diagonal(int32_t size, const int64_t *starts, const int32_t *columns
       for (int a = 0; a < W && columns[k] == i; a++) PART(entries, i)[a] += BLOCK(values, k)[a * W + a];
 }
 
-/* Add B^T diag(weights) B, whose pattern the matrix holds. The real B is given by its rows (b...)
- * and its columns (t...), which are those of numbers. `where` has room for each row of blocks. */
-EXPORT void augment(int32_t size, const int64_t *starts, const int32_t *columns, scalar *values,
-                    const int32_t *bstarts, const int32_t *bcolumns, const double *bvalues,
-                    const int32_t *tstarts, const int32_t *trows, const double *tvalues,
-                    const double *weights, int32_t *where) {
+/* Add B^T diag(weights) B, and return whether the pattern holds it. The real B is given by its rows
+ * (b...) and columns (t...), which are those of numbers. `where` holds -1 for each row of blocks. */
+EXPORT int augment(int32_t size, const int64_t *starts, const int32_t *columns, scalar *values,
+                   const int32_t *bstarts, const int32_t *bcolumns, const double *bvalues,
+                   const int32_t *tstarts, const int32_t *trows, const double *tvalues,
+                   const double *weights, int32_t *where) {
   for (int32_t i = 0; i < size; i++) {
     for (int64_t k = starts[i]; k < starts[i + 1]; k++) where[columns[k]] = k;
     for (int a = 0; a < W; a++)
@@ -94,10 +94,12 @@ EXPORT void augment(int32_t size, const int64_t *starts, const int32_t *columns,
         const double factor = tvalues[t] * weights[trows[t]];
         for (int32_t k = bstarts[trows[t]]; k < bstarts[trows[t] + 1]; k++) {
           const uint32_t j = bcolumns[k];
+          if (where[j / W] < starts[i]) return 0;
           BLOCK(values, where[j / W])[a * W + j % W] += factor * bvalues[k];
         }
       }
   }
+  return 1;
 }
 
 /* Fill the values of C = P^T A P, whose pattern (cstarts, ccolumns) is known. The real P is given

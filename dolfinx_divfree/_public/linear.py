@@ -27,8 +27,8 @@ class LinearProblem:
         L: A linear form on ``V``. ``None`` or 0 is no load.
         V0: The subspace. With a :class:`CotreeGauge`, the problem is ``a(u, v) = L(v)``.
         source: A number, Constant, Function, UFL scalar or callable. The default is zero.
-        method: ``"direct"`` factors the reduced matrix. ``"iterative"`` has linear cost, and needs
-            a form that is symmetric and definite cell by cell. ``"auto"`` takes the faster.
+        method: ``"direct"`` factors the reduced matrix. ``"iterative"`` has linear cost, for Darcy
+            flow, viscous flow and magnetostatics. ``"auto"`` takes the faster.
         rtol: A bound on the relative error in the energy norm, whatever the method and options.
             The divergence is exact whatever it is.
         u: A Function in ``V`` to receive the solution.
@@ -86,7 +86,7 @@ class LinearProblem:
 
     @property
     def solver(self) -> PETSc.KSP:
-        """The KSP, on :attr:`A` in a direct solve and on the facet pressures in an iteration."""
+        """The KSP: on :attr:`A` in a direct solve, and on its own unknowns in an iteration."""
         return self._problem.method.solver
 
     @property

@@ -7,10 +7,11 @@ from scipy import sparse
 
 from dolfinx_divfree._arrays import Array, FloatArray, IntArray, ScalarArray, ranges
 from dolfinx_divfree._graphs.entries import transposed, with_ghost_rows
-from dolfinx_divfree._graphs.exchange import Ghosted, Halo, Layout, send
+from dolfinx_divfree._graphs.exchange import Ghosted, Halo, Layout, anywhere, send
 from dolfinx_divfree._graphs.spanning import require_countable
 from dolfinx_divfree._hooks.elements import SCALAR
 from dolfinx_divfree._hooks.memory import require_memory
+from dolfinx_divfree._interface import NotApplicableError
 from dolfinx_divfree._kernels.loader import load
 
 
@@ -112,8 +113,10 @@ class BlockMatrix:
                 (starts, local, rows.data, firsts, cells.indices, columns.data),
             )
         cells, arrays = self._augmenting
-        where = np.empty(self.nodes.size, dtype=np.int32)
-        self.library.augment(size, *self.arrays, *arrays, cells.extend(weights), where)
+        where = np.full(self.nodes.size, -1, dtype=np.int32)
+        done = self.library.augment(size, *self.arrays, *arrays, cells.extend(weights), where)
+        if anywhere(comm, not done):
+            raise NotApplicableError("the form leaves out some cells")
         values[self._ghost_blocks] = send(comm, self._readers, values[self._served])[0]
 
     def local(self, ids: IntArray) -> IntArray:

@@ -86,16 +86,17 @@ class ViscousIteration:
         if size and self._guess is not None:
             rest = b - system.multiply(guess := system.scaled(*self._guess))
             x, residual = (guess, rest) if system.norm(rest) < 0.3 * size else (x, b)
-        # The load has no more digits than these. A fluid at rest ends so.
-        while (left := system.norm(residual) / (max(size, system.norm(x)) or 1.0)) > 1e-15:
+        while system.norm(residual):
             test = ErrorTest(system, data, x, goal, Pace(system.step_seconds, self._budget, False))
             x = x + self._run(residual, test)
             steps, residual = steps + self._solver.getIterationNumber(), b - system.multiply(x)
             before, error = error, test.error_for(residual, self._solver)
-            if error <= goal:
+            # The round-off of a gradient in the load moves even a fluid at rest.
+            velocity, pressure = system.norms(x)
+            if error <= goal or error * velocity <= 1e-14 * pressure:
                 break
             if error > before / 4:
-                if error > max(10 * rtol, 1e-10) and left > 1e-13:
+                if error > max(10 * rtol, 1e-10) and error * velocity > 1e-11 * pressure:
                     raise NotApplicableError(
                         f"it ends at a relative error of {error:.1e}, above rtol={rtol:g}"
                     )

@@ -3,7 +3,7 @@
 What is left is the Lagrange space of the unsplit mesh, with other cell matrices.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 
 from petsc4py import PETSc
@@ -12,57 +12,19 @@ import numpy as np
 from dolfinx import fem
 from scipy import sparse
 
-from dolfinx_divfree._arrays import (
-    Array,
-    BoolArray,
-    FloatArray,
-    ScalarArray,
-    chunks,
-    unrolled,
-)
+from dolfinx_divfree._arrays import Array, BoolArray, FloatArray, ScalarArray, unrolled
 from dolfinx_divfree._bases.pivots import Pivots
 from dolfinx_divfree._graphs.entries import Entries, transposed
 from dolfinx_divfree._graphs.exchange import Ghosted, Layout, anywhere
 from dolfinx_divfree._graphs.spanning import positions
 from dolfinx_divfree._hooks.elements import SCALAR
-from dolfinx_divfree._hooks.parents import Parents, mapped
-from dolfinx_divfree._hooks.tensors import ChildMatrices
+from dolfinx_divfree._hooks.parents import mapped
 from dolfinx_divfree._interface import NotApplicableError, Targets
 from dolfinx_divfree._kernels.loader import load
 from dolfinx_divfree._viscous.blocks import BlockMatrix, Pattern
 from dolfinx_divfree._viscous.condensation import Cells, Condensed, Linears
+from dolfinx_divfree._viscous.parent_matrices import ParentMatrices
 from dolfinx_divfree._viscous.stars import joined_stars
-
-
-class ParentMatrices:
-    """A form's whole matrix on each owned parent, for the data that it has now.
-
-    Construction is collective. An inactive parent's matrix is zero.
-    """
-
-    def __init__(self, a: fem.Form, parents: Parents, active: BoolArray) -> None:
-        self._parents, self._active = parents, active
-        self._children = ChildMatrices(a, parents.dofs, parents.children)
-        self._library = load(parents.mesh.comm, "blocks", W=parents.dim)
-
-    def __iter__(self) -> Iterator[tuple[slice, ScalarArray]]:
-        """Compute a few at a time."""
-        parents, size = self._parents, self._parents.ids.shape[1]
-        for part in chunks(len(parents.ids), 2 * size**2):
-            with PETSc.Log.Event("DivFreeAssemble"):
-                places = parents.node_places[part]
-                wholes = np.zeros((len(places), size, size), dtype=SCALAR)
-                sizes = *places.shape, parents.reference.num_nodes
-                self._library.merge(*sizes, places, self._children[part], wholes)
-                wholes[~self._active[part]] = 0
-            yield part, wholes
-
-    def apply(self, u: Array) -> ScalarArray:
-        """Return ``a(u, v)`` on the local dofs. Collective."""
-        values = self._parents.pull(u)
-        for part, wholes in self:
-            values[part] = (wholes @ values[part, :, None])[..., 0]
-        return self._parents.push(values)
 
 
 class RimCondensation:
@@ -80,10 +42,8 @@ class RimCondensation:
         parents = self._parents = pivots.parents
         reference, numbering, dim = parents.reference, parents.dofs.numbering, parents.dim
         self._active, comm = active, numbering.layout.comm
-        self._rim, self._inner = (
-            slice(dim * reference.num_rim),
-            slice(dim * reference.num_rim, None),
-        )
+        self._rim = slice(dim * reference.num_rim)
+        self._inner = slice(self._rim.stop, None)
         self._follow = -reference.inverse @ reference.divergence[:, self._rim]
 
         on_rims = parents.push(np.ones(parents.ids[:, self._rim].shape, dtype=bool), self._rim)
@@ -143,12 +103,8 @@ class RimCondensation:
 
     def condense(self, targets: Targets, load: Array) -> Condensed:
         """Return the data of a solve, given the load on the local dofs."""
-        parents, reference, rim, inner = (
-            self._parents,
-            self._parents.reference,
-            self._rim,
-            self._inner,
-        )
+        parents, rim, inner = self._parents, self._rim, self._inner
+        reference = parents.reference
         comm, moments = self.matrix.layout.comm, parents.moments(targets.source)
         # The inner field that has the part of the source which varies within a parent.
         varying = np.ptp(moments.real, axis=1) + np.ptp(moments.imag, axis=1)
@@ -157,10 +113,8 @@ class RimCondensation:
         if anywhere(comm, varying.any()):
             known = mapped(parents.from_reference, moments @ reference.inverse.T)
             forces = self.forces(parents.push(known, inner))()
-            load, size = (
-                load - forces,
-                comm.allreduce(np.vdot(known, parents.pull(forces)[:, inner])),
-            )
+            size = comm.allreduce(np.vdot(known, parents.pull(forces)[:, inner]))
+            load = load - forces
 
         inside = mapped(parents.from_reference.transpose(0, 2, 1), parents.pull(load)[:, inner])
         inside[~self._active] = 0
@@ -172,7 +126,7 @@ class RimCondensation:
         forces = (load + parents.push(on_rim, rim))[self._dofs] - coupling
         boundary = mapped(parents.to_reference, parents.pull(targets.boundary)[:, rim])
         sources = moments.sum(axis=1) - boundary @ reference.divergence[:, rim].sum(axis=0)
-        bubbles = self._inverses @ on_bubbles
+        bubbles, to_inner = self._inverses @ on_bubbles, reference.bubbles.T
         size += comm.allreduce(np.vdot(bubbles, on_bubbles) + np.vdot(given, coupling))
 
         def expand(change: Array) -> ScalarArray:
@@ -180,9 +134,7 @@ class RimCondensation:
             u[self._dofs] = given + change
             values = parents.pull(u)[:, rim]
             following = mapped(parents.to_reference, values) @ self._follow.T
-            following += (bubbles - self._from_rim @ values[..., None])[
-                ..., 0
-            ] @ reference.bubbles.T
+            following += (bubbles - self._from_rim @ values[..., None])[..., 0] @ to_inner
             following = (known + mapped(parents.from_reference, following)) * self._active[:, None]
             return parents.dofs.numbering.extend(u) + parents.push(following, inner)
 
@@ -230,15 +182,8 @@ class RimCondensation:
 
         fluxes, carriers = by_facet(pivots.fluxes), by_facet(pivots.inside)
         openness = pivots.openness[facets] * carries
-        return Cells(
-            coarse.complex,
-            self._active,
-            closed_roots,
-            ~pivots.fixed[facets],
-            fluxes,
-            carriers,
-            openness,
-        )
+        kinds = self._active, closed_roots, ~pivots.fixed[facets]
+        return Cells(coarse.complex, *kinds, fluxes, carriers, openness)
 
     def _linears(self, pivots: Pivots, free: BoolArray) -> Linears:
         """Return the parents' linear elements, given which dofs on each rim are free."""

@@ -103,6 +103,10 @@ class SaddlePoint:
         """Return a vector's Euclidean norm."""
         return float(self._comm.allreduce(np.vdot(x, x).real) ** 0.5)
 
+    def norms(self, x: Array) -> tuple[float, float]:
+        """Return that of its velocities, and that of its pressures."""
+        return self.norm(x[: self._free.size]), self.norm(x[self._free.size :])
+
     def unscaled(self, x: Array) -> tuple[ScalarArray, ScalarArray]:
         """Return the velocities and the pressures of a vector."""
         return x[: self._free.size] * self._scale, x[self._free.size :] * self._pressure_scale
