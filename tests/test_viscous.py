@@ -24,7 +24,7 @@ from support.viscous import energy_error, geometry, split_with_walls, viscous_fo
 from dolfinx_divfree import DivFreeSpace, LinearProblem, NonlinearProblem
 from dolfinx_divfree._constraints import divergence, lagrange
 from dolfinx_divfree._hooks import memory
-from dolfinx_divfree._viscous import coarse
+from dolfinx_divfree._viscous import coarse, parent_matrices
 
 TIGHT = {"method": "iterative", "rtol": 1e-11}
 
@@ -108,6 +108,33 @@ def test_rtol_bounds_the_error_and_mass_is_conserved(element, contrast):
         u = LinearProblem(a, L, V0, method="iterative", rtol=rtol).solve()
         assert energy_error(a, u, exact) <= rtol
         assert norm(ufl.div(u), V.mesh) < 1e-12 * norm(ufl.grad(u), V.mesh)
+
+
+@pytest.mark.parametrize("kind", ["uniform", "varying", "second derivatives", "inexact rule"])
+@pytest.mark.parametrize(("name", "degree"), [("two_holes", 4), ("torus", 3)])
+@pytest.mark.in_turn
+def test_linear_elements_stand_in_for_the_kernel_where_they_can(name, degree, kind, monkeypatch):
+    monkeypatch.setattr(parent_matrices, "LEAST_FOR_TWIN", 0)
+    V = velocities(split(name, ranks="scatter"), degree)
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    nu, wind = (
+        region(V.mesh, lambda x: x[0] < 0.45, 30, 1)[0],
+        constant(V.mesh, [3.0, 1, 2][: len(u)]),
+    )
+    a = viscous_form(V, nu, symmetric=True) + ufl.inner(ufl.grad(u) * wind + 9 * u, v) * ufl.dx
+    a += {
+        "uniform": ufl.inner(u[0], v[1]) * ufl.dx,
+        "varying": ufl.inner(9 * x[0] * u, v) * ufl.dx,
+        "second derivatives": 1e-3 * ufl.inner(u.dx(0, 0), v.dx(0, 0)) * ufl.dx,
+        "inexact rule": ufl.inner(9 * u, v) * ufl.dx(degree=1),
+    }[kind]
+    if kind == "uniform":
+        monkeypatch.delattr(parent_matrices.ParentMatrices, "_by_kernel")
+    L, bcs = brinkman(V)[1], conditions(V, "walls")
+    problem = LinearProblem(a, L, DivFreeSpace(V, bcs), source=x[1], **TIGHT)
+    for _ in range(2):
+        assert_solves_mixed_system(problem, a, L, bcs, x[1], 1e-8)
+        nu.x.array[:] **= 0.5
 
 
 def test_gradient_force_costs_no_digits_and_leaves_a_fluid_at_rest():

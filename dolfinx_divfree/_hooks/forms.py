@@ -2,6 +2,7 @@
 
 from numbers import Number
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from petsc4py import PETSc
 
@@ -18,6 +19,8 @@ from dolfinx_divfree._hooks.elements import SCALAR, Dofs, check_dtype
 from dolfinx_divfree._hooks.matrices import matrix_from_rows
 
 type AnyForm = ufl.Form | fem.Form
+ORIGINS: WeakKeyDictionary[fem.Form, tuple[ufl.Form, dict[str, Any]]] = WeakKeyDictionary()
+"""The UFL form and the keywords of each form that :func:`compile_form` has compiled."""
 
 
 def compile_form(form: AnyForm, dofs: Dofs, rank: int, name: str, **options: Any) -> fem.Form:
@@ -49,7 +52,9 @@ def compile_form(form: AnyForm, dofs: Dofs, rank: int, name: str, **options: Any
         if form.integrals_by_type("interior_facet"):
             _require_ghost_cells(dofs, name)
         form = _with_every_subdomain(form)
-    return fem.form(form, dtype=SCALAR, **options)
+    compiled = fem.form(form, dtype=SCALAR, **options)
+    ORIGINS[compiled] = form, options
+    return compiled
 
 
 def compile_load(L: AnyForm | None, dofs: Dofs, **options: Any) -> fem.Form:

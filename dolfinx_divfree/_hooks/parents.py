@@ -32,6 +32,7 @@ class Parents:
         ids: Their global dofs.
         children: Their global cells.
         node_places: The place of each node of each of those.
+        corner_places: Likewise that of each vertex.
         volumes: Their volumes.
         to_reference: The matrix that takes a velocity to the reference parent, by the Piola map.
         from_reference: Its inverse.
@@ -65,6 +66,7 @@ class Parents:
 
         ids = np.empty((len(cells), self.reference.num_nodes, dim), dtype=np.int64)
         self.node_places = self.reference.node_places(roles).astype(np.int32)
+        self.corner_places = self.reference.corner_places(roles).astype(np.int8)
         ids[parent, self.node_places] = nodes[..., None] + np.arange(dim)
         self.ids: IntArray = ids.reshape(len(cells), ids.shape[1] * dim)
         self._local = Ghosted(dofs.numbering.layout, self.ids)

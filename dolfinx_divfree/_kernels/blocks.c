@@ -51,27 +51,32 @@ EXPORT void merge(int64_t count, int children, int n, int size, const int32_t *p
   }
 }
 
-static inline void row_times(const int64_t *starts, const int32_t *columns, const scalar *values,
-                             int32_t row, const scalar *x, scalar *restrict y) {
-  /* Separate sums keep the processor's pipeline full. */
-  scalar sums[W * W] = {0};
-  if (W == 1) {
-    scalar sum = 0;
-    SIMD_SUM for (int64_t k = starts[row]; k < starts[row + 1]; k++) sum += values[k] * x[columns[k]];
-    sums[0] = sum;
-  } else
-    for (int64_t k = starts[row]; k < starts[row + 1]; k++)
-      for (int i = 0; i < W * W; i++) sums[i] += BLOCK(values, k)[i] * PART(x, columns[k])[i % W];
-  for (int i = 0; i < W; i++) {
-    y[i] = 0;
-    for (int j = 0; j < W; j++) y[i] += sums[i * W + j];
-  }
+/* Turn W x W matrices of n x n numbers into one of n x n blocks, `count` times. */
+EXPORT void interleave(int64_t count, int n, const scalar *restrict parts, scalar *restrict wholes) {
+  for (int64_t c = 0; c < count; c++, parts += W * W * n * n)
+    for (int i = 0; i < n * W; i++)
+      for (int j = 0; j < n; j++)
+        for (int b = 0; b < W; b++) *wholes++ = parts[((i % W * W + b) * n + i / W) * n + j];
 }
+
+/* Set y to the product of x with the blocks range[0] up to range[1], in either precision. */
+#define ROW_TIMES(range, columns, values, x, y)                                  \
+  do {                                                                           \
+    scalar sums[W] = {0};                                                        \
+    for (int64_t k = (range)[0]; k < (range)[1]; k++)                            \
+      for (int a = 0; a < W; a++) {                                              \
+        scalar sum = BLOCK(values, k)[a * W] * PART(x, columns[k])[0];           \
+        for (int c = 1; c < W; c++)                                              \
+          sum += BLOCK(values, k)[a * W + c] * PART(x, columns[k])[c];           \
+        sums[a] += sum;                                                          \
+      }                                                                          \
+    memcpy(y, sums, sizeof sums);                                                \
+  } while (0)
 
 WIDE
 EXPORT void multiply(int32_t size, const int64_t *starts, const int32_t *columns,
                      const scalar *values, const scalar *x, scalar *y) {
-  for (int32_t i = 0; i < size; i++) row_times(starts, columns, values, i, x, PART(y, i));
+  for (int32_t i = 0; i < size; i++) ROW_TIMES(starts + i, columns, values, x, PART(y, i));
 }
 
 EXPORT void diagonal(int32_t size, const int64_t *starts, const int32_t *columns,
@@ -133,10 +138,27 @@ EXPORT void galerkin(const int64_t *starts, const int32_t *columns, const scalar
  * which is zero for an unknown that is left out, and factored by LAPACK. The factors are kept in
  * single precision from factors[fstarts[p]] on: the rows of L up to the diagonal and, unless the
  * matrix is `definite`, the columns of U likewise. Each is padded with zeros to whole vector
- * registers. The diagonal's `inverses` are kept apart, like the `pivots`. */
+ * registers. The diagonal's `inverses` are kept apart, like the `pivots`.
+ *
+ * A sweep starts from zero, so a patch sees only the rows outside it that are solved before it. Those
+ * blocks are copied too, scaled and in single precision, in the order in which a sweep reads them:
+ * (ostarts, ocolumns, outer) has a row for each member of each patch. */
 
 #define LANES 8
 #define PADDED(length) (((length) + LANES - 1) / LANES * LANES)
+
+/* Find where those rows begin. Row j is first solved in patch turns[j]. `where` holds -1. */
+EXPORT void count_outer(const int64_t *starts, const int32_t *columns, int32_t count,
+                        const int32_t *pstarts, const int32_t *members, const int32_t *turns,
+                        int64_t *ostarts, int32_t *where) {
+  int64_t end = ostarts[0] = 0;
+  for (int32_t p = 0; p < count; p++) {
+    for (int32_t m = pstarts[p]; m < pstarts[p + 1]; m++) where[members[m]] = p;
+    for (int32_t m = pstarts[p]; m < pstarts[p + 1]; ostarts[++m] = end)
+      for (int64_t k = starts[members[m]]; k < starts[members[m] + 1]; k++)
+        end += where[columns[k]] != p && turns[columns[k]] < p;
+  }
+}
 
 typedef void cholesky_routine(char *triangle, int *n, scalar *a, int *lda, int *info);
 typedef void lu_routine(int *m, int *n, scalar *a, int *lda, int *pivots, int *info);
@@ -144,10 +166,10 @@ typedef void lu_routine(int *m, int *n, scalar *a, int *lda, int *pivots, int *i
 /* Return whether all were regular. `where` holds -1 for each row; `dense` has room for a patch. */
 WIDE
 EXPORT int factor(const int64_t *starts, const int32_t *columns, const scalar *values,
-                  const double *scale, int32_t count, const int32_t *pstarts,
-                  const int32_t *members, int definite, const int64_t *fstarts, single *factors,
-                  scalar *inverses, int32_t *pivots, uintptr_t routine, int32_t *where,
-                  scalar *dense) {
+                  const double *scale, const int32_t *turns, int32_t count, const int32_t *pstarts,
+                  const int32_t *members, int32_t *ocolumns, single *outer, int definite,
+                  const int64_t *fstarts, single *factors, scalar *inverses, int32_t *pivots,
+                  uintptr_t routine, int32_t *where, scalar *dense) {
   for (int32_t p = 0; p < count; p++) {
     const int32_t *rows = members + pstarts[p], size = pstarts[p + 1] - pstarts[p];
     int n = size * W, info = 0;
@@ -156,11 +178,15 @@ EXPORT int factor(const int64_t *starts, const int32_t *columns, const scalar *v
     for (int r = 0; r < size; r++)
       for (int64_t k = starts[rows[r]]; k < starts[rows[r] + 1]; k++) {
         const int32_t c = where[columns[k]];
-        if (c < 0 || (definite && c > r)) continue;
-        for (int j = 0; j < W; j++)
-          for (int i = 0; i < W; i++)
-            dense[(int64_t)(c * W + j) * n + r * W + i] +=
+        if (c < 0 ? turns[columns[k]] >= p : definite && c > r) continue;
+        if (c < 0) *ocolumns++ = columns[k];
+        for (int i = 0; i < W; i++)
+          for (int j = 0; j < W; j++) {
+            const scalar entry =
                 PART(scale, rows[r])[i] * BLOCK(values, k)[i * W + j] * PART(scale, columns[k])[j];
+            if (c < 0) *outer++ = entry;
+            else dense[(int64_t)(c * W + j) * n + r * W + i] += entry;
+          }
       }
     for (int r = 0; r < size; r++) where[rows[r]] = -1;
     for (int64_t i = 0; i < n; i++)
@@ -179,25 +205,19 @@ EXPORT int factor(const int64_t *starts, const int32_t *columns, const scalar *v
   return 1;
 }
 
-/* Solve in turn on the patches from `first` up to `last`, and add each solution to x. The workspace y
- * holds finite numbers, as many as the largest padded patch has. */
+/* Solve in turn on the patches from `first` up to `last`; b and x are scaled. The workspace y holds
+ * finite numbers, as many as the largest padded patch has. */
 WIDE
-EXPORT void relax(const int64_t *starts, const int32_t *columns, const scalar *values,
-                  const double *scale, int32_t first, int32_t last, const int32_t *pstarts,
-                  const int32_t *members, int definite, const int64_t *fstarts,
-                  const single *factors, const scalar *inverses, const int32_t *pivots,
-                  const scalar *b, scalar *x, scalar *restrict y) {
+EXPORT void relax(int32_t first, int32_t last, const int64_t *ostarts, const int32_t *pstarts,
+                  const int32_t *members, const int32_t *ocolumns, const single *outer, int definite,
+                  const int64_t *fstarts, const single *factors, const scalar *inverses,
+                  const int32_t *pivots, const scalar *b, scalar *x, scalar *restrict y) {
   for (int32_t p = first; p < last; p++) {
     const int32_t *rows = members + pstarts[p], size = pstarts[p + 1] - pstarts[p], n = size * W;
     const scalar *inverse = PART(inverses, pstarts[p]);
     for (int r = 0; r < size; r++) {
-      /* The processor cannot foresee the jump to another row. */
-      if (pstarts[p] + r + 2 < pstarts[last])
-        for (int line = 0; line < (W > 1 ? 16 : 4); line++)
-          __builtin_prefetch((const char *)BLOCK(values, starts[rows[r + 2]]) + 64 * line);
-      row_times(starts, columns, values, rows[r], x, PART(y, r));
-      for (int a = 0; a < W; a++)
-        PART(y, r)[a] = PART(scale, rows[r])[a] * (PART(b, rows[r])[a] - PART(y, r)[a]);
+      ROW_TIMES(ostarts + pstarts[p] + r, ocolumns, outer, x, PART(y, r));
+      for (int a = 0; a < W; a++) PART(y, r)[a] = PART(b, rows[r])[a] - PART(y, r)[a];
     }
     for (int i = 0; i < n && !definite; i++) {
       const int j = PART(pivots, pstarts[p])[i] - 1;
@@ -216,7 +236,6 @@ EXPORT void relax(const int64_t *starts, const int32_t *columns, const scalar *v
       f -= PADDED(i);
       for (int j = 0; j < PADDED(i); j++) y[j] -= (definite ? CONJ(f[j]) : f[j]) * known;
     }
-    for (int r = 0; r < size; r++)
-      for (int a = 0; a < W; a++) PART(x, rows[r])[a] += PART(scale, rows[r])[a] * PART(y, r)[a];
+    for (int r = 0; r < size; r++) memcpy(PART(x, rows[r]), PART(y, r), W * sizeof(scalar));
   }
 }

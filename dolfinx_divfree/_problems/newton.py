@@ -48,6 +48,7 @@ class Progress:
         accuracy: The relative error that it was allowed.
         forces: The norm of the last residual before the multiplier is taken out of it.
         reason: The last verdict.
+        is_lagging: Whether the present step has the Jacobian of the last.
     """
 
     start: float
@@ -58,10 +59,16 @@ class Progress:
     accuracy: float = 0.0
     forces: float = 0.0
     reason: int = 0
+    is_lagging: bool = False
 
     def note_step(self, size: float, iterate: float) -> None:
         """Take the sizes of a full step, and of the iterate that it starts from."""
         self.step = size / max(iterate, size, 1e-30 * self.start, 1e-300)
+
+    def keeps_jacobian(self) -> bool:
+        """Return whether the last step was so good that its Jacobian serves for another."""
+        self.is_lagging = not self.is_lagging and self.step < 2e-3 and self._rate() < 1e-2
+        return self.is_lagging
 
     def linear_tolerance(self) -> float:
         """Return the relative accuracy beyond which the next step gains nothing."""

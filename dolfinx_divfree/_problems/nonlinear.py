@@ -92,7 +92,9 @@ class Nonlinear:
         jacobian = shell_matrix(comm, layout.size, lambda step: me._slope(step))
         self._x, f = jacobian.createVecs()
         solver.setFunction(lambda _, x, f: me._function(x, f), f)
-        solver.setJacobian(lambda _, x, *__: me._linearise(x.array_r), jacobian)
+        solver.setJacobian(
+            lambda _, x, *__: me._linearise(x.array_r, me._progress.keeps_jacobian()), jacobian
+        )
         # The user's ksp and pc options are for the method behind this one.
         steps = solver.getKSP()
         steps.setOptionsPrefix(f"{self._options.prefix}newton_step_")
@@ -232,9 +234,10 @@ class Nonlinear:
         owned = values[: self._x.getLocalSize()]
         return float(self._comm.allreduce(np.vdot(owned, owned).real) ** 0.5)
 
-    def _linearise(self, x: Array) -> None:
+    def _linearise(self, x: Array, lags: bool = False) -> None:
         self._put(x)
-        self._method.follow_form()
+        if not lags:
+            self._method.follow_form()
         self._last_step: tuple[ScalarArray, ScalarArray] | None = None
 
     def _slope(self, step: Array) -> ScalarArray:
@@ -242,6 +245,7 @@ class Nonlinear:
         last = self._last_step
         if last is not None and not anywhere(self._comm, (step != last[0]).any()):
             return last[1]
+        self._method.follow_form()
         image = self._method.apply(self._dofs.numbering.extend(step))
         return self._constraint.imbalance(image)[: step.size]
 

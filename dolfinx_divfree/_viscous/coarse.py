@@ -62,9 +62,11 @@ class CoarseLevel:
         else:
             matrix.setBlockSize(dim)
             matrix.setNearNullSpace(self._rigid_motions(matrix, np.sqrt(diagonal)))
+            # Three cycles cost little beside a sweep, and are nearly as good as the factors.
+            defaults |= {"ksp_type": "richardson", "ksp_max_it": 3, "ksp_norm_type": "none"}
             defaults |= {"pc_type": "gamg", "pc_gamg_threshold": 0.01}
             defaults |= {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor"}
-            defaults |= {"mg_levels_ksp_max_it": 2, "pc_gamg_coarse_eq_limit": 2000}
+            defaults |= {"mg_levels_ksp_max_it": 1, "pc_gamg_coarse_eq_limit": 2000}
         if self._solver is not None:
             self._solver.destroy()
         solver = self._solver = new_solver(layout.comm, options)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import cython_lapack
 
-from dolfinx_divfree._arrays import Array, FloatArray, IntArray, ScalarArray
+from dolfinx_divfree._arrays import Array, BoolArray, FloatArray, IntArray, ScalarArray
 from dolfinx_divfree._graphs.exchange import anywhere, gather, send
 from dolfinx_divfree._hooks.elements import IS_COMPLEX, SCALAR
 from dolfinx_divfree._hooks.memory import require_memory
@@ -31,17 +31,27 @@ class Patches:
         stars = stars[np.flatnonzero(np.diff(stars.indptr))]
         arrays = stars.data, matrix.local(stars.indices), stars.indptr
         stars = sparse.csr_array(arrays, shape=(stars.shape[0], nodes.size))
-        order, self._stages = self._schedule(stars)
+        used = np.zeros(nodes.size, dtype=np.int32)
+        used[stars.indices] = 1
+        others = nodes.extend(nodes.reduce(used.copy())) - used
+        order, self._stages = self._schedule(stars, (used > 0) & (others > 0))
         stars = stars[order]
         self._members = stars.indptr.astype(np.int32), stars.indices.astype(np.int32)
         self._sizes = matrix.width * np.diff(stars.indptr).astype(np.int64)
         self._largest = int(self._sizes.max(initial=0))
 
+        # The patch in which each node is first solved. Another rank may do so at any time.
+        patches = np.arange(stars.shape[0], dtype=np.int32).repeat(np.diff(stars.indptr))
+        self._turns = np.where(others > 0, -1, stars.shape[0]).astype(np.int32)
+        np.minimum.at(self._turns, stars.indices, patches)
+        self._outer_starts = np.empty(stars.nnz + 1, dtype=np.int64)
+        pattern = *matrix.arrays[:2], stars.shape[0], *self._members, self._turns
+        matrix.library.count_outer(*pattern, self._outer_starts, np.full(nodes.size, -1, np.int32))
+
     @property
     def entries(self) -> float:
         """The numbers that a sweep reads on this rank, as a measure of its cost."""
-        rows = np.diff(self._matrix.arrays[0])[self._members[1]].sum() * self._matrix.width**2
-        return float(rows + (self._sizes**2).sum())
+        return float(self._outer_starts[-1] * self._matrix.width**2 + (self._sizes**2).sum())
 
     def factor(self, scale: FloatArray, is_hermitian: bool) -> None:
         """Factor each patch. ``scale`` makes the owned diagonal 1, or 0 on fixed unknowns."""
@@ -51,17 +61,17 @@ class Patches:
 
     def sweep(self, forces: Array) -> ScalarArray:
         """Return one sweep's solution from zero. Both arrays are on the local nodes."""
-        matrix, nodes = self._matrix, self._matrix.nodes
+        matrix, nodes, forces = self._matrix, self._matrix.nodes, forces * self._scale
         x, workspace = np.zeros_like(forces), np.zeros(self._largest + _LANES, dtype=SCALAR)
         blocks, size = x.reshape(-1, matrix.width), nodes.layout.size
         for first, last in self._stages:
             before = blocks[size:].copy()
-            patches = first, last, *self._members, *self._factors
-            matrix.library.relax(*matrix.arrays, self._scale, *patches, forces, x, workspace)
+            patches = self._outer_starts, *self._members, *self._factors
+            matrix.library.relax(first, last, *patches, forces, x, workspace)
             if nodes.layout.comm.size > 1:
                 nodes.ghosts.push(blocks[size:] - before, blocks[:size])
                 blocks[size:] = nodes.ghosts.pull(blocks[:size])
-        return x
+        return np.asarray(x * self._scale)
 
     def _factor(self, definite: bool) -> bool:
         """Try Cholesky's or the LU factorisation, and return whether it holds for all patches."""
@@ -69,29 +79,28 @@ class Patches:
         triangles = np.r_[0, np.cumsum(-(-np.arange(self._largest) // _LANES) * _LANES)]
         starts = np.r_[0, np.cumsum(triangles[sizes] * (1 if definite else 2))]
         vars(self).pop("_factors", None)
-        needed = starts[-1] * np.dtype(_SINGLE).itemsize
+        blocks = self._outer_starts[-1]
+        needed = (starts[-1] + blocks * matrix.width**2) * np.dtype(_SINGLE).itemsize
         require_memory(comm, needed, "The smoother", "Use more machines, or a lower degree.")
         factors, pivots = np.empty(starts[-1], dtype=_SINGLE), np.empty(sizes.sum(), dtype=np.int32)
-        self._factors: tuple[object, ...] = (
-            definite,
-            starts,
-            factors,
-            np.empty(pivots.size, SCALAR),
-            pivots,
-        )
+        outer = np.empty(blocks, dtype=np.int32), np.empty(blocks * matrix.width**2, dtype=_SINGLE)
+        triangular = definite, starts, factors, np.empty(pivots.size, SCALAR), pivots
+        self._factors: tuple[object, ...] = *outer, *triangular
         routine = _lapack(("z" if IS_COMPLEX else "d") + ("potrf" if definite else "getrf"))
         where, dense = np.full(matrix.nodes.size, -1, np.int32), np.empty(self._largest**2, SCALAR)
-        patches = sizes.size, *self._members, *self._factors
+        patches = self._turns, sizes.size, *self._members, *self._factors
         done = matrix.library.factor(*matrix.arrays, self._scale, *patches, routine, where, dense)
         return not anywhere(comm, not done)
 
-    def _schedule(self, stars: sparse.csr_array) -> tuple[IntArray, list[tuple[int, int]]]:
-        """Return an order of the patches, and the range of each stage between two exchanges."""
+    def _schedule(
+        self, stars: sparse.csr_array, shared: BoolArray
+    ) -> tuple[IntArray, list[tuple[int, int]]]:
+        """Return an order of the patches, and the range of each stage between two exchanges.
+
+        ``shared`` marks the local nodes that are in patches of this rank and of another.
+        """
         nodes, count = self._matrix.nodes, stars.shape[0]
-        comm, used = nodes.layout.comm, np.zeros(nodes.size, dtype=np.int32)
-        used[stars.indices] = 1
-        shared = nodes.extend(nodes.reduce(used.copy())) > 1
-        mine = nodes.ids[shared & (used > 0)]
+        comm, mine = nodes.layout.comm, nodes.ids[shared]
         names, ranks = send(comm, nodes.layout.owner(mine), mine, np.full(mine.size, comm.rank))
         arrays = np.ones(names.size), (names - nodes.layout.start, ranks)
         users = sparse.csr_array(arrays, shape=(nodes.layout.size, comm.size))
