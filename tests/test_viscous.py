@@ -21,7 +21,7 @@ from support.oracles import (
 from support.split_domains import conditions, dofs_on, split, velocities
 from support.viscous import energy_error, geometry, split_with_walls, viscous_form
 
-from dolfinx_divfree import DivFreeSpace, LinearProblem, NonlinearProblem
+from dolfinx_divfree import DivFreeSpace, LinearProblem, NonlinearProblem, flux_bc
 from dolfinx_divfree._constraints import divergence, lagrange
 from dolfinx_divfree._hooks import memory
 from dolfinx_divfree._viscous import coarse, parent_matrices
@@ -69,6 +69,15 @@ def test_interior_penalty_on_any_topology_and_conditions(name, simplex, element,
     (a, L), (bcs, source) = brinkman(V), balanced_data(V, kind)
     problem = LinearProblem(a, L, DivFreeSpace(V, bcs), source=source, **TIGHT)
     assert_solves_mixed_system(problem, a, L, bcs, source, 1e-8)
+
+
+@pytest.mark.parametrize(("name", "degree"), [("square", 6), ("pinched_vertex", 4)])
+@pytest.mark.in_turn
+def test_lagrange_of_high_degree(name, degree):
+    V = velocities(split(name), degree)
+    (a, L), bcs = brinkman(V), conditions(V, "walls")
+    problem = LinearProblem(a, L, DivFreeSpace(V, bcs), **TIGHT)
+    assert_solves_mixed_system(problem, a, L, bcs, tolerance=1e-8)
 
 
 SHAPES = {
@@ -249,6 +258,17 @@ def test_newton_for_navier_stokes_and_power_laws(power):
     expected = mixed_newton(F, u, bcs)
     assert_close(velocity, expected[0], 1e-9)
     assert_close(pressure, expected[1], 1e-8)
+
+
+@pytest.mark.skipif(IS_COMPLEX, reason="the upwind flux has no complex derivative")
+def test_newton_for_navier_stokes_with_an_upwind_flux():
+    V = fem.functionspace(box(2, 8, ghost=True), ("BDM", 2))
+    u, v, n = fem.Function(V), ufl.TestFunction(V), ufl.FacetNormal(V.mesh)
+    (a, L), bcs = brinkman(V, viscosity=0.01), [flux_bc(V, boundary_facets(V.mesh))]
+    F = ufl.action(a, u) - 1e4 * L - ufl.inner(ufl.outer(u, u), ufl.grad(v)) * ufl.dx
+    F += ufl.inner(ufl.jump(ufl.max_value(ufl.dot(u, n), 0) * u), ufl.jump(v)) * ufl.dS(degree=6)
+    velocity = whole(NonlinearProblem(F, u, DivFreeSpace(V, bcs), method="iterative").solve())
+    assert_close(velocity, mixed_newton(F, u, bcs)[0], 1e-9)
 
 
 def test_failures_raise_and_their_cures_work():

@@ -50,7 +50,9 @@ def contest(case: str, hypre_only: bool) -> dict[str, Figures]:
     if case == "Stokes, large":
         return {f"{cells:,} parents": in_3d("ours", cells, True) for cells in (20_000, 150_000)}
     if case == "ranks":
-        return {f"{n} rank(s)": in_3d("ours", 20_000, True, ranks=n) for n in (2, 1)}
+        runs = [(n, in_3d("ours", 20_000, True, ranks=n)) for n in (2, 1) * 3]
+        runs.sort(key=lambda run: (-run[0], -run[1]["seconds"]))
+        return {f"{n} rank(s), best of three": figures for n, figures in runs}
     if case == "Navier-Stokes in 3D":
         found = {OURS: in_3d("ours", 10_000, False)}
         for peer in cycles[-1:] + ["MUMPS"] * (not hypre_only):

@@ -1,5 +1,7 @@
 """Creating a KSP, using it again, and checking its result."""
 
+from collections.abc import Callable
+
 from mpi4py import MPI
 from petsc4py import PETSc
 
@@ -42,6 +44,18 @@ def renew(solver: PETSc.KSP) -> PETSc.KSP:
     preconditioner.setOptionsPrefix(solver.getOptionsPrefix())
     solver.setPC(preconditioner)
     return solver
+
+
+def solve_until(
+    solver: PETSc.KSP, test: Callable[..., int], options: Options, b: PETSc.Vec, x: PETSc.Vec
+) -> None:
+    """Solve with a convergence test, which the KSP does not keep. Collective."""
+    solver.setConvergenceTest(test)
+    try:
+        with PETSc.Log.Event("DivFreeSolve"), options.in_force("The solve"):
+            solver.solve(b, x)
+    finally:
+        solver.setConvergenceTest(None)
 
 
 def require_converged(solver: PETSc.KSP) -> None:

@@ -75,6 +75,7 @@ class Options:
             forced: Options that the user's give way to.
         """
         database = PETSc.Options(self.prefix)
+        cure = " Check petsc_options." if self.given() else ""
         options = {key: value for key, value in (defaults or {}).items() if key not in database}
         options |= self._chosen | dict(forced or {})
         before = {key: database.getString(key) for key in options if key in database}
@@ -85,7 +86,6 @@ class Options:
         except (PETSc.Error, SystemError) as error:
             # slepc4py wraps PETSc's error in a SystemError.
             cause = error.__cause__ if isinstance(error, SystemError) else error
-            cure = " Check petsc_options." if self.given() else ""
             raise RuntimeError(f"{activity} failed in PETSc.{cure}\n{cause}") from error
         finally:
             for key in options:

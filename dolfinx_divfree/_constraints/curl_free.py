@@ -47,7 +47,7 @@ class CurlFreeFields(DroppedFields):
         self._cardinal, self._trees, self._cotree = cardinal, trees, cotree
         self._dofs, self._free, self._held, self._whole = cardinal.dofs, ~fixed, held, whole
         self._comm = cardinal.dofs.complex.comm
-        self._vouched: tuple[fem.Form, int] | None = None
+        self._vouched: tuple[fem.Form | None, int] = None, 0
 
     @cached_property
     def inverse(self) -> CurlInverse:
@@ -65,12 +65,8 @@ class CurlFreeFields(DroppedFields):
         terms = OtherTerms(a, u, self._dofs, **compiler)
 
         def check() -> None:
-            vouched = self._vouched
-            if (
-                vouched
-                and vouched[0] is a
-                and not anywhere(self._comm, vouched[1] != fingerprint(a))
-            ):
+            form, state = self._vouched
+            if form is a and not anywhere(self._comm, state != fingerprint(a)):
                 return
             if not terms.vanish(lambda: self._sample, self._free):
                 raise _VisibleError(

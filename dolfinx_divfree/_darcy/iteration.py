@@ -19,7 +19,7 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_divfree._algebra.krylov import require_converged
+from dolfinx_divfree._algebra.krylov import require_converged, solve_until
 from dolfinx_divfree._algebra.options import Options
 from dolfinx_divfree._arrays import Array, BoolArray, FloatArray, ScalarArray
 from dolfinx_divfree._bases.sweeps import Sweeps
@@ -184,12 +184,7 @@ class HybridIteration:
         pace = Pace(cycle.step_seconds if cycle else 0.0, self._budget, can_strengthen)
         test = StoppingTest(candidate, rtol, start.error if start else 1.0, pace)
         solver.setInitialGuessNonzero(warm)
-        solver.setConvergenceTest(test)
-        try:
-            with PETSc.Log.Event("DivFreeSolve"), self._options.in_force("The solve"):
-                solver.solve(b, x)
-        finally:
-            solver.setConvergenceTest(None)
+        solve_until(solver, test, self._options, b, x)
         self._steps += solver.getIterationNumber()
         if test.objection:
             raise NotApplicableError(test.objection)

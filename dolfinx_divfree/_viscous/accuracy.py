@@ -14,9 +14,10 @@ _SAFETY = 4.0
 """By how much the ratio of error to residual may grow from one look to the next."""
 _WINDOW = 8.0, 1e4
 """The range of the residual's fall between two iterates whose distance measures an error."""
-_SETTLED = 1e-3
-"""The fall at the first look. Before it, the pressure may gain while the velocity does not."""
-_EXHAUSTED = 1e-13
+_SETTLED = {False: 1e-3, True: 3e-2}
+"""The fall at the first look, by whether the run is a further one. Before it, the pressure may gain
+while the velocity does not."""
+_EXHAUSTED = 1e-15
 """A fall of the residual beyond which that of the recurrence is no longer the true one."""
 
 
@@ -32,11 +33,18 @@ class ErrorTest:
     """
 
     def __init__(
-        self, system: SaddlePoint, data: Condensed, start: Array, rtol: float, pace: Pace
+        self,
+        system: SaddlePoint,
+        data: Condensed,
+        start: Array,
+        rtol: float,
+        pace: Pace,
+        again: bool,
     ) -> None:
-        """Take the vector that GMRES's iterates are added to."""
+        """Take the vector that GMRES's iterates are added to, and whether GMRES has made it."""
+        self._settled = _SETTLED[again]
         self._system, self._data, self._start = system, data, start
-        self._rtol = min(rtol, 1e-2)  # A rougher iterate does not even tell the solution's size.
+        self._rtol = min(rtol, 1e-3)  # Above this, the error may rest while the residual falls.
         self._forecast, self.error, self.objection = Forecast(pace), 1.0, ""
         self._looks: list[tuple[float, Array]] = []
 
@@ -46,7 +54,7 @@ class ErrorTest:
             return int(_REASONS.DIVERGED_NANORINF)
         self._forecast.residuals.append(residual)
         if not self._looks:
-            self._first, self._next_look = residual, _SETTLED * residual
+            self._first, self._next_look = residual, self._settled * residual
             self._looks.append((residual, self._system.conserving(self._start, self._data)))
             return int(_REASONS.ITERATING if residual else _REASONS.CONVERGED_ATOL)
         exhausted = residual <= _EXHAUSTED * self._first
@@ -78,10 +86,13 @@ class ErrorTest:
         while len(self._looks) > 1 and self._looks[1][0] >= _WINDOW[0] * residual:
             del self._looks[0]
         before, earlier = self._looks[0]
-        self.error = _SAFETY * self._distance(u, earlier) * residual / before
+        distance = self._distance(u, earlier)
+        self.error = _SAFETY * distance * residual / before
         self._looks.append((residual, u))
-        # The start is not settled.
-        is_sure = before <= _WINDOW[1] * residual and before != self._first
+        is_sure = before <= _WINDOW[1] * residual
+        if before == self._first:  # The start is not settled, unless it is as good as the solution.
+            is_sure = distance <= self._rtol / 2
+            self.error = distance if is_sure else self.error
         to_go = self._rtol / max(self.error, 1e-300)
         if to_go < 1e-3:
             self._next_look = residual * 30 * to_go

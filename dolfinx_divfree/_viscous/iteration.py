@@ -8,7 +8,7 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_divfree._algebra.krylov import Action, require_converged, shell_matrix
+from dolfinx_divfree._algebra.krylov import Action, require_converged, shell_matrix, solve_until
 from dolfinx_divfree._algebra.options import Options
 from dolfinx_divfree._arrays import Array, ScalarArray
 from dolfinx_divfree._interface import Budget, NotApplicableError, Solution, Targets
@@ -87,7 +87,8 @@ class ViscousIteration:
             rest = b - system.multiply(guess := system.scaled(*self._guess))
             x, residual = (guess, rest) if system.norm(rest) < 0.3 * size else (x, b)
         while system.norm(residual):
-            test = ErrorTest(system, data, x, goal, Pace(system.step_seconds, self._budget, False))
+            pace = Pace(system.step_seconds, self._budget, False)
+            test = ErrorTest(system, data, x, goal, pace, again=steps > 0)
             x = x + self._run(residual, test)
             steps, residual = steps + self._solver.getIterationNumber(), b - system.multiply(x)
             before, error = error, test.error_for(residual, self._solver)
@@ -111,12 +112,7 @@ class ViscousIteration:
         x, b = solver.getOperators()[0].createVecs()
         b.array[:] = residual
         solver.setInitialGuessNonzero(False)
-        solver.setConvergenceTest(test)
-        try:
-            with PETSc.Log.Event("DivFreeSolve"), self._options.in_force("The solve"):
-                solver.solve(b, x)
-        finally:
-            solver.setConvergenceTest(None)
+        solve_until(solver, test, self._options, b, x)
         if test.objection:
             raise NotApplicableError(test.objection)
         require_converged(solver)
