@@ -24,7 +24,7 @@ def viscous_form(V, viscosity=1.0, symmetric=False):
         penalty = (1 if degree == 1 else 6 * degree**2) / ufl.MinCellEdgeLength(msh)
 
     def terms(jump, mean):
-        jumps = jump(ufl.outer(u, n)), jump(ufl.as_tensor([part * n for part in v]))
+        jumps = [jump(ufl.as_tensor([part * n for part in w])) for w in (u, v)]
         total = mean(viscosity * penalty) * ufl.inner(*jumps)
         if degree == 1 and not msh.ufl_cell().is_simplex:
             return total
