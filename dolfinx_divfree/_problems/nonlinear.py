@@ -151,7 +151,10 @@ class Nonlinear:
         reason, progress = solver.getConvergedReason(), self._progress
         if progress.reason <= 0:
             # The SNES itself calls it convergence if the line search fails on a short step.
-            stuck = reason > 0 or reason == reasons.DIVERGED_LINE_SEARCH
+            stuck = reason > 0 or reason in (
+                reasons.DIVERGED_LINE_SEARCH,
+                reasons.DIVERGED_LOCAL_MIN,
+            )
             if not (stuck and progress.is_at_round_off()):
                 solver.setConvergedReason(reasons.DIVERGED_LINE_SEARCH if stuck else reason)
                 raise self._failure() from self._error
