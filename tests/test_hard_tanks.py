@@ -125,6 +125,7 @@ def test_thin_cylinder_has_the_added_mass_frequencies():
 
 @pytest.mark.parametrize("degree", [1, 3])
 @pytest.mark.parametrize("unit", [1e-9, 1e-6, 1e-3])
+@pytest.mark.in_turn
 def test_tiny_tank_sloshes_and_rings(unit, degree):
     """Sloshing scales with the root of the size, and the walls' modes with the size."""
     expected = None

@@ -32,6 +32,7 @@ def bingham(smoothing, weight=0.0):
 
 @pytest.mark.parametrize("options", [{}, {"snes_stol": 0}, FULL_STEPS])
 @pytest.mark.parametrize(("small", "weight"), [(1e-20, 0), (1e-20, 1e7), (1e-40, 0)])
+@pytest.mark.in_turn
 def test_short_steps_of_a_yield_stress_are_no_convergence(small, weight, options):
     F, u, V0, smoothing = bingham(small, weight)
     problem = NonlinearProblem(F, u, V0, petsc_options=options)
@@ -49,6 +50,7 @@ def test_short_steps_of_a_yield_stress_are_no_convergence(small, weight, options
 
 @pytest.mark.parametrize("options", [{}, {"snes_stol": 0}, FULL_STEPS])
 @pytest.mark.parametrize("unit", [1e-12, 1, 1e12])
+@pytest.mark.in_turn
 def test_channel_that_is_switched_on_later_flows_or_raises(unit, options):
     msh = voxels(block((4, 3), np.s_[:, 1]), jiggle=0)
     V, x = fem.functionspace(msh, ("RT", 1)), ufl.SpatialCoordinate(msh)

@@ -184,6 +184,7 @@ def test_rigid_motion_has_no_energy_and_is_found():
 
 
 @pytest.mark.parametrize("element", [None, ("RT", 2)])
+@pytest.mark.in_turn
 def test_inactive_cells_may_hold_anything(element):
     msh = (
         box(2, 6, jiggle=0, ghost=True)
@@ -204,6 +205,7 @@ def test_inactive_cells_may_hold_anything(element):
 
 
 @pytest.mark.parametrize("element", [None, ("BDM", 2)])
+@pytest.mark.in_turn
 def test_no_basis_is_built_and_the_pressure_is_that_of_the_last_solve(element, monkeypatch):
     V = (
         fem.functionspace(box(2, 4, ghost=True), element)
@@ -242,6 +244,7 @@ def test_coarse_level_may_be_gamg(name, monkeypatch):
 
 @pytest.mark.skipif(IS_COMPLEX, reason="the power law has no complex derivative")
 @pytest.mark.parametrize("power", [0, -0.25, 0.25])
+@pytest.mark.in_turn
 def test_newton_for_navier_stokes_and_power_laws(power):
     V = velocities(split(block((8, 8))))
     bcs = conditions(
