@@ -56,7 +56,7 @@ def test_units_and_position_do_not_matter(length, offset, permeability, conditio
     """The same problem in other units has the same dofs, up to a known factor."""
     solutions = []
     for size, shift, k in ((1, 0, 1), (length, offset, permeability)):
-        msh = named("cavity")
+        msh = named("cavity", ranks="scatter")  # Scotch parts one mesh differently each time.
         # With coordinates on a binary grid, the shift itself is exact.
         msh.geometry.x[:] = np.round(msh.geometry.x * 2**20) / 2**20
         V, r = fem.functionspace(msh, ("RT", 2)), resistance(msh)

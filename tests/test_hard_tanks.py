@@ -89,11 +89,13 @@ def test_wall_that_double_precision_cannot_hold_is_refused():
     with pytest.raises(RuntimeError, match="double precision") as caught:
         vibration_modes(*body, free_surface=top, degree=2)
     assert "options" not in str(caught.value)
-    body, top = dam(1e-4)
-    steel = vibration_modes(*body, free_surface=top, degree=2).frequencies[0]
-    cure = {"young": 1.44e11 * 1e-12, "solid_density": 7700 * 1e-4}
+    # The cure: a wall of 2 mm with the same bending stiffness and mass.
+    cure = STEEL_AND_WATER | {"young": 1.44e11 * 5e-6**3, "solid_density": 7700 * 5e-6}
+    body, top = dam(2e-3)
     found = vibration_modes(*body, free_surface=top, degree=2, **cure).frequencies[0]
-    assert found == pytest.approx(1e-6 * steel, rel=5e-3)
+    if COMM.rank == 0:
+        body, top = dam(2e-3, MPI.COMM_SELF)
+        assert found == pytest.approx(added_mass_frequencies(*body, top, 2, 1, **cure)[0], rel=5e-3)
 
 
 def test_thin_cylinder_has_the_added_mass_frequencies():
@@ -132,15 +134,10 @@ def test_tiny_tank_sloshes_and_rings(unit, degree):
     if COMM.rank == 0:
         body = voxel_body(*picture("#~~#", "#~~#", "####"), True, comm=MPI.COMM_SELF)
         options = {"free_surface": on_top(*body[:2], 1), "degree": degree}
-        rigid = voxel_body(*picture(" ~~ ", " ~~ ", "    "), False, comm=MPI.COMM_SELF)
-        slow = vibration_modes(
-            *rigid,
-            free_surface=on_top(*rigid[:2], 1),
-            gravity=9.81,
-            degree=degree,
-            count=2 * degree - 1,
-        )
-        expected = np.r_[slow.frequencies * unit**-0.5, problem4(*body, **options)[0][:3] / unit]
+        # To the waves, walls this small are rigid.
+        walls = np.arange(body[0].topology.index_map(1).size_local)
+        slow = problem4(*body[:2], walls, gravity=9.81, **options)[0][: 2 * degree - 1]
+        expected = np.r_[slow * unit**-0.5, problem4(*body, **options)[0][:3] / unit]
     body = voxel_body(*picture("#~~#", "#~~#", "####"), True)
     options = {"free_surface": on_top(*body[:2], 1), "degree": degree, "gravity": 9.81}
     body[0].geometry.x[:] *= unit

@@ -20,7 +20,7 @@ from support.split_domains import dofs_on, split, velocities
 from dolfinx_divfree import DivFreeSpace, LinearProblem
 
 
-def channel(dim, slopes, outlet=True, barrier=False, unit=1.0, n=None):
+def channel(dim, slopes, outlet=True, barrier=False, unit=1.0, n=None, ranks=None):
     """Return a flow from x = 0. ``slopes`` gives the size of the noise in y, for each x."""
     n = n or (6, 3)[dim - 2]
 
@@ -29,7 +29,7 @@ def channel(dim, slopes, outlet=True, barrier=False, unit=1.0, n=None):
         noise = np.random.default_rng(2).uniform(-1, 1, len(points))
         return unit * (points + np.outer(slopes(points[:, 0]) * noise / n, np.eye(dim)[1]))
 
-    V = velocities(split(block((n,) * dim), roughen, ghost=barrier))
+    V = velocities(split(block((n,) * dim), roughen, ghost=barrier, ranks=ranks))
     V.mesh.topology.create_connectivity(dim - 1, dim)
 
     def held(axis, *places):
@@ -87,7 +87,7 @@ def test_box_whose_only_openings_are_weak_has_the_mixed_solution(slope):
 @pytest.mark.parametrize("slope", [1e-12, 2e-10])
 def test_box_with_walls_flat_to_nine_digits_is_closed(slope):
     def solve(slope):
-        a, L, V, bcs = channel(2, lambda x: slope, outlet=False)
+        a, L, V, bcs = channel(2, lambda x: slope, outlet=False, ranks="scatter")
         problem = LinearProblem(a, L, DivFreeSpace(V, bcs))
         return whole(problem.solve()), whole(problem.pressure())
 

@@ -29,6 +29,13 @@ from dolfinx_divfree._viscous import coarse, parent_matrices
 TIGHT = {"method": "iterative", "rtol": 1e-11}
 
 
+def on_square(n, element):
+    """Return an H(div) space, or with no element Lagrange's on the split."""
+    if element:
+        return fem.functionspace(box(2, n, ghost=True), element)
+    return velocities(split(block((n, n))))
+
+
 def brinkman(V, length=1.0, viscosity=1.0, drag=1.0, symmetric=False):
     u, v, msh = ufl.TrialFunction(V), ufl.TestFunction(V), V.mesh
     x, nu = ufl.SpatialCoordinate(msh) / constant(msh, length), constant(msh, viscosity)
@@ -104,11 +111,7 @@ def test_units_shapes_and_the_range_from_stokes_to_darcy(shape, drag):
 @pytest.mark.parametrize("element", [None, ("BDM", 2)])
 @pytest.mark.in_turn
 def test_rtol_bounds_the_error_and_mass_is_conserved(element, contrast):
-    V = (
-        fem.functionspace(box(2, 24, ghost=True), element)
-        if element
-        else velocities(split(block((24, 24))))
-    )
+    V = on_square(24, element)
     bcs = [fem.dirichletbc(fem.Function(V), dofs_on(V, boundary_facets(V.mesh)))]
     nu = region(V.mesh, lambda x: np.sin(9 * x[0]) * np.sin(8 * x[1]) > 0.3, contrast, 1)[0]
     a, L, V0 = viscous_form(V, nu, symmetric=True), brinkman(V)[1], DivFreeSpace(V, bcs)
@@ -207,11 +210,7 @@ def test_inactive_cells_may_hold_anything(element):
 @pytest.mark.parametrize("element", [None, ("BDM", 2)])
 @pytest.mark.in_turn
 def test_no_basis_is_built_and_the_pressure_is_that_of_the_last_solve(element, monkeypatch):
-    V = (
-        fem.functionspace(box(2, 4, ghost=True), element)
-        if element
-        else velocities(split(block((4, 4))))
-    )
+    V = on_square(4, element)
     (a, L), factor = brinkman(V), constant(V.mesh, 1.0)
     with monkeypatch.context() as patch:
         patch.delattr(divergence, "Core")
@@ -310,11 +309,7 @@ def test_contrast_beyond_double_precision_gives_the_solution_or_raises():
 
 @pytest.mark.parametrize("element", [None, ("BDM", 2)])
 def test_two_cells_leave_ranks_empty(element):
-    V = (
-        fem.functionspace(box(2, 1, ghost=True), element)
-        if element
-        else velocities(split(block((1, 1))))
-    )
+    V = on_square(1, element)
     a, L = brinkman(V)
     assert_solves_mixed_system(LinearProblem(a, L, DivFreeSpace(V), **TIGHT), a, L)
 

@@ -12,7 +12,7 @@ from common.tables import machine, table
 from dolfinx import fem, mesh
 from helpers.grids import boundary_facets
 
-from dolfinx_divfree import CotreeGauge, DivFreeSpace, LinearProblem, flux_bc
+from dolfinx_divfree import CotreeGauge, DivFreeSpace, LinearProblem, barycentric_refine, flux_bc
 
 METHODS = ("direct", "iterative", "auto")
 TETRAHEDRA, BOXES = "tetrahedron", "hexahedron"
@@ -28,6 +28,7 @@ GRIDS = {
     "jittered layers": (TETRAHEDRA, (24, 24, 8), 1e-2, 0.2, 1, (1, 2)),
     "layers of boxes": (BOXES, (30, 30, 10), 1e-2, 0.2, 1, (1, 2)),
 }
+VISCOUS = ("square", "strip of flat triangles", "small cube")
 
 
 def grid(name: str) -> mesh.Mesh:
@@ -66,15 +67,33 @@ def run(name: str, kind: str, degree: int, method: str) -> Figures:
     return fastest(lambda: {"seconds": timed(solve)[1]})
 
 
+def stokes(name: str, kind: str, degree: int, method: str) -> Figures:
+    """Time Stokes flow on Lagrange elements, with no slip on the boundary."""
+    msh = barycentric_refine(grid(name))[0]
+    dim, x = msh.topology.dim, ufl.SpatialCoordinate(msh)
+    V = fem.functionspace(msh, ("Lagrange", degree, (dim,)))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    dofs = fem.locate_dofs_topological(V, dim - 1, boundary_facets(msh))
+    forms = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx, x[1] * v[0] * ufl.dx
+
+    def solve() -> None:
+        V0 = DivFreeSpace(V, [fem.dirichletbc(fem.Function(V), dofs)])
+        LinearProblem(*forms, V0, method=method).solve()
+
+    return fastest(lambda: {"seconds": timed(solve)[1]})
+
+
 def rows(names: list[str]) -> Iterator[list[str]]:
     """Yield each case's times, and the ratio."""
     for name in names:
-        for degree in GRIDS[name][5]:
-            for kind in ("open", "walls", *["magnet", "magnet, UFL"] * (name == "cube")):
-                found = [isolated("timings.auto.run", name, kind, degree, m) for m in METHODS]
-                seconds = [each["seconds"] for each in found]
-                ratio = f"{seconds[2] / min(seconds[:2]):.1f}"
-                yield [name, kind, str(degree), *(f"{each:.2f}" for each in seconds), ratio]
+        kinds = "open", "walls", *["magnet", "magnet, UFL"] * (name == "cube")
+        cases = [("run", kind, degree) for degree in GRIDS[name][5] for kind in kinds]
+        cases += [("stokes", "Stokes", len(GRIDS[name][1]))] * (name in VISCOUS)
+        for task, kind, degree in cases:
+            found = [isolated(f"timings.auto.{task}", name, kind, degree, m) for m in METHODS]
+            seconds = [each.get("seconds", np.inf) for each in found]
+            ratio = f"{seconds[2] / min(seconds[:2]):.1f}"
+            yield [name, kind, str(degree), *(f"{each:.2f}" for each in seconds), ratio]
 
 
 if __name__ == "__main__":

@@ -73,6 +73,14 @@ def area_vectors(jacobian: FloatArray, normal: FloatArray) -> FloatArray:
     return determinants(jacobian)[..., None] * (normal @ np.linalg.inv(matrices))
 
 
+def rigid_motions(arms: FloatArray) -> FloatArray:
+    """Return the translations and rotations at some points: shape ``(points, dim, motions)``."""
+    dim = arms.shape[1]
+    turns = [np.cross(axis, np.pad(arms, ((0, 0), (0, 3 - dim))))[:, :dim] for axis in np.eye(3)]
+    shifts = np.broadcast_to(np.eye(dim)[:, None], (dim, *arms.shape))
+    return np.stack([*shifts, *turns[2 * (dim == 2) :]], axis=2)
+
+
 def is_affine(mesh: Mesh) -> bool:
     """Return whether the cells are straight simplices."""
     return bool(mesh.geometry.cmaps[0].dim == mesh.topology.dim + 1)

@@ -15,6 +15,7 @@ from dolfinx_divfree._graphs.spanning import spanning_forest
 from dolfinx_divfree._hooks.complex import CellComplex
 from dolfinx_divfree._hooks.elements import SCALAR
 from dolfinx_divfree._hooks.forms import assemble_rows
+from dolfinx_divfree._hooks.geometry import rigid_motions
 from dolfinx_divfree._hooks.matrices import largest, matrix_from_rows, multiply
 from dolfinx_divfree._hooks.numbering import Numbering
 from dolfinx_divfree._hydroelastic.materials import as_function
@@ -132,12 +133,7 @@ class Solid:
 
         def motions(nodes: IntArray, pieces_of: IntArray) -> sparse.csr_array:
             """Return the dofs of nodes (rows) under each rigid motion of each loose piece."""
-            arm = (x[nodes] - centres[pieces_of]) / radii[pieces_of, None]
-            turns = [
-                np.cross(axis, np.pad(arm, ((0, 0), (0, 3 - dim))))[:, :dim] for axis in np.eye(3)
-            ]
-            shifts = np.broadcast_to(np.eye(dim)[:, None], (dim, *arm.shape))
-            blocks = np.stack([*shifts, *turns[2 * (dim == 2) :]], axis=2)
+            blocks = rigid_motions((x[nodes] - centres[pieces_of]) / radii[pieces_of, None])
             shape = dim * nodes.size, blocks.shape[2] * counts.size
             matrix = sparse.bsr_array((blocks, pieces_of, np.arange(nodes.size + 1)), shape)
             return matrix.tocsr()[:, blocks.shape[2] :]

@@ -11,6 +11,7 @@ from dolfinx_divfree._arrays import Array, FloatArray, ScalarArray, unrolled
 from dolfinx_divfree._graphs.entries import Entries, with_ghost_rows
 from dolfinx_divfree._graphs.exchange import Ghosted, Halo, Layout, anywhere
 from dolfinx_divfree._hooks.elements import IS_COMPLEX, SCALAR
+from dolfinx_divfree._hooks.geometry import rigid_motions
 from dolfinx_divfree._hooks.matrices import matrix_from_rows
 from dolfinx_divfree._interface import NotApplicableError
 from dolfinx_divfree._viscous.blocks import BlockMatrix
@@ -107,11 +108,9 @@ class CoarseLevel:
     def _rigid_motions(self, matrix: PETSc.Mat, factors: FloatArray) -> PETSc.NullSpace:
         """Return an orthonormal basis of the rigid motions, in the scaled unknowns."""
         comm, x = self._coarse.layout.comm, self._linears.points
-        dim, x = x.shape[1], x - comm.allreduce(x.sum(axis=0)) / self._linears.vertices.total
-        turns = [np.cross(axis, np.pad(x, ((0, 0), (0, 3 - dim))))[:, :dim] for axis in np.eye(3)]
-        shifts = [np.broadcast_to(axis, x.shape) for axis in np.eye(dim)]
+        arms = x - comm.allreduce(x.sum(axis=0)) / self._linears.vertices.total
         vectors: list[PETSc.Vec] = []
-        for motion in (*shifts, *turns[2 * (dim == 2) :]):
+        for motion in rigid_motions(arms).transpose(2, 0, 1):
             vector = matrix.createVecRight()
             vector.array[:] = motion.ravel() * factors
             for other in vectors:
