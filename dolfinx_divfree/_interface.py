@@ -1,27 +1,31 @@
 """What constraints, methods and problems know of each other.
 
-A *constraint* cuts an affine subspace out of a function space. A *method* solves a linear system
-in it. A *problem* combines the two, and never asks what kind of either it has.
+A *constraint* cuts an affine subspace out of one function space or several. A *method* solves a
+linear system in it. A *problem* combines the two, and never asks what kind of either it has.
 """
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Protocol
 
 from petsc4py import PETSc
 
+import numpy as np
 from dolfinx import fem
 
 from dolfinx_divfree._algebra.options import Options
-from dolfinx_divfree._arrays import Array, BoolArray, ScalarArray
+from dolfinx_divfree._arrays import Array, BoolArray, FloatArray, Operator, ScalarArray
 from dolfinx_divfree._bases.basis import Basis
 from dolfinx_divfree._data.conditions import Conditions
-from dolfinx_divfree._data.values import Data
+from dolfinx_divfree._hooks.complex import CellComplex
 from dolfinx_divfree._hooks.elements import Dofs
 from dolfinx_divfree._hooks.forms import AnyForm
+from dolfinx_divfree._hooks.numbering import Numbering
+from dolfinx_divfree._hooks.spaces import Space
+from dolfinx_divfree._hooks.stacks import Stack
 
 
 class NotApplicableError(ValueError):
@@ -58,12 +62,13 @@ class Solution:
     Attributes:
         u: Its local dofs.
         residual: Gives ``a(u, v) - L(v)`` on the local dofs, which may take work. Collective.
-        terms: The size of the terms whose round-off is in the residual, beyond the load's.
+        terms: The size of the terms whose round-off is in the residual, beyond the load's, in
+            each block.
     """
 
     u: ScalarArray
     residual: Callable[[], ScalarArray]
-    terms: float = 0.0
+    terms: FloatArray | float = 0.0
 
 
 class Method(Protocol):
@@ -106,10 +111,14 @@ class Fill:
     Attributes:
         width: The unknowns that a cut through the mesh holds for each of its facets.
         seconds: The cost for each unknown of the basis, the reduced matrix and its ordering.
+        complex: The mesh.
+        cut: Which of its local facets count in a cut.
     """
 
     width: float
     seconds: float
+    complex: CellComplex
+    cut: BoolArray
 
 
 class DroppedFields:
@@ -134,22 +143,138 @@ class DroppedFields:
     def check_load(self, load: Callable[[], Array], terms: float) -> None:
         """Refuse a load that does not vanish on them, up to the round-off in ``terms``."""
 
+    def sample(self) -> ScalarArray | None:
+        """Return the local dofs of a random one, if there are any."""
+        return None
+
     def remove(self, u: Array) -> ScalarArray:
         """Return the local dofs ``u`` less their part among these fields, so that it is gauged."""
         return u
 
-    def narrower(self, a: AnyForm, **compiler: Any) -> "Constraint | None":
+    def narrower(self, a: AnyForm, **compiler: Any) -> "SpaceConstraint | None":
         """Return a constraint that drops more fields, if the form vanishes on those too."""
         return None
 
 
+@dataclass(frozen=True)
+class Field:
+    """One block of the unknowns.
+
+    Attributes:
+        numbering: That of its dofs.
+        space: The space that a user's forms have for it; none if it is the constraint's own.
+        basis: Gives the basis in which the direct method takes it. Collective.
+        ignored: Local dofs that are always zero, on which the forms may be undefined.
+        dropped: What the basis leaves out although it meets the constraint.
+    """
+
+    numbering: Numbering
+    space: Space | None
+    basis: Callable[[], Basis]
+    ignored: BoolArray | None = None
+    dropped: DroppedFields = field(default_factory=DroppedFields)
+
+
+@dataclass(frozen=True)
+class OwnTerms:
+    """The equations that a constraint adds to a form's, where its bases do not meet them.
+
+    Attributes:
+        matrices: What is factored, by row and column among the fields.
+        apply: The operator on the local dofs. It differs from those by little. Collective.
+    """
+
+    matrices: dict[tuple[int, int], PETSc.Mat]
+    apply: Operator
+
+
 class Constraint(ABC):
-    """Boundary conditions and further linear equations on a space. Every method is collective.
+    """Linear equations on some fields, whose dofs are stacked. Every method is collective.
+
+    Attributes:
+        dim: The number of columns in the fields' bases, over all ranks.
+        free: Which local dofs are neither fixed nor ignored.
+    """
+
+    dim: int
+    free: BoolArray
+
+    @property
+    @abstractmethod
+    def fields(self) -> list[Field]:
+        """The blocks of the unknowns. Not collective."""
+
+    @cached_property
+    def stack(self) -> Stack:
+        """The numbering of all their dofs."""
+        return Stack([each.numbering for each in self.fields])
+
+    @abstractmethod
+    def bind(self, source: Any, **compiler: Any) -> Callable[[], Targets]:
+        """Check a source, and return a function that evaluates it and the conditions anew."""
+
+    def confine(self, u: Array) -> ScalarArray:
+        """Project local dofs onto those that meet the boundary conditions with no data."""
+        return u * self.free
+
+    def confine_load(self, load: Array) -> ScalarArray:
+        """Apply the transpose of :meth:`confine`, which takes the walls' forces out of a load."""
+        return load * self.free
+
+    def lift(self, start: Array, targets: Targets) -> ScalarArray:
+        """Return local dofs that meet the constraint, given some that have the boundary values."""
+        return start
+
+    def shortfall(self, u: Array, targets: Targets) -> Targets:
+        """Return the targets that are left for a field that is added to the local dofs ``u``."""
+        held = u - self.confine(u)
+        return Targets(targets.boundary - held, targets.source - self.source_of(u))
+
+    def source_of(self, u: Array) -> ScalarArray:
+        """Return the source that local dofs have."""
+        return np.empty(0)
+
+    @abstractmethod
+    def multiplier(
+        self, solution: Solution, targets: Targets, block: int | None = None
+    ) -> fem.Function:
+        """Return a solution's Lagrange multiplier; of a product, that of one of its factors."""
+
+    def imbalance(self, residual: Array) -> ScalarArray:
+        """Return a linear form that equals another on the subspace, and is zero if that is."""
+        return self.confine_load(residual)
+
+    def iteration(self, a: fem.Form) -> Iteration:
+        """Return the iterative method that suits a form, or raise :class:`NotApplicableError`."""
+        raise NotApplicableError("it is made for one unknown, and this problem has blocks")
+
+    def fill(self, a: fem.Form) -> Fill | None:
+        """Return the cost of factoring a form, if there is a model for it. Not collective."""
+        return None
+
+    def own_terms(self, diagonal: FloatArray) -> OwnTerms | None:
+        """Return any, given the size of a form's diagonal on the owned dofs."""
+        return None
+
+    def own_load(self, targets: Targets) -> ScalarArray | float:
+        """Return their right-hand side, on the local dofs."""
+        return 0.0
+
+    def own_forces(self, u: Array) -> ScalarArray | float:
+        """Return what they add to a residual on the user's fields."""
+        return 0.0
+
+    def own_state(self) -> int:
+        """Return a hash of their data on this rank. Not collective."""
+        return 0
+
+
+class SpaceConstraint(Constraint):
+    """A constraint on one space, with a basis of the fields that meet it.
 
     Attributes:
         dofs: The space.
         conditions: The boundary conditions.
-        dim: The dimension of the subspace, over all ranks.
         membership: Tells a user what its members must do.
         ignored: Local dofs that are always zero, on which the forms may be undefined.
         dropped: The fields that it leaves out although they meet its equations.
@@ -157,19 +282,24 @@ class Constraint(ABC):
 
     dofs: Dofs
     conditions: Conditions
-    dim: int
     membership: str
     ignored: BoolArray | None = None
     dropped = DroppedFields()
 
     @cached_property
-    def free(self) -> BoolArray:
+    def free(self) -> BoolArray:  # type: ignore[override]
         """Which local dofs are neither fixed nor ignored."""
         fixed = self.conditions.fixed
         return ~(fixed if self.ignored is None else fixed | self.ignored)
 
+    @property
+    def fields(self) -> list[Field]:
+        """The space alone."""
+        dofs = self.dofs
+        return [Field(dofs.numbering, dofs, lambda: self.basis, self.ignored, self.dropped)]
+
     def boundary_values(self) -> ScalarArray:
-        """Return the current values of the fixed dofs, and zero on the other local ones."""
+        """Return local dofs that have the conditions' current values, and are otherwise zero."""
         values = self.conditions.values()
         if self.ignored is not None:
             values[self.ignored] = 0
@@ -180,39 +310,13 @@ class Constraint(ABC):
     def basis(self) -> Basis:
         """A basis of the fields that meet the constraint with no data."""
 
-    @abstractmethod
-    def bind(self, source: Data | None, **compiler: Any) -> Callable[[], Targets]:
-        """Check a source, and return a function that evaluates it and the conditions anew."""
-
-    @abstractmethod
-    def lift(self, start: Array, targets: Targets) -> ScalarArray:
-        """Return local dofs that meet the constraint, given some that have the boundary values."""
-
-    def shortfall(self, u: Array, targets: Targets) -> Targets:
-        """Return the targets that are left for a field that is added to the local dofs ``u``."""
-        return Targets(targets.boundary - u * ~self.free, targets.source - self.source_of(u))
-
-    @abstractmethod
-    def source_of(self, u: Array) -> ScalarArray:
-        """Return the source that local dofs have."""
-
-    @abstractmethod
-    def multiplier(self, residual: Array) -> fem.Function:
-        """Return the Lagrange multiplier that balances a solution's residual."""
-
-    @abstractmethod
-    def imbalance(self, residual: Array) -> ScalarArray:
-        """Return a linear form that equals another on the subspace, and is zero if that is."""
-
-    @abstractmethod
-    def iteration(self, a: fem.Form) -> Iteration:
-        """Return the iterative method that suits a form, or raise :class:`NotApplicableError`."""
-
     def fill(self, a: fem.Form) -> Fill:
         """Return the cost of factoring a form. Not collective."""
         complex, degree = self.dofs.complex, self.dofs.degree
-        width = math.comb(degree + complex.dim - 2, complex.dim - 1)
-        return Fill(width, (1.1e-5, 1.7e-5)[complex.dim - 2])
+        width, cut = math.comb(degree + complex.dim - 2, complex.dim - 1), ~complex.on_boundary
+        if self.ignored is not None:
+            cut &= ~self.ignored[self.dofs.of_entities(complex.dim - 1)[:, 0]]
+        return Fill(width, (1.1e-5, 1.7e-5)[complex.dim - 2], complex, cut)
 
-    def require_current_basis(self) -> None:  # noqa: B027
+    def require_current_basis(self) -> None:
         """Refuse to go on if a change of the mesh has spoilt the basis."""

@@ -12,8 +12,8 @@ from dolfinx_divfree._algebra.lanczos import eigenpairs
 from dolfinx_divfree._algebra.options import Options
 from dolfinx_divfree._algebra.pairs import TOLERANCE, RowPencil
 from dolfinx_divfree._arrays import Array, FloatArray, Operator
-from dolfinx_divfree._hooks.elements import SCALAR
 from dolfinx_divfree._hooks.memory import fits_in_memory
+from dolfinx_divfree._hooks.spaces import SCALAR
 
 _CLUSTER = 1e-6
 """Eigenvalues that are relatively closer than this may be copies of one."""

@@ -7,8 +7,8 @@ import numpy as np
 from dolfinx_divfree._algebra.krylov import require_converged, require_iterations
 from dolfinx_divfree._algebra.options import FACTORISATIONS, Options
 from dolfinx_divfree._arrays import Array, Operator, ScalarArray, by_row
-from dolfinx_divfree._hooks.elements import IS_COMPLEX
 from dolfinx_divfree._hooks.matrices import largest, multiply
+from dolfinx_divfree._hooks.spaces import IS_COMPLEX
 
 
 class SingularFormError(RuntimeError):
@@ -40,17 +40,27 @@ class Factor:
         cholesky: bool = True,
     ) -> None:
         """Factor the matrix, unless that is deferred to :meth:`update`; by LU if told so."""
-        self._solver, self._matrix, self._options = solver, matrix, options
+        self._solver, self._options = solver, options
+        self._matrix = self._given = matrix
+        self._scaling: tuple[Array, Array] | None = None
         self._comm, self._analysed = matrix.comm.tompi4py(), ("", 0)
         self._cholesky = cholesky and not IS_COMPLEX
         self.is_exact, self._vectors = True, matrix.createVecs()
         if not deferred:
             self.update()
 
-    def update(self) -> None:
-        """Factor the matrix's current values. The ordering is kept, so LU stays LU."""
+    def update(self, scaling: tuple[Array, Array] | None = None) -> None:
+        """Factor the matrix's current values. The ordering is kept, so LU stays LU.
+
+        With factors on its owned rows and columns, the solver works on a copy that they scale.
+        """
         if not self._matrix.getSize()[0]:
             return
+        if scaling:
+            self._matrix = self._given.copy(self._matrix if self._scaling else None, True)
+            self._scaling = scaling
+            self._vectors[0].array[:], self._vectors[1].array[:] = scaling
+            self._matrix.diagonalScale(*self._vectors)
         kind, headroom = self._analysed
         definite = self._cholesky and kind != "lu" and is_hermitian(self._matrix)
         if definite and self._set_up("cholesky", headroom if kind == "cholesky" else 60):
@@ -62,7 +72,7 @@ class Factor:
     def solve(self, b: Array, rtol: float = 1e-12) -> ScalarArray:
         """Return the owned part of the solution. An iteration gains the factor ``rtol``."""
         x, right_side = self._vectors
-        right_side.array[:] = b
+        right_side.array[:] = b * self._scaling[0] if self._scaling else b
         if self._matrix.getSize()[0]:
             self._solver.setTolerances(min(rtol, self._options.number("ksp_rtol", rtol)), 0.0)
             self._solver.setInitialGuessNonzero(False)
@@ -71,11 +81,11 @@ class Factor:
             if self.is_exact and not np.isfinite(largest(self._comm, x.array_r)):
                 raise SingularFormError
             require_converged(self._solver)
-        return x.array.copy()
+        return x.array * self._scaling[1] if self._scaling else x.array.copy()
 
     def solve_rows(self, rows: Array) -> ScalarArray:
         """Solve for each row. A factorisation reads its factors once for all of them."""
-        if len(rows) == 1 or not (self.is_exact and self._matrix.getSize()[0]):
+        if len(rows) == 1 or self._scaling or not (self.is_exact and self._matrix.getSize()[0]):
             return by_row(self.solve)(rows)
         sizes = self._matrix.getSizes()[0], (PETSc.DECIDE, len(rows))
         right_sides = PETSc.Mat().createDense(sizes, comm=self._matrix.comm).setUp()
@@ -98,7 +108,7 @@ class Factor:
         """
         if not self.is_exact:
             return
-        scale = _scaling(self._matrix, floor=1e-20)
+        scale = self._scaling[1] if self._scaling else _scaling(self._matrix, floor=1e-20)
         error, size = _random(self._matrix) * scale, 1.0
         for _ in range(2):
             error = error - self.solve(action(error))

@@ -11,8 +11,8 @@ import numpy as np
 from dolfinx_divfree._arrays import Array, BoolArray, FloatArray, IntArray, ScalarArray
 from dolfinx_divfree._bases.belted_tree import HighOrderCotree
 from dolfinx_divfree._bases.edge_trees import EdgeTrees
-from dolfinx_divfree._hooks.elements import SCALAR
 from dolfinx_divfree._hooks.numbering import Numbering
+from dolfinx_divfree._hooks.spaces import SCALAR
 from dolfinx_divfree._mapping.cardinal import CardinalDofs, CellClass
 from dolfinx_divfree._reference.curl import ReferenceCurl
 

@@ -18,7 +18,7 @@ from dolfinx_divfree._constraints.curl_terms import OtherTerms
 from dolfinx_divfree._graphs.exchange import anywhere
 from dolfinx_divfree._hooks.forms import AnyForm, fingerprint
 from dolfinx_divfree._hooks.matrices import largest, multiply
-from dolfinx_divfree._interface import Constraint, DroppedFields
+from dolfinx_divfree._interface import DroppedFields, SpaceConstraint
 from dolfinx_divfree._mapping.cardinal import CardinalDofs
 
 
@@ -32,7 +32,7 @@ class CurlFreeFields(DroppedFields):
         cotree: HighOrderCotree,
         fixed: BoolArray,
         held: BoolArray,
-        whole: Callable[[], Constraint] | None,
+        whole: Callable[[], SpaceConstraint] | None,
     ) -> None:
         """Take the parts of a gauge.
 
@@ -97,6 +97,10 @@ class CurlFreeFields(DroppedFields):
                 "that space flux_bc(V, facets) too."
             )
 
+    def sample(self) -> ScalarArray:
+        """Return the local dofs of a random curl-free field."""
+        return self._sample[0]
+
     def remove(self, u: Array) -> ScalarArray:
         """Return local dofs, zero on the fixed ones, less the curl-free field on their tree."""
         moments = self._dofs.zeros()
@@ -104,7 +108,7 @@ class CurlFreeFields(DroppedFields):
         kept = self._dofs.numbering.extend(multiply(self._cardinal.backward, moments))
         return u - self.inverse.curl_free((u - kept) * ~self._held)
 
-    def narrower(self, a: AnyForm, **compiler: Any) -> Constraint | None:
+    def narrower(self, a: AnyForm, **compiler: Any) -> SpaceConstraint | None:
         """Return the gauge on all cells, if this is not that and the form allows it."""
         if self._whole is None:
             return None

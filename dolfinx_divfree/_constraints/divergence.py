@@ -1,6 +1,7 @@
 """The constraint ``div u = source`` on an RT or BDM space."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -29,7 +30,7 @@ from dolfinx_divfree._graphs.exchange import anywhere
 from dolfinx_divfree._graphs.spanning import closed_roots, spanning_forest
 from dolfinx_divfree._hooks.fluxes import FluxDofs
 from dolfinx_divfree._hooks.matrices import require_indexable
-from dolfinx_divfree._interface import Fill, Iteration, Targets
+from dolfinx_divfree._interface import Fill, Iteration, Solution, Targets
 from dolfinx_divfree._viscous.hdiv import FacetCondensation
 from dolfinx_divfree._viscous.iteration import ViscousIteration
 
@@ -60,8 +61,8 @@ class Divergence(Solenoidal):
         with PETSc.Log.Event("DivFreeBasis"):
             require_indexable(comm, layout.total, "dofs")
             self.conditions = Conditions(dofs, bcs)
-            self.conditions.fixed_entities(complex.dim)
-            self.fixed = self.conditions.fixed_entities(complex.dim - 1)
+            self.conditions.fixed_entities(self.dofs, complex.dim)
+            self.fixed = self.conditions.fixed_entities(self.dofs, complex.dim - 1)
             self.active = np.ones(complex.num_cells, dtype=bool) if active is None else active
             if anywhere(comm, not self.active.all()):
                 self.ignored = dofs.numbering.mark(dofs.of_cells[: self.active.size][~self.active])
@@ -114,7 +115,7 @@ class Divergence(Solenoidal):
         def targets() -> Targets:
             self.require_unmirrored()
             u, moments = self.boundary_values(), bound.moments()
-            return Targets(u, self._balanced(u, moments, bound) if self.num_closed else moments)
+            return Targets(u, self.balanced(u, moments, bound) if self.num_closed else moments)
 
         return targets
 
@@ -152,9 +153,11 @@ class Divergence(Solenoidal):
         """Return the moments of the divergence."""
         return self.dofs.divergence(u)
 
-    def multiplier(self, residual: Array) -> fem.Function:
+    def multiplier(
+        self, solution: Solution, targets: Targets, block: int | None = None
+    ) -> fem.Function:
         """Return the pressure, of zero mean on each closed piece."""
-        pressure = self.sweeps.pressure(residual)
+        pressure = self.sweeps.pressure(solution.residual())
         pressure[~self.active] = 0
         if self.num_closed:
             volumes = self.dofs.pressures.volume_moments()
@@ -189,10 +192,10 @@ class Divergence(Solenoidal):
 
     def fill(self, a: fem.Form) -> Fill:
         """Return the cost of factoring. A form that couples cells makes each cut thicker."""
-        width, dim = self.dofs.of_facets.shape[1], self.dofs.complex.dim
+        fill = replace(super().fill(a), width=self.dofs.of_facets.shape[1])
         if fem.IntegralType.interior_facet in a.integral_types:
-            return Fill(2.3 * width, (2e-5, 4e-5)[dim - 2])
-        return Fill(width, super().fill(a).seconds)
+            return replace(fill, width=2.3 * fill.width, seconds=(2e-5, 4e-5)[fill.complex.dim - 2])
+        return fill
 
     def darcy_iteration(self) -> HybridIteration:
         """Return CG on the facet pressures."""
@@ -206,8 +209,13 @@ class Divergence(Solenoidal):
                 "fluxes round. Build the DivFreeSpace again, and any problem on it."
             )
 
-    def _balanced(self, boundary: Array, moments: Array, source: Source) -> ScalarArray:
-        """Return a source's moments, less each closed piece's excess as a constant."""
+    def balanced(
+        self, boundary: Array, moments: Array, source: Source, must: BoolArray | bool = True
+    ) -> ScalarArray:
+        """Return a source's moments, less each closed piece's excess as a constant.
+
+        The pieces that ``must`` balance may be marked, by their owned cells.
+        """
         dofs, complex = self.dofs, self.dofs.complex
         facets, fluxes = complex.cell_facets[: complex.num_cells], dofs.fluxes(boundary)
 
@@ -223,16 +231,13 @@ class Divergence(Solenoidal):
                     order = interpolation_order(bc.data)
                     quadrature += per_cell(bc.quadrature_error())
                 terms.append((order, per_cell(np.abs(fluxes) * marks[dofs.of_facets[:, 0]])))
-            return Doubts(integrals, quadrature, terms)
+            return Doubts(must * integrals, quadrature, terms)
 
         if not anywhere(complex.comm, boundary.any() or moments.any()):
             return moments
         # The whole moments set the scale: the first ones may be nothing but round-off.
         sizes = np.abs(boundary[dofs.of_facets]).sum(axis=1) * abs(dofs.reference.to_modes[0]).max()
         scale = np.abs(moments).sum(axis=1) + per_cell(sizes)
-        outflow, volumes = (
-            (fluxes[facets] * complex.outward).sum(axis=1),
-            dofs.pressures.volume_moments(),
-        )
-        account = Account(moments[:, 0], outflow, scale, volumes[:, 0])
+        outflow, volumes = dofs.outflow(boundary)[0], dofs.pressures.volume_moments()
+        account = Account(must * moments[:, 0], must * outflow, scale, volumes[:, 0])
         return moments - excess_density(self.sweeps, account, doubts)[:, None] * volumes

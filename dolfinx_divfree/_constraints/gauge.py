@@ -22,13 +22,19 @@ from dolfinx_divfree._errors import require
 from dolfinx_divfree._hooks.elements import Dofs
 from dolfinx_divfree._hooks.fluxes import FluxDofs
 from dolfinx_divfree._hooks.matrices import matrix_from_entries, multiply
-from dolfinx_divfree._interface import Constraint, Iteration, NotApplicableError, Targets
+from dolfinx_divfree._interface import (
+    Iteration,
+    NotApplicableError,
+    Solution,
+    SpaceConstraint,
+    Targets,
+)
 from dolfinx_divfree._magnetostatics.induction import PlaneInduction, SpaceInduction
 from dolfinx_divfree._magnetostatics.iteration import CurlIteration
 from dolfinx_divfree._mapping.cardinal import CardinalDofs
 
 
-class Gauge(Constraint):
+class Gauge(SpaceConstraint):
     """The fields that vanish on the conditions' dofs and on a belted spanning tree.
 
     Conductors count as fixed while the tree is grown, and then keep all their dofs. So the gauge
@@ -80,15 +86,9 @@ class Gauge(Constraint):
             raise ValueError("A gauge has no divergence constraint. Put the current into L.")
         return lambda: Targets(self.boundary_values(), np.empty(0))
 
-    def lift(self, start: Array, targets: Targets) -> ScalarArray:
-        """Return the dofs as they are."""
-        return start
-
-    def source_of(self, u: Array) -> ScalarArray:
-        """Return none."""
-        return np.empty(0)
-
-    def multiplier(self, residual: Array) -> fem.Function:
+    def multiplier(
+        self, solution: Solution, targets: Targets, block: int | None = None
+    ) -> fem.Function:
         """Refuse: the residual of a gauged problem vanishes."""
         raise TypeError("A gauged problem has no pressure. Only a DivFreeSpace gives one.")
 
@@ -117,10 +117,10 @@ class Gauge(Constraint):
     def _checked_edges(self) -> BoolArray:
         """Return which local edges are fixed, refusing conditions that are no tangential trace."""
         complex, conditions = self.dofs.complex, self.conditions
-        fixed = conditions.fixed_entities(1)
-        conditions.fixed_entities(complex.dim)
+        fixed = conditions.fixed_entities(self.dofs, 1)
+        conditions.fixed_entities(self.dofs, complex.dim)
         if complex.dim == 3:
-            faces = conditions.fixed_entities(2)[: complex.facets.layout.size]
+            faces = conditions.fixed_entities(self.dofs, 2)[: complex.facets.layout.size]
             require(
                 complex.comm,
                 fixed[complex.curl[0][faces]].all(),

@@ -1,6 +1,7 @@
 """The constraint ``div u = source`` on vector Lagrange elements, on a barycentric split."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -29,7 +30,7 @@ from dolfinx_divfree._hooks.meshes import require_straight_simplices
 from dolfinx_divfree._hooks.parents import Parents, mapped
 from dolfinx_divfree._hooks.pressures import Pressures
 from dolfinx_divfree._hooks.tensors import why_no_tensors
-from dolfinx_divfree._interface import Fill, Iteration, NotApplicableError, Targets
+from dolfinx_divfree._interface import Fill, Iteration, NotApplicableError, Solution, Targets
 from dolfinx_divfree._viscous.iteration import ViscousIteration
 from dolfinx_divfree._viscous.lagrange import RimCondensation
 
@@ -110,9 +111,11 @@ class SplitDivergence(Solenoidal):
         """Return the moments of the divergence."""
         return self._parents.orthogonal_moments(self._divergence(u))
 
-    def multiplier(self, residual: Array) -> fem.Function:
+    def multiplier(
+        self, solution: Solution, targets: Targets, block: int | None = None
+    ) -> fem.Function:
         """Return the pressure, of zero mean on each closed piece."""
-        pressure, volumes = self._pressure(residual), self._parents.volumes
+        pressure, volumes = self._pressure(solution.residual()), self._parents.volumes
         # All Bernstein polynomials have the same integral.
         means = self._coarse.sweeps.piece_means(pressure.mean(axis=1) * volumes, volumes)
         pressure = (pressure - means[:, None]) * self._coarse.active[:, None]
@@ -143,7 +146,9 @@ class SplitDivergence(Solenoidal):
         """Return the cost of factoring, for cuts through the split mesh."""
         index = self.dofs.complex.dim - 2
         couples = 2 if fem.IntegralType.interior_facet in a.integral_types else 1
-        return Fill((1.4, 0.88)[index] * couples * super().fill(a).width, (2.2e-5, 5e-5)[index])
+        fill = super().fill(a)
+        width = (1.4, 0.88)[index] * couples * fill.width
+        return replace(fill, width=width, seconds=(2.2e-5, 5e-5)[index])
 
     def require_current_basis(self) -> None:
         """Refuse a mesh that has moved."""

@@ -4,10 +4,10 @@ from abc import abstractmethod
 
 from dolfinx_divfree._arrays import Array, ScalarArray
 from dolfinx_divfree._bases.cavities import Cavities
-from dolfinx_divfree._interface import Constraint, Targets
+from dolfinx_divfree._interface import SpaceConstraint, Targets
 
 
-class Solenoidal(Constraint):
+class Solenoidal(SpaceConstraint):
     """The constraint ``div u = source``. Every method is collective.
 
     The source of its targets is the divergence's moments in each owned cell.

@@ -4,7 +4,7 @@ import numpy as np
 
 from dolfinx_divfree._darcy.system import HybridSystem
 from dolfinx_divfree._graphs.exchange import Ghosted
-from dolfinx_divfree._hooks.elements import SCALAR
+from dolfinx_divfree._hooks.spaces import SCALAR
 from dolfinx_divfree._multigrid.symmetric import Rows
 from dolfinx_divfree._multigrid.transfer import Interpolation
 
@@ -36,8 +36,8 @@ def cell_pressures(system: HybridSystem) -> tuple[Interpolation, Rows]:
     conductances = (
         free * (system.scale / _HALF_CELL / system.on_facets(system.cells.resistances))[facets]
     )
-    diagonal = conductances @ np.ones(facets.shape[1])
-    springs = system.closed_roots
+    diagonal = conductances @ np.ones(facets.shape[1]) + system.scale * system.cells.capacities
+    springs = system.cells.springs
     lag = _HALF_CELL * system.cells.resistances[springs, 0]
     diagonal[springs] += system.scale / (lag + 1 / system.cells.conductances[springs, 0])
     diagonal[~system.active] = 1

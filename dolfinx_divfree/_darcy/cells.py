@@ -8,9 +8,9 @@ from scipy import sparse
 from dolfinx_divfree._arrays import Array, BoolArray, FloatArray, IntArray, ScalarArray, chunks
 from dolfinx_divfree._errors import require_finite
 from dolfinx_divfree._graphs.exchange import anywhere
-from dolfinx_divfree._hooks.elements import SCALAR
 from dolfinx_divfree._hooks.fluxes import FluxDofs
 from dolfinx_divfree._hooks.memory import require_memory
+from dolfinx_divfree._hooks.spaces import SCALAR
 from dolfinx_divfree._hooks.tensors import CellSource
 from dolfinx_divfree._interface import NotApplicableError
 from dolfinx_divfree._kernels.loader import load
@@ -27,9 +27,15 @@ class CellProblems:
     Attributes:
         resistances: The energy of a unit lowest-order flux through each facet of each cell.
         conductances: The lowest-order flux through each, for a unit pressure on it alone.
+        springs: Marks a cell in each piece whose pressure is free by a constant.
+        capacities: What each cell takes in for a unit pressure on all its facets.
     """
 
-    def __init__(self, dofs: FluxDofs, active: BoolArray) -> None:
+    capacities: FloatArray | float = 0.0
+
+    def __init__(self, dofs: FluxDofs, active: BoolArray, closed_roots: BoolArray) -> None:
+        """Take the active owned cells, and one in each closed piece."""
+        self.springs = closed_roots
         self._dofs, self._active, reference = dofs, active, dofs.reference
         sides, width = reference.facet_dofs.shape
         size, fields = dofs.element.dim, reference.solenoidal.shape[1]

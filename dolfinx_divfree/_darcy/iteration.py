@@ -23,6 +23,7 @@ from dolfinx_divfree._algebra.krylov import require_converged, solve_until
 from dolfinx_divfree._algebra.options import Options
 from dolfinx_divfree._arrays import Array, BoolArray, FloatArray, ScalarArray
 from dolfinx_divfree._bases.sweeps import Sweeps
+from dolfinx_divfree._darcy.cells import CellProblems
 from dolfinx_divfree._darcy.preconditioner import CYCLES, Memory, Preconditioner
 from dolfinx_divfree._darcy.set_up import set_up
 from dolfinx_divfree._darcy.system import HybridSystem
@@ -41,16 +42,18 @@ _FLUX_SLACK = 100.0
 
 
 @dataclass(frozen=True)
-class _Candidate:
+class Candidate:
     """A conserving field on the local dofs, and the broken one that it came from.
 
     Attributes:
         error: A bound on its relative error in energy, or more if the plain flux is less accurate.
+        cells: With a storage, the moments of each owned cell's divergence, and its pressure.
     """
 
     u: ScalarArray
     broken: ScalarArray
     error: float
+    cells: tuple[ScalarArray, ...] = ()
 
 
 class HybridIteration:
@@ -60,7 +63,7 @@ class HybridIteration:
         self, dofs: FluxDofs, fixed: BoolArray, active: BoolArray, closed_roots: BoolArray
     ) -> None:
         """Take the fixed local facets, the active owned cells, and one in each closed piece."""
-        self._dofs, self._parts = dofs, (fixed, active, closed_roots)
+        self._dofs, self._fixed, self._active, self._roots = dofs, fixed, active, closed_roots
         self._tree_lengths: FloatArray | None = None
         self._guess, self._memory = np.empty(0), Memory()
         self._cycle: Preconditioner | None = None
@@ -90,34 +93,10 @@ class HybridIteration:
             self._follow_resistance()
 
     def solve(self, targets: Targets, load: Array, rtol: float) -> Solution:
-        """Return the solution, with the residual of the cells' own fields.
-
-        Large pressures in conductive cells set a floor to the flux's accuracy. Then the solve is
-        repeated for what is left of the equations, in which those pressures no longer appear.
-        """
-        system, goal = self.system, min(rtol, self._options.number("ksp_rtol", rtol))
-        comm, self._steps = self._dofs.complex.comm, 0
-        best = self._improve(None, targets, self._without_gradient(load), goal)
-        while best.error > rtol:
-            known = system.forces(best.broken.copy()) - load
-            rest = load + self._dofs.gradient(self._sweeps.pressure(known))
-            rest -= self.apply(best.u)
-            rest[self._dofs.of_facets[system.fixed]] = 0
-            better = self._improve(best, targets, rest, goal)
-            stalled = not better.error < best.error / 4
-            best = min(best, better, key=lambda each: each.error)
-            if stalled:
-                break
-        self._solver.setIterationNumber(self._steps)
-        if not best.error <= max(10 * rtol, 1e-10):
-            self._blame_contrast()
-            raise NotApplicableError(
-                f"it ends at a relative error of {best.error:.1e}, above rtol={rtol:g}"
-            )
-        noise = 1e-16 * self._drops(load) / system.resistance
-        if largest(comm, noise) > 1e-5 * largest(comm, self._dofs.fluxes(best.u)):
-            self._blame_contrast()
-        residual = system.forces(best.broken) - load
+        """Return the solution, with the residual of the cells' own fields."""
+        best = self._refined(targets, self._without_gradient(load)[0], rtol, load)
+        self._require_accuracy(best, load, rtol)
+        residual = self.system.forces(best.broken) - load
         return Solution(best.u, lambda: residual)
 
     def apply(self, u: Array) -> ScalarArray:
@@ -127,29 +106,81 @@ class HybridIteration:
     @cached_property
     def system(self) -> HybridSystem:
         """The system on the facet pressures."""
-        return HybridSystem(self._dofs, *self._parts)
+        return HybridSystem(self._dofs, self._fixed, self._active, self._cell_problems())
+
+    def _cell_problems(self) -> CellProblems:
+        return CellProblems(self._dofs, self._active, self._roots)
+
+    def _refined(self, targets: Targets, first: Array, rtol: float, load: Array) -> Candidate:
+        """Return the best solution for a load, given also the load that the ``first`` run takes.
+
+        Large pressures in conductive cells set a floor to the flux's accuracy. Then the solve is
+        repeated for what is left of the equations, in which those pressures no longer appear.
+        """
+        dofs, goal, self._steps = self._dofs, min(rtol, self._options.number("ksp_rtol", rtol)), 0
+        best = self._improve(None, targets, first, goal)
+        while best.error > rtol:
+            rest = load + dofs.gradient(self._pressure_of(best, load))
+            rest -= self.system.forces(dofs.to_reference(best.u))
+            rest[dofs.of_facets[self._fixed]] = 0
+            better = self._improve(best, targets, rest, goal)
+            stalled = not better.error < best.error / 4
+            best = min(best, better, key=lambda each: each.error)
+            if stalled:
+                break
+        self._solver.setIterationNumber(self._steps)
+        return best
+
+    def _pressure_of(self, found: Candidate, load: Array) -> ScalarArray:
+        return self._sweeps.pressure(self.system.forces(found.broken.copy()) - load)
+
+    def _require_accuracy(self, best: Candidate, load: Array, rtol: float) -> None:
+        if not best.error <= max(10 * rtol, 1e-10):
+            self._blame_contrast()
+            raise NotApplicableError(
+                f"it ends at a relative error of {best.error:.1e}, above rtol={rtol:g}"
+            )
+        comm, noise = self._dofs.comm, 1e-16 * self._drops(load) / self.system.resistance
+        if largest(comm, noise) > 1e-5 * largest(comm, self._dofs.fluxes(best.u)):
+            self._blame_contrast()
+
+    def _condensed(
+        self, start: Candidate | None, source: Array, load: Array, boundary: Array
+    ) -> tuple[ScalarArray, Callable[[Array], Candidate]]:
+        """Return the right side for the facet pressures, and what makes a solution of them."""
+        system = self.system
+        unloaded = system.unloaded_field(source if start is None else None, load)
+
+        def candidate(pressures: Array) -> Candidate:
+            u, broken = self._averaged(start, system.broken_field(unloaded, pressures), boundary)
+            return self._swept(u, broken, source)
+
+        return system.right_side(unloaded, boundary), candidate
+
+    def _averaged(
+        self, start: Candidate | None, broken: Array, boundary: Array
+    ) -> tuple[ScalarArray, ScalarArray]:
+        """Return local dofs near a broken field, and that; both with any ``start`` added."""
+        u = self.system.average(broken, boundary)
+        if start is not None:
+            u += start.u
+            broken += self._dofs.to_reference(start.u)
+        return u, broken
+
+    def _swept(self, u: Array, broken: Array, divergence: Array) -> Candidate:
+        self._sweeps.correct(u, divergence)
+        norms, bounds = self.system.cells.norms(self._dofs.to_reference(u), broken).T
+        errors = bounds / np.maximum(norms - bounds, np.maximum(1e-3 * bounds, 1e-300))
+        return Candidate(u, broken, float(np.max(errors / [1, _FLUX_SLACK])))
 
     def _improve(
-        self, start: _Candidate | None, targets: Targets, load: Array, rtol: float
-    ) -> _Candidate:
+        self, start: Candidate | None, targets: Targets, load: Array, rtol: float
+    ) -> Candidate:
         """Run CG once: for the solution, or for its difference from ``start``."""
-        system, solver, dofs = self.system, self._solver, self._dofs
+        solver, dofs = self._solver, self._dofs
         boundary = targets.boundary if start is None else dofs.zeros()
-        unloaded = system.unloaded_field(targets.source if start is None else None, load)
-        right_side = system.right_side(unloaded, boundary)
-
-        def candidate(pressures: Array) -> _Candidate:
-            with PETSc.Log.Event("DivFreeSweep"):
-                broken = system.broken_field(unloaded, pressures)
-                u = system.average(broken, boundary)
-                if start is not None:
-                    u += start.u
-                    broken += dofs.to_reference(start.u)
-                self._sweeps.correct(u, targets.source)
-                norms, bounds = system.cells.norms(dofs.to_reference(u), broken).T
-                errors = bounds / np.maximum(norms - bounds, np.maximum(1e-3 * bounds, 1e-300))
-                return _Candidate(u, broken, float(np.max(errors / [1, _FLUX_SLACK])))
-
+        right_side, candidate = self._condensed(start, targets.source, load, boundary)
+        candidate = PETSc.Log.EventDecorator("DivFreeSweep")(candidate)
         if not anywhere(dofs.complex.comm, right_side.any()):
             return candidate(right_side)
         x, b = solver.getOperators()[0].createVecs()
@@ -174,10 +205,10 @@ class HybridIteration:
         b: PETSc.Vec,
         x: PETSc.Vec,
         warm: bool,
-        candidate: Callable[[Array], _Candidate],
+        candidate: Callable[[Array], Candidate],
         rtol: float,
-        start: _Candidate | None,
-    ) -> StoppingTest[_Candidate]:
+        start: Candidate | None,
+    ) -> StoppingTest[Candidate]:
         """Iterate with the present cycle, and return the test that has ended that."""
         solver, cycle = self._solver, self._cycle
         can_strengthen = cycle is not None and self._memory.rung + 1 < len(CYCLES)
@@ -204,19 +235,21 @@ class HybridIteration:
         x.scale(factor := b.dot(x) / energy)
         return bool((b - image * factor).norm() < 0.5 * b.norm())
 
-    def _without_gradient(self, load: Array) -> ScalarArray:
-        """Return the load less the gradient that matches it along the tree, if that is smaller.
+    def _without_gradient(self, load: Array) -> tuple[ScalarArray, ScalarArray | float]:
+        """Return the load less a gradient that matches it along the tree, and that one's pressure.
 
-        An offset of the pressure, or the fluid's weight, drives no flow and only costs digits.
+        An offset of the pressure, or the fluid's weight, drives no flow and only costs digits. If
+        the rest is no smaller than the load, the pressure is zero.
         """
         dofs, system = self._dofs, self.system
         owned = slice(dofs.complex.facets.layout.size)
-        loads = [load.copy(), load - dofs.gradient(self._sweeps.pressure(load))]
+        pressure = self._sweeps.pressure(load)
+        loads = [load.copy(), load - dofs.gradient(pressure)]
         for each in loads:
             each[dofs.of_facets[system.fixed]] = 0
         sizes = [(self._drops(each) ** 2 / system.resistance)[owned].sum() for each in loads]
         before, after = dofs.complex.comm.allreduce(np.array(sizes))
-        return loads[int(after <= before)]
+        return (loads[1], pressure) if after <= before else (loads[0], 0.0)
 
     def _follow_resistance(self) -> None:
         """Keep a tree of least resistance, along which the sweep's flux costs least energy."""

@@ -8,7 +8,7 @@ from dolfinx_divfree._darcy.clusters import cluster
 from dolfinx_divfree._graphs.exchange import Ghosted, Layout, anywhere, send
 from dolfinx_divfree._graphs.spanning import positions, require_countable
 from dolfinx_divfree._hooks.complex import CellComplex
-from dolfinx_divfree._hooks.elements import SCALAR
+from dolfinx_divfree._hooks.spaces import SCALAR
 from dolfinx_divfree._kernels.loader import load
 from dolfinx_divfree._multigrid.symmetric import SymmetricMatrix
 
@@ -65,7 +65,7 @@ class Multipliers:
         owned[ids - self.layout.start] = arrived
         return owned
 
-    def assemble(self, cells: CellProblems, springs: BoolArray, scale: float) -> SymmetricMatrix:
+    def assemble(self, cells: CellProblems, scale: float) -> SymmetricMatrix:
         """Return ``scale`` times the matrix from the pressures to the mismatch of the fluxes.
 
         In a closed piece the pressure is free by a constant. A spring on one cell takes that away.
@@ -73,11 +73,11 @@ class Multipliers:
 
         def couplings(chosen: slice | IntArray) -> ScalarArray:
             blocks = cells.couplings(chosen, scale)
-            blocks[springs[chosen], 0, 0, 0, 0] *= 2
+            blocks[cells.springs[chosen], 0, 0, 0, 0] *= 2
             return blocks
 
         (arrived,) = send(self.layout.comm, self._readers, couplings(self._sent))
-        sides, width, size = arrived.shape[2], arrived.shape[3], springs.size
+        sides, width, size = arrived.shape[2], arrived.shape[3], cells.springs.size
         library = load(self.layout.comm, "symmetric", W=width)
         lower = *self._pattern, np.zeros((self._pattern[1].size, width, width), dtype=SCALAR)
         for part in chunks(size, 4 * (sides * width) ** 2):

@@ -11,8 +11,8 @@ from dolfinx_divfree._darcy.system import HybridSystem
 from dolfinx_divfree._darcy.vertex_space import vertex_pressures
 from dolfinx_divfree._graphs.entries import Entries
 from dolfinx_divfree._graphs.exchange import Layout
-from dolfinx_divfree._hooks.elements import IS_COMPLEX
 from dolfinx_divfree._hooks.matrices import matrix_from_entries, matrix_from_rows
+from dolfinx_divfree._hooks.spaces import IS_COMPLEX
 from dolfinx_divfree._interface import Budget
 
 _GAMG: dict[str, object] = {

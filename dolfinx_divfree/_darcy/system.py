@@ -15,9 +15,9 @@ from dolfinx_divfree._darcy.cells import CellProblems
 from dolfinx_divfree._darcy.clusters import stiffness_grades
 from dolfinx_divfree._darcy.multipliers import Multipliers
 from dolfinx_divfree._graphs.exchange import anywhere
-from dolfinx_divfree._hooks.elements import SCALAR
 from dolfinx_divfree._hooks.fluxes import FluxDofs, Frame
 from dolfinx_divfree._hooks.matrices import largest
+from dolfinx_divfree._hooks.spaces import SCALAR
 from dolfinx_divfree._hooks.tensors import CellSource
 
 
@@ -30,7 +30,6 @@ class HybridSystem:
         dofs: The space.
         fixed: Which local facets have a given flux.
         active: Which owned cells may carry any.
-        closed_roots: Marks one owned cell in each closed piece.
         cells: Their own problems.
         multipliers: The unknowns. Within a block, they pair with the facet modes.
         resistance: The energy of a unit flux through each local facet.
@@ -43,10 +42,9 @@ class HybridSystem:
     multipliers: Multipliers
 
     def __init__(
-        self, dofs: FluxDofs, fixed: BoolArray, active: BoolArray, closed_roots: BoolArray
+        self, dofs: FluxDofs, fixed: BoolArray, active: BoolArray, cells: CellProblems
     ) -> None:
-        self.dofs, self.fixed, self.active, self.closed_roots = dofs, fixed, active, closed_roots
-        self.cells = CellProblems(dofs, active)
+        self.dofs, self.fixed, self.active, self.cells = dofs, fixed, active, cells
         self._grades: Array | None = None
         self._fixed_dofs = dofs.of_facets[fixed]
 
@@ -73,7 +71,7 @@ class HybridSystem:
             if anywhere(complex.comm, not known):
                 self.multipliers = Multipliers(complex, self.fixed, self.active, grades, planes)
                 self._grades = grades
-            self.matrix = self.multipliers.assemble(cells, self.closed_roots, self.scale)
+            self.matrix = self.multipliers.assemble(cells, self.scale)
 
         back = np.linalg.inv(dofs.frames).transpose(0, 2, 1)
         # Any split of a facet's load will do. The more resistive side takes it with less error.
@@ -88,6 +86,15 @@ class HybridSystem:
         np.add.at(total, complex.cell_facets[: len(sides)].ravel(), sides.ravel())
         return complex.facets.combine(total)
 
+    def shared_load(self, load: Array) -> ScalarArray:
+        """Return forces on the cells that sum to a linear form on the local dofs."""
+        return self._shared.pull(load)
+
+    def pressure_load(self, pressures: Array) -> ScalarArray:
+        """Return minus the forces on the cells of these owned facet pressures."""
+        local = self.multipliers.local.extend(pressures.reshape(-1, self.matrix.width))
+        return self._outward.pull(local)
+
     def unloaded_field(self, source: Array | None, load: Array) -> ScalarArray:
         """Return the cells' solutions with no pressure on their facets.
 
@@ -95,7 +102,7 @@ class HybridSystem:
             source: The divergence's moments in each owned cell.
             load: The linear form on the local dofs.
         """
-        forces, base = self._shared.pull(load), None
+        forces, base = self.shared_load(load), None
         if source is not None and source.any():
             moments = source * self.dofs.complex.orientation[:, None]
             base = moments @ np.linalg.pinv(self.dofs.reference.matrix).T
@@ -112,8 +119,7 @@ class HybridSystem:
 
     def broken_field(self, unloaded: Array, pressures: Array) -> ScalarArray:
         """Return the cells' solutions for these owned facet pressures."""
-        local = self.multipliers.local.extend(pressures.reshape(-1, self.matrix.width))
-        return self.cells.respond(self._outward.pull(local), unloaded, -1)
+        return self.cells.respond(self.pressure_load(pressures), unloaded, -1)
 
     def average(self, broken: Array, boundary: Array) -> ScalarArray:
         """Return local dofs near a broken field. The less resistive side of a facet gives way."""

@@ -9,26 +9,35 @@ from dolfinx_divfree._arrays import BoolArray, ScalarArray
 from dolfinx_divfree._data.flux_bc import FluxBC
 from dolfinx_divfree._errors import require, require_finite
 from dolfinx_divfree._hooks import compat
-from dolfinx_divfree._hooks.elements import Dofs, check_dtype
+from dolfinx_divfree._hooks.elements import Dofs
+from dolfinx_divfree._hooks.spaces import Space, check_dtype
+
+
+def checked_conditions(bcs: Iterable[fem.DirichletBC] | None) -> tuple[fem.DirichletBC, ...]:
+    """Return a user's list of conditions, and refuse anything else."""
+    if isinstance(bcs, fem.DirichletBC):
+        raise TypeError("bcs must be a list of conditions. Write bcs=[bc].")
+    listed = tuple(() if bcs is None else bcs)
+    for bc in listed:
+        if not isinstance(bc, fem.DirichletBC):
+            raise TypeError(f"bcs must hold DirichletBC objects, not {type(bc).__name__}.")
+    return listed
 
 
 class Conditions:
     """Checked boundary conditions. Construction and every method are collective.
 
     Attributes:
+        space: The space.
         bcs: The conditions. Where they overlap, the last one holds.
         marks: For each of them, which local dofs it fixes.
         fixed: Which local dofs any of them fixes.
     """
 
-    def __init__(self, dofs: Dofs, bcs: Iterable[fem.DirichletBC] | None) -> None:
-        self._dofs = dofs
-        if isinstance(bcs, fem.DirichletBC):
-            raise TypeError("bcs must be a list of conditions. Write bcs=[bc].")
-        self.bcs = tuple(() if bcs is None else bcs)
+    def __init__(self, dofs: Space, bcs: Iterable[fem.DirichletBC] | None) -> None:
+        self.space = dofs
+        self.bcs = checked_conditions(bcs)
         for bc in self.bcs:
-            if not isinstance(bc, fem.DirichletBC):
-                raise TypeError(f"bcs must hold DirichletBC objects, not {type(bc).__name__}.")
             if not dofs.holds(bc.function_space):
                 raise ValueError(
                     "A boundary condition is on another space. Create it on the same V, for "
@@ -38,12 +47,12 @@ class Conditions:
         self.marks = [dofs.numbering.mark(bc.dof_indices()[0]) for bc in self.bcs]
         self.fixed = np.logical_or.reduce([np.zeros(dofs.numbering.size, bool), *self.marks])
 
-    def fixed_entities(self, dim: int) -> BoolArray:
+    def fixed_entities(self, dofs: Dofs, dim: int) -> BoolArray:
         """Return which local entities are fixed, refusing any that is so only in part."""
-        complex = self._dofs.complex
+        complex = dofs.complex
         if not self.bcs:
             return np.zeros(complex.numbering[dim].size, dtype=bool)
-        fixed = self.fixed[self._dofs.of_entities(dim)]
+        fixed = self.fixed[dofs.of_entities(dim)]
         some = fixed.any(axis=1)
         require(
             complex.comm,
@@ -55,18 +64,18 @@ class Conditions:
 
     def values(self) -> ScalarArray:
         """Return the current boundary values on the local dofs, zero elsewhere."""
-        values = self._dofs.zeros()
+        values = self.space.zeros()
         for bc, marks in zip(self.bcs, self.marks, strict=True):
             if isinstance(bc, FluxBC):
                 bc.update()
             values[marks] = self._values_of(bc)[marks]
-        require_finite(self._dofs.complex.comm, values, "the boundary conditions")
+        require_finite(self.space.comm, values, "the boundary conditions")
         return values
 
     def _values_of(self, bc: fem.DirichletBC) -> ScalarArray:
         """Return the owners' values, or a ghost's where the owner does not list the dof."""
-        numbering = self._dofs.numbering
-        values, listed = self._dofs.zeros(), np.zeros(numbering.size, dtype=bool)
+        numbering = self.space.numbering
+        values, listed = self.space.zeros(), np.zeros(numbering.size, dtype=bool)
         bc.set(values)
         listed[bc.dof_indices()[0]] = True
         counts = listed & ~numbering.extend(listed)

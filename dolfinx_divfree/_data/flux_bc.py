@@ -11,9 +11,9 @@ from dolfinx_divfree._data.values import Data, call, kind_of, require_on_mesh, u
 from dolfinx_divfree._errors import require, require_finite, shared_failure
 from dolfinx_divfree._graphs.exchange import anywhere
 from dolfinx_divfree._hooks import compat, geometry
-from dolfinx_divfree._hooks.elements import SCALAR
 from dolfinx_divfree._hooks.fluxes import FluxDofs
 from dolfinx_divfree._hooks.indices import marked_entities
+from dolfinx_divfree._hooks.spaces import SCALAR
 
 
 def flux_bc(V: fem.FunctionSpace, facets: npt.ArrayLike, g: Data = 0.0) -> "FluxBC":

@@ -7,11 +7,11 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_divfree._arrays import BoolArray, FloatArray, ScalarArray, chunks
-from dolfinx_divfree._data.values import Data, call, kind_of, require_on_mesh, uniform_value
+from dolfinx_divfree._data.values import Data, call, checked_scalar, uniform_value
 from dolfinx_divfree._errors import require_finite, shared_failure
 from dolfinx_divfree._hooks import geometry
-from dolfinx_divfree._hooks.elements import SCALAR
 from dolfinx_divfree._hooks.pressures import Pressures
+from dolfinx_divfree._hooks.spaces import SCALAR
 
 
 class Source:
@@ -25,23 +25,10 @@ class Source:
         self, pressures: Pressures, data: Data | None, active: BoolArray, **form_options: Any
     ) -> None:
         """Check the data, which count in the owned cells marked ``active`` alone."""
-        self._active = active
-        self.data = 0.0 if data is None else data
-        self._pressures, self._options = pressures, form_options
-        self._kind = kind_of(self.data, "The source")
+        self._active, self._pressures, self._options = active, pressures, form_options
+        data, mesh = 0.0 if data is None else data, pressures.complex.mesh
+        self.data, self._kind = checked_scalar(data, mesh, "The source", **form_options)
         self._forms: dict[int | None, fem.Form] = {}
-        if isinstance(self.data, ufl.core.expr.Expr):
-            shape = self.data.ufl_shape
-        else:
-            shape = np.asarray(self.data).shape if self._kind == "uniform" else ()
-        if shape:
-            raise ValueError(
-                f"The source is a divergence and must be a scalar, not of shape {shape}."
-            )
-        if isinstance(self.data, ufl.constantvalue.Zero):
-            self.data, self._kind = 0.0, "uniform"
-        if self._kind == "ufl" and not form_options.get("entity_maps"):
-            require_on_mesh(self.data, pressures.complex.mesh, "The source")
 
     def moments(self, degree: int | None = None) -> ScalarArray:
         """Return the moments in each owned cell, by a rule of this degree.

@@ -9,7 +9,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_divfree._arrays import Array, FloatArray
-from dolfinx_divfree._hooks.elements import IS_COMPLEX, SCALAR, check_dtype
+from dolfinx_divfree._hooks.spaces import IS_COMPLEX, SCALAR, check_dtype
 
 type Data = complex | Array | ufl.core.expr.Expr | Callable[[FloatArray], Any]
 
@@ -30,6 +30,22 @@ def kind_of(data: Data, name: str) -> str:
         f"{name} must be a number, Constant, Function, UFL expression or callable, "
         f"not {type(data).__name__}."
     )
+
+
+def checked_scalar(data: Data, mesh: Mesh, name: str, **form_options: Any) -> tuple[Data, str]:
+    """Return scalar data and their kind, refusing a vector, or data on another mesh."""
+    kind = kind_of(data, name)
+    if isinstance(data, ufl.core.expr.Expr):
+        shape = data.ufl_shape
+    else:
+        shape = np.asarray(data).shape if kind == "uniform" else ()
+    if shape:
+        raise ValueError(f"{name} must be a scalar, not of shape {shape}.")
+    if isinstance(data, ufl.constantvalue.Zero):
+        return 0.0, "uniform"
+    if kind == "ufl" and not form_options.get("entity_maps"):
+        require_on_mesh(data, mesh, name)
+    return data, kind
 
 
 def uniform_value(data: Data) -> Array:

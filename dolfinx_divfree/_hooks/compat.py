@@ -29,6 +29,11 @@ def condition_dtype(bc: fem.DirichletBC) -> np.dtype:
     return (g.x.array if holds_function(bc) else g.value).dtype
 
 
+def contains(V: fem.FunctionSpace, bc: fem.DirichletBC) -> bool:
+    """Return whether a condition is on a space or one of its parts, and not on a clone."""
+    return bool(unwrapped(V).contains(unwrapped(bc.function_space)))
+
+
 def holds_function(bc: fem.DirichletBC) -> bool:
     """Return whether a condition's values are those of a Function, and not a constant."""
     return hasattr(unwrapped(bc.g), "x")

@@ -50,7 +50,7 @@ class CellComplex:
         mesh.topology.create_entity_permutations()
         self.permutations = mesh.topology.get_cell_permutation_info()
         self.numbering = [
-            Numbering(self.comm, mesh.topology.index_map(dim)) for dim in range(self.dim + 1)
+            Numbering.of(self.comm, mesh.topology.index_map(dim)) for dim in range(self.dim + 1)
         ]
         self.cells, self.facets = self.numbering[-1].layout, self.numbering[-2]
         self.num_cells = self.cells.size

@@ -13,17 +13,13 @@ from dolfinx_divfree._arrays import (
     Array,
     FloatArray,
     IntArray,
-    ScalarArray,
     chunks,
     drop_round_off,
     unrolled,
 )
-from dolfinx_divfree._hooks import compat
 from dolfinx_divfree._hooks.complex import CellComplex
-from dolfinx_divfree._hooks.numbering import Numbering
+from dolfinx_divfree._hooks.spaces import SCALAR, Space
 
-SCALAR = PETSc.ScalarType
-IS_COMPLEX = bool(np.issubdtype(SCALAR, np.complexfloating))
 FAMILIES = {
     basix.ElementFamily.P: "Lagrange",
     basix.ElementFamily.N1E: "N1curl",
@@ -32,19 +28,17 @@ FAMILIES = {
 }
 
 
-class Dofs:
-    """The dofs of a function space. Construction is collective.
+class Dofs(Space):
+    """The dofs of a space that the package constrains. Construction is collective.
 
     A cell's dofs are in the *global frame* of its edges and faces, as DOLFINx stores them, or in
     the *reference frame*, where they multiply Basix's basis functions.
 
     Attributes:
-        V: The function space.
         element: Its Basix element; for a vector space, that of a component.
         family: One of :data:`FAMILIES`, ``"DG"`` or ``"vector Lagrange"``.
         degree: The element's degree.
         complex: The mesh.
-        numbering: That of the dofs.
         of_cells: Local dofs of each local cell.
     """
 
@@ -56,47 +50,16 @@ class Dofs:
         complex: CellComplex | None = None,
     ) -> None:
         """Read ``V``, or refuse it in the name of ``caller`` if it is not of these families."""
-        self.V = V
         self.family = _checked_family(V, families, caller)
         self.complex = complex or CellComplex(V.mesh)
         self.element = V.ufl_element().basix_element
         self.degree: int = self.element.degree
-        self.numbering = Numbering(V.mesh.comm, V.dofmap.index_map, V.dofmap.bs)
+        super().__init__(V)
         self.of_cells = unrolled(V.dofmap.list, V.dofmap.bs)
 
-    def zeros(self) -> ScalarArray:
-        """Return a zero for each local dof."""
-        return np.zeros(self.numbering.size, dtype=SCALAR)
-
-    def function(self, values: Array, name: str | None = None) -> fem.Function:
-        """Return the Function with these owned values. Collective."""
-        u = fem.Function(self.V, name=name, dtype=SCALAR)
-        u.x.array[:] = self.numbering.extend(values)
-        return u
-
-    def values(self, u: fem.Function, name: str) -> ScalarArray:
-        """Return a copy of the local values of a user's Function, ghosts current. Collective."""
-        self.check_function(u, name)
-        return self.numbering.extend(u.x.array)
-
-    def check_function(self, u: fem.Function, name: str) -> None:
-        """Refuse anything but a Function in this space, of PETSc's scalar type."""
-        if not isinstance(u, fem.Function):
-            raise TypeError(f"{name} must be a dolfinx.fem.Function, not {type(u).__name__}.")
-        if not self.is_space(u.function_space):
-            raise ValueError(f"{name} is a Function on another space. Interpolate it into V first.")
-        check_dtype(u.dtype, name)
-
-    def is_space(self, space: object) -> bool:
-        """Return whether a function space has the same mesh, element and dofs as ``V``."""
-        V, other = compat.unwrapped(self.V), compat.unwrapped(space)
-        return other is V or all(
-            getattr(other, part) is getattr(V, part) for part in ("mesh", "element", "dofmap")
-        )
-
-    def holds(self, space: object) -> bool:
-        """Return whether a function space is ``V``, or one of its components."""
-        return self.is_space(space) or compat.unwrapped(self.V).contains(compat.unwrapped(space))
+    def count_inverted(self) -> int:
+        """Return how many cells are inside out. Collective."""
+        return self.complex.count_inverted()
 
     def transform(self, operation: str, values: Array, permutations: Array) -> Array:
         """Return ``values[cell, dof, ...]`` after a transformation of the element.
@@ -136,15 +99,6 @@ class Dofs:
         dofs = np.empty((self.complex.numbering[dim].size, positions.shape[1]), dtype=np.int32)
         dofs[entities] = (self.of_cells if of_cells is None else of_cells)[:, positions]
         return dofs
-
-
-def check_dtype(dtype: object, name: str) -> None:
-    """Refuse a scalar type other than PETSc's."""
-    if dtype != np.dtype(SCALAR):
-        raise TypeError(
-            f"{name} has dtype {dtype}, but PETSc was built for {np.dtype(SCALAR)}. "
-            "Create it with dtype=dolfinx.default_scalar_type."
-        )
 
 
 def family_of(V: object) -> str | None:

@@ -7,9 +7,13 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_divfree._arrays import Array, FloatArray, IntArray, ScalarArray, drop_round_off
+from dolfinx_divfree._graphs.exchange import Layout
 from dolfinx_divfree._hooks.complex import CellComplex
-from dolfinx_divfree._hooks.elements import SCALAR, Dofs
+from dolfinx_divfree._hooks.elements import Dofs
+from dolfinx_divfree._hooks.numbering import Numbering
 from dolfinx_divfree._hooks.pressures import Pressures
+from dolfinx_divfree._hooks.spaces import SCALAR
+from dolfinx_divfree._hooks.stacks import Stack
 from dolfinx_divfree._kernels.loader import load
 from dolfinx_divfree._reference.divergence import ReferenceDivergence
 
@@ -60,6 +64,12 @@ class FluxDofs(Dofs):
         """Return the flux of local dofs ``u`` through each local facet."""
         return u[self.of_facets] @ self.reference.to_modes[0]
 
+    def outflow(self, u: Array) -> tuple[Array, FloatArray]:
+        """Return the flux of local dofs out of each owned cell, and the size of its terms."""
+        fluxes = self.fluxes(u)[self.complex.cell_facets[: self.complex.num_cells]]
+        ones = np.ones(fluxes.shape[1])
+        return (fluxes * self.complex.outward) @ ones, np.abs(fluxes) @ ones
+
     def to_reference(self, u: Array) -> ScalarArray:
         """Return each owned cell's part of the local dofs ``u``, in the reference frame."""
         return self._frame.pull(u)
@@ -75,6 +85,29 @@ class FluxDofs(Dofs):
     def gradient(self, pressure: Array) -> Array:
         """Return ``(p, div v)`` for each local dof: the transpose of the divergence. Collective."""
         return self.assemble((pressure * self.complex.orientation[:, None]) @ self.reference.matrix)
+
+
+class FluxAndPressure:
+    """A flux and the owned cells' factors of a pressure, as one array. Collective to build.
+
+    Attributes:
+        dofs: Those of the flux.
+        numbering: That of the pressure, which has no ghosts.
+    """
+
+    def __init__(self, dofs: FluxDofs) -> None:
+        layout = Layout(dofs.comm, dofs.pressures.shape[1] * dofs.complex.cells.offsets)
+        self.dofs, self.numbering = dofs, Numbering(layout, layout.owned[:0])
+        self._stack = Stack([dofs.numbering, self.numbering])
+
+    def split(self, values: Array) -> tuple[Array, Array]:
+        """Return copies of the local flux, and of the pressure by cell."""
+        flux, pressure = self._stack.split(values)
+        return flux, pressure.reshape(self.dofs.pressures.shape)
+
+    def join(self, flux: Array, pressure: Array) -> Array:
+        """Return the inverse of :meth:`split`."""
+        return self._stack.join([flux, pressure.ravel()])
 
 
 class Frame:

@@ -63,11 +63,17 @@ def matrix_from_entries(rows: Layout, columns: Layout, entries: Entries) -> PETS
     return matrix_from_rows(rows, columns, entries.owned_rows(rows, columns.total))
 
 
-def owned_rows(matrix: PETSc.Mat) -> sparse.csr_array:
-    """Return this rank's rows of a real matrix, with global columns."""
+def stored_rows(matrix: PETSc.Mat) -> sparse.csr_array:
+    """Return this rank's rows of a matrix, with global columns."""
     starts, columns, values = matrix.getValuesCSR()
-    shape = starts.size - 1, matrix.getSize()[1]
-    return sparse.csr_array((np.ascontiguousarray(values.real), columns, starts), shape=shape)
+    return sparse.csr_array((values, columns, starts), (starts.size - 1, matrix.getSize()[1]))
+
+
+def owned_rows(matrix: PETSc.Mat) -> sparse.csr_array:
+    """Return those of a real matrix, as real numbers."""
+    rows = stored_rows(matrix)
+    rows.data = np.ascontiguousarray(rows.data.real)
+    return rows
 
 
 def multiply(matrix: PETSc.Mat, x: Array, transpose: bool = False) -> ScalarArray:

@@ -1,6 +1,7 @@
 """Entities or dofs as DOLFINx distributes them."""
 
 from functools import cached_property
+from typing import Self
 
 from mpi4py import MPI
 
@@ -19,20 +20,24 @@ class Numbering:
     Attributes:
         layout: The global numbering.
         size: The number of local items.
+        ghost_ids: Global index of each ghost.
         ghosts: Access to the ghosts' owners.
     """
 
-    def __init__(self, comm: MPI.Comm, index_map: IndexMap, block: int = 1) -> None:
-        """Take an index map, each of whose indices stands for ``block`` items."""
-        self.layout = Layout.of(comm, block * index_map.size_local)
-        self._ghost_ids = unrolled(index_map.ghosts.astype(np.int64), block)
-        self.ghosts = Halo(self.layout, self._ghost_ids)
-        self.size = self.layout.size + self._ghost_ids.size
+    def __init__(self, layout: Layout, ghost_ids: IntArray) -> None:
+        self.layout, self.ghost_ids = layout, ghost_ids
+        self.ghosts, self.size = Halo(layout, ghost_ids), layout.size + ghost_ids.size
+
+    @classmethod
+    def of(cls, comm: MPI.Comm, index_map: IndexMap, block: int = 1) -> Self:
+        """Return that of an index map, each of whose indices stands for ``block`` items."""
+        layout = Layout.of(comm, block * index_map.size_local)
+        return cls(layout, unrolled(index_map.ghosts.astype(np.int64), block))
 
     @cached_property
     def ids(self) -> IntArray:
         """Global index of each local item."""
-        return np.r_[self.layout.owned, self._ghost_ids]
+        return np.r_[self.layout.owned, self.ghost_ids]
 
     def extend(self, owned: Array) -> Array:
         """Return local values, given the owned ones."""

@@ -7,8 +7,9 @@ from dolfinx_divfree._errors import require
 from dolfinx_divfree._graphs.exchange import Ghosted, Halo, send
 from dolfinx_divfree._hooks import geometry
 from dolfinx_divfree._hooks.complex import CellComplex
-from dolfinx_divfree._hooks.elements import SCALAR, Dofs
+from dolfinx_divfree._hooks.elements import Dofs
 from dolfinx_divfree._hooks.meshes import input_order, mesh_in_place
+from dolfinx_divfree._hooks.spaces import SCALAR
 from dolfinx_divfree._reference.split import ReferenceSplit
 
 _UNSPLIT = (

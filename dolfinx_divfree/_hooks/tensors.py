@@ -5,10 +5,11 @@ from typing import Protocol
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_divfree._arrays import IntArray, ScalarArray, ranges
+from dolfinx_divfree._arrays import Array, IntArray, ScalarArray, ranges
 from dolfinx_divfree._graphs.exchange import Halo, anywhere, send
 from dolfinx_divfree._hooks import compat, geometry
-from dolfinx_divfree._hooks.elements import SCALAR, Dofs
+from dolfinx_divfree._hooks.elements import Dofs
+from dolfinx_divfree._hooks.spaces import SCALAR
 from dolfinx_divfree._kernels.loader import load
 
 _STRIDES = {
@@ -65,14 +66,27 @@ class Tensors:
         """Return what this rank integrates over some local cells and their outer facets."""
         return self._tabulate(self._on_cells, cells, self._size)
 
+    def on_shrunk_cells(self, cells: IntArray, factor: float) -> ScalarArray:
+        """Return the integrals over some sorted cells, each scaled about its own centre."""
+        nodes = geometry.cell_nodes(self._complex.mesh)
+        x, own = self._x[nodes[cells]], np.empty_like(nodes)
+        centres = x.mean(axis=1, keepdims=True)
+        own[cells] = np.arange(x[..., 0].size).reshape(x.shape[:2])
+        inside = [each for each in self._on_cells if each.entities.shape[1] == 1]
+        return self._tabulate(inside, cells, self._size, (centres + factor * (x - centres), own))
+
     def on_pairs(self) -> ScalarArray:
         """Return the tensors of the interior facets, on the dofs of both their cells."""
         return self._tabulate(self._on_pairs, slice(0, len(self.pairs)), 2 * self._size)
 
     def _tabulate(
-        self, integrals: list["_Integral"], part: slice | IntArray, size: int
+        self,
+        integrals: list["_Integral"],
+        part: slice | IntArray,
+        size: int,
+        moved: tuple[Array, IntArray] | None = None,
     ) -> ScalarArray:
-        x, nodes = self._x, geometry.cell_nodes(self._complex.mesh)
+        x, nodes = moved or (self._x, geometry.cell_nodes(self._complex.mesh))
         count = part.stop - part.start if isinstance(part, slice) else part.size
         tensors = np.zeros((count, size, size), dtype=SCALAR)
         for each in integrals:

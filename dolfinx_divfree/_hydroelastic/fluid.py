@@ -15,9 +15,9 @@ from dolfinx_divfree._data.flux_bc import FluxBC
 from dolfinx_divfree._errors import require
 from dolfinx_divfree._graphs.exchange import Layout
 from dolfinx_divfree._hooks import geometry
-from dolfinx_divfree._hooks.elements import SCALAR
 from dolfinx_divfree._hooks.fluxes import FluxDofs
 from dolfinx_divfree._hooks.matrices import largest, multiply
+from dolfinx_divfree._hooks.spaces import SCALAR
 from dolfinx_divfree._hydroelastic.materials import as_function
 from dolfinx_divfree._hydroelastic.parts import Part
 from dolfinx_divfree._hydroelastic.solid import Solid

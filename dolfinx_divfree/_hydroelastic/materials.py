@@ -9,7 +9,8 @@ from dolfinx.mesh import Mesh
 from dolfinx_divfree._arrays import FloatArray
 from dolfinx_divfree._errors import require
 from dolfinx_divfree._hooks import compat
-from dolfinx_divfree._hooks.elements import SCALAR, family_of
+from dolfinx_divfree._hooks.elements import family_of
+from dolfinx_divfree._hooks.spaces import SCALAR
 from dolfinx_divfree._hydroelastic.parts import Part
 
 type Material = float | fem.Function

@@ -10,8 +10,8 @@ from dolfinx_divfree._algebra.block_lanczos import largest_pairs
 from dolfinx_divfree._algebra.options import Options
 from dolfinx_divfree._algebra.pairs import RowPencil
 from dolfinx_divfree._arrays import Array, FloatArray, Operator, by_row
-from dolfinx_divfree._hooks.elements import SCALAR
 from dolfinx_divfree._hooks.matrices import multiply, petsc_comm
+from dolfinx_divfree._hooks.spaces import SCALAR
 from dolfinx_divfree._hydroelastic.admissible import Admissible
 from dolfinx_divfree._hydroelastic.solid import Solid
 from dolfinx_divfree._hydroelastic.stiffness import Stiffness

@@ -13,11 +13,11 @@ from dolfinx_divfree._arrays import Array, FloatArray, IntArray, ScalarArray
 from dolfinx_divfree._graphs.exchange import Layout, gather
 from dolfinx_divfree._graphs.spanning import spanning_forest
 from dolfinx_divfree._hooks.complex import CellComplex
-from dolfinx_divfree._hooks.elements import SCALAR
 from dolfinx_divfree._hooks.forms import assemble_rows
 from dolfinx_divfree._hooks.geometry import rigid_motions
 from dolfinx_divfree._hooks.matrices import largest, matrix_from_rows, multiply
 from dolfinx_divfree._hooks.numbering import Numbering
+from dolfinx_divfree._hooks.spaces import SCALAR
 from dolfinx_divfree._hydroelastic.materials import as_function
 from dolfinx_divfree._hydroelastic.parts import Part
 
@@ -45,7 +45,7 @@ class Solid:
         """Take the materials in each cell."""
         mesh, dim, self.cells = part.mesh, part.mesh.topology.dim, part.cells
         self.space = fem.functionspace(mesh, ("Lagrange", degree, (dim,)))
-        self.nodes = Numbering(mesh.comm, self.space.dofmap.index_map)
+        self.nodes = Numbering.of(mesh.comm, self.space.dofmap.index_map)
         self.layout = Layout(mesh.comm, dim * self.nodes.layout.offsets)
         cell, position = np.nonzero(part.marked)
         closures = np.array(self.space.ufl_element().basix_element.entity_closure_dofs[-2])

@@ -25,7 +25,7 @@ def interface_matrix(mesh: Mesh, dofs: FluxDofs, part: Part, solid: Solid) -> PE
     dim = mesh.topology.dim
     # The two sides of a facet may be on different ranks. They meet in the whole mesh's nodes.
     whole = fem.functionspace(mesh, ("Lagrange", dofs.degree))
-    numbering = Numbering(mesh.comm, whole.dofmap.index_map)
+    numbering = Numbering.of(mesh.comm, whole.dofmap.index_map)
     solid_node = np.full(numbering.size, -1)
     solid_node[whole.dofmap.list[solid.cells]] = solid.nodes.ids[solid.space.dofmap.list]
     numbering.combine(solid_node, np.maximum)

@@ -21,11 +21,11 @@ class FactorisationBudget:
 
     def __init__(self, constraint: Constraint, a: fem.Form) -> None:
         self._fill = constraint.fill(a)
-        self._constraint, self.limited, self.has_refused = constraint, False, False
+        self._comm, self.limited, self.has_refused = constraint.stack.comm, False, False
         self._spent = self._earlier = 0.0
         self._solves, self.is_large = 0, constraint.dim > 3000
         # All but the elimination itself: the basis, the reduced matrix and its ordering.
-        self._least = 0.012 + self._fill.seconds * constraint.dim
+        self._least = 0.012 + (self._fill.seconds if self._fill else 0) * constraint.dim
 
     def prefers(self, iteration: Iteration) -> bool:
         """Return whether an iteration is likely to beat the factorisation."""
@@ -61,7 +61,7 @@ class FactorisationBudget:
 
     def require_room(self) -> None:
         """Raise ``MemoryError`` if the factors are not going to fit."""
-        comm = self._constraint.dofs.complex.comm
+        comm = self._comm
         if self.is_large:
             cure = 'Use more machines or fewer cells; method="direct" tries it all the same.'
             require_memory(comm, 16 * self._elimination[1] / comm.size, "A factorisation", cure)
@@ -72,17 +72,16 @@ class FactorisationBudget:
         return seconds <= self._least + self._elimination[0] or not self._fits(1)
 
     def _fits(self, times: float) -> bool:
-        comm = self._constraint.dofs.complex.comm
+        comm = self._comm
         return fits_in_memory(comm, times * 16 * self._elimination[1] / comm.size)
 
     @cached_property
     def _elimination(self) -> tuple[float, float]:
         """The seconds and the entries of nested dissection, from the width of the mesh."""
-        dofs, complex = self._constraint.dofs, self._constraint.dofs.complex
-        inner, ignored = ~complex.on_boundary, self._constraint.ignored
-        if ignored is not None:
-            inner &= ~ignored[dofs.of_entities(complex.dim - 1)[:, 0]]
-        forest = spanning_forest(complex.dual_graph(inner))
+        if self._fill is None:
+            return 0.0, 0.0
+        complex = self._fill.complex
+        forest = spanning_forest(complex.dual_graph(self._fill.cut))
         _, cut = forest.sizes_and_widths()
         if complex.dim == 2:
             flops, entries = 22 * cut, 6 * np.log(1 + cut)

@@ -5,18 +5,20 @@ from functools import cached_property
 
 from petsc4py import PETSc
 
-from dolfinx import fem
+import numpy as np
 
 from dolfinx_divfree._algebra.krylov import new_solver, renew
 from dolfinx_divfree._algebra.options import Options
 from dolfinx_divfree._arrays import Array, ScalarArray
 from dolfinx_divfree._errors import log, require_choice
 from dolfinx_divfree._graphs.exchange import anywhere
-from dolfinx_divfree._hooks.forms import fingerprint
+from dolfinx_divfree._hooks.forms import Blocks, fingerprint
+from dolfinx_divfree._hooks.spaces import SCALAR
 from dolfinx_divfree._interface import Constraint, Iteration, NotApplicableError, Solution, Targets
+from dolfinx_divfree._methods.blocks import system_of
 from dolfinx_divfree._methods.budget import FactorisationBudget
 from dolfinx_divfree._methods.direct import DirectMethod
-from dolfinx_divfree._methods.reduction import ReducedSystem, Span, reduced_system
+from dolfinx_divfree._methods.reduction import ReducedSystem
 
 _FAILURES = (NotApplicableError, RuntimeError, MemoryError)
 
@@ -30,7 +32,7 @@ class ChosenMethod:
 
     def __init__(
         self,
-        a: fem.Form,
+        a: Blocks,
         constraint: Constraint,
         name: str,
         options: Options,
@@ -39,12 +41,13 @@ class ChosenMethod:
         """Take the form and the user's choices, and whether a factorisation may be Cholesky's."""
         self._cholesky = cholesky
         require_choice("method", name, ("auto", "direct", "iterative"))
-        self._a, self._constraint, self._name, self._options = a, constraint, name, options
+        self._blocks, self._constraint, self._name, self._options = a, constraint, name, options
+        self._a = next(iter(a.values()))  # Where there is an iteration, there is no other block.
         if name == "iterative":
             _ = self._iteration
-        self._comm = constraint.dofs.complex.comm
+        self._comm = constraint.stack.comm
         self.solver = new_solver(self._comm, options)
-        self._budget = FactorisationBudget(constraint, a)
+        self._budget = FactorisationBudget(constraint, self._a)
         self._fingerprint: int | None = None
         self._system: ReducedSystem | None = None
         self._direct: DirectMethod | None = None
@@ -90,7 +93,7 @@ class ChosenMethod:
                 u = self._factored().step(load, rtol, is_current=True)
             if u is not None:
                 return u
-        zero = self._constraint.dofs.zeros()
+        zero = np.zeros(self._constraint.free.size, dtype=SCALAR)
         return self.solve(Targets(zero, self._constraint.source_of(zero)), load, rtol).u
 
     def apply(self, u: Array) -> ScalarArray:
@@ -109,7 +112,7 @@ class ChosenMethod:
 
     def _update_system(self) -> ReducedSystem:
         if self._system is None:
-            self._system = reduced_system(self._a, Span.of(self._constraint))
+            self._system = system_of(self._blocks, self._constraint)
             self._current.add("matrix")
         elif "system" not in self._current:
             self._system.update()
@@ -183,7 +186,7 @@ class ChosenMethod:
 
     def follow_form(self) -> None:
         """Note that all is out of date, if the form's data have changed on some rank."""
-        state = fingerprint(self._a)
+        state = hash((*map(fingerprint, self._blocks.values()), self._constraint.own_state()))
         if anywhere(self._comm, state != self._fingerprint):
             self._fingerprint, self._current = state, set()
             self._budget.forget()

@@ -7,7 +7,6 @@ import numpy as np
 from dolfinx_divfree._algebra.factor import Factor, SingularFormError
 from dolfinx_divfree._algebra.options import Options
 from dolfinx_divfree._arrays import Array, ScalarArray, by_row
-from dolfinx_divfree._hooks.matrices import largest
 from dolfinx_divfree._interface import Constraint, Solution, Targets
 from dolfinx_divfree._methods.contrast import require_moderate_contrast
 from dolfinx_divfree._methods.reduction import ReducedSystem
@@ -24,11 +23,8 @@ class DirectMethod:
         options: Options,
         cholesky: bool = True,
     ) -> None:
-        self._constraint, self._system, self._comm = (
-            constraint,
-            system,
-            constraint.dofs.complex.comm,
-        )
+        self._constraint, self._system = constraint, system
+        self._stack, self._comm = constraint.stack, constraint.stack.comm
         self._factor = Factor(solver, system.matrix, options, deferred=True, cholesky=cholesky)
         self.update()
 
@@ -37,7 +33,7 @@ class DirectMethod:
         system, self._diagonal = self._system, self._system.diagonal
         try:
             with PETSc.Log.Event("DivFreeSetUp"):
-                self._factor.update()
+                self._factor.update(system.scaling())
                 self._factor.require_regular(
                     lambda c: system.restrict(system.apply(system.expand(c)))
                 )
@@ -47,18 +43,18 @@ class DirectMethod:
 
     def solve(self, targets: Targets, load: Array, rtol: float) -> Solution:
         """Return the solution, to round-off if the solver is a complete factorisation."""
-        constraint = self._constraint
+        constraint, stack = self._constraint, self._stack
+        load = load + constraint.own_load(targets)
         with PETSc.Log.Event("DivFreeSolve"):
             u = self.minimise(constraint.lift(targets.boundary, targets), load, rtol=rtol)
         # The lift's round-off is large beside the solution. One more sweep takes it out, but would
         # put forces into the residual that no pressure balances: large ones, in flat cells.
         residual, u = self.apply(u) - load, constraint.lift(u, targets)
         free = constraint.free[: self._diagonal.size] & (self._diagonal > 0)
-        noise = 1e-16 * load[: free.size][free] / self._diagonal[free]
-        if largest(self._comm, noise) > 1e-6 * largest(self._comm, u):
+        noise = 1e-16 * load[: free.size] * free / np.where(free, self._diagonal, 1)
+        if (stack.largest(noise) > 1e-6 * stack.largest(u)).any():
             self._blame_contrast()
-        terms = largest(self._comm, self._diagonal) * largest(self._comm, u)
-        return Solution(u, lambda: residual, terms)
+        return Solution(u, lambda: residual, self._system.terms(stack.largest(u)))
 
     def step(self, load: Array, rtol: float, is_current: bool) -> ScalarArray | None:
         """Return a solution in the subspace that is accurate to ``rtol`` and no further.
@@ -71,12 +67,13 @@ class DirectMethod:
         with PETSc.Log.Event("DivFreeSolve"):
             u = change = system.expand(self._factor.solve(system.restrict(load)))
             while not is_current:
-                sizes.append(largest(self._comm, change))
-                rate, goal = sizes[-1] / max(sizes[-2:][0], 1e-300), rtol * largest(self._comm, u)
-                if sizes[-1] * max(rate, 0.1) <= goal * (1 - rate):
+                whole = np.maximum(self._stack.largest(u), 1e-300)
+                sizes.append(float((self._stack.largest(change) / whole).max()))
+                rate = sizes[-1] / max(sizes[-2:][0], 1e-300)
+                if sizes[-1] * max(rate, 0.1) <= rtol * (1 - rate):
                     break
                 if len(sizes) > 1 and not (
-                    rate < 0.5 and sizes[-1] * rate ** (8 - len(sizes)) < goal
+                    rate < 0.5 and sizes[-1] * rate ** (8 - len(sizes)) < rtol
                 ):
                     return None
                 change = system.expand(self._factor.solve(system.restrict(load - self.apply(u))))
@@ -105,37 +102,40 @@ class DirectMethod:
         Krylov method's residual says little about its error. So the solver is applied to the
         residual on ``V`` until its steps, which measure the error, are small enough.
         """
-        system, u, previous = self._system, lift, np.inf
+        system, u, previous = self._system, lift, np.full(len(self._stack), np.inf)
         goal = min(rtol, 1e-10) if self._factor.is_exact else rtol
         while True:
             defect = system.restrict(system.apply(u) - load)
             step = system.expand(self._factor.solve(defect, 1e-6))
             u = u - step
             size, norm = self._sizes(step), self._sizes(u)
-            if (size <= goal * norm).all():
+            is_open = (size > goal * norm).any(axis=0)
+            if not is_open.any():
                 return u
-            if size[0] > previous / 2:
+            if not (is_open & (size[0] <= previous / 2)).any():
                 break
-            previous = size[0]
+            previous = np.minimum(previous, size[0])
         # Round-off in the data sets a floor, above all for a fluid at rest.
-        terms = largest(self._comm, load) + largest(self._comm, self._diagonal) * norm[0]
-        floor = 1e-13 * terms * self._constraint.basis.matrix.norm(PETSc.NormType.NORM_1)
-        if (size > max(10 * rtol, 1e-10) * norm).any() and largest(self._comm, defect) > floor:
+        floor = 1e-13 * (self._stack.largest(load) + system.terms(norm[0]))
+        stalls = (size > max(10 * rtol, 1e-10) * norm).any(axis=0)
+        if stalls.any() and (system.unreduced_sizes(defect) > floor).any():
             if self._factor.is_exact:
                 self._blame_contrast()
+            error = (size[0, stalls] / norm[0, stalls]).max()
             raise RuntimeError(
-                f"The solver stalls at a relative error of {size[0] / norm[0]:.1e}, above "
+                f"The solver stalls at a relative error of {error:.1e}, above "
                 f"rtol={rtol:g}. Leave ksp_type and pc_type at their defaults, or raise rtol."
             )
         return u
 
     def _blame_contrast(self) -> None:
-        """Raise if the form looks singular only because its scale varies so much."""
-        ignored = self._constraint.ignored
-        diagonal = self._diagonal[... if ignored is None else ~ignored[: self._diagonal.size]]
-        require_moderate_contrast(self._comm, diagonal)
+        """Raise if the form looks singular only because its scale varies so much in one block."""
+        for field, owned in zip(self._constraint.fields, self._stack.owned, strict=True):
+            diagonal = self._diagonal[owned]
+            counts = ... if field.ignored is None else ~field.ignored[: diagonal.size]
+            require_moderate_contrast(self._comm, diagonal[counts])
 
     def _sizes(self, u: Array) -> Array:
-        """Return the largest dof, and the energy norm that the diagonal gives."""
-        energy = self._comm.allreduce(self._diagonal @ np.abs(u[: self._diagonal.size]) ** 2)
-        return np.array([largest(self._comm, u), np.sqrt(energy)])
+        """Return each block's largest dof, and below that the energy norm of the diagonal."""
+        energies = self._stack.sums(self._diagonal * np.abs(u[: self._diagonal.size]) ** 2)
+        return np.array([self._stack.largest(u), np.sqrt(energies)])

@@ -14,12 +14,13 @@ from dolfinx_divfree._arrays import Array, BoolArray, FloatArray, IntArray, Scal
 from dolfinx_divfree._errors import require_finite
 from dolfinx_divfree._graphs.entries import Entries, with_ghost_rows
 from dolfinx_divfree._graphs.exchange import Ghosted, Layout
-from dolfinx_divfree._hooks.elements import SCALAR, Dofs
+from dolfinx_divfree._hooks.elements import Dofs
 from dolfinx_divfree._hooks.forms import assemble_matrix
-from dolfinx_divfree._hooks.matrices import matrix_from_rows, multiply, owned_rows
+from dolfinx_divfree._hooks.matrices import largest, matrix_from_rows, multiply, owned_rows
 from dolfinx_divfree._hooks.memory import require_memory
+from dolfinx_divfree._hooks.spaces import SCALAR
 from dolfinx_divfree._hooks.tensors import Tensors, why_no_tensors
-from dolfinx_divfree._interface import Constraint
+from dolfinx_divfree._interface import SpaceConstraint
 from dolfinx_divfree._kernels.loader import load
 
 
@@ -38,7 +39,7 @@ class Span:
     ignored: BoolArray | None
 
     @classmethod
-    def of(cls, constraint: Constraint) -> Self:
+    def of(cls, constraint: SpaceConstraint) -> Self:
         """Return the fields that meet a constraint with no data. Collective."""
         return cls(constraint.dofs, constraint.basis.matrix, constraint.ignored)
 
@@ -54,12 +55,6 @@ class ReducedSystem(ABC):
     matrix: PETSc.Mat
     diagonal: FloatArray
 
-    def __init__(self, a: fem.Form, span: Span, name: str) -> None:
-        self._ignored, self._a, self._name = span.ignored, a, f"the bilinear form {name}"
-        self._dofs, self._Z = span.dofs, span.matrix
-        self.update()
-        self.reduce()
-
     @abstractmethod
     def update(self) -> None:
         """Take the form's current data into :meth:`apply` and :attr:`diagonal`."""
@@ -72,13 +67,45 @@ class ReducedSystem(ABC):
     def apply(self, u: Array) -> ScalarArray:
         """Return ``A u`` on the local dofs."""
 
+    @abstractmethod
     def restrict(self, b: Array) -> ScalarArray:
         """Return the owned part of ``Z^H b``."""
+
+    @abstractmethod
+    def expand(self, c: Array) -> ScalarArray:
+        """Return the local dofs of ``Z c``."""
+
+    @abstractmethod
+    def terms(self, sizes: FloatArray) -> FloatArray:
+        """Return the size of the terms in each block of ``A u``, given that of each of ``u``."""
+
+    @abstractmethod
+    def unreduced_sizes(self, b: Array) -> FloatArray:
+        """Return for each block the least size of a load that could restrict to ``b``."""
+
+    def scaling(self) -> tuple[FloatArray, FloatArray] | None:
+        """Return factors on the matrix's owned rows and columns, if its blocks differ in units."""
+        return None
+
+
+class _OnOneSpace(ReducedSystem):
+    def __init__(self, a: fem.Form, span: Span, name: str) -> None:
+        self._ignored, self._a, self._name = span.ignored, a, f"the bilinear form {name}"
+        self._dofs, self._Z = span.dofs, span.matrix
+        self.update()
+        self.reduce()
+
+    def restrict(self, b: Array) -> ScalarArray:
         return multiply(self._Z, b, transpose=True)
 
     def expand(self, c: Array) -> ScalarArray:
-        """Return the local dofs of ``Z c``."""
         return self._dofs.numbering.extend(multiply(self._Z, c))
+
+    def terms(self, sizes: FloatArray) -> FloatArray:
+        return largest(self._dofs.comm, self.diagonal) * sizes
+
+    def unreduced_sizes(self, b: Array) -> FloatArray:
+        return np.array([largest(self._dofs.comm, b) / (self._Z.norm(PETSc.NormType.NORM_1) or 1)])
 
 
 def reduced_system(a: fem.Form, span: Span, name: str = "a") -> ReducedSystem:
@@ -87,7 +114,7 @@ def reduced_system(a: fem.Form, span: Span, name: str = "a") -> ReducedSystem:
     return kind(a, span, name)
 
 
-class _Assembled(ReducedSystem):
+class _Assembled(_OnOneSpace):
     """DOLFINx assembles ``A``, and PETSc reduces it."""
 
     def update(self) -> None:
@@ -104,7 +131,7 @@ class _Assembled(ReducedSystem):
         return self._dofs.numbering.extend(multiply(self._full, u))
 
 
-class _ByElements(ReducedSystem):
+class _ByElements(_OnOneSpace):
     """Each cell's and each facet's tensor is reduced by itself, and ``A`` is never assembled."""
 
     def update(self) -> None:

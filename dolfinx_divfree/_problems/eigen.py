@@ -8,7 +8,7 @@ from dolfinx_divfree._algebra.options import Options
 from dolfinx_divfree._algebra.pairs import WrongPairsError
 from dolfinx_divfree._arrays import Array, FloatArray, ScalarArray
 from dolfinx_divfree._hooks.forms import AnyForm, compile_form
-from dolfinx_divfree._interface import Constraint
+from dolfinx_divfree._interface import SpaceConstraint
 from dolfinx_divfree._problems.pencils import Pencil, QuotientPencil
 from dolfinx_divfree._problems.settings import Settings
 
@@ -16,7 +16,9 @@ from dolfinx_divfree._problems.settings import Settings
 class Eigen:
     """Two compiled forms. Construction and :meth:`solve` are collective."""
 
-    def __init__(self, a: AnyForm, m: AnyForm, constraint: Constraint, settings: Settings) -> None:
+    def __init__(
+        self, a: AnyForm, m: AnyForm, constraint: SpaceConstraint, settings: Settings
+    ) -> None:
         self._constraint, self._settings, self._a = constraint, settings, a
         self._forms = [
             compile_form(form, constraint.dofs, 2, name, **settings.compiler)

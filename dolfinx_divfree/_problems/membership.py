@@ -3,13 +3,13 @@
 from dolfinx_divfree._arrays import Array
 from dolfinx_divfree._errors import require_finite
 from dolfinx_divfree._hooks.matrices import largest, multiply
-from dolfinx_divfree._interface import Constraint
+from dolfinx_divfree._interface import SpaceConstraint
 
 MEMBERSHIP = 1e-8
 """A Function is in a subspace if it is this close to it, relative to its largest dof."""
 
 
-def checked_coefficients(constraint: Constraint, u: Array) -> Array:
+def checked_coefficients(constraint: SpaceConstraint, u: Array) -> Array:
     """Return the owned coefficients of local dofs, which must be in the subspace. Collective."""
     dofs, basis = constraint.dofs, constraint.basis
     require_finite(dofs.complex.comm, u, "u")

@@ -7,6 +7,8 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from dolfinx_divfree._arrays import FloatArray
+
 _REASONS = PETSc.SNES.ConvergedReason
 STEP_TOLERANCE = 1e-10
 _PROBE = 1e-5
@@ -40,18 +42,18 @@ class Progress:
     the residual must also be no larger than such an error would make it.
 
     Attributes:
-        start: The size of the first iterate.
+        start: The size of each block of the first iterate.
         limits: When to give up.
         response: Gives the change of the residual's norm for a random relative change of ``u``.
         residuals: The norm at each iterate.
-        step: The size of the last full step, relative to its iterate.
+        step: The size of the last full step, relative to its iterate, in its worst block.
         accuracy: The relative error that it was allowed.
         forces: The norm of the last residual before the multiplier is taken out of it.
         reason: The last verdict.
         is_lagging: Whether the present step has the Jacobian of the last.
     """
 
-    start: float
+    start: FloatArray
     limits: Limits
     response: Callable[[float], float]
     residuals: list[float] = field(default_factory=list)
@@ -61,9 +63,15 @@ class Progress:
     reason: int = 0
     is_lagging: bool = False
 
-    def note_step(self, size: float, iterate: float) -> None:
-        """Take the sizes of a full step, and of the iterate that it starts from."""
-        self.step = size / max(iterate, size, 1e-30 * self.start, 1e-300)
+    def note_step(self, sizes: FloatArray, iterate: FloatArray) -> None:
+        """Take the sizes of the blocks of a full step, and of the iterate that it starts from."""
+        wholes = np.maximum.reduce([iterate, sizes, 1e-30 * self.start + 1e-300])
+        self.step = float((sizes / wholes).max())
+
+    def rescale(self, before: float, after: float) -> None:
+        """Take the norm of the next residual in the old weights of its blocks, and in new ones."""
+        factor = after / before if before else 1.0
+        self.residuals = [factor * each for each in self.residuals]
 
     def keeps_jacobian(self) -> bool:
         """Return whether the last step was so good that its Jacobian serves for another."""

@@ -7,27 +7,29 @@ each step is a linear solve in the subspace, so all iterates meet the constraint
 import logging
 import time
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 from petsc4py import PETSc
 
 import numpy as np
-import ufl
 from dolfinx import fem
 
 from dolfinx_divfree._algebra.krylov import Action, shell_matrix
 from dolfinx_divfree._arrays import Array, ScalarArray
-from dolfinx_divfree._data.values import Data
 from dolfinx_divfree._errors import NotFiniteError, log
 from dolfinx_divfree._graphs.exchange import anywhere
-from dolfinx_divfree._hooks.forms import AnyForm, assemble_vector, compile_form
-from dolfinx_divfree._hooks.matrices import largest, petsc_comm
-from dolfinx_divfree._interface import Constraint
+from dolfinx_divfree._hooks.matrices import petsc_comm
+from dolfinx_divfree._interface import Constraint, Solution, Targets
 from dolfinx_divfree._methods.choice import ChosenMethod
 from dolfinx_divfree._methods.stopping import REPORT_SECONDS
+from dolfinx_divfree._problems.cautions import Cautions
+from dolfinx_divfree._problems.gauges import GaugeChecks
 from dolfinx_divfree._problems.newton import Progress
 from dolfinx_divfree._problems.newton_options import configure
+from dolfinx_divfree._problems.residual import Residual
 from dolfinx_divfree._problems.settings import Settings
+from dolfinx_divfree._problems.unknowns import Grid, Row, Unknowns
 
 _FAILURES = (ValueError, RuntimeError, MemoryError)
 
@@ -41,50 +43,66 @@ class Nonlinear:
 
     def __init__(
         self,
-        F: AnyForm,
-        u: fem.Function,
-        J: AnyForm | None,
+        F: Row,
+        u: Sequence[fem.Function],
+        J: Grid | None,
         constraint: Constraint,
-        source: Data | None,
+        source: Any,
         method: str,
         settings: Settings,
     ) -> None:
         self._u, self._constraint, self._options = u, constraint, settings.options
-        dofs, self._comm = constraint.dofs, constraint.dofs.complex.comm
-        self._dofs, self._bound = dofs, constraint.bind(source, **settings.compiler)
-        self._F = compile_form(F, dofs, 1, "F", **settings.compiler)
-        derived = _derivative(F, u, required=J is None)
-        J = derived if J is None else J
-        jacobian = compile_form(J, dofs, 2, "J", **settings.compiler)
+        self._stack, self._comm, compiler = (
+            constraint.stack,
+            constraint.stack.comm,
+            settings.compiler,
+        )
+        unknowns = self._unknowns = Unknowns(constraint, **compiler)
+        unknowns.check(u)
+        self._bound = constraint.bind(source, **compiler)
+        self._residual = Residual(F, u, unknowns, constraint)
+        derived = unknowns.derivative(F, u)
+        if (J := derived if J is None else J) is None:
+            raise TypeError("A compiled F cannot be differentiated. Pass J too, or the UFL form.")
+        blocks = unknowns.bilinear(J, "J")
         # A Jacobian may be symmetric at rest alone. In 2D, LU costs little more than Cholesky, and
         # less than ordering twice.
-        cholesky = dofs.complex.dim == 3
-        self._method = ChosenMethod(jacobian, constraint, method, settings.options, cholesky)
-        checked = (jacobian, None) if derived is None else (F, u)
-        self._check_form = constraint.dropped.bind_form(*checked, **settings.compiler)
+        cholesky = unknowns.spaces[0].V.mesh.topology.dim == 3
+        self._method = ChosenMethod(blocks, constraint, method, settings.options, cholesky)
+        self._cautions = Cautions(constraint, blocks)
+        if derived is None:
+            own = [blocks.get((n, n)) for n in unknowns.blocks]
+            self._gauges = GaugeChecks(constraint, own, [None] * len(u), **compiler)
+        else:
+            self._gauges = GaugeChecks(constraint, F, u, **compiler)
         self._error: Exception | None = None
         self._create_solver()
 
-    def solve(self) -> ScalarArray:
-        """Put the solution into ``u`` and return its residual, or raise and leave ``u`` alone."""
-        values = self._u.x.array
-        before, self._started = values.copy(), time.monotonic()
+    def solve(self) -> tuple[Solution, Targets]:
+        """Put the solution into ``u`` and return it, or raise and leave ``u`` alone."""
+        before, self._started = [each.x.array.copy() for each in self._u], time.monotonic()
+        residual, gauges = self._residual, self._gauges
         try:
             with PETSc.Log.Event("DivFreeData"):
                 self._targets = self._bound()
             guess = self._guess()
-            self._put(guess)
-            self._check_form()
-            self._constraint.dropped.check_load(lambda: self._residual(0 * guess), 0.0)
-            residual = self._iterate(self._first_iterate(guess), guess)
-            self._check_form()  # A term may have been zero at the guess alone.
-            return residual
+            residual.forget()
+            residual.put(guess)
+            self._cautions.voice()
+            gauges.check_forms()
+            gauges.check_load(lambda: residual(0 * guess), 0.0)
+            solution = self._iterate(self._first_iterate(guess), guess)
+            gauges.check_couplings(residual, solution.u, residual.terms)
+            residual.put(solution.u)
+            gauges.check_forms()  # A term may have been zero at the guess alone.
+            return solution, self._targets
         except BaseException:
-            values[:] = before
+            for each, values in zip(self._u, before, strict=True):
+                each.x.array[:] = values
             raise
 
     def _create_solver(self) -> None:
-        comm, layout = petsc_comm(self._comm), self._dofs.numbering.layout
+        comm, layout = petsc_comm(self._comm), self._stack.numbering.layout
         # A cycle through the callbacks would keep the factors alive.
         me = weakref.proxy(self)
         solver = self.solver = PETSc.SNES().create(comm)
@@ -102,15 +120,20 @@ class Nonlinear:
         steps.getPC().setType("python")
         steps.getPC().setPythonContext(Action(lambda f: me._step(f)))
         self._limits = configure(solver, self._options)
-        solver.setConvergenceTest(lambda snes, _, norms: me._progress.verdict(snes, norms[2]))
+        solver.setConvergenceTest(lambda _, __, norms: me._verdict(norms[2]))
 
     def _guess(self) -> ScalarArray:
         """Return the user's local dofs, but for what is not finite, ignored or dropped."""
-        constraint, u = self._constraint, self._dofs.values(self._u, "u")
+        constraint, u = self._constraint, self._unknowns.get(self._u)
         u[~np.isfinite(u)] = 0
-        if constraint.ignored is not None:
-            u[constraint.ignored] = 0
-        return np.where(constraint.free, constraint.dropped.remove(u * constraint.free), u)
+        parts = []
+        for field, part, free in zip(
+            constraint.fields, *map(self._stack.split, (u, constraint.free)), strict=True
+        ):
+            if field.ignored is not None:
+                part[field.ignored] = 0
+            parts.append(np.where(free, field.dropped.remove(part * free), part))
+        return self._stack.join(parts)
 
     def _first_iterate(self, u: Array) -> ScalarArray:
         """Return a field that meets the constraint: ``u`` if it does, or else one step from it.
@@ -119,7 +142,7 @@ class Nonlinear:
         """
         constraint, targets = self._constraint, self._targets
         near = self._conforming(u)
-        if largest(self._comm, near - u) <= 1e-8 * largest(self._comm, near):
+        if (self._stack.largest(near - u) <= 1e-8 * self._stack.largest(near)).all():
             return near
         load, lack = -self._residual(u), constraint.shortfall(u, targets)
         self._linearise(u)
@@ -135,13 +158,11 @@ class Nonlinear:
                 "there alone, start from another u, such as a linear problem's solution."
             ) from None
 
-    def _iterate(self, start: Array, before: Array) -> ScalarArray:
-        solver, x = self.solver, self._x
+    def _iterate(self, start: Array, before: Array) -> Solution:
+        solver, x, largest = self.solver, self._x, self._stack.largest
         me, self._error = weakref.proxy(self), None
-        self._progress = Progress(
-            largest(self._comm, start), self._limits, lambda change: me._response(change)
-        )
-        self._progress.note_step(largest(self._comm, start - before), self._progress.start)
+        self._progress = Progress(largest(start), self._limits, lambda change: me._response(change))
+        self._progress.note_step(largest(start - before), self._progress.start)
         x.array[:] = start[: x.getLocalSize()]
         self._residual(start)
         solver.getKSP().getPC().setFailedReason(PETSc.PC.FailedReason.NOERROR)
@@ -160,13 +181,12 @@ class Nonlinear:
                 raise self._failure() from self._error
             solver.setConvergedReason(reasons.CONVERGED_FNORM_ABS)
         residual = self._residual(x.array_r)  # Before the last sweep, as in the direct method.
-        self._put(self._conforming(self._u.x.array))
-        return residual
+        return Solution(self._conforming(self._residual.u), lambda: residual)
 
     def _conforming(self, u: Array) -> ScalarArray:
         """Return local dofs with the boundary values, swept to have the source."""
-        u = np.where(self._constraint.free, u, self._targets.boundary)
-        return self._constraint.lift(u, self._targets)
+        constraint, boundary = self._constraint, self._targets.boundary
+        return constraint.lift(boundary + constraint.confine(u - boundary), self._targets)
 
     def _failure(self) -> RuntimeError:
         names = {value: name for name, value in vars(PETSc.SNES.ConvergedReason).items()}
@@ -186,59 +206,39 @@ class Nonlinear:
             "residuals were still falling, raise snes_max_it in petsc_options."
         )
 
-    def _put(self, x: Array) -> None:
-        self._u.x.array[:] = self._dofs.numbering.extend(x)
-
-    def _nudge(self) -> None:
-        """Move ``u`` off zero, where ``|u| u`` and the like evaluate to 0/0, by next to nothing."""
-        self._u.x.array[:] += 1e-50 * np.sin(1.0 + self._dofs.numbering.ids)
-
-    def _residual(self, x: Array) -> ScalarArray:
-        self._put(x)
-        arguments = self._F, self._dofs, self._constraint.ignored, "the residual F"
-        with PETSc.Log.Event("DivFreeData"):
-            try:
-                return assemble_vector(*arguments)
-            except NotFiniteError:
-                self._nudge()
-                residual = assemble_vector(*arguments)
-                self._put(x)
-                return residual
-
     def _with_finite_jacobian[T](self, work: Callable[[], T]) -> T:
         try:
             return work()
         except NotFiniteError:
-            self._nudge()
+            self._residual.nudge()
             self._method.follow_form()
             return work()
 
     def _function(self, x: PETSc.Vec, f: PETSc.Vec) -> None:
+        residual, constraint = self._residual, self._constraint
         try:
-            residual = self._residual(x.array_r) * self._constraint.free
+            with PETSc.Log.Event("DivFreeData"):
+                forces = constraint.confine_load(residual(x.array_r))
         except NotFiniteError:
             f.array[:] = np.inf  # The line search steps back.
             return
-        self._progress.forces = self._norm(residual)
-        f.array[:] = self._constraint.imbalance(residual)[: f.getLocalSize()]
+        self._progress.forces = residual.norm(forces[: f.getLocalSize()] * residual.weights)
+        f.array[:] = residual.unbalanced(forces + constraint.own_forces(residual.u))
+
+    def _verdict(self, norm: float) -> int:
+        """Judge an iterate, in weights that suit it. The SNES takes the norm anew for its step."""
+        if np.isfinite(norm) and self._residual.reweigh(self._x.array_r):
+            self._function(self._x, f := self.solver.getFunction()[0])
+            self._progress.rescale(norm, norm := f.norm())
+        return self._progress.verdict(self.solver, norm)
 
     def _response(self, change: float) -> float:
         """Return the norm of the change in the residual when each dof changes by a fraction."""
-        x, free = self._x.array_r, self._constraint.free
-        noise = np.random.default_rng(self._comm.rank).uniform(-change, change, x.size)
-        try:
-            difference = self._residual(x * (1 + noise * free[: x.size])) - self._residual(x)
-        except NotFiniteError:
-            self._put(x)
-            return 0.0
-        return self._norm(self._constraint.imbalance(difference * free))
-
-    def _norm(self, values: Array) -> float:
-        owned = values[: self._x.getLocalSize()]
-        return float(self._comm.allreduce(np.vdot(owned, owned).real) ** 0.5)
+        residual = self._residual
+        return residual.norm(residual.unbalanced(residual.response(self._x.array_r, change)))
 
     def _linearise(self, x: Array, lags: bool = False) -> None:
-        self._put(x)
+        self._residual.put(x)
         if not lags:
             self._method.follow_form()
         self._last_step: tuple[ScalarArray, ScalarArray] | None = None
@@ -249,12 +249,12 @@ class Nonlinear:
         if last is not None and not anywhere(self._comm, (step != last[0]).any()):
             return last[1]
         self._method.follow_form()
-        image = self._method.apply(self._dofs.numbering.extend(step))
-        return self._constraint.imbalance(image)[: step.size]
+        return self._residual.unbalanced(self._method.apply(self._stack.numbering.extend(step)))
 
     def _step(self, f: Array) -> ScalarArray:
         """Solve in the subspace. An exception cannot pass through PETSc, so it waits here."""
-        load, progress = self._dofs.numbering.extend(f), self._progress
+        residual, progress, largest = self._residual, self._progress, self._stack.largest
+        load = self._stack.numbering.extend(f / np.where(residual.weights, residual.weights, 1))
         arguments = load, progress.linear_tolerance(), progress.step < 0.3
         try:
             step = self._with_finite_jacobian(lambda: self._method.step(*arguments))
@@ -262,9 +262,10 @@ class Nonlinear:
             self._error = error.with_traceback(None)
             self.solver.getKSP().getPC().setFailedReason(PETSc.PC.FailedReason.SUBPC_ERROR)
             return np.full(f.size, np.inf)
-        u = self._u.x.array
-        progress.note_step(largest(self._comm, step), size := largest(self._comm, u))
-        if progress.start > 100 * size:  # The round-off of the first steps is large by now.
+        u = residual.u
+        sizes = np.maximum(largest(u), residual.least_sizes(self._method.apply))
+        progress.note_step(largest(step), sizes)
+        if (progress.start > 100 * sizes).any():  # The first steps' round-off is large by now.
             step = step + (u - self._conforming(u))
         message = "Newton step from a residual of %.2e, of relative size %.2e"
         is_long = time.monotonic() > self._started + REPORT_SECONDS
@@ -272,15 +273,3 @@ class Nonlinear:
         log(self._comm, level, message, progress.residuals[-1], progress.step)
         self._last_step = step[: f.size], f.copy()
         return step[: f.size]
-
-
-def _derivative(F: AnyForm, u: fem.Function, required: bool) -> ufl.Form | None:
-    if not isinstance(F, ufl.Form):
-        if required:
-            raise TypeError("A compiled F cannot be differentiated. Pass J too, or the UFL form.")
-        return None
-    if u not in F.coefficients():
-        raise ValueError(
-            "F does not depend on u. Write it with the Function u in place of a trial function."
-        )
-    return ufl.derivative(F, u, ufl.TrialFunction(u.function_space))

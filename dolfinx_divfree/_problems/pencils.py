@@ -12,7 +12,7 @@ from dolfinx_divfree._arrays import Array, Operator, ScalarArray
 from dolfinx_divfree._errors import require
 from dolfinx_divfree._hooks.forms import assemble_matrix
 from dolfinx_divfree._hooks.matrices import largest, multiply
-from dolfinx_divfree._interface import Constraint
+from dolfinx_divfree._interface import SpaceConstraint
 from dolfinx_divfree._methods.reduction import Span, reduced_system
 
 
@@ -25,7 +25,9 @@ class Pencil:
         unit: The eigenvalue of the forms that is 1 for these matrices.
     """
 
-    def __init__(self, a: fem.Form, m: fem.Form, constraint: Constraint, options: Options) -> None:
+    def __init__(
+        self, a: fem.Form, m: fem.Form, constraint: SpaceConstraint, options: Options
+    ) -> None:
         self._constraint, self._options = constraint, options
         self._comm = constraint.dofs.complex.comm
         (self.A, scale), (self.M, self._mass_scale) = self._reduced(a, "a"), self._reduced(m, "m")
@@ -76,7 +78,12 @@ class QuotientPencil(Pencil):
     """
 
     def __init__(
-        self, a: fem.Form, m: fem.Form, constraint: Constraint, options: Options, dropped: PETSc.Mat
+        self,
+        a: fem.Form,
+        m: fem.Form,
+        constraint: SpaceConstraint,
+        options: Options,
+        dropped: PETSc.Mat,
     ) -> None:
         super().__init__(a, m, constraint, options)
         mass = assemble_matrix(m, constraint.dofs, None, "the bilinear form m")

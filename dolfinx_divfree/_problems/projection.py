@@ -11,14 +11,14 @@ from dolfinx_divfree._arrays import ScalarArray
 from dolfinx_divfree._data.values import Data, call, kind_of, require_on_mesh, uniform_value
 from dolfinx_divfree._errors import shared_failure
 from dolfinx_divfree._hooks import geometry
-from dolfinx_divfree._hooks.elements import SCALAR
-from dolfinx_divfree._interface import Constraint, Targets
+from dolfinx_divfree._hooks.spaces import SCALAR
+from dolfinx_divfree._interface import SpaceConstraint, Targets
 from dolfinx_divfree._methods.choice import ChosenMethod
 from dolfinx_divfree._problems.linear import Linear
 from dolfinx_divfree._problems.settings import Settings
 
 
-def project(constraint: Constraint, f: Data) -> ScalarArray:
+def project(constraint: SpaceConstraint, f: Data) -> ScalarArray:
     """Return the local dofs of the field nearest to ``f`` that meets a constraint. Collective."""
     V = constraint.dofs.V
     mesh, dx = V.mesh, ufl.Measure("dx", domain=V.mesh)
@@ -35,11 +35,11 @@ def project(constraint: Constraint, f: Data) -> ScalarArray:
         f = fem.Constant(mesh, np.zeros(shape, dtype=SCALAR))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     a, L = ufl.inner(u, v) * dx, ufl.inner(f, v) * load_dx
-    problem = Linear(a, L, constraint, None, "auto", Settings.of("divfree_project_", {}))
+    problem = Linear([[a]], [L], constraint, None, "auto", Settings.of("divfree_project_", {}))
     return problem.solve(1e-10).solution.u
 
 
-def representatives(constraint: Constraint, loads: list[ScalarArray]) -> list[ScalarArray]:
+def representatives(constraint: SpaceConstraint, loads: list[ScalarArray]) -> list[ScalarArray]:
     """Return the members whose L2 products equal some linear forms; all on the local dofs.
 
     Collective.
@@ -48,7 +48,7 @@ def representatives(constraint: Constraint, loads: list[ScalarArray]) -> list[Sc
     if not loads:
         return []
     mass = fem.form(ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx, dtype=SCALAR)
-    method = ChosenMethod(mass, constraint, "auto", Options("divfree_harmonic_"))
+    method = ChosenMethod({(0, 0): mass}, constraint, "auto", Options("divfree_harmonic_"))
     method.follow_form()
     zero = constraint.dofs.zeros()
     rest = Targets(zero, constraint.source_of(zero))

@@ -1,6 +1,7 @@
 """The divergence-free subspace of an H(div) or a vector Lagrange space."""
 
 from collections.abc import Iterable
+from functools import partial
 
 import numpy as np
 import numpy.typing as npt
@@ -10,6 +11,7 @@ from dolfinx_divfree._arrays import IntArray
 from dolfinx_divfree._constraints.divergence import Divergence
 from dolfinx_divfree._constraints.lagrange import SplitDivergence
 from dolfinx_divfree._constraints.solenoidal import Solenoidal
+from dolfinx_divfree._constraints.storage import Storage
 from dolfinx_divfree._data.values import Data, as_scalars
 from dolfinx_divfree._errors import require_choice
 from dolfinx_divfree._hooks.elements import Dofs, family_of
@@ -61,11 +63,12 @@ class DivFreeSpace(Subspace):
                 raise ValueError(f'basis={basis!r} is for RT spaces. Use the default, "local".')
             nodes = Dofs(V, ("vector Lagrange",), "DivFreeSpace")
             constraint = SplitDivergence(nodes, bcs, marked_cells(nodes.complex, cells))
+            super().__init__(constraint)
         else:
             fluxes = FluxDofs(V, "DivFreeSpace")
             active = marked_cells(fluxes.complex, cells)
             constraint = Divergence(fluxes, bcs, basis, dofs, search, active)
-        super().__init__(constraint)
+            super().__init__(constraint, partial(Storage, constraint))
 
     @property
     def generators(self) -> IntArray:

@@ -1,36 +1,44 @@
 """Linear problems on a subspace."""
 
-from typing import Unpack
+from collections.abc import Iterable, Sequence
+from typing import Any, Unpack
 
 from petsc4py import PETSc
 
+import numpy as np
 from dolfinx import fem
 
 from dolfinx_divfree._arrays import ScalarArray
-from dolfinx_divfree._data.values import Data
-from dolfinx_divfree._hooks.elements import SCALAR
 from dolfinx_divfree._hooks.forms import AnyForm
+from dolfinx_divfree._hooks.spaces import SCALAR
 from dolfinx_divfree._problems.linear import Linear, Outcome
 from dolfinx_divfree._problems.settings import Keywords, Settings
-from dolfinx_divfree._public.subspace import Subspace, constraint_of
+from dolfinx_divfree._problems.unknowns import Grid, Row
+from dolfinx_divfree._public.posing import PerSpace, Posing, Spaces
 
 
 class LinearProblem:
-    """Find ``u`` with ``a(u, v) - (p, div v) = L(v)`` and ``div u = source``, without ``p``.
+    """Find ``u`` with ``a(u, v) - (p, div v) = L(v)`` and ``div u + storage p = source``.
 
     ``u`` takes the values of the subspace's ``bcs``. On the rest of the boundary the pressure is
     given through ``L``, as ``-p_D v.n ds``; it is zero where ``L`` has no such term. Construction
     and every method are collective.
+
+    For further unknowns, ``V0`` is a list of subspaces and plain ``FunctionSpace`` objects. Then
+    ``a`` is a list of rows of blocks, any of which may be ``None``, and ``L`` and ``u`` are lists.
+    So are ``source`` and ``storage``, unless there is just one :class:`DivFreeSpace`.
 
     Args:
         a: A bilinear form on ``V`` alone, UFL or compiled.
         L: A linear form on ``V``. ``None`` or 0 is no load.
         V0: The subspace. With a :class:`CotreeGauge`, the problem is ``a(u, v) = L(v)``.
         source: A number, Constant, Function, UFL scalar or callable. The default is zero.
+        storage: Likewise, and nowhere negative. It is for RT and BDM elements.
+        bcs: Conditions on the plain spaces in a list.
         method: ``"direct"`` factors the reduced matrix. ``"iterative"`` has linear cost, for Darcy
-            flow, viscous flow and magnetostatics. ``"auto"`` takes the faster.
+            flow, viscous flow and magnetostatics with one unknown. ``"auto"`` takes the faster.
         rtol: A bound on the relative error in the energy norm, whatever the method and options.
-            The divergence is exact whatever it is.
+            Mass is conserved whatever it is.
         u: A Function in ``V`` to receive the solution.
         **keywords: As in DOLFINx: ``petsc_options``, ``petsc_options_prefix`` (by default
             ``"divfree_"``), ``form_compiler_options``, ``jit_options`` and ``entity_maps``.
@@ -38,28 +46,34 @@ class LinearProblem:
 
     def __init__(
         self,
-        a: AnyForm,
-        L: AnyForm | None,
-        V0: Subspace,
+        a: AnyForm | Grid,
+        L: AnyForm | Row | None,
+        V0: Spaces,
         *,
-        source: Data | None = None,
+        source: PerSpace = None,
+        storage: PerSpace = None,
+        bcs: Iterable[fem.DirichletBC] | None = None,
         method: str = "auto",
         rtol: float = 1e-8,
-        u: fem.Function | None = None,
+        u: fem.Function | Sequence[fem.Function] | None = None,
         **keywords: Unpack[Keywords],
     ) -> None:
-        self._constraint, self._rtol = constraint_of(V0), rtol
-        dofs, settings = self._constraint.dofs, Settings.of("divfree_", keywords)
+        settings = Settings.of("divfree_", keywords)
+        posing = self._posing = Posing(V0, bcs, source, storage, **settings.compiler)
+        self._constraint, self._rtol = posing.constraint, rtol
         if not 0 < rtol < 1:
             raise ValueError(f"rtol is a relative error and must lie between 0 and 1, not {rtol}.")
         settings.require_prefix()
-        if u is not None:
-            dofs.check_function(u, "u")
-        self._problem = Linear(a, L, self._constraint, source, method, settings)
-        self._u = fem.Function(dofs.V, name="u", dtype=SCALAR) if u is None else u
+        forms = posing.grid(a, "a"), posing.row(L, "L")
+        self._problem = Linear(*forms, self._constraint, posing.source, method, settings)
+        self._u = [
+            fem.Function(space.V, name="u", dtype=SCALAR) if given is None else given
+            for space, given in zip(self._problem.unknowns.spaces, posing.row(u, "u"), strict=True)
+        ]
+        self._problem.unknowns.check(self._u)
         self._outcome: Outcome | None = None
 
-    def solve(self) -> fem.Function:
+    def solve(self) -> Any:
         """Solve with the current data, and return :attr:`u`.
 
         Matrices, factors and preconditioners are kept while the data of ``a`` do not change.
@@ -69,20 +83,24 @@ class LinearProblem:
             RuntimeError: If the form is singular or the solver fails. ``u`` is then unchanged.
         """
         self._outcome = self._problem.solve(self._rtol)
-        self._u.x.array[:] = self._outcome.solution.u
-        return self._u
+        self._problem.unknowns.put(self._outcome.solution.u, self._u)
+        return self.u
 
-    def pressure(self) -> fem.Function:
+    def pressure(self, block: int | None = None) -> fem.Function:
         """Return the pressure of the last solve, as a new DG Function.
 
-        Its mean is zero on each piece of the mesh that has no pressure boundary.
+        Its mean is zero on each piece of the mesh that has no pressure boundary and no storage.
+
+        Args:
+            block: Which of a list of spaces, if more than one is a :class:`DivFreeSpace`.
         """
-        return self._constraint.multiplier(self._solved().solution.residual())
+        outcome, block = self._solved(), self._posing.flow(block)
+        return self._constraint.multiplier(outcome.solution, outcome.targets, block)
 
     @property
-    def u(self) -> fem.Function:
-        """The solution."""
-        return self._u
+    def u(self) -> Any:
+        """The solution: a Function, or for a list of spaces a list."""
+        return self._posing.result(self._u)
 
     @property
     def solver(self) -> PETSc.KSP:
@@ -91,13 +109,18 @@ class LinearProblem:
 
     @property
     def A(self) -> PETSc.Mat:
-        """The reduced matrix ``Z^H A Z``. An iteration forms it only if you ask. Collective."""
+        """The reduced matrix ``Z^H A Z``. An iteration forms it only if you ask. Collective.
+
+        Each rank holds its rows of one block after the other. With a storage, it is the mixed
+        matrix on the free dofs and the pressure.
+        """
         return self._problem.reduced_system().matrix
 
     @property
     def b(self) -> PETSc.Vec:
         """The reduced right-hand side ``Z^H (L - A lift)`` of the last solve. Collective."""
         load, system = self._solved().load, self._problem.reduced_system()
+        load = load + self._constraint.own_load(self._solved().targets)
         b = system.matrix.createVecLeft()
         b.array[:] = system.restrict(load - system.apply(self._lift()))
         return b
@@ -105,9 +128,12 @@ class LinearProblem:
     @property
     def x(self) -> PETSc.Vec:
         """The coefficients of ``u - lift`` in the last solve. Collective."""
-        u, basis = self._solved().solution.u, self._constraint.basis
-        x = basis.matrix.createVecRight()
-        x.array[:] = basis.coefficients(u - self._lift())
+        constraint = self._constraint
+        parts = constraint.stack.split(self._solved().solution.u - self._lift())
+        c = [f.basis().coefficients(u) for f, u in zip(constraint.fields, parts, strict=True)]
+        sizes = sum(map(len, c)), constraint.dim
+        x = PETSc.Vec().createMPI(sizes, comm=self.solver.comm)
+        x.array[:] = np.concatenate(c)
         return x
 
     def _lift(self) -> ScalarArray:

@@ -25,7 +25,7 @@ def barycentric_refine(mesh: Mesh) -> tuple[Mesh, IntArray, IntArray]:
     complex = CellComplex(mesh)
     require_straight_simplices(mesh, "barycentric_refine")
     dim, count = complex.dim, complex.num_cells
-    nodes = Numbering(mesh.comm, mesh.geometry.index_map())
+    nodes = Numbering.of(mesh.comm, mesh.geometry.index_map())
     x = mesh.geometry.x[: nodes.layout.size, :dim]
     x = np.vstack([x, geometry.node_coordinates(mesh, slice(count)).mean(axis=1)])
     # Each rank's centres follow its old nodes.
@@ -81,9 +81,9 @@ def transfer_meshtag(
         children = fine.topology.connectivity(top, dim).array[cell * (top + 1) + side]
         parents = old.connectivity(top, dim).array[parents[cell] * (top + 1) + sides[cell, side]]
     tagged, values = _on_all_ranks(
-        Numbering(comm, old.index_map(dim)), meshtag.indices, meshtag.values
+        Numbering.of(comm, old.index_map(dim)), meshtag.indices, meshtag.values
     )
-    chosen, numbering = tagged[parents], Numbering(comm, fine.topology.index_map(dim))
+    chosen, numbering = tagged[parents], Numbering.of(comm, fine.topology.index_map(dim))
     tagged, values = _on_all_ranks(numbering, children[chosen], values[parents[chosen]])
     tags = meshtags(fine, dim, np.flatnonzero(tagged).astype(np.int32), values[tagged])
     tags.name = meshtag.name

@@ -1,21 +1,30 @@
 """A subspace of a function space, given by a matrix whose columns are a basis."""
 
+from collections.abc import Callable
+from typing import Any
+
 from petsc4py import PETSc
 
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_divfree._data.values import Data
 from dolfinx_divfree._errors import require
 from dolfinx_divfree._hooks.matrices import multiply
-from dolfinx_divfree._interface import Constraint
+from dolfinx_divfree._interface import Constraint, SpaceConstraint
 from dolfinx_divfree._problems.membership import checked_coefficients
+
+NO_STORAGE = "storage is for a DivFreeSpace on RT or BDM elements. Use those, or leave it out."
 
 
 class Subspace:
     """What :class:`DivFreeSpace` and :class:`CotreeGauge` share. Every method is collective."""
 
-    def __init__(self, constraint: Constraint) -> None:
-        self._constraint, self._dofs = constraint, constraint.dofs
+    def __init__(
+        self, constraint: SpaceConstraint, storing: Callable[..., Constraint] | None = None
+    ) -> None:
+        """Take the constraint, and what adds a storage to it."""
+        self._constraint, self._dofs, self._storing = constraint, constraint.dofs, storing
 
     @property
     def function_space(self) -> fem.FunctionSpace:
@@ -84,8 +93,15 @@ class Subspace:
         )
 
 
-def constraint_of(V0: object) -> Constraint:
+def constraint_of(V0: object) -> SpaceConstraint:
     """Return the constraint behind a subspace, and refuse anything else."""
     if not isinstance(V0, Subspace):
         raise TypeError(f"V0 must be a DivFreeSpace or a CotreeGauge, not {type(V0).__name__}.")
     return V0._constraint
+
+
+def with_storage(V0: Subspace, storage: Data, **compiler: Any) -> Constraint:
+    """Return the constraint ``div u + storage p = source`` on the space of a subspace."""
+    if V0._storing is None:
+        raise ValueError(NO_STORAGE)
+    return V0._storing(storage, **compiler)

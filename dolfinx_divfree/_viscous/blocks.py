@@ -9,8 +9,8 @@ from dolfinx_divfree._arrays import Array, FloatArray, IntArray, ScalarArray, ra
 from dolfinx_divfree._graphs.entries import transposed, with_ghost_rows
 from dolfinx_divfree._graphs.exchange import Ghosted, Halo, Layout, anywhere, send
 from dolfinx_divfree._graphs.spanning import require_countable
-from dolfinx_divfree._hooks.elements import SCALAR
 from dolfinx_divfree._hooks.memory import require_memory
+from dolfinx_divfree._hooks.spaces import SCALAR
 from dolfinx_divfree._interface import NotApplicableError
 from dolfinx_divfree._kernels.loader import load
 

@@ -10,9 +10,9 @@ from dolfinx_divfree._algebra.options import Options
 from dolfinx_divfree._arrays import Array, FloatArray, ScalarArray, unrolled
 from dolfinx_divfree._graphs.entries import Entries, with_ghost_rows
 from dolfinx_divfree._graphs.exchange import Ghosted, Halo, Layout, anywhere
-from dolfinx_divfree._hooks.elements import IS_COMPLEX, SCALAR
 from dolfinx_divfree._hooks.geometry import rigid_motions
 from dolfinx_divfree._hooks.matrices import matrix_from_rows
+from dolfinx_divfree._hooks.spaces import IS_COMPLEX, SCALAR
 from dolfinx_divfree._interface import NotApplicableError
 from dolfinx_divfree._viscous.blocks import BlockMatrix
 from dolfinx_divfree._viscous.condensation import Linears

@@ -7,7 +7,7 @@ import numpy as np
 
 from dolfinx_divfree._algebra.options import Options
 from dolfinx_divfree._arrays import Array, FloatArray, ScalarArray
-from dolfinx_divfree._hooks.elements import SCALAR
+from dolfinx_divfree._hooks.spaces import SCALAR
 from dolfinx_divfree._viscous.blocks import BlockMatrix
 from dolfinx_divfree._viscous.coarse import CoarseLevel
 from dolfinx_divfree._viscous.condensation import Linears

@@ -12,9 +12,9 @@ from dolfinx_divfree._graphs.entries import Entries, product
 from dolfinx_divfree._graphs.exchange import Ghosted, Layout, anywhere
 from dolfinx_divfree._hooks import geometry
 from dolfinx_divfree._hooks.complex import CellComplex
-from dolfinx_divfree._hooks.elements import SCALAR
 from dolfinx_divfree._hooks.fluxes import FluxDofs
 from dolfinx_divfree._hooks.matrices import matrix_from_rows, multiply, owned_rows
+from dolfinx_divfree._hooks.spaces import SCALAR
 from dolfinx_divfree._interface import Targets
 from dolfinx_divfree._methods.reduction import ReducedSystem, Span, reduced_system
 from dolfinx_divfree._multigrid.cycle import smoothed_aggregates

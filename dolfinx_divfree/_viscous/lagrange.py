@@ -17,8 +17,8 @@ from dolfinx_divfree._bases.pivots import Pivots
 from dolfinx_divfree._graphs.entries import Entries, transposed
 from dolfinx_divfree._graphs.exchange import Ghosted, Layout, anywhere
 from dolfinx_divfree._graphs.spanning import positions
-from dolfinx_divfree._hooks.elements import SCALAR
 from dolfinx_divfree._hooks.parents import mapped
+from dolfinx_divfree._hooks.spaces import SCALAR
 from dolfinx_divfree._interface import NotApplicableError, Targets
 from dolfinx_divfree._kernels.loader import load
 from dolfinx_divfree._viscous.blocks import BlockMatrix, Pattern

@@ -8,9 +8,9 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_divfree._arrays import Array, BoolArray, ScalarArray, chunks
-from dolfinx_divfree._hooks.elements import SCALAR
 from dolfinx_divfree._hooks.linear_twin import linear_twin
 from dolfinx_divfree._hooks.parents import Parents
+from dolfinx_divfree._hooks.spaces import SCALAR
 from dolfinx_divfree._hooks.tensors import ChildMatrices
 from dolfinx_divfree._kernels.loader import load
 

@@ -8,8 +8,8 @@ from scipy.linalg import cython_lapack
 
 from dolfinx_divfree._arrays import Array, BoolArray, FloatArray, IntArray, ScalarArray
 from dolfinx_divfree._graphs.exchange import anywhere, gather, send
-from dolfinx_divfree._hooks.elements import IS_COMPLEX, SCALAR
 from dolfinx_divfree._hooks.memory import require_memory
+from dolfinx_divfree._hooks.spaces import IS_COMPLEX, SCALAR
 from dolfinx_divfree._interface import NotApplicableError
 from dolfinx_divfree._viscous.blocks import BlockMatrix
 

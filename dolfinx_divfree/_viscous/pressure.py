@@ -8,8 +8,8 @@ from dolfinx_divfree._graphs.entries import product
 from dolfinx_divfree._graphs.exchange import Ghosted, Halo, Layout
 from dolfinx_divfree._graphs.spanning import shortest_path_forest
 from dolfinx_divfree._hooks import geometry
-from dolfinx_divfree._hooks.elements import SCALAR
 from dolfinx_divfree._hooks.matrices import largest
+from dolfinx_divfree._hooks.spaces import SCALAR
 from dolfinx_divfree._multigrid.cycle import multigrid
 from dolfinx_divfree._multigrid.symmetric import Rows
 from dolfinx_divfree._reference.cell import facet_normals

@@ -1,0 +1,105 @@
+"""A residual as a function of the dofs, with its blocks weighed against each other."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_divfree._arrays import Array, FloatArray, Operator, ScalarArray
+from dolfinx_divfree._errors import NotFiniteError
+from dolfinx_divfree._interface import Constraint
+from dolfinx_divfree._problems.unknowns import Row, Unknowns
+
+_PROBE = 1e-5
+
+
+class Residual:
+    """The forms ``F`` and their Functions. Construction and every method are collective.
+
+    Blocks have units of their own. So each equation is divided by the size of its terms, and each
+    unknown's step is compared with that unknown. A single block needs neither.
+
+    Attributes:
+        u: The local dofs that the Functions were last given.
+        weights: The factor on each owned equation.
+        terms: The norm of the terms in each block of equations.
+    """
+
+    def __init__(
+        self, F: Row, u: Sequence[fem.Function], unknowns: Unknowns, constraint: Constraint
+    ) -> None:
+        self._functions, self._unknowns, self._constraint = u, unknowns, constraint
+        self._stack, self._assemble = constraint.stack, unknowns.linear(F, "F")
+        self._size = self._stack.numbering.layout.size
+        self.forget()
+
+    def forget(self) -> None:
+        """Start on another solve."""
+        self.weights: FloatArray = np.ones(self._size)
+        self.terms = self._most = np.zeros(len(self._stack))
+
+    def put(self, x: Array) -> None:
+        """Give the Functions these owned dofs."""
+        self.u = self._stack.numbering.extend(x)
+        self._unknowns.put(self.u, self._functions)
+
+    def nudge(self) -> None:
+        """Move them off zero, where ``|u| u`` and the like evaluate to 0/0, by next to nothing."""
+        nudged = self.u + 1e-50 * np.sin(1.0 + self._stack.numbering.ids)
+        self._unknowns.put(nudged, self._functions)
+
+    def __call__(self, x: Array) -> ScalarArray:
+        """Return the residual on the local dofs, for owned ones that stay in the Functions."""
+        self.put(x)
+        try:
+            return self._assemble()
+        except NotFiniteError:
+            self.nudge()
+            residual = self._assemble()
+            self.put(x)
+            return residual
+
+    def unbalanced(self, forces: Array) -> ScalarArray:
+        """Return the weighted part of a linear form that no multiplier balances, where owned."""
+        return self._constraint.imbalance(forces)[: self._size] * self.weights
+
+    def norm(self, values: Array) -> float:
+        """Return the Euclidean norm of the owned values."""
+        owned = values[: self._size]
+        return float(self._stack.comm.allreduce(np.vdot(owned, owned).real) ** 0.5)
+
+    def response(self, x: Array, change: float) -> ScalarArray:
+        """Return the change in the residual when each owned dof changes by a random fraction."""
+        constraint = self._constraint
+        noise = np.random.default_rng(self._stack.comm.rank).uniform(-change, change, x.size)
+        step = constraint.confine(self._stack.numbering.extend(x * noise))
+        try:
+            return self(x + step[: x.size]) - self(x) + constraint.own_forces(step)
+        except NotFiniteError:
+            self.put(x)
+            return 0 * step
+
+    def reweigh(self, x: Array) -> bool:
+        """Follow the size of each block's terms at owned dofs. Return whether the weights moved."""
+        if len(self._stack) == 1:
+            return False
+        parts = self.response(x, _PROBE) / _PROBE, self(x)
+        terms = np.sum([self._stack.norms(self._constraint.confine_load(f)) for f in parts], axis=0)
+        # A block whose solution is zero keeps a little of the size that it had.
+        self._most = np.maximum(self._most, terms)
+        terms = np.maximum(terms, 1e-14 * self._most)
+        if ((terms <= 3 * self.terms) & (self.terms <= 3 * terms)).all():
+            return False
+        weights = (terms > 0) / np.where(terms > 0, terms, 1)
+        self.terms, self.weights = terms, self._stack.spread(weights)[: self._size]
+        return True
+
+    def least_sizes(self, jacobian: Operator) -> FloatArray | float:
+        """Return for each unknown a size below which it is lost beside the others' terms."""
+        stack, confine = self._stack, self._constraint.confine_load
+        if len(stack) == 1:
+            return 0.0
+        gains = stack.gains(lambda u: stack.norms(confine(jacobian(self._constraint.confine(u)))))
+        seen = (gains > 0) & (self.terms[:, None] > 0)
+        sizes = np.where(seen, self.terms[:, None] / np.where(seen, gains, 1), np.inf).min(axis=0)
+        return np.where(seen.any(axis=0), 1e-3 * sizes, 0)
