@@ -22,16 +22,18 @@ if not _dolfinx.__version__.startswith("0.11."):
     )
 
 from dolfinx_divfree._bases.core import betti_numbers
-from dolfinx_divfree._data.flux_bc import flux_bc
 from dolfinx_divfree._hydroelastic.modes import vibration_modes
+from dolfinx_divfree._public.conditions import flux_bc
 from dolfinx_divfree._public.divfree import DivFreeSpace
 from dolfinx_divfree._public.eigen import EigenProblem
 from dolfinx_divfree._public.gauge import CotreeGauge
 from dolfinx_divfree._public.linear import LinearProblem
 from dolfinx_divfree._public.mapping import DofMapping
 from dolfinx_divfree._public.nonlinear import NonlinearProblem
+from dolfinx_divfree._public.periodic import periodic_mesh
 from dolfinx_divfree._public.potential import vector_potential
-from dolfinx_divfree._public.refine import barycentric_refine, transfer_meshtag
+from dolfinx_divfree._public.refine import barycentric_refine
+from dolfinx_divfree._public.tags import transfer_meshtag
 
 __version__ = "0.2.0"
 
@@ -45,6 +47,7 @@ __all__ = [
     "barycentric_refine",
     "betti_numbers",
     "flux_bc",
+    "periodic_mesh",
     "transfer_meshtag",
     "vector_potential",
     "vibration_modes",

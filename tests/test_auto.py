@@ -48,7 +48,7 @@ def test_iteration_takes_over_from_a_failed_factorisation(shape, messages, monke
     a, L, V0 = layers(shape, True, **TILTED)
     expected = whole(LinearProblem(a, L, V0, method="direct").solve())
 
-    def fail(self):
+    def fail(self, *_):
         raise RuntimeError("MUMPS is out of memory")
 
     monkeypatch.setattr(Factor, "update", fail)

@@ -2,7 +2,7 @@
 
 import itertools
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from mpi4py import MPI  # noqa: F401
 from petsc4py import PETSc
@@ -64,7 +64,9 @@ if HAS_HYPRE:
 class Mixed:
     """Compiled forms of the saddle-point system, on one rank."""
 
-    def __init__(self, V: fem.FunctionSpace, a: ufl.Form, L: ufl.Form, bcs: list) -> None:
+    def __init__(
+        self, V: fem.FunctionSpace, a: ufl.Form, L: ufl.Form, bcs: list, storage: float = 0
+    ) -> None:
         """Compile the forms. The conditions must be walls."""
         self._bcs = bcs
         Q = fem.functionspace(V.mesh, ("DG", V.ufl_element().degree - 1))
@@ -74,17 +76,23 @@ class Mixed:
         (resistance,) = a.coefficients()
         unit = fem.Constant(V.mesh, size * np.exp(-np.log(resistance.x.array).mean()))
         gradient, divergence = ufl.inner(p, ufl.div(v)) * ufl.dx, ufl.inner(ufl.div(u), q) * ufl.dx
-        self._blocks = fem.form([[unit * a, -gradient], [-divergence, None]])
-        self._load = fem.form(unit * L)
+        stored = -fem.Constant(V.mesh, storage) / unit * p * q * ufl.dx if storage else None
+        self._blocks = fem.form([[unit * a, -gradient], [-divergence, stored]])
+        self._load, self._source = fem.form(unit * L), fem.Function(Q)
+        self._supply = fem.form(-self._source * q * ufl.dx)
 
     def solve(
-        self, variant: str | None = None, excess: Callable[[np.ndarray], float] | None = None
+        self,
+        variant: str | None = None,
+        excess: Callable[[np.ndarray], float] | None = None,
+        sources: Iterable[np.ndarray | float] = (0.0,),
     ) -> tuple[np.ndarray, int, float]:
         """Return the flux, the iterations and the seconds; without a variant, by LU.
 
         The iteration stops once the flux's ``excess`` of error is at most 1, whose time is free.
+        Each further one of the ``sources`` starts from the last solution, with its preconditioner.
         """
-        start = time.perf_counter()
+        start, steps, free = time.perf_counter(), 0, 0.0
         A = petsc.assemble_matrix(self._blocks, bcs=self._bcs, kind="nest" if variant else "mpi")
         A.assemble()
         x, b = (PETSc.Vec().createMPI(A.getSizes()[0]) for _ in range(2))
@@ -95,19 +103,23 @@ class Mixed:
         solver = PETSc.KSP().create(A.comm)
         solver.setOptionsPrefix("mixed_")
         solver.setOperators(A)
-        test = FirstWithin(lambda x: excess(x[: load.size]))
-        options = MUMPS
         if variant:
-            options = _FIELDSPLIT | TUNINGS[variant]
             solver.getPC().setType("fieldsplit")
             solver.getPC().setFieldSplitIS(*zip("up", A.getNestISs()[0], strict=True))
-            solver.setConvergenceTest(test)
-        solve_with(solver, options, b, x)
-        result = (
-            x.array[: load.size].copy(),
-            solver.getIterationNumber(),
-            time.perf_counter() - start - test.seconds,
-        )
+        for source in sources:
+            if np.any(source):
+                self._source.x.array[:] = source
+                b.array[load.size :] = fem.assemble_vector(self._supply).array
+            test = FirstWithin(lambda x: excess(x[: load.size]), 1.0 if steps else 1e-4)
+            if variant:
+                solver.setConvergenceTest(test)
+            if steps:
+                solver.setInitialGuessNonzero(True)
+                solver.solve(b, x)
+            else:
+                solve_with(solver, _FIELDSPLIT | TUNINGS[variant] if variant else MUMPS, b, x)
+            steps, free = steps + solver.getIterationNumber(), free + test.seconds
+        result = x.array[: load.size].copy(), steps, time.perf_counter() - start - free
         for each in (solver, A, x, b):
             each.destroy()
         return result

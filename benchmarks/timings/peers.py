@@ -32,13 +32,13 @@ class FirstWithin:
         seconds: What it has spent on errors.
     """
 
-    def __init__(self, excess: Callable[[np.ndarray], float]) -> None:
-        """Take a function that gives an iterate's error over the one that is wanted."""
-        self._excess, self._look_at, self.seconds = excess, 0.0, 0.0
+    def __init__(self, excess: Callable[[np.ndarray], float], first: float = 1e-4) -> None:
+        """Take what gives an iterate's error over the goal, and the fall before the first look."""
+        self._excess, self._first, self._look_at, self.seconds = excess, first, 0.0, 0.0
 
     def __call__(self, solver: PETSc.KSP, _: int, residual: float) -> bool:
         """Return whether the present iterate will do."""
-        self._look_at = self._look_at or 1e-4 * residual
+        self._look_at = self._look_at or self._first * residual
         if residual > self._look_at:
             return False
         before = time.perf_counter()

@@ -5,14 +5,16 @@ from functools import reduce
 
 from mpi4py import MPI
 
+import basix
 import numpy as np
 
-from dolfinx_divfree._arrays import IntArray, accumulate, chunks
+from dolfinx_divfree._arrays import BoolArray, FloatArray, IntArray, accumulate, chunks
 from dolfinx_divfree._graphs.exchange import Halo, Layout, gather
-from dolfinx_divfree._graphs.forest import GROUND
+from dolfinx_divfree._graphs.forest import GROUND, Forest
 from dolfinx_divfree._graphs.spanning import Graph, spanning_forest
 from dolfinx_divfree._hooks import geometry
 from dolfinx_divfree._hooks.complex import CellComplex
+from dolfinx_divfree._hooks.seams import Nodes, unwrapped
 from dolfinx_divfree._reference.cell import facet_normals
 
 
@@ -47,7 +49,8 @@ def find_cavities(complex: CellComplex) -> Cavities:
     wanted[ridges] = True
     nodes, ids = numbering.renumber(wanted)
     tails, heads = ids[ridges[:, :-1]].ravel(), ids[ridges[:, 1:]].ravel()
-    forest = spanning_forest(Graph(nodes, np.zeros_like(tails), tails, heads))
+    arcs = Layout.of(comm, tails.size)
+    forest = spanning_forest(Graph(nodes, arcs.owned, tails, heads))
     component = Halo(nodes, ids[ridges[:, 0]]).pull(forest.spread(nodes.owned))
 
     # By Gauss, x.n integrates to a positive volume over an outer boundary, negative over a cavity.
@@ -56,9 +59,14 @@ def find_cavities(complex: CellComplex) -> Cavities:
     comm.Allreduce(MPI.IN_PLACE, origin, MPI.MIN)
     corners = geometry.cell_nodes(complex.mesh)[cell[:, None], reference.facet_vertices[position]]
     volume = (reference.outward[position] * complex.orientation[cell]).astype(float)
+    origins = np.broadcast_to(origin, (cell.size, 1, complex.dim))
+    wraps = np.zeros(cell.size, dtype=bool)
+    if Nodes(complex).is_periodic:
+        origins, wraps = _origins(complex, forest, arcs, cell, position, ids[ridges])
     for part in chunks(cell.size, 32):
-        points = x.take(corners[part], axis=0) - origin
+        points = x.take(corners[part], axis=0) - origins[part]
         volume[part] *= np.einsum("fvi,fi->f", points, facet_normals(points))
+    volume[wraps] = np.inf
 
     mine = np.unique(component)
     component = np.searchsorted(mine, component)
@@ -75,3 +83,27 @@ def find_cavities(complex: CellComplex) -> Cavities:
     of_facet = np.full(complex.facets.size, -1)
     of_facet[complex.cell_facets[cell, position]] = number[component]
     return Cavities(voids.size, complex.facets.combine(of_facet, np.maximum))
+
+
+def _origins(
+    complex: CellComplex,
+    forest: Forest,
+    arcs: Layout,
+    cell: IntArray,
+    position: IntArray,
+    ridges: IntArray,
+) -> tuple[FloatArray, BoolArray]:
+    """Return an origin for each boundary facet, so that the seams of a periodic mesh cut nothing.
+
+    Also return the facets at which a component goes right round. That encloses no void.
+    """
+    reference = complex.reference
+    ends = np.array(basix.topology(reference.type)[-3])[reference.facet_ridges[position]]
+    x = geometry.node_coordinates(complex.mesh, cell)
+    middles = x[np.arange(cell.size)[:, None, None], ends].mean(axis=2)
+    vectors = np.diff(middles, axis=1)
+    places = unwrapped(forest, arcs, vectors.reshape(-1, complex.dim))
+    origins = middles - Halo(forest.nodes, ridges.ravel()).pull(places).reshape(middles.shape)
+    return origins[:, :1], np.ptp(origins, axis=1).max(axis=1) > 0.1 * np.abs(vectors).max(
+        axis=(1, 2)
+    )

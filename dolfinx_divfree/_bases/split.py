@@ -11,13 +11,16 @@ from scipy import sparse
 from dolfinx_divfree._arrays import Array, BoolArray, FloatArray, IntArray
 from dolfinx_divfree._bases.basis import Basis
 from dolfinx_divfree._bases.pivots import Pivots
+from dolfinx_divfree._data.walls import Walls
 from dolfinx_divfree._graphs.entries import Entries, product
 from dolfinx_divfree._graphs.exchange import Ghosted, Layout
 from dolfinx_divfree._hooks.matrices import matrix_from_rows, owned_rows
 from dolfinx_divfree._hooks.parents import Parents, mapped
 
 
-def split_basis(pivots: Pivots, lowest: Basis, free: BoolArray, active: BoolArray) -> Basis:
+def split_basis(
+    pivots: Pivots, lowest: Basis, free: BoolArray, active: BoolArray, walls: Walls | None
+) -> Basis:
     """Return the basis, each of whose columns has dofs of size 1. Collective.
 
     Each rank's columns are those of its rim dofs, of its parents' bubbles, and of its fluxes.
@@ -27,11 +30,13 @@ def split_basis(pivots: Pivots, lowest: Basis, free: BoolArray, active: BoolArra
         lowest: A basis of those without divergence.
         free: Which local dofs are not held at zero.
         active: Which owned parents are not.
+        walls: Any slip walls. Their free slots take the place of their dofs.
     """
     parents, reference = pivots.parents, pivots.parents.reference
     rows, comm = parents.dofs.numbering.layout, parents.mesh.comm
     inner = slice(reference.num_rim * parents.mesh.topology.dim, None)
     is_inner = parents.push(np.ones(parents.ids[:, inner].shape, dtype=bool), inner)
+    free = walls.slots(free) if walls else free
     kept = np.flatnonzero((free & ~is_inner)[: rows.size] & (np.diff(pivots.embedding.indptr) == 0))
     flows = Layout.of(comm, lowest.matrix.getLocalSize()[1])
     num_bubbles = int(active.sum()) * reference.bubbles.shape[1]
@@ -48,6 +53,8 @@ def split_basis(pivots: Pivots, lowest: Basis, free: BoolArray, active: BoolArra
     sizes = used.reduce(sizes, np.maximum)
     values = carriers.data / used.extend(sizes)[used.indices]
     rim = sparse.csr_array((np.ones(kept.size), (kept, columns.owned[: kept.size])), shape)
+    if walls:
+        rim = product(walls.on_space(walls.forward), rim, rows)
     rim -= product(pivots.embedding, product(pivots.fluxes, rim, rows), coarse)
     rim += sparse.csr_array((values, renumbered(carriers.indices), carriers.indptr), shape)
 
@@ -63,7 +70,8 @@ def split_basis(pivots: Pivots, lowest: Basis, free: BoolArray, active: BoolArra
         # The inner dofs that follow the rim are orthogonal to the bubbles.
         bubbles = mapped(parents.to_reference, parents.pull(u)[:, inner]) @ reference.bubbles
         fluxes = lowest.coefficients(pivots.of(u))
-        return np.r_[u[kept], (bubbles[active] * scale).ravel(), fluxes * sizes]
+        slots = walls.apply(walls.backward, u) if walls else u
+        return np.r_[slots[kept], (bubbles[active] * scale).ravel(), fluxes * sizes]
 
     generators = renumbered(lowest.generators)
     return Basis(matrix_from_rows(rows, columns, matrix), coefficients, generators)

@@ -225,7 +225,7 @@ class Divergence(Solenoidal):
         def doubts() -> Doubts:
             integrals, quadrature = source.accurate_integrals()
             terms = [(interpolation_order(source.data), np.abs(integrals))]
-            for bc, marks in zip(self.conditions.bcs, self.conditions.marks, strict=True):
+            for bc, marks in self.conditions.dirichlet:
                 order: int | None = dofs.degree + 1
                 if isinstance(bc, FluxBC):
                     order = interpolation_order(bc.data)

@@ -22,6 +22,7 @@ from dolfinx_divfree._data.conditions import Conditions
 from dolfinx_divfree._data.flux_bc import FluxBC
 from dolfinx_divfree._data.source import Source
 from dolfinx_divfree._data.values import Data, interpolation_order
+from dolfinx_divfree._data.walls import Walls
 from dolfinx_divfree._errors import require
 from dolfinx_divfree._hooks import compat
 from dolfinx_divfree._hooks.elements import Dofs
@@ -51,19 +52,24 @@ class SplitDivergence(Solenoidal):
         with PETSc.Log.Event("DivFreeBasis"):
             parents = self._parents = Parents(dofs)
             self._inner = slice(parents.reference.num_rim * complex.dim, None)
-            whole = parents.whole(self._active)
+            whole, held, slots = parents.whole(self._active), self.conditions.fixed, self.free
+            self._walls = (
+                Walls(dofs, self.conditions, self.ignored) if self.conditions.slips else None
+            )
+            if self._walls:
+                held, slots = held | self._walls.on_wall, self._walls.slots(self.free)
             require(
                 complex.comm,
-                not parents.pull(self.conditions.fixed)[whole, self._inner].any(),
+                not parents.pull(held)[whole, self._inner].any(),
                 "A boundary condition fixes dofs inside a split cell. It must lie on facets of the "
                 "mesh before the split; to hold a region at rest, leave it out of cells=.",
             )
             fluxes = FluxDofs(fem.functionspace(parents.mesh, ("RT", 1)), "DivFreeSpace")
-            self._pivots = Pivots(parents, fluxes, self.free)
+            self._pivots = Pivots(parents, fluxes, self.free & ~held)
             walls = FluxBC(fluxes, np.flatnonzero(self._pivots.fixed), 0.0)
             self._coarse = Divergence(fluxes, [walls], active=whole)
         moments = self._active.sum() * self._pressures.shape[1]
-        count = self.free[: dofs.numbering.layout.size].sum() - moments
+        count = slots[: dofs.numbering.layout.size].sum() - moments
         self.dim = complex.comm.allreduce(int(count)) + self._coarse.num_closed
 
     @cached_property
@@ -73,7 +79,7 @@ class SplitDivergence(Solenoidal):
         lowest = self._coarse.basis
         with PETSc.Log.Event("DivFreeBasis"):
             lowest = self._pivots.weak.extend(lowest, self._coarse.dofs)
-            basis = split_basis(self._pivots, lowest, self.free, self._coarse.active)
+            basis = split_basis(self._pivots, lowest, self.free, self._coarse.active, self._walls)
         return basis.of_dimension(self.dim)
 
     @cached_property
@@ -96,6 +102,24 @@ class SplitDivergence(Solenoidal):
             return Targets(u, moments)
 
         return targets
+
+    def boundary_values(self) -> ScalarArray:
+        """Return local dofs that meet the conditions, those of the slip walls too."""
+        values = super().boundary_values()
+        return self._walls.values(values) if self._walls else values
+
+    def confine(self, u: Array) -> ScalarArray:
+        """Project local dofs onto those that meet the conditions with no data."""
+        if not (walls := self._walls):
+            return u * self.free
+        return walls.apply(walls.forward, walls.slots(self.free) * walls.apply(walls.backward, u))
+
+    def confine_load(self, load: Array) -> ScalarArray:
+        """Apply the transpose of :meth:`confine`."""
+        if not (walls := self._walls):
+            return load * self.free
+        on_slots = walls.slots(self.free) * walls.apply(walls.forward.T, load)
+        return walls.apply(walls.backward.T, on_slots)
 
     def lift(self, start: Array, targets: Targets) -> ScalarArray:
         """Return a copy of local dofs, with the tree's pivots and the inner dofs changed."""
@@ -123,7 +147,7 @@ class SplitDivergence(Solenoidal):
 
     def imbalance(self, residual: Array) -> ScalarArray:
         """Return the residual less the gradient that matches it on the tree and the inner dofs."""
-        return self.free * (residual - self._gradient(self._pressure(residual)))
+        return self.confine_load(residual - self._gradient(self._pressure(residual)))
 
     def strengths(self, u: Array) -> Array:
         """Return those of the fluxes, less what passes through weak facets."""
@@ -140,7 +164,7 @@ class SplitDivergence(Solenoidal):
             raise NotApplicableError(reason)
         parts = self._pivots, self.free, self._coarse.active, self._coarse.closed_roots
         seconds = (2.6e-5, 3.4e-5)[self.dofs.complex.dim - 2] * self.dim
-        return ViscousIteration(partial(RimCondensation, *parts), seconds)
+        return ViscousIteration(partial(RimCondensation, *parts, self._walls), seconds)
 
     def fill(self, a: fem.Form) -> Fill:
         """Return the cost of factoring, for cuts through the split mesh."""
@@ -207,11 +231,15 @@ class SplitDivergence(Solenoidal):
         def doubts() -> Doubts:
             integrals, quadrature = map(total, source.accurate_integrals())
             terms = [(interpolation_order(source.data), np.abs(integrals))]
-            for bc, marks in zip(self.conditions.bcs, self.conditions.marks, strict=True):
+            for bc, marks in self.conditions.dirichlet:
                 if compat.holds_function(bc):
                     terms.append(
                         (self.dofs.degree + 1, on_walls(self._pivots.traces(u * marks)[0]))
                     )
+            for slip in self.conditions.slips.values():
+                of_cells = self.dofs.complex.cell_facets[: self._active.size]
+                quadrature += total(slip.quadrature_error()[of_cells].sum(axis=1))
+                terms.append((interpolation_order(slip.data), on_walls(normal)))
             jumps = (_jump_errors(normal, reference.facet_shapes) * walls).sum(axis=1)
             return Doubts(integrals, quadrature, terms, jumps)
 

@@ -17,6 +17,8 @@ class Plain(Constraint):
     """Its basis is the dofs that the conditions leave free."""
 
     def __init__(self, conditions: Conditions) -> None:
+        if conditions.slips:
+            raise ValueError("flux_bc on Lagrange elements needs a DivFreeSpace. Give it to one.")
         self._space, self._conditions, self.free = conditions.space, conditions, ~conditions.fixed
         owned = self.free[: self._space.numbering.layout.size]
         self.dim = self._space.comm.allreduce(int(owned.sum()))

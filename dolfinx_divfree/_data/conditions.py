@@ -7,19 +7,22 @@ from dolfinx import fem
 
 from dolfinx_divfree._arrays import BoolArray, ScalarArray
 from dolfinx_divfree._data.flux_bc import FluxBC
+from dolfinx_divfree._data.slip_bc import SlipBC
 from dolfinx_divfree._errors import require, require_finite
 from dolfinx_divfree._hooks import compat
 from dolfinx_divfree._hooks.elements import Dofs
 from dolfinx_divfree._hooks.spaces import Space, check_dtype
 
+type Condition = fem.DirichletBC | SlipBC
 
-def checked_conditions(bcs: Iterable[fem.DirichletBC] | None) -> tuple[fem.DirichletBC, ...]:
+
+def checked_conditions(bcs: Iterable[Condition] | None) -> tuple[Condition, ...]:
     """Return a user's list of conditions, and refuse anything else."""
-    if isinstance(bcs, fem.DirichletBC):
+    if isinstance(bcs, fem.DirichletBC | SlipBC):
         raise TypeError("bcs must be a list of conditions. Write bcs=[bc].")
     listed = tuple(() if bcs is None else bcs)
     for bc in listed:
-        if not isinstance(bc, fem.DirichletBC):
+        if not isinstance(bc, fem.DirichletBC | SlipBC):
             raise TypeError(f"bcs must hold DirichletBC objects, not {type(bc).__name__}.")
     return listed
 
@@ -30,11 +33,13 @@ class Conditions:
     Attributes:
         space: The space.
         bcs: The conditions. Where they overlap, the last one holds.
-        marks: For each of them, which local dofs it fixes.
+        dirichlet: Those that fix dofs, each with the local dofs that it marks.
+        slips: The others, by their place in the list.
+        last: The place of the last condition that fixes each local dof, or -1.
         fixed: Which local dofs any of them fixes.
     """
 
-    def __init__(self, dofs: Space, bcs: Iterable[fem.DirichletBC] | None) -> None:
+    def __init__(self, dofs: Space, bcs: Iterable[Condition] | None) -> None:
         self.space = dofs
         self.bcs = checked_conditions(bcs)
         for bc in self.bcs:
@@ -43,9 +48,15 @@ class Conditions:
                     "A boundary condition is on another space. Create it on the same V, for "
                     "example with flux_bc(V, facets, g)."
                 )
-            check_dtype(compat.condition_dtype(bc), "A boundary condition")
-        self.marks = [dofs.numbering.mark(bc.dof_indices()[0]) for bc in self.bcs]
-        self.fixed = np.logical_or.reduce([np.zeros(dofs.numbering.size, bool), *self.marks])
+        self.slips = {n: bc for n, bc in enumerate(self.bcs) if isinstance(bc, SlipBC)}
+        self.dirichlet: list[tuple[fem.DirichletBC, BoolArray]] = []
+        self.last = np.full(dofs.numbering.size, -1, dtype=np.int32)
+        for n, bc in enumerate(self.bcs):
+            if not isinstance(bc, SlipBC):
+                check_dtype(compat.condition_dtype(bc), "A boundary condition")
+                self.dirichlet.append((bc, marks := dofs.numbering.mark(bc.dof_indices()[0])))
+                self.last[marks] = n
+        self.fixed: BoolArray = self.last >= 0
 
     def fixed_entities(self, dofs: Dofs, dim: int) -> BoolArray:
         """Return which local entities are fixed, refusing any that is so only in part."""
@@ -63,9 +74,9 @@ class Conditions:
         return some
 
     def values(self) -> ScalarArray:
-        """Return the current boundary values on the local dofs, zero elsewhere."""
+        """Return the current values of the fixed dofs, and zero on the other local ones."""
         values = self.space.zeros()
-        for bc, marks in zip(self.bcs, self.marks, strict=True):
+        for bc, marks in self.dirichlet:
             if isinstance(bc, FluxBC):
                 bc.update()
             values[marks] = self._values_of(bc)[marks]

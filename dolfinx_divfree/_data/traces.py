@@ -13,24 +13,24 @@ class FacetRule:
 
     Attributes:
         cells: The cells.
+        position: That of the facet in them.
         facets: The local facets.
         points: On the reference cell.
         weights: On the reference facet.
         traces: The flux density of each of the facet's reference dofs at the points.
-        outward_normal: On the reference cell.
         areas: Outward normal times area element, shape ``(cells, points, dim)``.
     """
 
     def __init__(self, dofs: FluxDofs, cells: IntArray, position: int, degree: int) -> None:
         complex, cell = dofs.complex, dofs.complex.reference
-        self._dofs, self._position = dofs, position
+        self._dofs, self.position = dofs, position
         self.cells, self.facets = cells, complex.cell_facets[cells, position]
         rule = basix.QuadratureType.gauss_jacobi
         points, weights = basix.make_quadrature(cell.facet_type, degree, rule)
         self.points: FloatArray = np.ascontiguousarray(cell.facet_points(points)[position])
-        self.outward_normal = cell.outward[position] * cell.normals[position]
+        outward_normal = cell.outward[position] * cell.normals[position]
         jacobian = geometry.jacobians(complex.mesh, cells, self.points)
-        areas = geometry.area_vectors(jacobian, self.outward_normal)
+        areas = geometry.area_vectors(jacobian, outward_normal)
         areas *= complex.orientation[cells, None, None]
         self.areas = np.broadcast_to(areas, (cells.size, *self.points.shape))
         traces = dofs.reference.traces(points)
@@ -47,8 +47,8 @@ class FacetRule:
             Shape ``(cells, dofs of a facet, fields)``.
         """
         complex = self._dofs.complex
-        sign = complex.reference.outward[self._position] * complex.orientation[self.cells]
-        turns = complex.facet_frames(self.cells)[:, self._position]
+        sign = complex.reference.outward[self.position] * complex.orientation[self.cells]
+        turns = complex.facet_frames(self.cells)[:, self.position]
         return np.linalg.inv(self._dofs.frames)[turns] @ (self._fit @ outflow) * sign[:, None, None]
 
 

@@ -4,9 +4,13 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
+from mpi4py import MPI
+
 import cffi
 import numpy as np
-from dolfinx import fem, graph
+import ufl
+from dolfinx import cpp, fem, graph, mesh
+from dolfinx.common import IndexMap
 
 from dolfinx_divfree._arrays import Array, IntArray
 
@@ -43,6 +47,22 @@ def fixed_partitioner(ranks: IntArray, starts: IntArray) -> Callable[..., Any]:
     """Return a partitioner that sends cell ``i`` to ``ranks[starts[i]:starts[i + 1]]``."""
     destinations = graph.adjacencylist(ranks.astype(np.int32), starts.astype(np.int32))
     return lambda *_: unwrapped(destinations)
+
+
+def index_map(comm: MPI.Comm, size: int, ghosts: IntArray, owners: IntArray) -> Any:
+    """Return the index map with ``size`` owned indices and these ghosts. Collective."""
+    return IndexMap(comm, size, ghosts.astype(np.int64), owners.astype(np.int32), 1217)
+
+
+def mesh_of_parts(comm: MPI.Comm, topology: Any, geometry: Any, domain: ufl.Mesh) -> mesh.Mesh:
+    """Return the mesh of a topology and a geometry that were made apart. Collective."""
+    kind = cpp.mesh.Mesh_float64 if geometry.x.dtype == np.float64 else cpp.mesh.Mesh_float32
+    return mesh.Mesh(kind(comm, unwrapped(topology), unwrapped(geometry)), domain)
+
+
+def set_original_cells(msh: mesh.Mesh, indices: IntArray) -> None:
+    """Set ``topology.original_cell_index``."""
+    unwrapped(msh.topology).original_cell_index = np.ascontiguousarray(indices, np.int64)
 
 
 def coefficient_values(form: fem.Form) -> list[Array]:

@@ -9,6 +9,7 @@ from dolfinx_divfree._hooks import geometry
 from dolfinx_divfree._hooks.complex import CellComplex
 from dolfinx_divfree._hooks.elements import Dofs
 from dolfinx_divfree._hooks.meshes import input_order, mesh_in_place
+from dolfinx_divfree._hooks.seams import Nodes
 from dolfinx_divfree._hooks.spaces import SCALAR
 from dolfinx_divfree._reference.split import ReferenceSplit
 
@@ -44,24 +45,28 @@ class Parents:
         dim, owned = complex.dim, slice(complex.num_cells)
         centres, numbering = _centres(complex), complex.numbering[0]
         x = geometry.node_coordinates(complex.mesh, owned)
-        vertices = numbering.ids[complex.cell_entities(0)[owned]]
-        given = complex.cells.owned, vertices, x, dofs.numbering.ids[dofs.of_cells[owned, ::dim]]
-        centres, *arrived = send(complex.comm, numbering.layout.owner(centres), centres, *given)
+        geometric, is_centre = (
+            Nodes(complex),
+            centres[:, None] == numbering.ids[complex.cell_entities(0)[owned]],
+        )
+        dof_ids = dofs.numbering.ids[dofs.of_cells[owned, ::dim]]
+        given = complex.cells.owned, geometric.vertices, geometric.of_cells, x, dof_ids
+        ranks = numbering.layout.owner(centres)
+        centres, *arrived = send(complex.comm, ranks, geometric.vertices[is_centre], *given)
         families = np.argsort(centres, kind="stable").reshape(-1, dim + 1)
 
-        corners = _corners(complex, arrived[1][families], centres[families[:, 0]])
-        points = np.zeros((numbering.size, dim))
-        points[complex.cell_entities(0)] = geometry.node_coordinates(complex.mesh, slice(None))
-        self.mesh = mesh_in_place(complex.mesh, corners, points[: numbering.layout.size])
-        families = families[input_order(self.mesh)]
-        corners = self.mesh.geometry.input_global_indices[geometry.cell_nodes(self.mesh)]
-        cells, vertices, x, nodes = (each[families] for each in arrived)
-
+        vertices, parent = arrived[1][families], np.arange(len(families))[:, None, None]
+        corners = _corners(complex, vertices, centres[families[:, 0]])
         roles = np.full(vertices.shape, dim + 1)
         for number, corner in enumerate(corners.T):
             roles[vertices == corner[:, None, None]] = number
-        parent = np.arange(len(cells))[:, None, None]
-        points = np.empty((len(cells), dim + 2, dim))
+        own = np.empty((len(families), dim + 2), dtype=np.int64)
+        own[parent, roles] = arrived[2][families]
+        joined = corners if geometric.is_periodic else None
+        self.mesh = mesh_in_place(complex.mesh, own[:, :-1], geometric.x, vertices=joined)
+        order = input_order(self.mesh)
+        cells, x, nodes = (arrived[n][families[order]] for n in (0, 3, 4))
+        roles, points = roles[order], np.empty((len(cells), dim + 2, dim))
         points[parent, roles] = x
         self._take_geometry(points[:, :-1], points[:, -1])
 

@@ -9,14 +9,15 @@ import ufl
 from dolfinx import fem, la
 from scipy import linalg, sparse
 
-from dolfinx_divfree._arrays import Array, FloatArray, IntArray, ScalarArray
-from dolfinx_divfree._graphs.exchange import Layout, gather
+from dolfinx_divfree._arrays import Array, FloatArray, IntArray, ScalarArray, accumulate
+from dolfinx_divfree._graphs.exchange import Halo, Layout, gather
 from dolfinx_divfree._graphs.spanning import spanning_forest
 from dolfinx_divfree._hooks.complex import CellComplex
 from dolfinx_divfree._hooks.forms import assemble_rows
-from dolfinx_divfree._hooks.geometry import rigid_motions
+from dolfinx_divfree._hooks.geometry import physical_points, rigid_motions
 from dolfinx_divfree._hooks.matrices import largest, matrix_from_rows, multiply
 from dolfinx_divfree._hooks.numbering import Numbering
+from dolfinx_divfree._hooks.seams import cell_shifts
 from dolfinx_divfree._hooks.spaces import SCALAR
 from dolfinx_divfree._hydroelastic.materials import as_function
 from dolfinx_divfree._hydroelastic.parts import Part
@@ -124,25 +125,37 @@ class Solid:
         np.minimum.at(first, node, piece)
         self.nodes.combine(first, np.minimum)
 
-        x = self.space.tabulate_dof_coordinates()[:, :dim]
-        weights = sparse.csr_array((np.ones(node.size), (piece, node)), (pieces.total + 1, len(x)))
-        counts = np.maximum(comm.allreduce(weights.sum(axis=1)), 1)
-        centres = comm.allreduce(weights @ x) / counts[:, None]
-        distances = np.linalg.norm(x[node] - centres[piece], axis=1)
+        # On a periodic mesh a node has several places, and a piece may be joined to itself.
+        points = self.space.element.interpolation_points
+        x = physical_points(complex.mesh, slice(complex.num_cells), points)
+        x = (x + cell_shifts(complex, forest)[:, None]).reshape(-1, dim)
+        counts = np.maximum(comm.allreduce(np.bincount(piece, minlength=pieces.total + 1)), 1)
+        centres = (
+            comm.allreduce(accumulate(np.zeros((counts.size, dim)), piece, x)) / counts[:, None]
+        )
+        distances = np.linalg.norm(x - centres[piece], axis=1)
         radii = comm.allreduce(np.bincount(piece, distances, counts.size)) / counts
+        arms = (x - centres[piece]) / radii[piece, None]
 
-        def motions(nodes: IntArray, pieces_of: IntArray) -> sparse.csr_array:
-            """Return the dofs of nodes (rows) under each rigid motion of each loose piece."""
-            blocks = rigid_motions((x[nodes] - centres[pieces_of]) / radii[pieces_of, None])
-            shape = dim * nodes.size, blocks.shape[2] * counts.size
-            matrix = sparse.bsr_array((blocks, pieces_of, np.arange(nodes.size + 1)), shape)
+        # Each node moves as one of its copies in its first piece does.
+        copies = Layout.of(comm, node.size)
+        chosen = np.full(self.nodes.size, -1)
+        chosen[node[piece == first[node]]] = copies.owned[piece == first[node]]
+        own_arms = Halo(copies, self.nodes.combine(chosen, np.maximum)).pull(arms)
+
+        def motions(at: FloatArray, pieces_of: IntArray) -> sparse.csr_array:
+            """Return the dofs of points (rows) under each rigid motion of each loose piece."""
+            blocks = rigid_motions(at)
+            shape = at.size, blocks.shape[2] * counts.size
+            matrix = sparse.bsr_array((blocks, pieces_of, np.arange(len(at) + 1)), shape)
             return matrix.tocsr()[:, blocks.shape[2] :]
 
-        joints, others = np.unique(np.array([node, piece])[:, piece != first[node]], axis=1)
-        gaps = motions(joints, others) - motions(joints, first[joints])
+        joints = (piece != first[node]) | (np.abs(arms - own_arms[node]).max(axis=1) > 1e-3)
+        gaps = motions(arms[joints], piece[joints])
+        gaps -= motions(own_arms[node[joints]], first[node[joints]])
         strains, allowed = np.linalg.eigh(comm.allreduce((gaps.T @ gaps).toarray()))
-        owned = np.arange(self.nodes.layout.size)
-        return motions(owned, first[owned]) @ allowed[:, strains <= 1e-12 * strains[-1]]
+        owned = slice(self.nodes.layout.size)
+        return motions(own_arms[owned], first[owned]) @ allowed[:, strains <= 1e-12 * strains[-1]]
 
     def _require_strainless(self) -> None:
         comm = self.layout.comm

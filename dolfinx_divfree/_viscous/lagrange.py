@@ -12,9 +12,10 @@ import numpy as np
 from dolfinx import fem
 from scipy import sparse
 
-from dolfinx_divfree._arrays import Array, BoolArray, FloatArray, ScalarArray, unrolled
+from dolfinx_divfree._arrays import Array, BoolArray, FloatArray, IntArray, ScalarArray, unrolled
 from dolfinx_divfree._bases.pivots import Pivots
-from dolfinx_divfree._graphs.entries import Entries, transposed
+from dolfinx_divfree._data.walls import Walls
+from dolfinx_divfree._graphs.entries import Entries, product, transposed
 from dolfinx_divfree._graphs.exchange import Ghosted, Layout, anywhere
 from dolfinx_divfree._graphs.spanning import positions
 from dolfinx_divfree._hooks.parents import mapped
@@ -36,10 +37,19 @@ class RimCondensation:
     """
 
     def __init__(
-        self, pivots: Pivots, free: BoolArray, active: BoolArray, closed_roots: BoolArray
+        self,
+        pivots: Pivots,
+        free: BoolArray,
+        active: BoolArray,
+        closed_roots: BoolArray,
+        walls: Walls | None,
     ) -> None:
-        """Take the free local dofs, the active owned parents, and one in each closed piece."""
+        """Take the free local dofs, the active owned parents, and one in each closed piece.
+
+        On any slip ``walls``, the unknowns are the slots.
+        """
         parents = self._parents = pivots.parents
+        self._walls, slots = walls, walls.slots(free) if walls else free
         reference, numbering, dim = parents.reference, parents.dofs.numbering, parents.dim
         self._active, comm = active, numbering.layout.comm
         self._rim = slice(dim * reference.num_rim)
@@ -48,11 +58,11 @@ class RimCondensation:
 
         on_rims = parents.push(np.ones(parents.ids[:, self._rim].shape, dtype=bool), self._rim)
         self._dofs = np.flatnonzero(on_rims[: numbering.layout.size])
-        self.free, layout = free[self._dofs], Layout.of(comm, self._dofs.size // dim)
+        self.free, layout = slots[self._dofs], Layout.of(comm, self._dofs.size // dim)
         unknown = np.full(numbering.layout.size, -1)
         unknown[self._dofs] = unrolled(layout.owned, dim)
         self._nodes = Ghosted(layout, parents.pull(unknown)[:, self._rim][:, ::dim] // dim)
-        self.cells = self._cells(pivots, np.where(free[: unknown.size], unknown, -1), closed_roots)
+        self.cells = self._cells(pivots, np.where(slots[: unknown.size], unknown, -1), closed_roots)
         self.linears = self._linears(pivots, parents.pull(free)[:, self._rim])
 
         cliques, size, library = self._nodes.indices, self._nodes.size, load(comm, "blocks", W=dim)
@@ -95,6 +105,8 @@ class RimCondensation:
                     self._from_rim[part] = inverses @ reduced[:, inner, rim]
                     self._to_rim[part] = reduced[:, rim, inner] @ inverses
                     condensed -= reduced[:, rim, inner] @ self._from_rim[part]
+                if self._walls:
+                    _turn(condensed, parents.ids[part, rim], self._walls)
                 sizes = len(condensed), parents.reference.num_rim
                 matrix.library.add(*sizes, self._places[part], condensed, matrix.arrays[2])
         if anywhere(matrix.layout.comm, not is_regular):
@@ -121,9 +133,12 @@ class RimCondensation:
         on_bubbles = (inside @ reference.bubbles)[..., None]
         on_rim = mapped(parents.to_reference.transpose(0, 2, 1), inside @ self._follow)
         on_rim -= (self._to_rim @ on_bubbles)[..., 0]
-        given = targets.boundary[self._dofs]
+        given, forces, walls = targets.boundary, load + parents.push(on_rim, rim), self._walls
+        if walls:
+            given, forces = walls.apply(walls.backward, given), walls.apply(walls.forward.T, forces)
+        given = given[self._dofs]
         coupling = self.matrix.multiply(given)
-        forces = (load + parents.push(on_rim, rim))[self._dofs] - coupling
+        forces = forces[self._dofs] - coupling
         boundary = mapped(parents.to_reference, parents.pull(targets.boundary)[:, rim])
         sources = moments.sum(axis=1) - boundary @ reference.divergence[:, rim].sum(axis=0)
         bubbles, to_inner = self._inverses @ on_bubbles, reference.bubbles.T
@@ -132,6 +147,7 @@ class RimCondensation:
         def expand(change: Array) -> ScalarArray:
             u = parents.dofs.zeros()
             u[self._dofs] = given + change
+            u = walls.apply(walls.forward, u) if walls else u
             values = parents.pull(u)[:, rim]
             following = mapped(parents.to_reference, values) @ self._follow.T
             following += (bubbles - self._from_rim @ values[..., None])[..., 0] @ to_inner
@@ -144,6 +160,8 @@ class RimCondensation:
         """Return the linear form on the local dofs that is zero inside the parents."""
         values = self._parents.dofs.zeros()
         values[self._dofs] = forces
+        if self._walls:
+            values = self._walls.apply(self._walls.backward.T, values)
         return self._parents.dofs.numbering.update(values)
 
     def forces(self, u: Array) -> Callable[[], ScalarArray]:
@@ -168,7 +186,10 @@ class RimCondensation:
         carries = (pivots.weak.is_open | pivots.weak.is_weak)[facets]
 
         def by_facet(rows: sparse.csr_array) -> sparse.csr_array:
-            entries, dofs = rows.tocoo(), self._parents.dofs.numbering.layout
+            dofs, walls = self._parents.dofs.numbering.layout, self._walls
+            entries = (
+                product(rows, walls.on_space(walls.forward), dofs) if walls else rows
+            ).tocoo()
             used = Ghosted(dofs, entries.col)
             columns = used.extend(unknown)[used.indices]
             facet = np.full(coarse.numbering.size, -1)
@@ -206,6 +227,25 @@ class RimCondensation:
         owned, rows = vertices.layout.size, sparse.kron(rows, sparse.eye_array(dim), "csr")
         used = Ghosted(Layout(complex.comm, dim * vertices.layout.offsets), rows.indices)
         rows.data *= used.extend(is_free[:owned].ravel())[used.indices]
+        if self._walls:
+            start = parents.dofs.numbering.layout.start
+            frames = self._walls.on_space(self._walls.frames.T)
+            rows = frames[self._dofs][:, start + self._dofs] @ rows
         rows.data *= self.free.repeat(np.diff(rows.indptr))
         rows.eliminate_zeros()
         return Linears(vertices.layout, points[:owned], rows, stars)
+
+
+def _turn(matrices: Array, ids: IntArray, walls: Walls) -> None:
+    """Put the slots in place of the walls' dofs, in matrices on the global dofs ``ids``."""
+    places, size = walls.places(ids), ids.shape[1]
+    touched = np.flatnonzero((places >= 0).any(axis=1))
+    parent, row = np.nonzero(places[touched] >= 0)
+    own = places[touched[parent], row]
+    entries, keys = walls.forward[own].tocoo(), parent * walls.ids.size + own
+    order = np.argsort(keys)
+    wanted = parent[entries.row] * walls.ids.size + entries.col
+    maps = np.eye(size) * (places[touched, None] < 0)
+    columns = row[order[np.searchsorted(keys[order], wanted)]]
+    maps[parent[entries.row], row[entries.row], columns] = entries.data
+    matrices[touched] = maps.transpose(0, 2, 1) @ matrices[touched] @ maps

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem, la, mesh
 from dolfinx.fem import petsc
 from scipy import sparse
 from scipy.sparse.linalg import splu
@@ -60,6 +60,11 @@ def _equilibrated_solve(K, b):
     return x
 
 
+def _whole_nodes(u):
+    sizes = abs(u.rows[0]).sum(axis=0).reshape(-1, u.V.dofmap.bs).sum(axis=1)
+    return np.repeat(sizes > 1e-9 * sizes.max(), u.V.dofmap.bs)
+
+
 def blocked_solution(a, L, unknowns, **options):
     """Return the global dofs of each unknown, and those of each flow's pressure."""
     blocks = {
@@ -88,7 +93,7 @@ def blocked_solution(a, L, unknowns, **options):
         p, q, dx = ufl.TrialFunction(Q), ufl.TestFunction(Q), ufl.dx(u.V.mesh)
         f = np.zeros(B.shape[0]) if u.source is None else _assembled(ufl.inner(u.source, q) * dx)
         pressures.append(m := add(n, -B, -f))
-        held = fixed[n] if u.rows is None else fixed[n] | (abs(u.rows[0]).sum(axis=0) > 0)
+        held = fixed[n] if u.rows is None else fixed[n] | _whole_nodes(u)
         pieces = closed_pieces(u.V, B, held)
         if u.storage is not None:
             blocks[m, m] = -_assembled(ufl.inner(u.storage * p, q) * dx)
@@ -127,3 +132,17 @@ def blocked_newton(F, functions, unknowns, **options):
         if is_done:
             return values, pressures
     raise AssertionError("Newton's method on the mixed system did not converge")
+
+
+def normal_rows(V, facets, bcs=(), g=None):
+    """Return equations that say ``u.n = g.n`` at every point of some outer facets, and no more."""
+    tags = mesh.meshtags(V.mesh, V.mesh.topology.dim - 1, np.unique(facets), 1)
+    n, ds = ufl.FacetNormal(V.mesh), ufl.Measure("ds", V.mesh, subdomain_data=tags)(1)
+    gram = _assembled(
+        ufl.inner(ufl.dot(ufl.TrialFunction(V), n) * n, ufl.TestFunction(V)) * ds
+    ).real
+    used = np.flatnonzero(gram.diagonal() > 1e-14 * gram.max())
+    used = used[~boundary_values(V, bcs)[0][used]]
+    sizes, vectors = np.linalg.eigh(gram[used][:, used].toarray())
+    rows = sparse.csr_array(vectors[:, sizes > 1e-10 * sizes[-1]].T) @ gram[used]
+    return rows, np.zeros(rows.shape[0]) if g is None else rows @ whole(g)

@@ -7,10 +7,10 @@ from support.domains import TOPOLOGIES, boundary_facets, build, fixed_facets, vo
 from support.oracles import constant
 
 
-def split(filled, transform=None, **options):
+def split(filled, transform=None, jiggle=0.15, **options):
     """Return a shuffled split mesh, on which children need not share their siblings' rank."""
     filled = TOPOLOGIES[filled][0] if isinstance(filled, str) else filled
-    points, cells, name = voxel_arrays(filled)
+    points, cells, name = voxel_arrays(filled, jiggle=jiggle)
     points = points if transform is None else transform(points)
     centres = len(points) + np.arange(len(cells))
     children = np.where(np.eye(cells.shape[1], dtype=bool), centres[:, None, None], cells[:, None])
