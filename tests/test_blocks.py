@@ -9,7 +9,16 @@ from support.blocks import Unknown, blocked_newton, blocked_solution
 from support.darcy import balanced_data, forms
 from support.domains import block, boundary_facets, box, named, voxels
 from support.magnets import region
-from support.oracles import assert_close, constant, divergence, function, integral, norm, whole
+from support.oracles import (
+    IS_COMPLEX,
+    assert_close,
+    constant,
+    divergence,
+    function,
+    integral,
+    norm,
+    whole,
+)
 from support.split_domains import conditions, dofs_on, split, velocities
 from ufl import curl, dx, grad, inner
 
@@ -125,6 +134,7 @@ def test_inactive_cells_may_hold_nan_in_a_coupling():
         [inner(u[1], S) * dx, -3 * inner(T, S) * dx],
     ]
     L = [None, inner(ufl.SpatialCoordinate(msh)[0], S) * dx]
+    msh.topology.create_connectivity(2, 2)
     dead = fem.locate_dofs_topological(V, 2, mesh.locate_entities(msh, 2, lambda x: x[0] > 0.49))
     k.x.array[:] = 1
     mixed = Unknown(V, [fem.dirichletbc(fem.Function(V), dead)], True)
@@ -252,6 +262,32 @@ def test_coil_in_a_circuit_has_the_current_of_its_inductance(degree, reluctivity
         LinearProblem(a, L, [gauge, R], u=u).solve()
     assert whole(u[1]) == pytest.approx([10 / (2 + 3)], rel=1e-9)
     assert_close(whole(u[0]), 2 * whole(unit), 1e-8)
+
+
+@pytest.mark.in_turn
+def test_solid_conductor_under_a_voltage_equals_the_ungauged_system():
+    """A bar joins two walls. Its voltage is unknown, and a resistor lies before it."""
+    msh = voxels(block((3, 3, 3)), jiggle=0)
+    N, R = fem.functionspace(msh, ("N1curl", 1)), reals(msh)
+    sigma, _, air = region(msh, lambda x: abs(x[:2] - 0.5).max(axis=0) < 0.2, 50.0)
+    bcs, rate = (
+        [fem.dirichletbc(fem.Function(N), dofs_on(N, boundary_facets(msh)))],
+        3j if IS_COMPLEX else 3,
+    )
+    (A, v), (U, n), along = arguments(N), arguments(R), ufl.as_vector([0, 0, 1])
+    a = [
+        [
+            (inner(curl(A), curl(v)) + rate * sigma * inner(A, v)) * dx,
+            -sigma * inner(U * along, v) * dx,
+        ],
+        [-rate * sigma * inner(A[2], n) * dx, (sigma + 2) * inner(U, n) * dx],
+    ]
+    L = [None, inner(constant(msh, 20.0), n) * dx]
+    found = LinearProblem(a, L, [CotreeGauge(N, bcs, cells=air), R]).solve()
+    a[0][0] += 1e-9 * inner(A, v) * dx
+    (potential, voltage), _ = blocked_solution(a, L, [Unknown(N, bcs), Unknown(R)])
+    assert_close(whole(found[1]), voltage, 1e-8)
+    assert norm(curl(found[0] - function(N, potential)), msh) < 1e-8 * norm(curl(found[0]), msh)
 
 
 def test_gauge_beside_a_flow_and_couplings_that_see_the_gauge():

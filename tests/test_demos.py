@@ -28,6 +28,14 @@ def test_darcy_demo_gives_one_flow_in_every_basis(folder):
     assert flows == pytest.approx(flows[:1] * 3, rel=1e-9)
 
 
+@pytest.mark.large
+@pytest.mark.in_turn
+def test_convection_demo_has_the_published_nusselt_numbers(folder):
+    found = run_demo("convection", folder, "--size", 12)
+    assert found["nusselts"] == pytest.approx([1.118, 2.243, 4.519, 8.800 * 1.003], rel=2e-3)
+    assert (folder / "convection.png").read_bytes().startswith(b"\x89PNG")
+
+
 def test_curl_div_demo_converges_at_the_optimal_order(folder):
     assert run_demo("curl_div", folder, "--degree", 1)["order"] > 0.95
 

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import ufl
+from scipy import special
 from support.oracles import integral, norm, whole
 
 ROOT = Path(__file__).parents[1]
@@ -51,6 +52,19 @@ def test_gradient_force_spoils_taylor_hood_alone():
     assert np.abs(pushed - plain).max() > 1
     assert np.abs(exact_pushed - exact_plain).max() < 1e-9
     assert norm(ufl.div(found["u"]), found["fine"]) < 1e-11
+    assert norm(found["plug"] - ufl.as_vector([0.8, 0.6]), found["slanted"]) < 1e-10
+    y = ufl.SpatialCoordinate(found["cell"])[1]
+    assert norm(found["shown"] - ufl.as_vector([6 * y * (1 - y), 0]), found["cell"]) < 1e-10
+
+
+@pytest.mark.in_turn
+def test_porous_examples_do_what_they_say():
+    found = run_examples("docs/porous.md")
+    head = found["head"]
+    r = np.hypot(*head.function_space.tabulate_dof_coordinates().T[:2])
+    near = (r > 10) & (r < 300)
+    theis = -0.01 / (4e-3 * np.pi) * special.exp1(r[near] ** 2 * 1e-4 / (4e-3 * 3600))
+    assert np.abs(head.x.array[near] - theis).max(initial=0) < 0.01 * abs(theis).max(initial=1)
 
 
 @pytest.mark.large
@@ -64,6 +78,7 @@ def test_electromagnetic_examples_do_what_they_say():
     )
     assert plain == pytest.approx(norm(ufl.curl(found["A"]), found["msh"]) ** 2)
     assert 0 < shielded < plain < with_iron
+    assert whole(found["current"]) == pytest.approx([10 / (2 + plain / 0.1)])
 
 
 def test_tank_example_sloshes_far_below_its_walls():

@@ -1,5 +1,7 @@
 """Periodic meshes, and every space and problem on them."""
 
+from importlib.util import find_spec
+
 import numpy as np
 import pytest
 import ufl
@@ -72,7 +74,7 @@ def scifems(msh, count):
     ]
 
 
-every_joiner = pytest.mark.parametrize("join", [ours, scifems])
+every_joiner = pytest.mark.parametrize("join", [ours, scifems][: 2 if find_spec("scifem") else 1])
 
 
 def force(msh):

@@ -86,6 +86,7 @@ class Mixed:
         variant: str | None = None,
         excess: Callable[[np.ndarray], float] | None = None,
         sources: Iterable[np.ndarray | float] = (0.0,),
+        **options: object,
     ) -> tuple[np.ndarray, int, float]:
         """Return the flux, the iterations and the seconds; without a variant, by LU.
 
@@ -117,7 +118,9 @@ class Mixed:
                 solver.setInitialGuessNonzero(True)
                 solver.solve(b, x)
             else:
-                solve_with(solver, _FIELDSPLIT | TUNINGS[variant] if variant else MUMPS, b, x)
+                solve_with(
+                    solver, _FIELDSPLIT | TUNINGS[variant] | options if variant else MUMPS, b, x
+                )
             steps, free = steps + solver.getIterationNumber(), free + test.seconds
         result = x.array[: load.size].copy(), steps, time.perf_counter() - start - free
         for each in (solver, A, x, b):

@@ -2,8 +2,8 @@
 
 import argparse
 import os
-import sys
 from collections.abc import Iterator
+from functools import partial
 
 from mpi4py import MPI  # noqa: F401
 
@@ -18,7 +18,6 @@ from dolfinx_divfree import DivFreeSpace, LinearProblem
 from timings.cases import Case
 from timings.measure import ERROR, REFERENCE, Darcy
 from timings.mixed import VARIANTS, Mixed
-from timings.peers import hypre_flag
 
 STEPS = 20
 CASES = {"cube 1": ("cube", 150_000, 1), "cube 2": ("cube", 50_000, 2), "SPE10": ("SPE10", 0, 1)}
@@ -86,7 +85,7 @@ def ours(name: str) -> Figures:
     return fastest(run)
 
 
-def fieldsplit(name: str, variant: str, count: int) -> Figures:
+def fieldsplit(name: str, variant: str, count: int, projects: bool) -> Figures:
     """Take some of them on the mixed form, each up to its first iterate that is accurate enough."""
     case, saved, now = Pumping(name), dict(np.load(PATH)), {}
     system = Mixed(case.V, case.a, case.L, case.bcs, case.storage)
@@ -101,30 +100,29 @@ def fieldsplit(name: str, variant: str, count: int) -> Figures:
         now["size"] = now.get("size") or case.norm(now["flux"])
         return case.norm(flux - now["flux"]) / now["size"]
 
-    flux, steps, seconds = system.solve(variant, lambda flux: error(flux) / ERROR, sources())
+    options = {"ksp_guess_type": "fischer", "ksp_guess_fischer_model": "2,20"} if projects else {}
+    flux, steps, seconds = system.solve(variant, lambda u: error(u) / ERROR, sources(), **options)
     return {"seconds": seconds, "iterations": steps, "error": error(flux)}
 
 
 def row(name: str, variants: list[str]) -> list[str]:
-    """Return one case's figures. The variants compete on the first two steps."""
+    """Return one case's figures. The variants compete on the first step."""
     isolated("timings.storage.reference", name, limit=3600)
-    tried = {each: isolated("timings.storage.fieldsplit", name, each, 2) for each in variants}
-    print(name, tried, file=sys.stderr)
-    best = min(tried, key=lambda each: tried[each].get("seconds", np.inf))
-    found = (
-        isolated("timings.storage.ours", name),
-        isolated("timings.storage.fieldsplit", name, best, STEPS, limit=3600),
-    )
+    peer = partial(isolated, "timings.storage.fieldsplit", name, limit=3600)
+    best = variants[0]
+    if variants[1:]:
+        best = min(variants, key=lambda each: peer(each, 1, False).get("seconds", np.inf))
+    found = [isolated("timings.storage.ours", name), *(peer(best, STEPS, b) for b in (False, True))]
     texts = [f"{f['seconds']:.1f} s, {f['iterations']} its, error {f['error']:.0e}" for f in found]
-    return [name, *texts, best, f"{found[1]['seconds'] / found[0]['seconds']:.1f}"]
+    ratios = ", ".join(f"{each['seconds'] / found[0]['seconds']:.1f}" for each in found[1:])
+    return [name, *texts, best, ratios]
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     names = list(CASES)[: 3 if "DIVFREE_DATA" in os.environ else 2]
     parser.add_argument("--cases", nargs="+", choices=names, default=names)
-    hypre_flag(parser)
+    parser.add_argument("--variants", nargs="+", choices=VARIANTS, default=VARIANTS)
     args = parser.parse_args()
-    variants = [each for each in VARIANTS if "Boomer" in each or not args.hypre_only]
-    header = ["", "this package", "fieldsplit", "its variant", "speed-up"]
-    table(f"One core of: {machine()}", header, (row(name, variants) for name in args.cases))
+    header = ["", "this package", "fieldsplit", "with Fischer's guess", "variant", "speed-up"]
+    table(f"One core of: {machine()}", header, (row(name, args.variants) for name in args.cases))

@@ -21,13 +21,17 @@ class Levels:
 
     Attributes:
         any_sealed: Whether there is such a piece.
+        any_without: Whether one has no storage, once that is known.
         matrices: ``C``, once :meth:`update` has been called.
         totals: The storage of each cell's piece if that is sealed, and otherwise zero.
     """
 
     def __init__(self, sweeps: Sweeps) -> None:
-        cells, self._roots = sweeps.complex.cells, sweeps.closed_roots
-        names = sweeps.piece_sums((1 + cells.owned) * self._roots) - 1
+        cells = sweeps.complex.cells
+        names = sweeps.piece_sums((1 + cells.owned) * sweeps.closed_roots) - 1
+        self._is_one = not anywhere(
+            cells.comm, (names != max(cells.comm.allgather(names.max(initial=0)))).any()
+        )
         self._pieces, self._sealed = Ghosted(cells, names), names >= 0
         self.any_sealed = anywhere(cells.comm, self._sealed.any())
         self.matrices: FloatArray = np.empty(0)
@@ -35,6 +39,9 @@ class Levels:
     def update(self, matrices: FloatArray) -> None:
         """Take the storage's matrices."""
         self.matrices, self.totals = matrices, self.sums(matrices[:, 0, 0])
+        self.any_without = anywhere(
+            self._pieces.layout.comm, (self._sealed & (self.totals == 0)).any()
+        )
 
     def stored(self, pressure: Array) -> ScalarArray:
         """Return the moments of ``c p``. Not collective."""
@@ -44,6 +51,9 @@ class Levels:
         """Return the sum over each cell's piece if that is sealed, and otherwise zero."""
         if not self.any_sealed:
             return np.zeros_like(values)
+        if self._is_one:
+            parts = self._pieces.layout.comm.allgather(combine.reduce(values, initial=0))
+            return np.broadcast_to(combine.reduce(parts), values.shape)
         pieces, totals = self._pieces, np.zeros(self._pieces.size, dtype=values.dtype)
         combine.at(totals, pieces.indices[self._sealed], values[self._sealed])
         return np.append(pieces.extend(pieces.reduce(totals, combine)), 0)[pieces.indices]

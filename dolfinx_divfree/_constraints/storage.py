@@ -81,9 +81,10 @@ class Storage(Constraint):
             self._follow_data()
             u, moments = flow.boundary_values(), bound.moments()
             level = np.zeros(len(moments), dtype=moments.dtype)
-            if flow.num_closed:
+            if levels.any_without:
                 moments = flow.balanced(u, moments, bound, levels.totals == 0)
-                outflow, sizes = self._dofs.outflow(u)
+            if levels.any_sealed:
+                outflow, sizes = self._dofs.outflow(u) if u.any() else (0, 0)
                 level = levels.level(moments[:, 0] - outflow)
                 noise = 2e-15 * levels.level(np.abs(moments).sum(axis=1) + sizes)
                 moments = moments - level[:, None] * levels.matrices[:, 0]
@@ -113,10 +114,11 @@ class Storage(Constraint):
     ) -> fem.Function:
         """Return the pressure. Its mean is zero on each sealed piece that has no storage."""
         p = self._split(solution.u)[1]
-        if self._flow.num_closed:
+        p[:, 0] += targets.source[:, -1]
+        if self._levels.any_without:
             volumes, sweeps = self._dofs.pressures.volume_moments(), self._flow.sweeps
             means = sweeps.piece_means((p * volumes).sum(axis=1), volumes[:, 0])
-            p[:, 0] += np.where(self._levels.totals > 0, targets.source[:, -1], -means)
+            p[:, 0] -= means * (self._levels.totals == 0)
         return self._dofs.pressures.function(p * self._flow.active[:, None])
 
     def imbalance(self, residual: Array) -> ScalarArray:

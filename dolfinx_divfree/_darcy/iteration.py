@@ -24,6 +24,7 @@ from dolfinx_divfree._algebra.options import Options
 from dolfinx_divfree._arrays import Array, BoolArray, FloatArray, ScalarArray
 from dolfinx_divfree._bases.sweeps import Sweeps
 from dolfinx_divfree._darcy.cells import CellProblems
+from dolfinx_divfree._darcy.guess import Guesses
 from dolfinx_divfree._darcy.preconditioner import CYCLES, Memory, Preconditioner
 from dolfinx_divfree._darcy.set_up import set_up
 from dolfinx_divfree._darcy.system import HybridSystem
@@ -65,7 +66,8 @@ class HybridIteration:
         """Take the fixed local facets, the active owned cells, and one in each closed piece."""
         self._dofs, self._fixed, self._active, self._roots = dofs, fixed, active, closed_roots
         self._tree_lengths: FloatArray | None = None
-        self._guess, self._memory = np.empty(0), Memory()
+        self._guesses, self._memory = Guesses(dofs.comm), Memory()
+        self._last_goal: float | None = None
         self._cycle: Preconditioner | None = None
 
     def expected_seconds(self) -> float:
@@ -84,7 +86,8 @@ class HybridIteration:
     def take(self, cells: CellSource, solver: PETSc.KSP, options: Options, budget: Budget) -> None:
         """Set up from given cell matrices, in place of a form."""
         self._solver, self._options, self._budget = solver, options, budget
-        self._cycle = None
+        self._cycle = self._last_goal = None
+        self._guesses.follow_matrix()
         self.system.update(cells)
         with PETSc.Log.Event("DivFreeSetUp"):
             if self.system.multipliers.layout.total:
@@ -140,8 +143,11 @@ class HybridIteration:
             raise NotApplicableError(
                 f"it ends at a relative error of {best.error:.1e}, above rtol={rtol:g}"
             )
-        comm, noise = self._dofs.comm, 1e-16 * self._drops(load) / self.system.resistance
-        if largest(comm, noise) > 1e-5 * largest(comm, self._dofs.fluxes(best.u)):
+        comm = self._dofs.comm
+        noise = largest(
+            comm, 1e-16 * self._drops(load) / self.system.resistance if load.any() else load[:0]
+        )
+        if noise and noise > 1e-5 * largest(comm, self._dofs.fluxes(best.u)):
             self._blame_contrast()
 
     def _condensed(
@@ -185,7 +191,9 @@ class HybridIteration:
             return candidate(right_side)
         x, b = solver.getOperators()[0].createVecs()
         b.array[:] = right_side
-        warm = start is None and self._warm_start(x, b)
+        guess = self._guesses.guess(self._times, right_side) if start is None else None
+        if warm := guess is not None:
+            x.array[:] = guess
         while (test := self._run(b, x, warm, candidate, rtol, start)).is_slow:
             assert self._cycle is not None
             message = "After %d iterations, going on with the %s multigrid cycle"
@@ -197,7 +205,8 @@ class HybridIteration:
             self._budget.spend(10 * self._cycle.step_seconds)
             warm = True
         if start is None:
-            self._guess = x.array.copy()
+            self._guesses.add(x.array_r)
+            self._last_goal = test.sufficient
         return test.last or candidate(x.array_r)
 
     def _run(
@@ -213,7 +222,8 @@ class HybridIteration:
         solver, cycle = self._solver, self._cycle
         can_strengthen = cycle is not None and self._memory.rung + 1 < len(CYCLES)
         pace = Pace(cycle.step_seconds if cycle else 0.0, self._budget, can_strengthen)
-        test = StoppingTest(candidate, rtol, start.error if start else 1.0, pace)
+        test = StoppingTest(candidate, rtol, start.error if start else 1.0, pace, self._last_goal)
+        self._last_goal = None
         solver.setInitialGuessNonzero(warm)
         solve_until(solver, test, self._options, b, x)
         self._steps += solver.getIterationNumber()
@@ -224,16 +234,9 @@ class HybridIteration:
             require_converged(solver)
         return test
 
-    def _warm_start(self, x: PETSc.Vec, b: PETSc.Vec) -> bool:
-        """Put the best multiple of the last pressures into ``x``, if that helps much."""
-        if anywhere(self._dofs.complex.comm, self._guess.size != x.getLocalSize()):
-            return False
-        x.array[:] = self._guess
-        image = self._solver.getOperators()[0] @ x
-        if not (energy := abs(image.dot(x))) > 0:
-            return False
-        x.scale(factor := b.dot(x) / energy)
-        return bool((b - image * factor).norm() < 0.5 * b.norm())
+    def _times(self, pressures: Array) -> ScalarArray:
+        self.system.matrix.multiply(pressures, image := np.empty_like(pressures))
+        return image
 
     def _without_gradient(self, load: Array) -> tuple[ScalarArray, ScalarArray | float]:
         """Return the load less a gradient that matches it along the tree, and that one's pressure.
@@ -243,6 +246,8 @@ class HybridIteration:
         """
         dofs, system = self._dofs, self.system
         owned = slice(dofs.complex.facets.layout.size)
+        if not anywhere(dofs.comm, load.any()):
+            return load, 0.0
         pressure = self._sweeps.pressure(load)
         loads = [load.copy(), load - dofs.gradient(pressure)]
         for each in loads:
@@ -266,7 +271,9 @@ class HybridIteration:
 
     def _drops(self, load: Array) -> FloatArray:
         """Return the size of the drop in pressure that a load puts across each free local facet."""
-        drops = np.abs(load[self._dofs.of_facets] @ self._dofs.reference.modes[:, 0])
+        drops = np.abs(
+            np.einsum("fi,i->f", load.take(self._dofs.of_facets), self._dofs.reference.modes[:, 0])
+        )
         drops[self.system.fixed] = 0
         return drops
 

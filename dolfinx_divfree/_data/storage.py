@@ -6,7 +6,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_divfree._arrays import Array, BoolArray, FloatArray, chunks
+from dolfinx_divfree._arrays import Array, BoolArray, FloatArray, chunks, digest
 from dolfinx_divfree._data.values import Data, call, checked_scalar, uniform_value
 from dolfinx_divfree._errors import require, require_finite, shared_failure
 from dolfinx_divfree._graphs.exchange import anywhere
@@ -44,15 +44,24 @@ class StorageMatrices:
 
     def current(self) -> FloatArray:
         """Return that of each owned cell. While the data stay the same, it is the same array."""
-        pressures, comm = self._pressures, self._pressures.complex.comm
+        pressures, mesh, comm = (
+            self._pressures,
+            self._pressures.complex.mesh,
+            self._pressures.complex.comm,
+        )
+        state = None
         if self._kind == "ufl":
-            if not anywhere(comm, (state := fingerprint(self._form)) != self._state):
-                return self._matrices
+            state = fingerprint(self._form)
+        elif self._kind == "uniform":
+            state = digest(np.asarray(getattr(self._data, "value", self._data)), mesh.geometry.x)
+        if not anywhere(comm, state is None or state != self._state):
+            return self._matrices
+        if self._kind == "ufl":
             matrices = CellMatrices(self._form, self._dofs)[slice(0, self._active.size)]
             matrices = pressures.basis.T @ matrices @ pressures.basis
         else:
             with shared_failure(comm, "Evaluating the storage"):
-                matrices, state = self._integrated(), None
+                matrices = self._integrated()
         matrices[~self._active] = 0
         if anywhere(comm, not np.array_equal(matrices, self._matrices)):
             require_finite(comm, matrices, "the storage")

@@ -8,7 +8,8 @@ from dolfinx.fem import petsc
 
 from dolfinx_divfree._arrays import BoolArray
 from dolfinx_divfree._errors import require_finite
-from dolfinx_divfree._graphs.exchange import Ghosted
+from dolfinx_divfree._graphs.exchange import Ghosted, anywhere
+from dolfinx_divfree._hooks.forms import fingerprint
 from dolfinx_divfree._hooks.matrices import matrix_from_rows, stored_rows
 from dolfinx_divfree._hooks.spaces import Space
 
@@ -46,18 +47,24 @@ class Coupling:
             columns = Ghosted(layouts[1], rows.indices)
             self._dropped |= columns.extend(ignored[1][: layouts[1].size])[columns.indices]
         self._ignores = any(each is not None for each in ignored)
-        self._check()
+        self._state: int | None = None
+        self._finish()
 
-    def update(self) -> None:
-        """Take the form's current data."""
+    def update(self) -> bool:
+        """Take the form's current data, and return whether they have changed."""
+        if not anywhere(self._comm, fingerprint(self._a) != self._state):
+            return False
+        self._state = None
         self.matrix.zeroEntries()
         petsc.assemble_matrix(self.matrix, self._a).assemble()
-        self._check()
+        self._finish()
+        return True
 
-    def _check(self) -> None:
-        starts, columns, values = self.matrix.getValuesCSR()
+    def _finish(self) -> None:
         if self._ignores:
+            starts, columns, values = self.matrix.getValuesCSR()
             values[self._dropped] = 0
             self.matrix.setValuesCSR(starts, columns, values)
             self.matrix.assemble()
-        require_finite(self._comm, values, self._name)
+        require_finite(self._comm, self.matrix.getRowSum().array_r, self._name)
+        self._state = fingerprint(self._a)

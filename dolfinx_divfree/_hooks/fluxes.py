@@ -62,13 +62,14 @@ class FluxDofs(Dofs):
 
     def fluxes(self, u: Array) -> Array:
         """Return the flux of local dofs ``u`` through each local facet."""
-        return u[self.of_facets] @ self.reference.to_modes[0]
+        return np.asarray(np.einsum("fi,i->f", u.take(self.of_facets), self.reference.to_modes[0]))
 
     def outflow(self, u: Array) -> tuple[Array, FloatArray]:
         """Return the flux of local dofs out of each owned cell, and the size of its terms."""
-        fluxes = self.fluxes(u)[self.complex.cell_facets[: self.complex.num_cells]]
-        ones = np.ones(fluxes.shape[1])
-        return (fluxes * self.complex.outward) @ ones, np.abs(fluxes) @ ones
+        fluxes = self.fluxes(u).take(self.complex.cell_facets[: self.complex.num_cells])
+        return np.einsum("cf,cf->c", fluxes, self.complex.outward), np.abs(fluxes) @ np.ones(
+            fluxes.shape[1]
+        )
 
     def to_reference(self, u: Array) -> ScalarArray:
         """Return each owned cell's part of the local dofs ``u``, in the reference frame."""

@@ -73,6 +73,13 @@ def area_vectors(jacobian: FloatArray, normal: FloatArray) -> FloatArray:
     return determinants(jacobian)[..., None] * (normal @ np.linalg.inv(matrices))
 
 
+def bounding_box(mesh: Mesh) -> tuple[FloatArray, FloatArray]:
+    """Return the lowest and the highest corner of the whole mesh. Collective."""
+    x = mesh.geometry.x[:, : mesh.geometry.dim]
+    ends = mesh.comm.allgather((x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)))
+    return np.min(ends, axis=0)[0], np.max(ends, axis=0)[1]
+
+
 def rigid_motions(arms: FloatArray) -> FloatArray:
     """Return the translations and rotations at some points: shape ``(points, dim, motions)``."""
     dim = arms.shape[1]

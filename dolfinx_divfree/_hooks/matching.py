@@ -1,4 +1,4 @@
-"""Which boundary facets a translation maps onto each other. The boundary is gathered."""
+"""Which boundary facets a translation maps onto each other. The faces are gathered."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -19,7 +19,7 @@ TOLERANCE = 1e-6
 
 @dataclass(frozen=True)
 class Boundary:
-    """The boundary facets of all ranks, by row.
+    """Boundary facets of all ranks, by row.
 
     Attributes:
         cells: Each one's global cell.
@@ -42,8 +42,8 @@ class Boundary:
     depths: FloatArray
 
     @classmethod
-    def of(cls, complex: CellComplex, nodes: Nodes) -> Self:
-        """Return that of a mesh. Collective."""
+    def of(cls, complex: CellComplex, nodes: Nodes, shifts: FloatArray) -> Self:
+        """Return those that some translation leaves near the mesh's bounding box. Collective."""
         reference, mesh = complex.reference, complex.mesh
         cell, side = np.nonzero(complex.on_boundary[complex.cell_facets[: complex.num_cells]])
         at, each = reference.facet_vertices[side], np.arange(cell.size)
@@ -57,7 +57,11 @@ class Boundary:
         ids = nodes.of_cells[cell[:, None], at], nodes.vertices[cell[:, None], at]
         shapes = corners, centres, normals * np.sign(depths)[:, None], np.abs(depths)
         parts = complex.cells.start + cell, side, *ids, *shapes
-        return cls(*(gather(complex.comm, part) for part in parts))
+        low, high = geometry.bounding_box(mesh)
+        moved = centres[:, None] + np.r_[shifts, -shifts]
+        outside = np.maximum(low - moved, moved - high).max(axis=2).min(axis=1)
+        near = outside <= np.abs(depths)
+        return cls(*(gather(complex.comm, part[near]) for part in parts))
 
     def match(self, shift: FloatArray, precision: float) -> tuple[IntArray, IntArray, IntArray]:
         """Return the facets that a translation joins, their images, and the image of each corner.
@@ -83,10 +87,9 @@ class Boundary:
         for sign, joined in ((1, (sources, images)), (-1, (images, sources))):
             self._require_no_overlap(sign * shift, *(each[fits] for each in joined))
         if not fits.any():
-            extent = np.ptp(self.corners, axis=(0, 1)) if self.corners.size else "nothing"
             raise ValueError(
                 f"The translation {shift} maps no boundary facet onto another. It must lead from "
-                f"one face of the mesh to the opposite one; the boundary spans {extent}."
+                "one face of the mesh to the opposite one, in the units of the mesh."
             )
         return sources[fits], images[fits], gaps.argmin(axis=2)[fits]
 

@@ -78,19 +78,21 @@ class Stack:
         signs = self.numbering.extend(signs)
         return np.array([size(signs * self.spread(unit)) for unit in np.eye(len(self))]).T
 
-    def matrix(self, blocks: Mapping[tuple[int, int], sparse.csr_array]) -> sparse.csr_array:
+    def pattern(self, blocks: Mapping[tuple[int, int], sparse.csr_array]) -> sparse.csr_array:
         """Return the owned rows of a square block matrix, given those of its blocks.
 
-        All columns are global. Zeros that are stored stay.
+        All columns are global, and sorted. Each entry holds its place among the blocks' stored
+        values, end to end.
         """
-        parts = []
+        whole, first = sparse.csr_array((self._layout.size, self._layout.total), dtype=int), 1
         for (row, column), block in blocks.items():
-            rows = np.repeat(
-                self.owned[row].start + np.arange(block.shape[0]), np.diff(block.indptr)
-            )
-            parts.append((block.data, rows, self._ids(column, block.indices)))
-        values, *places = map(np.concatenate, zip(*parts, strict=True))
-        return sparse.csr_array((values, tuple(places)), (self._layout.size, self._layout.total))
+            owned = self.owned[row]
+            starts = np.pad(block.indptr, (owned.start, self._layout.size - owned.stop), "edge")
+            arrays = first + np.arange(block.nnz), self._ids(column, block.indices), starts
+            whole, first = whole + sparse.csr_array(arrays, whole.shape), first + block.nnz
+        whole.sort_indices()
+        whole.data -= 1
+        return whole
 
     def _ids(self, block: int, ids: IntArray) -> IntArray:
         """Return the global indices in the whole of some in one block."""

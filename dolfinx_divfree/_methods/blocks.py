@@ -3,6 +3,7 @@
 from petsc4py import PETSc
 
 import numpy as np
+from scipy import sparse
 
 from dolfinx_divfree._arrays import Array, FloatArray, ScalarArray
 from dolfinx_divfree._graphs.exchange import Layout
@@ -47,6 +48,7 @@ class BlockSystem(ReducedSystem):
                 )
         self._transposes = [Z.copy().transpose() for Z in self._bases]
         self._products: dict[tuple[int, int], tuple[PETSc.Mat | None, PETSc.Mat | None]] = {}
+        self._reduced: dict[tuple[int, int], sparse.csr_array] = {}
         self._follow()
         self._gather()
 
@@ -55,8 +57,9 @@ class BlockSystem(ReducedSystem):
         for system in self._systems.values():
             system.update()
         with PETSc.Log.Event("DivFreeAssemble"):
-            for coupling in self._couplings.values():
-                coupling.update()
+            for key, coupling in self._couplings.items():
+                if coupling.update():
+                    self._reduced.pop(key, None)
         self._follow()
 
     def reduce(self) -> None:
@@ -130,15 +133,25 @@ class BlockSystem(ReducedSystem):
 
     def _gather(self) -> None:
         with PETSc.Log.Event("DivFreeReduce"):
-            blocks = {(n, n): system.matrix for n, system in self._systems.items()}
-            for (i, j), coupling in self._couplings.items():
-                right, whole = self._products.get((i, j), (None, None))
-                right = coupling.matrix.matMult(self._bases[j], right)
-                blocks[i, j] = self._transposes[i].matMult(right, whole)
-                self._products[i, j] = right, blocks[i, j]
-            for (i, j), matrix in self._own.matrices.items() if self._own else ():
-                blocks[i, j] = self._transposes[i].matMult(matrix.matMult(self._bases[j]))
-            layout = self._columns.numbering.layout
-            rows = self._columns.matrix({key: stored_rows(each) for key, each in blocks.items()})
-            matrix = matrix_from_rows(layout, layout, rows)
-        self.matrix = matrix.copy(self.matrix, True) if "matrix" in vars(self) else matrix
+            blocks = {(n, n): stored_rows(system.matrix) for n, system in self._systems.items()}
+            for key, coupling in self._couplings.items():
+                if key not in self._reduced:
+                    self._reduced[key] = stored_rows(self._product(key, coupling.matrix))
+                blocks[key] = self._reduced[key]
+            for key, matrix in self._own.matrices.items() if self._own else ():
+                self._products.pop(key, None)
+                blocks[key] = stored_rows(self._product(key, matrix))
+            values = np.concatenate([each.data for each in blocks.values()])
+            if "matrix" not in vars(self):
+                layout, places = self._columns.numbering.layout, self._columns.pattern(blocks)
+                self.matrix, self._places = matrix_from_rows(layout, layout, places), places.data
+                self._pattern = self.matrix.getValuesCSR()[:2]
+            self.matrix.setValuesCSR(*self._pattern, values[self._places])
+            self.matrix.assemble()
+
+    def _product(self, key: tuple[int, int], matrix: PETSc.Mat) -> PETSc.Mat:
+        """Return ``Z_i^H A_ij Z_j``, in the pattern that it had last time."""
+        right, whole = self._products.get(key, (None, None))
+        right = matrix.matMult(self._bases[key[1]], right)
+        self._products[key] = right, self._transposes[key[0]].matMult(right, whole)
+        return self._products[key][1]

@@ -91,14 +91,22 @@ class StoppingTest[T: Estimated]:
 
     Attributes:
         last: The approximation at which the iteration stopped, if this test stopped it.
+        sufficient: The residual that would then just have met the goal.
         objection: Why the budget ended it, if it did.
         is_slow: Whether it ended because a stronger preconditioner should take over.
     """
 
     def __init__(
-        self, candidate: Callable[[Array], T], rtol: float, error: float, pace: Pace
+        self,
+        candidate: Callable[[Array], T],
+        rtol: float,
+        error: float,
+        pace: Pace,
+        hint: float | None = None,
     ) -> None:
-        """Take the goal, the error of a start from zero and the pace."""
+        """Take the goal, the error of a start from zero, the pace, and the last ``sufficient``."""
+        self._hint = hint
+        self.sufficient: float | None = None
         self._candidate, self._rtol, self._gain = candidate, rtol, rtol / error
         self._forecast, self.is_slow = Forecast(pace), False
         self._residuals, self._progress = self._forecast.residuals, (np.inf, np.inf)
@@ -111,7 +119,9 @@ class StoppingTest[T: Estimated]:
             return int(_REASONS.DIVERGED_NANORINF)
         if not self._residuals:
             # From a guess, the first residual does not tell how much is left to do.
-            self._next_look = residual * (1 if solver.getInitialGuessNonzero() else self._gain)
+            self._next_look = residual * self._gain
+            if solver.getInitialGuessNonzero():
+                self._next_look = max(self._next_look, self._hint or residual)
         self._residuals.append(residual)
         exhausted = residual <= _EXHAUSTED * self._residuals[0]
         if residual <= self._next_look or exhausted:
@@ -121,6 +131,7 @@ class StoppingTest[T: Estimated]:
                 self._progress = found.error, residual
             if found.error <= self._rtol or exhausted or residual < self._progress[1] / 20:
                 self.last = found
+                self.sufficient = 0.8 * residual * self._rtol / found.error if found.error else None
                 return int(_REASONS.CONVERGED_RTOL)
             self._next_look = residual * min(0.7, 1.2 * self._rtol / found.error)
         goal = self._next_look

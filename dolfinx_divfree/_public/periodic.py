@@ -34,7 +34,7 @@ def periodic_mesh(mesh: Mesh, translations: npt.ArrayLike) -> Mesh:
     """
     complex = CellComplex(mesh)
     shifts, nodes = _checked(complex, translations), Nodes(complex)
-    boundary, precision = Boundary.of(complex, nodes), float(np.finfo(nodes.x.dtype).eps)
+    boundary, precision = Boundary.of(complex, nodes, shifts), float(np.finfo(nodes.x.dtype).eps)
     matches = [boundary.match(shift, precision) for shift in shifts]
     vertices = _joined_vertices(complex, nodes, boundary, matches)
 
