@@ -21,6 +21,7 @@ if not _dolfinx.__version__.startswith("0.11."):
         "off PYTHONPATH."
     )
 
+from dolfinx_divfree import io as io
 from dolfinx_divfree._bases.core import betti_numbers
 from dolfinx_divfree._hydroelastic.modes import vibration_modes
 from dolfinx_divfree._public.conditions import flux_bc
@@ -31,11 +32,13 @@ from dolfinx_divfree._public.linear import LinearProblem
 from dolfinx_divfree._public.mapping import DofMapping
 from dolfinx_divfree._public.nonlinear import NonlinearProblem
 from dolfinx_divfree._public.periodic import periodic_mesh
+from dolfinx_divfree._public.permeability import darcy_permeability, stokes_permeability
 from dolfinx_divfree._public.potential import vector_potential
 from dolfinx_divfree._public.refine import barycentric_refine
 from dolfinx_divfree._public.tags import transfer_meshtag
+from dolfinx_divfree._public.voxel_mesh import voxel_mesh
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "CotreeGauge",
@@ -46,9 +49,12 @@ __all__ = [
     "NonlinearProblem",
     "barycentric_refine",
     "betti_numbers",
+    "darcy_permeability",
     "flux_bc",
     "periodic_mesh",
+    "stokes_permeability",
     "transfer_meshtag",
     "vector_potential",
     "vibration_modes",
+    "voxel_mesh",
 ]

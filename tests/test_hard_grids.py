@@ -5,12 +5,11 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from helpers.mesh_files import read_mesh
-from helpers.voxels import voxel_mesh
 from support.domains import COMM, boundary_facets, box, fixed_facets
 from support.oracles import constant, integral, matrix, mixed_solution, norm, whole
 from support.reservoirs import layers
 
-from dolfinx_divfree import DivFreeSpace, LinearProblem, betti_numbers, flux_bc
+from dolfinx_divfree import DivFreeSpace, LinearProblem, betti_numbers, flux_bc, voxel_mesh
 
 ROUGH = {"dip": 0.1, "uneven": 0.6, "sigma": 2}
 GRIDS = {

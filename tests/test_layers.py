@@ -17,15 +17,16 @@ LAYERS = [
     ("_kernels", "_reference"),
     ("_graphs",),
     ("_hooks", "_multigrid"),
-    ("_algebra", "_data", "_mapping"),
+    ("_algebra", "_data", "_mapping", "_files"),
     ("_bases",),
     ("_interface",),
     ("_methods",),
-    ("_darcy", "_viscous"),
+    ("_darcy", "_viscous", "_voxels"),
     ("_magnetostatics",),
     ("_constraints", "_problems"),
     ("_hydroelastic",),
     ("_public",),
+    ("io",),
     ("__init__",),
 ]
 """A layer imports from earlier rows alone."""

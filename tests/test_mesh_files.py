@@ -17,17 +17,11 @@ from helpers.mesh_files import read_mesh
 from scipy.spatial.transform import Rotation
 from support.demo_runner import run_demo
 from support.domains import COMM
+from support.files import saved, written
 from support.oracles import integral
 
 MESHES = Path(__file__).parent / "meshes"
 FORMATS = ["plate_22_ascii", "plate_22_binary", "plate_41_ascii", "plate_41_binary"]
-
-
-def saved(folder, name, data):
-    if COMM.rank == 0:
-        (folder / name).write_bytes(data)
-    COMM.barrier()
-    return folder / name
 
 
 def assert_is_the_plate(domain, groups):
@@ -149,20 +143,13 @@ def test_ascii_xdmf_of_dolfinx_keeps_its_tags(folder):
     assert_is_the_plate(domain, {"7": [2, 2]})
 
 
-def written(folder, name, content):
-    if COMM.rank == 0:
-        content.write(folder / name)
-    COMM.barrier()
-    return folder / name
-
-
 @pytest.mark.parametrize("suffix", ["vtu", "vtk", "inp", "med", "exo", "xdmf"])
 @pytest.mark.parametrize("turn", [(0, 0, 0), (90, 0, 0), (0, 90, 0), (30, 20, 0)])
 def test_flat_mesh_in_any_plane_and_format(suffix, turn, folder):
     points = np.array([[0, 0, 0], [2, 0, 0], [2, 1, 0], [0, 1, 0], [9, 9, 9]]) + 3.0
     points = Rotation.from_euler("xyz", turn, degrees=True).apply(points)
     content = meshio.Mesh(points, [("triangle", [[0, 1, 2], [0, 2, 3]])])
-    msh = read_mesh(written(folder, f"flat.{suffix}", content)).mesh
+    msh = read_mesh(written(folder / f"flat.{suffix}", content.write)).mesh
     assert msh.geometry.dim == 2
     assert (integral(1 * ufl.dx(msh)), integral(1 * ufl.ds(msh))) == pytest.approx((2, 6))
 
@@ -181,7 +168,7 @@ def test_groups_of_a_hexahedron_in_each_format(suffix, folder):
     else:
         sets = {} if suffix == "sides.exo" else {"end": np.array([1, 2, 5, 6])}
         content, group = meshio.Mesh(points, cells, point_sets=sets), "end" if sets else "12"
-    path = written(folder, f"box.{suffix}", content)
+    path = written(folder / f"box.{suffix}", content.write)
     if suffix == "sides.exo" and COMM.rank == 0:
         with netCDF4.Dataset(path, "a") as file:
             file.createDimension("one", 1)

@@ -8,9 +8,9 @@ import ufl
 from dolfinx import fem, mesh
 from helpers.grids import boundary_facets
 from helpers.mesh_files import read_mesh
-from helpers.voxels import voxel_mesh
 from scipy import ndimage
 
+from dolfinx_divfree import voxel_mesh
 from timings.spe10 import MILLIDARCY
 
 NAMES = ("SPE10", "Berea", "Palace")

@@ -7,10 +7,9 @@ from common.isolation import timed
 from common.tables import machine, table
 from dolfinx import fem
 from helpers.grids import boundary_facets
-from helpers.voxels import voxel_mesh
 from scipy import ndimage
 
-from dolfinx_divfree import DivFreeSpace, betti_numbers, flux_bc
+from dolfinx_divfree import DivFreeSpace, betti_numbers, flux_bc, voxel_mesh
 
 
 def seconds(filled: np.ndarray) -> tuple[np.ndarray, tuple[int, ...]]:

@@ -29,13 +29,20 @@ def fail(message: str) -> NoReturn:
 
 
 @contextmanager
-def stage(name: str) -> Iterator[None]:
-    """Print the time of a block as it ends. The package raises its errors on every rank."""
-    start = time.perf_counter()
+def refusals() -> Iterator[None]:
+    """End with one line if the package refuses something. It does so on every rank."""
     try:
         yield
-    except (ValueError, RuntimeError, OverflowError, MemoryError) as error:
+    except (ValueError, RuntimeError, OverflowError, MemoryError, OSError, ImportError) as error:
         fail(str(error))
+
+
+@contextmanager
+def stage(name: str) -> Iterator[None]:
+    """Print the time of a block as it ends."""
+    start = time.perf_counter()
+    with refusals():
+        yield
     COMM.barrier()
     say(f"[{time.perf_counter() - start:6.2f} s] {name}")
 

@@ -1,16 +1,27 @@
-"""A user's mesh, with its groups of facets and cells."""
+"""The groups of a user's mesh that flags name."""
 
+import re
 from dataclasses import dataclass, field
 from pathlib import Path
 
-import basix.ufl
 import numpy as np
 from dolfinx import mesh
 
-from helpers import meshio_formats, msh_format
-from helpers.console import COMM, fail, on_first_rank
+from dolfinx_divfree import io
+from helpers.console import COMM, fail, refusals
 from helpers.grids import boundary_facets, bounding_box
-from helpers.raw_mesh import SHAPES, Group, flattened
+
+
+@dataclass(frozen=True)
+class Group:
+    """A group's number, and any name."""
+
+    number: int
+    name: str | None
+
+    def __str__(self) -> str:
+        """Return the number, with any name in brackets."""
+        return f"{self.number} ({self.name})" if self.name else str(self.number)
 
 
 @dataclass(frozen=True)
@@ -60,33 +71,20 @@ class Domain:
 
 
 def read_mesh(path: Path) -> Domain:
-    """Read a file on the first rank, and distribute it. Collective."""
-    known, points, cells = on_first_rank(lambda: _load(path)) or (None, None, None)
-    shape, degree, groups, sets, regions = COMM.bcast(known)
-    dim = SHAPES[shape][0]
-    variant = basix.LagrangeVariant.equispaced
-    element = basix.ufl.element("Lagrange", shape, degree, variant, shape=(dim,))
-    if COMM.rank:
-        points, cells = np.empty((0, dim)), np.empty((0, element.dim // dim), dtype=np.int64)
-    msh = mesh.create_mesh(COMM, cells, element, points)
+    """Read a file, or end with one line. Collective."""
+    with refusals():
+        data = io.read_mesh(path, COMM)
+    names = {each: re.sub(r" \(\dD.*\)$", "", name) for name, each in data.physical_groups.items()}
 
-    # Matching by vertices passes over tagged elements that are no facets of the mesh.
-    boundary, count = boundary_facets(msh), len(basix.topology(msh.basix_cell())[-2][0])
-    owned = np.arange(msh.topology.index_map(dim - 1).size_local, dtype=np.int32)
-    nodes = mesh.entities_to_geometry(msh, dim - 1, owned)[:, :count]
-    vertices = np.asarray(msh.geometry.input_global_indices, dtype=np.int64)[nodes]
-    facets = {
-        group: boundary[np.isin(vertices[boundary], each).all(axis=1)]
-        for group, each in sets.items()
-    }
-    for group, parts in groups.items():
-        listed = np.vstack([vertices[:0], *(each for each in parts if each.shape[1] == count)])
-        near = owned[np.isin(vertices, listed).all(axis=1)]
-        facets[group] = near[np.isin(_keys(vertices[near]), _keys(listed))]
-    order = sorted(facets, key=lambda group: (group.number is None, group.number or 0))
-    origin = msh.topology.original_cell_index[: msh.topology.index_map(dim).size_local]
-    cell_groups = {group: np.flatnonzero(np.isin(origin, each)) for group, each in regions.items()}
-    return Domain(msh, {group: facets[group] for group in order}, cell_groups)
+    def groups(tags: mesh.MeshTags | None) -> dict[Group, np.ndarray]:
+        if tags is None:
+            return {}
+        owned = tags.topology.index_map(tags.dim).size_local
+        numbers = np.unique(np.concatenate(COMM.allgather(np.unique(tags.values)))).tolist()
+        found = {Group(n, names.get((tags.dim, n))): tags.find(n) for n in numbers}
+        return {group: entities[entities < owned] for group, entities in found.items()}
+
+    return Domain(data.mesh, groups(data.facet_tags), groups(data.cell_tags))
 
 
 def _named(groups: dict[Group, np.ndarray], group: str, kind: str) -> np.ndarray:
@@ -98,42 +96,3 @@ def _named(groups: dict[Group, np.ndarray], group: str, kind: str) -> np.ndarray
         cure = f"Its groups are {known}." if known else "It has none: drop the flag."
         fail(f"The mesh has no group of {kind} {group!r}. {cure}")
     return np.unique(np.concatenate([groups[each] for each in found]))
-
-
-def _load(path: Path) -> tuple:
-    """Return what all ranks need to know, then the points that the cells use, and the cells."""
-    try:
-        if not path.is_file():
-            raise ValueError("there is no such file")
-        if not path.stat().st_size:
-            raise ValueError("it is empty; export it again")
-        if path.suffix.lower() not in (".msh", *meshio_formats.FORMATS):
-            raise ValueError(
-                f"its name must end in one of .msh, {', '.join(meshio_formats.FORMATS)}"
-            )
-        raw = (msh_format if path.suffix.lower() == ".msh" else meshio_formats).read(path)
-        shape, cells = raw.cells()
-        used = np.unique(cells)
-        if not np.isfinite(raw.points[used]).all() or raw.points.shape[1] < raw.dim:
-            raise ValueError("its coordinates are missing or not finite")
-        points = flattened(raw.points[used]) if raw.dim == 2 else raw.points[used]
-    except ValueError as error:
-        raise ValueError(f"Cannot read {path}: {error}.") from None
-    number = np.full(len(raw.points) + 1, -1)
-    number[used] = np.arange(used.size)
-    groups = {
-        group: [number.take(each, mode="clip") for each in parts]
-        for group, parts in raw.groups(raw.dim - 1).items()
-    }
-    sets = {group: number.take(nodes, mode="clip") for group, nodes in raw.node_sets.items()}
-    keys = _keys(cells[:, : SHAPES[shape][1]])
-    regions = {
-        group: np.flatnonzero(np.isin(keys, _keys(np.vstack(parts).astype(np.int64))))
-        for group, parts in raw.groups(raw.dim).items()
-    }
-    return (shape, SHAPES[shape][2][cells.shape[1]], groups, sets, regions), points, number[cells]
-
-
-def _keys(vertices: np.ndarray) -> np.ndarray:
-    """Return one value for each row, whatever its order."""
-    return np.ascontiguousarray(np.sort(vertices, axis=1)).view(f"V{8 * vertices.shape[1]}").ravel()

@@ -1,12 +1,13 @@
 """Pictures of fields on a plane through the middle of a mesh."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from dolfinx import fem, geometry
 from matplotlib.figure import Figure
 
-from helpers.console import COMM, on_first_rank
+from helpers.console import on_first_rank
 from helpers.grids import bounding_box
 
 PIXELS = 150
@@ -66,33 +67,30 @@ def plot_slices(path: Path, fields: dict[str, fem.Function], normal: int | None 
 
 
 def plot_voxel_slices(
-    path: Path,
-    values: np.ndarray,
-    spacing: np.ndarray,
-    voxel: tuple[np.ndarray, ...],
-    fields: dict[str, fem.Function],
+    path: Path, values: np.ndarray, widths: list[np.ndarray], result: Any
 ) -> None:
-    """Draw the middle slice of an array, and of DG fields on its voxels' cells. Collective."""
-    plane = [0, values.ndim - 1]
-    middle = values[:, values.shape[1] // 2] if values.ndim == 3 else values
-    shown = voxel[1] == values.shape[1] // 2 if values.ndim == 3 else voxel[0] >= 0
-    images = {"log10 of the permeability": np.ma.log10(middle.astype(float))}
-    for title, u in fields.items():
-        means = u.x.array.real[u.function_space.dofmap.list[shown]].mean(axis=1)
-        images[title] = np.full(middle.shape, np.nan)
-        for i, j, part in COMM.gather((*(voxel[axis][shown] for axis in plane), means)) or []:
-            images[title][i, j] = part
+    """Draw the middle slice of an array, and of the pressures of its permeability. Collective."""
+    index = np.s_[:, values.shape[1] // 2, :] if values.ndim > 2 else np.s_[:, :]
+    middle = values[index] if values.ndim < 4 else values[index][..., 0]
+    first = "Pores" if values.dtype == bool else "log10 of the permeability"
+    images = {first: np.ma.masked_invalid(np.ma.log10(middle.astype(float)))}
+    for axis in result.iterations:
+        images[f"Pressure, flow along axis {axis}"] = result.pressure_at(axis, index)
 
     def draw() -> None:
         figure = Figure(figsize=(4 * len(images), 3.6), layout="constrained")
-        width, height = (spacing * values.shape)[plane]
+        across, up = (np.r_[0, np.cumsum(each)] for each in (widths[0], widths[-1]))
         panels = figure.subplots(1, len(images), squeeze=False)[0]
         for panel, (title, image) in zip(panels, images.items(), strict=True):
-            colours = "coolwarm" if title in fields else "viridis"
-            extent = 0, width, 0, height
-            figure.colorbar(panel.imshow(image.T, colours, origin="lower", extent=extent))
-            panel.set(title=title, xlabel="axis 0", ylabel=f"axis {plane[1]}", facecolor="dimgray")
-            panel.set_aspect("equal" if 0.2 < width / height < 5 else "auto")
+            drawn = panel.pcolormesh(
+                across, up, image.T, cmap="viridis" if title == first else "coolwarm"
+            )
+            if title != "Pores":
+                figure.colorbar(drawn)
+            panel.set(
+                title=title, xlabel="axis 0", ylabel=f"axis {len(widths) - 1}", facecolor="dimgray"
+            )
+            panel.set_aspect("equal" if 0.2 < across[-1] / up[-1] < 5 else "auto")
         figure.savefig(path, dpi=100)
 
     on_first_rank(draw)

@@ -1,70 +1,144 @@
-"""Arrays of voxels: reading one, making one up, and meshing the voxels that conduct."""
+"""The voxels that the flags of the permeability demo name, or a field that is made up."""
 
+import argparse
+import warnings
+from dataclasses import dataclass
 from pathlib import Path
 
-import basix.ufl
 import numpy as np
-from dolfinx import mesh
 from scipy import ndimage
 
-from helpers.console import COMM, fail, on_first_rank
-from helpers.grids import share
+from dolfinx_divfree import io
+from helpers.console import Parser, at_least, fail, refusals
+
+_IMAGES = ".tif", ".tiff", ".raw", ".bin", ".vol", ".mhd", ".mha"
+_ECLIPSE = (".grdecl", ".inc", ".data")
 
 
-def read_voxels(path: Path, key: str | None) -> np.ndarray:
-    """Return a 2D or 3D array from a ``.npy`` or ``.npz`` file, with 0 for NaN. Collective."""
+@dataclass(frozen=True)
+class Voxels:
+    """A mask or permeabilities.
 
-    def load() -> np.ndarray:
-        try:
-            content = np.load(path)
-            arrays = dict(content) if isinstance(content, np.lib.npyio.NpzFile) else {key: content}
-        except Exception as error:  # A damaged file raises whatever its damage leads to.
-            raise ValueError(f"Cannot read {path} as .npy or .npz: {error}") from None
-        fields = [name for name in arrays if np.squeeze(arrays[name]).ndim in (2, 3)]
-        if not fields:
-            raise ValueError(f"{path} holds no array with two or three axes. Reshape its data.")
-        if key not in fields and (key is not None or len(fields) > 1):
-            raise ValueError(f"Choose one of the arrays in {path} with --key: {', '.join(fields)}.")
-        values = arrays[key or fields[0]]
-        values = values if values.ndim <= 3 else np.squeeze(values)
-        if values.dtype.kind not in "biuf" or (values < 0).any() or np.isinf(values).any():
-            raise ValueError(
-                f"{path} must hold a pore mask or finite permeabilities, none negative. Mark "
-                "inactive voxels with 0 or NaN."
-            )
-        return np.nan_to_num(values)
+    Attributes:
+        values: The array.
+        widths: Those of its layers along each axis.
+        length: Their unit.
+        unit: That of the permeabilities.
+        meaning: What was taken for the pore space.
+    """
 
-    values = COMM.bcast(on_first_rank(load))
-    if not values.any():
-        fail(f"No voxel of {path} conducts. True, or a positive number, marks those that do.")
-    return values
+    values: np.ndarray
+    widths: list[np.ndarray]
+    length: str
+    unit: str
+    meaning: str
 
 
-def layered_field(size: int) -> np.ndarray:
+def voxel_flags(parser: Parser) -> None:
+    """Add the flags that choose the voxels."""
+    kinds = "a scan (.tif, a folder of slices, .raw, .mhd), an array (.npy, .npz) or a .grdecl file"
+    parser.flag("--voxels", None, kinds, type=Path)
+    parser.add_argument("file", nargs="?", type=Path, help="the same as --voxels")
+    parser.flag("--key", None, "the array's name, if the file holds several")
+    parser.flag(
+        "--shape", None, "nx ny nz, for a file that does not say", type=at_least(1), nargs="+"
+    )
+    parser.flag("--dtype", None, "the numbers of a raw file (default: uint8)", type=np.dtype)
+    parser.flag("--pore", None, "the pores' labels, or ranges such as 0:90", type=_range, nargs="+")
+    parser.flag(
+        "--crop",
+        None,
+        "voxels to keep, for all axes or each: 128, or 50:150",
+        type=_part,
+        nargs="+",
+    )
+    parser.flag("--refine", 1, "split each voxel so many times on each axis", type=at_least(1))
+    spacing = "a voxel's length in metres, for all axes or each (default: the file's, or 1)"
+    parser.flag("--spacing", None, spacing, type=float, nargs="+")
+
+
+def chosen_voxels(args: argparse.Namespace) -> Voxels:
+    """Return what the flags describe, or end with one line. Collective."""
+    path = args.voxels or args.file
+    with refusals():
+        scan = (
+            io.read_voxels(path, args.shape, args.dtype, args.key) if path else _layered(args.size)
+        )
+    shape, suffix = (
+        scan.values.shape[:3],
+        path and (".tif" if path.is_dir() else path.suffix.lower()),
+    )
+    spacing, crop = args.spacing or scan.spacing or [1.0], args.crop or [slice(None)]
+    if len(spacing) not in (1, len(shape)) or not all(
+        np.all((h > 0) & (h < np.inf)) for h in spacing
+    ):
+        fail(f"--spacing needs one positive number, or {len(shape)}.")
+    spacing, crop = (list(each) * (len(shape) if len(each) == 1 else 1) for each in (spacing, crop))
+    if len(crop) != len(shape) or any((c.stop or 0) > n for c, n in zip(crop, shape, strict=True)):
+        fail(f"--crop needs one entry or {len(shape)}, within the shape {shape}.")
+    widths = [np.broadcast_to(h, n)[c] for h, n, c in zip(spacing, shape, crop, strict=True)]
+
+    values, meaning = _pore_space(scan.values[tuple(crop)], args, suffix or "")
+    if not (values > 0).any():
+        fail(f"No voxel conducts, where the pore space is {meaning}.")
+    with refusals():
+        for axis in range(len(shape)):
+            values = values.repeat(args.refine, axis) if args.refine > 1 else values
+    widths = [each.repeat(args.refine) / args.refine for each in widths]
+    length = "m" if args.spacing or scan.unit else "units of the file" if scan.spacing else "voxels"
+    return Voxels(
+        values, widths, length, "mD" if suffix in _ECLIPSE else "in the unit of the values", meaning
+    )
+
+
+def _pore_space(
+    values: np.ndarray, args: argparse.Namespace, suffix: str
+) -> tuple[np.ndarray, str]:
+    """Return a mask or permeabilities, and what conducts in words."""
+    if args.pore:
+        if values.ndim > 3:
+            fail("--pore is for labels or grey values, and this array has kx, ky and kz.")
+        words = [f"{low:g}" if low == high else f"{low:g} to {high:g}" for low, high in args.pore]
+        pores = np.logical_or.reduce(
+            [(values >= low) & (values <= high) for low, high in args.pore]
+        )
+        return pores, f"the values {', '.join(words)}"
+    is_image = suffix in _IMAGES
+    if not is_image and (values.dtype == bool or ((values == 0) | (values == 1)).all()):
+        return values.astype(bool), "the true values"
+    labels, counts = np.unique(values, return_counts=True)
+    listed = f"{labels.size} values from {labels[0]:g} to {labels[-1]:g}"
+    if labels.size <= 8:
+        listed = ", ".join(
+            f"{n:g} ({c / values.size:.1%})" for n, c in zip(labels, counts, strict=True)
+        )
+    if args.stokes and not (args.voxels or args.file):
+        return values > 1, "the most permeable half of the layers"
+    if is_image or args.stokes:
+        fail(f"Say which values are pore, as in --pore 0 or --pore 0:90. The voxels hold {listed}.")
+    if suffix not in _ECLIPSE and labels.size <= 8 and np.isin(labels, range(256)).all():
+        warnings.warn(
+            f"The values {listed} are taken for permeabilities. For labels, give --pore.",
+            stacklevel=1,
+        )
+    return values.astype(np.result_type(values, np.float32), copy=False), "the values above 0"
+
+
+def _range(text: str) -> tuple[float, float]:
+    low, colon, high = text.partition(":")
+    return (float(low or "-inf"), float(high or "inf")) if colon else (float(low),) * 2
+
+
+def _part(text: str) -> slice:
+    start, _, stop = text.rpartition(":")
+    if not 0 <= int(start or 0) < int(stop):
+        raise argparse.ArgumentTypeError("must be a count, or START:STOP")
+    return slice(int(start or 0), int(stop))
+
+
+def _layered(size: int) -> io.Scan:
     """Return a log-normal field that is smooth within its layers, with sealing lenses."""
     noise = np.random.default_rng(0).standard_normal((size,) * 3)
     field = ndimage.gaussian_filter(noise, np.array([4, 4, 1]) * size / 32)
     field = (field - field.mean()) / field.std()
-    return np.where(field > -1.5, np.exp(2 * field), 0)
-
-
-def voxel_mesh(conducts: np.ndarray, spacing: np.ndarray) -> tuple[mesh.Mesh, tuple]:
-    """Return a box for each true entry, and the entry of each local cell. Collective.
-
-    The array's axes are x, y and z.
-    """
-    dim, shape = conducts.ndim, np.array(conducts.shape)
-    offsets = np.indices((2,) * dim).reshape(dim, -1)[::-1].T
-    used = np.zeros(shape + 1, dtype=bool)
-    for offset in offsets:
-        used[tuple(map(slice, offset, offset + shape))] |= conducts
-    nodes, voxels = np.flatnonzero(used), np.flatnonzero(conducts)
-    mine = np.unravel_index(voxels[share(voxels.size, COMM)], shape)
-    steps = np.ravel_multi_index(tuple(offsets.T), used.shape)
-    cells = np.searchsorted(nodes, np.ravel_multi_index(mine, used.shape)[:, None] + steps)
-    points = np.column_stack(np.unravel_index(nodes[share(nodes.size, COMM)], used.shape)) * spacing
-    cell = ("quadrilateral", "hexahedron")[dim - 2]
-    msh = mesh.create_mesh(
-        COMM, cells, basix.ufl.element("Lagrange", cell, 1, shape=(dim,)), points
-    )
-    return msh, np.unravel_index(voxels[msh.topology.original_cell_index], shape)
+    return io.Scan(np.where(field > -1.5, np.exp(2 * field), 0))

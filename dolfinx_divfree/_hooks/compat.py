@@ -49,6 +49,11 @@ def fixed_partitioner(ranks: IntArray, starts: IntArray) -> Callable[..., Any]:
     return lambda *_: unwrapped(destinations)
 
 
+def ghosting_partitioner() -> Callable[..., Any]:
+    """Return DOLFINx's default partitioner, with a layer of ghost cells."""
+    return mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
+
+
 def index_map(comm: MPI.Comm, size: int, ghosts: IntArray, owners: IntArray) -> Any:
     """Return the index map with ``size`` owned indices and these ghosts. Collective."""
     return IndexMap(comm, size, ghosts.astype(np.int64), owners.astype(np.int32), 1217)

@@ -9,6 +9,7 @@ from dolfinx.mesh import Mesh, MeshTags, meshtags
 
 from dolfinx_divfree._arrays import Array, IntArray
 from dolfinx_divfree._errors import require
+from dolfinx_divfree._graphs.exchange import anywhere, gather
 from dolfinx_divfree._hooks import compat
 from dolfinx_divfree._hooks.meshes import input_order
 from dolfinx_divfree._hooks.numbering import Numbering
@@ -40,12 +41,20 @@ def transfer_meshtag(
         children, parents = _joined(old, dim, fine)
     else:
         children, parents = _refined(old, dim, fine, parent_cell, parent_facet)
-    tagged, values = _on_all_ranks(
-        Numbering.of(comm, old.index_map(dim)), meshtag.indices, meshtag.values
-    )
-    chosen, numbering = tagged[parents], Numbering.of(comm, fine.topology.index_map(dim))
-    tagged, values = _on_all_ranks(numbering, children[chosen], values[parents[chosen]])
-    tags = meshtags(fine, dim, np.flatnonzero(tagged).astype(np.int32), values[tagged])
+    numberings = [Numbering.of(comm, each.index_map(dim)) for each in (old, fine.topology)]
+    # An entity that is listed for several groups takes one turn for each.
+    layers: list[Array | slice] = [slice(None)]
+    if anywhere(comm, not np.diff(meshtag.indices).all()):
+        layers = [meshtag.values == n for n in np.unique(gather(comm, np.unique(meshtag.values)))]
+    parts = []
+    for layer in layers:
+        tagged, values = _on_all_ranks(numberings[0], meshtag.indices[layer], meshtag.values[layer])
+        chosen = tagged[parents]
+        tagged, values = _on_all_ranks(numberings[1], children[chosen], values[parents[chosen]])
+        parts.append((np.flatnonzero(tagged).astype(np.int32), values[tagged]))
+    entities, values = map(np.concatenate, zip(*parts, strict=True))
+    order = np.argsort(entities, kind="stable")
+    tags = meshtags(fine, dim, entities[order], values[order])
     tags.name = meshtag.name
     return tags
 

@@ -4,17 +4,19 @@ meshio is no help here: it keeps one group of an entity that is in several, refu
 only some have a group, and reads neither parametric nodes nor files that Windows has saved.
 """
 
-import codecs
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from dolfinx import mesh
 from dolfinx.io.gmsh import cell_perm_array
 
-from helpers.raw_mesh import Elements, Group, RawMesh
+from dolfinx_divfree._arrays import Array
+from dolfinx_divfree._files.raw_mesh import Elements, Group, RawMesh
+from dolfinx_divfree._files.reading import RefusalError, decoded
 
 # Gmsh's element type: (cell, dimension, degree, nodes)
 ELEMENTS = {
@@ -41,28 +43,21 @@ class Block:
 
     type: int
     group: int
-    nodes: np.ndarray
+    nodes: Array
 
 
 @dataclass(frozen=True)
 class MshFile:
     """The nodes, elements and names ``{(dimension, group): name}`` of a file."""
 
-    tags: np.ndarray
-    points: np.ndarray
+    tags: Array
+    points: Array
     blocks: list[Block]
     names: dict[tuple[int, int], str]
 
 
-def decoded(data: bytes) -> bytes:
-    """Return a file's content without a byte-order mark, and in UTF-8 if it had one."""
-    if data[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
-        return data.decode("utf-16", errors="replace").encode()
-    return data.removeprefix(codecs.BOM_UTF8)
-
-
 def read(path: Path) -> RawMesh:
-    """Return a file's content, or raise a ``ValueError`` that says what is wrong."""
+    """Return a file's content, or say what is wrong."""
     try:
         file = _parse(decoded(path.read_bytes()))
         order, elements = np.argsort(file.tags), []
@@ -71,13 +66,13 @@ def read(path: Path) -> RawMesh:
                 np.searchsorted(file.tags, block.nodes, sorter=order) % max(1, order.size)
             ]
             if (file.tags[index] != block.nodes).any():
-                raise ValueError("an element has a node that the file does not list")
+                raise RefusalError("an element has a node that the file does not list")
             shape, dim, _, width = ELEMENTS[block.type]
             nodes = index[:, cell_perm_array(mesh.to_type(shape), width)] if dim else index
             group = Group(block.group, file.names.get((dim, block.group))) if block.group else None
             elements.append(Elements(shape, nodes, group))
     except (IndexError, KeyError):
-        raise ValueError("it is damaged; export it again") from None
+        raise RefusalError("it is damaged; export it again") from None
     return RawMesh(file.points, elements)
 
 
@@ -86,18 +81,18 @@ def _parse(data: bytes) -> MshFile:
         rb"\$MeshFormat\s+(\S+)\s+([01])\s+([48])[ \t]*\r?\n?(....)?", data, re.DOTALL
     )
     if header is None:
-        raise ValueError("it does not start like a Gmsh file")
+        raise RefusalError("it does not start like a Gmsh file")
     version, binary = header[1].decode(errors="replace"), header[2] == b"1"
     if version not in ("2", "2.0", "2.1", "2.2", "4.1"):
-        raise ValueError(f"it has format {version}; save it as 4.1 or 2.2")
+        raise RefusalError(f"it has format {version}; save it as 4.1 or 2.2")
     if binary and (header[3], header[4]) != (b"8", np.int32(1).tobytes()):
-        raise ValueError("it is binary with another byte order or word size; save it as ASCII")
+        raise RefusalError("it is binary with another byte order or word size; save it as ASCII")
 
     def section(name: str) -> bytes:
         start = re.search(rb"\$%b[ \t]*(\r\n|\n|\r)" % name.encode(), data)
         end = data.find(b"$End" + name.encode(), start.end()) if start else -1
         if end < 0 and (start or name in ("Nodes", "Elements")):
-            raise ValueError(f"its ${name} section is missing or cut short; export it again")
+            raise RefusalError(f"its ${name} section is missing or cut short; export it again")
         return data[start.end() : end] if start else b""
 
     listed = re.findall(rb'(\d)\s+(\d+)\s+"([^"]*)"', section("PhysicalNames"))
@@ -105,7 +100,7 @@ def _parse(data: bytes) -> MshFile:
     nodes, elements = _Numbers(section("Nodes"), binary), _Numbers(section("Elements"), binary)
     if version == "4.1":
         if section("PartitionedEntities"):
-            raise ValueError("it is partitioned; save it in one piece")
+            raise RefusalError("it is partitioned; save it in one piece")
         groups = _groups(_Numbers(section("Entities"), binary))
         return MshFile(*_nodes_4(nodes), list(_elements_4(elements, groups)), names)
     return MshFile(*_nodes_2(nodes), list(_elements_2(elements)), names)
@@ -117,14 +112,14 @@ class _Numbers:
     def __init__(self, data: bytes, binary: bool) -> None:
         self.binary, self.position = binary, 0
         try:
-            self.data = data if binary else np.array(data.split(), dtype=float)
+            self.data: Any = data if binary else np.array(data.split(), dtype=float)
         except ValueError as error:
-            raise ValueError(f"it has text where numbers belong ({error})") from None
+            raise RefusalError(f"it has text where numbers belong ({error})") from None
 
-    def read(self, dtype: np.dtype | str, count: int) -> np.ndarray:
+    def read(self, dtype: np.dtype | str, count: int) -> Array:
         size = int(count) * (np.dtype(dtype).itemsize if self.binary else 1)
         if not 0 <= size <= len(self.data) - self.position:
-            raise ValueError("a section is shorter than its header says; export it again")
+            raise RefusalError("a section is shorter than its header says; export it again")
         part = self.data[self.position : self.position + size]
         self.position += size
         return np.frombuffer(part, dtype) if self.binary else part.astype(dtype)
@@ -139,14 +134,14 @@ class _Numbers:
 
 def _node_count(element: int) -> int:
     if element not in ELEMENTS:
-        raise ValueError(
+        raise RefusalError(
             f"it has elements of Gmsh type {element}; use triangles, quadrilaterals, tetrahedra or "
             "hexahedra, with complete second-order nodes"
         )
     return ELEMENTS[element][3]
 
 
-def _nodes_2(numbers: _Numbers) -> tuple[np.ndarray, np.ndarray]:
+def _nodes_2(numbers: _Numbers) -> tuple[Array, Array]:
     count = numbers.count_line()
     if numbers.binary:
         records = numbers.read(np.dtype([("tag", "i4"), ("x", "f8", 3)]), count)
@@ -175,10 +170,10 @@ def _elements_2(numbers: _Numbers) -> Iterator[Block]:
             yield Block(int(element), int(group), rows[groups == group, 1 + tags :])
         values, left = values[alike * stride :], left - len(rows)
     if left:
-        raise ValueError("it has not as many elements as its header says; export it again")
+        raise RefusalError("it has not as many elements as its header says; export it again")
 
 
-def _groups(numbers: _Numbers) -> dict[tuple[int, int], np.ndarray]:
+def _groups(numbers: _Numbers) -> dict[tuple[int, int], Array]:
     groups = {}
     for dim, count in enumerate(numbers.read("i8", 4) if len(numbers.data) else []):
         for _ in range(count):
@@ -190,7 +185,7 @@ def _groups(numbers: _Numbers) -> dict[tuple[int, int], np.ndarray]:
     return groups
 
 
-def _nodes_4(numbers: _Numbers) -> tuple[np.ndarray, np.ndarray]:
+def _nodes_4(numbers: _Numbers) -> tuple[Array, Array]:
     tags, points = [np.empty(0, dtype=np.int64)], [np.empty((0, 3))]
     for _ in range(numbers.read("i8", 4)[0]):
         dim, _, parametric = numbers.read("i4", 3)
@@ -200,7 +195,7 @@ def _nodes_4(numbers: _Numbers) -> tuple[np.ndarray, np.ndarray]:
     return np.concatenate(tags), np.concatenate(points)
 
 
-def _elements_4(numbers: _Numbers, groups: dict[tuple[int, int], np.ndarray]) -> Iterator[Block]:
+def _elements_4(numbers: _Numbers, groups: dict[tuple[int, int], Array]) -> Iterator[Block]:
     for _ in range(numbers.read("i8", 4)[0]):
         dim, tag, element = numbers.read("i4", 3).tolist()
         count, width = numbers.read("i8", 1)[0], 1 + _node_count(element)

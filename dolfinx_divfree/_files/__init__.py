@@ -1,0 +1,1 @@
+"""Reading a user's meshes and scans, on one rank."""

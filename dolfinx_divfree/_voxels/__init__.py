@@ -1,0 +1,1 @@
+"""Darcy and Stokes flow through voxels, on their own graph and with no mesh."""

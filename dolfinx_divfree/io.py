@@ -1,0 +1,11 @@
+"""Reading meshes and scans as other programs write them.
+
+The first rank reads. A file that cannot be read right raises on every rank, with the cause:
+``FileNotFoundError``, ``ImportError`` for a missing library, ``MemoryError``, or ``ValueError``.
+"""
+
+from dolfinx_divfree._files.scans import Scan
+from dolfinx_divfree._public.mesh_files import read_mesh
+from dolfinx_divfree._public.voxel_files import read_voxels
+
+__all__ = ["Scan", "read_mesh", "read_voxels"]
