@@ -128,7 +128,8 @@ def test_eclipse_grids_includes_and_edits(folder):
     scan = io.read_voxels(saved(folder, "a.grdecl", "GRIDUNIT\n'FEET' /\n" + DECK))
     assert np.allclose(scan.values, (expected * (expected != 4))[..., None] * [1, 1, 0.1])
     assert np.hstack(scan.spacing) / 0.3048 == pytest.approx([1, 2, 1, 1, 3]) and scan.unit == "m"
-    blocks = "DIMENS\n2 1 2 /\nDX\n1 2 1 2 /\nDY\n4*3 /\nDZV\n5 5 /\nINCLUDE\n 'perm.INC' /\nPORO\n4*0.2 /\n"
+    blocks = "DIMENS\n2 1 2 /\nDX\n1 2 1 2 /\nDY\n4*3 /\nDZV\n5 5 /\n"
+    blocks += "INCLUDE\n 'perm.INC' /\nPORO\n4*0.2 /\n"
     scan = io.read_voxels(saved(folder, "b.grdecl", blocks))
     assert np.array_equal(scan.values, expected) and np.hstack(scan.spacing).tolist() == [
         1,

@@ -30,7 +30,7 @@ from dolfinx_divfree._darcy.set_up import set_up
 from dolfinx_divfree._darcy.system import HybridSystem
 from dolfinx_divfree._errors import log
 from dolfinx_divfree._graphs.exchange import anywhere
-from dolfinx_divfree._graphs.spanning import shortest_path_forest
+from dolfinx_divfree._graphs.spanning import least_resistance_forest
 from dolfinx_divfree._hooks.fluxes import FluxDofs
 from dolfinx_divfree._hooks.matrices import largest
 from dolfinx_divfree._hooks.tensors import CellMatrices, CellSource, why_no_tensors
@@ -265,8 +265,7 @@ class HybridIteration:
                 return
         graph = complex.dual_graph(~self.system.fixed)
         lengths = resistance[graph.arcs - complex.facets.layout.start]
-        lengths = np.maximum(lengths, 1e-12 * largest(complex.comm, lengths))
-        self._sweeps = Sweeps(self._dofs, shortest_path_forest(graph, lengths, slack=10))
+        self._sweeps = Sweeps(self._dofs, least_resistance_forest(graph, lengths))
         self._tree_lengths = resistance
 
     def _drops(self, load: Array) -> FloatArray:

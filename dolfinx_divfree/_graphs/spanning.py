@@ -51,6 +51,18 @@ def closed_roots(graph: Graph) -> IntArray:
     return _Part(graph).entrances()[1]
 
 
+def least_resistance_forest(graph: Graph, resistances: FloatArray) -> Forest:
+    """Return a forest along which a flow costs about the least energy. Collective.
+
+    Where the arcs' resistances are all alike, a search breadth first does as well, and is faster.
+    """
+    ends = graph.nodes.comm.allgather((resistances.min(initial=np.inf), resistances.max(initial=0)))
+    least, most = min(each[0] for each in ends), max(each[1] for each in ends)
+    if most < 30 * least and graph.nodes.comm.size == 1:
+        return spanning_forest(graph)
+    return shortest_path_forest(graph, np.maximum(resistances, 1e-12 * most), slack=10)
+
+
 def shortest_path_forest(graph: Graph, lengths: FloatArray, slack: float) -> Forest:
     """Return a forest of shortest paths to the ground, or to the roots, across all ranks.
 

@@ -6,7 +6,7 @@ from scipy import sparse
 from dolfinx_divfree._arrays import Array, FloatArray, Operator, ScalarArray
 from dolfinx_divfree._graphs.entries import product
 from dolfinx_divfree._graphs.exchange import Ghosted, Halo, Layout
-from dolfinx_divfree._graphs.spanning import shortest_path_forest
+from dolfinx_divfree._graphs.spanning import least_resistance_forest
 from dolfinx_divfree._hooks import geometry
 from dolfinx_divfree._hooks.matrices import largest
 from dolfinx_divfree._hooks.spaces import SCALAR
@@ -76,8 +76,7 @@ class CellPressures:
             if largest(complex.comm, change) * largest(complex.comm, 1 / change) < 100:
                 return
         self._tree_lengths = lengths
-        lengths = np.maximum(lengths, 1e-12 * largest(complex.comm, lengths))
-        self._forest = shortest_path_forest(complex.dual_graph(free), lengths, slack=10)
+        self._forest = least_resistance_forest(complex.dual_graph(free), lengths)
         self._arcs = Halo(complex.facets.layout, self._forest.parent_arc)
 
     def sweep(self, lack: Array) -> ScalarArray:

@@ -11,7 +11,7 @@ from dolfinx_divfree._algebra.options import Options
 from dolfinx_divfree._arrays import Array, FloatArray, IntArray, Operator
 from dolfinx_divfree._graphs.entries import Entries
 from dolfinx_divfree._graphs.exchange import Ghosted, Halo, Layout
-from dolfinx_divfree._graphs.spanning import Graph, shortest_path_forest, spanning_forest
+from dolfinx_divfree._graphs.spanning import Graph, least_resistance_forest
 from dolfinx_divfree._hooks.matrices import largest
 from dolfinx_divfree._hooks.spaces import SCALAR
 from dolfinx_divfree._methods.stopping import Pace, StoppingTest
@@ -69,11 +69,8 @@ class Network:
         )
         self._drops = sparse.csr_array(arrays, shape=(tails.size, self._ends.size))
 
-        graph, most = Graph(nodes, self.arcs.owned, tails, heads), largest(nodes.comm, resistances)
-        if most * largest(nodes.comm, 1 / resistances) < 100:
-            self._forest = spanning_forest(graph)
-        else:
-            self._forest = shortest_path_forest(graph, np.maximum(resistances, 1e-12 * most), 10)
+        graph = Graph(nodes, self.arcs.owned, tails, heads)
+        self._forest = least_resistance_forest(graph, resistances)
         self._tree = Halo(self.arcs, self._forest.parent_arc)
         self.springs = np.flatnonzero(self._forest.parent_arc < 0)
 
