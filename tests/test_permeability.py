@@ -20,10 +20,11 @@ MILLIDARCY = 9.869233e-16
 every_side = pytest.mark.parametrize("periodic", [False, True])
 
 
-def sample(dim, seed=0):
+def sample(dim):
     """Return pores with dead ends and closed ones, and uneven widths in micrometres."""
-    rng, shape = np.random.default_rng(seed), (9, 7, 4)[:dim] if dim == 3 else (14, 11)
-    pores = rng.random(shape) < (0.8, 0.5)[dim - 2]
+    seed, shape, porosity = {2: (1, (14, 11), 0.7), 3: (0, (9, 7, 4), 0.5)}[dim]
+    rng = np.random.default_rng(seed)
+    pores = rng.random(shape) < porosity
     return pores, [1e-6 * rng.uniform(1, 3, n) for n in shape]
 
 
@@ -154,18 +155,15 @@ def test_square_duct_and_slit_converge_at_second_order(periodic):
     assert errors[1] == pytest.approx(errors[0] / 4, rel=0.03) and (abs(errors[1]) < 4e-3).all()
 
 
-@pytest.mark.parametrize(("solid", "drag"), [(0.064, 2.810), (0.45, 28.1)])
+@pytest.mark.parametrize(("solid", "drag", "finest"), [(0.064, 2.810, 72), (0.45, 28.1, 96)])
 @pytest.mark.in_turn
-def test_cubic_array_of_spheres_converges_to_zick_and_homsy(solid, drag):
+def test_cubic_array_of_spheres_converges_to_zick_and_homsy(solid, drag, finest):
     radius, errors = (3 * solid / 4 / np.pi) ** (1 / 3), []
-    for n in (24, 80):
-        distances = np.linalg.norm(
-            np.indices((n,) * 3) + 0.5 - n / 2 + np.reshape([0.1, 0.2, 0.3], (3, 1, 1, 1)), axis=0
-        )
-        k = stokes_permeability(distances > radius * n, 1 / n, 0, periodic=True, rtol=1e-2).tensor[
-            0, 0
-        ]
-        errors.append(abs(6 * np.pi * radius * drag * k - 1))
+    for n in (24, finest):
+        centre = n / 2 - np.reshape([0.6, 0.7, 0.8], (3, 1, 1, 1))
+        pores = np.linalg.norm(np.indices((n,) * 3) - centre, axis=0) > radius * n
+        result = stokes_permeability(pores, 1 / n, 0, periodic=True, rtol=1e-2)
+        errors.append(abs(6 * np.pi * radius * drag * result.tensor[0, 0] - 1))
     assert errors[1] < 0.02 and errors[1] < errors[0]
 
 
