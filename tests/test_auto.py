@@ -2,6 +2,7 @@
 
 import logging
 
+import numpy as np
 import pytest
 from dolfinx import fem
 from support.darcy import forms
@@ -58,9 +59,13 @@ def test_iteration_takes_over_from_a_failed_factorisation(shape, messages, monke
 
 def test_many_solves_with_one_form_end_in_a_factorisation(messages):
     V = fem.functionspace(box(2, 40), ("RT", 2))
-    power, kinds = [0], []
-    problem = LinearProblem(*forms(V), DivFreeSpace(V), source=lambda x: 99 * x[0] ** power[0])
-    for power[0] in range(30):
+    wave, kinds = [0], []
+
+    def source(x):  # Earlier solutions give no good guess.
+        return 1e4 * np.cos(np.pi * wave[0] * x[0])
+
+    problem = LinearProblem(*forms(V), DivFreeSpace(V), source=source)
+    for wave[0] in range(30):
         problem.solve()
         kinds.append(problem.solver.getType())
     assert (kinds[0], kinds[-1]) == ("cg", "preonly")

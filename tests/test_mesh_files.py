@@ -154,6 +154,20 @@ def test_flat_mesh_in_any_plane_and_format(suffix, turn, folder):
     assert (integral(1 * ufl.dx(msh)), integral(1 * ufl.ds(msh))) == pytest.approx((2, 6))
 
 
+@pytest.mark.parametrize("unit", [1e-6, 1e3])
+def test_plane_with_rounded_coordinates_keeps_its_axes_and_a_bent_one_is_refused(
+    unit, folder, capsys
+):
+    def read(noise):
+        points = unit * np.array([[0, 0, 0], [noise, 2, 0], [0, 2, 1], [-noise / 3, 0, 1]])
+        content = meshio.Mesh(points, [("triangle", [[0, 1, 2], [0, 2, 3]])])
+        return read_mesh(written(folder / f"{noise}.vtu", content.write)).mesh
+
+    x = ufl.SpatialCoordinate(read(1e-7))
+    assert [integral(each * ufl.dx) / unit**3 for each in x] == pytest.approx([2, 1])
+    assert "curved surface" in refusal(capsys, lambda: read(1e-4))
+
+
 @pytest.mark.parametrize("suffix", ["vtu", "inp", "med", "exo", "sides.exo"])
 def test_groups_of_a_hexahedron_in_each_format(suffix, folder):
     corners = [[0, 0], [2, 0], [2, 1], [0, 1]]

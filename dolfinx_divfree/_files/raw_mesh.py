@@ -105,11 +105,11 @@ def flattened(points: FloatArray) -> FloatArray:
     if points.shape[1] == 2:
         return points
     extent = np.ptp(points, axis=0)
-    if extent.min() <= 1e-12 * extent.max():
+    # Many formats round coordinates to seven digits.
+    if extent.min() <= 1e-6 * np.median(extent):
         return np.delete(points, extent.argmin(), axis=1)
     centred = points - points.mean(axis=0)
     normal = np.linalg.eigh(centred.T @ centred)[1][:, 0]
-    # Many formats round coordinates to seven digits.
     if np.abs(centred @ normal).max() > 1e-6 * extent.max():
         raise RefusalError(
             "it is a curved surface; mesh the volume, and put that in a physical group"

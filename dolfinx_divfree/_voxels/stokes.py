@@ -18,8 +18,6 @@ from dolfinx_divfree._voxels.network import Balanced, Flow, Network, cycle_of, i
 
 _DEFAULTS: dict[str, object] = {"ksp_type": "gmres", "ksp_gmres_restart": 40, "ksp_max_it": 2000}
 _DEFAULTS["ksp_pc_side"] = "right"
-_MASS, _DARCY = 1.0, 1.0
-"""The weights of the two parts of the inverse Schur complement."""
 _SAFETY = 1.5
 """By how much a cycle may underrate the energy norm of the error that a residual causes."""
 
@@ -87,7 +85,7 @@ class StokesVoxels:
 
     def _precondition(self, residual: Array) -> FloatArray:
         forces, sources = np.split(residual / self._scale, [self._areas.size])
-        p = _MASS * sources / self._volumes + _DARCY * self._darcy(sources)
+        p = sources / self._volumes + self._darcy(sources)
         return np.r_[self._cycle(forces + self._areas * self._network.drops(p)), p]
 
     def _on_faces(self, fluxes: Array) -> FloatArray:
