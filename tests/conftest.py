@@ -34,11 +34,18 @@ def pytest_configure(config):
 
 
 def cases_in_turn(items, size):
-    """Deal out each marked test's cases. The turn shifts, so no parameter keeps to one pass."""
+    """Return the cases of the pass on so many ranks.
+
+    A costly test's cases are dealt out among all three passes. Any other case runs on one rank, and
+    on either two or three. The turn shifts, so no parameter keeps to one pass.
+    """
     for name, cases in groupby(list(items), lambda item: item.originalname):
         for n, item in enumerate(cases):
-            turn = len(name) + n + n // 3 + n // 9
-            if not item.get_closest_marker("in_turn") or turn % 3 == size % 3:
+            if item.get_closest_marker("in_turn"):
+                is_due = (len(name) + n + n // 3 + n // 9) % 3 == size % 3
+            else:
+                is_due = size not in (2, 3) or (len(name) + n.bit_count()) % 2 == size % 2
+            if is_due or item.get_closest_marker("two_ranks"):
                 yield item
 
 
@@ -46,8 +53,8 @@ def pytest_collection_modifyitems(config, items):
     size = MPI.COMM_WORLD.size
     if config.getoption("--full") and not os.environ.get("DIVFREE_FULL"):
         items[:] = cases_in_turn(items, size)
-    if size > 1:
-        items[:] = [item for item in items if not item.get_closest_marker("serial")]
+    for marker, ranks in (("serial", 1), ("two_ranks", 2)):
+        items[:] = [item for item in items if size == ranks or not item.get_closest_marker(marker)]
 
 
 @pytest.hookimpl(trylast=True)

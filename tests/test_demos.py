@@ -51,14 +51,14 @@ def test_magnetostatics_demo_matches_the_multiplier_gauge(folder):
         (("--geometry", "ring"), [*np.repeat([1967, 2152, 5163, 5524], 2), 6017, 7720], 5e-3),
     ],
 )
-@pytest.mark.skipif(COMM.size != 2, reason="large, so it runs once, on two ranks")
+@pytest.mark.two_ranks
 def test_hydroelastic_demo_gives_the_checked_frequencies(flags, expected, tolerance, folder):
     modes = run_demo("hydroelastic", folder, *flags)["modes"]
     assert modes.frequencies == pytest.approx(expected, rel=tolerance)
     assert (modes.dry_frequencies > modes.frequencies).all()
 
 
-@pytest.mark.skipif(COMM.size != 2, reason="large, so it runs once, on two ranks")
+@pytest.mark.two_ranks
 def test_stokes_demo_is_pressure_robust_and_finds_the_lowest_eigenvalue(folder):
     found = run_demo("stokes", folder)
     assert found["errors"] == pytest.approx([found["errors"][0]] * 3, rel=1e-6)
@@ -92,7 +92,7 @@ def test_navier_stokes_demo_gives_the_published_forces(folder):
 
 
 @pytest.mark.large
-@pytest.mark.in_turn
+@pytest.mark.two_ranks
 def test_navier_stokes_demo_in_3d_nears_the_published_drag(folder):
     found = run_demo("navier_stokes", folder, "--dim", 3, "--size", 4)
     assert found["drag"] == pytest.approx(6.18533, rel=3e-2)

@@ -104,9 +104,8 @@ def spare_communicators():
     return len(comms)
 
 
-@pytest.mark.skipif(
-    COMM.size != 2 or not Path("/proc/self").exists(), reason="slow: runs on two ranks, on Linux"
-)
+@pytest.mark.two_ranks
+@pytest.mark.skipif(not Path("/proc/self").exists(), reason="needs Linux")
 @pytest.mark.parametrize("split", [False, True])
 def test_hundreds_of_problems_leak_neither_memory_nor_communicators(split):
     marks, comm = [], COMM.Split(0, -COMM.rank) if split else COMM

@@ -54,10 +54,8 @@ def test_hard_grids_give_the_mixed_solution(simplex, degree, grid):
     assert abs(np.vdot(error, A @ error)) <= 1e-16 * abs(np.vdot(exact, A @ exact))
 
 
-@pytest.mark.parametrize("degree", [1, 2, 3])
+@pytest.mark.parametrize("degree", [1, 2, pytest.param(3, marks=pytest.mark.two_ranks)])
 def test_slivers_of_a_cad_mesh(degree, data_folder):
-    if degree == 3 and COMM.size != 2:
-        pytest.skip("large, so it runs once, on two ranks")
     domain = read_mesh(data_folder / "meshes" / "palace_cpw_wave.msh")
     msh, (inlet, outlet) = domain.mesh, domain.openings("port1", "port2")
     V = fem.functionspace(msh, ("RT", degree))

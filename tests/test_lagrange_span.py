@@ -23,11 +23,11 @@ from dolfinx_divfree import DivFreeSpace, LinearProblem, barycentric_refine
 KINDS = ("none", "all", "walls", "patches", "speckles", "slip", "some slip", "one component")
 
 
-@pytest.mark.parametrize("name", TOPOLOGIES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.two_ranks] * (n == "knot")) for n in TOPOLOGIES]
+)
 def test_basis_spans_kernel_for_every_topology_and_condition(name):
     large = name in ("knot", "hollow_torus")
-    if name == "knot" and COMM.size != 2:
-        pytest.skip("large, so it runs once, on two ranks")
     V = velocities(split(name, ghost=len(name) % 2))
     for kind in (
         ["all"] if large else KINDS if V.mesh.topology.dim == 2 else KINDS[COMM.size % 2 :: 2]
