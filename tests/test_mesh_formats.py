@@ -187,7 +187,7 @@ _top, S3
 
 
 def test_abaqus_sets_surfaces_and_reference_nodes(folder):
-    saved(folder, "model.inp", MODEL.replace("\n", "\r\n").encode("utf-16"))
+    saved(folder, "model.inp", MODEL.replace("\n", "\r\n  \r\n").encode("utf-16"))
     data = io.read_mesh(saved(folder, "job.inp", "*Include, input=model.inp\n"))
     assert measures(data, "Right") == [2, 12, 0.5] and measures(data, "both") == [3, 11.5, 0.5]
     assert measures(data, "left") == [1, 10, 0.5] and measures(data, "ends") == [2, 11.5, 0.5]

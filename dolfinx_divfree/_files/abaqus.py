@@ -76,7 +76,7 @@ def _cards(path: Path) -> Iterator[_Card]:
     pattern = re.compile(r"(?im)^[ \t]*\*include[ \t]*,[ \t]*input[ \t]*=(.*)$")
     while pattern.search(text):
         text, depth = pattern.sub(included, text), depth + 1
-    text = re.sub(r"(?m)^[ \t]*\*\*.*$", "", text)
+    text = re.sub(r"(?m)^[ \t]*(\*\*.*)?(\n|\Z)", "", text)  # Comments and blank lines.
     for part in re.split(r"(?m)^[ \t]*\*", text)[1:]:
         line, _, data = re.sub(r"\A(.*,)[ \t]*\n(?=.*=)", r"\1", part).partition("\n")
         keyword, *pairs = (each.partition("=") for each in line.split(","))
