@@ -42,7 +42,9 @@ def cases_in_turn(items, size):
     for name, cases in groupby(list(items), lambda item: item.originalname):
         for n, item in enumerate(cases):
             if item.get_closest_marker("in_turn"):
-                is_due = (len(name) + n + n // 3 + n // 9) % 3 == size % 3
+                turn = (len(name) + n + n // 3 + n // 9) % 3
+                # Three ranks are slow on two cores, so one rank takes every other turn of theirs.
+                is_due = (turn or n // 3 % 2) == size % 3
             else:
                 is_due = size not in (2, 3) or (len(name) + n.bit_count()) % 2 == size % 2
             if is_due or item.get_closest_marker("two_ranks"):

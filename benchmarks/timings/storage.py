@@ -100,7 +100,7 @@ def fieldsplit(name: str, variant: str, count: int, projects: bool) -> Figures:
         now["size"] = now.get("size") or case.norm(now["flux"])
         return case.norm(flux - now["flux"]) / now["size"]
 
-    options = {"ksp_guess_type": "fischer", "ksp_guess_fischer_model": "2,20"} if projects else {}
+    options = {"ksp_guess_type": "fischer", "ksp_guess_fischer_model": "1,20"} if projects else {}
     flux, steps, seconds = system.solve(variant, lambda u: error(u) / ERROR, sources(), **options)
     return {"seconds": seconds, "iterations": steps, "error": error(flux)}
 
@@ -113,6 +113,8 @@ def row(name: str, variants: list[str]) -> list[str]:
     if variants[1:]:
         best = min(variants, key=lambda each: peer(each, 1, False).get("seconds", np.inf))
     found = [isolated("timings.storage.ours", name), *(peer(best, STEPS, b) for b in (False, True))]
+    if not all(each["error"] <= 2 * ERROR for each in found):
+        raise RuntimeError(f"A method has missed the error: {found}")
     texts = [f"{f['seconds']:.1f} s, {f['iterations']} its, error {f['error']:.0e}" for f in found]
     ratios = ", ".join(f"{each['seconds'] / found[0]['seconds']:.1f}" for each in found[1:])
     return [name, *texts, best, ratios]
