@@ -45,7 +45,7 @@ class Pumping(Darcy):
         offsets = np.abs(centres / np.ptp(msh.geometry.x, axis=0)[:2] - 0.5)
         width = np.full(2, 0.1)
         if name == "SPE10":
-            self.storage, width = 1e-3 * 0.2e-9 / 86400, 1 / np.array([60, 220])
+            self.storage, width = 0.2e-9 / 86400, 1 / np.array([60, 220])
         self.wells = np.zeros(self.source.x.array.size)
         rates = 1.0 * (offsets < width).all(axis=1) - (offsets > 0.5 - width).all(axis=1)
         self.wells[self.source.function_space.dofmap.list] = rates[:, None]
