@@ -2,6 +2,7 @@ import gc
 import io
 import os
 import tempfile
+import zlib
 from itertools import groupby
 from pathlib import Path
 
@@ -36,18 +37,18 @@ def pytest_configure(config):
 def cases_in_turn(items, size):
     """Return the cases of the pass on so many ranks.
 
-    A costly test's cases are dealt out among all three passes. Any other case runs on one rank, and
-    on either two or three. The turn shifts, so no parameter keeps to one pass.
+    Each test's first cases go to two ranks and to three, and so do a scattered third of the others.
+    One rank runs every case, but those of a costly test that another pass has.
     """
     for name, cases in groupby(list(items), lambda item: item.originalname):
         for n, item in enumerate(cases):
-            if item.get_closest_marker("in_turn"):
-                turn = (len(name) + n + n // 3 + n // 9) % 3
-                # Three ranks are slow on two cores, so one rank takes every other turn of theirs.
-                is_due = (turn or n // 3 % 2) == size % 3
-            else:
-                is_due = size not in (2, 3) or (len(name) + n.bit_count()) % 2 == size % 2
-            if is_due or item.get_closest_marker("two_ranks"):
+            is_costly = item.get_closest_marker("in_turn")
+            turns = (3, 1, 2) if is_costly else (2, 3)
+            ranks = turns[(len(name) + n) % len(turns)]
+            if n >= len(turns):
+                ranks = (2, 3, 1, 1, 1, 1)[zlib.crc32(item.name.encode()) % 6]
+            is_due = size == ranks or not (is_costly or size in (2, 3))
+            if is_due or item.get_closest_marker("two_ranks") or item.get_closest_marker("serial"):
                 yield item
 
 

@@ -104,9 +104,14 @@ def spare_communicators():
     return len(comms)
 
 
-@pytest.mark.two_ranks
 @pytest.mark.skipif(not Path("/proc/self").exists(), reason="needs Linux")
-@pytest.mark.parametrize("split", [False, True])
+@pytest.mark.parametrize(
+    "split",
+    [
+        pytest.param(False, marks=pytest.mark.serial),
+        pytest.param(True, marks=pytest.mark.two_ranks),
+    ],
+)
 def test_hundreds_of_problems_leak_neither_memory_nor_communicators(split):
     marks, comm = [], COMM.Split(0, -COMM.rank) if split else COMM
     for step in range(200):
