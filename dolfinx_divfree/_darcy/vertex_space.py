@@ -64,12 +64,13 @@ def vertex_pressures(system: HybridSystem) -> Interpolation:
     # A shared facet takes the pressure of its more conductive side.
     gives = np.where(jump, system.shares < 0.5, blocks.is_numbered)
     cell, position = np.nonzero(gives)
-    ids = unknown.reshape(names.shape)[cell[:, None], corners[position]]
+    ids = unknown.take(names.shape[1] * cell[:, None] + corners.take(position, axis=0))
     turns = system.dofs.turns[cell, position]
     ids, turns = (blocks.to_owners((cell, position), each, 0) for each in (ids, turns))
     coarse, used = Ghosted(columns, ids), ids >= 0
-    starts = np.r_[0, np.cumsum(used.sum(axis=1))]
-    weights = _vertex_modes(system.dofs)[turns][used]
+    starts = np.r_[0, np.cumsum(sum(used.T))]
+    modes = _vertex_modes(system.dofs).take(turns, axis=0)
+    weights = modes.reshape(-1, modes.shape[2]).compress(used.ravel(), axis=0)
     return Interpolation(system.matrix, coarse, starts, coarse.indices[used], weights)
 
 
@@ -87,7 +88,7 @@ def _regions(
 ) -> tuple[IntArray, BoolArray]:
     """Return the name of each owned corner's region, and whether it is in its conductive part."""
     pairs, is_jump = _facing_corners(system.dofs.complex, corners, free, jump)
-    tails, heads = pairs[~is_jump].T
+    tails, heads = pairs.compress(~is_jump, axis=0).T
     group = spanning_forest(Graph(nodes, np.zeros_like(tails), tails, heads)).spread(nodes.owned)
 
     # A group beside a more conductive one joins the best such neighbour.
@@ -112,14 +113,18 @@ def _facing_corners(
     complex: CellComplex, corners: IntArray, free: BoolArray, jump: BoolArray
 ) -> tuple[IntArray, BoolArray]:
     """Return the pairs of numbered corners that meet across owned free facets, and the jumps."""
-    positions = complex.reference.facet_vertices
-    cell, position = np.nonzero(free & (corners >= 0).any(axis=1, keepdims=True))
-    at = cell[:, None], positions[position]
-    order = complex.numbering[0].ids[complex.cell_entities(0)[at]].argsort(axis=1)
-    facets = complex.cell_facets[cell, position]
+    positions, layout = complex.reference.facet_vertices, complex.facets.layout
+    cell, corner = np.nonzero(corners >= 0)
+    ids = complex.numbering[0].ids[complex.cell_entities(0)[cell]].T.copy()
+    is_after, names = ids[corner, np.arange(cell.size)] > ids, corners[cell, corner]
     pairs = np.full((complex.facets.size, positions.shape[1], 2), -1)
-    side = (complex.outward[cell, position] < 0).astype(np.int8)
-    pairs[facets, :, side] = np.take_along_axis(corners[at], order, axis=1)
-    pairs = complex.facets.combine(pairs, np.maximum)[: complex.facets.layout.size]
-    facet, vertex = np.nonzero(pairs[:, :, 0] >= 0)
-    return pairs[facet, vertex], complex.facets.mark(facets[jump[cell, position]])[facet]
+    for position, vertices in enumerate(positions):
+        on = np.flatnonzero(np.isin(corner, vertices) & free[cell, position])
+        at = cell[on], position
+        # Both sides of a facet list its vertices in their global order.
+        place, side = is_after[vertices].sum(axis=0, dtype=np.int8)[on], complex.outward[at] < 0
+        pairs[complex.cell_facets[at], place, side.view(np.int8)] = names[on]
+    owned = complex.facets.combine(pairs, np.maximum)[: layout.size].reshape(-1, 2)
+    found = np.flatnonzero(owned[:, 0] >= 0)
+    is_jump = complex.facets.mark(complex.cell_facets[: len(jump)][jump])
+    return owned.take(found, axis=0), is_jump[found // positions.shape[1]]

@@ -14,6 +14,8 @@ from dolfinx.common import IndexMap
 
 from dolfinx_divfree._arrays import Array, IntArray
 
+_FFI = cffi.FFI()
+
 
 def unwrapped(thing: Any) -> Any:
     """Return the C++ object of a mesh, space or Function, which DOLFINx may hand out either way."""
@@ -87,13 +89,13 @@ def needs_facet_permutations(form: fem.Form) -> bool:
 
 def kernel_addresses(form: fem.Form) -> dict[fem.IntegralType, list[int]] | None:
     """Return the kernels of each kind of integral, or ``None`` if FFCx did not make them."""
-    compiled, ffi = form.ufcx_form, cffi.FFI()
+    compiled = form.ufcx_form
     if compiled is None or isinstance(compiled, list):
         return None
     offsets, name = compiled.form_integral_offsets, f"tabulate_tensor_{form.dtype}"
     return {
         kind: [
-            int(ffi.cast("uintptr_t", getattr(compiled.form_integrals[index], name)))
+            int(_FFI.cast("uintptr_t", getattr(compiled.form_integrals[index], name)))
             for index in range(offsets[kind.value], offsets[kind.value + 1])
         ]
         for kind in fem.IntegralType

@@ -3,6 +3,11 @@
 
 typedef scalar Block[W * W];
 
+/* With memcpy, the compiler would keep a sum of one number in an integer register. */
+static inline void copy(scalar *restrict y, const scalar *x) {
+  for (int i = 0; i < W; i++) y[i] = x[i];
+}
+
 /* y += sign A x, and y += sign A^H x. */
 static inline void add_times(scalar *restrict y, double sign, const scalar *a, const scalar *x) {
   for (int i = 0; i < W; i++) {
@@ -56,13 +61,13 @@ EXPORT void multiply(int32_t size, const int32_t *starts, const int32_t *columns
                      const scalar *values, const scalar *x, scalar *y) {
   for (int32_t i = 0; i < size; i++) {
     scalar sum[W] = {0}, own[W];
-    memcpy(own, PART(x, i), sizeof own);
+    copy(own, PART(x, i));
     for (int32_t k = starts[i]; k < starts[i + 1] - 1; k++) {
       add_times(sum, 1, BLOCK(values, k), PART(x, columns[k]));
       add_adjoint(PART(y, columns[k]), 1, BLOCK(values, k), own);
     }
     add_times(sum, 1, BLOCK(values, starts[i + 1] - 1), own);
-    memcpy(PART(y, i), sum, sizeof sum);
+    copy(PART(y, i), sum);
   }
 }
 
@@ -151,6 +156,27 @@ EXPORT void factor(int32_t size, const int32_t *starts, const int32_t *columns, 
   }
 }
 
+/* Relax rows from `i` on in steps of 1 or -1, while each is an undamped cluster of its own. Return
+ * the first that is not. Most rows are such, and a loop that does nothing else is a fifth faster. */
+__attribute__((noinline)) static int32_t
+relax_rows(int32_t i, int32_t end, int step, const int32_t *starts, const int32_t *columns,
+           const scalar *values, const int32_t *heads, const scalar *pivots, const double *damping,
+           const scalar *b, scalar *x, scalar *rest) {
+  for (; i != end; i += step) {
+    const int32_t next = step > 0 && i + 1 < end ? i + 1 : i;
+    if ((heads && heads[next] != next) || (damping && damping[i] != 1)) break;
+    const int64_t first = starts[i], diagonal = starts[i + 1] - 1;
+    scalar sum[W], own[W] = {0};
+    copy(sum, PART(b, i));
+    for (int64_t k = first; k < diagonal; k++) add_times(sum, -1, BLOCK(values, k), PART(x, columns[k]));
+    add_times(own, 1, BLOCK(pivots, i), sum);
+    for (int64_t k = first; k < diagonal; k++) add_adjoint(PART(rest, columns[k]), -1, BLOCK(values, k), own);
+    copy(PART(x, i), own);
+    memset(PART(rest, i), 0, sizeof own);
+  }
+  return i;
+}
+
 /* One pass over the lower triangle does a whole sweep.
  *
  * Forwards: solve for x from zero, with the right side `b`, and leave the residual in `rest`.
@@ -161,42 +187,31 @@ EXPORT void relax(int32_t size, const int32_t *starts, const int32_t *columns, c
                   const int32_t *heads, const int64_t *lstarts, const int32_t *lcolumns,
                   const scalar *lvalues, const scalar *pivots, const double *damping, scalar *room,
                   int forwards, const scalar *b, scalar *x, scalar *rest) {
-  for (int32_t first = forwards ? 0 : size, last = first; forwards ? last < size : first > 0;) {
-    if (forwards) {
-      for (first = last++; heads && last < size && heads[last] == first;) last++;
-    } else {
-      last = first;
-      first = heads ? heads[last - 1] : last - 1;
-    }
+  const int32_t end = forwards ? size : -1, step = forwards ? 1 : -1;
+  for (int32_t row = forwards ? 0 : size - 1;;) {
+    row = relax_rows(row, end, step, starts, columns, values, heads, pivots, damping, b, x, rest);
+    if (row == end) return;
+    const int32_t first = heads ? heads[row] : row;
+    int32_t last = row + 1;
+    while (heads && last < size && heads[last] == first) last++;
+    row = forwards ? last : first - 1;
     const double omega = damping ? damping[first] : 1;
-    if (last == first + 1 && omega == 1) {
-      scalar sum[W], own[W] = {0};
-      memcpy(sum, PART(b, first), sizeof sum);
-      for (int32_t k = starts[first]; k < starts[last] - 1; k++)
-        add_times(sum, -1, BLOCK(values, k), PART(x, columns[k]));
-      add_times(own, 1, BLOCK(pivots, first), sum);
-      for (int32_t k = starts[first]; k < starts[last] - 1; k++)
-        add_adjoint(PART(rest, columns[k]), -1, BLOCK(values, k), own);
-      memcpy(PART(x, first), own, sizeof own);
-      memset(PART(rest, first), 0, sizeof own);
-      continue;
-    }
     scalar *below = room - (int64_t)first * W, *solution = below + (int64_t)(last - first) * W;
     for (int32_t i = first; i < last; i++) {
       scalar sum[W], own[W] = {0};
-      memcpy(sum, PART(b, i), sizeof sum);
+      copy(sum, PART(b, i));
       for (int32_t k = starts[i]; columns[k] < first; k++)
         add_times(sum, -1, BLOCK(values, k), PART(x, columns[k]));
       for (int a = 0; a < W; a++) PART(rest, i)[a] = (1 - omega) * sum[a];
       for (int64_t k = i > first ? lstarts[i] : 0; i > first && k < lstarts[i + 1]; k++)
         add_times(sum, -1, BLOCK(lvalues, k), PART(below, lcolumns[k]));
       add_times(own, 1, BLOCK(pivots, i), sum);
-      memcpy(PART(below, i), sum, sizeof sum);
-      memcpy(PART(solution, i), own, sizeof own);
+      copy(PART(below, i), sum);
+      copy(PART(solution, i), own);
     }
     for (int32_t i = last - 1; i >= first; i--) {
       scalar own[W];
-      memcpy(own, PART(solution, i), sizeof own);
+      copy(own, PART(solution, i));
       for (int64_t k = i > first ? lstarts[i] : 0; i > first && k < lstarts[i + 1]; k++)
         add_adjoint(PART(solution, lcolumns[k]), -1, BLOCK(lvalues, k), own);
       for (int a = 0; a < W; a++)
