@@ -54,11 +54,14 @@ TUNINGS: dict[str, dict[str, object]] = {
 """Changes to the fieldsplit. A careful GAMG coarsens slowly, along the strongest couplings."""
 VARIANTS = ["full", "upper"]
 """Those that are tried on well-shaped meshes."""
+FOR_SLIVERS = ("full, ICC(1)", "full, SOR")
+"""Those that converge where ICC without fill does not."""
 if HAS_HYPRE:
-    for factors, tuning in itertools.product(("full", "upper"), BOOMERAMG):
+    for base, tuning in itertools.product(("full", "upper", *FOR_SLIVERS), BOOMERAMG):
         options = {f"fieldsplit_p_{key}": value for key, value in BOOMERAMG[tuning].items()}
-        TUNINGS[f"{factors}, {tuning}"] = TUNINGS[factors] | options
-        VARIANTS.append(f"{factors}, {tuning}")
+        TUNINGS[f"{base}, {tuning}"] = TUNINGS[base] | options
+        if base not in FOR_SLIVERS:
+            VARIANTS.append(f"{base}, {tuning}")
 
 
 class Mixed:

@@ -10,7 +10,7 @@ from common.tables import machine, table
 
 from timings.cases import Case
 from timings.measure import ERROR, measure
-from timings.mixed import TUNINGS
+from timings.mixed import FOR_SLIVERS, TUNINGS, VARIANTS
 from timings.peers import hypre_flag
 from timings.real_cases import NAMES
 
@@ -21,6 +21,12 @@ CASES = {
     Case("Palace", 0, 1): "full, ICC(1)",
     Case("Palace", 0, 2): "full, SOR",
 }
+
+
+def with_hypre(best: str) -> list[str]:
+    """Return the fieldsplits with BoomerAMG that suit a case, given its best without."""
+    names = [name for name in TUNINGS if name.startswith(best)] if best in FOR_SLIVERS else VARIANTS
+    return [name for name in names if "BoomerAMG" in name]
 
 
 def row(case: Case, variants: list[str]) -> list[str]:
@@ -54,8 +60,7 @@ if __name__ == "__main__":
     args = parser.parse_args()
     if "DIVFREE_DATA" not in os.environ:
         sys.exit("error: set DIVFREE_DATA as docs/contributing.md says.")
-    with_hypre = [name for name in TUNINGS if "BoomerAMG" in name]
-    others = [name for name in TUNINGS if name not in with_hypre]
+    others = [name for name in TUNINGS if "BoomerAMG" not in name]
     header = [
         "",
         "cells",
@@ -66,7 +71,7 @@ if __name__ == "__main__":
         "GB per million",
     ]
     rows = (
-        row(case, with_hypre + ([] if args.hypre_only else others if args.tune else [best]))
+        row(case, with_hypre(best) + ([] if args.hypre_only else others if args.tune else [best]))
         for case, best in CASES.items()
         if case.shape in args.cases
     )
