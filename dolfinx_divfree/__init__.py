@@ -22,21 +22,24 @@ if not _dolfinx.__version__.startswith("0.11."):
     )
 
 from dolfinx_divfree import io as io
-from dolfinx_divfree._bases.core import betti_numbers
-from dolfinx_divfree._hydroelastic.modes import vibration_modes
-from dolfinx_divfree._public.conditions import flux_bc
-from dolfinx_divfree._public.divfree import DivFreeSpace
-from dolfinx_divfree._public.eigen import EigenProblem
-from dolfinx_divfree._public.gauge import CotreeGauge
-from dolfinx_divfree._public.linear import LinearProblem
-from dolfinx_divfree._public.mapping import DofMapping
-from dolfinx_divfree._public.nonlinear import NonlinearProblem
-from dolfinx_divfree._public.periodic import periodic_mesh
-from dolfinx_divfree._public.permeability import darcy_permeability, stokes_permeability
-from dolfinx_divfree._public.potential import vector_potential
-from dolfinx_divfree._public.refine import barycentric_refine
-from dolfinx_divfree._public.tags import transfer_meshtag
-from dolfinx_divfree._public.voxel_mesh import voxel_mesh
+from dolfinx_divfree._applications.hydroelastic.modes import vibration_modes
+from dolfinx_divfree._applications.permeability.tensors import (
+    darcy_permeability,
+    stokes_permeability,
+)
+from dolfinx_divfree._fem.data.normal_flux import flux_bc
+from dolfinx_divfree._fem.mapping.dof_mapping import DofMapping
+from dolfinx_divfree._meshes.periodic import periodic_mesh
+from dolfinx_divfree._meshes.refine import barycentric_refine
+from dolfinx_divfree._meshes.tags import transfer_meshtag
+from dolfinx_divfree._meshes.voxel_mesh import voxel_mesh
+from dolfinx_divfree._problems.eigen import EigenProblem
+from dolfinx_divfree._problems.linear import LinearProblem
+from dolfinx_divfree._problems.nonlinear_problem import NonlinearProblem
+from dolfinx_divfree._spaces.bases.core import betti_numbers
+from dolfinx_divfree._spaces.divfree import DivFreeSpace
+from dolfinx_divfree._spaces.gauge import CotreeGauge
+from dolfinx_divfree._spaces.potential import vector_potential
 
 __version__ = "0.3.0"
 

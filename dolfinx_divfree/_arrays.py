@@ -3,8 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
+from petsc4py import PETSc
+
 import numpy as np
 import numpy.typing as npt
+
+SCALAR = PETSc.ScalarType
+IS_COMPLEX = bool(np.issubdtype(SCALAR, np.complexfloating))
 
 type Array = npt.NDArray[Any]
 type BoolArray = npt.NDArray[np.bool_]

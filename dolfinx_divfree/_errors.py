@@ -15,6 +15,20 @@ class NotFiniteError(ValueError):
     """Data hold NaN or infinity."""
 
 
+class NotApplicableError(ValueError):
+    """The iterative method cannot solve this problem. Raised on every rank.
+
+    Attributes:
+        reason: Why not.
+    """
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(
+            f'method="iterative" does not apply: {reason}. Use method="direct" or "auto".'
+        )
+        self.reason = reason
+
+
 def require(
     comm: MPI.Comm, holds: object, message: str, error: type[Exception] = ValueError
 ) -> None:

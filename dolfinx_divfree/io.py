@@ -4,8 +4,8 @@ The first rank reads. A file that cannot be read right raises on every rank, wit
 ``FileNotFoundError``, ``ImportError`` for a missing library, ``MemoryError``, or ``ValueError``.
 """
 
-from dolfinx_divfree._files.scans import Scan
-from dolfinx_divfree._public.mesh_files import read_mesh
-from dolfinx_divfree._public.voxel_files import read_voxels
+from dolfinx_divfree._meshes.readers.mesh_files import read_mesh
+from dolfinx_divfree._meshes.readers.scans import Scan
+from dolfinx_divfree._meshes.readers.voxel_files import read_voxels
 
 __all__ = ["Scan", "read_mesh", "read_voxels"]

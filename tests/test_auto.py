@@ -11,10 +11,10 @@ from support.oracles import assert_close, whole
 from support.reservoirs import layers
 
 from dolfinx_divfree import DivFreeSpace, LinearProblem
-from dolfinx_divfree._algebra.factor import Factor
-from dolfinx_divfree._constraints import divergence
-from dolfinx_divfree._hooks import memory
-from dolfinx_divfree._methods import stopping
+from dolfinx_divfree._linalg import stopping
+from dolfinx_divfree._linalg.factor import Factor
+from dolfinx_divfree._parallel import memory
+from dolfinx_divfree._spaces.constraints import divergence
 
 TILTED = {"aspect": 10, "dip": 0.3, "uneven": 0.6, "sigma": 2, "kv": 1e-4}
 

@@ -17,9 +17,9 @@ from support.oracles import (
 from support.split_domains import split, velocities
 
 from dolfinx_divfree import DivFreeSpace, LinearProblem, flux_bc
-from dolfinx_divfree._hooks import compat
-from dolfinx_divfree._hooks.fluxes import FluxDofs
-from dolfinx_divfree._hooks.tensors import CellMatrices
+from dolfinx_divfree._fem.hooks import compat
+from dolfinx_divfree._fem.hooks.fluxes import FluxDofs
+from dolfinx_divfree._fem.hooks.tensors import CellMatrices
 
 every_method = pytest.mark.parametrize("method", ["direct", "iterative"])
 

@@ -21,7 +21,7 @@ from support.oracles import (
 )
 
 from dolfinx_divfree import DivFreeSpace, LinearProblem, flux_bc
-from dolfinx_divfree._methods.budget import FactorisationBudget
+from dolfinx_divfree._solvers.budget import FactorisationBudget
 
 
 def iterative(a, L, V, bcs=(), rtol=1e-12, **options):

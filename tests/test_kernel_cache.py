@@ -9,7 +9,7 @@ from support.domains import COMM, box
 from support.oracles import assert_solves_mixed_system, constant
 
 from dolfinx_divfree import DivFreeSpace, LinearProblem
-from dolfinx_divfree._kernels import loader
+from dolfinx_divfree._parallel import loader
 
 
 @pytest.fixture

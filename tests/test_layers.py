@@ -14,22 +14,21 @@ ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "dolfinx_divfree"
 LAYERS = [
     ("_arrays", "_errors"),
-    ("_kernels", "_reference"),
-    ("_graphs",),
-    ("_hooks", "_multigrid"),
-    ("_algebra", "_data", "_mapping", "_files"),
-    ("_bases",),
-    ("_interface",),
-    ("_methods",),
-    ("_darcy", "_viscous", "_voxels"),
-    ("_magnetostatics",),
-    ("_constraints", "_problems"),
-    ("_hydroelastic",),
-    ("_public",),
+    ("_parallel",),
+    ("_linalg",),
+    ("_fem.reference",),
+    ("_fem.hooks",),
+    ("_fem", "_meshes"),
+    ("_spaces.bases",),
+    ("_spaces.constraints",),
+    ("_solvers",),
+    ("_spaces",),  # The public subspaces, whose projections solve.
+    ("_problems",),
+    ("_applications",),
     ("io",),
     ("__init__",),
 ]
-"""A layer imports from earlier rows alone."""
+"""A layer imports from earlier rows alone. A folder stands for what no other entry names."""
 
 SOURCES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts): ast.parse(path.read_text())
@@ -56,12 +55,20 @@ def is_private(name):
 def test_imports_follow_the_layers_and_close_no_circle():
     level = {layer: row for row, layers in enumerate(LAYERS) for layer in layers}
     graph = {}
+
+    def layer_of(module):
+        return max((each for each in level if f"{module}.".startswith(f"{each}.")), key=len)
+
     for module, tree in SOURCES.items():
         graph[module] = {n if n in SOURCES else n.rpartition(".")[0] for n in imported(tree)}
-        mine = module.partition(".")[0]
-        for layer in {name.partition(".")[0] for name in graph[module]} - {mine}:
+        mine = layer_of(module)
+        for layer in set(map(layer_of, graph[module])) - {mine}:
             assert level[layer] < level[mine], f"{module} imports {layer}"
     graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_the_top_has_at_most_nine_folders():
+    assert len({module.partition(".")[0] for module in SOURCES if "." in module}) <= 9
 
 
 def test_no_function_imports():
@@ -81,7 +88,7 @@ def test_private_attributes_are_read_by_their_own_module_or_by_compat():
             if isinstance(node, ast.Assign) and ast.unparse(node.value) == "weakref.proxy(self)"
         }
         foreign = {node.attr for node in nodes if ast.unparse(node.value) not in selves} - own
-        assert not foreign or module == "_hooks.compat", f"{module} reads {foreign}"
+        assert not foreign or module == "_fem.hooks.compat", f"{module} reads {foreign}"
         assert not [name for name in imported(tree) if is_private(name.rpartition(".")[2])]
 
 

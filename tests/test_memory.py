@@ -11,7 +11,7 @@ from support.domains import COMM, block, box
 from support.problem4 import picture, voxel_body
 
 from dolfinx_divfree import DivFreeSpace, EigenProblem, LinearProblem, vibration_modes
-from dolfinx_divfree._hooks import memory
+from dolfinx_divfree._parallel import memory
 
 MB = 2**20
 V1 = "9:cpu:/\n4:blkio,memory:/slurm/job/task_{rank}\n0::/\n", "cgroup cgroup rw,blkio,memory"

@@ -13,7 +13,7 @@ from support.domains import box
 from support.oracles import assert_close, assert_solves_mixed_system, matrix, mixed_solution, whole
 
 from dolfinx_divfree import DivFreeSpace, LinearProblem
-from dolfinx_divfree._methods.budget import FactorisationBudget
+from dolfinx_divfree._solvers.budget import FactorisationBudget
 
 
 @contextmanager

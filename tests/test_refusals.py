@@ -13,7 +13,8 @@ from support.domains import COMM, boundary_facets, box, build, voxel_arrays
 from support.oracles import IS_COMPLEX, constant
 
 from dolfinx_divfree import DivFreeSpace, DofMapping, LinearProblem, betti_numbers, flux_bc
-from dolfinx_divfree._hooks import matrices, memory
+from dolfinx_divfree._linalg import matrices
+from dolfinx_divfree._parallel import memory
 
 every_method = pytest.mark.parametrize("method", ["direct", "iterative"])
 

@@ -22,9 +22,9 @@ from support.split_domains import conditions, dofs_on, split, velocities
 from support.viscous import energy_error, geometry, split_with_walls, viscous_form
 
 from dolfinx_divfree import DivFreeSpace, LinearProblem, NonlinearProblem, flux_bc
-from dolfinx_divfree._constraints import divergence, lagrange
-from dolfinx_divfree._hooks import memory
-from dolfinx_divfree._viscous import coarse, parent_matrices
+from dolfinx_divfree._parallel import memory
+from dolfinx_divfree._solvers.viscous import coarse, parent_matrices
+from dolfinx_divfree._spaces.constraints import divergence, lagrange
 
 TIGHT = {"method": "iterative", "rtol": 1e-11}
 

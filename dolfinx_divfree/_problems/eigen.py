@@ -1,32 +1,68 @@
-"""A Hermitian eigenproblem under a constraint."""
+"""Hermitian eigenproblems on a subspace."""
+
+from dataclasses import dataclass
+from typing import Unpack
 
 import numpy as np
+from dolfinx import fem
 
-from dolfinx_divfree._algebra.factor import SingularFormError
-from dolfinx_divfree._algebra.lanczos import eigenpairs, require_room
-from dolfinx_divfree._algebra.options import Options
-from dolfinx_divfree._algebra.pairs import WrongPairsError
-from dolfinx_divfree._arrays import Array, FloatArray, ScalarArray
-from dolfinx_divfree._hooks.forms import AnyForm, compile_form
-from dolfinx_divfree._interface import SpaceConstraint
+from dolfinx_divfree._arrays import Array, FloatArray
+from dolfinx_divfree._fem.hooks.forms import AnyForm, compile_form
+from dolfinx_divfree._linalg.eigen.lanczos import eigenpairs, require_count, require_room
+from dolfinx_divfree._linalg.eigen.pairs import WrongPairsError
+from dolfinx_divfree._linalg.factor import SingularFormError
+from dolfinx_divfree._linalg.options import Options
 from dolfinx_divfree._problems.pencils import Pencil, QuotientPencil
-from dolfinx_divfree._problems.settings import Settings
+from dolfinx_divfree._problems.settings import Keywords, Settings
+from dolfinx_divfree._spaces.subspace import Subspace, constraint_of
 
 
-class Eigen:
-    """Two compiled forms. Construction and :meth:`solve` are collective."""
+@dataclass(frozen=True)
+class Eigenpairs:
+    """Eigenvalues in ascending order, and their Functions, orthonormal in ``m``."""
 
-    def __init__(
-        self, a: AnyForm, m: AnyForm, constraint: SpaceConstraint, settings: Settings
-    ) -> None:
-        self._constraint, self._settings, self._a = constraint, settings, a
+    values: FloatArray
+    functions: list[fem.Function]
+
+
+class EigenProblem:
+    """Find ``u`` in a subspace with ``a(u, v) = lambda m(u, v)`` for all ``v`` in it.
+
+    The functions vanish on the dofs of the subspace's ``bcs``, whatever values those have.
+    Construction and :meth:`solve` are collective.
+
+    Args:
+        a: A Hermitian form on ``V``.
+        m: A Hermitian positive one.
+        V0: The subspace. A :class:`CotreeGauge` gives the eigenvalues on all of ``V`` but the
+            zeros of the curl-free fields. The functions are orthogonal to those, and not gauged.
+        **keywords: As in DOLFINx: ``petsc_options``, ``petsc_options_prefix`` (by default
+            ``"divfree_eigen_"``), ``form_compiler_options``, ``jit_options`` and ``entity_maps``.
+            The options reach SLEPc's EPS (``eps_*``) and the factorisation.
+    """
+
+    def __init__(self, a: AnyForm, m: AnyForm, V0: Subspace, **keywords: Unpack[Keywords]) -> None:
+        self._constraint, self._a = constraint_of(V0), a
+        self._settings, self._dofs = Settings.of("divfree_eigen_", keywords), self._constraint.dofs
         self._forms = [
-            compile_form(form, constraint.dofs, 2, name, **settings.compiler)
+            compile_form(form, self._dofs, 2, name, **self._settings.compiler)
             for name, form in (("a", a), ("m", m))
         ]
 
-    def solve(self, count: int, target: float) -> tuple[FloatArray, list[ScalarArray]]:
-        """Return the values nearest to the target, and the owned dofs of their functions."""
+    def solve(self, count: int = 6, target: float = 0.0) -> Eigenpairs:
+        """Return the ``count`` pairs nearest to ``target``, with every copy of a multiple one.
+
+        Each pair's residual and orthogonality are checked. Options that choose other eigenvalues,
+        such as ``eps_target``, ``st_shift`` or ``eps_largest_magnitude``, are refused.
+
+        Raises:
+            ValueError: If a form is not Hermitian, ``m`` is not positive, or the options ask for
+                other eigenvalues.
+            RuntimeError: If fewer pairs converge, or one fails the check of its residual.
+        """
+        require_count(count)
+        if np.iscomplexobj(target) or not np.isfinite(target):
+            raise ValueError(f"target must be a finite real number, not {target!r}.")
         options = self._settings.options
         for key in ("eps_target", "st_shift"):
             if options.number(key, target) != target:
@@ -34,10 +70,11 @@ class Eigen:
                     f"The option {key} differs from target={target:g}. Leave it out, and call "
                     f"solve(target={options.get(key)})."
                 )
-        require_room(self._constraint.dofs.complex.comm, self._constraint.dim, count, options)
+        require_room(self._dofs.comm, self._constraint.dim, count, options)
         pencil = self._pencil()
         values, vectors = _nearest_pairs(pencil, count, target / pencil.unit, options)
-        return values * pencil.unit, [pencil.expand(c) for c in vectors]
+        functions = [self._dofs.function(pencil.expand(c)) for c in vectors]
+        return Eigenpairs(values * pencil.unit, functions)
 
     def _pencil(self) -> Pencil:
         (a, m), compiler = self._forms, self._settings.compiler

@@ -7,9 +7,9 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_divfree._arrays import Array, FloatArray, Operator
-from dolfinx_divfree._hooks.forms import is_zero
-from dolfinx_divfree._interface import Constraint
+from dolfinx_divfree._fem.hooks.forms import is_zero
 from dolfinx_divfree._problems.unknowns import Row
+from dolfinx_divfree._spaces.constraints.interface import Constraint
 
 _VISIBLE = 1e-8
 """The effect of a dropped field on another block, over that of any other field, that is refused."""

@@ -1,22 +1,28 @@
-"""A linear problem under a constraint."""
+"""Linear problems on a subspace."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 from petsc4py import PETSc
 
-from dolfinx_divfree._arrays import ScalarArray
-from dolfinx_divfree._interface import Constraint, Solution, Targets
-from dolfinx_divfree._methods.choice import ChosenMethod
-from dolfinx_divfree._methods.reduction import ReducedSystem
-from dolfinx_divfree._problems.cautions import Cautions
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_divfree._arrays import SCALAR, ScalarArray
+from dolfinx_divfree._fem.hooks.forms import AnyForm
 from dolfinx_divfree._problems.gauges import GaugeChecks
-from dolfinx_divfree._problems.settings import Settings
+from dolfinx_divfree._problems.posing import PerSpace, Posing, Spaces
+from dolfinx_divfree._problems.settings import Keywords, Settings
 from dolfinx_divfree._problems.unknowns import Grid, Row, Unknowns
+from dolfinx_divfree._solvers.choice import ChosenMethod
+from dolfinx_divfree._solvers.reduction import ReducedSystem
+from dolfinx_divfree._spaces.cautions import Cautions
+from dolfinx_divfree._spaces.constraints.interface import Solution, Targets
 
 
 @dataclass(frozen=True)
-class Outcome:
+class _Outcome:
     """The data of one solve, and its result. The load is on the local dofs."""
 
     targets: Targets
@@ -24,30 +30,80 @@ class Outcome:
     solution: Solution
 
 
-class Linear:
-    """Compiled forms, a source and a method. Construction and :meth:`solve` are collective.
+class LinearProblem:
+    """Find ``u`` with ``a(u, v) - (p, div v) = L(v)`` and ``div u + storage p = source``.
 
-    Attributes:
-        unknowns: Its spaces.
-        method: What solves it.
+    ``u`` takes the values of the subspace's ``bcs``. On the rest of the boundary the pressure is
+    given through ``L``, as ``-p_D v.n ds``; it is zero where ``L`` has no such term. Construction
+    and every method are collective.
+
+    For further unknowns, ``V0`` is a list of subspaces and plain ``FunctionSpace`` objects. Then
+    ``a`` is a list of rows of blocks, any of which may be ``None``, and ``L`` and ``u`` are lists.
+    So are ``source`` and ``storage``, unless there is just one :class:`DivFreeSpace`.
+
+    Args:
+        a: A bilinear form on ``V`` alone, UFL or compiled.
+        L: A linear form on ``V``. ``None`` or 0 is no load.
+        V0: The subspace. With a :class:`CotreeGauge`, the problem is ``a(u, v) = L(v)``.
+        source: A number, Constant, Function, UFL scalar or callable. The default is zero.
+        storage: Likewise, and nowhere negative. It is for RT and BDM elements.
+        bcs: Conditions on the plain spaces in a list.
+        method: ``"direct"`` factors the reduced matrix. ``"iterative"`` has linear cost, for Darcy
+            flow, viscous flow and magnetostatics with one unknown. ``"auto"`` takes the faster.
+        rtol: A bound on the relative error in the energy norm, whatever the method and options.
+            Mass is conserved whatever it is.
+        u: A Function in ``V`` to receive the solution.
+        **keywords: As in DOLFINx: ``petsc_options``, ``petsc_options_prefix`` (by default
+            ``"divfree_"``), ``form_compiler_options``, ``jit_options`` and ``entity_maps``.
     """
 
     def __init__(
-        self, a: Grid, L: Row, constraint: Constraint, source: Any, method: str, settings: Settings
+        self,
+        a: AnyForm | Grid,
+        L: AnyForm | Row | None,
+        V0: Spaces,
+        *,
+        source: PerSpace = None,
+        storage: PerSpace = None,
+        bcs: Iterable[fem.DirichletBC] | None = None,
+        method: str = "auto",
+        rtol: float = 1e-8,
+        u: fem.Function | Sequence[fem.Function] | None = None,
+        **keywords: Unpack[Keywords],
     ) -> None:
-        self._targets = constraint.bind(source, **settings.compiler)
-        self.unknowns = Unknowns(constraint, **settings.compiler)
-        blocks, self._load = self.unknowns.bilinear(a, "a"), self.unknowns.linear(L, "L")
+        settings = Settings.of("divfree_", keywords)
+        posing = self._posing = Posing(V0, bcs, source, storage, **settings.compiler)
+        self._constraint, self._rtol = posing.constraint, rtol
+        if not 0 < rtol < 1:
+            raise ValueError(f"rtol is a relative error and must lie between 0 and 1, not {rtol}.")
+        settings.require_prefix()
+        a, constraint, compiler = posing.grid(a, "a"), posing.constraint, settings.compiler
+        L, self._targets = posing.row(L, "L"), constraint.bind(posing.source, **compiler)
+        unknowns = self._unknowns = Unknowns(constraint, **compiler)
+        blocks, self._load = unknowns.bilinear(a, "a"), unknowns.linear(L, "L")
         self._cautions = Cautions(constraint, blocks)
         self._cautions.voice()
         own = [row[n] for n, row in enumerate(a)]
-        self._gauges = GaugeChecks(constraint, own, [None] * len(a), **settings.compiler)
+        self._gauges = GaugeChecks(constraint, own, [None] * len(a), **compiler)
         self._is_compiled = blocks.get((0, 0)) is a[0][0]
-        self.method = ChosenMethod(blocks, constraint, method, settings.options)
+        self._method = ChosenMethod(blocks, constraint, method, settings.options)
+        self._u = [
+            fem.Function(space.V, name="u", dtype=SCALAR) if given is None else given
+            for space, given in zip(unknowns.spaces, posing.row(u, "u"), strict=True)
+        ]
+        unknowns.check(self._u)
+        self._outcome: _Outcome | None = None
 
-    def solve(self, rtol: float) -> Outcome:
-        """Evaluate the data anew, and solve."""
-        gauges, method = self._gauges, self.method
+    def solve(self) -> Any:
+        """Solve with the current data, and return :attr:`u`.
+
+        Matrices, factors and preconditioners are kept while the data of ``a`` do not change.
+
+        Raises:
+            ValueError: If the data are not finite, or do not balance in a closed domain.
+            RuntimeError: If the form is singular or the solver fails. ``u`` is then unchanged.
+        """
+        gauges, method = self._gauges, self._method
         with PETSc.Log.Event("DivFreeData"):
             targets, load = self._targets(), self._load()
             self._cautions.voice()
@@ -56,16 +112,78 @@ class Linear:
             gauges.check_forms()
         method.follow_form()
         try:
-            solution = method.solve(targets, load, rtol)
+            solution = method.solve(targets, load, self._rtol)
         except (ValueError, RuntimeError):
             gauges.check_forms()
             raise
         gauges.check_forms()
         gauges.check_load(lambda: load, solution.terms)
         gauges.check_couplings(lambda u: method.apply(u) - load, solution.u, solution.terms)
-        return Outcome(targets, load, solution)
+        self._outcome = _Outcome(targets, load, solution)
+        self._unknowns.put(solution.u, self._u)
+        return self.u
 
-    def reduced_system(self) -> ReducedSystem:
-        """Return the matrices for the form's current data."""
-        self.method.follow_form()
-        return self.method.reduced_system()
+    def pressure(self, block: int | None = None) -> fem.Function:
+        """Return the pressure of the last solve, as a new DG Function.
+
+        Its mean is zero on each piece of the mesh that has no pressure boundary and no storage.
+
+        Args:
+            block: Which of a list of spaces, if more than one is a :class:`DivFreeSpace`.
+        """
+        outcome, block = self._solved(), self._posing.flow(block)
+        return self._constraint.multiplier(outcome.solution, outcome.targets, block)
+
+    @property
+    def u(self) -> Any:
+        """The solution: a Function, or for a list of spaces a list."""
+        return self._posing.result(self._u)
+
+    @property
+    def solver(self) -> PETSc.KSP:
+        """The KSP: on :attr:`A` in a direct solve, and on its own unknowns in an iteration."""
+        return self._method.solver
+
+    @property
+    def A(self) -> PETSc.Mat:
+        """The reduced matrix ``Z^H A Z``. An iteration forms it only if you ask. Collective.
+
+        Each rank holds its rows of one block after the other. With a storage, it is the mixed
+        matrix on the free dofs and the pressure.
+        """
+        return self._system().matrix
+
+    @property
+    def b(self) -> PETSc.Vec:
+        """The reduced right-hand side ``Z^H (L - A lift)`` of the last solve. Collective."""
+        load, system = self._solved().load, self._system()
+        load = load + self._constraint.own_load(self._solved().targets)
+        b = system.matrix.createVecLeft()
+        b.array[:] = system.restrict(load - system.apply(self._lift()))
+        return b
+
+    @property
+    def x(self) -> PETSc.Vec:
+        """The coefficients of ``u - lift`` in the last solve. Collective."""
+        constraint = self._constraint
+        parts = constraint.stack.split(self._solved().solution.u - self._lift())
+        c = [f.basis().coefficients(u) for f, u in zip(constraint.fields, parts, strict=True)]
+        sizes = sum(map(len, c)), constraint.dim
+        x = PETSc.Vec().createMPI(sizes, comm=self.solver.comm)
+        x.array[:] = np.concatenate(c)
+        return x
+
+    def _system(self) -> ReducedSystem:
+        """Return the matrices for the current data of the form and of any storage."""
+        self._constraint.follow_data()
+        self._method.follow_form()
+        return self._method.direct.system(reduced=True)
+
+    def _lift(self) -> ScalarArray:
+        targets = self._solved().targets
+        return self._constraint.lift(targets.boundary, targets)
+
+    def _solved(self) -> _Outcome:
+        if self._outcome is None:
+            raise RuntimeError("There is no solution yet. Call solve() first.")
+        return self._outcome

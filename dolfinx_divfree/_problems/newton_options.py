@@ -4,7 +4,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_divfree._algebra.options import Options
+from dolfinx_divfree._linalg.options import Options
 from dolfinx_divfree._problems.newton import STEP_TOLERANCE, Limits
 
 _DEFAULTS = {

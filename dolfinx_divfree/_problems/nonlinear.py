@@ -15,21 +15,21 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_divfree._algebra.krylov import Action, shell_matrix
 from dolfinx_divfree._arrays import Array, ScalarArray
 from dolfinx_divfree._errors import NotFiniteError, log
-from dolfinx_divfree._graphs.exchange import anywhere
-from dolfinx_divfree._hooks.matrices import petsc_comm
-from dolfinx_divfree._interface import Constraint, Solution, Targets
-from dolfinx_divfree._methods.choice import ChosenMethod
-from dolfinx_divfree._methods.stopping import REPORT_SECONDS
-from dolfinx_divfree._problems.cautions import Cautions
+from dolfinx_divfree._linalg.krylov import Shells, in_place
+from dolfinx_divfree._linalg.matrices import petsc_comm
+from dolfinx_divfree._linalg.stopping import REPORT_SECONDS
+from dolfinx_divfree._parallel.exchange import anywhere
 from dolfinx_divfree._problems.gauges import GaugeChecks
 from dolfinx_divfree._problems.newton import Progress
 from dolfinx_divfree._problems.newton_options import configure
 from dolfinx_divfree._problems.residual import Residual
 from dolfinx_divfree._problems.settings import Settings
 from dolfinx_divfree._problems.unknowns import Grid, Row, Unknowns
+from dolfinx_divfree._solvers.choice import ChosenMethod
+from dolfinx_divfree._spaces.cautions import Cautions
+from dolfinx_divfree._spaces.constraints.interface import Constraint, Solution, Targets
 
 _FAILURES = (ValueError, RuntimeError, MemoryError)
 
@@ -107,7 +107,8 @@ class Nonlinear:
         me = weakref.proxy(self)
         solver = self.solver = PETSc.SNES().create(comm)
         solver.setOptionsPrefix(self._options.prefix)
-        jacobian = shell_matrix(comm, layout.size, lambda step: me._slope(step))
+        self._shells = Shells()
+        jacobian = self._shells.matrix(comm, layout.size, in_place(lambda step: me._slope(step)))
         self._x, f = jacobian.createVecs()
         solver.setFunction(lambda _, x, f: me._function(x, f), f)
         solver.setJacobian(
@@ -117,8 +118,7 @@ class Nonlinear:
         steps = solver.getKSP()
         steps.setOptionsPrefix(f"{self._options.prefix}newton_step_")
         steps.setType("preonly")
-        steps.getPC().setType("python")
-        steps.getPC().setPythonContext(Action(lambda f: me._step(f)))
+        self._shells.precondition(steps, in_place(lambda f: me._step(f)))
         self._limits = configure(solver, self._options)
         solver.setConvergenceTest(lambda _, __, norms: me._verdict(norms[2]))
 

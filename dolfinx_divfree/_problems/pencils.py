@@ -5,15 +5,15 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_divfree._algebra.factor import Factor, is_hermitian
-from dolfinx_divfree._algebra.krylov import new_solver, shell_matrix
-from dolfinx_divfree._algebra.options import Options
 from dolfinx_divfree._arrays import Array, Operator, ScalarArray
 from dolfinx_divfree._errors import require
-from dolfinx_divfree._hooks.forms import assemble_matrix
-from dolfinx_divfree._hooks.matrices import largest, multiply
-from dolfinx_divfree._interface import SpaceConstraint
-from dolfinx_divfree._methods.reduction import Span, reduced_system
+from dolfinx_divfree._fem.hooks.forms import assemble_matrix
+from dolfinx_divfree._linalg.factor import Factor, is_hermitian
+from dolfinx_divfree._linalg.krylov import Shells, in_place, new_solver
+from dolfinx_divfree._linalg.matrices import largest, multiply
+from dolfinx_divfree._linalg.options import Options
+from dolfinx_divfree._solvers.reduction import Span, reduced_system
+from dolfinx_divfree._spaces.constraints.interface import SpaceConstraint
 
 
 class Pencil:
@@ -99,7 +99,8 @@ class QuotientPencil(Pencil):
         def schur(c: Array) -> Array:
             return multiply(plain, c) - multiply(coupling, solve(multiply(coupling, c)), True)
 
-        self.M = shell_matrix(plain.comm, plain.getLocalSize()[0], schur)
+        self._shells = Shells()
+        self.M = self._shells.matrix(plain.comm, plain.getLocalSize()[0], in_place(schur))
 
     def inverse(self, shift: float) -> Operator:
         """Return the inverse of ``A - shift M``, from that on the whole space."""

@@ -7,8 +7,8 @@ from dolfinx import fem
 
 from dolfinx_divfree._arrays import Array, FloatArray, Operator, ScalarArray
 from dolfinx_divfree._errors import NotFiniteError
-from dolfinx_divfree._interface import Constraint
 from dolfinx_divfree._problems.unknowns import Row, Unknowns
+from dolfinx_divfree._spaces.constraints.interface import Constraint
 
 _PROBE = 1e-5
 

@@ -6,7 +6,7 @@ from typing import Any, Self, TypedDict
 
 from dolfinx.mesh import EntityMap
 
-from dolfinx_divfree._algebra.options import Options
+from dolfinx_divfree._linalg.options import Options
 
 _NOT_TAKEN = {
     "bcs": "Give them to the subspace.",

@@ -7,10 +7,9 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_divfree._arrays import Array, ScalarArray
-from dolfinx_divfree._hooks.forms import AnyForm, Blocks, assemble_vector, compile_form, is_zero
-from dolfinx_divfree._hooks.spaces import SCALAR
-from dolfinx_divfree._interface import Constraint
+from dolfinx_divfree._arrays import SCALAR, Array, ScalarArray
+from dolfinx_divfree._fem.hooks.forms import AnyForm, Blocks, assemble_vector, compile_form, is_zero
+from dolfinx_divfree._spaces.constraints.interface import Constraint
 
 type Row = Sequence[AnyForm | None]
 type Grid = Sequence[Row]

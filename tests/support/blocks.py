@@ -67,6 +67,11 @@ def _whole_nodes(u):
 
 def blocked_solution(a, L, unknowns, **options):
     """Return the global dofs of each unknown, and those of each flow's pressure."""
+    return mixed_system(a, L, unknowns, **options)()
+
+
+def mixed_system(a, L, unknowns, **options):
+    """Return a function that solves, with any relative noise on the entries and the loads."""
     blocks = {
         (i, j): _assembled(form, **options)
         for i, row in enumerate(a)
@@ -106,11 +111,21 @@ def blocked_solution(a, L, unknowns, **options):
         [[blocks.get((i, j)) for j in range(count)] for i in range(count)]
     ).tocsr()
     more = K.shape[0] - sum(map(len, known))
-    x, free = np.r_[*known, np.zeros(more)], ~np.r_[*fixed, np.zeros(more, bool)]
-    if comm.rank == 0:
-        x[free] = _equilibrated_solve(K[free][:, free], (np.r_[*loads] - K @ x)[free])
-    parts = np.split(comm.bcast(x), np.cumsum(list(map(len, loads)))[:-1])
-    return parts[: len(unknowns)], [parts[m] for m in pressures]
+    given, free = np.r_[*known, np.zeros(more)], ~np.r_[*fixed, np.zeros(more, bool)]
+
+    def solve(noise=0.0):
+        x, rng, noisy = given.copy(), np.random.default_rng(0), K.copy()
+        if comm.rank == 0:
+            noisy.data *= 1 + noise * rng.uniform(-1, 1, K.nnz)
+            b = np.r_[*loads] * (1 + noise * rng.uniform(-1, 1, x.size))
+            try:
+                x[free] = _equilibrated_solve(noisy[free][:, free], (b - noisy @ x)[free])
+            except RuntimeError:  # Singular. The other ranks must not be left waiting.
+                x[free] = np.nan
+        parts = np.split(comm.bcast(x), np.cumsum(list(map(len, loads)))[:-1])
+        return parts[: len(unknowns)], [parts[m] for m in pressures]
+
+    return solve
 
 
 def blocked_newton(F, functions, unknowns, **options):

@@ -1,1 +1,0 @@
-"""PETSc and SLEPc solvers for assembled matrices, and their options."""

@@ -1,0 +1,171 @@
+"""The fluid, as a function of the solid's displacement and of its own compression and surface."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from dolfinx_divfree._applications.hydroelastic.materials import as_function
+from dolfinx_divfree._applications.hydroelastic.parts import Part
+from dolfinx_divfree._applications.hydroelastic.solid import Solid
+from dolfinx_divfree._applications.hydroelastic.traces import (
+    interface_matrix,
+    surface_matrix,
+    upward_direction,
+)
+from dolfinx_divfree._arrays import SCALAR, Array, FloatArray, ScalarArray, by_row
+from dolfinx_divfree._errors import require
+from dolfinx_divfree._fem.data.flux_bc import FluxBC
+from dolfinx_divfree._fem.hooks import geometry
+from dolfinx_divfree._fem.hooks.fluxes import FluxDofs
+from dolfinx_divfree._fem.reference.polynomials import quadrature
+from dolfinx_divfree._linalg.krylov import new_solver
+from dolfinx_divfree._linalg.matrices import largest, multiply
+from dolfinx_divfree._linalg.options import Options
+from dolfinx_divfree._parallel.exchange import Layout
+from dolfinx_divfree._solvers.direct import DirectMethod
+from dolfinx_divfree._solvers.reduction import Span, reduced_system
+from dolfinx_divfree._spaces.constraints.divergence import Divergence
+
+
+@dataclass(frozen=True)
+class Liquid:
+    """The density in each cell, the speed of sound there if it is finite, and the gravity."""
+
+    density: FloatArray
+    sound_speed: FloatArray | None
+    gravity: float
+
+
+class Fluid:
+    """RT displacements that follow the interface. Every method is collective.
+
+    A *state* holds the solid's owned dofs; then, under gravity, the elevation of the free surface;
+    and then, for a compressible fluid, the divergence in each owned cell. Those two are in
+    L2-orthonormal bases. A state fixes the displacement up to a circulation, which costs no energy.
+    A mode of non-zero frequency is orthogonal to all circulations, so they are solved for and never
+    reach the eigensolver. With no gravity, they may pass through the free surface.
+
+    Attributes:
+        dofs: The displacements.
+        stiffness: That of each of the fluid's own unknowns in a state.
+        up: Under gravity, the unit normal of the free surface.
+    """
+
+    def __init__(
+        self, mesh: Mesh, part: Part, solid: Solid | None, liquid: Liquid, degree: int, basis: str
+    ) -> None:
+        V = fem.functionspace(part.mesh, ("RT", degree))
+        dofs = self.dofs = FluxDofs(V, "vibration_modes")
+        facets, held = dofs.complex.cell_facets, part.surface & (liquid.gravity > 0)
+        walls = facets[dofs.complex.on_boundary[facets] & (held | ~part.surface)]
+        constraint = Divergence(dofs, [FluxBC(dofs, walls, 0.0)], basis)
+        self._sweeps = constraint.sweeps
+        self.up = upward_direction(dofs, held) if liquid.gravity else None
+        if liquid.gravity:
+            self._require_uniform_chambers(liquid.density)
+
+        surface, cells = surface_matrix(dofs, held)
+        self._traces = [interface_matrix(mesh, dofs, part, solid)] if solid else []
+        self._traces.append(surface)
+        self._ends = np.cumsum([matrix.getLocalSize()[1] for matrix in self._traces])
+        self._compression = self._compression_basis(liquid.sound_speed is not None)
+        bulk = liquid.density * (0 if liquid.sound_speed is None else liquid.sound_speed**2)
+        bulk = np.repeat(bulk, self._compression.shape[2])
+        self.stiffness: FloatArray = np.r_[liquid.gravity * liquid.density[cells], bulk]
+
+        u, v, options = ufl.TrialFunction(V), ufl.TestFunction(V), Options("divfree_fluid_")
+        mass = fem.form(as_function(part, liquid.density) * ufl.inner(u, v) * ufl.dx, dtype=SCALAR)
+        system = reduced_system(mass, Span.of(constraint))
+        self._method = DirectMethod(constraint, system, new_solver(mesh.comm, options), options)
+        self._needs_refinement: bool | None = None
+
+    def follow(self, states: Array) -> tuple[ScalarArray, ScalarArray]:
+        """Return the displacements of least kinetic energy and their momenta, on the local dofs.
+
+        Each has one row for each state.
+        """
+        displacements = self._least(by_row(self._lift)(states))
+        return displacements, by_row(self._method.apply)(displacements)
+
+    def potential(self, momentum: Array) -> ScalarArray:
+        """Return the ``p`` with ``(p, div v) = momentum(v)`` for ``v`` with no given flux."""
+        return self._sweeps.pressure(momentum)
+
+    def added_mass(self, states: Array) -> ScalarArray:
+        """Return the derivative of the fluid's kinetic energy at each state, by row."""
+        return by_row(self.force)(self.follow(states)[1])
+
+    def force(self, momentum: Array) -> ScalarArray:
+        """Return the same for one state, given the momentum that follows it."""
+        return self._force(momentum, self.potential(momentum))
+
+    def chambers(self) -> tuple[FloatArray, FloatArray]:
+        """Return which closed chamber each cell is in, and the volume that a state adds to each.
+
+        Both have one column for each chamber. An admissible state adds none.
+        """
+        dofs, roots = self.dofs, self._sweeps.closed_roots
+        chambers = Layout.of(dofs.complex.comm, int(roots.sum()))
+        number = np.zeros(roots.size)
+        number[roots] = 1 + chambers.owned
+        inside = 1.0 * (self._sweeps.piece_sums(number)[:, None] == 1 + np.arange(chambers.total))
+        constant = np.eye(1, len(dofs.reference.matrix), dtype=SCALAR)
+        volumes = np.empty((self._ends[-1] + self._compression[:, 0].size, chambers.total))
+        for column, cells in zip(volumes.T, inside.T, strict=True):
+            column[:] = -self._force(dofs.zeros(), cells[:, None] * constant).real
+        return inside, volumes
+
+    def _lift(self, state: Array) -> ScalarArray:
+        """Return some displacement that follows a state."""
+        *boundary, compression = np.split(state, self._ends)
+        u = self.dofs.numbering.extend(np.sum(list(map(multiply, self._traces, boundary)), axis=0))
+        cells, _, width = self._compression.shape
+        self._sweeps.correct(
+            u, np.einsum("cij,cj->ci", self._compression, compression.reshape(cells, width))
+        )
+        return u
+
+    def _least(self, lifts: Array) -> ScalarArray:
+        """Take out the circulations. The first call tells whether one substitution does that."""
+        method, comm, once = self._method, self.dofs.complex.comm, None
+        if self._needs_refinement is not True:
+            once = method.steps(-by_row(method.apply)(lifts))
+        if once is not None and self._needs_refinement is False:
+            return lifts + once
+        exact = np.array([method.minimise(lift) for lift in lifts])
+        if once is not None and (size := largest(comm, exact)):
+            self._needs_refinement = largest(comm, lifts + once - exact) > 1e-10 * size
+        return exact
+
+    def _force(self, momentum: Array, potential: Array) -> ScalarArray:
+        """Apply the transpose of :meth:`_lift`."""
+        on_boundary = momentum - self.dofs.gradient(potential)
+        forces = [multiply(matrix, on_boundary, transpose=True) for matrix in self._traces]
+        return np.concatenate(
+            [*forces, np.einsum("cij,ci->cj", self._compression, potential).ravel()]
+        )
+
+    def _require_uniform_chambers(self, density: FloatArray) -> None:
+        means = self._sweeps.piece_means(density, np.ones(density.size))
+        require(
+            self.dofs.complex.comm,
+            np.allclose(density, means, rtol=1e-9, atol=0),
+            "fluid_density varies within a chamber, and the waves between layers under gravity "
+            "are not modelled. Give each chamber one density, or leave gravity at 0.",
+        )
+
+    def _compression_basis(self, compressible: bool) -> FloatArray:
+        """Return the moments of orthonormal divergences: shape ``(cells, moments, unknowns)``."""
+        reference, complex = self.dofs.reference, self.dofs.complex
+        if not compressible:
+            return np.empty((complex.num_cells, len(reference.matrix), 0))
+        points, weights = quadrature(reference.cell.type, 2 * reference.degree + 2)
+        values = self.dofs.pressures.polynomials(points)
+        values = values / (weights @ values**2)
+        jacobian = geometry.jacobians(complex.mesh, slice(complex.num_cells), points)
+        weights = weights / np.abs(geometry.determinants(jacobian))
+        gram = np.einsum("cq,qi,qj->cij", weights, values, values, optimize=True)
+        return np.linalg.inv(np.linalg.cholesky(gram)).transpose(0, 2, 1)

@@ -1,0 +1,77 @@
+"""A mesh split into its solid and its fluid."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import numpy.typing as npt
+from dolfinx.mesh import Mesh, create_submesh
+
+from dolfinx_divfree._arrays import BoolArray, IntArray
+from dolfinx_divfree._errors import require
+from dolfinx_divfree._fem.hooks.complex import CellComplex
+from dolfinx_divfree._fem.hooks.indices import marked_entities
+from dolfinx_divfree._parallel.exchange import anywhere
+
+
+@dataclass(frozen=True)
+class Part:
+    """A submesh without ghost cells.
+
+    Attributes:
+        mesh: The submesh.
+        cells: The parent of each of its cells.
+        marked: For each facet of each cell, whether it is clamped (solid) or wet (fluid).
+        surface: Likewise whether it is on the free surface.
+    """
+
+    mesh: Mesh
+    cells: IntArray
+    marked: BoolArray
+    surface: BoolArray
+
+
+def split(
+    mesh: Mesh,
+    fluid_cells: npt.ArrayLike,
+    clamped_facets: npt.ArrayLike,
+    free_surface: npt.ArrayLike,
+) -> tuple[Part | None, Part]:
+    """Return any solid and the fluid, refusing a split that is no such problem. Collective."""
+    complex = CellComplex(mesh)
+    comm, facets = complex.comm, complex.cell_facets[: complex.num_cells]
+    is_fluid = marked_entities(complex.numbering[-1], fluid_cells, "fluid_cells")[: len(facets)]
+    clamped = marked_entities(complex.facets, clamped_facets, "clamped_facets")
+    on_solid, on_fluid = (
+        complex.facets.mark(facets[~is_fluid]),
+        complex.facets.mark(facets[is_fluid]),
+    )
+    if not anywhere(comm, is_fluid.any()):
+        raise ValueError("There are no fluid cells. List them in fluid_cells, by local index.")
+    has_solid = anywhere(comm, not is_fluid.all())
+    if has_solid and not anywhere(comm, (on_solid & on_fluid).any()):
+        raise ValueError(
+            "There is no interface: no facet lies between the fluid and the solid. Mesh them "
+            "together, so that they share their nodes."
+        )
+    require(
+        comm,
+        on_solid[clamped].all(),
+        "Some clamped facets are not on the solid. Leave them out: a fluid boundary that touches "
+        "no solid is a rigid wall already.",
+    )
+
+    surface = marked_entities(complex.facets, free_surface, "free_surface")
+    require(
+        comm,
+        (on_fluid & complex.on_boundary)[surface].all(),
+        "Some facets of free_surface are not on the fluid's outer boundary. Leave out those of the "
+        "solid and those inside the mesh; the air above a surface is not meshed.",
+    )
+
+    def part(chosen: BoolArray, marked: BoolArray) -> Part:
+        cells = np.flatnonzero(chosen).astype(np.int32)
+        submesh, cell_map, *_ = create_submesh(mesh, complex.dim, cells)
+        cells = cell_map.sub_topology_to_topology(np.arange(cells.size, dtype=np.int32), False)
+        return Part(submesh, cells, marked[facets[cells]], surface[facets[cells]])
+
+    return part(~is_fluid, clamped) if has_solid else None, part(is_fluid, on_solid)

@@ -1,1 +1,0 @@
-"""Constraints: each offers the interface of ``_interface.Constraint``."""

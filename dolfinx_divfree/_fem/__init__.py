@@ -1,0 +1,1 @@
+"""Finite elements: reference matrices, DOLFINx's objects as arrays, and a user's data."""

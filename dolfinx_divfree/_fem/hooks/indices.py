@@ -1,0 +1,38 @@
+"""A user's list of mesh entities."""
+
+import numpy as np
+import numpy.typing as npt
+
+from dolfinx_divfree._arrays import BoolArray
+from dolfinx_divfree._errors import require
+from dolfinx_divfree._fem.hooks.complex import CellComplex
+from dolfinx_divfree._fem.hooks.numbering import Numbering
+from dolfinx_divfree._parallel.exchange import anywhere
+
+
+def marked_entities(numbering: Numbering, entities: npt.ArrayLike, name: str) -> BoolArray:
+    """Return which local entities some rank lists, refusing a malformed list. Collective."""
+    comm, indices = numbering.layout.comm, np.asarray(entities)
+    require(
+        comm,
+        indices.ndim == 1 and (not indices.size or np.issubdtype(indices.dtype, np.integer)),
+        f"{name} must be an array of local indices, such as tags.find(value) returns.",
+        TypeError,
+    )
+    require(
+        comm,
+        ((indices >= 0) & (indices < numbering.size)).all(),
+        f"{name} has an index outside 0 to {numbering.size - 1}. Give local indices of "
+        "entities of the right dimension, on this mesh.",
+    )
+    return numbering.mark(indices.astype(np.int64))
+
+
+def marked_cells(complex: CellComplex, cells: npt.ArrayLike | None) -> BoolArray | None:
+    """Return which owned cells a keyword ``cells`` lists, refusing none at all. Collective."""
+    if cells is None:
+        return None
+    marks = marked_entities(complex.numbering[-1], cells, "cells")[: complex.num_cells]
+    if not anywhere(complex.comm, marks.any()):
+        raise ValueError("cells is empty on every rank. Check the tag, or leave the keyword out.")
+    return marks

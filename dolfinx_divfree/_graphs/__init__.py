@@ -1,1 +1,0 @@
-"""Distributed graphs: forests, sweeps and peeling. They know of no mesh."""

@@ -1,0 +1,1 @@
+"""Sparse matrices, factorisations, multigrid, eigensolvers, and the driver of every iteration."""

@@ -1,0 +1,123 @@
+"""The end of every linear solve: run again while that gains, then accept the answer or raise.
+
+A method only supplies better and better answers, each with evidence of its accuracy. That is either
+a proven bound on the error, or an estimate together with the true residual. An estimate leans on
+the method's own preconditioner, which may be wrong; the residual holds none, and must agree.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dolfinx_divfree._arrays import BoolArray, FloatArray
+
+_ROUND_OFF = 1e-13
+"""A residual, over the terms that it is the sum of, that no method can be asked to lower."""
+_FLOOR = 1e-5
+"""The largest relative error that round-off in the operator may excuse."""
+
+
+@dataclass(frozen=True)
+class TrueResidual:
+    """Norms of ``b - A x`` for the equations as posed, with an entry for each block or norm.
+
+    Attributes:
+        left: Its own.
+        unit: The norm that it would have if the error were as large as the solution.
+        load: That of what drives the block: its data, and the forces of any other blocks.
+        terms: That of the terms of ``A x``, before they cancel.
+    """
+
+    left: FloatArray
+    unit: FloatArray
+    load: FloatArray
+    terms: FloatArray
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What is known of an answer's accuracy. It is the same on every rank.
+
+    Attributes:
+        errors: Norms of the error. With a residual, the last axis matches its entries.
+        sizes: The same norms of the answer.
+        residual: The true residual. It is left out only if the errors are proven bounds.
+        is_noise: Whether such a bound is no more than round-off in the data causes.
+    """
+
+    errors: FloatArray | float
+    sizes: FloatArray | float = 1.0
+    residual: TrueResidual | None = None
+    is_noise: bool = False
+
+    @cached_property
+    def measures(self) -> tuple[FloatArray, FloatArray]:
+        """The errors with the residual as a last row, and what each is to be compared with."""
+        errors, sizes = np.broadcast_arrays(np.atleast_2d(self.errors), self.sizes)
+        if self.residual is None:
+            return errors, sizes
+        return np.vstack([errors, self.residual.left]), np.vstack([sizes, self.residual.unit])
+
+    def misses(self, rtol: float) -> BoolArray:
+        """Return which measures are not within a relative tolerance. NaN and infinity never are."""
+        errors, sizes = self.measures
+        return ~((errors <= rtol * sizes) & np.isfinite(sizes))
+
+    def worst(self) -> float:
+        """Return the largest relative measure."""
+        errors, sizes = self.measures
+        with np.errstate(all="ignore"):
+            return float(
+                np.nan_to_num(errors / sizes, nan=np.inf, posinf=np.inf)[errors != 0].max(initial=0)
+            )
+
+    def suffices(self, rtol: float) -> bool:
+        """Return whether the answer will do, once further runs have stopped gaining.
+
+        A residual at the round-off of the operator's terms excuses an error up to ``_FLOOR``. One
+        at the round-off of the load excuses any: the true answer is then lost in that, as the flow
+        of a fluid at rest under its own weight is.
+        """
+        residual, tolerance = self.residual, max(10 * rtol, 1e-10)
+        if residual is None or not np.isfinite(self.measures).all():
+            return self.is_noise or not self.misses(tolerance).any()
+        if not (residual.left <= _ROUND_OFF * (residual.load + residual.terms)).all():
+            return not self.misses(tolerance).any()
+        at_rest = residual.left <= _ROUND_OFF * residual.load
+        return not (self.misses(max(tolerance, _FLOOR)) & ~at_rest).any()
+
+
+class StallError(RuntimeError, ValueError):
+    """A method cannot reach the tolerance. Raised on every rank."""
+
+
+def drive[T](
+    runs: Iterator[tuple[T, Evidence]],
+    rtol: float,
+    cause: Callable[[], str],
+    goal: float | None = None,
+) -> T:
+    """Return an answer that is right to ``rtol``, or raise. Collective.
+
+    Args:
+        runs: Yields answers without end, each made from the true residual of the one before.
+        rtol: The relative error that is asked for.
+        cause: Says why the method would stall, and what to do. It may raise a better error.
+        goal: A smaller error to aim for.
+    """
+    (answer, evidence), least = next(runs), np.array(np.inf)
+    while (is_open := evidence.misses(goal or rtol)).any():
+        errors = evidence.measures[0]
+        if not (is_open & (errors < least / 2)).any():
+            break
+        least, (found, new) = np.minimum(least, errors), next(runs)
+        # Of two bounds the better holds. A later estimate knows more than an earlier one.
+        if new.residual is not None or new.worst() < evidence.worst():
+            answer, evidence = found, new
+    if not evidence.suffices(rtol):
+        error = evidence.worst()
+        end = f"stalls at a relative error of {error:.1e}, above" if error < 1 else "is far from"
+        raise StallError(f"The solver {end} rtol={rtol:g}. {cause()}")
+    return answer

@@ -1,0 +1,227 @@
+"""Hermitian eigenpairs from SLEPc, with every copy of a multiple eigenvalue."""
+
+from functools import partial
+from numbers import Integral
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+from scipy import linalg
+
+from dolfinx_divfree._arrays import Array, FloatArray, Operator, by_row
+from dolfinx_divfree._errors import shared_failure
+from dolfinx_divfree._linalg.eigen.pairs import TOLERANCE, RowPencil
+from dolfinx_divfree._linalg.krylov import Shells, in_place
+from dolfinx_divfree._linalg.matrices import multiply
+from dolfinx_divfree._linalg.options import Options
+from dolfinx_divfree._parallel.memory import require_memory
+
+try:
+    from slepc4py import SLEPc
+except ImportError:
+    SLEPc = None
+
+_LOOK_TOLERANCE = 1e-5
+"""A residual that tells whether a pair is missing. The value has twice as many digits."""
+
+
+def require_count(count: int) -> None:
+    """Refuse a number of eigenpairs that is not a positive integer."""
+    if not isinstance(count, Integral) or count < 1:
+        raise ValueError(f"count must be a whole number from 1 up, not {count!r}.")
+
+
+def require_room(comm: MPI.Comm, size: int, count: int, options: Options) -> None:
+    """Refuse more pairs than ``size`` unknowns have, or than fit in the memory. Collective."""
+    if count > size:
+        raise ValueError(
+            f"count={count} is more than the {size} unknowns. Ask for fewer, or refine."
+        )
+    # The Krylov basis, the pairs and the work arrays of their check; and the projected problem.
+    needed = np.dtype(PETSc.ScalarType).itemsize * count * (12.0 * size / comm.size + 24.0 * count)
+    cure = "Ask for fewer pairs."
+    if _is_dense(size, count, options):
+        needed, cure = 100.0 * size**2, "Ask for fewer pairs, and leave eps_type at its default."
+    require_memory(comm, needed, f"Finding count={count:,} eigenpairs", cure)
+
+
+def _is_dense(size: int, count: int, options: Options) -> bool:
+    return size <= 3 * count + 60 or options.get("eps_type") == "lapack"
+
+
+def eigenpairs(
+    A: PETSc.Mat,
+    B: PETSc.Mat,
+    inverse: Operator,
+    count: int,
+    options: Options,
+    shift: float | None = None,
+    target: float = 0.0,
+) -> tuple[FloatArray, Array]:
+    """Return ``count`` solutions of ``A x = lambda B x``: ascending, and ``B``-orthonormal rows.
+
+    Collective. A Krylov space holds one direction of each eigenspace, and finds the others only
+    through round-off. So the search is repeated from a new vector, clear of what was found, until
+    it brings nothing better.
+
+    Args:
+        A: A Hermitian matrix.
+        B: A positive one.
+        inverse: Applies the inverse of ``A - shift B``, or of ``B`` if there is no shift.
+        count: The number of pairs.
+        options: Those of the EPS.
+        shift: A number near the target. With ``None``, the largest eigenvalues are found.
+        target: Find the eigenvalues nearest to this.
+
+    Raises:
+        ValueError: If the options ask for other eigenvalues.
+        RuntimeError: If fewer pairs converge, or one is wrong.
+    """
+    size = A.getSize()[0]
+    require_room(A.comm.tompi4py(), size, count, options)
+
+    def distance(value: Any) -> Any:
+        return -value if shift is None else abs(value - target)
+
+    def least_beyond(value: float) -> float:
+        """Return the least distance of the eigenvalues that the search finds after this one."""
+        return -value if shift is None else abs(value - shift) - abs(shift - target)
+
+    if _is_dense(size, count, options):
+        values, vectors = _all_pairs(A, B)
+    else:
+        search = _Search(A, B, inverse, shift, options)
+        try:
+            search.run(count)
+            while len(search.values) < size - 2:
+                worst = np.sort(distance(np.array(search.values)))[count - 1]
+                value, vector = search.look(max(_LOOK_TOLERANCE, search.tolerance))
+                if least_beyond(value) >= worst - 1e-9 * abs(worst):
+                    break
+                search.run(1, vector)
+        finally:
+            search.solver.destroy()
+        values = np.array(search.values)
+        vectors = np.array([x.array / np.sqrt((B @ x).dot(x).real) for x in search.vectors])
+    best = np.argsort(distance(values), kind="stable")[:count]
+    best = best[np.argsort(values[best], kind="stable")]
+    left, right = (by_row(partial(multiply, matrix)) for matrix in (A, B))
+    pencil = RowPencil(A.comm.tompi4py(), A.getLocalSize()[0], left, right, by_row(inverse), shift)
+    pencil.require_pairs(values[best], vectors[best], options)
+    if shift is None:
+        return values[best], vectors[best]
+    return _rayleigh_ritz(pencil, vectors[best])
+
+
+def _rayleigh_ritz(pencil: RowPencil, rows: Array) -> tuple[FloatArray, Array]:
+    """Return the best pairs in a span. A shift close to an eigenvalue costs orthogonality."""
+    small = [pencil.products(rows, matrix(rows)) for matrix in (pencil.A, pencil.B)]
+    values, factors = pencil.comm.bcast(linalg.eigh(*small))
+    return values, factors.T @ rows
+
+
+def _all_pairs(A: PETSc.Mat, B: PETSc.Mat) -> tuple[FloatArray, Array]:
+    """Return every eigenvalue, and the owned part of its vector in a row.
+
+    On shell matrices, SLEPc's own LAPACK solver loses the copies of a multiple eigenvalue.
+    """
+    comm, size = A.comm.tompi4py(), A.getSize()[0]
+    owned = np.arange(*A.getOwnershipRange())
+    dense = [
+        np.vstack(comm.allgather(np.column_stack([multiply(M, owned == j) for j in range(size)])))
+        for M in (A, B)
+    ]
+    with shared_failure(comm, "The dense eigensolver, which needs a positive mass form,"):
+        values, vectors = linalg.eigh(*dense)
+    values, vectors = comm.bcast((values, vectors))
+    return values, vectors[owned].T
+
+
+class _Search:
+    """An EPS, and the pairs that it has found so far."""
+
+    def __init__(
+        self,
+        A: PETSc.Mat,
+        B: PETSc.Mat,
+        inverse: Operator,
+        shift: float | None,
+        options: Options,
+    ) -> None:
+        if SLEPc is None:
+            raise ImportError("Eigenproblems need slepc4py. Install it beside petsc4py.")
+        self.values: list[float] = []
+        self.vectors: list[PETSc.Vec] = []
+        self._B, self._options, self._shift = B, options, shift
+        self.tolerance = options.number("eps_tol", TOLERANCE)
+        self._rng = np.random.default_rng(B.comm.rank)
+        solver = self.solver = SLEPc.EPS().create(B.comm)
+        solver.setOptionsPrefix(options.prefix)
+        solver.setOperators(A, B)
+        solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
+        transform = solver.getST()
+        if shift is None:
+            solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
+            transform.setType(SLEPc.ST.Type.SHIFT)
+            # Purifying applies the operator once more, and only a singular B needs it.
+            solver.setPurify(False)
+        else:
+            solver.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
+            transform.setType(SLEPc.ST.Type.SINVERT)
+            transform.setMatMode(SLEPc.ST.MatMode.SHELL)
+        transform.getKSP().setType("preonly")
+        self._shells = Shells()
+        self._shells.precondition(transform.getKSP(), in_place(inverse))
+
+    def run(self, wanted: int, start: PETSc.Vec | None = None) -> None:
+        """Find more pairs, clear of the known ones."""
+        for value, vector in self._solve(wanted, self.tolerance, start):
+            self.values.append(value)
+            self.vectors.append(vector)
+
+    def look(self, tolerance: float) -> tuple[float, PETSc.Vec]:
+        """Return the best pair that is not known, roughly."""
+        return self._solve(1, tolerance, None)[0]
+
+    def _solve(
+        self, wanted: int, tolerance: float, start: PETSc.Vec | None
+    ) -> list[tuple[float, PETSc.Vec]]:
+        solver, size = self.solver, self._B.getSize()[0]
+        if start is None:
+            start = self._B.createVecRight()
+            start.array[:] = self._rng.standard_normal(start.getLocalSize())
+        solver.setInitialSpace(start)
+        solver.setDeflationSpace([vector.copy() for vector in self.vectors])
+        solver.setDimensions(wanted, min(size - len(self.vectors), max(2 * wanted, wanted + 12)))
+        defaults, forced = {"eps_type": "krylovschur"}, {"eps_tol": tolerance}
+        with self._options.in_force("The eigensolver", defaults, forced):
+            self._configure()
+            solver.solve()
+        if solver.getConverged() < wanted:
+            raise RuntimeError(
+                f"The eigensolver converged on {solver.getConverged()} of {wanted} pairs in "
+                f"{solver.getIterationNumber()} iterations. Raise eps_max_it or eps_ncv in "
+                "petsc_options."
+            )
+        vectors = [self._B.createVecRight() for _ in range(wanted)]
+        return [(float(np.real(solver.getEigenpair(n, x))), x) for n, x in enumerate(vectors)]
+
+    def _configure(self) -> None:
+        """Apply the options, but not those that would make ``inverse`` the wrong one."""
+        solver, transform = self.solver, self.solver.getST()
+        which, kind = solver.getWhichEigenpairs(), transform.getType()
+        solver.setFromOptions()
+        chosen = solver.getWhichEigenpairs()
+        same = chosen == which or (
+            self._shift is not None and chosen == SLEPc.EPS.Which.TARGET_REAL
+        )
+        if not (same and transform.getType() == kind):
+            raise ValueError(
+                "petsc_options ask for another part of the spectrum, or another st_type. Leave "
+                "those options out: count and target choose the eigenvalues."
+            )
+        solver.setWhichEigenpairs(which)
+        solver.setTarget(self._shift or 0.0)
+        transform.setShift(self._shift or 0.0)

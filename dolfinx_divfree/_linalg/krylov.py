@@ -1,0 +1,179 @@
+"""Running PETSc's Krylov methods on operators that are written in Python."""
+
+import weakref
+from collections.abc import Callable, Mapping
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfinx_divfree._arrays import Array, Operator, ScalarArray
+from dolfinx_divfree._linalg.matrices import petsc_comm
+from dolfinx_divfree._linalg.options import FACTORISATIONS, Options
+
+type InPlace = Callable[[Array, Array], None]
+"""An operator that writes its image of the first array into the second."""
+
+_REASONS = PETSc.KSP.ConvergedReason
+_CAUSES = {
+    _REASONS.DIVERGED_MAX_IT: 'Allow more with petsc_options={"ksp_max_it": ...}',
+    _REASONS.DIVERGED_INDEFINITE_MAT: "This ksp_type needs a definite form. Choose gmres",
+    _REASONS.DIVERGED_INDEFINITE_PC: "This ksp_type needs a definite preconditioner. Choose gmres",
+}
+_BREAKDOWN = (
+    "The preconditioner is unstable or singular on this form, so more iterations would not help. "
+    "Choose another pc_type"
+)
+
+
+def in_place(function: Operator) -> InPlace:
+    """Return the operator that copies a function's value into its second argument."""
+    return lambda x, y: np.copyto(y, function(x))
+
+
+class _Context:
+    """An operator on owned values, as the context of a PETSc matrix or preconditioner."""
+
+    def __init__(self, function: InPlace) -> None:
+        self._function = function
+
+    def mult(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._function(x.array_r, y.array)
+
+    apply = mult
+
+
+class Shells:
+    """Makes PETSc objects of Python operators, which live only as long as this does. Collective.
+
+    In parallel, petsc4py destroys a dropped object in a later clean-up. Any PETSc object that its
+    context alone held would be dropped during that clean-up, and lost. So PETSc holds none of them.
+    """
+
+    def __init__(self) -> None:
+        self._kept: list[InPlace] = []
+
+    def matrix(self, comm: PETSc.Comm, size: int, operator: InPlace) -> PETSc.Mat:
+        """Return the square matrix that applies an operator to ``size`` owned values."""
+        sizes = size, PETSc.DECIDE
+        return PETSc.Mat().createPython((sizes, sizes), self._context(operator), comm).setUp()
+
+    def precondition(self, solver: PETSc.KSP, inverse: InPlace) -> None:
+        """Make an operator the preconditioner of a KSP."""
+        solver.getPC().setType("python")
+        solver.getPC().setPythonContext(self._context(inverse))
+
+    def _context(self, function: InPlace) -> _Context:
+        self._kept.append(function)
+        return _Context(weakref.proxy(function))
+
+
+class Krylov:
+    """A KSP with a user's options. Construction and every method are collective.
+
+    Attributes:
+        solver: The KSP.
+        options: Its options.
+        steps: The iterations since the caller last set this to zero. The KSP reports them too.
+    """
+
+    def __init__(self, comm: MPI.Comm, options: Options) -> None:
+        self.solver, self.options, self.steps = new_solver(comm, options), options, 0
+        self._shells = Shells()
+
+    def renew(self) -> PETSc.KSP:
+        """Free the operator and the preconditioner, and return the KSP."""
+        solver, self._shells = self.solver, Shells()
+        solver.reset()
+        solver.setNormType(PETSc.KSP.NormType.DEFAULT)
+        preconditioner = PETSc.PC().create(solver.comm)
+        preconditioner.setOptionsPrefix(solver.getOptionsPrefix())
+        solver.setPC(preconditioner)
+        return solver
+
+    def use(
+        self, size: int, operator: InPlace, inverse: InPlace, defaults: Mapping[str, object]
+    ) -> None:
+        """Take an operator on ``size`` owned values, its approximate inverse, and the defaults."""
+        self.solver.setOperators(self._shells.matrix(self.solver.comm, size, operator))
+        self._shells.precondition(self.solver, inverse)
+        self.configure(defaults)
+
+    def configure(
+        self, defaults: Mapping[str, object], forced: Mapping[str, object] | None = None
+    ) -> None:
+        """Set the KSP up. The user's options override the ``defaults``, but not the ``forced``."""
+        with self.options.in_force("Setting up the solver", defaults, forced):
+            self.solver.setFromOptions()
+            self.solver.setUp()
+            self.solver.getPC().setUpOnBlocks()
+
+    def precondition(self, right_side: Array) -> ScalarArray:
+        """Return the approximate inverse times owned values."""
+        x, b = self._vectors(right_side)
+        self.solver.getPC().apply(b, x)
+        return x.array.copy()
+
+    def run(
+        self, right_side: Array, test: Callable[..., int] | None, guess: Array | None = None
+    ) -> ScalarArray:
+        """Return the iterate at which a convergence test, or else PETSc's own, ends the method.
+
+        The caller must judge it: a breakdown ends a run too, and the next may get further. Running
+        out of iterations raises.
+        """
+        solver, (x, b) = self.solver, self._vectors(right_side)
+        solver.setInitialGuessNonzero(guess is not None)
+        if guess is not None:
+            x.array[:] = guess
+        solver.setConvergenceTest(test)
+        try:
+            with PETSc.Log.Event("DivFreeSolve"), self.options.in_force("The solve"):
+                solver.solve(b, x)
+        finally:
+            solver.setConvergenceTest(None)
+        self.steps += solver.getIterationNumber()
+        solver.setIterationNumber(self.steps)
+        if test and solver.getConvergedReason() == _REASONS.DIVERGED_MAX_IT:
+            require_converged(solver)
+        return x.array.copy()
+
+    def accept(self) -> None:
+        """Have the KSP report a solve that the driver accepted, however its last run ended."""
+        self.solver.setIterationNumber(self.steps)
+        self.solver.setConvergedReason(_REASONS.CONVERGED_RTOL)
+
+    def _vectors(self, right_side: Array) -> tuple[PETSc.Vec, PETSc.Vec]:
+        PETSc.garbage_cleanup(self.solver.comm)
+        x, b = self.solver.getOperators()[0].createVecs()
+        b.array[:] = right_side
+        return x, b
+
+
+def new_solver(comm: MPI.Comm, options: Options) -> PETSc.KSP:
+    """Return an empty KSP with the options' prefix. Collective."""
+    solver = PETSc.KSP().create(petsc_comm(comm))
+    solver.setOptionsPrefix(options.prefix)
+    return solver
+
+
+def require_converged(solver: PETSc.KSP) -> None:
+    """Raise unless the last solve converged. The reason is the same on every rank."""
+    if (reason := solver.getConvergedReason()) <= 0:
+        names = {value: name for name, value in vars(_REASONS).items()}
+        raise RuntimeError(
+            f"The solver did not converge: {names.get(reason, reason)} after "
+            f"{solver.getIterationNumber()} iterations. {_CAUSES.get(reason, _BREAKDOWN)}, or use "
+            'method="direct" with its default options.'
+        )
+
+
+def require_iterations(solver: PETSc.KSP) -> None:
+    """Refuse a solver that applies an inexact preconditioner just once."""
+    kind = solver.getPC().getType()
+    if solver.getType() == "preonly" and kind not in FACTORISATIONS:
+        raise ValueError(
+            f"One application of pc_type={kind!r} is no solve. Choose a Krylov ksp_type in "
+            "petsc_options, or a complete factorisation."
+        )

@@ -1,0 +1,1 @@
+"""Split, periodic and voxel meshes, their tags, and the readers of files."""

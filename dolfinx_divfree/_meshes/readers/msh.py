@@ -1,0 +1,204 @@
+"""Gmsh's MSH files, versions 2.2 and 4.1, ASCII and binary.
+
+meshio is no help here: it keeps one group of an entity that is in several, refuses a file in which
+only some have a group, and reads neither parametric nodes nor files that Windows has saved.
+"""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from dolfinx import mesh
+from dolfinx.io.gmsh import cell_perm_array
+
+from dolfinx_divfree._arrays import Array
+from dolfinx_divfree._meshes.readers.raw_mesh import Elements, Group, RawMesh
+from dolfinx_divfree._meshes.readers.reading import RefusalError, decoded
+
+# Gmsh's element type: (cell, dimension, degree, nodes)
+ELEMENTS = {
+    15: ("point", 0, 1, 1),
+    1: ("interval", 1, 1, 2),
+    8: ("interval", 1, 2, 3),
+    26: ("interval", 1, 3, 4),
+    2: ("triangle", 2, 1, 3),
+    9: ("triangle", 2, 2, 6),
+    21: ("triangle", 2, 3, 10),
+    3: ("quadrilateral", 2, 1, 4),
+    10: ("quadrilateral", 2, 2, 9),
+    4: ("tetrahedron", 3, 1, 4),
+    11: ("tetrahedron", 3, 2, 10),
+    29: ("tetrahedron", 3, 3, 20),
+    5: ("hexahedron", 3, 1, 8),
+    12: ("hexahedron", 3, 2, 27),
+}
+
+
+@dataclass(frozen=True)
+class Block:
+    """Elements of one type in one physical group (0 for none), as rows of node tags."""
+
+    type: int
+    group: int
+    nodes: Array
+
+
+@dataclass(frozen=True)
+class MshFile:
+    """The nodes, elements and names ``{(dimension, group): name}`` of a file."""
+
+    tags: Array
+    points: Array
+    blocks: list[Block]
+    names: dict[tuple[int, int], str]
+
+
+def read(path: Path) -> RawMesh:
+    """Return a file's content, or say what is wrong."""
+    try:
+        file = _parse(decoded(path.read_bytes()))
+        order, elements = np.argsort(file.tags), []
+        for block in file.blocks:
+            index = order[
+                np.searchsorted(file.tags, block.nodes, sorter=order) % max(1, order.size)
+            ]
+            if (file.tags[index] != block.nodes).any():
+                raise RefusalError("an element has a node that the file does not list")
+            shape, dim, _, width = ELEMENTS[block.type]
+            nodes = index[:, cell_perm_array(mesh.to_type(shape), width)] if dim else index
+            group = Group(block.group, file.names.get((dim, block.group))) if block.group else None
+            elements.append(Elements(shape, nodes, group))
+    except (IndexError, KeyError):
+        raise RefusalError("it is damaged; export it again") from None
+    return RawMesh(file.points, elements)
+
+
+def _parse(data: bytes) -> MshFile:
+    header = re.search(
+        rb"\$MeshFormat\s+(\S+)\s+([01])\s+([48])[ \t]*\r?\n?(....)?", data, re.DOTALL
+    )
+    if header is None:
+        raise RefusalError("it does not start like a Gmsh file")
+    version, binary = header[1].decode(errors="replace"), header[2] == b"1"
+    if version not in ("2", "2.0", "2.1", "2.2", "4.1"):
+        raise RefusalError(f"it has format {version}; save it as 4.1 or 2.2")
+    if binary and (header[3], header[4]) != (b"8", np.int32(1).tobytes()):
+        raise RefusalError("it is binary with another byte order or word size; save it as ASCII")
+
+    def section(name: str) -> bytes:
+        start = re.search(rb"\$%b[ \t]*(\r\n|\n|\r)" % name.encode(), data)
+        end = data.find(b"$End" + name.encode(), start.end()) if start else -1
+        if end < 0 and (start or name in ("Nodes", "Elements")):
+            raise RefusalError(f"its ${name} section is missing or cut short; export it again")
+        return data[start.end() : end] if start else b""
+
+    listed = re.findall(rb'(\d)\s+(\d+)\s+"([^"]*)"', section("PhysicalNames"))
+    names = {(int(dim), int(tag)): name.decode(errors="replace") for dim, tag, name in listed}
+    nodes, elements = _Numbers(section("Nodes"), binary), _Numbers(section("Elements"), binary)
+    if version == "4.1":
+        if section("PartitionedEntities"):
+            raise RefusalError("it is partitioned; save it in one piece")
+        groups = _groups(_Numbers(section("Entities"), binary))
+        return MshFile(*_nodes_4(nodes), list(_elements_4(elements, groups)), names)
+    return MshFile(*_nodes_2(nodes), list(_elements_2(elements)), names)
+
+
+class _Numbers:
+    """A section, read from front to back."""
+
+    def __init__(self, data: bytes, binary: bool) -> None:
+        self.binary, self.position = binary, 0
+        try:
+            self.data: Any = data if binary else np.array(data.split(), dtype=float)
+        except ValueError as error:
+            raise RefusalError(f"it has text where numbers belong ({error})") from None
+
+    def read(self, dtype: np.dtype | str, count: int) -> Array:
+        size = int(count) * (np.dtype(dtype).itemsize if self.binary else 1)
+        if not 0 <= size <= len(self.data) - self.position:
+            raise RefusalError("a section is shorter than its header says; export it again")
+        part = self.data[self.position : self.position + size]
+        self.position += size
+        return np.frombuffer(part, dtype) if self.binary else part.astype(dtype)
+
+    def count_line(self) -> int:
+        """Read the count that format 2.2 writes as text even in a binary file."""
+        if not self.binary:
+            return int(self.read("i8", 1)[0])
+        self.position = self.data.index(b"\n") + 1
+        return int(self.data[: self.position])
+
+
+def _node_count(element: int) -> int:
+    if element not in ELEMENTS:
+        raise RefusalError(
+            f"it has elements of Gmsh type {element}; use triangles, quadrilaterals, tetrahedra or "
+            "hexahedra, with complete second-order nodes"
+        )
+    return ELEMENTS[element][3]
+
+
+def _nodes_2(numbers: _Numbers) -> tuple[Array, Array]:
+    count = numbers.count_line()
+    if numbers.binary:
+        records = numbers.read(np.dtype([("tag", "i4"), ("x", "f8", 3)]), count)
+        return records["tag"], records["x"]
+    records = numbers.read("f8", 4 * count).reshape(-1, 4)
+    return records[:, 0].astype(np.int64), records[:, 1:]
+
+
+def _elements_2(numbers: _Numbers) -> Iterator[Block]:
+    left = numbers.count_line()
+    values = numbers.read(
+        "i4", (len(numbers.data) - numbers.position) // (4 if numbers.binary else 1)
+    )
+    while left > 0 and values.size > 3:
+        # A text record is (id, type, tags, ...). A binary header is (type, count, tags).
+        element, count, tags = values[:3] if numbers.binary else (values[1], 1, values[2])
+        width, shared = 1 + tags + _node_count(element), slice(0 if numbers.binary else 1, 3)
+        stride = 3 + count * width if numbers.binary else 2 + width
+        records = values[: min(values.size // stride, 4096) * stride].reshape(-1, stride)
+        if not records.size:
+            break
+        alike = (records[:, shared] == records[0, shared]).all(axis=1).cumprod().sum()
+        rows = records[:alike, 3 if numbers.binary else 2 :].reshape(-1, width)
+        groups = rows[:, 1] if tags else 0 * rows[:, 0]
+        for group in np.unique(groups):
+            yield Block(int(element), int(group), rows[groups == group, 1 + tags :])
+        values, left = values[alike * stride :], left - len(rows)
+    if left:
+        raise RefusalError("it has not as many elements as its header says; export it again")
+
+
+def _groups(numbers: _Numbers) -> dict[tuple[int, int], Array]:
+    groups = {}
+    for dim, count in enumerate(numbers.read("i8", 4) if len(numbers.data) else []):
+        for _ in range(count):
+            tag = numbers.read("i4", 1)[0]
+            numbers.read("f8", 6 if dim else 3)
+            groups[dim, int(tag)] = np.abs(numbers.read("i4", numbers.read("i8", 1)[0]))
+            if dim:
+                numbers.read("i4", numbers.read("i8", 1)[0])
+    return groups
+
+
+def _nodes_4(numbers: _Numbers) -> tuple[Array, Array]:
+    tags, points = [np.empty(0, dtype=np.int64)], [np.empty((0, 3))]
+    for _ in range(numbers.read("i8", 4)[0]):
+        dim, _, parametric = numbers.read("i4", 3)
+        count, width = numbers.read("i8", 1)[0], 3 + dim * parametric
+        tags.append(numbers.read("i8", count))
+        points.append(numbers.read("f8", count * width).reshape(-1, width)[:, :3])
+    return np.concatenate(tags), np.concatenate(points)
+
+
+def _elements_4(numbers: _Numbers, groups: dict[tuple[int, int], Array]) -> Iterator[Block]:
+    for _ in range(numbers.read("i8", 4)[0]):
+        dim, tag, element = numbers.read("i4", 3).tolist()
+        count, width = numbers.read("i8", 1)[0], 1 + _node_count(element)
+        nodes = numbers.read("i8", count * width).reshape(-1, width)[:, 1:]
+        for group in list(groups.get((dim, tag), [])) or [0]:
+            yield Block(element, int(group), nodes)

@@ -1,0 +1,140 @@
+"""Compiling the C files, which hold the loops that NumPy is too slow for, and calling them."""
+
+import hashlib
+import os
+import platform
+import re
+import shlex
+import subprocess
+import sysconfig
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import cffi
+import dolfinx.jit
+import numpy as np
+
+from dolfinx_divfree._arrays import IS_COMPLEX
+from dolfinx_divfree._errors import require
+
+_PACKAGE = Path(__file__).parents[1]
+_SCALAR = "double _Complex" if IS_COMPLEX else "double"
+_DTYPES = {"double": np.float64, "scalar": PETSc.ScalarType, "void": np.uint8}
+_DTYPES["single"] = np.complex64 if IS_COMPLEX else np.float32
+_UNSAFE = re.compile(r"-Ofast|-mdaz-ftz|-f.*(math|fp-model|signed-zeros|limited-range|honor-).*")
+"""Flags that let a compiler assume away NaN, or make the whole process flush denormal numbers."""
+_loaded: dict[str, "Library"] = {}
+
+
+class Library:
+    """The functions that one C file marks with ``EXPORT``, as attributes.
+
+    A pointer argument takes a contiguous array of exactly its type, or ``None``. Truth values
+    pass as ``uint8_t``.
+    """
+
+    def __init__(self, source: str, path: Path) -> None:
+        ffi = cffi.FFI()
+        prototypes = re.findall(r"^EXPORT\s+(\w+)\s+(\w+)\(([^)]*)\)", source, re.MULTILINE)
+        pointer = re.compile(r"(?:const\s+)?(\w+)\s*\*")
+        for result, name, parameters in prototypes:
+            ffi.cdef(f"{result} {name}({pointer.sub('void *', parameters)});")
+        self._library = ffi.dlopen(str(path))
+        self._functions = {
+            name: _checked(
+                ffi,
+                getattr(self._library, name),
+                [found and found[1] for found in map(pointer.search, parameters.split(","))],
+            )
+            for _, name, parameters in prototypes
+        }
+
+    def __getattr__(self, name: str) -> Callable[..., Any]:
+        return self._functions[name]
+
+
+def load(comm: MPI.Comm, name: str, **sizes: int) -> Library:
+    """Return the library of ``name.c``, which is kept in the cache of DOLFINx's forms. Collective.
+
+    ``sizes`` become macros. The first rank compiles; the others only if they cannot see its file.
+    """
+    key, failure = repr((name, sizes)), ""
+    if not comm.allreduce(key not in _loaded):
+        return _loaded[key]
+    for turn in (comm.rank == 0, comm.rank > 0):
+        if turn and key not in _loaded:
+            try:
+                _loaded[key] = _compile(name, sizes)
+            except (OSError, subprocess.CalledProcessError) as error:
+                failure = f"{error} {getattr(error, 'stderr', '')}"
+        require(
+            comm,
+            not failure,
+            f"Compiling {name}.c failed: {failure} Name a C compiler in the variable CC, and a "
+            "folder that can be written to in XDG_CACHE_HOME.",
+            RuntimeError,
+        )
+    return _loaded[key]
+
+
+def _compile(name: str, sizes: dict[str, int]) -> Library:
+    options = dolfinx.jit.get_options()
+    (file,) = _PACKAGE.rglob(f"{name}.c")
+    source = Path(__file__).with_name("common.h").read_text() + file.read_text()
+    flags = [*_safe(options["cffi_extra_compile_args"]), "-O3", "-std=gnu11", "-fPIC", "-shared"]
+    flags += [
+        "-fopenmp-simd",
+        "-fno-math-errno",
+        f"-DSCALAR={_SCALAR}",
+        f"-DIS_COMPLEX={int(IS_COMPLEX)}",
+    ]
+    flags += [f"-D{macro}={size}" for macro, size in sizes.items()]
+    key = hashlib.sha1(repr((source, flags, platform.machine())).encode()).hexdigest()
+    # Given a bare name, dlopen would search the system's folders.
+    path = Path(options["cache_dir"]).absolute() / f"libdivfree_{name}_{key}.so"
+    record = path.with_suffix(".sha1")
+    # Loading a library that a full disk has cut short would crash the process.
+    if not (path.exists() and record.exists() and record.read_bytes() == _checksum(path)):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
+        with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+            built = Path(folder, path.name)
+            command = [*_safe(compiler), *flags, "-o", str(built), "-x", "c", "-", "-lm"]
+            subprocess.run(command, input=source, capture_output=True, text=True, check=True)
+            record.write_bytes(_checksum(built))
+            built.replace(path)
+    return Library(source, path)
+
+
+def _safe(flags: list[str]) -> list[str]:
+    return [flag for flag in flags if flag and not _UNSAFE.fullmatch(flag)]
+
+
+def _checksum(path: Path) -> bytes:
+    return hashlib.sha1(path.read_bytes()).hexdigest().encode()
+
+
+def _checked(
+    ffi: cffi.FFI, function: Callable[..., Any], pointers: list[Any]
+) -> Callable[..., Any]:
+    dtypes = [name and np.dtype(_DTYPES.get(name, name.removesuffix("_t"))) for name in pointers]
+
+    def address(array: np.ndarray | None, dtype: np.dtype) -> Any:
+        if array is None:
+            return ffi.NULL
+        if (
+            array.dtype != dtype and (array.dtype, dtype) != (bool, np.uint8)
+        ) or not array.flags.c_contiguous:
+            raise TypeError(f"A kernel needs a contiguous array of {dtype}, not of {array.dtype}.")
+        return ffi.from_buffer(array)
+
+    def call(*arguments: Any) -> Any:
+        pairs = zip(arguments, dtypes, strict=True)
+        return function(*(each if dtype is None else address(each, dtype) for each, dtype in pairs))
+
+    return call

@@ -1,0 +1,87 @@
+"""Nonlinear problems on a subspace."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, Unpack
+
+from petsc4py import PETSc
+
+from dolfinx import fem
+
+from dolfinx_divfree._fem.hooks.forms import AnyForm
+from dolfinx_divfree._problems.nonlinear import Nonlinear
+from dolfinx_divfree._problems.posing import PerSpace, Posing, Spaces
+from dolfinx_divfree._problems.settings import Keywords, Settings
+from dolfinx_divfree._problems.unknowns import Grid, Row
+from dolfinx_divfree._spaces.constraints.interface import Solution, Targets
+
+
+class NonlinearProblem:
+    """Find ``u`` with ``F(u; v) - (p, div v) = 0`` and ``div u + storage p = source``.
+
+    Every iterate of Newton's method meets the second equation and the ``bcs``. If ``u`` does not
+    at the start, one full step from it gives the first iterate. Construction and every method are
+    collective. Further unknowns are given as lists, as in :class:`LinearProblem`.
+
+    By default, the iteration ends when the estimated relative error is below ``snes_stol``, which
+    is 1e-10, and the residual is as small as that implies. ``snes_rtol`` and ``snes_atol`` are
+    zero unless you set them.
+
+    Args:
+        F: A linear form on ``V`` that depends on ``u``.
+        u: A Function in ``V``: the first guess, and then the solution.
+        V0: The subspace. With a :class:`CotreeGauge`, the problem is ``F(u; v) = 0``.
+        source: A number, Constant, Function, UFL scalar or callable. The default is zero.
+        storage: Likewise, and nowhere negative. It is for RT and BDM elements.
+        bcs: Conditions on the plain spaces in a list.
+        J: The Jacobian, or an approximation such as Picard's. By default it is derived.
+        method: That of the steps, as in :class:`LinearProblem`.
+        **keywords: As in :class:`LinearProblem`. The options ``snes_*`` reach :attr:`solver`, and
+            the others the linear solves. ``snes_type`` must be ``newtonls``.
+    """
+
+    def __init__(
+        self,
+        F: AnyForm | Row,
+        u: fem.Function | Sequence[fem.Function],
+        V0: Spaces,
+        *,
+        source: PerSpace = None,
+        storage: PerSpace = None,
+        bcs: Iterable[fem.DirichletBC] | None = None,
+        J: AnyForm | Grid | None = None,
+        method: str = "auto",
+        **keywords: Unpack[Keywords],
+    ) -> None:
+        settings = Settings.of("divfree_", keywords)
+        posing = self._posing = Posing(V0, bcs, source, storage, **settings.compiler)
+        settings.require_prefix()
+        self._u = posing.row(u, "u")
+        forms = posing.row(F, "F"), self._u, None if J is None else posing.grid(J, "J")
+        self._problem = Nonlinear(*forms, posing.constraint, posing.source, method, settings)
+        self._outcome: tuple[Solution, Targets] | None = None
+
+    def solve(self) -> Any:
+        """Solve with the current data, starting from :attr:`u`, and return that.
+
+        Raises:
+            ValueError: If the data are not finite, or do not balance in a closed domain.
+            RuntimeError: If the iteration fails. In either case ``u`` keeps its old values.
+        """
+        self._outcome = self._problem.solve()
+        return self.u
+
+    def pressure(self, block: int | None = None) -> fem.Function:
+        """Return the pressure of the last solve, as :meth:`LinearProblem.pressure` does."""
+        if self._outcome is None:
+            raise RuntimeError("There is no solution yet. Call solve() first.")
+        return self._posing.constraint.multiplier(*self._outcome, self._posing.flow(block))
+
+    @property
+    def u(self) -> Any:
+        """The solution: a Function, or for a list of spaces a list."""
+        return self._posing.result(self._u)
+
+    @property
+    def solver(self) -> PETSc.SNES:
+        """The SNES. Its vectors hold the owned dofs of ``V``, or of one space after the other."""
+        return self._problem.solver

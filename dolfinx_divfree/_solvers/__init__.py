@@ -1,0 +1,1 @@
+"""The direct method, the iterations, and the choice between them."""

@@ -1,0 +1,138 @@
+"""Choosing between the direct and the iterative method, and falling back on the other."""
+
+import logging
+from functools import cached_property
+
+from petsc4py import PETSc
+
+from dolfinx_divfree._arrays import Array, ScalarArray
+from dolfinx_divfree._errors import NotApplicableError, log, require_choice
+from dolfinx_divfree._fem.hooks.forms import Blocks, fingerprint
+from dolfinx_divfree._linalg.krylov import Krylov
+from dolfinx_divfree._linalg.options import Options
+from dolfinx_divfree._parallel.exchange import anywhere
+from dolfinx_divfree._solvers.budget import FactorisationBudget
+from dolfinx_divfree._solvers.iteration import Iteration, Means
+from dolfinx_divfree._solvers.kept import KeptFactors
+from dolfinx_divfree._solvers.table import iteration_for
+from dolfinx_divfree._spaces.constraints.interface import Constraint, Solution, Targets
+
+_FAILURES = (NotApplicableError, RuntimeError, MemoryError)
+
+
+class ChosenMethod:
+    """The method that a user named, or the better one. Every method is collective.
+
+    Attributes:
+        solver: The KSP of whichever is in use.
+        direct: The form's matrices and their factors, which are built when first needed.
+    """
+
+    def __init__(
+        self, a: Blocks, constraint: Constraint, name: str, options: Options, cholesky: bool = True
+    ) -> None:
+        """Take the form and the user's choices, and whether a factorisation may be Cholesky's."""
+        require_choice("method", name, ("auto", "direct", "iterative"))
+        self._blocks, self._constraint, self._name, self._options = a, constraint, name, options
+        self._a = next(iter(a.values()))  # Where there is an iteration, there is no other block.
+        self._comm, self._budget = constraint.stack.comm, FactorisationBudget(constraint, self._a)
+        self._means = Means(Krylov(self._comm, options), self._budget)
+        self.solver = self._means.krylov.solver
+        self.direct = KeptFactors(a, constraint, self._means.krylov, cholesky)
+        if name == "iterative":
+            _ = self._iteration
+        self._fingerprint: int | None = None
+        self._iteration_is_current, self._last = False, ""
+
+    def follow_form(self) -> None:
+        """Note that all is out of date, if the form's data have changed on some rank."""
+        state = hash((*map(fingerprint, self._blocks.values()), self._constraint.own_state()))
+        if anywhere(self._comm, state != self._fingerprint):
+            self._fingerprint, self._iteration_is_current = state, False
+            self.direct.expire()
+            self._budget.forget()
+
+    def solve(self, targets: Targets, load: Array, rtol: float) -> Solution:
+        """Return the solution for the data that the form had at :meth:`follow_form`."""
+        PETSc.garbage_cleanup(self.solver.comm)
+        method, reason = self._first_choice()
+        self._budget.limited = self._name == "auto" and not self._options.ask_for_iteration()
+        # An iteration that the budget has ended gets another go, if the factorisation fails.
+        others = {"iterative": ["direct", "iterative"], "direct": ["iterative"]}[method]
+        errors: dict[str, Exception] = {}
+        for attempt in [method, *others] if self._name == "auto" else [method]:
+            if attempt in errors and not self._budget.has_refused:
+                break
+            level = logging.INFO if errors or attempt != self._last else logging.DEBUG
+            log(self._comm, level, "Solving by the %s method: %s", attempt, reason)
+            try:
+                run = self._iterate if attempt == "iterative" else self._factor_and_solve
+                solution, self._last = run(targets, load, rtol), attempt
+                return solution
+            except _FAILURES as error:
+                errors[attempt], self._budget.limited = error.with_traceback(None), False
+                reason = f"the {attempt} one stopped, as {getattr(error, 'reason', error)}"
+                self._discard()
+        last = errors.get("direct", errors[method])
+        if isinstance(last, MemoryError) and last is not errors.get("iterative", last):
+            raise MemoryError(f"{last} The iteration failed too: {errors['iterative']}")
+        raise last
+
+    def step(self, load: Array, rtol: float, is_near: bool) -> ScalarArray:
+        """Return the solution in the subspace for one of Newton's steps, whose errors do not last.
+
+        If the form ``is_near`` the one that was factored last, those factors are tried first.
+        """
+        u = self.direct.step(load, rtol, is_near) if self._last == "direct" else None
+        return self.solve(self._constraint.no_targets(), load, rtol).u if u is None else u
+
+    def apply(self, u: Array) -> ScalarArray:
+        """Return ``a(u, v)`` on the local dofs, by a method that has just solved if any has."""
+        return (self._iteration if self._iteration_is_current else self.direct.system()).apply(u)
+
+    @cached_property
+    def _iteration(self) -> Iteration:
+        return iteration_for(self._constraint, self._a, self._means)
+
+    def _first_choice(self) -> tuple[str, str]:
+        """Options that name a solver also choose the method, so that size does not change them."""
+        if self._name != "auto":
+            return self._name, "it was asked for"
+        if self._last == "direct":
+            return "direct", "it served last time"
+        if self._options.ask_for_factorisation():
+            return "direct", "the options name a factorisation"
+        if self._options.ask_for_iteration():
+            return "iterative", "the options name an iteration"
+        if self._budget.is_repaid():
+            return "direct", "so many solves with one form repay a factorisation"
+        try:
+            if self._last or (self._budget.is_large and self._budget.prefers(self._iteration)):
+                return "iterative", "it should be faster than a factorisation"
+        except NotApplicableError as error:
+            return "direct", f"the iterative one does not apply, as {error.reason}"
+        return "direct", "the problem is small"
+
+    def _iterate(self, targets: Targets, load: Array, rtol: float) -> Solution:
+        self._budget.begin()
+        if not self._iteration_is_current:
+            self.direct.discard()
+            self._iteration.update(self._a)
+            self._iteration_is_current = True
+        solution = self._iteration.solve(targets, load, rtol)
+        log(self._comm, logging.DEBUG, "Done in %d iterations", self.solver.getIterationNumber())
+        return solution
+
+    def _factor_and_solve(self, targets: Targets, load: Array, rtol: float) -> Solution:
+        if self._last != "direct":
+            self._discard()
+            self._means.krylov.renew()
+            if self._name == "auto":
+                self._budget.require_room()
+        return self.direct.factored().solve(targets, load, rtol)
+
+    def _discard(self) -> None:
+        """Let go of both methods, which share the KSP."""
+        self._iteration_is_current, self._last = False, ""
+        vars(self).pop("_iteration", None)
+        self.direct.discard()

@@ -1,0 +1,156 @@
+"""The direct method: factor ``Z^H A Z``."""
+
+from collections.abc import Iterator
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfinx_divfree._arrays import Array, ScalarArray, by_row
+from dolfinx_divfree._linalg.driver import Evidence, TrueResidual, drive
+from dolfinx_divfree._linalg.factor import Factor, SingularFormError
+from dolfinx_divfree._linalg.options import Options
+from dolfinx_divfree._solvers.contrast import require_moderate_contrast
+from dolfinx_divfree._solvers.reduction import ReducedSystem
+from dolfinx_divfree._spaces.constraints.interface import Constraint, Solution, Targets
+
+
+class DirectMethod:
+    """A factored reduced system, which must be regular. Every method is collective."""
+
+    def __init__(
+        self,
+        constraint: Constraint,
+        system: ReducedSystem,
+        solver: PETSc.KSP,
+        options: Options,
+        cholesky: bool = True,
+    ) -> None:
+        self._constraint, self._system = constraint, system
+        self._stack, self._comm = constraint.stack, constraint.stack.comm
+        self._factor = Factor(solver, system.matrix, options, deferred=True, cholesky=cholesky)
+        self.update()
+
+    def update(self) -> None:
+        """Factor the system's current matrix. The ordering is kept."""
+        system, self._diagonal = self._system, self._system.diagonal
+        try:
+            with PETSc.Log.Event("DivFreeSetUp"):
+                self._factor.update(system.scaling())
+                self._factor.require_regular(
+                    lambda c: system.restrict(system.apply(system.expand(c)))
+                )
+        except SingularFormError:
+            self._blame_contrast()
+            raise
+
+    def solve(self, targets: Targets, load: Array, rtol: float) -> Solution:
+        """Return the solution, to round-off if the solver is a complete factorisation."""
+        constraint, stack = self._constraint, self._stack
+        load = load + constraint.own_load(targets)
+        with PETSc.Log.Event("DivFreeSolve"):
+            u, residual = self._refined(constraint.lift(targets.boundary, targets), load, rtol)
+        # The lift's round-off is large beside the solution. One more sweep takes it out, but would
+        # put forces into the residual that no pressure balances: large ones, in flat cells.
+        u = constraint.lift(u, targets)
+        free = constraint.free[: self._diagonal.size] & (self._diagonal > 0)
+        noise = 1e-16 * load[: free.size] * free / np.where(free, self._diagonal, 1)
+        if (stack.largest(noise) > 1e-6 * stack.largest(u)).any():
+            self._blame_contrast()
+        return Solution(u, lambda: residual, self._system.gains() @ stack.largest(u))
+
+    def step(self, load: Array, rtol: float, is_current: bool) -> ScalarArray | None:
+        """Return a solution in the subspace that is accurate to ``rtol`` and no further.
+
+        Factors of an earlier matrix serve if a few substitutions do; otherwise return ``None``.
+        """
+        system, sizes = self._system, []
+        if not self._factor.is_exact:
+            return None
+        with PETSc.Log.Event("DivFreeSolve"):
+            u = change = self._correction(system.restrict(load))
+            while not is_current:
+                whole = np.maximum(self._stack.largest(u), 1e-300)
+                sizes.append(float((self._stack.largest(change) / whole).max()))
+                rate = sizes[-1] / max(sizes[-2:][0], 1e-300)
+                if sizes[-1] * max(rate, 0.1) <= rtol * (1 - rate):
+                    break
+                if len(sizes) > 1 and not (
+                    rate < 0.5 and sizes[-1] * rate ** (8 - len(sizes)) < rtol
+                ):
+                    return None
+                change = self._correction(system.restrict(load - self.apply(u)))
+                u = u + change
+        return u
+
+    def steps(self, loads: Array) -> ScalarArray | None:
+        """Return the solution in the subspace for each row, by one substitution for all.
+
+        With no complete factorisation, return ``None``.
+        """
+        system = self._system
+        if not self._factor.is_exact:
+            return None
+        with PETSc.Log.Event("DivFreeSolve"):
+            return by_row(system.expand)(self._factor.solve_rows(by_row(system.restrict)(loads)))
+
+    def apply(self, u: Array) -> ScalarArray:
+        """Return ``a(u, v)`` on the local dofs."""
+        return self._system.apply(u)
+
+    def minimise(self, lift: Array) -> ScalarArray:
+        """Return the local dofs of least energy in ``lift`` + the subspace."""
+        return self._refined(lift, np.zeros_like(lift), 1e-8)[0]
+
+    def _refined(self, lift: Array, load: Array, rtol: float) -> tuple[ScalarArray, ScalarArray]:
+        """Return the solution in ``lift`` + the subspace, and ``a(u, v) - L(v)``.
+
+        Forming the reduced matrix loses digits, a lift is far larger than the solution, and a
+        Krylov method's residual says little about its error. So the solver is applied to the
+        residual on ``V`` again and again. Each step measures the error that was left before it.
+        """
+        system, stack, gains = self._system, self._stack, self._system.gains()
+        goal, own = min(rtol, 1e-10) if self._factor.is_exact else rtol, gains.diagonal()
+
+        def runs() -> Iterator[tuple[tuple[ScalarArray, ScalarArray], Evidence]]:
+            u, defect = lift, system.restrict(system.apply(lift) - load)
+            data = stack.largest(load)
+            while True:
+                step = self._correction(defect)
+                u = u - step
+                defect = system.restrict(forces := system.apply(u) - load)
+                sizes, left = self._sizes(u), system.unreduced_sizes(defect)
+                driving, terms = data + (gains - np.diag(own)) @ sizes[0], own * sizes[0]
+                residual = TrueResidual(left, driving + terms, driving, terms)
+                evidence = Evidence(self._sizes(step), sizes, residual)
+                yield (u, forces), evidence
+                # A finished block's round-off would swamp one that is far smaller.
+                defect = system.keep(defect, evidence.misses(goal).any(axis=0))
+
+        return drive(runs(), rtol, self._cause, goal)
+
+    def _correction(self, defect: Array) -> ScalarArray:
+        """Return the local dofs that solve for a reduced right-hand side, but for round-off."""
+        system, found = self._system, self._factor.solve(defect, 1e-6)
+        return system.expand(system.keep(found, system.moved_by(defect)))
+
+    def _cause(self) -> str:
+        if not self._factor.is_exact:
+            return "Leave ksp_type and pc_type at their defaults, or raise rtol."
+        self._blame_contrast()
+        return (
+            "Round-off in the form swamps its solution: some of its terms are too small beside the "
+            "others, or cells are too flat. Bring them nearer in size, or raise rtol."
+        )
+
+    def _blame_contrast(self) -> None:
+        """Raise if the form looks singular only because its scale varies so much in one block."""
+        for field, owned in zip(self._constraint.fields, self._stack.owned, strict=True):
+            diagonal = self._diagonal[owned]
+            counts = ... if field.ignored is None else ~field.ignored[: diagonal.size]
+            require_moderate_contrast(self._comm, diagonal[counts])
+
+    def _sizes(self, u: Array) -> Array:
+        """Return each block's largest dof, and below that the energy norm of the diagonal."""
+        energies = self._stack.sums(self._diagonal * np.abs(u[: self._diagonal.size]) ** 2)
+        return np.array([self._stack.largest(u), np.sqrt(energies)])

@@ -1,0 +1,63 @@
+"""What every iteration offers: an operator, an approximate inverse, and a solve that joins them."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_divfree._arrays import Array, ScalarArray
+from dolfinx_divfree._linalg.krylov import Krylov
+from dolfinx_divfree._linalg.stopping import Budget
+from dolfinx_divfree._spaces.constraints.interface import Solution, Targets
+
+
+@dataclass(frozen=True)
+class Means:
+    """What an iteration works with: the problem's KSP, and the budget for its steps."""
+
+    krylov: Krylov
+    budget: Budget
+
+
+class Iteration(Protocol):
+    """An iterative method under one constraint. Every method is collective.
+
+    Arrays hold the constraint's local dofs. The approximate inverse is built when first needed.
+    """
+
+    def expected_seconds(self) -> float:
+        """Return what a first solve costs if all goes well, in the seconds of a :class:`Budget`."""
+
+    def update(self, a: fem.Form, keep: bool = False) -> None:
+        """Make a form's current data the operator, or raise :class:`NotApplicableError`.
+
+        With ``keep``, the approximate inverse of the earlier data stays, if it still fits.
+        """
+
+    def apply(self, u: Array) -> ScalarArray:
+        """Return the operator's image ``a(u, v)``."""
+
+    def approximate(self, load: Array) -> ScalarArray:
+        """Return the approximate inverse's image of a load: a member of the subspace.
+
+        This is one cycle, so it is linear in the load, and neither stops nor fails.
+        """
+
+    def solve(self, targets: Targets, load: Array, rtol: float) -> Solution:
+        """Return the solution to a relative error of ``rtol``, as the driver judges, or raise."""
+
+
+def sign_of(comm: MPI.Comm, diagonal: Array) -> Any:
+    """Return the factor of modulus 1 that makes a diagonal positive on the whole. Collective.
+
+    The iterations are made for a positive form, and multiply the equations by this. Each entry has
+    one vote, whatever its size.
+    """
+    entries = diagonal[np.isfinite(diagonal) & (diagonal != 0)]
+    total = comm.allreduce((entries / np.abs(entries)).sum())
+    if abs(total.imag) <= 1e-12 * abs(total):
+        return -1.0 if total.real < 0 else 1.0
+    return np.conj(total) / abs(total)

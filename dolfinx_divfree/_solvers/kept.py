@@ -1,0 +1,65 @@
+"""The direct method for a form whose data change: what is kept, and when it is renewed."""
+
+from dolfinx_divfree._arrays import Array, ScalarArray
+from dolfinx_divfree._fem.hooks.forms import Blocks
+from dolfinx_divfree._linalg.krylov import Krylov
+from dolfinx_divfree._solvers.blocks import system_of
+from dolfinx_divfree._solvers.direct import DirectMethod
+from dolfinx_divfree._solvers.reduction import ReducedSystem
+from dolfinx_divfree._spaces.constraints.interface import Constraint
+
+_NOTHING, _OPERATOR, _MATRIX, _FACTORS = range(4)
+"""The stages of the set-up. Each needs those before it."""
+
+
+class KeptFactors:
+    """Each stage is brought up to date when it is asked for. Every method is collective."""
+
+    def __init__(self, a: Blocks, constraint: Constraint, krylov: Krylov, cholesky: bool) -> None:
+        self._a, self._constraint, self._krylov, self._cholesky = a, constraint, krylov, cholesky
+        self._system: ReducedSystem | None = None
+        self._method: DirectMethod | None = None
+        self._current = _NOTHING
+
+    def expire(self) -> None:
+        """Note that the form's data have changed."""
+        self._current = _NOTHING
+
+    def discard(self) -> None:
+        """Let go of the factors."""
+        self._method, self._current = None, min(self._current, _MATRIX)
+
+    def system(self, reduced: bool = False) -> ReducedSystem:
+        """Return the system with a current operator; and if ``reduced``, with a current matrix."""
+        if self._system is None:
+            self._system, self._current = system_of(self._a, self._constraint), _MATRIX
+        if self._current < _OPERATOR:
+            self._system.update()
+            self._current = _OPERATOR
+        if reduced and self._current < _MATRIX:
+            self._system.reduce()
+            self._current = _MATRIX
+        return self._system
+
+    def factored(self) -> DirectMethod:
+        """Return the method with current factors. Their ordering is kept."""
+        system = self.system(reduced=True)
+        method, self._method = self._method, None  # Until the factors are known to be sound.
+        if method is None:
+            solver, options = self._krylov.renew(), self._krylov.options
+            method = DirectMethod(self._constraint, system, solver, options, self._cholesky)
+        elif self._current < _FACTORS:
+            method.update()
+        self._method, self._current = method, _FACTORS
+        return method
+
+    def step(self, load: Array, rtol: float, is_near: bool) -> ScalarArray | None:
+        """Return one of Newton's steps, by old factors if the form ``is_near`` them and they serve.
+
+        Newton's own residual judges it. With no complete factorisation, return ``None``.
+        """
+        self.system()
+        if is_near and self._method is not None and self._current < _FACTORS:
+            if (u := self._method.step(load, rtol, is_current=False)) is not None:
+                return u
+        return self.factored().step(load, rtol, is_current=True)

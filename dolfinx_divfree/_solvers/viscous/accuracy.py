@@ -1,0 +1,104 @@
+"""When GMRES has the velocity to a given relative error."""
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfinx_divfree._arrays import Array, FloatArray
+from dolfinx_divfree._linalg.stopping import Forecast, Pace, iterate_of
+from dolfinx_divfree._solvers.viscous.condensation import Condensed
+from dolfinx_divfree._solvers.viscous.saddle import SaddlePoint
+
+_REASONS = PETSc.KSP.ConvergedReason
+SAFETY = 4.0
+"""By how much the ratio of error to residual may grow from one look to the next."""
+PLAIN_SLACK = np.array([1.0, 10.0])
+"""The multiples of ``rtol`` for the energy norm, and for the plain one. The energy hardly sees a
+soft fluid beside a stiff one."""
+_WINDOW = 8.0, 1e4
+"""The range of the residual's fall between two iterates whose distance measures an error."""
+_SETTLED = 1e-3
+"""The fall at the first look. Before it, the pressure may gain while the velocity does not."""
+_EXHAUSTED = 1e-15
+"""A fall of the residual beyond which that of the recurrence is no longer the true one."""
+
+
+class ErrorTest:
+    """A convergence test that looks at the swept velocity, a few times in a run.
+
+    The distance from an earlier iterate, whose residual was much larger, is that iterate's error.
+    The error has since fallen about as the residual has.
+
+    Attributes:
+        errors: The estimate at the last look, in the norms of :meth:`SaddlePoint.sizes`.
+        residual: The norm that GMRES gave the residual there.
+        objection: Why the budget ended the iteration, if it did.
+    """
+
+    def __init__(
+        self,
+        system: SaddlePoint,
+        data: Condensed,
+        start: Array,
+        rtol: float,
+        pace: Pace,
+        fall: float = _SETTLED,
+    ) -> None:
+        """Take the vector that the iterates are added to, and the residual's least ``fall``."""
+        self._system, self._data, self._start, self._fall = system, data, start, fall
+        self._rtol = min(rtol, 1e-3)  # Above this, the error may rest while the residual falls.
+        self._forecast, self._error, self.objection = Forecast(pace), 1.0, ""
+        self._origin = system.conserving(start, data)
+        self._looks: list[tuple[float, Array]] = []
+        self.errors, self.residual = np.full(2, np.inf), 0.0
+
+    def __call__(self, solver: PETSc.KSP, iteration: int, residual: float) -> int:
+        """Return PETSc's reason to stop, or to go on. Collective."""
+        if not np.isfinite(residual):
+            return int(_REASONS.DIVERGED_NANORINF)
+        self._forecast.residuals.append(residual)
+        if not self._looks:
+            self._first, self._next_look = residual, self._fall * residual
+            self._looks.append((residual, self._origin))
+            return int(_REASONS.ITERATING if residual else _REASONS.CONVERGED_ATOL)
+        exhausted = residual <= _EXHAUSTED * self._first
+        if exhausted or residual <= self._next_look:
+            is_sure = self._look(iterate_of(solver), max(residual, _EXHAUSTED * self._first))
+            if exhausted or (is_sure and self._error <= self._rtol):
+                return int(_REASONS.CONVERGED_RTOL)
+        goal = self._looks[-1][0] * self._rtol / max(self._error, self._rtol)
+        self.objection = self._forecast.objection(solver, iteration, goal)
+        return int(_REASONS.DIVERGED_DTOL if self.objection else _REASONS.ITERATING)
+
+    def errors_of(self, u: Array, residual: float) -> FloatArray:
+        """Return the estimate for the last velocities, given GMRES's norm of their true residual.
+
+        Round-off may have left that larger than the recurrence says. It is in the start's residual
+        too, so the error is no more than all that this run has moved.
+        """
+        if residual <= 2 * self.residual or not self.residual:
+            return self.errors
+        moved = self._system.sizes(u - self._origin)
+        return np.minimum(self.errors * residual / self.residual, np.maximum(self.errors, moved))
+
+    def _look(self, x: Array, residual: float) -> bool:
+        """Estimate the error and plan the next look. Return whether the estimate can be trusted."""
+        system, data = self._system, self._data
+        u = system.conserving(self._start + x, data)
+        while len(self._looks) > 1 and self._looks[1][0] >= _WINDOW[0] * residual:
+            del self._looks[0]
+        before, earlier = self._looks[0]
+        distances, sizes = system.sizes(u - earlier), PLAIN_SLACK * system.sizes(u, data)
+        distance = float((distances / np.where(sizes > 0, sizes, np.inf)).max())
+        self._looks.append((residual, u))
+        factor, is_sure = SAFETY * residual / before, before <= _WINDOW[1] * residual
+        if before == self._first:  # The start is not settled, unless it is as good as the solution.
+            is_sure = distance <= self._rtol / 2
+            factor = 1 if is_sure else factor
+        self.errors, self._error, self.residual = factor * distances, factor * distance, residual
+        to_go = self._rtol / max(self._error, 1e-300)
+        if to_go < 1e-3:
+            self._next_look = residual * 30 * to_go
+        else:
+            self._next_look = residual * min(to_go, 0.9 if is_sure else 1 / _WINDOW[0])
+        return is_sure

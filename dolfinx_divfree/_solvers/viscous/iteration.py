@@ -1,0 +1,146 @@
+"""The iterative method for viscous flow: GMRES on the condensed system, then a tree's sweep."""
+
+from collections.abc import Callable, Iterator
+from functools import cache, cached_property
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_divfree._arrays import Array, ScalarArray
+from dolfinx_divfree._errors import NotApplicableError
+from dolfinx_divfree._linalg.driver import Evidence, drive
+from dolfinx_divfree._linalg.krylov import in_place
+from dolfinx_divfree._linalg.matrices import largest
+from dolfinx_divfree._linalg.stopping import Pace
+from dolfinx_divfree._solvers.iteration import Means
+from dolfinx_divfree._solvers.viscous.accuracy import PLAIN_SLACK, SAFETY, ErrorTest
+from dolfinx_divfree._solvers.viscous.condensation import Condensation, Condensed
+from dolfinx_divfree._solvers.viscous.saddle import SaddlePoint
+from dolfinx_divfree._spaces.constraints.interface import Constraint, Solution, Targets
+
+_DEFAULTS = {"ksp_type": "gmres", "ksp_gmres_restart": 100, "ksp_max_it": 600}
+_DEFAULTS["ksp_gmres_cgs_refinement_type"] = "refine_ifneeded"
+
+
+type _Answer = tuple[ScalarArray, ScalarArray, ScalarArray]
+"""Conserving velocities, the cells' pressures, and the forces that those leave."""
+
+
+class ViscousIteration:
+    """Every method is collective."""
+
+    def __init__(
+        self, flow: Constraint, condense: Callable[[], Condensation], seconds: float, means: Means
+    ) -> None:
+        """Take what builds a constraint's condensed space, and the cost of a first solve."""
+        self._flow, self._condense, self._seconds = flow, condense, seconds
+        self._krylov, self._budget, self._is_prepared = means.krylov, means.budget, False
+        self._guess: tuple[ScalarArray, ScalarArray] | None = None
+
+    def expected_seconds(self) -> float:
+        """Return the cost of a first solve."""
+        return 0.04 + self._seconds
+
+    def update(self, a: fem.Form, keep: bool = False) -> None:
+        """Take the form's current data."""
+        options = self._krylov.options
+        named = any(key.startswith(("pc_", "mg_")) for key in options.given())
+        if named or options.get("ksp_type", "gmres") not in ("gmres", "fgmres", "lgmres"):
+            raise NotApplicableError(
+                "viscous flow takes GMRES with a preconditioner of its own, and the options name "
+                "another solver"
+            )
+        self._is_prepared &= keep
+        self._condensation.update(a)
+        with PETSc.Log.Event("DivFreeSetUp"):
+            self._system.update()
+
+    def apply(self, u: Array) -> ScalarArray:
+        """Return ``a(u, v)`` on the local dofs."""
+        return self._condensation.forces(u)()
+
+    def approximate(self, load: Array) -> ScalarArray:
+        """Return the divergence-free velocity that the block triangle and one sweep give."""
+        system, data = self._prepared(), self._condensed(self._flow.no_targets(), load)
+        return data.expand(system.conserving(system.precondition(system.right_side(data)), data))
+
+    def solve(self, targets: Targets, load: Array, rtol: float) -> Solution:
+        """Return the solution. Its residual is that of the iteration's own pressures."""
+        condensation, krylov = self._condensation, self._krylov
+        goal, krylov.steps = min(rtol, krylov.options.number("ksp_rtol", rtol)), 0
+        with np.errstate(all="ignore"):  # An unstable smoother overflows, which the driver sees.
+            data = self._condensed(targets, load)
+            change, pressures, left = drive(self._runs(data, goal), rtol, self._cause, goal)
+        krylov.accept()
+        with PETSc.Log.Event("DivFreeSweep"):
+            self._guess, u = (change, pressures), data.expand(change)
+        forces = condensation.forces(u)
+        rest = condensation.embed(left / condensation.matrix.sign) - load
+        return Solution(u, cache(lambda: forces() + rest))
+
+    @cached_property
+    def _condensation(self) -> Condensation:
+        with PETSc.Log.Event("DivFreeSetUp"):
+            return self._condense()
+
+    @cached_property
+    def _system(self) -> SaddlePoint:
+        return SaddlePoint(self._condensation)
+
+    def _prepared(self) -> SaddlePoint:
+        system, krylov = self._system, self._krylov
+        if not self._is_prepared:
+            with PETSc.Log.Event("DivFreeSetUp"):
+                krylov.renew()
+                system.prepare(krylov.options)
+                operators = in_place(system.multiply), in_place(system.precondition)
+                krylov.use(system.size, *operators, _DEFAULTS)
+            self._is_prepared = True
+        return system
+
+    def _condensed(self, targets: Targets, load: Array) -> Condensed:
+        with PETSc.Log.Event("DivFreeReduce"):
+            return self._condensation.condense(targets, load).times(self._condensation.matrix.sign)
+
+    def _runs(self, data: Condensed, goal: float) -> Iterator[tuple[_Answer, Evidence]]:
+        """Yield what GMRES makes of the data, and then of each true residual."""
+        system, solver = self._prepared(), self._krylov.solver
+        b = rest = system.right_side(data)
+        x, size, fall = np.zeros_like(b), system.norm(b), 1e-3
+        if size and self._guess is not None:
+            rest = b - system.multiply(guess := system.scaled(*self._guess))
+            x, rest = (guess, rest) if system.norm(rest) < 0.3 * size else (x, b)
+        while True:
+            test = ErrorTest(system, data, x, goal, Pace(system.step_seconds, self._budget), fall)
+            if is_inexact := system.norm(rest):
+                x = x + self._krylov.run(rest, test)
+            if test.objection:
+                raise NotApplicableError(test.objection)
+            u, p = system.conserving(x, data), system.unscaled(x)[1]
+            step = system.precondition(rest := b - system.multiply(x))
+            is_left = solver.getNormType() == PETSc.KSP.NormType.PRECONDITIONED
+            errors = test.errors_of(u, system.norm(step if is_left else rest))
+            # GMRES's norm may not see a soft fluid yet, but the next step does.
+            errors = np.maximum(errors if is_inexact else 0, system.sizes(system.unscaled(step)[0]))
+            left, residual = system.residual(u, p, data)
+            evidence = Evidence(errors, PLAIN_SLACK * system.sizes(u, data), residual)
+            yield (u, p, left), evidence
+            fall = float(np.clip(goal / evidence.worst() / SAFETY, 1e-8, 3e-2))
+
+    def _cause(self) -> str:
+        system, comm = self._system, self._condensation.matrix.layout.comm
+        contrast = largest(comm, system.diagonal) * largest(comm, 1 / system.diagonal)
+        if not system.is_hermitian:
+            return (
+                "The form's convection or rotation is too strong for the multigrid cycle on this "
+                'mesh. Use method="direct", a finer mesh or a shorter time step.'
+            )
+        if contrast > 1e6:
+            return (
+                f"The form has a contrast of about {contrast:.0e} between its cells, which is too "
+                'large for the multigrid cycle. Use method="direct", or clip the viscosity to 1e6 '
+                "times its least value."
+            )
+        return 'The form is indefinite, or round-off in it is too large. Use method="direct".'

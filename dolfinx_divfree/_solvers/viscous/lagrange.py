@@ -1,0 +1,259 @@
+"""Static condensation of Lagrange velocities onto the rims of the parents.
+
+What is left is the Lagrange space of the unsplit mesh, with other cell matrices.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+from scipy import sparse
+
+from dolfinx_divfree._arrays import (
+    SCALAR,
+    Array,
+    BoolArray,
+    FloatArray,
+    IntArray,
+    ScalarArray,
+    unrolled,
+)
+from dolfinx_divfree._errors import NotApplicableError
+from dolfinx_divfree._fem.data.walls import Walls
+from dolfinx_divfree._linalg.sparse import Entries, product, transposed
+from dolfinx_divfree._meshes.parents import mapped
+from dolfinx_divfree._parallel.exchange import Ghosted, Layout, anywhere
+from dolfinx_divfree._parallel.loader import load
+from dolfinx_divfree._parallel.spanning import positions
+from dolfinx_divfree._solvers.viscous.blocks import BlockMatrix, Pattern
+from dolfinx_divfree._solvers.viscous.condensation import Cells, Condensed, Linears
+from dolfinx_divfree._solvers.viscous.parent_matrices import ParentMatrices
+from dolfinx_divfree._solvers.viscous.stars import joined_stars
+from dolfinx_divfree._spaces.bases.pivots import Pivots
+from dolfinx_divfree._spaces.constraints.interface import Targets
+
+
+class RimCondensation:
+    """The unknowns are the dofs on the rims. Construction and every method are collective.
+
+    A parent's inner dofs are a field that follows its rim and leaves a constant divergence, plus
+    divergence-free *bubbles*, which are eliminated. The parents' whole matrices would take ten
+    times the memory of the condensed one, so they are computed again when they are needed.
+    """
+
+    def __init__(
+        self,
+        pivots: Pivots,
+        free: BoolArray,
+        active: BoolArray,
+        closed_roots: BoolArray,
+        walls: Walls | None,
+    ) -> None:
+        """Take the free local dofs, the active owned parents, and one in each closed piece.
+
+        On any slip ``walls``, the unknowns are the slots.
+        """
+        parents = self._parents = pivots.parents
+        self._walls, slots = walls, walls.slots(free) if walls else free
+        reference, numbering, dim = parents.reference, parents.dofs.numbering, parents.dim
+        self._active, comm = active, numbering.layout.comm
+        self._rim = slice(dim * reference.num_rim)
+        self._inner = slice(self._rim.stop, None)
+        self._follow = -reference.inverse @ reference.divergence[:, self._rim]
+
+        on_rims = parents.push(np.ones(parents.ids[:, self._rim].shape, dtype=bool), self._rim)
+        self._dofs = np.flatnonzero(on_rims[: numbering.layout.size])
+        self.free, layout = slots[self._dofs], Layout.of(comm, self._dofs.size // dim)
+        unknown = np.full(numbering.layout.size, -1)
+        unknown[self._dofs] = unrolled(layout.owned, dim)
+        self._nodes = Ghosted(layout, parents.pull(unknown)[:, self._rim][:, ::dim] // dim)
+        self.cells = self._cells(pivots, np.where(slots[: unknown.size], unknown, -1), closed_roots)
+        self.linears = self._linears(pivots, parents.pull(free)[:, self._rim])
+
+        cliques, size, library = self._nodes.indices, self._nodes.size, load(comm, "blocks", W=dim)
+        by_row = size, cliques, cliques.shape[1], *positions(comm, cliques, size)
+        starts = np.empty(size + 1, dtype=np.int64)
+        library.pattern(*by_row, starts, None, None, np.full(size, -1))
+        columns = np.empty(starts[-1], dtype=np.int32)
+        places = np.empty((len(cliques), cliques.shape[1] ** 2), dtype=np.int32)
+        library.pattern(*by_row, starts, columns, places, np.full(size, -1))
+        pattern = Pattern(self._nodes, starts, columns)
+        self.matrix = BlockMatrix(pattern, dim, self.linears.patches.indices)
+        self._places = self.matrix.places[places]
+
+        bubbles, rim = reference.bubbles.shape[1], self._rim.stop
+        # The bubbles' inverse matrix, and its products with their coupling to and from the rim.
+        self._inverses = np.empty((len(cliques), bubbles, bubbles), dtype=SCALAR)
+        self._from_rim = np.empty((len(cliques), bubbles, rim), dtype=SCALAR)
+        self._to_rim = np.empty((len(cliques), rim, bubbles), dtype=SCALAR)
+
+    def update(self, a: fem.Form) -> None:
+        """Take the form's current data."""
+        parents, matrix, rim, inner = self._parents, self.matrix, self._rim, self._inner
+        self._matrices, is_regular = ParentMatrices(a, parents, self._active), True
+        matrix.arrays[2][:] = 0
+        for part, wholes in self._matrices:
+            with PETSc.Log.Event("DivFreeReduce"):
+                fields = self._inner_fields(part)
+                images = wholes[:, :, inner] @ fields
+                images[:, :, rim] += wholes[:, :, rim]
+                reduced = fields.transpose(0, 2, 1) @ images[:, inner]
+                reduced[:, rim] += images[:, rim]
+                condensed = np.ascontiguousarray(reduced[:, rim, rim])
+                if self._inverses.size:
+                    reduced[~self._active[part], inner, inner] = np.eye(self._inverses.shape[1])
+                    try:
+                        inverses = self._inverses[part] = np.linalg.inv(reduced[:, inner, inner])
+                    except np.linalg.LinAlgError:
+                        is_regular = False
+                        break
+                    self._from_rim[part] = inverses @ reduced[:, inner, rim]
+                    self._to_rim[part] = reduced[:, rim, inner] @ inverses
+                    condensed -= reduced[:, rim, inner] @ self._from_rim[part]
+                if self._walls:
+                    _turn(condensed, parents.ids[part, rim], self._walls)
+                sizes = len(condensed), parents.reference.num_rim
+                matrix.library.add(*sizes, self._places[part], condensed, matrix.arrays[2])
+        if anywhere(matrix.layout.comm, not is_regular):
+            raise NotApplicableError("the form vanishes on some fields")
+        matrix.assemble()
+
+    def condense(self, targets: Targets, load: Array) -> Condensed:
+        """Return the data of a solve, given the load on the local dofs."""
+        parents, rim, inner = self._parents, self._rim, self._inner
+        reference = parents.reference
+        comm, moments = self.matrix.layout.comm, parents.moments(targets.source)
+        # The inner field that has the part of the source which varies within a parent.
+        varying = np.ptp(moments.real, axis=1) + np.ptp(moments.imag, axis=1)
+        varying = varying > 1e-14 * np.abs(moments[:, 0])
+        known, size = np.zeros(parents.ids[:, inner].shape, dtype=SCALAR), 0.0
+        if anywhere(comm, varying.any()):
+            known = mapped(parents.from_reference, moments @ reference.inverse.T)
+            forces = self.forces(parents.push(known, inner))()
+            size = comm.allreduce(np.vdot(known, parents.pull(forces)[:, inner]))
+            load = load - forces
+
+        inside = mapped(parents.from_reference.transpose(0, 2, 1), parents.pull(load)[:, inner])
+        inside[~self._active] = 0
+        on_bubbles = (inside @ reference.bubbles)[..., None]
+        on_rim = mapped(parents.to_reference.transpose(0, 2, 1), inside @ self._follow)
+        on_rim -= (self._to_rim @ on_bubbles)[..., 0]
+        given, forces, walls = targets.boundary, load + parents.push(on_rim, rim), self._walls
+        if walls:
+            given, forces = walls.apply(walls.backward, given), walls.apply(walls.forward.T, forces)
+        given = given[self._dofs]
+        coupling = self.matrix.multiply(given) / self.matrix.sign
+        forces = forces[self._dofs] - coupling
+        boundary = mapped(parents.to_reference, parents.pull(targets.boundary)[:, rim])
+        sources = moments.sum(axis=1) - boundary @ reference.divergence[:, rim].sum(axis=0)
+        bubbles, to_inner = self._inverses @ on_bubbles, reference.bubbles.T
+        size += comm.allreduce(np.vdot(bubbles, on_bubbles) + np.vdot(given, coupling))
+
+        def expand(change: Array) -> ScalarArray:
+            u = parents.dofs.zeros()
+            u[self._dofs] = given + change
+            u = walls.apply(walls.forward, u) if walls else u
+            values = parents.pull(u)[:, rim]
+            following = mapped(parents.to_reference, values) @ self._follow.T
+            following += (bubbles - self._from_rim @ values[..., None])[..., 0] @ to_inner
+            following = (known + mapped(parents.from_reference, following)) * self._active[:, None]
+            return parents.dofs.numbering.extend(u) + parents.push(following, inner)
+
+        return Condensed(forces * self.free, sources * self._active, expand, size, coupling)
+
+    def embed(self, forces: Array) -> ScalarArray:
+        """Return the linear form on the local dofs that is zero inside the parents."""
+        values = self._parents.dofs.zeros()
+        values[self._dofs] = forces
+        if self._walls:
+            values = self._walls.apply(self._walls.backward.T, values)
+        return self._parents.dofs.numbering.update(values)
+
+    def forces(self, u: Array) -> Callable[[], ScalarArray]:
+        """Return what gives ``a(u, v)`` on the local dofs, at the cost of an assembly."""
+        return partial(self._matrices.apply, u)
+
+    def _inner_fields(self, part: slice) -> FloatArray:
+        """Return by column the inner dofs that follow each rim dof, and then the bubbles."""
+        parents, bubbles, dim = self._parents, self._parents.reference.bubbles, self._parents.dim
+        count = part.stop - part.start
+        following = self._follow.reshape(-1, dim) @ parents.to_reference[part]
+        fields = np.empty((count, len(bubbles), self._rim.stop + bubbles.shape[1]))
+        fields[..., self._rim] = following.reshape(count, *self._follow.shape)
+        fields[..., self._inner] = bubbles
+        by_node = fields.reshape(count, -1, dim, fields.shape[2])
+        return (parents.from_reference[part, None] @ by_node).reshape(fields.shape)
+
+    def _cells(self, pivots: Pivots, unknown: Array, closed_roots: BoolArray) -> Cells:
+        """Return the parents, given the free unknown that each owned dof is, or -1."""
+        coarse, layout = pivots.coarse, self._nodes.layout
+        facets = slice(coarse.complex.facets.layout.size)
+        carries = (pivots.weak.is_open | pivots.weak.is_weak)[facets]
+
+        def by_facet(rows: sparse.csr_array) -> sparse.csr_array:
+            dofs, walls = self._parents.dofs.numbering.layout, self._walls
+            entries = (
+                product(rows, walls.on_space(walls.forward), dofs) if walls else rows
+            ).tocoo()
+            used = Ghosted(dofs, entries.col)
+            columns = used.extend(unknown)[used.indices]
+            facet = np.full(coarse.numbering.size, -1)
+            facet[coarse.of_facets[:, 0]] = coarse.complex.facets.ids
+            values = entries.data / coarse.reference.modes[0, 0]
+            entries = Entries(facet[entries.row], columns, values).where(columns >= 0)
+            rows = entries.owned_rows(
+                coarse.complex.facets.layout, self._parents.dim * layout.total
+            )
+            return sparse.csr_array(sparse.diags_array(1.0 * carries) @ rows)
+
+        fluxes, carriers = by_facet(pivots.fluxes), by_facet(pivots.inside)
+        openness = pivots.openness[facets] * carries
+        kinds = self._active, closed_roots, ~pivots.fixed[facets]
+        return Cells(coarse.complex, *kinds, fluxes, carriers, openness)
+
+    def _linears(self, pivots: Pivots, free: BoolArray) -> Linears:
+        """Return the parents' linear elements, given which dofs on each rim are free."""
+        complex, nodes, parents = pivots.coarse.complex, self._nodes, self._parents
+        vertices, shapes, dim = complex.numbering[0], parents.reference.rim_shapes, complex.dim
+        corners, free = complex.cell_entities(0), free.reshape(len(free), len(shapes), dim)
+        points, is_free = np.zeros((vertices.size, dim)), np.zeros((vertices.size, dim), dtype=bool)
+        points[corners], is_free[corners] = parents.corners, free[:, shapes.argmax(axis=0)]
+
+        # One parent on each rank speaks for a node.
+        slots = np.full(nodes.size, -1)
+        slots[nodes.indices.ravel()] = np.arange(nodes.indices.size)
+        parent, place = np.divmod(slots[slots >= 0], len(shapes))
+        ids = nodes.ids[slots >= 0, None], vertices.ids[corners[parent]]
+        entries = Entries.of(*ids, shapes[place] * free[parent, place].any(axis=1)[:, None])
+        entries = entries.where(entries.values != 0)
+        rows = entries.owned_rows(nodes.layout, vertices.layout.total)
+        rows.data /= rows.sum(axis=1).repeat(np.diff(rows.indptr))
+        stars = joined_stars(complex, transposed(rows, nodes.layout, vertices.layout))
+        owned, rows = vertices.layout.size, sparse.kron(rows, sparse.eye_array(dim), "csr")
+        used = Ghosted(Layout(complex.comm, dim * vertices.layout.offsets), rows.indices)
+        rows.data *= used.extend(is_free[:owned].ravel())[used.indices]
+        if self._walls:
+            start = parents.dofs.numbering.layout.start
+            frames = self._walls.on_space(self._walls.frames.T)
+            rows = frames[self._dofs][:, start + self._dofs] @ rows
+        rows.data *= self.free.repeat(np.diff(rows.indptr))
+        rows.eliminate_zeros()
+        return Linears(vertices.layout, points[:owned], rows, stars)
+
+
+def _turn(matrices: Array, ids: IntArray, walls: Walls) -> None:
+    """Put the slots in place of the walls' dofs, in matrices on the global dofs ``ids``."""
+    places, size = walls.places(ids), ids.shape[1]
+    touched = np.flatnonzero((places >= 0).any(axis=1))
+    parent, row = np.nonzero(places[touched] >= 0)
+    own = places[touched[parent], row]
+    entries, keys = walls.forward[own].tocoo(), parent * walls.ids.size + own
+    order = np.argsort(keys)
+    wanted = parent[entries.row] * walls.ids.size + entries.col
+    maps = np.eye(size) * (places[touched, None] < 0)
+    columns = row[order[np.searchsorted(keys[order], wanted)]]
+    maps[parent[entries.row], row[entries.row], columns] = entries.data
+    matrices[touched] = maps.transpose(0, 2, 1) @ matrices[touched] @ maps

@@ -1,0 +1,163 @@
+"""The condensed saddle-point system with an augmented Lagrangian, and its preconditioner.
+
+With ``W`` a diagonal matrix, the system and the block triangle that preconditions it are
+
+    [A + B^T W B   B^T] [u]   [f + B^T W g]          [cycle^-1    B^T]
+    [B             0  ] [p] = [g          ]   and    [0          -S  ].
+
+The added term changes no solution, but adds ``W`` to the inverse of the Schur complement. On flat
+cells, where the constraint within a cell is stiff, ``W`` is as stiff and so stands for all of it.
+``S^-1`` is that diagonal plus the inverse of a Darcy problem, as Cahouet and Chabard propose.
+"""
+
+import numpy as np
+
+from dolfinx_divfree._arrays import Array, FloatArray, ScalarArray
+from dolfinx_divfree._errors import NotApplicableError, require_finite
+from dolfinx_divfree._linalg.driver import TrueResidual
+from dolfinx_divfree._linalg.matrices import largest
+from dolfinx_divfree._linalg.options import Options
+from dolfinx_divfree._parallel.exchange import Layout, anywhere
+from dolfinx_divfree._solvers.viscous.condensation import Condensation, Condensed
+from dolfinx_divfree._solvers.viscous.cycle import VelocityCycle
+from dolfinx_divfree._solvers.viscous.pressure import CellPressures
+
+_PENALTY = {True: 0.25, False: 4.0}
+"""``W`` times the cells' compliances, by whether ``A`` is Hermitian. A larger one hides more of the
+convection from the Schur complement, but makes the linear elements lock."""
+_SINGULAR = 1e-14
+"""The energy of a field, over that which the diagonal gives it, that is lost in round-off."""
+_DIAGONAL, _DARCY = 0.05, 0.5
+"""The weights of the compliances and of the Darcy problem in the inverse Schur complement."""
+_SEEN = 1e3
+"""The contrast in the diagonal up to which a residual that is scaled by it shows every error."""
+_SLACK = 10.0
+"""The most by which the scaled residual of a sound iterate exceeds its error."""
+
+
+class SaddlePoint:
+    """A vector holds the owned velocities and then the pressures, scaled to like energies.
+
+    Construction and every method are collective.
+
+    Attributes:
+        size: The number of owned unknowns.
+        is_hermitian: Whether ``A`` is.
+        diagonal: The size of its diagonal on the free owned unknowns.
+    """
+
+    def __init__(self, condensation: Condensation) -> None:
+        self._matrix, self._free = condensation.matrix, condensation.free
+        self._comm = self._matrix.layout.comm
+        unknowns = Layout(self._comm, self._matrix.width * self._matrix.layout.offsets)
+        self._pressures = CellPressures(condensation.cells, unknowns)
+        self._divergence = self._pressures.divergence
+        self._cycle = VelocityCycle(self._matrix, condensation.linears)
+        self.size = self._free.size + condensation.cells.complex.num_cells
+
+    def update(self) -> None:
+        """Take the condensed matrix's new values, and add the augmenting term to them."""
+        matrix, comm, free, pressures = self._matrix, self._comm, self._free, self._pressures
+        require_finite(comm, np.array(matrix.arrays[2].sum()), "the bilinear form a")
+        diagonal = np.abs(matrix.diagonal())
+        if anywhere(comm, not diagonal[free].all()):
+            raise NotApplicableError("the form vanishes on some fields")
+        self.diagonal = diagonal[free]
+        self._divisors = np.sqrt(np.where(free, diagonal, 1))
+        self._scale: FloatArray = free / self._divisors
+        x, y = np.random.default_rng(comm.rank).uniform(-1, 1, (2, diagonal.size)) * self._scale
+        skew = comm.allreduce(x @ matrix.multiply(y) - np.conj(y @ matrix.multiply(x)))
+        self.is_hermitian = bool(abs(skew) <= 1e-10 * comm.allreduce(diagonal.size) ** 0.5)
+
+        pressures.follow_diagonal(self._scale)
+        self._pressure_scale = pressures.compliances**-0.5
+        self._weights = _PENALTY[self.is_hermitian] / pressures.compliances
+        self._schur = self._weights + _DIAGONAL / pressures.compliances
+        matrix.augment(self._divergence.with_global_columns(), pressures.cells, self._weights)
+
+    def prepare(self, options: Options) -> None:
+        """Build the block triangle for the present values."""
+        matrix, comm = self._matrix, self._comm
+        self._cycle.update(self._scale, self.is_hermitian, options)
+        # One step of inverse iteration finds a rigid motion that nothing holds.
+        noise = np.random.default_rng(comm.rank).uniform(-1, 1, self._free.size) * self._free
+        softest = self._cycle.apply(noise * self._divisors)
+        energy = abs(comm.allreduce(np.vdot(softest, matrix.multiply(softest))))
+        if energy < _SINGULAR * self.norm(softest * self._divisors) ** 2:
+            raise NotApplicableError("the form is singular on the subspace, to working precision")
+        if not np.isfinite(energy):
+            raise NotApplicableError("its smoother is unstable on this form")
+        self._darcy = self._pressures.darcy(self._cycle.apply)
+
+    @property
+    def step_seconds(self) -> float:
+        """The cost of an iteration, in the seconds of a budget."""
+        return 1e-3 + float(self._comm.allreduce(4e-10 * self._cycle.entries + 3e-7 * self.size))
+
+    def right_side(self, data: Condensed) -> ScalarArray:
+        """Return the vector of a solve's data."""
+        forces = data.forces + self._divergence.transposed_times(self._weights * data.sources)
+        return np.r_[self._scale * forces, self._pressure_scale * data.sources]
+
+    def multiply(self, x: Array) -> ScalarArray:
+        """Return the system's product with a vector."""
+        u, p = self.unscaled(x)
+        forces = self._matrix.multiply(u) + self._divergence.transposed_times(p)
+        return np.r_[self._scale * forces, self._pressure_scale * self._divergence.times(u)]
+
+    def precondition(self, residual: Array) -> ScalarArray:
+        """Return the inverse of the block triangle, times a vector."""
+        forces, sources = np.split(residual, [self._free.size])
+        sources = sources / self._pressure_scale
+        p = -self._schur * sources - _DARCY * self._darcy(sources)
+        u = self._cycle.apply(forces * self._divisors - self._divergence.transposed_times(p))
+        return self.scaled(u, p)
+
+    def norm(self, x: Array) -> float:
+        """Return a vector's Euclidean norm."""
+        return float(self._comm.allreduce(np.vdot(x, x).real) ** 0.5)
+
+    def unscaled(self, x: Array) -> tuple[ScalarArray, ScalarArray]:
+        """Return the velocities and the pressures of a vector."""
+        return x[: self._free.size] * self._scale, x[self._free.size :] * self._pressure_scale
+
+    def scaled(self, u: Array, p: Array) -> ScalarArray:
+        """Return the vector of velocities and pressures."""
+        return np.r_[u * self._divisors, p / self._pressure_scale]
+
+    def conserving(self, x: Array, data: Condensed) -> ScalarArray:
+        """Return a vector's velocities, swept so that each cell has its outflow exactly."""
+        u = self.unscaled(x)[0]
+        return np.asarray(u + self._pressures.sweep(data.sources - self._divergence.times(u)))
+
+    def sizes(self, u: Array, data: Condensed | None = None) -> FloatArray:
+        """Return two norms of owned velocities: the energy's, and the plain one of their values.
+
+        Any solve's known field counts in the energy. A rigid motion has none, so that is kept well
+        above the round-off in its terms.
+        """
+        energy = np.vdot(u, self._matrix.multiply(u) + (2 * data.coupling if data else 0))
+        energy -= self._weights @ np.abs(self._divergence.times(u)) ** 2
+        energy = self._comm.allreduce(energy) + (data.energy if data else 0)
+        terms, plain = self.force_sizes(u * self._divisors**2)
+        return np.array([max(abs(energy) ** 0.5, 1e-5 * terms), plain])
+
+    def force_sizes(self, forces: Array) -> FloatArray:
+        """Return the two norms of owned forces that match :meth:`sizes`, by the diagonal alone."""
+        return np.array([self.norm(forces * self._scale), self.norm(forces * self._scale**2)])
+
+    def residual(self, u: Array, p: Array, data: Condensed) -> tuple[ScalarArray, TrueResidual]:
+        """Return the forces that conserving velocities and some pressures leave, with their norms.
+
+        Stiff parts may move as bodies or on hinges, held by a soft fluid alone. An error in that
+        motion leaves forces as small as the fluid's, at nodes whose diagonal is stiff. So beyond a
+        contrast of ``_SEEN``, the plain residual must be smaller by the rest of it.
+        """
+        gradient = self._divergence.transposed_times(p - self._weights * data.sources)
+        left = (data.forces - self._matrix.multiply(u) - gradient) * self._free
+        own, units = self.force_sizes(u * self._divisors**2), _SLACK * self.sizes(u, data)
+        softest = own[1] / (largest(self._comm, self._scale) or 1.0)
+        units[1] *= min(1.0, _SEEN * (softest / own[0]) ** 2) if own[0] else 1
+        pushes = abs(self._divergence).transposed_times(np.abs(p))
+        load, terms = self.force_sizes(data.forces), own + self.force_sizes(pushes)
+        return left, TrueResidual(self.force_sizes(left), units, load, terms)

@@ -1,0 +1,1 @@
+"""The subspaces: their bases, their constraints, and the public classes."""

@@ -1,0 +1,1 @@
+"""Constraints: each cuts an affine subspace out of one function space or several."""

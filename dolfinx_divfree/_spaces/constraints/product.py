@@ -1,0 +1,124 @@
+"""The product of constraints: several unknowns, each under its own."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_divfree._arrays import SCALAR, Array, FloatArray, ScalarArray
+from dolfinx_divfree._fem.hooks.stacks import Stack
+from dolfinx_divfree._spaces.constraints.interface import (
+    Constraint,
+    Field,
+    OwnTerms,
+    Solution,
+    Targets,
+)
+
+
+class Product(Constraint):
+    """Every method hands each factor its part. A source holds those of the factors, end to end."""
+
+    def __init__(self, factors: Sequence[Constraint]) -> None:
+        self.factors, self.dim = factors, sum(each.dim for each in factors)
+        self._parts = Stack([each.stack.numbering for each in factors])
+        self.free = self._parts.join([each.free for each in factors])
+        self._shapes = [each.source_of(np.zeros(each.free.size, SCALAR)).shape for each in factors]
+
+    @property
+    def fields(self) -> list[Field]:
+        """Those of all factors."""
+        return [field for each in self.factors for field in each.fields]
+
+    def bind(self, source: Sequence[Any], **compiler: Any) -> Callable[[], Targets]:
+        """Return a function that gives the targets, given a source for each factor."""
+        bound = [each.bind(f, **compiler) for each, f in zip(self.factors, source, strict=True)]
+
+        def targets() -> Targets:
+            parts = [each() for each in bound]
+            boundary = self._parts.join([part.boundary for part in parts])
+            return Targets(boundary, np.concatenate([part.source.ravel() for part in parts]))
+
+        return targets
+
+    def confine(self, u: Array) -> ScalarArray:
+        """Project each part."""
+        return self._parts.join([each.confine(part) for each, part in self._with(u)])
+
+    def confine_load(self, load: Array) -> ScalarArray:
+        """Project each part."""
+        return self._parts.join([each.confine_load(part) for each, part in self._with(load)])
+
+    def lift(self, start: Array, targets: Targets) -> ScalarArray:
+        """Lift each part."""
+        parts = zip(self._with(start), self._split(targets), strict=True)
+        return self._parts.join([each.lift(part, its) for (each, part), its in parts])
+
+    def source_of(self, u: Array) -> ScalarArray:
+        """Return the source of each part."""
+        return np.concatenate([each.source_of(part).ravel() for each, part in self._with(u)])
+
+    def multiplier(
+        self, solution: Solution, targets: Targets, block: int | None = None
+    ) -> fem.Function:
+        """Return the multiplier of one factor."""
+        n, split = block or 0, self._parts.split
+        part = Solution(split(solution.u)[n], lambda: split(solution.residual())[n])
+        return self.factors[n].multiplier(part, self._split(targets)[n])
+
+    def imbalance(self, residual: Array) -> ScalarArray:
+        """Return that of each part."""
+        return self._parts.join([each.imbalance(part) for each, part in self._with(residual)])
+
+    def follow_data(self) -> None:
+        """Evaluate those of each factor."""
+        for each in self.factors:
+            each.follow_data()
+
+    def own_terms(self, diagonal: FloatArray) -> OwnTerms | None:
+        """Return those of all factors."""
+        parts = zip(self.factors, self._parts.owned, strict=True)
+        terms = [each.own_terms(diagonal[owned]) for each, owned in parts]
+        if not any(terms):
+            return None
+        firsts = np.cumsum([0, *(len(each.fields) for each in self.factors)]).tolist()
+        matrices = {
+            (first + row, first + column): matrix
+            for first, own in zip(firsts, terms, strict=False)
+            for (row, column), matrix in (own.matrices.items() if own else ())
+        }
+
+        def apply(u: Array) -> ScalarArray:
+            pairs = zip(terms, self._parts.split(u), strict=True)
+            return self._joined([own.apply(part) if own else 0.0 for own, part in pairs])
+
+        return OwnTerms(matrices, apply)
+
+    def own_load(self, targets: Targets) -> ScalarArray:
+        """Return that of all factors."""
+        parts = zip(self.factors, self._split(targets), strict=True)
+        return self._joined([each.own_load(its) for each, its in parts])
+
+    def own_forces(self, u: Array) -> ScalarArray:
+        """Return those of all factors."""
+        return self._joined([each.own_forces(part) for each, part in self._with(u)])
+
+    def own_state(self) -> int:
+        """Return a hash of those of all factors."""
+        return hash(tuple(each.own_state() for each in self.factors))
+
+    def _with(self, values: Array) -> list[tuple[Constraint, Array]]:
+        return list(zip(self.factors, self._parts.split(values), strict=True))
+
+    def _joined(self, parts: Sequence[Array | float]) -> ScalarArray:
+        pairs = zip(self.factors, parts, strict=True)
+        return self._parts.join([np.broadcast_to(part, each.free.size) for each, part in pairs])
+
+    def _split(self, targets: Targets) -> list[Targets]:
+        ends = np.cumsum([np.prod(shape, dtype=int) for shape in self._shapes])
+        parts = self._parts.split(targets.boundary), np.split(targets.source, ends[:-1])
+        return [
+            Targets(boundary, source.reshape(shape))
+            for boundary, source, shape in zip(*parts, self._shapes, strict=True)
+        ]

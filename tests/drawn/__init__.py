@@ -1,0 +1,1 @@
+"""Small problems drawn at random, each held against the mixed system by LU."""

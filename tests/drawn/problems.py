@@ -1,0 +1,137 @@
+"""The mesh, spaces and forms of a recipe. All numbers are Constants, so few forms are compiled."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from support.blocks import Unknown
+from support.domains import build, fixed_facets, voxel_arrays
+from support.oracles import constant, matrix
+from support.split_domains import conditions, split
+from support.viscous import viscous_form
+
+from dolfinx_divfree import DivFreeSpace, LinearProblem, flux_bc, periodic_mesh
+
+
+@dataclass
+class Posed:
+    """Blocks and their unknowns, with the matrices of each one's energy and L2 norm."""
+
+    a: list
+    L: list
+    unknowns: list
+    norms: list
+
+    def problem(self, **keywords):
+        flow, *others = self.unknowns
+        V0 = DivFreeSpace(flow.V, flow.bcs)
+        keywords |= {"source": flow.source, "storage": flow.storage}
+        if not others:
+            return LinearProblem(self.a[0][0], self.L[0], V0, **keywords)
+        spaces, bcs = [V0, *(u.V for u in others)], [bc for u in others for bc in u.bcs]
+        return LinearProblem(self.a, self.L, spaces, bcs=bcs, **keywords)
+
+
+def _unit_mesh(recipe, rng):
+    filled, simplex = np.ones(recipe.intervals, dtype=bool), recipe.cell.startswith("t")
+    if min(recipe.intervals) >= 3:
+        filled[tuple(rng.integers(1, n - 1, recipe.holes) for n in recipe.intervals)] = False
+    options = {"seed": recipe.seed, "ghost": True, "ranks": "scatter" if recipe.scattered else None}
+    jiggle = 0 if recipe.periodic or recipe.grading > 1 else 0.15
+    if recipe.family == "Lagrange":
+        msh = split(filled, lambda x: _graded(x, recipe), jiggle, **options)
+    else:
+        points, cells, name = voxel_arrays(filled, simplex, jiggle)
+        msh = build(_graded(points, recipe), cells, name, **options)
+    return periodic_mesh(msh, np.eye(1, filled.ndim)) if recipe.periodic else msh
+
+
+def _graded(points, recipe):
+    return np.c_[points[:, :-1], points[:, -1] ** recipe.grading]
+
+
+def _coefficient(msh, recipe, rng):
+    values = rng.random((4, 4, 4))
+    exponent = {
+        "blocks": lambda x: values[tuple(np.clip((4 * x).astype(int), 0, 3))] < 0.5,
+        "plate": lambda x: (x[1] > 0.7) & (abs(x[0] - 0.5) < 0.3),
+        "inclusion": lambda x: np.abs(x[:2] - 0.5).max(axis=0) < 0.25,
+        "cells": lambda x: np.sin(1234.5 * x[0] + 2345.6 * x[1] + 345.7 * x[2]) > 0,
+        "smooth": lambda x: (1 + np.sin(5 * x[0]) * np.sin(4 * x[1])) / 2,
+    }[recipe.pattern]
+    k = fem.Function(fem.functionspace(msh, ("DG", 0)))
+    k.interpolate(lambda x: recipe.contrast ** (1.0 * exponent(x)))
+    return k
+
+
+def pose(recipe):
+    rng, (length, stiffness, speed) = np.random.default_rng(recipe.seed), recipe.units
+    msh, dim = _unit_mesh(recipe, rng), len(recipe.intervals)
+    shape = (dim,) if recipe.family == "Lagrange" else None
+    V = fem.functionspace(msh, (recipe.family, recipe.degree, shape))
+    k, is_slip = _coefficient(msh, recipe, rng), "slip" in recipe.conditions
+    bcs = conditions(V, recipe.conditions) if is_slip else []
+    walls = None if is_slip else fixed_facets(msh, recipe.conditions)
+    floor = mesh.locate_entities_boundary(msh, dim - 1, lambda x: x[1] < 1e-9)
+
+    turn, cos, sin = np.eye(dim), np.cos(recipe.angle), np.sin(recipe.angle)
+    turn[:2, :2] = [[cos, -sin], [sin, cos]]
+    frame = length * turn * np.r_[np.ones(dim - 1), 1 / recipe.aspect]
+    msh.geometry.x[:, :dim] = msh.geometry.x[:, :dim] @ frame.T
+    back = np.linalg.inv(frame)
+    s = constant(msh, back) * ufl.SpatialCoordinate(msh)  # In the unit box.
+
+    # The data depend on the height alone, so they suit a periodic mesh and balance exactly.
+    amplitudes = speed * recipe.inflow * rng.uniform(-1, 1, (2, dim)) @ frame.T / length
+    source = ufl.dot(constant(msh, amplitudes @ back[1] * [1, 2]), ufl.as_vector([1, s[1]]))
+
+    def inflow(x):
+        height = back[1] @ x[:dim]
+        return amplitudes.T @ [height, height**2]
+
+    if shape and not is_slip:
+        (g := fem.Function(V)).interpolate(inflow)
+        bcs = [fem.dirichletbc(g, fem.locate_dofs_topological(V, dim - 1, walls))]
+    elif not shape:
+        bcs = [flux_bc(V, walls, inflow)]
+
+    u, v, dx = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.dx(msh)
+    spin, wind = np.zeros((dim, dim)), rng.uniform(-1, 1, dim) @ frame.T / length
+    spin[0, 1], spin[1, 0] = 1, -1
+
+    def form(recipe):
+        scale = recipe.sign * stiffness
+        drag = constant(msh, scale * recipe.mass / length**2) * k * u
+        drag += constant(msh, scale * recipe.rotation / length**2 * spin) * u
+        a = ufl.inner(drag, v) * dx
+        if recipe.viscous:
+            a += viscous_form(V, constant(msh, scale) * k, recipe.symmetric and bool(shape))
+            b = constant(msh, scale * recipe.convection / length * wind)
+            a += (ufl.inner(ufl.grad(u) * b, v) - ufl.inner(u, ufl.grad(v) * b)) * dx
+        return a
+
+    push = recipe.sign * stiffness * speed / length**2
+    force = constant(msh, push * recipe.force * rng.uniform(-1, 1, (dim, 2))) * ufl.as_vector(
+        [s[1] ** 2, s[0] * s[1]]
+    )
+    force += constant(msh, push * recipe.weight * length * back[1])
+    storage = constant(msh, recipe.storage / stiffness) if recipe.storage else None
+    flow = Unknown(V, bcs, flow=True, source=source, storage=storage)
+    energy = matrix(form(replace(recipe, sign=1.0, rotation=0.0, convection=0.0)))
+    norms = energy, matrix(ufl.inner(u, v) * dx)
+    posed = Posed([[form(recipe)]], [ufl.inner(force, v) * dx], [flow], [norms])
+    if recipe.heat:
+        buoyancy, advection, heating, unit, factor = recipe.heat
+        W = fem.functionspace(msh, ("Lagrange", 1))
+        T, w = ufl.TrialFunction(W), ufl.TestFunction(W)
+        cold = fem.dirichletbc(fem.Function(W), fem.locate_dofs_topological(W, dim - 1, floor))
+        conduction = constant(msh, length**2) * ufl.inner(ufl.grad(T), ufl.grad(w)) * dx
+        up = length * back[1] / np.linalg.norm(length * back[1])
+        posed.a[0].append(ufl.inner(T * constant(msh, push * buoyancy / unit * up), v) * dx)
+        carried = ufl.dot(u, constant(msh, -factor * advection / speed * up))
+        posed.a.append([ufl.inner(carried, w) * dx, constant(msh, factor / unit) * conduction])
+        posed.L.append(ufl.inner(constant(msh, factor * heating), w) * dx)
+        posed.unknowns.append(Unknown(W, [cold]))
+        posed.norms.append((matrix(conduction), matrix(ufl.inner(T, w) * dx)))
+    return posed

@@ -1,0 +1,77 @@
+"""Whether the package's answer to a drawn problem is right, or its refusal fair."""
+
+import logging
+import warnings
+
+import numpy as np
+import ufl
+from support.blocks import mixed_system
+from support.oracles import divergence, matrix, pressure_space, vector, whole
+
+from drawn.problems import pose
+
+NOISE = 1e-14
+"""The relative change of the mixed system's entries that stands for round-off."""
+REGULAR = 1e-6
+"""A problem is regular if that changes its solution by less than this."""
+PLAIN = 100
+"""The multiple of the tolerance within which the error must be with no coefficient in the norm."""
+
+
+def _norm(A, x):
+    return abs(np.vdot(x, A @ x)) ** 0.5
+
+
+def judge(recipe):
+    """Return "right", "refused" or "singular", or raise ``AssertionError``. Collective."""
+    posed = pose(recipe)
+    solve = mixed_system(posed.a, posed.L, posed.unknowns)
+    with np.errstate(all="ignore"):
+        (exact, (pressure,)), (noisy, (noisy_pressure,)) = solve(), solve(NOISE)
+    flow = posed.unknowns[0]
+    p, q = (f(pressure_space(flow.V)) for f in (ufl.TrialFunction, ufl.TestFunction))
+    mass = matrix(ufl.inner(p, q) * ufl.dx)
+    storage = 0.0 if flow.storage is None else flow.storage.value
+    stored = abs(storage) ** 0.5 * _norm(mass, pressure)
+
+    def distances(answer):
+        """By unknown, the distance from the exact solution in energy and in the plain norm."""
+        parts = zip(posed.norms, answer, exact, strict=True)
+        return np.array([[_norm(A, x - y) for A in norms] for norms, x, y in parts])
+
+    sizes, floors = distances([0 * x for x in exact]), distances(noisy)
+    sizes[0, 0] = np.hypot(sizes[0, 0], stored)
+    is_regular = (floors <= REGULAR * sizes).all()
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)
+            problem = posed.problem(method=recipe.method, rtol=recipe.rtol)
+            found = problem.solve()
+    except (ValueError, RuntimeError) as error:
+        assert recipe.method == "iterative" or not is_regular, f"A regular problem: {error}"
+        logging.getLogger("drawn").info("Seed %d: %s", recipe.seed, error)
+        return "refused"
+    if not np.isfinite(floors).all():
+        return "singular"
+
+    found = [whole(u) for u in (found if len(exact) > 1 else [found])]
+    errors, tolerance = distances(found), max(recipe.rtol, 1e-10) * np.array([1, PLAIN])
+    with np.errstate(all="ignore"):
+        message = f"Errors {errors / sizes}, where round-off explains {floors / sizes}"
+    assert (errors <= tolerance * sizes + 10 * floors).all(), message
+
+    B, found_pressure = divergence(flow.V), whole(problem.pressure())
+    terms = [
+        B @ found[0],
+        storage * mass @ found_pressure,
+        -vector(ufl.inner(flow.source, q) * ufl.dx),
+    ]
+    scale = (abs(B) @ abs(found[0])).max() + np.abs(terms).max()
+    assert np.abs(sum(terms)).max() <= 1e-11 * scale, "Mass is not conserved"
+    if is_regular and recipe.rtol <= 1e-8 and recipe.contrast == recipe.aspect == 1:
+        error, floor = (_norm(mass, x - pressure) for x in (found_pressure, noisy_pressure))
+        size = _norm(mass, pressure)
+        assert error <= 1e-4 * size + 100 * floor, (
+            f"The pressure is off by {error:.1e} in {size:.1e}"
+        )
+    return "right"
