@@ -35,7 +35,7 @@ from dolfinx_divfree._meshes.tags import transfer_meshtag
 from dolfinx_divfree._meshes.voxel_mesh import voxel_mesh
 from dolfinx_divfree._problems.eigen import EigenProblem
 from dolfinx_divfree._problems.linear import LinearProblem
-from dolfinx_divfree._problems.nonlinear_problem import NonlinearProblem
+from dolfinx_divfree._problems.nonlinear import NonlinearProblem
 from dolfinx_divfree._spaces.bases.core import betti_numbers
 from dolfinx_divfree._spaces.divfree import DivFreeSpace
 from dolfinx_divfree._spaces.gauge import CotreeGauge

@@ -61,3 +61,9 @@ def accumulate(target: Array, rows: IntArray, values: Array, combine: np.ufunc =
 def digest(*arrays: Array) -> int:
     """Return a hash of the arrays' contents."""
     return hash(tuple(array.tobytes() for array in arrays))
+
+
+def unmasked(given: Any, fill: float) -> Array:
+    """Return an array, with ``fill`` at any entries that NumPy's masks hide."""
+    values = np.ma.asarray(given)
+    return np.asarray(values.filled(fill) if np.ma.is_masked(values) else values)

@@ -15,6 +15,10 @@ class NotFiniteError(ValueError):
     """Data hold NaN or infinity."""
 
 
+class PrecisionError(RuntimeError):
+    """A matrix is singular, or its solution is lost in round-off."""
+
+
 class NotApplicableError(ValueError):
     """The iterative method cannot solve this problem. Raised on every rank.
 

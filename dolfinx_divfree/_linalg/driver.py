@@ -12,11 +12,12 @@ from functools import cached_property
 import numpy as np
 
 from dolfinx_divfree._arrays import BoolArray, FloatArray
+from dolfinx_divfree._errors import PrecisionError
 
 _ROUND_OFF = 1e-13
 """A residual, over the terms that it is the sum of, that no method can be asked to lower."""
 _FLOOR = 1e-5
-"""The largest relative error that round-off in the operator may excuse."""
+"""The largest relative measure that round-off in the operator may excuse."""
 
 
 @dataclass(frozen=True)
@@ -26,14 +27,16 @@ class TrueResidual:
     Attributes:
         left: Its own.
         unit: The norm that it would have if the error were as large as the solution.
-        load: That of what drives the block: its data, and the forces of any other blocks.
-        terms: That of the terms of ``A x``, before they cancel.
+        load: That of ``b``.
+        terms: That of the terms of ``A x`` in the block's own unknown, before they cancel.
+        others: That of its terms in the other blocks' unknowns.
     """
 
     left: FloatArray
     unit: FloatArray
     load: FloatArray
     terms: FloatArray
+    others: FloatArray | float = 0.0
 
 
 @dataclass(frozen=True)
@@ -45,12 +48,14 @@ class Evidence:
         sizes: The same norms of the answer.
         residual: The true residual. It is left out only if the errors are proven bounds.
         is_noise: Whether such a bound is no more than round-off in the data causes.
+        is_final: Whether the method is a complete factorisation, so that none would do better.
     """
 
     errors: FloatArray | float
     sizes: FloatArray | float = 1.0
     residual: TrueResidual | None = None
     is_noise: bool = False
+    is_final: bool = False
 
     @cached_property
     def measures(self) -> tuple[FloatArray, FloatArray]:
@@ -76,20 +81,25 @@ class Evidence:
     def suffices(self, rtol: float) -> bool:
         """Return whether the answer will do, once further runs have stopped gaining.
 
-        A residual at the round-off of the operator's terms excuses an error up to ``_FLOOR``. One
-        at the round-off of the load excuses any: the true answer is then lost in that, as the flow
-        of a fluid at rest under its own weight is.
+        Only a residual that is round-off excuses anything. It then excuses itself up to ``_FLOOR``,
+        and so a complete factorisation's error, whose forces are compared with all in the block.
+        If it is the round-off of the load alone, it excuses any error: the true answer is lost in
+        that, as the flow of a fluid at rest under its own weight is.
         """
-        residual, tolerance = self.residual, max(10 * rtol, 1e-10)
-        if residual is None or not np.isfinite(self.measures).all():
-            return self.is_noise or not self.misses(tolerance).any()
-        if not (residual.left <= _ROUND_OFF * (residual.load + residual.terms)).all():
-            return not self.misses(tolerance).any()
-        at_rest = residual.left <= _ROUND_OFF * residual.load
-        return not (self.misses(max(tolerance, _FLOOR)) & ~at_rest).any()
+        residual, misses = self.residual, self.misses(max(10 * rtol, 1e-10))
+        if residual is None:
+            return self.is_noise or not misses.any()
+        forces, (errors, sizes) = residual.terms + residual.others, self.measures
+        if (residual.left <= _ROUND_OFF * (residual.load + forces)).all() and np.isfinite(
+            errors
+        ).all():
+            excused = errors * residual.terms <= _FLOOR * sizes * forces
+            excused[:-1] &= self.is_final
+            misses &= ~(excused | (residual.left <= _ROUND_OFF * residual.load))
+        return not misses.any()
 
 
-class StallError(RuntimeError, ValueError):
+class StallError(PrecisionError, ValueError):
     """A method cannot reach the tolerance. Raised on every rank."""
 
 

@@ -5,6 +5,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_divfree._arrays import IS_COMPLEX, Array, Operator, ScalarArray, by_row
+from dolfinx_divfree._errors import PrecisionError
 from dolfinx_divfree._linalg.krylov import require_converged, require_iterations
 from dolfinx_divfree._linalg.matrices import largest, multiply
 from dolfinx_divfree._linalg.options import FACTORISATIONS, Options
@@ -18,7 +19,7 @@ _CAUSES = dict.fromkeys(
 ) | dict.fromkeys((-5, -7, -13, -19), 'It lacks memory. Use more machines, or method="iterative".')
 
 
-class SingularFormError(RuntimeError):
+class SingularFormError(PrecisionError):
     """The matrix cannot be inverted in double precision."""
 
     def __init__(self) -> None:

@@ -8,7 +8,8 @@ from scipy import sparse
 from dolfinx_divfree._arrays import SCALAR, Array, FloatArray
 from dolfinx_divfree._linalg.matrices import largest
 from dolfinx_divfree._linalg.sparse import Rows, summed
-from dolfinx_divfree._parallel.exchange import Ghosted, Halo, Layout
+from dolfinx_divfree._parallel.exchange import Halo, Layout
+from dolfinx_divfree._parallel.numbering import Ghosted
 from dolfinx_divfree._parallel.spanning import Graph, shortest_path_forest, spanning_forest
 
 

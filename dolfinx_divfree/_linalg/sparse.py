@@ -8,7 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from dolfinx_divfree._arrays import Array, IntArray
-from dolfinx_divfree._parallel.exchange import Ghosted, Halo, Layout, send
+from dolfinx_divfree._parallel.exchange import Halo, Layout, send
+from dolfinx_divfree._parallel.numbering import Ghosted
 
 
 @dataclass(frozen=True)

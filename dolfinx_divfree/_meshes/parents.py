@@ -10,7 +10,8 @@ from dolfinx_divfree._fem.hooks.elements import Dofs
 from dolfinx_divfree._fem.hooks.meshes import input_order, mesh_in_place
 from dolfinx_divfree._fem.reference.split import ReferenceSplit
 from dolfinx_divfree._meshes.seams import Nodes
-from dolfinx_divfree._parallel.exchange import Ghosted, Halo, send
+from dolfinx_divfree._parallel.exchange import Halo, send
+from dolfinx_divfree._parallel.numbering import Ghosted
 
 _UNSPLIT = (
     "A Lagrange space is divergence-free only on a mesh whose cells are split at their "

@@ -11,8 +11,8 @@ from dolfinx_divfree._arrays import Array, IntArray
 from dolfinx_divfree._errors import require
 from dolfinx_divfree._fem.hooks import compat
 from dolfinx_divfree._fem.hooks.meshes import input_order
-from dolfinx_divfree._fem.hooks.numbering import Numbering
 from dolfinx_divfree._parallel.exchange import anywhere, gather
+from dolfinx_divfree._parallel.numbering import Numbering
 
 SOURCES: WeakKeyDictionary[Mesh, tuple[Any, IntArray]] = WeakKeyDictionary()
 """For each periodic mesh, the topology that it was made from, and each owned cell's index there."""

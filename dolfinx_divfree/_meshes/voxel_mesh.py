@@ -12,7 +12,7 @@ from dolfinx import mesh
 from dolfinx_divfree._arrays import IntArray
 from dolfinx_divfree._fem.hooks import compat
 from dolfinx_divfree._meshes.periodic import periodic_mesh
-from dolfinx_divfree._meshes.voxels import checked_mask, checked_widths
+from dolfinx_divfree._meshes.voxels import checked_mask, checked_widths, copies_to_join, joined_axes
 from dolfinx_divfree._parallel.memory import require_memory
 
 type Spacing = float | Sequence[npt.ArrayLike] | npt.NDArray[np.floating]
@@ -46,6 +46,12 @@ def voxel_mesh(
         raise ValueError(
             "mask is nowhere true, so there is no mesh. True marks the voxels to keep."
         )
+    joined = joined_axes(filled, periodic)
+    if ((copies := copies_to_join(filled, periodic)) > 1).any():
+        raise ValueError(
+            "A periodic mesh needs three layers along each joined axis. Repeat the array, "
+            f"as np.tile(mask, {copies.tolist()}) does, or leave that axis out of periodic."
+        )
     require_memory(comm, 600 * voxels.size / comm.size, "The mesh", "Crop the array.")
     offsets = np.indices((2,) * dim).reshape(dim, -1)[::-1].T
     used = np.zeros(shape + 1, dtype=bool)
@@ -63,8 +69,7 @@ def voxel_mesh(
     )
     made = mesh.create_mesh(comm, cells, element, points, compat.ghosting_partitioner())
 
-    meets = [(filled.take(0, axis) & filled.take(-1, axis)).any() for axis in range(dim)]
-    shifts = np.diag([line[-1] for line in lines])[np.logical_and(periodic, meets)]
+    shifts = np.diag([line[-1] for line in lines])[joined]
     made = periodic_mesh(made, shifts) if shifts.size else made
     made.topology.create_connectivity(dim - 1, dim)
     return made, np.unravel_index(voxels[made.topology.original_cell_index], shape)

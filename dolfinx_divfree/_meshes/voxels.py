@@ -9,13 +9,13 @@ import numpy as np
 from scipy import ndimage, sparse
 from scipy.sparse import csgraph
 
-from dolfinx_divfree._arrays import Array, BoolArray, FloatArray, IntArray
+from dolfinx_divfree._arrays import Array, BoolArray, FloatArray, IntArray, unmasked
 from dolfinx_divfree._errors import require
 
 
 def checked_array(comm: MPI.Comm, given: Any, name: str, dims: tuple[int, ...]) -> Array:
-    """Return an array of real numbers that every rank has whole. Collective."""
-    values = np.asarray(given)
+    """Return an array of real numbers that every rank has whole, zero where masked. Collective."""
+    values = unmasked(given, 0)
     require(
         comm,
         values.dtype.kind in "biuf"
@@ -61,7 +61,8 @@ def checked_widths(spacing: Any, shape: tuple[int, ...]) -> list[FloatArray]:
         entries = list(spacing) if isinstance(spacing, Sequence) or np.ndim(spacing) else [spacing]
         entries = entries * len(shape) if len(entries) == 1 else entries
         widths = [
-            np.broadcast_to(np.asarray(h, float), n) for h, n in zip(entries, shape, strict=True)
+            np.broadcast_to(unmasked(h, 0).astype(float), n)
+            for h, n in zip(entries, shape, strict=True)
         ]
     except (TypeError, ValueError):
         widths = [np.zeros(1)]
@@ -71,6 +72,17 @@ def checked_widths(spacing: Any, shape: tuple[int, ...]) -> list[FloatArray]:
             f"or the lengths of all layers along that axis of {shape}; not {spacing!r}."
         )
     return widths
+
+
+def joined_axes(mask: BoolArray, periodic: Any) -> BoolArray:
+    """Return along which of the periodic axes some voxels face each other across the sides."""
+    meets = [(mask.take(0, axis) & mask.take(-1, axis)).any() for axis in range(mask.ndim)]
+    return np.logical_and(periodic, meets)
+
+
+def copies_to_join(mask: BoolArray, periodic: Any) -> IntArray:
+    """Return how often a mask must stand along each axis, for a mesh of three layers or more."""
+    return np.where(joined_axes(mask, periodic), -(-3 // np.array(mask.shape)), 1)
 
 
 class Paths:

@@ -1,5 +1,6 @@
 """A check of the memory that a step is going to need, against every limit that Linux sets."""
 
+import math
 import os
 import re
 import resource
@@ -13,10 +14,10 @@ from dolfinx_divfree._parallel.exchange import anywhere
 
 PROC = Path("/proc")
 _GROUP_FILES = {
-    "cgroup": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
-    "cgroup2": ("memory.max", "memory.current", ""),
+    "cgroup": (("memory.limit_in_bytes",), "memory.usage_in_bytes", "total_"),
+    "cgroup2": (("memory.max", "memory.high"), "memory.current", ""),
 }
-"""For each version of the control groups: the limit, the use, and the prefix of the statistics."""
+"""For each version of the control groups: the limits, the use, and the prefix of the statistics."""
 
 
 def available_memory() -> float:
@@ -72,13 +73,13 @@ def _free_in_groups() -> dict[str, float]:
     """Return what each control group round this process leaves, by its folder."""
     free = {}
     for version, folder in _groups():
-        limit, use, prefix = _GROUP_FILES[version]
-        with suppress(OSError, ValueError):  # With no limit, the file is missing or says "max".
-            # The use counts cached files, which give way.
-            cached = (f"{prefix}{kind}_file " for kind in ("active", "inactive"))
-            used = _field(folder / use, "", 0)
-            used -= sum(_field(folder / "memory.stat", name, 0) for name in cached)
-            free[str(folder)] = float((folder / limit).read_text()) - max(used, 0)
+        (limits, use, prefix), statistics = _GROUP_FILES[version], folder / "memory.stat"
+        # With no limit, a file is missing or says "max". The statistics know of hidden groups.
+        limit = min(_field(folder / name, "", math.inf) for name in limits)
+        limit = min(limit, _field(statistics, "hierarchical_memory_limit ", math.inf))
+        # The use counts cached files, which give way.
+        cached = sum(_field(statistics, f"{prefix}{n}active_file ", 0) for n in ("", "in"))
+        free[str(folder)] = limit - max(_field(folder / use, "", 0) - cached, 0)
     return free
 
 

@@ -1,7 +1,6 @@
 """Linear problems on a subspace."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from typing import Any, Unpack
 
 from petsc4py import PETSc
@@ -13,24 +12,15 @@ from dolfinx_divfree._arrays import SCALAR, ScalarArray
 from dolfinx_divfree._fem.hooks.forms import AnyForm
 from dolfinx_divfree._problems.gauges import GaugeChecks
 from dolfinx_divfree._problems.posing import PerSpace, Posing, Spaces
+from dolfinx_divfree._problems.problem import Problem
 from dolfinx_divfree._problems.settings import Keywords, Settings
 from dolfinx_divfree._problems.unknowns import Grid, Row, Unknowns
 from dolfinx_divfree._solvers.choice import ChosenMethod
 from dolfinx_divfree._solvers.reduction import ReducedSystem
 from dolfinx_divfree._spaces.cautions import Cautions
-from dolfinx_divfree._spaces.constraints.interface import Solution, Targets
 
 
-@dataclass(frozen=True)
-class _Outcome:
-    """The data of one solve, and its result. The load is on the local dofs."""
-
-    targets: Targets
-    load: ScalarArray
-    solution: Solution
-
-
-class LinearProblem:
+class LinearProblem(Problem):
     """Find ``u`` with ``a(u, v) - (p, div v) = L(v)`` and ``div u + storage p = source``.
 
     ``u`` takes the values of the subspace's ``bcs``. On the rest of the boundary the pressure is
@@ -50,8 +40,11 @@ class LinearProblem:
         bcs: Conditions on the plain spaces in a list.
         method: ``"direct"`` factors the reduced matrix. ``"iterative"`` has linear cost, for Darcy
             flow, viscous flow and magnetostatics with one unknown. ``"auto"`` takes the faster.
-        rtol: A bound on the relative error in the energy norm, whatever the method and options.
-            Mass is conserved whatever it is.
+        rtol: The relative error in the energy norm. For Darcy flow and magnetostatics by iteration
+            it is a proven bound; otherwise an estimate, which the true residual must confirm. If
+            round-off ends a solve above it, the result is accepted up to ``max(10 rtol, 1e-10)``,
+            or a factorisation's up to 1e-5 if its residual is round-off. Mass is always
+            conserved.
         u: A Function in ``V`` to receive the solution.
         **keywords: As in DOLFINx: ``petsc_options``, ``petsc_options_prefix`` (by default
             ``"divfree_"``), ``form_compiler_options``, ``jit_options`` and ``entity_maps``.
@@ -72,11 +65,10 @@ class LinearProblem:
         **keywords: Unpack[Keywords],
     ) -> None:
         settings = Settings.of("divfree_", keywords)
-        posing = self._posing = Posing(V0, bcs, source, storage, **settings.compiler)
-        self._constraint, self._rtol = posing.constraint, rtol
+        posing, self._rtol = Posing(V0, bcs, source, storage, **settings.compiler), rtol
+        super().__init__(posing, settings)
         if not 0 < rtol < 1:
             raise ValueError(f"rtol is a relative error and must lie between 0 and 1, not {rtol}.")
-        settings.require_prefix()
         a, constraint, compiler = posing.grid(a, "a"), posing.constraint, settings.compiler
         L, self._targets = posing.row(L, "L"), constraint.bind(posing.source, **compiler)
         unknowns = self._unknowns = Unknowns(constraint, **compiler)
@@ -92,7 +84,6 @@ class LinearProblem:
             for space, given in zip(unknowns.spaces, posing.row(u, "u"), strict=True)
         ]
         unknowns.check(self._u)
-        self._outcome: _Outcome | None = None
 
     def solve(self) -> Any:
         """Solve with the current data, and return :attr:`u`.
@@ -119,25 +110,9 @@ class LinearProblem:
         gauges.check_forms()
         gauges.check_load(lambda: load, solution.terms)
         gauges.check_couplings(lambda u: method.apply(u) - load, solution.u, solution.terms)
-        self._outcome = _Outcome(targets, load, solution)
+        self._outcome, self._last_load = (solution, targets), load
         self._unknowns.put(solution.u, self._u)
         return self.u
-
-    def pressure(self, block: int | None = None) -> fem.Function:
-        """Return the pressure of the last solve, as a new DG Function.
-
-        Its mean is zero on each piece of the mesh that has no pressure boundary and no storage.
-
-        Args:
-            block: Which of a list of spaces, if more than one is a :class:`DivFreeSpace`.
-        """
-        outcome, block = self._solved(), self._posing.flow(block)
-        return self._constraint.multiplier(outcome.solution, outcome.targets, block)
-
-    @property
-    def u(self) -> Any:
-        """The solution: a Function, or for a list of spaces a list."""
-        return self._posing.result(self._u)
 
     @property
     def solver(self) -> PETSc.KSP:
@@ -146,18 +121,18 @@ class LinearProblem:
 
     @property
     def A(self) -> PETSc.Mat:
-        """The reduced matrix ``Z^H A Z``. An iteration forms it only if you ask. Collective.
+        """The reduced matrix ``Z^H A Z``, for the current data. Collective.
 
-        Each rank holds its rows of one block after the other. With a storage, it is the mixed
-        matrix on the free dofs and the pressure.
+        An iteration forms it only if you ask. Each rank holds its rows of one block after the
+        other. With a storage, it is the mixed matrix on the free dofs and the pressure.
         """
         return self._system().matrix
 
     @property
     def b(self) -> PETSc.Vec:
-        """The reduced right-hand side ``Z^H (L - A lift)`` of the last solve. Collective."""
-        load, system = self._solved().load, self._system()
-        load = load + self._constraint.own_load(self._solved().targets)
+        """``Z^H (L - A lift)``, for the load and the lift of the last solve. Collective."""
+        (_, targets), system = self._solved(), self._system()
+        load = self._last_load + self._constraint.own_load(targets)
         b = system.matrix.createVecLeft()
         b.array[:] = system.restrict(load - system.apply(self._lift()))
         return b
@@ -166,7 +141,7 @@ class LinearProblem:
     def x(self) -> PETSc.Vec:
         """The coefficients of ``u - lift`` in the last solve. Collective."""
         constraint = self._constraint
-        parts = constraint.stack.split(self._solved().solution.u - self._lift())
+        parts = constraint.stack.split(self._solved()[0].u - self._lift())
         c = [f.basis().coefficients(u) for f, u in zip(constraint.fields, parts, strict=True)]
         sizes = sum(map(len, c)), constraint.dim
         x = PETSc.Vec().createMPI(sizes, comm=self.solver.comm)
@@ -180,10 +155,5 @@ class LinearProblem:
         return self._method.direct.system(reduced=True)
 
     def _lift(self) -> ScalarArray:
-        targets = self._solved().targets
+        targets = self._solved()[1]
         return self._constraint.lift(targets.boundary, targets)
-
-    def _solved(self) -> _Outcome:
-        if self._outcome is None:
-            raise RuntimeError("There is no solution yet. Call solve() first.")
-        return self._outcome

@@ -59,7 +59,11 @@ class Posing:
             elif stores:
                 raise ValueError(NO_STORAGE)
             else:
-                factors.append(Plain(Conditions(Space(each), its_bcs)))
+                if (own := Conditions(Space(each), its_bcs)).slips:
+                    raise ValueError(
+                        "flux_bc on Lagrange elements needs a DivFreeSpace. Give it to one."
+                    )
+                factors.append(Plain(own))
         sources = self._each(source, "source")
         self.constraint = Product(factors) if len(factors) > 1 else factors[0]
         self.source = sources if len(factors) > 1 else sources[0]

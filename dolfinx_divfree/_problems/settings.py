@@ -43,8 +43,3 @@ class Settings:
         prefix = keywords.get("petsc_options_prefix", prefix) or ""
         compiler = {name: value for name, value in keywords.items() if "petsc" not in name}
         return cls(Options(prefix, keywords.get("petsc_options")), compiler)
-
-    def require_prefix(self) -> None:
-        """Refuse an empty prefix, as DOLFINx does."""
-        if not self.options.prefix:
-            raise ValueError("petsc_options_prefix must not be empty.")

@@ -9,10 +9,10 @@ from dolfinx_divfree._arrays import SCALAR, Array, BoolArray, FloatArray, Scalar
 from dolfinx_divfree._fem.hooks.couplings import Coupling
 from dolfinx_divfree._fem.hooks.elements import Dofs
 from dolfinx_divfree._fem.hooks.forms import Blocks
-from dolfinx_divfree._fem.hooks.numbering import Numbering
-from dolfinx_divfree._fem.hooks.stacks import Stack
 from dolfinx_divfree._linalg.matrices import matrix_from_rows, multiply, stored_rows
 from dolfinx_divfree._parallel.exchange import Layout
+from dolfinx_divfree._parallel.numbering import Numbering
+from dolfinx_divfree._parallel.stacks import Stack
 from dolfinx_divfree._solvers.reduction import ReducedSystem, Span, reduced_system
 from dolfinx_divfree._spaces.constraints.interface import Constraint
 

@@ -59,7 +59,7 @@ class FactorisationBudget:
             return False
         seconds, entries = self._elimination
         substitutions = self._solves * (1e-3 + 0.05 * self._least + 8e-9 * entries)
-        return spent > self._least + seconds + substitutions and self._fits(3)
+        return spent > self._least + seconds + substitutions and self.fits(3)
 
     def require_room(self) -> None:
         """Raise ``MemoryError`` if the factors are not going to fit."""
@@ -71,9 +71,10 @@ class FactorisationBudget:
     def _is_cheaper(self, seconds: float) -> bool:
         if seconds <= self._least:
             return True
-        return seconds <= self._least + self._elimination[0] or not self._fits(1)
+        return seconds <= self._least + self._elimination[0] or not self.fits(1)
 
-    def _fits(self, times: float) -> bool:
+    def fits(self, times: float) -> bool:
+        """Return whether there is memory for so many times the factors."""
         comm = self._comm
         return fits_in_memory(comm, times * 16 * self._elimination[1] / comm.size)
 

@@ -1,7 +1,7 @@
 """Choosing between the direct and the iterative method, and falling back on the other."""
 
 import logging
-from functools import cached_property
+from functools import cached_property, partial
 
 from petsc4py import PETSc
 
@@ -129,7 +129,7 @@ class ChosenMethod:
             self._means.krylov.renew()
             if self._name == "auto":
                 self._budget.require_room()
-        return self.direct.factored().solve(targets, load, rtol)
+        return self.direct.solve(targets, load, rtol, partial(self._budget.fits, 3))
 
     def _discard(self) -> None:
         """Let go of both methods, which share the KSP."""

@@ -3,6 +3,7 @@
 from mpi4py import MPI
 
 from dolfinx_divfree._arrays import FloatArray
+from dolfinx_divfree._errors import PrecisionError
 from dolfinx_divfree._linalg.matrices import largest
 from dolfinx_divfree._parallel.exchange import anywhere
 
@@ -12,7 +13,7 @@ def require_moderate_contrast(comm: MPI.Comm, sizes: FloatArray) -> None:
     if anywhere(comm, not sizes.all()):
         return
     if (contrast := largest(comm, sizes) * largest(comm, 1 / sizes)) > 1e10:
-        raise RuntimeError(
+        raise PrecisionError(
             f"The form has a contrast of about {contrast:.0e} between its cells, which is too "
             "large to solve in double precision. Leave the cells that hardly conduct out of "
             "DivFreeSpace(cells=...), or clip the coefficient to a contrast of 1e9."

@@ -53,10 +53,7 @@ class DirectMethod:
         # The lift's round-off is large beside the solution. One more sweep takes it out, but would
         # put forces into the residual that no pressure balances: large ones, in flat cells.
         u = constraint.lift(u, targets)
-        free = constraint.free[: self._diagonal.size] & (self._diagonal > 0)
-        noise = 1e-16 * load[: free.size] * free / np.where(free, self._diagonal, 1)
-        if (stack.largest(noise) > 1e-6 * stack.largest(u)).any():
-            self._blame_contrast()
+        self._require_room_for(u, load)
         return Solution(u, lambda: residual, self._system.gains() @ stack.largest(u))
 
     def step(self, load: Array, rtol: float, is_current: bool) -> ScalarArray | None:
@@ -120,9 +117,11 @@ class DirectMethod:
                 u = u - step
                 defect = system.restrict(forces := system.apply(u) - load)
                 sizes, left = self._sizes(u), system.unreduced_sizes(defect)
-                driving, terms = data + (gains - np.diag(own)) @ sizes[0], own * sizes[0]
-                residual = TrueResidual(left, driving + terms, driving, terms)
-                evidence = Evidence(self._sizes(step), sizes, residual)
+                terms, others = own * sizes[0], (gains - np.diag(own)) @ sizes[0]
+                residual = TrueResidual(left, data + terms + others, data, terms, others)
+                evidence = Evidence(
+                    self._sizes(step), sizes, residual, is_final=self._factor.is_exact
+                )
                 yield (u, forces), evidence
                 # A finished block's round-off would swamp one that is far smaller.
                 defect = system.keep(defect, evidence.misses(goal).any(axis=0))
@@ -133,6 +132,17 @@ class DirectMethod:
         """Return the local dofs that solve for a reduced right-hand side, but for round-off."""
         system, found = self._system, self._factor.solve(defect, 1e-6)
         return system.expand(system.keep(found, system.moved_by(defect)))
+
+    def _require_room_for(self, u: Array, load: Array) -> None:
+        """Name any huge contrast if the load's round-off alone drives a visible part of ``u``."""
+        stack, size = self._stack, self._diagonal.size
+        noise, visible = 1e-16 * load[:size], 1e-6 * stack.largest(u)
+        counts = self._constraint.free[:size] & (self._diagonal > 0)
+        # The diagonal gives a cheap guess of the response, and a substitution the true one.
+        if (stack.largest(noise * counts / np.where(counts, self._diagonal, 1)) > visible).any():
+            noise = noise * np.random.default_rng(self._comm.rank).uniform(-1, 1, size)
+            if (stack.largest(self._correction(self._system.restrict(noise))) > visible).any():
+                self._blame_contrast()
 
     def _cause(self) -> str:
         if not self._factor.is_exact:

@@ -1,12 +1,17 @@
 """The direct method for a form whose data change: what is kept, and when it is renewed."""
 
+from collections.abc import Callable
+from contextlib import suppress
+
 from dolfinx_divfree._arrays import Array, ScalarArray
+from dolfinx_divfree._errors import PrecisionError
 from dolfinx_divfree._fem.hooks.forms import Blocks
 from dolfinx_divfree._linalg.krylov import Krylov
 from dolfinx_divfree._solvers.blocks import system_of
 from dolfinx_divfree._solvers.direct import DirectMethod
+from dolfinx_divfree._solvers.mixed import MixedMethod
 from dolfinx_divfree._solvers.reduction import ReducedSystem
-from dolfinx_divfree._spaces.constraints.interface import Constraint
+from dolfinx_divfree._spaces.constraints.interface import Constraint, Solution, Targets
 
 _NOTHING, _OPERATOR, _MATRIX, _FACTORS = range(4)
 """The stages of the set-up. Each needs those before it."""
@@ -19,6 +24,7 @@ class KeptFactors:
         self._a, self._constraint, self._krylov, self._cholesky = a, constraint, krylov, cholesky
         self._system: ReducedSystem | None = None
         self._method: DirectMethod | None = None
+        self._mixed: MixedMethod | None = None
         self._current = _NOTHING
 
     def expire(self) -> None:
@@ -27,7 +33,7 @@ class KeptFactors:
 
     def discard(self) -> None:
         """Let go of the factors."""
-        self._method, self._current = None, min(self._current, _MATRIX)
+        self._method, self._mixed, self._current = None, None, min(self._current, _MATRIX)
 
     def system(self, reduced: bool = False) -> ReducedSystem:
         """Return the system with a current operator; and if ``reduced``, with a current matrix."""
@@ -41,7 +47,31 @@ class KeptFactors:
             self._current = _MATRIX
         return self._system
 
-    def factored(self) -> DirectMethod:
+    def solve(
+        self, targets: Targets, load: Array, rtol: float, has_room: Callable[[], bool]
+    ) -> Solution:
+        """Return the solution by the reduced matrix, or else by the mixed one if that fits."""
+        if self._mixed is not None:
+            if self._current < _FACTORS:
+                self.system(reduced=True)
+                self._mixed.update()
+                self._current = _FACTORS
+            return self._mixed.solve(targets, load, rtol)
+        try:
+            return self._factored().solve(targets, load, rtol)
+        except PrecisionError as error:
+            failure = error.with_traceback(None)
+        self.discard()
+        flows = [each for each in self._constraint.factors if each.mixed()]
+        if flows and not self._krylov.options.ask_for_iteration() and has_room():
+            with suppress(PrecisionError):
+                mixed = MixedMethod(self._a, self._constraint, self._krylov)
+                solution = mixed.solve(targets, load, rtol)
+                self._mixed, self._current = mixed, _FACTORS
+                return solution
+        raise failure
+
+    def _factored(self) -> DirectMethod:
         """Return the method with current factors. Their ordering is kept."""
         system = self.system(reduced=True)
         method, self._method = self._method, None  # Until the factors are known to be sound.
@@ -56,10 +86,14 @@ class KeptFactors:
     def step(self, load: Array, rtol: float, is_near: bool) -> ScalarArray | None:
         """Return one of Newton's steps, by old factors if the form ``is_near`` them and they serve.
 
-        Newton's own residual judges it. With no complete factorisation, return ``None``.
+        Newton's own residual judges it. Return ``None`` if it takes a whole :meth:`solve`.
         """
+        if self._mixed is not None:
+            return None
         self.system()
         if is_near and self._method is not None and self._current < _FACTORS:
             if (u := self._method.step(load, rtol, is_current=False)) is not None:
                 return u
-        return self.factored().step(load, rtol, is_current=True)
+        with suppress(PrecisionError):
+            return self._factored().step(load, rtol, is_current=True)
+        return None

@@ -17,9 +17,10 @@ from dolfinx_divfree._fem.hooks.forms import assemble_matrix
 from dolfinx_divfree._fem.hooks.tensors import Tensors, why_no_tensors
 from dolfinx_divfree._linalg.matrices import largest, matrix_from_rows, multiply, owned_rows
 from dolfinx_divfree._linalg.sparse import Entries, with_ghost_rows
-from dolfinx_divfree._parallel.exchange import Ghosted, Layout
+from dolfinx_divfree._parallel.exchange import Layout
 from dolfinx_divfree._parallel.loader import load
 from dolfinx_divfree._parallel.memory import require_memory
+from dolfinx_divfree._parallel.numbering import Ghosted
 from dolfinx_divfree._spaces.constraints.interface import SpaceConstraint
 
 

@@ -41,7 +41,7 @@ def judge(recipe):
 
     sizes, floors = distances([0 * x for x in exact]), distances(noisy)
     sizes[0, 0] = np.hypot(sizes[0, 0], stored)
-    is_regular = (floors <= REGULAR * sizes).all()
+    is_regular = (floors <= REGULAR * sizes).all() and sizes.any()
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)
@@ -70,7 +70,7 @@ def judge(recipe):
     assert np.abs(sum(terms)).max() <= 1e-11 * scale, "Mass is not conserved"
     if is_regular and recipe.rtol <= 1e-8 and recipe.contrast == recipe.aspect == 1:
         error, floor = (_norm(mass, x - pressure) for x in (found_pressure, noisy_pressure))
-        size = _norm(mass, pressure)
+        size = _norm(mass, pressure) + recipe.units[1] ** 0.5 * sizes[0, 0]  # With the stress.
         assert error <= 1e-4 * size + 100 * floor, (
             f"The pressure is off by {error:.1e} in {size:.1e}"
         )

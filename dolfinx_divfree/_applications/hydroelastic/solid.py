@@ -15,10 +15,10 @@ from dolfinx_divfree._arrays import SCALAR, Array, FloatArray, IntArray, ScalarA
 from dolfinx_divfree._fem.hooks.complex import CellComplex
 from dolfinx_divfree._fem.hooks.forms import assemble_rows
 from dolfinx_divfree._fem.hooks.geometry import physical_points, rigid_motions
-from dolfinx_divfree._fem.hooks.numbering import Numbering
 from dolfinx_divfree._linalg.matrices import largest, matrix_from_rows, multiply
 from dolfinx_divfree._meshes.seams import cell_shifts
 from dolfinx_divfree._parallel.exchange import Halo, Layout, gather
+from dolfinx_divfree._parallel.numbering import Numbering
 from dolfinx_divfree._parallel.spanning import spanning_forest
 
 

@@ -11,10 +11,10 @@ from dolfinx_divfree._applications.hydroelastic.solid import Solid
 from dolfinx_divfree._arrays import BoolArray, FloatArray, IntArray
 from dolfinx_divfree._fem.data.traces import FacetRule
 from dolfinx_divfree._fem.hooks.fluxes import FluxDofs
-from dolfinx_divfree._fem.hooks.numbering import Numbering
 from dolfinx_divfree._linalg.matrices import largest, matrix_from_entries
 from dolfinx_divfree._linalg.sparse import Entries
 from dolfinx_divfree._parallel.exchange import Layout
+from dolfinx_divfree._parallel.numbering import Numbering
 
 _LEVEL = 0.02
 """The angle by which a facet of a free surface may be tilted. Its effect is of second order."""

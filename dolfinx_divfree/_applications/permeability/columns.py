@@ -14,7 +14,7 @@ from dolfinx_divfree._applications.permeability.upscaled import Index, Sample
 from dolfinx_divfree._arrays import SCALAR, Array, BoolArray, FloatArray, IntArray
 from dolfinx_divfree._fem.data.normal_flux import flux_bc
 from dolfinx_divfree._fem.hooks.fluxes import FluxDofs
-from dolfinx_divfree._meshes.voxels import Paths
+from dolfinx_divfree._meshes.voxels import Paths, copies_to_join
 from dolfinx_divfree._parallel.exchange import Halo, Layout
 from dolfinx_divfree._problems.linear import LinearProblem
 from dolfinx_divfree._spaces.divfree import DivFreeSpace
@@ -125,9 +125,8 @@ class MeshColumn:
         self.steps: int = problem.solver.getIterationNumber()
         sums = [fem.assemble_scalar(fem.form(each * dx, dtype=SCALAR)).real for each in self._flux]
         has_path = Paths(sample.mask, sample.periodic).along(axis).any()
-        self.means: FloatArray = (
-            has_path * sample.comm.allreduce(np.array(sums)) / sample.volume + 0.0
-        )
+        volume = sample.volume * copies_to_join(sample.mask, sample.periodic).prod()
+        self.means: FloatArray = has_path * sample.comm.allreduce(np.array(sums)) / volume + 0.0
 
     def flux(self) -> fem.Function:
         """Return the RT Function."""
@@ -143,8 +142,8 @@ class MeshColumn:
         cells = Layout.of(made.comm, made.topology.index_map(made.topology.dim).size_local)
         own = np.ravel_multi_index(voxels, shape)[: cells.size]
         wanted, back = np.unique(np.ravel_multi_index(index, shape), return_inverse=True)
-        found, values = np.flatnonzero(np.isin(own, wanted)), np.zeros(wanted.size)
-        values[np.searchsorted(wanted, own[found])] = p.x.array.real[
-            p.function_space.dofmap.list[found]
-        ].mean(axis=1)
-        return np.asarray(made.comm.allreduce(values)[back])
+        found = np.flatnonzero(np.isin(own, wanted))
+        means = p.x.array.real[p.function_space.dofmap.list[found]].mean(axis=1)
+        sums = np.bincount(np.searchsorted(wanted, own[found]), means, wanted.size)
+        copies = copies_to_join(self._sample.mask, self._sample.periodic).prod()
+        return np.asarray(made.comm.allreduce(sums)[back] / copies)

@@ -43,8 +43,9 @@ def darcy_permeability(
     path between the ends, the answer is zero. For a mask it is the inverse of the formation factor.
 
     Args:
-        values: A permeability for each voxel, or a mask of the pores. Zero or NaN marks a solid.
-            Its axes are x, y and perhaps z; a fourth holds kx, ky and kz. Every rank gives it all.
+        values: A permeability for each voxel, or a mask of the pores. Zero, NaN or a masked entry
+            marks a solid. Its axes are x, y and perhaps z; a fourth holds kx, ky and kz. Every rank
+            gives it all.
         spacing: A voxel's length: one number, or an entry for each axis. An entry may be an array
             with the length of each layer.
         axes: The directions of flow; by default all.
@@ -98,7 +99,7 @@ def stokes_permeability(
     the two ends are open and the other sides are solid. With no path between the ends, it is zero.
 
     Args:
-        pores: A mask with the axes x, y and perhaps z. Every rank gives all of it.
+        pores: A mask with the axes x, y and perhaps z, solid where masked. Every rank gives it.
         spacing: As for :func:`darcy_permeability`.
         axes: The directions of flow; by default all.
         periodic: Whether the block repeats in all directions instead. The tensor is then symmetric.

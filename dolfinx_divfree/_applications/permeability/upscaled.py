@@ -12,6 +12,7 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_divfree._arrays import BoolArray, FloatArray, IntArray
 from dolfinx_divfree._meshes.voxel_mesh import voxel_mesh
+from dolfinx_divfree._meshes.voxels import copies_to_join
 
 type Index = tuple[IntArray, ...]
 
@@ -32,8 +33,11 @@ class Sample:
 
     @cached_property
     def meshed(self) -> tuple[Mesh, Index]:
-        """What :func:`voxel_mesh` returns. Collective."""
-        return voxel_mesh(self.mask, self.widths, self.periodic, comm=self.comm)
+        """The mesh and each cell's voxel. A slab too thin to join is repeated. Collective."""
+        copies, shape = copies_to_join(self.mask, self.periodic), self.mask.shape
+        widths = list(map(np.tile, self.widths, copies))
+        made, voxels = voxel_mesh(np.tile(self.mask, copies), widths, self.periodic, comm=self.comm)
+        return made, tuple(map(np.mod, voxels, shape))
 
 
 class Column(Protocol):
@@ -86,7 +90,7 @@ class Permeability:
         """That of the voxels that conduct.
 
         It is built when it or a field is first read. On a large scan that takes longer than the
-        tensor did.
+        tensor did. A periodic array of one or two layers is repeated, to three or four.
         """
         return self._sample.meshed[0]
 

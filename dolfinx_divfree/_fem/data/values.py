@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_divfree._arrays import IS_COMPLEX, SCALAR, Array, FloatArray
+from dolfinx_divfree._arrays import IS_COMPLEX, SCALAR, Array, FloatArray, unmasked
 from dolfinx_divfree._fem.hooks.spaces import check_dtype
 
 type Data = complex | Array | ufl.core.expr.Expr | Callable[[FloatArray], Any]
@@ -68,10 +68,10 @@ def call(function: Any, points: FloatArray) -> Array:
 
 
 def as_scalars(values: Any) -> Array:
-    """Return the values in PETSc's scalar type, refusing to drop an imaginary part."""
+    """Return the values in PETSc's scalar type, NaN where masked. No imaginary part is lost."""
     if np.iscomplexobj(values) and not IS_COMPLEX:
         raise TypeError("The data are complex, but PETSc is real. Use a complex build of DOLFINx.")
-    return np.asarray(values, dtype=SCALAR)
+    return unmasked(np.ma.asarray(values, dtype=SCALAR), np.nan)
 
 
 def interpolation_order(data: Data) -> int | None:

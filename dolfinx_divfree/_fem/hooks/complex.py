@@ -10,11 +10,11 @@ from dolfinx.mesh import Mesh
 from dolfinx_divfree._arrays import BoolArray, FloatArray, IntArray, digest
 from dolfinx_divfree._errors import require
 from dolfinx_divfree._fem.hooks import geometry
-from dolfinx_divfree._fem.hooks.numbering import Numbering
 from dolfinx_divfree._fem.reference.cell import reference_cell
 from dolfinx_divfree._parallel.exchange import Halo, anywhere
 from dolfinx_divfree._parallel.forest import GROUND
 from dolfinx_divfree._parallel.loader import load
+from dolfinx_divfree._parallel.numbering import Numbering
 from dolfinx_divfree._parallel.spanning import Graph, spanning_forest
 
 _CELLS = ("triangle", "quadrilateral", "tetrahedron", "hexahedron")

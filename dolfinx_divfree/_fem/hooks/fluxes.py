@@ -9,12 +9,12 @@ from dolfinx import fem
 from dolfinx_divfree._arrays import SCALAR, Array, FloatArray, IntArray, ScalarArray, drop_round_off
 from dolfinx_divfree._fem.hooks.complex import CellComplex
 from dolfinx_divfree._fem.hooks.elements import Dofs
-from dolfinx_divfree._fem.hooks.numbering import Numbering
 from dolfinx_divfree._fem.hooks.pressures import Pressures
-from dolfinx_divfree._fem.hooks.stacks import Stack
 from dolfinx_divfree._fem.reference.divergence import ReferenceDivergence
 from dolfinx_divfree._parallel.exchange import Layout
 from dolfinx_divfree._parallel.loader import load
+from dolfinx_divfree._parallel.numbering import Numbering
+from dolfinx_divfree._parallel.stacks import Stack
 
 
 class FluxDofs(Dofs):

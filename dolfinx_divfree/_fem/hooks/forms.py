@@ -15,10 +15,9 @@ from scipy import sparse
 from dolfinx_divfree._arrays import SCALAR, Array, BoolArray, ScalarArray, digest
 from dolfinx_divfree._errors import require, require_finite
 from dolfinx_divfree._fem.hooks import compat
-from dolfinx_divfree._fem.hooks.numbering import Numbering
 from dolfinx_divfree._fem.hooks.spaces import Space, check_dtype
 from dolfinx_divfree._linalg.matrices import matrix_from_rows
-from dolfinx_divfree._parallel.exchange import Ghosted
+from dolfinx_divfree._parallel.numbering import Ghosted, Numbering
 
 type AnyForm = ufl.Form | fem.Form
 type Blocks = dict[tuple[int, int], fem.Form]

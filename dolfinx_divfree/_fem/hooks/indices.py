@@ -6,13 +6,14 @@ import numpy.typing as npt
 from dolfinx_divfree._arrays import BoolArray
 from dolfinx_divfree._errors import require
 from dolfinx_divfree._fem.hooks.complex import CellComplex
-from dolfinx_divfree._fem.hooks.numbering import Numbering
 from dolfinx_divfree._parallel.exchange import anywhere
+from dolfinx_divfree._parallel.numbering import Numbering
 
 
 def marked_entities(numbering: Numbering, entities: npt.ArrayLike, name: str) -> BoolArray:
     """Return which local entities some rank lists, refusing a malformed list. Collective."""
-    comm, indices = numbering.layout.comm, np.asarray(entities)
+    comm, indices = numbering.layout.comm, np.ma.asarray(entities)
+    listed = indices.compressed()  # A masked entry is not listed.
     require(
         comm,
         indices.ndim == 1 and (not indices.size or np.issubdtype(indices.dtype, np.integer)),
@@ -21,11 +22,11 @@ def marked_entities(numbering: Numbering, entities: npt.ArrayLike, name: str) ->
     )
     require(
         comm,
-        ((indices >= 0) & (indices < numbering.size)).all(),
+        ((listed >= 0) & (listed < numbering.size)).all(),
         f"{name} has an index outside 0 to {numbering.size - 1}. Give local indices of "
         "entities of the right dimension, on this mesh.",
     )
-    return numbering.mark(indices.astype(np.int64))
+    return numbering.mark(listed.astype(np.int64))
 
 
 def marked_cells(complex: CellComplex, cells: npt.ArrayLike | None) -> BoolArray | None:

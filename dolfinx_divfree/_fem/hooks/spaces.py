@@ -5,7 +5,7 @@ from dolfinx import fem
 
 from dolfinx_divfree._arrays import SCALAR, Array, ScalarArray
 from dolfinx_divfree._fem.hooks import compat
-from dolfinx_divfree._fem.hooks.numbering import Numbering
+from dolfinx_divfree._parallel.numbering import Numbering
 
 
 class Space:

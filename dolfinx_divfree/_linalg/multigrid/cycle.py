@@ -11,9 +11,10 @@ from dolfinx_divfree._linalg.multigrid.smoother import Smoother
 from dolfinx_divfree._linalg.multigrid.symmetric import SymmetricMatrix
 from dolfinx_divfree._linalg.multigrid.transfer import Interpolation
 from dolfinx_divfree._linalg.sparse import Rows
-from dolfinx_divfree._parallel.exchange import Ghosted, Layout
+from dolfinx_divfree._parallel.exchange import Layout
 from dolfinx_divfree._parallel.forest import Forest
 from dolfinx_divfree._parallel.loader import load
+from dolfinx_divfree._parallel.numbering import Ghosted
 
 _STRONG = 0.25
 """The fraction of a row's strongest coupling from which another counts."""

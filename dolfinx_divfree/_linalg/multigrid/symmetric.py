@@ -7,8 +7,9 @@ from scipy import sparse
 
 from dolfinx_divfree._arrays import Array, IntArray, ScalarArray
 from dolfinx_divfree._linalg.sparse import Rows
-from dolfinx_divfree._parallel.exchange import Ghosted, Layout
+from dolfinx_divfree._parallel.exchange import Layout
 from dolfinx_divfree._parallel.loader import load
+from dolfinx_divfree._parallel.numbering import Ghosted
 
 
 class SymmetricMatrix:

@@ -6,7 +6,8 @@ from scipy import sparse
 from dolfinx_divfree._arrays import Array, FloatArray, IntArray, ScalarArray
 from dolfinx_divfree._linalg.multigrid.symmetric import SymmetricMatrix
 from dolfinx_divfree._linalg.sparse import Entries, Rows, summed, with_ghost_rows
-from dolfinx_divfree._parallel.exchange import Ghosted, Halo, Layout
+from dolfinx_divfree._parallel.exchange import Halo, Layout
+from dolfinx_divfree._parallel.numbering import Ghosted
 from dolfinx_divfree._parallel.spanning import positions
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from dolfinx_divfree._linalg.multigrid.transfer import Interpolation
 from dolfinx_divfree._linalg.network import incidence, laplacian
 from dolfinx_divfree._linalg.sparse import Rows
-from dolfinx_divfree._parallel.exchange import Ghosted
+from dolfinx_divfree._parallel.numbering import Ghosted
 from dolfinx_divfree._solvers.darcy.system import HybridSystem
 
 _HALF_CELL = 1.5

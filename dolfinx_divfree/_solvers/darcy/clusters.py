@@ -13,7 +13,8 @@ import numpy as np
 from scipy import sparse
 
 from dolfinx_divfree._arrays import FloatArray, IntArray
-from dolfinx_divfree._parallel.exchange import Ghosted, Halo, Layout, anywhere, send
+from dolfinx_divfree._parallel.exchange import Halo, Layout, anywhere, send
+from dolfinx_divfree._parallel.numbering import Ghosted
 from dolfinx_divfree._parallel.spanning import Graph, spanning_forest
 
 _STIFF = 3.0

@@ -5,8 +5,9 @@ import numpy as np
 from dolfinx_divfree._arrays import SCALAR, Array, BoolArray, IntArray, ScalarArray, chunks
 from dolfinx_divfree._fem.hooks.complex import CellComplex
 from dolfinx_divfree._linalg.multigrid.symmetric import SymmetricMatrix
-from dolfinx_divfree._parallel.exchange import Ghosted, Layout, anywhere, send
+from dolfinx_divfree._parallel.exchange import Layout, anywhere, send
 from dolfinx_divfree._parallel.loader import load
+from dolfinx_divfree._parallel.numbering import Ghosted
 from dolfinx_divfree._parallel.spanning import positions, require_countable
 from dolfinx_divfree._solvers.darcy.cells import CellProblems
 from dolfinx_divfree._solvers.darcy.clusters import cluster

@@ -9,8 +9,8 @@ from dolfinx_divfree._linalg.multigrid.cycle import Correction, Level, Sequence,
 from dolfinx_divfree._linalg.multigrid.smoother import Clusters, Smoother
 from dolfinx_divfree._linalg.multigrid.transfer import Interpolation
 from dolfinx_divfree._linalg.stopping import Budget
-from dolfinx_divfree._parallel.exchange import Ghosted
 from dolfinx_divfree._parallel.memory import require_memory
+from dolfinx_divfree._parallel.numbering import Ghosted
 from dolfinx_divfree._solvers.darcy.cell_space import cell_pressures
 from dolfinx_divfree._solvers.darcy.system import HybridSystem
 from dolfinx_divfree._solvers.darcy.vertex_space import vertex_pressures

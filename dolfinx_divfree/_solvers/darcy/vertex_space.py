@@ -11,8 +11,9 @@ from dolfinx_divfree._arrays import BoolArray, FloatArray, IntArray
 from dolfinx_divfree._fem.hooks.complex import CellComplex
 from dolfinx_divfree._fem.hooks.fluxes import FluxDofs
 from dolfinx_divfree._linalg.multigrid.transfer import Interpolation
-from dolfinx_divfree._parallel.exchange import Ghosted, Halo, Layout
+from dolfinx_divfree._parallel.exchange import Halo, Layout
 from dolfinx_divfree._parallel.forest import GROUND, Forest
+from dolfinx_divfree._parallel.numbering import Ghosted
 from dolfinx_divfree._parallel.spanning import Graph, spanning_forest
 from dolfinx_divfree._solvers.darcy.system import HybridSystem
 

@@ -87,18 +87,23 @@ class ErrorTest:
         u = system.conserving(self._start + x, data)
         while len(self._looks) > 1 and self._looks[1][0] >= _WINDOW[0] * residual:
             del self._looks[0]
-        before, earlier = self._looks[0]
-        distances, sizes = system.sizes(u - earlier), PLAIN_SLACK * system.sizes(u, data)
-        distance = float((distances / np.where(sizes > 0, sizes, np.inf)).max())
-        self._looks.append((residual, u))
-        factor, is_sure = SAFETY * residual / before, before <= _WINDOW[1] * residual
+        sizes = PLAIN_SLACK * system.sizes(u, data)
+        sizes[sizes == 0] = np.inf
+        before = self._looks[0][0]
+        errors: FloatArray = np.zeros(2)
+        for then, earlier in self._looks:  # The worst ratio of error to residual counts.
+            if then == before or then > 2 * residual:
+                errors = np.maximum(errors, SAFETY * residual / then * system.sizes(u - earlier))
+        is_sure = before <= _WINDOW[1] * residual
         if before == self._first:  # The start is not settled, unless it is as good as the solution.
-            is_sure = distance <= self._rtol / 2
-            factor = 1 if is_sure else factor
-        self.errors, self._error, self.residual = factor * distances, factor * distance, residual
+            moved = system.sizes(u - self._origin)
+            is_sure = (moved <= self._rtol / 2 * sizes).all()
+            errors = moved if is_sure else errors
+        self._looks.append((residual, u))
+        self.errors, self._error, self.residual = errors, float((errors / sizes).max()), residual
         to_go = self._rtol / max(self._error, 1e-300)
         if to_go < 1e-3:
             self._next_look = residual * 30 * to_go
         else:
             self._next_look = residual * min(to_go, 0.9 if is_sure else 1 / _WINDOW[0])
-        return is_sure
+        return bool(is_sure)

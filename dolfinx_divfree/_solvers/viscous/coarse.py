@@ -12,7 +12,8 @@ from dolfinx_divfree._linalg.krylov import new_solver
 from dolfinx_divfree._linalg.matrices import matrix_from_rows
 from dolfinx_divfree._linalg.options import Options
 from dolfinx_divfree._linalg.sparse import Rows, summed, with_ghost_rows
-from dolfinx_divfree._parallel.exchange import Ghosted, Halo, Layout, anywhere
+from dolfinx_divfree._parallel.exchange import Halo, Layout, anywhere
+from dolfinx_divfree._parallel.numbering import Ghosted
 from dolfinx_divfree._solvers.viscous.blocks import BlockMatrix
 from dolfinx_divfree._solvers.viscous.condensation import Linears
 

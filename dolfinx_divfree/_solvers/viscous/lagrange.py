@@ -25,8 +25,9 @@ from dolfinx_divfree._errors import NotApplicableError
 from dolfinx_divfree._fem.data.walls import Walls
 from dolfinx_divfree._linalg.sparse import Entries, product, transposed
 from dolfinx_divfree._meshes.parents import mapped
-from dolfinx_divfree._parallel.exchange import Ghosted, Layout, anywhere
+from dolfinx_divfree._parallel.exchange import Layout, anywhere
 from dolfinx_divfree._parallel.loader import load
+from dolfinx_divfree._parallel.numbering import Ghosted
 from dolfinx_divfree._parallel.spanning import positions
 from dolfinx_divfree._solvers.viscous.blocks import BlockMatrix, Pattern
 from dolfinx_divfree._solvers.viscous.condensation import Cells, Condensed, Linears

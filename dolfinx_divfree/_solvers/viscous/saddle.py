@@ -31,7 +31,7 @@ _DIAGONAL, _DARCY = 0.05, 0.5
 """The weights of the compliances and of the Darcy problem in the inverse Schur complement."""
 _SEEN = 1e3
 """The contrast in the diagonal up to which a residual that is scaled by it shows every error."""
-_SLACK = 10.0
+_SLACK = 3.0
 """The most by which the scaled residual of a sound iterate exceeds its error."""
 
 
@@ -140,7 +140,7 @@ class SaddlePoint:
         energy -= self._weights @ np.abs(self._divergence.times(u)) ** 2
         energy = self._comm.allreduce(energy) + (data.energy if data else 0)
         terms, plain = self.force_sizes(u * self._divisors**2)
-        return np.array([max(abs(energy) ** 0.5, 1e-5 * terms), plain])
+        return np.array([max(abs(energy) ** 0.5, 1e-7 * terms), plain])
 
     def force_sizes(self, forces: Array) -> FloatArray:
         """Return the two norms of owned forces that match :meth:`sizes`, by the diagonal alone."""

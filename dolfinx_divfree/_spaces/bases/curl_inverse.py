@@ -9,9 +9,9 @@ from collections.abc import Callable
 import numpy as np
 
 from dolfinx_divfree._arrays import SCALAR, Array, BoolArray, FloatArray, IntArray, ScalarArray
-from dolfinx_divfree._fem.hooks.numbering import Numbering
 from dolfinx_divfree._fem.mapping.cardinal import CardinalDofs, CellClass
 from dolfinx_divfree._fem.reference.curl import ReferenceCurl
+from dolfinx_divfree._parallel.numbering import Numbering
 from dolfinx_divfree._spaces.bases.belted_tree import HighOrderCotree
 from dolfinx_divfree._spaces.bases.edge_trees import EdgeTrees
 

@@ -8,7 +8,8 @@ is found first, and the solvers see the rest of the pressure, for which ``e.C p 
 import numpy as np
 
 from dolfinx_divfree._arrays import Array, BoolArray, FloatArray, ScalarArray
-from dolfinx_divfree._parallel.exchange import Ghosted, anywhere
+from dolfinx_divfree._parallel.exchange import anywhere
+from dolfinx_divfree._parallel.numbering import Ghosted
 from dolfinx_divfree._spaces.bases.sweeps import Sweeps
 
 WEAK = 1e-11

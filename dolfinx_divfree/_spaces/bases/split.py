@@ -13,7 +13,8 @@ from dolfinx_divfree._fem.data.walls import Walls
 from dolfinx_divfree._linalg.matrices import matrix_from_rows, owned_rows
 from dolfinx_divfree._linalg.sparse import Entries, product
 from dolfinx_divfree._meshes.parents import Parents, mapped
-from dolfinx_divfree._parallel.exchange import Ghosted, Layout
+from dolfinx_divfree._parallel.exchange import Layout
+from dolfinx_divfree._parallel.numbering import Ghosted
 from dolfinx_divfree._spaces.bases.basis import Basis
 from dolfinx_divfree._spaces.bases.pivots import Pivots
 

@@ -35,9 +35,7 @@ class Divergence(Solenoidal):
     """The basis and the trees are built when something first reads them, which is collective.
 
     Attributes:
-        active: Which owned cells may carry flux.
         fixed: Which local facets have a given flux.
-        closed_roots: Marks one owned cell in each piece that no flux can leave.
         num_closed: The number of pieces that no flux can leave, on all ranks.
     """
 
@@ -52,7 +50,7 @@ class Divergence(Solenoidal):
         search: str = "bfs",
         active: BoolArray | None = None,
     ) -> None:
-        self.dofs, self._recipe = dofs, (basis, kind, search)
+        self.dofs, self.pressures, self._recipe = dofs, dofs.pressures, (basis, kind, search)
         complex, comm, layout = dofs.complex, dofs.complex.comm, dofs.numbering.layout
         with PETSc.Log.Event("DivFreeBasis"):
             require_indexable(comm, layout.total, "dofs")

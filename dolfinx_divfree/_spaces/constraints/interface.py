@@ -5,7 +5,7 @@ linear system in it. A *problem* combines the two, and never asks what kind of e
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -19,9 +19,9 @@ from dolfinx_divfree._arrays import SCALAR, Array, BoolArray, FloatArray, Operat
 from dolfinx_divfree._fem.data.conditions import Conditions
 from dolfinx_divfree._fem.hooks.elements import Dofs
 from dolfinx_divfree._fem.hooks.forms import AnyForm
-from dolfinx_divfree._fem.hooks.numbering import Numbering
 from dolfinx_divfree._fem.hooks.spaces import Space
-from dolfinx_divfree._fem.hooks.stacks import Stack
+from dolfinx_divfree._parallel.numbering import Numbering
+from dolfinx_divfree._parallel.stacks import Stack
 from dolfinx_divfree._spaces.bases.basis import Basis
 
 
@@ -167,6 +167,19 @@ class Constraint(ABC):
         """Return the source that local dofs have."""
         return np.empty(0)
 
+    @property
+    def factors(self) -> Sequence["Constraint"]:
+        """The constraint of each unknown. Not collective."""
+        return [self]
+
+    def split(self, targets: Targets) -> list[Targets]:
+        """Return the targets of each of :attr:`factors`. Not collective."""
+        return [targets]
+
+    def mixed(self) -> "Mixed | None":
+        """Return a constraint on a divergence as the mixed form has it."""
+        return None
+
     def no_targets(self) -> Targets:
         """Return the targets of the subspace itself: no boundary values and no source."""
         zero = np.zeros(self.free.size, dtype=SCALAR)
@@ -204,6 +217,21 @@ class Constraint(ABC):
     def own_state(self) -> int:
         """Return a hash of the constraint's own coefficients on this rank. Not collective."""
         return 0
+
+
+@dataclass(frozen=True)
+class Mixed:
+    """The two unknowns of the mixed form, under no equation yet.
+
+    Attributes:
+        velocity: The space under its boundary conditions alone.
+        pressure: The DG space, less the inactive cells and one dof in each closed piece.
+        load: Turns the source of some targets into a linear form on the pressure's local dofs.
+    """
+
+    velocity: Constraint
+    pressure: Constraint
+    load: Operator
 
 
 class SpaceConstraint(Constraint):

@@ -38,7 +38,6 @@ class SplitDivergence(Solenoidal):
     Attributes:
         pivots: The dofs that set the parents' fluxes.
         coarse: The constraint on those fluxes.
-        walls: Any slip walls.
     """
 
     def __init__(
@@ -47,14 +46,14 @@ class SplitDivergence(Solenoidal):
         """Take the space, its conditions, and which owned cells may carry flux."""
         _check_element(dofs)
         self.dofs, self.conditions, complex = dofs, Conditions(dofs, bcs), dofs.complex
-        self._pressures, self._built_at = Pressures(complex, dofs.degree), self._geometry()
-        self._active = np.ones(complex.num_cells, dtype=bool) if active is None else active
+        self.pressures, self._built_at = Pressures(complex, dofs.degree), self._geometry()
+        self.active = np.ones(complex.num_cells, dtype=bool) if active is None else active
         if active is not None:
             self.ignored = dofs.numbering.mark(dofs.of_cells[: active.size][~active])
         with PETSc.Log.Event("DivFreeBasis"):
             parents = self._parents = Parents(dofs)
             self._inner = slice(parents.reference.num_rim * complex.dim, None)
-            whole, held, slots = parents.whole(self._active), self.conditions.fixed, self.free
+            whole, held, slots = parents.whole(self.active), self.conditions.fixed, self.free
             self.walls = (
                 Walls(dofs, self.conditions, self.ignored) if self.conditions.slips else None
             )
@@ -70,7 +69,9 @@ class SplitDivergence(Solenoidal):
             self.pivots = Pivots(parents, fluxes, self.free & ~held)
             walls = FluxBC(fluxes, np.flatnonzero(self.pivots.fixed), 0.0)
             self.coarse = Divergence(fluxes, [walls], active=whole)
-        moments = self._active.sum() * self._pressures.shape[1]
+        roots = self.coarse.closed_roots[:, None] * np.eye(1, complex.dim + 1, dtype=np.int8)
+        self.closed_roots = parents.to_children(roots) > 0
+        moments = self.active.sum() * self.pressures.shape[1]
         count = slots[: dofs.numbering.layout.size].sum() - moments
         self.dim = complex.comm.allreduce(int(count)) + self.coarse.num_closed
 
@@ -91,7 +92,7 @@ class SplitDivergence(Solenoidal):
 
     def bind(self, source: Data | None, **compiler: Any) -> Callable[[], Targets]:
         """Return a function that gives the boundary values and the balanced source."""
-        bound = Source(self._pressures, source, self._active, **compiler)
+        bound = Source(self.pressures, source, self.active, **compiler)
 
         def targets() -> Targets:
             self.require_current_basis()
@@ -99,7 +100,7 @@ class SplitDivergence(Solenoidal):
             if self.coarse.num_closed:
                 density = self._excess_density(u, moments, bound)
                 moments -= self._parents.to_children(density[:, None])[:, None] * (
-                    self._pressures.volume_moments()
+                    self.pressures.volume_moments()
                 )
             return Targets(u, moments)
 
@@ -145,7 +146,7 @@ class SplitDivergence(Solenoidal):
         # All Bernstein polynomials have the same integral.
         means = self.coarse.sweeps.piece_means(pressure.mean(axis=1) * volumes, volumes)
         pressure = (pressure - means[:, None]) * self.coarse.active[:, None]
-        return self._pressures.function(self._parents.orthogonal_factors(pressure))
+        return self.pressures.function(self._parents.orthogonal_factors(pressure))
 
     def imbalance(self, residual: Array) -> ScalarArray:
         """Return the residual less the gradient that matches it on the tree and the inner dofs."""
@@ -221,7 +222,7 @@ class SplitDivergence(Solenoidal):
                 if compat.holds_function(bc):
                     terms.append((self.dofs.degree + 1, on_walls(self.pivots.traces(u * marks)[0])))
             for slip in self.conditions.slips.values():
-                of_cells = self.dofs.complex.cell_facets[: self._active.size]
+                of_cells = self.dofs.complex.cell_facets[: self.active.size]
                 quadrature += total(slip.quadrature_error()[of_cells].sum(axis=1))
                 terms.append((interpolation_order(slip.data), on_walls(normal)))
             jumps = (_jump_errors(normal, reference.facet_shapes) * walls).sum(axis=1)

@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_divfree._arrays import SCALAR, Array, FloatArray, ScalarArray
-from dolfinx_divfree._fem.hooks.stacks import Stack
+from dolfinx_divfree._parallel.stacks import Stack
 from dolfinx_divfree._spaces.constraints.interface import (
     Constraint,
     Field,
@@ -21,19 +21,24 @@ class Product(Constraint):
     """Every method hands each factor its part. A source holds those of the factors, end to end."""
 
     def __init__(self, factors: Sequence[Constraint]) -> None:
-        self.factors, self.dim = factors, sum(each.dim for each in factors)
+        self._factors, self.dim = factors, sum(each.dim for each in factors)
         self._parts = Stack([each.stack.numbering for each in factors])
         self.free = self._parts.join([each.free for each in factors])
         self._shapes = [each.source_of(np.zeros(each.free.size, SCALAR)).shape for each in factors]
 
     @property
+    def factors(self) -> Sequence[Constraint]:
+        """The constraint of each unknown."""
+        return self._factors
+
+    @property
     def fields(self) -> list[Field]:
         """Those of all factors."""
-        return [field for each in self.factors for field in each.fields]
+        return [field for each in self._factors for field in each.fields]
 
     def bind(self, source: Sequence[Any], **compiler: Any) -> Callable[[], Targets]:
         """Return a function that gives the targets, given a source for each factor."""
-        bound = [each.bind(f, **compiler) for each, f in zip(self.factors, source, strict=True)]
+        bound = [each.bind(f, **compiler) for each, f in zip(self._factors, source, strict=True)]
 
         def targets() -> Targets:
             parts = [each() for each in bound]
@@ -52,7 +57,7 @@ class Product(Constraint):
 
     def lift(self, start: Array, targets: Targets) -> ScalarArray:
         """Lift each part."""
-        parts = zip(self._with(start), self._split(targets), strict=True)
+        parts = zip(self._with(start), self.split(targets), strict=True)
         return self._parts.join([each.lift(part, its) for (each, part), its in parts])
 
     def source_of(self, u: Array) -> ScalarArray:
@@ -65,7 +70,7 @@ class Product(Constraint):
         """Return the multiplier of one factor."""
         n, split = block or 0, self._parts.split
         part = Solution(split(solution.u)[n], lambda: split(solution.residual())[n])
-        return self.factors[n].multiplier(part, self._split(targets)[n])
+        return self._factors[n].multiplier(part, self.split(targets)[n])
 
     def imbalance(self, residual: Array) -> ScalarArray:
         """Return that of each part."""
@@ -73,16 +78,16 @@ class Product(Constraint):
 
     def follow_data(self) -> None:
         """Evaluate those of each factor."""
-        for each in self.factors:
+        for each in self._factors:
             each.follow_data()
 
     def own_terms(self, diagonal: FloatArray) -> OwnTerms | None:
         """Return those of all factors."""
-        parts = zip(self.factors, self._parts.owned, strict=True)
+        parts = zip(self._factors, self._parts.owned, strict=True)
         terms = [each.own_terms(diagonal[owned]) for each, owned in parts]
         if not any(terms):
             return None
-        firsts = np.cumsum([0, *(len(each.fields) for each in self.factors)]).tolist()
+        firsts = np.cumsum([0, *(len(each.fields) for each in self._factors)]).tolist()
         matrices = {
             (first + row, first + column): matrix
             for first, own in zip(firsts, terms, strict=False)
@@ -97,7 +102,7 @@ class Product(Constraint):
 
     def own_load(self, targets: Targets) -> ScalarArray:
         """Return that of all factors."""
-        parts = zip(self.factors, self._split(targets), strict=True)
+        parts = zip(self._factors, self.split(targets), strict=True)
         return self._joined([each.own_load(its) for each, its in parts])
 
     def own_forces(self, u: Array) -> ScalarArray:
@@ -106,16 +111,17 @@ class Product(Constraint):
 
     def own_state(self) -> int:
         """Return a hash of those of all factors."""
-        return hash(tuple(each.own_state() for each in self.factors))
+        return hash(tuple(each.own_state() for each in self._factors))
 
     def _with(self, values: Array) -> list[tuple[Constraint, Array]]:
-        return list(zip(self.factors, self._parts.split(values), strict=True))
+        return list(zip(self._factors, self._parts.split(values), strict=True))
 
     def _joined(self, parts: Sequence[Array | float]) -> ScalarArray:
-        pairs = zip(self.factors, parts, strict=True)
+        pairs = zip(self._factors, parts, strict=True)
         return self._parts.join([np.broadcast_to(part, each.free.size) for each, part in pairs])
 
-    def _split(self, targets: Targets) -> list[Targets]:
+    def split(self, targets: Targets) -> list[Targets]:
+        """Return the targets of each factor."""
         ends = np.cumsum([np.prod(shape, dtype=int) for shape in self._shapes])
         parts = self._parts.split(targets.boundary), np.split(targets.source, ends[:-1])
         return [

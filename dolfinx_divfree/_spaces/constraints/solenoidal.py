@@ -2,21 +2,51 @@
 
 from abc import abstractmethod
 
-from dolfinx_divfree._arrays import Array, ScalarArray
+import numpy as np
+
+from dolfinx_divfree._arrays import Array, BoolArray, ScalarArray
+from dolfinx_divfree._fem.data.conditions import Conditions
+from dolfinx_divfree._fem.data.walls import Walls
+from dolfinx_divfree._fem.hooks.pressures import Pressures
+from dolfinx_divfree._fem.hooks.spaces import Space
 from dolfinx_divfree._spaces.bases.cavities import Cavities
-from dolfinx_divfree._spaces.constraints.interface import SpaceConstraint, Targets
+from dolfinx_divfree._spaces.constraints.interface import Mixed, SpaceConstraint, Targets
+from dolfinx_divfree._spaces.constraints.plain import Plain, Released
 
 
 class Solenoidal(SpaceConstraint):
     """The constraint ``div u = source``. Every method is collective.
 
     The source of its targets is the divergence's moments in each owned cell.
+
+    Attributes:
+        pressures: The polynomials of those moments.
+        active: Which owned cells may carry flux.
+        closed_roots: Marks one owned cell in each piece that no flux can leave.
+        walls: Any slip walls of a Lagrange velocity.
     """
 
+    pressures: Pressures
+    active: BoolArray
+    closed_roots: BoolArray
+    walls: Walls | None = None
     membership = (
         "It must be divergence-free and zero on the dofs of bcs: subtract lift(source) from it, "
         "or project it."
     )
+
+    def mixed(self) -> Mixed:
+        """Return the velocity and the pressure as plain unknowns."""
+        Q = Space(self.pressures.space)
+        dofs = Q.V.dofmap.list[: self.active.size]
+        held = Q.numbering.mark(np.r_[dofs[~self.active].ravel(), dofs[self.closed_roots, 0]])
+
+        def load(moments: Array) -> ScalarArray:
+            values = Q.zeros()
+            values[dofs] = moments @ np.linalg.inv(self.pressures.basis)
+            return Q.numbering.update(values)
+
+        return Mixed(Released(self, self.walls), Plain(Conditions(Q, None), held), load)
 
     @property
     @abstractmethod

@@ -1,12 +1,10 @@
-"""Entities or dofs as DOLFINx distributes them."""
+"""Local numberings: the items that a rank owns, and then its ghosts of other ranks' items."""
 
-from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx.common import IndexMap
 
 from dolfinx_divfree._arrays import Array, BoolArray, IntArray, unrolled
 from dolfinx_divfree._parallel.exchange import Halo, Layout
@@ -29,12 +27,12 @@ class Numbering:
         self.ghosts, self.size = Halo(layout, ghost_ids), layout.size + ghost_ids.size
 
     @classmethod
-    def of(cls, comm: MPI.Comm, index_map: IndexMap, block: int = 1) -> Self:
-        """Return that of an index map, each of whose indices stands for ``block`` items."""
+    def of(cls, comm: MPI.Comm, index_map: Any, block: int = 1) -> Self:
+        """Return that of a DOLFINx index map, whose indices each stand for ``block`` items."""
         layout = Layout.of(comm, block * index_map.size_local)
         return cls(layout, unrolled(index_map.ghosts.astype(np.int64), block))
 
-    @cached_property
+    @property
     def ids(self) -> IntArray:
         """Global index of each local item."""
         return np.r_[self.layout.owned, self.ghost_ids]
@@ -42,6 +40,12 @@ class Numbering:
     def extend(self, owned: Array) -> Array:
         """Return local values, given the owned ones."""
         return np.concatenate([owned[: self.layout.size], self.ghosts.pull(owned)])
+
+    def reduce(self, local: Array, combine: np.ufunc = np.add) -> Array:
+        """Combine the ghosts' values into their owners', and return the owned part of the array."""
+        if self.layout.comm.size == 1:
+            return local
+        return self.ghosts.push(local[self.layout.size :], local[: self.layout.size], combine)
 
     def update(self, values: Array) -> Array:
         """Give the ghosts their owners' values, in place, and return the array."""
@@ -74,3 +78,24 @@ class Numbering:
         ids = np.full(self.size, -1)
         ids[mine] = layout.owned
         return layout, self.combine(ids, np.maximum)
+
+
+class Ghosted(Numbering):
+    """The numbering that holds some given global indices.
+
+    Attributes:
+        indices: The local index of each that was given; negative ones become -1.
+    """
+
+    def __init__(self, layout: Layout, ids: IntArray) -> None:
+        self.indices = np.maximum(ids - layout.start, -1).astype(np.int32)
+        ghost_ids = np.empty(0, dtype=np.int64)
+        if layout.size < layout.total:
+            far = (ids >= 0) & ~layout.owns(ids)
+            ghost_ids, position = np.unique(ids[far], return_inverse=True)
+            self.indices[far] = layout.size + position
+        super().__init__(layout, ghost_ids)
+
+    def extend(self, owned: Array) -> Array:
+        """Return local values, given the owned ones; on one rank, the same array."""
+        return owned if self.layout.comm.size == 1 else super().extend(owned)

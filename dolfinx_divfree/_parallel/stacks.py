@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from dolfinx_divfree._arrays import Array, FloatArray, IntArray
-from dolfinx_divfree._fem.hooks.numbering import Numbering
 from dolfinx_divfree._parallel.exchange import Layout
+from dolfinx_divfree._parallel.numbering import Numbering
 
 
 class Stack:
