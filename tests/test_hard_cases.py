@@ -12,7 +12,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from support.darcy import BASES, balanced_data, forms, resistance
-from support.domains import COMM, boundary_facets, box, build, fixed_facets, named
+from support.domains import COMM, block, boundary_facets, box, build, fixed_facets, named
 from support.oracles import (
     assert_close,
     assert_solves_mixed_system,
@@ -20,8 +20,10 @@ from support.oracles import (
     constant,
     whole,
 )
+from support.split_domains import conditions, split, velocities
+from support.viscous import viscous_form
 
-from dolfinx_divfree import DivFreeSpace, LinearProblem, flux_bc
+from dolfinx_divfree import DivFreeSpace, LinearProblem, NonlinearProblem, flux_bc
 
 every_method = pytest.mark.parametrize("method", ["direct", "iterative"])
 
@@ -106,14 +108,14 @@ def spare_communicators():
 
 @pytest.mark.skipif(not Path("/proc/self").exists(), reason="needs Linux")
 @pytest.mark.parametrize(
-    "split",
+    "is_split",
     [
         pytest.param(False, marks=pytest.mark.serial),
         pytest.param(True, marks=pytest.mark.two_ranks),
     ],
 )
-def test_hundreds_of_problems_leak_neither_memory_nor_communicators(split):
-    marks, comm = [], COMM.Split(0, -COMM.rank) if split else COMM
+def test_hundreds_of_problems_leak_neither_memory_nor_communicators(is_split):
+    marks, comm = [], COMM.Split(0, -COMM.rank) if is_split else COMM
     for step in range(200):
         V = fem.functionspace(box(2, 8, comm=comm), ("RT", 2))
         V0 = DivFreeSpace(V, [flux_bc(V, fixed_facets(V.mesh, "walls"))])
@@ -125,6 +127,24 @@ def test_hundreds_of_problems_leak_neither_memory_nor_communicators(split):
             marks.append((resident_megabytes(), spare_communicators()))
     assert marks[1][0] - marks[0][0] < 15
     assert marks[1][1] == marks[0][1]
+
+
+@pytest.mark.two_ranks
+@pytest.mark.skipif(not Path("/proc/self").exists(), reason="needs Linux")
+@pytest.mark.parametrize("kind", ["linear", "nonlinear"])
+def test_viscous_problems_leak_no_memory(kind):
+    V, marks = velocities(split(block((16, 16)))), []
+    V0, a, L = DivFreeSpace(V, conditions(V, "all")), viscous_form(V), forms(V)[1]
+    for step in range(30):
+        if kind == "linear":
+            LinearProblem(a, L, V0, method="iterative", rtol=1e-3).solve()
+        else:
+            u = fem.Function(V)
+            NonlinearProblem(ufl.action(a, u) - L, u, V0, method="iterative").solve()
+        gc.collect()
+        if step in (9, 29):
+            marks.append(resident_megabytes())
+    assert marks[1] - marks[0] < 4
 
 
 @every_method

@@ -6,8 +6,9 @@ import ufl
 from dolfinx import fem, mesh
 from helpers.mesh_files import read_mesh
 from support.domains import COMM, boundary_facets, box, fixed_facets
-from support.oracles import constant, integral, matrix, mixed_solution, norm, whole
+from support.oracles import constant, function, integral, matrix, mixed_solution, norm, whole
 from support.reservoirs import layers
+from support.viscous import energy_error
 
 from dolfinx_divfree import DivFreeSpace, LinearProblem, betti_numbers, flux_bc, voxel_mesh
 
@@ -29,6 +30,29 @@ SHAPES = {
 }
 
 
+def error_of(problem, a, L, V0):
+    """Return the relative error in energy, on a mesh too large for the mixed system.
+
+    The error is the flow that DOLFINx's residual drives, and one digit of that will do.
+    """
+    u, v, msh = problem.solve(), a.arguments()[0], V0.function_space.mesh
+    assert norm(ufl.MinCellEdgeLength(msh) * ufl.div(u), msh) <= 1e-11 * norm(u, msh)
+    residual = L - ufl.action(a, u) + ufl.inner(problem.pressure(), ufl.div(v)) * ufl.dx
+    error = LinearProblem(a, residual, V0, method="iterative", rtol=0.03).solve()
+    energies = [abs(integral(ufl.action(ufl.action(a, w), w))) for w in (error, u)]
+    return (energies[0] / energies[1]) ** 0.5
+
+
+def test_that_measure_is_the_distance_from_the_mixed_solution():
+    a, L, V0 = layers((6, 5, 4), True, **GRIDS["rough"])
+    problem = LinearProblem(a, L, V0, method="iterative", rtol=1e-4)
+    found, exact = error_of(problem, a, L, V0), mixed_solution(a, L, V0.function_space, V0.bcs)[0]
+    assert found == pytest.approx(
+        energy_error(a, problem.u, function(V0.function_space, exact)), 0.1
+    )
+    assert found > 1e-6
+
+
 @pytest.mark.parametrize("grid", GRIDS)
 @pytest.mark.parametrize("degree", [1, 2, 3])
 @pytest.mark.parametrize("cell", SHAPES)
@@ -37,11 +61,8 @@ SHAPES = {
 def test_eighty_iterations_reach_eight_digits(cell, degree, grid):
     a, L, V0 = layers(SHAPES[cell][degree - 1], cell == "tetrahedra", degree=degree, **GRIDS[grid])
     problem = LinearProblem(a, L, V0, method="iterative")
-    u = problem.solve()
+    assert error_of(problem, a, L, V0) <= 1e-8
     assert problem.solver.getIterationNumber() <= 80
-    # At the minimum, the energy equals the work of the load.
-    energy, work = integral(ufl.action(ufl.action(a, u), u)), integral(ufl.action(L, u))
-    assert abs(energy - work) <= 1e-7 * abs(work)
 
 
 @pytest.mark.parametrize("grid", ["eight decades", "rough, low kv", "graded"])
@@ -64,9 +85,7 @@ def test_slivers_of_a_cad_mesh(degree, data_folder):
     V0 = DivFreeSpace(V, [flux_bc(V, np.setdiff1d(boundary_facets(msh), np.r_[inlet, outlet]))])
     L = -ufl.inner(ufl.FacetNormal(msh), v) * ds(1)
     problem = LinearProblem(ufl.inner(u, v) * ufl.dx, L, V0, method="iterative")
-    assert norm(problem.solve(), msh) ** 2 == pytest.approx(
-        integral(ufl.action(L, problem.u)), 1e-7
-    )
+    assert error_of(problem, ufl.inner(u, v) * ufl.dx, L, V0) <= 1e-8
     assert problem.solver.getIterationNumber() <= 80
 
 

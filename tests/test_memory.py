@@ -52,6 +52,11 @@ def test_control_groups_limit_their_ranks_together(version, root, folder, monkey
     assert_room_for(600 * MB / COMM.size)
     describe(task, 150 * MB, 50 * MB, 0)
     assert_room_for(100 * MB)
+    if version is V2:
+        (task / "memory.high").write_text(f"{90 * MB}\n")
+    else:  # That of a group above, which a container does not see.
+        (task / "memory.stat").write_text(f"hierarchical_memory_limit {90 * MB}\n")
+    assert_room_for(40 * MB)
 
 
 @pytest.mark.parametrize(

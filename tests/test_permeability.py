@@ -244,3 +244,34 @@ def test_bad_input_is_refused_on_every_rank():
     assert darcy_permeability(labels.astype(float)).tensor[0, 0] == pytest.approx(0.75 * 255)
     with pytest.raises(ValueError, match="Add it to axes"):
         darcy_permeability(pores, axes=[0]).flux(1)
+
+
+@pytest.mark.parametrize("hidden", [1.0, -1.0, np.nan])
+def test_masked_voxels_are_closed(hidden):
+    barrier = np.zeros((6, 5), dtype=bool)
+    barrier[3] = True
+    values = np.ma.masked_array(np.where(barrier, hidden, 2.0), barrier)
+    for given in (values, list(values)):
+        assert darcy_permeability(given).tensor.diagonal() == pytest.approx([0, 2 * 5 / 6])
+    pores = np.ma.masked_array(np.ones_like(barrier), barrier)
+    assert stokes_permeability(pores, axes=0).tensor[0, 0] == 0
+    assert voxel_mesh(pores)[0].topology.index_map(2).size_global == 25
+    with pytest.raises(ValueError, match="spacing must be"):
+        darcy_permeability(values, [np.ma.masked_greater(np.arange(1.0, 7), 5), 1])
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("layers", [1, 2])
+@pytest.mark.in_turn
+def test_thin_periodic_slab_has_fields(layers, degree):
+    # Along a layered medium each layer carries its own permeability, under no pressure.
+    k = np.ones((4, 3, layers)) * [1.0, 9.0][:layers]
+    result = darcy_permeability(k, (1, 2, 3), periodic=True, degree=degree, rtol=1e-10)
+    assert result.tensor.diagonal() == pytest.approx([k.mean(), k.mean(), 1 / (1 / k).mean()])
+    speed = fem.Function(fem.functionspace(result.mesh, ("DG", 0)))
+    speed.x.array[speed.function_space.dofmap.list[:, 0]] = k[result.voxel_of_cell]
+    assert norm(result.flux(0) - speed * constant(result.mesh, [1, 0, 0]), result.mesh) < 1e-7
+    assert np.ptp(result.pressure_at(2, np.s_[...])) < 1e-7
+    with pytest.raises(ValueError, match=r"np.tile\(mask, \[1, 1, [23]\]\)"):
+        voxel_mesh(k > 0, periodic=True)
+    assert betti_numbers(voxel_mesh(np.tile(k > 0, [1, 1, 4 - layers]), periodic=True)[0])[1] == 3

@@ -8,7 +8,16 @@ from support.blocks import Unknown, blocked_newton, blocked_solution
 from support.darcy import balanced_data, forms, resistance
 from support.domains import COMM, block, boundary_facets, box, fixed_facets, named, voxels
 from support.magnets import region
-from support.oracles import IS_COMPLEX, assert_close, constant, divergence, matrix, vector, whole
+from support.oracles import (
+    IS_COMPLEX,
+    assert_close,
+    constant,
+    divergence,
+    gathered,
+    matrix,
+    vector,
+    whole,
+)
 from support.split_domains import split, velocities
 from support.viscous import viscous_form
 
@@ -253,3 +262,21 @@ def test_storage_written_into_the_form_is_named(unit, size, compiled):
         NonlinearProblem(ufl.action(a + term, w) - L, w, V0).solve()
     LinearProblem(prepare(a), L, V0).solve()
     LinearProblem(prepare(viscous_form(V) + term), L, V0)
+
+
+@every_method
+def test_matrix_follows_the_storage_and_leaves_the_last_pressure(method):
+    V = fem.functionspace(box(2), ("RT", 2))
+    (a, L), c, V0 = (
+        forms(V),
+        constant(V.mesh, 0.0),
+        DivFreeSpace(V, [flux_bc(V, boundary_facets(V.mesh))]),
+    )
+    problem = LinearProblem(a, L, V0, storage=c, method=method)
+    problem.solve()
+    pressure = whole(problem.pressure())
+    for c.value in (2.0, 5.0):
+        fresh = gathered(LinearProblem(a, L, V0, storage=float(c.value.real)).A)
+        assert abs(gathered(problem.A) - fresh).max() <= 1e-14 * abs(fresh).max()
+    assert np.array_equal(whole(problem.pressure()), pressure)
+    assert_mixed(problem, a, L, V0.bcs, constant(V.mesh, 0.0), c)

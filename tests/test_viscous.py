@@ -1,6 +1,6 @@
 """The iterative method for viscous flow gives the mixed solution."""
 
-import contextlib
+import re
 
 import numpy as np
 import pytest
@@ -303,8 +303,12 @@ def test_contrast_beyond_double_precision_gives_the_solution_or_raises():
     rigid = solve(1e6, "direct")
     assert_close(solve(1e6, "iterative"), rigid, 1e-6)
     for contrast in (1e9, 1e12, 1e15):
-        with contextlib.suppress(ValueError, RuntimeError):
-            assert_close(solve(contrast, "iterative"), rigid, 1e-4)
+        try:
+            found = solve(contrast, "iterative")
+        except (ValueError, RuntimeError) as error:
+            assert re.search("has a contrast of about|singular.* working precision", str(error))
+        else:  # The inclusion of 1e6 is rigid to 1e-5.
+            assert_close(found, rigid, 1e-4)
 
 
 @pytest.mark.parametrize("element", [None, ("BDM", 2)])

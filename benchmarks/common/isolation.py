@@ -30,12 +30,16 @@ type Figures = dict[str, Any]
 
 
 def isolated(task: str, *arguments: object, ranks: int = 1, limit: float = 900) -> Figures:
-    """Run a function, named with its module, in a new process; give up after ``limit`` seconds."""
+    """Run a function, named with its module, in a new process.
+
+    One that fails, or takes over ``limit`` seconds, gives no figures, and the benchmark goes on.
+    """
     launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
     command = [*launcher, sys.executable, "-m", __name__, json.dumps([task, *arguments])]
     try:
         done = subprocess.run(command, stdout=subprocess.PIPE, text=True, timeout=limit, check=True)
-    except subprocess.TimeoutExpired:
+    except subprocess.SubprocessError as error:
+        print("No result:", error, file=sys.stderr)
         return {}
     print("Measured", task, *arguments, file=sys.stderr)
     return json.loads(done.stdout.splitlines()[-1])

@@ -11,6 +11,8 @@ from common.isolation import Figures, isolated
 from common.tables import machine, table
 from common.unstructured import mesh_arrays
 
+from timings.convective import BLOCKS, SCHUR_COMPLEMENTS
+from timings.mixed import VARIANTS
 from timings.peers import hypre_flag
 from timings.viscous_cases import CYCLES, KRYLOV
 
@@ -55,12 +57,19 @@ def contest(case: str, hypre_only: bool) -> dict[str, Figures]:
         return {f"{n} rank(s), best of three": figures for n, figures in runs}
     if case == "Navier-Stokes in 3D":
         found = {OURS: in_3d("ours", 10_000, False)}
-        for peer in cycles[-1:] + ["MUMPS"] * (not hypre_only):
-            found[f"Taylor-Hood 3, {peer}"] = in_3d("taylor_hood_newton", 10_000, peer)
+        variants = itertools.product(cycles, BLOCKS, SCHUR_COMPLEMENTS)
+        found |= best("Taylor-Hood 3", "taylor_hood_newton", 10_000, among=variants)
+        if not hypre_only:
+            found["Taylor-Hood 3, MUMPS"] = in_3d("taylor_hood_newton", 10_000, "MUMPS")
         return found
     for shape in (("square", 20_000), ("cube", 50_000)):
         mesh_arrays(*shape)
     found = {m: isolated("timings.flow_cases.run", case, m) for m in (*FACTORED[case], "reduced")}
+    if case == "Forchheimer":
+        variants = [each for each in VARIANTS if "Boomer" in each or not hypre_only]
+        tried = {each: isolated("timings.flow_cases.run", case, each) for each in variants}
+        variant = min(tried, key=lambda each: tried[each].get("seconds", 1e9))
+        found[f"fieldsplit, {variant}"] = tried[variant]
     return {OURS: found.pop("reduced")} | found
 
 

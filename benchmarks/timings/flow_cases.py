@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from mpi4py import MPI  # noqa: F401
+from petsc4py import PETSc
 
 import numpy as np
 import ufl
@@ -16,11 +17,15 @@ from helpers.grids import boundary_facets
 from helpers.results import norm, num_dofs
 
 from dolfinx_divfree import DivFreeSpace, LinearProblem, NonlinearProblem, barycentric_refine
+from timings.mixed import FIELDSPLIT, TUNINGS
 
 type Field = ufl.core.expr.Expr
 VISCOSITY = 1 / 40
 _NEWTON = MUMPS | {"snes_rtol": 1e-9, "snes_linesearch_type": "none"}
 _NEWTON |= {"snes_error_if_not_converged": True}
+_INEXACT = {key: value for key, value in _NEWTON.items() if key.startswith("snes")}
+_INEXACT |= {"snes_ksp_ew": True, "ksp_pc_side": "right", "snes_rtol": 1e-10}
+"""Eisenstat and Walker's tolerances, down to about our error."""
 _REFERENCE = Path("output/forchheimer.npy")
 
 
@@ -148,8 +153,8 @@ def reduced(flow: Flow) -> tuple[Callable, int]:
     return problem, DivFreeSpace(V, flow.bcs).dim
 
 
-def mixed(flow: Flow, family: str) -> tuple[Callable, int]:
-    """Return likewise what sets up the saddle-point system in DOLFINx."""
+def mixed(flow: Flow, family: str, variant: str = "") -> tuple[Callable, int]:
+    """Return what sets up the saddle-point system in DOLFINx, for MUMPS or for a fieldsplit."""
     u, V = flow.u, flow.u.function_space
     Q = fem.functionspace(V.mesh, (family, V.ufl_element().degree - 1))
     p, q, v = fem.Function(Q), ufl.TestFunction(Q), ufl.TestFunction(V)
@@ -167,14 +172,22 @@ def mixed(flow: Flow, family: str) -> tuple[Callable, int]:
     def problem() -> petsc.LinearProblem | petsc.NonlinearProblem:
         p.x.array[:] = 0
         kind = petsc.LinearProblem if flow.is_linear else petsc.NonlinearProblem
-        return kind(*arguments, **keywords, petsc_options=options)
+        if not variant:
+            return kind(*arguments, **keywords, petsc_options=options)
+        made = kind(*arguments, **keywords | {"kind": "nest"})
+        (pc := made.solver.getKSP().getPC()).setType("fieldsplit")
+        pc.setFieldSplitIS(*zip("up", made.A.getNestISs()[0], strict=True))
+        for key, value in (_INEXACT | FIELDSPLIT | TUNINGS[variant]).items():
+            PETSc.Options("mixed_")[key] = value
+        made.solver.setFromOptions()
+        return made
 
     problem()  # This compiles the forms.
     return problem, num_dofs(V) + num_dofs(Q)
 
 
 def run(case: str, method: str) -> Figures:
-    """Time a case by the method ``"reduced"``, ``"mixed"`` or ``"Taylor-Hood"``."""
+    """Time a case by ``"reduced"``, ``"mixed"``, ``"Taylor-Hood"`` or a fieldsplit's variant."""
     if case == "upwind":
         flow = upwind()
     elif case == "Forchheimer":
@@ -182,8 +195,8 @@ def run(case: str, method: str) -> Figures:
     else:
         msh = unstructured("square", 20_000)
         flow = steady(msh if method == "Taylor-Hood" else barycentric_refine(msh)[0], 2, False)
-    family = "DG" if method == "mixed" else "Lagrange"
-    create, unknowns = reduced(flow) if method == "reduced" else mixed(flow, family)
+    family, variant = "Lagrange" if method == "Taylor-Hood" else "DG", method * (method in TUNINGS)
+    create, unknowns = reduced(flow) if method == "reduced" else mixed(flow, family, variant)
 
     def solve() -> None:
         flow.u.x.array[:], problem = 0, create()

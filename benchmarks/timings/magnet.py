@@ -29,8 +29,8 @@ def rows(degree: int, hypre_only: bool) -> Iterator[list[str]]:
     if HAS_HYPRE:
         tried = {name: in_dolfinx(cells, degree, name, "compare") for name in AMS}
         accurate = [name for name, each in tried.items() if each and each["error"] <= ERROR]
-        best = min(accurate, key=lambda name: tried[name]["seconds"])
-        found[best] = tried[best]
+        for best in sorted(accurate, key=lambda name: tried[name]["seconds"])[:1]:
+            found[best] = tried[best]
     if not hypre_only:
         found["regularised, MUMPS"] = in_dolfinx(cells, degree, "regularised", "compare")
         peer = found["NGSolve"] = isolated("timings.magnet_cases.ngsolve", cells, degree)

@@ -1,5 +1,6 @@
 """A coil round an iron core in the unit cube, by this package, by MUMPS and by NGSolve."""
 
+import ctypes
 import time
 from pathlib import Path
 
@@ -113,7 +114,14 @@ def _by_ams(
         rows, size = interpolation.getOwnershipIS()[0], interpolation.getSize()[1] // 3
         axes = [PETSc.IS().createStride(size, axis, 3) for axis in range(3)]
         parts = [interpolation.createSubMatrix(rows, axis) for axis in axes]
-        pc.setHYPRESetInterpolations(3, None, None, interpolation, parts)
+        # petsc4py's setHYPRESetInterpolations passes on an array that it has not set, and crashes.
+        pc_handle, whole, *handles = (
+            ctypes.c_void_p(x.handle) for x in (pc, interpolation, *parts)
+        )
+        index, call = np.ctypeslib.as_ctypes_type(PETSc.IntType), ctypes.CDLL(PETSc.__file__)
+        arguments = pc_handle, index(3), None, None, whole, (ctypes.c_void_p * 3)(*handles)
+        if call.PCHYPRESetInterpolations(*arguments):
+            raise RuntimeError("PETSc refused the interpolations.")
     solve_with(solver, {"ksp_type": "cg", "ksp_max_it": 500} | options, b, x := b.duplicate())
     A.x.array[:], seconds = x.array, time.perf_counter() - start - test.seconds
     return {"iterations": solver.getIterationNumber(), "seconds": seconds}

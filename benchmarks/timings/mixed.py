@@ -15,7 +15,7 @@ from dolfinx.fem import petsc
 
 from timings.peers import BOOMERAMG, HAS_HYPRE, FirstWithin, solve_with
 
-_FIELDSPLIT = {
+FIELDSPLIT = {
     "ksp_type": "gmres",
     "ksp_gmres_restart": 100,
     "ksp_max_it": 1000,
@@ -122,7 +122,7 @@ class Mixed:
                 solver.solve(b, x)
             else:
                 solve_with(
-                    solver, _FIELDSPLIT | TUNINGS[variant] | options if variant else MUMPS, b, x
+                    solver, FIELDSPLIT | TUNINGS[variant] | options if variant else MUMPS, b, x
                 )
             steps, free = steps + solver.getIterationNumber(), free + test.seconds
         result = x.array[: load.size].copy(), steps, time.perf_counter() - start - free

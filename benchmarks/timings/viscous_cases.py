@@ -17,6 +17,7 @@ from dolfinx.fem import petsc
 from helpers.results import norm, num_dofs
 
 from dolfinx_divfree import DivFreeSpace, LinearProblem, NonlinearProblem, barycentric_refine
+from timings.convective import BlockTriangle
 from timings.flow_cases import VISCOSITY, Flow, steady
 from timings.ngsolve_peer import first_within, ngsolve_mesh
 from timings.peers import BOOMERAMG, HAS_HYPRE, solve_with
@@ -134,52 +135,47 @@ def taylor_hood(cells: int, degree: int, krylov: str, cycle: str) -> Figures:
     return _measured(solve, cells)
 
 
-def taylor_hood_newton(cells: int, cycle: str) -> Figures:
-    """Solve Navier-Stokes flow at degree 3, with ``"MUMPS"`` or with GMRES and a cycle."""
+def taylor_hood_newton(cells: int, cycle: str, *variant: str) -> Figures:
+    """Solve Navier-Stokes flow at degree 3, and time it up to the first iterate within the error.
+
+    The steps are by ``"MUMPS"``, or by GMRES with a cycle in a :class:`BlockTriangle`.
+    """
 
     def solve(msh: mesh.Mesh) -> tuple[Flow, Figures]:
-        flow, Q = steady(msh, 3, False), fem.functionspace(msh, ("Lagrange", 2))
-        u, v, p, q = (
-            flow.u,
-            ufl.TestFunction(flow.u.function_space),
-            fem.Function(Q),
-            ufl.TestFunction(Q),
-        )
+        start, flow = time.perf_counter(), steady(msh, 3, False)
+        u, V, Q = flow.u, flow.u.function_space, fem.functionspace(msh, ("Lagrange", 2))
+        v, p, q = ufl.TestFunction(V), fem.Function(Q), ufl.TestFunction(Q)
         F = [flow.residual(u) - p * ufl.div(v) * ufl.dx, -ufl.div(u) * q * ufl.dx]
-        options = {
-            "snes_rtol": 1e-7,
-            "snes_linesearch_type": "none",
+        options = {"snes_rtol": 1e-11, "snes_stol": 1e-8, "snes_linesearch_type": "none"}
+        options |= {
             "snes_error_if_not_converged": True,
+            "ksp_type": "gmres",
+            "ksp_pc_side": "right",
         }
-        keywords = {"bcs": flow.bcs, "petsc_options_prefix": "newton_"}
-        if cycle == "MUMPS":
-            # Old factors serve as a preconditioner.
-            options |= MUMPS | {"ksp_type": "gmres", "ksp_rtol": 1e-4, "snes_lag_preconditioner": 2}
-            problem = petsc.NonlinearProblem(
-                F, [u, p], kind="mpi", petsc_options=options, **keywords
-            )
+        if cycle == "MUMPS":  # Old factors serve as a preconditioner.
+            options = MUMPS | options | {"ksp_rtol": 1e-4, "snes_lag_preconditioner": 2}
         else:
-            # The cycle takes the viscous term alone: on the Galerkin convection it diverges.
-            w, r = ufl.TrialFunction(u.function_space), ufl.TrialFunction(Q)
-            viscous = VISCOSITY * ufl.inner(ufl.grad(w), ufl.grad(v)) * ufl.dx
-            P = [[viscous, -r * ufl.div(v) * ufl.dx], [None, -r * q / VISCOSITY * ufl.dx]]
-            options |= _fieldsplit("GMRES", cycle) | {
-                "ksp_rtol": 1e-3,
-                "ksp_pc_side": "right",
-                "snes_lag_preconditioner": -2,
-            }
-            options = {k: v for k, v in options.items() if "schur" not in k}
-            options["pc_fieldsplit_type"] = "multiplicative"
-            problem = petsc.NonlinearProblem(F, [u, p], P=P, kind="nest", **keywords)
-            pc, sets = problem.solver.getKSP().getPC(), problem.A.getNestISs()[0]
-            pc.setType("fieldsplit")
-            pc.setFieldSplitIS(("1", sets[1]), ("0", sets[0]))
-            for key, value in options.items():
-                PETSc.Options("newton_")[key] = value
-            problem.solver.setFromOptions()
+            options |= {"ksp_gmres_restart": 200, "ksp_max_it": 600, "ksp_rtol": 3e-3}
+        keywords = {"bcs": flow.bcs, "petsc_options_prefix": "newton_", "petsc_options": options}
+        kind, iterates = "mpi" if cycle == "MUMPS" else "nest", []
+        problem = petsc.NonlinearProblem(F, [u, p], kind=kind, **keywords)
+        if cycle != "MUMPS":
+            (pc := problem.solver.getKSP().getPC()).setType("python")
+            pc.setPythonContext(BlockTriangle(flow, Q, CYCLES[cycle], *variant))
+
+        def note(solver: PETSc.SNES, *_: object) -> None:
+            seconds, steps = time.perf_counter() - start, solver.getLinearSolveIterations()
+            iterates.append((seconds, steps, u.x.array.copy()))
+
+        problem.solver.setMonitor(note)
         problem.solve()
-        unknowns = num_dofs(u.function_space) + num_dofs(Q)
-        return flow, {"iterations": problem.solver.getIterationNumber(), "unknowns": unknowns}
+        w, size = fem.Function(V), norm(ufl.grad(u))
+        for first, (seconds, steps, values) in enumerate(iterates):
+            w.x.array[:] = values
+            if norm(ufl.grad(w - u)) <= ERROR * size:
+                figures = {"seconds": seconds, "iterations": first, "steps": steps}
+                return flow, figures | {"unknowns": num_dofs(V) + num_dofs(Q)}
+        raise RuntimeError("The last iterate is the solution.")
 
     return _measured(solve, cells)
 

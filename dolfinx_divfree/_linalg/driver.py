@@ -112,7 +112,7 @@ def drive[T](
     """Return an answer that is right to ``rtol``, or raise. Collective.
 
     Args:
-        runs: Yields answers without end, each made from the true residual of the one before.
+        runs: Yields answers while it can, each made from the true residual of the one before.
         rtol: The relative error that is asked for.
         cause: Says why the method would stall, and what to do. It may raise a better error.
         goal: A smaller error to aim for.
@@ -120,9 +120,9 @@ def drive[T](
     (answer, evidence), least = next(runs), np.array(np.inf)
     while (is_open := evidence.misses(goal or rtol)).any():
         errors = evidence.measures[0]
-        if not (is_open & (errors < least / 2)).any():
+        if not (is_open & (errors < least / 2)).any() or not (run := next(runs, None)):
             break
-        least, (found, new) = np.minimum(least, errors), next(runs)
+        least, (found, new) = np.minimum(least, errors), run
         # Of two bounds the better holds. A later estimate knows more than an earlier one.
         if new.residual is not None or new.worst() < evidence.worst():
             answer, evidence = found, new

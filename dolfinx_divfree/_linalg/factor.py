@@ -158,7 +158,7 @@ class Factor:
         self.is_exact = factors and solver.getType() == "preonly"
         if not (factors and pc.getFactorSolverType() == "mumps"):
             return not self._comm.allreduce(abs(pc.getFailedReason()))
-        factor = pc.getFactorMatrix()
+        factor = mumps_of(pc)
         status = factor.getMumpsInfog(1)
         is_ours = self._options.get("mat_mumps_icntl_14") is None
         if status in _WORKSPACE and is_ours and headroom < 10_000:
@@ -167,6 +167,11 @@ class Factor:
             cause = _CAUSES.get(status, "Its manual explains that code.")
             raise RuntimeError(f"MUMPS failed with INFOG(1) = {status}. {cause}")
         return status >= 0 and not (kind == "cholesky" and factor.getMumpsInfog(12))
+
+
+def mumps_of(pc: PETSc.PC) -> PETSc.Mat:
+    """Return the factors of a preconditioner, which hold MUMPS's reports."""
+    return pc.getFactorMatrix()
 
 
 def is_hermitian(matrix: PETSc.Mat) -> bool:

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_divfree._arrays import Array, Operator, ScalarArray
-from dolfinx_divfree._linalg.matrices import petsc_comm
+from dolfinx_divfree._linalg.matrices import largest, petsc_comm
 from dolfinx_divfree._linalg.options import FACTORISATIONS, Options
 
 type InPlace = Callable[[Array, Array], None]
@@ -76,11 +76,12 @@ class Krylov:
         solver: The KSP.
         options: Its options.
         steps: The iterations since the caller last set this to zero. The KSP reports them too.
+        is_spent: Whether the last run reached its limit on the iterations.
     """
 
     def __init__(self, comm: MPI.Comm, options: Options) -> None:
         self.solver, self.options, self.steps = new_solver(comm, options), options, 0
-        self._shells = Shells()
+        self._shells, self.is_spent = Shells(), False
 
     def renew(self) -> PETSc.KSP:
         """Free the operator and the preconditioner, and return the KSP."""
@@ -109,21 +110,29 @@ class Krylov:
             self.solver.setUp()
             self.solver.getPC().setUpOnBlocks()
 
-    def precondition(self, right_side: Array) -> ScalarArray:
-        """Return the approximate inverse times owned values."""
-        x, b = self._vectors(right_side)
-        self.solver.getPC().apply(b, x)
-        return x.array.copy()
+    def reduce(self, right_side: Array, fall: float) -> ScalarArray:
+        """Return the first iterate whose residual has fallen by a factor, or else the fiftieth."""
+        goals: list[float] = []
+
+        def test(_: PETSc.KSP, step: int, residual: float) -> int:
+            goals.append(fall * residual)
+            return int(_REASONS.CONVERGED_RTOL * (step >= 50 or not residual > goals[0]))
+
+        is_zero = not largest(self.solver.comm.tompi4py(), right_side)
+        return right_side if is_zero else self.run(right_side, test)
 
     def run(
         self, right_side: Array, test: Callable[..., int] | None, guess: Array | None = None
     ) -> ScalarArray:
         """Return the iterate at which a convergence test, or else PETSc's own, ends the method.
 
-        The caller must judge it: a breakdown ends a run too, and the next may get further. Running
-        out of iterations raises.
+        The caller must judge it: a breakdown ends a run too, and the next may get further. Reaching
+        the user's own limit on the iterations raises.
         """
-        solver, (x, b) = self.solver, self._vectors(right_side)
+        solver = self.solver
+        PETSc.garbage_cleanup(solver.comm)
+        x, b = solver.getOperators()[0].createVecs()
+        b.array[:] = right_side
         solver.setInitialGuessNonzero(guess is not None)
         if guess is not None:
             x.array[:] = guess
@@ -135,7 +144,8 @@ class Krylov:
             solver.setConvergenceTest(None)
         self.steps += solver.getIterationNumber()
         solver.setIterationNumber(self.steps)
-        if test and solver.getConvergedReason() == _REASONS.DIVERGED_MAX_IT:
+        self.is_spent = solver.getConvergedReason() == _REASONS.DIVERGED_MAX_IT
+        if self.is_spent and self.options.get("ksp_max_it") is not None:
             require_converged(solver)
         return x.array.copy()
 
@@ -143,12 +153,6 @@ class Krylov:
         """Have the KSP report a solve that the driver accepted, however its last run ended."""
         self.solver.setIterationNumber(self.steps)
         self.solver.setConvergedReason(_REASONS.CONVERGED_RTOL)
-
-    def _vectors(self, right_side: Array) -> tuple[PETSc.Vec, PETSc.Vec]:
-        PETSc.garbage_cleanup(self.solver.comm)
-        x, b = self.solver.getOperators()[0].createVecs()
-        b.array[:] = right_side
-        return x, b
 
 
 def new_solver(comm: MPI.Comm, options: Options) -> PETSc.KSP:

@@ -124,7 +124,7 @@ class DirectMethod:
                 )
                 yield (u, forces), evidence
                 # A finished block's round-off would swamp one that is far smaller.
-                defect = system.keep(defect, evidence.misses(goal).any(axis=0))
+                defect = system.keep(defect, evidence.misses(max(goal, 1e-10)).any(axis=0))
 
         return drive(runs(), rtol, self._cause, goal)
 

@@ -40,10 +40,11 @@ class Iteration(Protocol):
     def apply(self, u: Array) -> ScalarArray:
         """Return the operator's image ``a(u, v)``."""
 
-    def approximate(self, load: Array) -> ScalarArray:
+    def approximate(self, load: Array, fall: float) -> ScalarArray:
         """Return the approximate inverse's image of a load: a member of the subspace.
 
-        This is one cycle, so it is linear in the load, and neither stops nor fails.
+        The iteration runs until its own residual has fallen by a factor, and nothing judges the
+        result. So this serves as the preconditioner of a flexible method, whose driver does.
         """
 
     def solve(self, targets: Targets, load: Array, rtol: float) -> Solution:

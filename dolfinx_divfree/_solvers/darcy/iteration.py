@@ -100,9 +100,10 @@ class HybridIteration:
         """Return ``a(u, v)`` on the local dofs."""
         return self.system.forces(self._dofs.to_reference(u)) / self.system.cells.sign
 
-    def approximate(self, load: Array) -> ScalarArray:
-        """Return the divergence-free flux that one cycle on the facet pressures gives."""
-        return self._approximate(self.system.cells.sign * load).u
+    def approximate(self, load: Array, fall: float) -> ScalarArray:
+        """Return the divergence-free flux that a few steps on the facet pressures give."""
+        load = self._without_gradient(self.system.cells.sign * load)[0]
+        return self._approximate(load, np.zeros(self._dofs.pressures.shape, SCALAR), fall).u
 
     def solve(self, targets: Targets, load: Array, rtol: float) -> Solution:
         """Return the solution, with the residual of the cells' own fields."""
@@ -133,11 +134,9 @@ class HybridIteration:
         vars(self).pop("_cycle", None)
         self._krylov.renew()
 
-    def _approximate(self, load: Array, source: Array | None = None) -> Candidate:
-        dofs, _ = self._dofs, self._cycle
-        source = np.zeros(dofs.pressures.shape, dtype=SCALAR) if source is None else source
-        b, candidate = self._condensed(None, source, load, dofs.zeros())
-        return candidate(self._krylov.precondition(b) if anywhere(dofs.comm, b.size) else b)
+    def _approximate(self, load: Array, source: Array, fall: float) -> Candidate:
+        (b, candidate), _ = self._condensed(None, source, load, self._dofs.zeros()), self._cycle
+        return candidate(self._krylov.reduce(b, fall))
 
     def _refined(
         self,
@@ -214,8 +213,13 @@ class HybridIteration:
     ) -> Candidate:
         """Run CG once: for the solution, or for its difference from ``start``."""
         dofs, boundary = self._dofs, targets.boundary if start is None else self._dofs.zeros()
-        b, candidate = self._condensed(start, targets.source, load, boundary)
-        candidate = PETSc.Log.EventDecorator("DivFreeSweep")(candidate)
+        b, untimed = self._condensed(start, targets.source, load, boundary)
+
+        def candidate(pressures: Array) -> Candidate:
+            # In some builds PETSc's decorator makes a cycle, which would keep the arrays alive.
+            with PETSc.Log.Event("DivFreeSweep"):
+                return untimed(pressures)
+
         if not anywhere(dofs.comm, b.any()):
             return candidate(b)
         x, cycle = self._guesses.guess(self._times, b) if start is None else None, self._cycle

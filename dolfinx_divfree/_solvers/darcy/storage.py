@@ -55,10 +55,10 @@ class StorageIteration(HybridIteration):
         forces = super().apply(flux) - dofs.gradient(pressure)
         return self._joined(forces, -dofs.divergence(flux) - self._levels.stored(pressure))
 
-    def approximate(self, load: Array) -> ScalarArray:
-        """Return the flux and the pressure that one cycle gives, for forces and minus a source."""
+    def approximate(self, load: Array, fall: float) -> ScalarArray:
+        """Return the flux and the pressure that a few steps give, for forces and minus a source."""
         forces, sink = self._split(load)
-        found = self._approximate(forces, -sink)
+        found = self._approximate(forces, -sink, fall)
         return self._joined(found.u, found.cells[1])
 
     def _cell_problems(self) -> StoringCells:

@@ -27,8 +27,8 @@ class Induction(Protocol):
     def take(self, cells: CellSource, keep: bool) -> None:
         """Take each cell's matrix on the curls, and perhaps keep the approximate inverse."""
 
-    def approximate(self, field: Array) -> ScalarArray:
-        """Return about the induction that a field drives, by a linear map."""
+    def approximate(self, field: Array, fall: float) -> ScalarArray:
+        """Return about the induction that a field drives, with no test of the error."""
 
     def solve(self, given: Array, field: Array, rtol: float) -> ScalarArray:
         """Return the induction that a field drives, with the fixed fluxes of a given one."""
@@ -59,9 +59,9 @@ class SpaceInduction:
         cells = self._darcy.system.cells
         return cells.stiffen(induction / cells.sign)
 
-    def approximate(self, field: Array) -> ScalarArray:
-        """Return the induction that one cycle gives for a field."""
-        return self._dofs.to_reference(self._darcy.approximate(self._dofs.assemble(field)))
+    def approximate(self, field: Array, fall: float) -> ScalarArray:
+        """Return the induction that a few steps give for a field."""
+        return self._dofs.to_reference(self._darcy.approximate(self._dofs.assemble(field), fall))
 
 
 class PlaneInduction:
@@ -94,9 +94,9 @@ class PlaneInduction:
 
     def solve(self, given: Array, field: Array, rtol: float) -> ScalarArray:
         """Return the induction that a field drives."""
-        return self.approximate(field)
+        return self.approximate(field, rtol)
 
-    def approximate(self, field: Array) -> ScalarArray:
+    def approximate(self, field: Array, fall: float) -> ScalarArray:
         """Return the induction that a field drives, which here is exact."""
         return np.einsum("cij,cj->ci", self._inverses, field)
 

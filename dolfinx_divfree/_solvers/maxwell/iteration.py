@@ -69,9 +69,12 @@ class CurlIteration:
         """Return ``a(u, v)`` on the local dofs."""
         return self._inverse.curl_transposed(self._induction.field(self._inverse.curl(u)))
 
-    def approximate(self, load: Array) -> ScalarArray:
-        """Return the gauged potential of the induction that one cycle gives."""
-        return self._inverse.potential(self._induction.approximate(self._inverse.field(load)))
+    def approximate(self, load: Array, fall: float) -> ScalarArray:
+        """Return the gauged potential of the induction that a few steps give."""
+        found = self._induction.approximate(field := self._inverse.field(load), fall)
+        if self._obstacles:
+            found = self._to_curl(found, 0 * found, field, fall)[0]
+        return self._inverse.potential(found)
 
     def _runs(self, given: Array, field: Array, rtol: float) -> Iterator[tuple[Array, Evidence]]:
         """Yield inductions that are curls, with the bounds that the solver for them proves.

@@ -61,10 +61,12 @@ class ViscousIteration:
         """Return ``a(u, v)`` on the local dofs."""
         return self._condensation.forces(u)()
 
-    def approximate(self, load: Array) -> ScalarArray:
-        """Return the divergence-free velocity that the block triangle and one sweep give."""
+    def approximate(self, load: Array, fall: float) -> ScalarArray:
+        """Return the divergence-free velocity that a few steps and one sweep give."""
         system, data = self._prepared(), self._condensed(self._flow.no_targets(), load)
-        return data.expand(system.conserving(system.precondition(system.right_side(data)), data))
+        return data.expand(
+            system.conserving(self._krylov.reduce(system.right_side(data), fall), data)
+        )
 
     def solve(self, targets: Targets, load: Array, rtol: float) -> Solution:
         """Return the solution. Its residual is that of the iteration's own pressures."""
@@ -127,6 +129,8 @@ class ViscousIteration:
             left, residual = system.residual(u, p, data)
             evidence = Evidence(errors, PLAIN_SLACK * system.sizes(u, data), residual)
             yield (u, p, left), evidence
+            if is_inexact and self._krylov.is_spent:
+                return
             fall = float(np.clip(goal / evidence.worst() / SAFETY, 1e-8, 3e-2))
 
     def _cause(self) -> str:

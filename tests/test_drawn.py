@@ -1,0 +1,29 @@
+"""A fixed sample of the drawn problems. ``./run draw`` solves as many as asked."""
+
+import pytest
+from drawn.recipes import ELEMENTS, draw
+from drawn.verdicts import judge
+from support.domains import COMM
+
+PLANE = [each for each in ELEMENTS if each[:2] in (("RT", 1), ("Lagrange", 2))][:3]
+FOUND = {
+    445: "convection hides a soft inclusion from the diagonal",
+    489: "flat cells make the reduced matrix singular",
+    598: "a nearly rigid motion has little energy",
+    1640: "the error rests while the residual falls",
+    1713: "the ratio of error to residual varies",
+    3008: "a block is 1e-28 of the other",
+}
+
+
+@pytest.mark.parametrize("first", range(0, 60, 10))
+@pytest.mark.in_turn
+def test_drawn_problems_are_solved_or_fairly_refused(first):
+    seeds = range(first + 100 * COMM.size, first + 100 * COMM.size + 10)
+    assert [judge(draw(seed, PLANE)) for seed in seeds].count("right") >= 5
+
+
+@pytest.mark.parametrize("seed", FOUND)
+@pytest.mark.in_turn
+def test_problems_that_chance_has_found_hard(seed):
+    assert judge(draw(seed)) == "right", FOUND[seed]
