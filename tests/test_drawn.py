@@ -1,5 +1,7 @@
 """A fixed sample of the drawn problems. ``./run draw`` solves as many as asked."""
 
+from dataclasses import replace
+
 import pytest
 from drawn.recipes import ELEMENTS, draw
 from drawn.verdicts import judge
@@ -21,6 +23,15 @@ FOUND = {
 def test_drawn_problems_are_solved_or_fairly_refused(first):
     seeds = range(first + 100 * COMM.size, first + 100 * COMM.size + 10)
     assert [judge(draw(seed, PLANE)) for seed in seeds].count("right") >= 5
+
+
+@pytest.mark.parametrize(("aspect", "rtol"), [(5, 1e-2), (100, 1e-2), (1e3, 1e-5), (1e5, 1e-8)])
+@pytest.mark.in_turn
+def test_bending_that_flat_cells_hide_is_found_or_refused(aspect, rtol):
+    sheet = replace(draw(1640), degree=2, intervals=(2, 7), holes=0, grading=2, angle=0.0)
+    sheet = replace(sheet, conditions="patches", mass=0.0, convection=0.0, contrast=1.0, seed=1144)
+    sheet = replace(sheet, force=0.0016, inflow=0.022, aspect=aspect, rtol=rtol)
+    assert judge(sheet) == "right" or aspect > 100
 
 
 @pytest.mark.parametrize("seed", FOUND)

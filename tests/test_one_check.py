@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from support.blocks import Unknown, blocked_solution
 from support.darcy import forms
 from support.domains import block, boundary_facets, box, named
@@ -21,7 +21,7 @@ from support.split_domains import conditions, dofs_on, split, velocities
 from support.viscous import viscous_form
 from ufl import dx, grad, inner
 
-from dolfinx_divfree import CotreeGauge, DivFreeSpace, LinearProblem, NonlinearProblem
+from dolfinx_divfree import CotreeGauge, DivFreeSpace, LinearProblem, NonlinearProblem, flux_bc
 from dolfinx_divfree._linalg import factor
 from dolfinx_divfree._linalg.driver import Evidence, StallError, TrueResidual, drive
 
@@ -182,15 +182,19 @@ def test_breakdown_is_not_blamed_on_the_number_of_iterations():
 @pytest.mark.parametrize(
     ("error", "left", "load", "is_final", "passes"),
     [
-        (9e-8, 9e-8, 1, False, True),
-        (2e-7, 1e-9, 1, False, False),
-        (1e-9, 2e-7, 1, False, False),
+        (9e-9, 9e-9, 1, False, True),
+        (2e-8, 1e-9, 1, False, False),
+        (1e-9, 2e-8, 1, False, False),
+        (9e-8, 1e-13, 1, False, True),
+        (2e-7, 1e-13, 1, False, False),
         (9e-6, 9e-14, 1e-3, True, True),
         (9e-6, 9e-14, 1e-3, False, False),
         (9e-6, 2e-13, 1e-3, True, False),
         (2e-5, 9e-14, 1e-3, True, False),
         (1, 9e-4, 1e10, False, True),
         (1, 2e-3, 1e10, False, False),
+        (1, 1e-14, 1.1e3, False, True),
+        (1, 1e-14, 9e2, False, False),
         (np.nan, 0, 1, True, False),
         (0, np.inf, np.inf, True, False),
     ],
@@ -199,8 +203,76 @@ def test_driver_accepts_a_stall_only_as_the_manual_says(error, left, load, is_fi
     residual = TrueResidual(*unit * np.array([[left], [1.0], [load], [1.0]]))
     runs = iter([("u", Evidence(np.array([error]), np.ones(1), residual, is_final=is_final))] * 9)
     if passes:
-        assert drive(runs, 1e-8, str) == "u"
+        assert drive(runs, 1e-8, str)[0] == "u"
     else:
         with pytest.raises(StallError, match="The cause"):
             drive(runs, 1e-8, lambda: "The cause")
     assert len(list(runs)) >= 7
+
+
+@pytest.mark.parametrize("method", ["direct", "iterative"])
+@pytest.mark.parametrize(
+    ("contrast", "drop", "outcome"),
+    [
+        (1e4, 1e5, "right"),
+        (1e4, 0, "rest"),
+        (1e8, 100, "warns"),
+        (1e9, 1, "warns"),
+        (1e13, 1, "raises"),
+    ],
+)
+@pytest.mark.in_turn
+def test_round_off_in_a_deep_reservoir_is_not_silent(contrast, drop, outcome, method):
+    msh = box(2, 10, jiggle=0)
+    r = region(msh, lambda x: abs(x[0] - 0.5) < 0.1, 1e9 * contrast, 1e9)[0]
+    walls = mesh.locate_entities_boundary(msh, 1, lambda x: x[1] % 1 == 0)
+    msh.geometry.x[:] *= 1e3
+    V, x, depth = fem.functionspace(msh, ("RT", 2)), ufl.SpatialCoordinate(msh), constant(msh, 1.0)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    pressure = depth * (3e7 - 1e4 * x[1]) - constant(msh, drop) * x[0] / 1e3
+    L = -inner(pressure * ufl.FacetNormal(msh), v) * ufl.ds - inner(1e4 * depth, v[1]) * dx
+    problem = LinearProblem(
+        r * inner(u, v) * dx, L, DivFreeSpace(V, [flux_bc(V, walls)]), method=method
+    )
+    if outcome == "rest":
+        assert norm(problem.solve(), msh) / 1e3 < 1e-13 * 1e4 / 1e9
+        return
+    if outcome != "right":
+        heard = (
+            pytest.warns(UserWarning, match="hydrostatic")
+            if outcome == "warns"
+            else pytest.raises(RuntimeError, match="contrast of")
+        )
+        with heard:
+            problem.solve()
+        depth.value = 0  # The cure.
+        r.x.array[:] = np.minimum(r.x.array.real, 1e18)
+    speed = drop / (1e12 * (0.8 + 0.2 * min(contrast, 1e9)))
+    assert norm(problem.solve() - constant(msh, [speed, 0]), msh) / 1e3 < 1e-5 * speed
+
+
+@pytest.mark.parametrize("method", ["auto", "iterative"])
+def test_weight_on_a_very_soft_chamber_is_not_taken_for_rest(method):
+    V = velocities(split(block((8, 8)), jiggle=0))
+    nu = region(V.mesh, lambda x: np.abs(x[:2] - 0.5).max(axis=0) < 0.25, 1e-15, 1)[0]
+    bcs = conditions(V, "all", lambda x: np.array([-x[1], x[0]]))
+    L = inner(constant(V.mesh, 10.0), ufl.TestFunction(V)[1]) * dx
+    with pytest.raises(RuntimeError, match="contrast of about"):
+        LinearProblem(viscous_form(V, nu, True), L, DivFreeSpace(V, bcs), method=method).solve()
+
+
+@pytest.mark.parametrize("penalty", [1e6, 1e14, 1e20])
+def test_users_own_solver_must_settle_the_soft_cells_too(penalty):
+    V = fem.functionspace(box(2, 12), ("RT", 1))
+    chi = region(V.mesh, lambda x: np.abs(x[:2] - 0.5).max(axis=0) < 0.2, penalty)[0]
+    bcs, u, v, _ = closed(V)
+    a, L, options = (1 + chi) * inner(u, v) * dx, inner(chi, v[0]) * dx, {"ksp_type": "gmres"}
+    (exact,), _ = blocked_solution([[a]], [L], [Unknown(V, bcs, True)])
+    try:
+        found = LinearProblem(
+            a, L, DivFreeSpace(V, bcs), method="direct", petsc_options=options
+        ).solve()
+    except RuntimeError as error:
+        assert penalty > 1e6 and "default" in str(error)
+        found = LinearProblem(a, L, DivFreeSpace(V, bcs), method="direct").solve()
+    assert_close(whole(found), exact, 1e-6)

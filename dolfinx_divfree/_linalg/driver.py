@@ -16,7 +16,7 @@ from dolfinx_divfree._errors import PrecisionError
 
 _ROUND_OFF = 1e-13
 """A residual, over the terms that it is the sum of, that no method can be asked to lower."""
-_FLOOR = 1e-5
+FLOOR = 1e-5
 """The largest relative measure that round-off in the operator may excuse."""
 
 
@@ -30,6 +30,7 @@ class TrueResidual:
         load: That of ``b``.
         terms: That of the terms of ``A x`` in the block's own unknown, before they cancel.
         others: That of its terms in the other blocks' unknowns.
+        round_off: The share of all those below which it is round-off.
     """
 
     left: FloatArray
@@ -37,6 +38,11 @@ class TrueResidual:
     load: FloatArray
     terms: FloatArray
     others: FloatArray | float = 0.0
+    round_off: FloatArray | float = _ROUND_OFF
+
+    def is_lost_in_load(self) -> BoolArray:
+        """Return where this is the round-off of a load that the constraint takes nearly whole."""
+        return (self.left <= _ROUND_OFF * self.load) & (self.terms <= 1e-3 * self.load)
 
 
 @dataclass(frozen=True)
@@ -78,25 +84,30 @@ class Evidence:
                 np.nan_to_num(errors / sizes, nan=np.inf, posinf=np.inf)[errors != 0].max(initial=0)
             )
 
+    def shares(self) -> FloatArray:
+        """Return the relative error that the load's round-off excuses, in each block or norm."""
+        errors, sizes = (each[: len(np.atleast_2d(self.errors))] for each in self.measures)
+        shares = (errors / np.where(sizes > 0, sizes, np.inf)).max(axis=0)
+        return np.asarray(shares * (self.residual is not None and self.residual.is_lost_in_load()))
+
     def suffices(self, rtol: float) -> bool:
         """Return whether the answer will do, once further runs have stopped gaining.
 
-        Only a residual that is round-off excuses anything. It then excuses itself up to ``_FLOOR``,
-        and so a complete factorisation's error, whose forces are compared with all in the block.
-        If it is the round-off of the load alone, it excuses any error: the true answer is lost in
-        that, as the flow of a fluid at rest under its own weight is.
+        Only round-off excuses an error above ``rtol``, and up to ten times that. A residual that is
+        round-off also excuses itself up to ``FLOOR``, and so a complete factorisation's error,
+        whose forces are compared with all in the block. If it is the round-off of the load alone,
+        it excuses any error: the true answer is lost in that, as is the flow of a fluid at rest.
         """
         residual, misses = self.residual, self.misses(max(10 * rtol, 1e-10))
         if residual is None:
             return self.is_noise or not misses.any()
         forces, (errors, sizes) = residual.terms + residual.others, self.measures
-        if (residual.left <= _ROUND_OFF * (residual.load + forces)).all() and np.isfinite(
-            errors
-        ).all():
-            excused = errors * residual.terms <= _FLOOR * sizes * forces
-            excused[:-1] &= self.is_final
-            misses &= ~(excused | (residual.left <= _ROUND_OFF * residual.load))
-        return not misses.any()
+        is_round_off = (residual.left <= residual.round_off * (residual.load + forces)).all()
+        if not (is_round_off and np.isfinite(errors).all()):
+            return not self.misses(max(rtol, 1e-10)).any()
+        excused = errors * residual.terms <= FLOOR * sizes * forces
+        excused[:-1] &= self.is_final
+        return not (misses & ~excused & ~residual.is_lost_in_load()).any()
 
 
 class StallError(PrecisionError, ValueError):
@@ -108,8 +119,8 @@ def drive[T](
     rtol: float,
     cause: Callable[[], str],
     goal: float | None = None,
-) -> T:
-    """Return an answer that is right to ``rtol``, or raise. Collective.
+) -> tuple[T, Evidence]:
+    """Return an answer that is right to ``rtol`` with its evidence, or raise. Collective.
 
     Args:
         runs: Yields answers while it can, each made from the true residual of the one before.
@@ -123,11 +134,14 @@ def drive[T](
         if not (is_open & (errors < least / 2)).any() or not (run := next(runs, None)):
             break
         least, (found, new) = np.minimum(least, errors), run
-        # Of two bounds the better holds. A later estimate knows more than an earlier one.
-        if new.residual is not None or new.worst() < evidence.worst():
+        # Of two bounds the better holds. A later estimate knows more, unless its error is as small.
+        is_confirmed = new.residual is None or not new.misses(10 * rtol)[:-1].any()
+        if not is_confirmed or new.worst() < evidence.worst():
             answer, evidence = found, new
+        else:
+            break
     if not evidence.suffices(rtol):
         error = evidence.worst()
-        end = f"stalls at a relative error of {error:.1e}, above" if error < 1 else "is far from"
+        end = f"stalls at a relative error of {error:.1e}, above" if error < 1 else "does not reach"
         raise StallError(f"The solver {end} rtol={rtol:g}. {cause()}")
-    return answer
+    return answer, evidence

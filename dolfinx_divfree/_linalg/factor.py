@@ -25,7 +25,9 @@ class SingularFormError(PrecisionError):
     def __init__(self) -> None:
         super().__init__(
             "The form is singular on the subspace, to working precision. It must control every "
-            "field there: check that its coefficient is nowhere zero and that it covers all cells."
+            "field there: check that its coefficient is nowhere zero, that it covers all cells, "
+            "and that the boundary conditions leave no rigid motion free. A very thin domain or "
+            "very flat cells can have the same effect."
         )
 
 

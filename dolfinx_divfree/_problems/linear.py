@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_divfree._arrays import SCALAR, ScalarArray
+from dolfinx_divfree._errors import warn
 from dolfinx_divfree._fem.hooks.forms import AnyForm
 from dolfinx_divfree._problems.gauges import GaugeChecks
 from dolfinx_divfree._problems.posing import PerSpace, Posing, Spaces
@@ -17,6 +18,7 @@ from dolfinx_divfree._problems.settings import Keywords, Settings
 from dolfinx_divfree._problems.unknowns import Grid, Row, Unknowns
 from dolfinx_divfree._solvers.choice import ChosenMethod
 from dolfinx_divfree._solvers.reduction import ReducedSystem
+from dolfinx_divfree._solvers.round_off import LOAD_CURE
 from dolfinx_divfree._spaces.cautions import Cautions
 
 
@@ -43,8 +45,8 @@ class LinearProblem(Problem):
         rtol: The relative error in the energy norm. For Darcy flow and magnetostatics by iteration
             it is a proven bound; otherwise an estimate, which the true residual must confirm. If
             round-off ends a solve above it, the result is accepted up to ``max(10 rtol, 1e-10)``,
-            or a factorisation's up to 1e-5 if its residual is round-off. Mass is always
-            conserved.
+            or a factorisation's up to 1e-5 if its residual is round-off. A larger error from
+            round-off in the load gives a warning. Mass is always conserved.
         u: A Function in ``V`` to receive the solution.
         **keywords: As in DOLFINx: ``petsc_options``, ``petsc_options_prefix`` (by default
             ``"divfree_"``), ``form_compiler_options``, ``jit_options`` and ``entity_maps``.
@@ -110,6 +112,11 @@ class LinearProblem(Problem):
         gauges.check_forms()
         gauges.check_load(lambda: load, solution.terms)
         gauges.check_couplings(lambda u: method.apply(u) - load, solution.u, solution.terms)
+        if solution.noise:
+            share = f"about {solution.noise:.0e}" if solution.noise < 0.3 else "all"
+            warn(
+                f"Round-off in the load drives {share} of this flow, whatever rtol is. {LOAD_CURE}"
+            )
         self._outcome, self._last_load = (solution, targets), load
         self._unknowns.put(solution.u, self._u)
         return self.u
@@ -124,7 +131,8 @@ class LinearProblem(Problem):
         """The reduced matrix ``Z^H A Z``, for the current data. Collective.
 
         An iteration forms it only if you ask. Each rank holds its rows of one block after the
-        other. With a storage, it is the mixed matrix on the free dofs and the pressure.
+        other. With a storage, it is the mixed matrix on the free dofs and the pressure. In a sealed
+        piece that stores next to nothing, it pins one cell's pressure, which :attr:`x` does not.
         """
         return self._system().matrix
 

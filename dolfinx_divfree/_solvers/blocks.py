@@ -28,8 +28,6 @@ def system_of(a: Blocks, constraint: Constraint) -> ReducedSystem:
 class BlockSystem(ReducedSystem):
     """Block ``(i, j)`` of the matrix is ``Z_i^H A_ij Z_j``, with any terms of the constraint's."""
 
-    _gains: FloatArray | None
-
     def __init__(self, a: Blocks, constraint: Constraint) -> None:
         self._constraint, self._stack, fields = constraint, constraint.stack, constraint.fields
         self._numberings = [each.numbering for each in fields]
@@ -92,9 +90,11 @@ class BlockSystem(ReducedSystem):
 
     def gains(self) -> FloatArray:
         """Return the size of the terms in block ``i`` of ``A u``, for dofs of size 1 in ``j``."""
-        if self._gains is None:
-            self._gains = self._stack.gains(lambda u: self._stack.largest(self.apply(u)))
-        return self._gains
+        gains = np.diag(self._stack.largest(self.diagonal))
+        matrices = {key: each.matrix for key, each in self._couplings.items()}
+        for key, matrix in (matrices | (self._own.matrices if self._own else {})).items():
+            gains[key] = matrix.norm(PETSc.NormType.NORM_INFINITY)
+        return gains
 
     def unreduced_sizes(self, b: Array) -> FloatArray:
         """Return for each block the least size of a load that could restrict to ``b``."""
@@ -147,7 +147,6 @@ class BlockSystem(ReducedSystem):
                 self.diagonal[owned] = self._systems[n].diagonal
             elif (n, n) in self._couplings:
                 self.diagonal[owned] = np.abs(self._couplings[n, n].matrix.getDiagonal().array)
-        self._gains = None
         self._own = self._constraint.own_terms(self.diagonal)
 
     def _gather(self) -> None:

@@ -6,7 +6,7 @@ from functools import cached_property, partial
 from petsc4py import PETSc
 
 from dolfinx_divfree._arrays import Array, ScalarArray
-from dolfinx_divfree._errors import NotApplicableError, log, require_choice
+from dolfinx_divfree._errors import NotApplicableError, PrecisionError, log, require_choice
 from dolfinx_divfree._fem.hooks.forms import Blocks, fingerprint
 from dolfinx_divfree._linalg.krylov import Krylov
 from dolfinx_divfree._linalg.options import Options
@@ -63,6 +63,8 @@ class ChosenMethod:
         for attempt in [method, *others] if self._name == "auto" else [method]:
             if attempt in errors and not self._budget.has_refused:
                 break
+            if isinstance(errors.get("direct"), PrecisionError) and not self._has_bound():
+                break  # An estimate would not see what defeats a factorisation.
             level = logging.INFO if errors or attempt != self._last else logging.DEBUG
             log(self._comm, level, "Solving by the %s method: %s", attempt, reason)
             try:
@@ -93,6 +95,12 @@ class ChosenMethod:
     @cached_property
     def _iteration(self) -> Iteration:
         return iteration_for(self._constraint, self._a, self._means)
+
+    def _has_bound(self) -> bool:
+        try:
+            return self._iteration.has_bound
+        except NotApplicableError:
+            return False
 
     def _first_choice(self) -> tuple[str, str]:
         """Options that name a solver also choose the method, so that size does not change them."""

@@ -1,17 +1,18 @@
 """The direct method: factor ``Z^H A Z``."""
 
 from collections.abc import Iterator
+from functools import partial
 
 from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_divfree._arrays import Array, ScalarArray, by_row
+from dolfinx_divfree._arrays import Array, FloatArray, ScalarArray, by_row
 from dolfinx_divfree._linalg.driver import Evidence, TrueResidual, drive
 from dolfinx_divfree._linalg.factor import Factor, SingularFormError
 from dolfinx_divfree._linalg.options import Options
-from dolfinx_divfree._solvers.contrast import require_moderate_contrast
 from dolfinx_divfree._solvers.reduction import ReducedSystem
+from dolfinx_divfree._solvers.round_off import contrast_of, load_noise, require_moderate_contrast
 from dolfinx_divfree._spaces.constraints.interface import Constraint, Solution, Targets
 
 
@@ -49,12 +50,17 @@ class DirectMethod:
         constraint, stack = self._constraint, self._stack
         load = load + constraint.own_load(targets)
         with PETSc.Log.Event("DivFreeSolve"):
-            u, residual = self._refined(constraint.lift(targets.boundary, targets), load, rtol)
+            (u, residual), evidence = self._refined(
+                constraint.lift(targets.boundary, targets), load, rtol
+            )
         # The lift's round-off is large beside the solution. One more sweep takes it out, but would
         # put forces into the residual that no pressure balances: large ones, in flat cells.
         u = constraint.lift(u, targets)
-        self._require_room_for(u, load)
-        return Solution(u, lambda: residual, self._system.gains() @ stack.largest(u))
+        shares = np.maximum(evidence.shares(), self._load_noise(u, load))
+        noise = max(
+            map(partial(load_noise, self._comm), shares, [rtol] * len(stack), self._diagonals())
+        )
+        return Solution(u, lambda: residual, self._system.gains() @ stack.largest(u), noise)
 
     def step(self, load: Array, rtol: float, is_current: bool) -> ScalarArray | None:
         """Return a solution in the subspace that is accurate to ``rtol`` and no further.
@@ -97,17 +103,22 @@ class DirectMethod:
 
     def minimise(self, lift: Array) -> ScalarArray:
         """Return the local dofs of least energy in ``lift`` + the subspace."""
-        return self._refined(lift, np.zeros_like(lift), 1e-8)[0]
+        return self._refined(lift, np.zeros_like(lift), 1e-8)[0][0]
 
-    def _refined(self, lift: Array, load: Array, rtol: float) -> tuple[ScalarArray, ScalarArray]:
-        """Return the solution in ``lift`` + the subspace, and ``a(u, v) - L(v)``.
+    def _refined(
+        self, lift: Array, load: Array, rtol: float
+    ) -> tuple[tuple[ScalarArray, ScalarArray], Evidence]:
+        """Return the solution in ``lift`` + the subspace with ``a(u, v) - L(v)``, and the evidence.
 
         Forming the reduced matrix loses digits, a lift is far larger than the solution, and a
         Krylov method's residual says little about its error. So the solver is applied to the
         residual on ``V`` again and again. Each step measures the error that was left before it.
         """
         system, stack, gains = self._system, self._stack, self._system.gains()
-        goal, own = min(rtol, 1e-10) if self._factor.is_exact else rtol, gains.diagonal()
+        is_exact, own, seen = self._factor.is_exact, gains.diagonal(), np.ones(len(stack))
+        goal = min(rtol, 1e-10) if is_exact else rtol
+        if not is_exact:  # An error in soft cells leaves small forces beside the stiff ones'.
+            seen = np.minimum(1, [1e6 / contrast_of(self._comm, d) for d in self._diagonals()])
 
         def runs() -> Iterator[tuple[tuple[ScalarArray, ScalarArray], Evidence]]:
             u, defect = lift, system.restrict(system.apply(lift) - load)
@@ -118,10 +129,8 @@ class DirectMethod:
                 defect = system.restrict(forces := system.apply(u) - load)
                 sizes, left = self._sizes(u), system.unreduced_sizes(defect)
                 terms, others = own * sizes[0], (gains - np.diag(own)) @ sizes[0]
-                residual = TrueResidual(left, data + terms + others, data, terms, others)
-                evidence = Evidence(
-                    self._sizes(step), sizes, residual, is_final=self._factor.is_exact
-                )
+                residual = TrueResidual(left, seen * (data + terms + others), data, terms, others)
+                evidence = Evidence(self._sizes(step), sizes, residual, is_final=is_exact)
                 yield (u, forces), evidence
                 # A finished block's round-off would swamp one that is far smaller.
                 defect = system.keep(defect, evidence.misses(max(goal, 1e-10)).any(axis=0))
@@ -133,16 +142,18 @@ class DirectMethod:
         system, found = self._system, self._factor.solve(defect, 1e-6)
         return system.expand(system.keep(found, system.moved_by(defect)))
 
-    def _require_room_for(self, u: Array, load: Array) -> None:
-        """Name any huge contrast if the load's round-off alone drives a visible part of ``u``."""
-        stack, size = self._stack, self._diagonal.size
-        noise, visible = 1e-16 * load[:size], 1e-6 * stack.largest(u)
-        counts = self._constraint.free[:size] & (self._diagonal > 0)
+    def _load_noise(self, u: Array, load: Array) -> FloatArray:
+        """Return the share of each block of ``u`` that the load's round-off drives, if it shows."""
+        stack, size, whole = self._stack, self._diagonal.size, self._stack.largest(u)
+        noise, counts = 1e-16 * load[:size], self._constraint.free[:size] & (self._diagonal > 0)
         # The diagonal gives a cheap guess of the response, and a substitution the true one.
-        if (stack.largest(noise * counts / np.where(counts, self._diagonal, 1)) > visible).any():
-            noise = noise * np.random.default_rng(self._comm.rank).uniform(-1, 1, size)
-            if (stack.largest(self._correction(self._system.restrict(noise))) > visible).any():
-                self._blame_contrast()
+        if (
+            stack.largest(noise * counts / np.where(counts, self._diagonal, 1)) <= 1e-8 * whole
+        ).all():
+            return 0 * whole
+        noise = noise * np.random.default_rng(self._comm.rank).uniform(-1, 1, size)
+        response = stack.largest(self._correction(self._system.restrict(noise)))
+        return response / np.where(whole > 0, whole, np.inf)
 
     def _cause(self) -> str:
         if not self._factor.is_exact:
@@ -150,15 +161,20 @@ class DirectMethod:
         self._blame_contrast()
         return (
             "Round-off in the form swamps its solution: some of its terms are too small beside the "
-            "others, or cells are too flat. Bring them nearer in size, or raise rtol."
+            "others, or the cells or the whole domain are too flat. Raise rtol."
         )
 
     def _blame_contrast(self) -> None:
         """Raise if the form looks singular only because its scale varies so much in one block."""
-        for field, owned in zip(self._constraint.fields, self._stack.owned, strict=True):
-            diagonal = self._diagonal[owned]
-            counts = ... if field.ignored is None else ~field.ignored[: diagonal.size]
-            require_moderate_contrast(self._comm, diagonal[counts])
+        for diagonal in self._diagonals():
+            require_moderate_contrast(self._comm, diagonal)
+
+    def _diagonals(self) -> list[FloatArray]:
+        """Return each block's diagonal on the owned dofs that count."""
+        parts = zip(
+            self._constraint.fields, (self._diagonal[n] for n in self._stack.owned), strict=True
+        )
+        return [d if f.ignored is None else d[~f.ignored[: d.size]] for f, d in parts]
 
     def _sizes(self, u: Array) -> Array:
         """Return each block's largest dof, and below that the energy norm of the diagonal."""

@@ -26,7 +26,12 @@ class Iteration(Protocol):
     """An iterative method under one constraint. Every method is collective.
 
     Arrays hold the constraint's local dofs. The approximate inverse is built when first needed.
+
+    Attributes:
+        has_bound: Whether its error is proven, and not estimated.
     """
+
+    has_bound: bool
 
     def expected_seconds(self) -> float:
         """Return what a first solve costs if all goes well, in the seconds of a :class:`Budget`."""

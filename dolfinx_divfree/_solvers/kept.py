@@ -52,24 +52,23 @@ class KeptFactors:
     ) -> Solution:
         """Return the solution by the reduced matrix, or else by the mixed one if that fits."""
         if self._mixed is not None:
-            if self._current < _FACTORS:
-                self.system(reduced=True)
-                self._mixed.update()
-                self._current = _FACTORS
-            return self._mixed.solve(targets, load, rtol)
+            with suppress(PrecisionError):
+                if self._current < _FACTORS:
+                    self.system(reduced=True)
+                    self._mixed.update()
+                    self._current = _FACTORS
+                return self._mixed.solve(targets, load, rtol)
+            self.discard()
         try:
             return self._factored().solve(targets, load, rtol)
-        except PrecisionError as error:
-            failure = error.with_traceback(None)
-        self.discard()
-        flows = [each for each in self._constraint.factors if each.mixed()]
-        if flows and not self._krylov.options.ask_for_iteration() and has_room():
-            with suppress(PrecisionError):
-                mixed = MixedMethod(self._a, self._constraint, self._krylov)
-                solution = mixed.solve(targets, load, rtol)
-                self._mixed, self._current = mixed, _FACTORS
-                return solution
-        raise failure
+        except PrecisionError:
+            self.discard()
+            has_flow = any(each.mixed() for each in self._constraint.factors)
+            if not (has_flow and not self._krylov.options.ask_for_iteration() and has_room()):
+                raise
+        mixed = MixedMethod(self._a, self._constraint, self._krylov)
+        solution, self._mixed, self._current = mixed.solve(targets, load, rtol), mixed, _FACTORS
+        return solution
 
     def _factored(self) -> DirectMethod:
         """Return the method with current factors. Their ordering is kept."""

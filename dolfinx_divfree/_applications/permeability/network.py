@@ -111,6 +111,6 @@ def iterate(
 
     cure = "Raise rtol; or if the values span more than twelve digits, set the smallest to zero."
     try:
-        return drive(runs(first), rtol, lambda: cure), krylov.steps
+        return drive(runs(first), rtol, lambda: cure)[0], krylov.steps
     finally:
         krylov.solver.destroy()

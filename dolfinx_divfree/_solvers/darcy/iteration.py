@@ -28,13 +28,13 @@ from dolfinx_divfree._linalg.matrices import largest
 from dolfinx_divfree._linalg.network import Tree
 from dolfinx_divfree._linalg.stopping import Pace, StoppingTest
 from dolfinx_divfree._parallel.exchange import anywhere
-from dolfinx_divfree._solvers.contrast import require_moderate_contrast
 from dolfinx_divfree._solvers.darcy.cells import CellProblems
 from dolfinx_divfree._solvers.darcy.guess import Guesses
 from dolfinx_divfree._solvers.darcy.preconditioner import CYCLES, Memory, Preconditioner
 from dolfinx_divfree._solvers.darcy.set_up import set_up
 from dolfinx_divfree._solvers.darcy.system import HybridSystem
 from dolfinx_divfree._solvers.iteration import Means
+from dolfinx_divfree._solvers.round_off import load_noise, require_moderate_contrast
 from dolfinx_divfree._spaces.bases.sweeps import Sweeps
 from dolfinx_divfree._spaces.constraints.interface import Solution, Targets
 
@@ -59,6 +59,8 @@ class Candidate:
 
 class HybridIteration:
     """The iterative method for the divergence of an RT or BDM space. Every method is collective."""
+
+    has_bound = True
 
     def __init__(
         self, dofs: FluxDofs, fixed: BoolArray, active: BoolArray, roots: BoolArray, means: Means
@@ -110,9 +112,9 @@ class HybridIteration:
         sign = self.system.cells.sign
         load = load if sign == 1 else sign * load
         best = self._refined(targets, self._without_gradient(load)[0], rtol, load)
-        self._require_room_for_flux(best, load)
+        noise = self._load_noise(best, load, rtol)
         residual = self.system.forces(best.broken) - load
-        return Solution(best.u, lambda: residual / sign)
+        return Solution(best.u, lambda: residual / sign, noise=noise)
 
     @cached_property
     def system(self) -> HybridSystem:
@@ -163,21 +165,21 @@ class HybridIteration:
                 rest[dofs.of_facets[self._fixed]] = 0
                 found = self._improve(found, targets, rest, goal)
 
-        best = drive(runs(), rtol, self._cause)
+        best = drive(runs(), rtol, self._cause)[0]
         krylov.accept()
         return best
 
     def _pressure_of(self, found: Candidate, load: Array) -> ScalarArray:
         return self._sweeps.pressure(self.system.forces(found.broken.copy()) - load)
 
-    def _require_room_for_flux(self, best: Candidate, load: Array) -> None:
-        """Name the contrast if the load's round-off alone drives a visible part of the flux."""
-        comm = self._dofs.comm
-        noise = largest(
-            comm, 1e-16 * self._drops(load) / self.system.resistance if load.any() else load[:0]
-        )
-        if noise and noise > 1e-5 * largest(comm, self._dofs.fluxes(best.u)):
-            self._blame_contrast()
+    def _load_noise(self, best: Candidate, load: Array, rtol: float) -> float:
+        """Return :func:`load_noise`, from the flux that round-off drives through single facets."""
+        comm, system = self._dofs.comm, self.system
+        drops = self._drops(load) / system.resistance if load.any() else load[:0]
+        if not (noise := 1e-16 * largest(comm, drops)):
+            return 0.0
+        share = noise / (largest(comm, self._dofs.fluxes(best.u)) or np.inf)
+        return load_noise(comm, share, rtol, system.cells.resistances[system.active])
 
     def _condensed(
         self, start: Candidate | None, source: Array, load: Array, boundary: Array
@@ -281,9 +283,5 @@ class HybridIteration:
         return drops
 
     def _cause(self) -> str:
-        self._blame_contrast()
+        require_moderate_contrast(self._dofs.comm, self.system.cells.resistances[self._active])
         return 'Round-off in the data is larger than that. Raise rtol, or use method="direct".'
-
-    def _blame_contrast(self) -> None:
-        resistances = self.system.cells.resistances[self.system.active]
-        require_moderate_contrast(self._dofs.complex.comm, resistances)

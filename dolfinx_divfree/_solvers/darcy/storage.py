@@ -44,10 +44,9 @@ class StorageIteration(HybridIteration):
         source = targets.source[:, :-1] + levels.stored(offset)
         is_noise = partial(self._is_round_off, offset=offset)
         best = self._refined(Targets(boundary, source), rest, rtol, rest, is_noise)
-        if best.error <= rtol:
-            self._require_room_for_flux(best, forces)
+        noise = self._load_noise(best, forces, rtol) if best.error <= rtol else 0.0
         u = self._joined(best.u, best.cells[1] - offset)
-        return Solution(u, lambda: self.apply(u) - load)
+        return Solution(u, lambda: self.apply(u) - load, noise=noise)
 
     def apply(self, u: Array) -> ScalarArray:
         """Return the forces of the flux and of the pressure, and minus their source."""

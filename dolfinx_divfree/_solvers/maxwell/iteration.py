@@ -26,6 +26,8 @@ from dolfinx_divfree._spaces.constraints.interface import Solution, Targets
 class CurlIteration:
     """Every method is collective."""
 
+    has_bound = True
+
     def __init__(self, dropped: CurlFreeFields, induction: Induction, obstacles: int) -> None:
         """Take the gauge, a solver for the curl, and how many of that one's fields are no curls."""
         self._inverse, self._vouch = dropped.inverse, dropped.vouch
@@ -57,7 +59,7 @@ class CurlIteration:
             given, field = inverse.curl(targets.boundary), inverse.field(load)
         if self._obstacles:
             cure = 'The field is nearly one that no potential has. Use method="direct".'
-            found = drive(self._runs(given, field, rtol / 4), rtol, lambda: cure)
+            found = drive(self._runs(given, field, rtol / 4), rtol, lambda: cure)[0]
         else:
             found = induction.solve(given, field, rtol)
         with PETSc.Log.Event("DivFreeSweep"):

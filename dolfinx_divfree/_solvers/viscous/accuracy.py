@@ -46,7 +46,7 @@ class ErrorTest:
     ) -> None:
         """Take the vector that the iterates are added to, and the residual's least ``fall``."""
         self._system, self._data, self._start, self._fall = system, data, start, fall
-        self._rtol = min(rtol, 1e-3)  # Above this, the error may rest while the residual falls.
+        self._rtol = rtol
         self._forecast, self._error, self.objection = Forecast(pace), 1.0, ""
         self._origin = system.conserving(start, data)
         self._looks: list[tuple[float, Array]] = []

@@ -12,9 +12,9 @@ from dolfinx_divfree._arrays import Array, ScalarArray
 from dolfinx_divfree._errors import NotApplicableError
 from dolfinx_divfree._linalg.driver import Evidence, drive
 from dolfinx_divfree._linalg.krylov import in_place
-from dolfinx_divfree._linalg.matrices import largest
 from dolfinx_divfree._linalg.stopping import Pace
 from dolfinx_divfree._solvers.iteration import Means
+from dolfinx_divfree._solvers.round_off import contrast_of, load_noise, require_moderate_contrast
 from dolfinx_divfree._solvers.viscous.accuracy import PLAIN_SLACK, SAFETY, ErrorTest
 from dolfinx_divfree._solvers.viscous.condensation import Condensation, Condensed
 from dolfinx_divfree._solvers.viscous.saddle import SaddlePoint
@@ -24,12 +24,17 @@ _DEFAULTS = {"ksp_type": "gmres", "ksp_gmres_restart": 100, "ksp_max_it": 600}
 _DEFAULTS["ksp_gmres_cgs_refinement_type"] = "refine_ifneeded"
 
 
+_LOOSEST = 1e-3
+"""Above this tolerance, the error may rest while the residual falls."""
+
 type _Answer = tuple[ScalarArray, ScalarArray, ScalarArray]
 """Conserving velocities, the cells' pressures, and the forces that those leave."""
 
 
 class ViscousIteration:
     """Every method is collective."""
+
+    has_bound = False
 
     def __init__(
         self, flow: Constraint, condense: Callable[[], Condensation], seconds: float, means: Means
@@ -71,16 +76,20 @@ class ViscousIteration:
     def solve(self, targets: Targets, load: Array, rtol: float) -> Solution:
         """Return the solution. Its residual is that of the iteration's own pressures."""
         condensation, krylov = self._condensation, self._krylov
-        goal, krylov.steps = min(rtol, krylov.options.number("ksp_rtol", rtol)), 0
+        goal, krylov.steps = min(rtol, krylov.options.number("ksp_rtol", rtol), _LOOSEST), 0
         with np.errstate(all="ignore"):  # An unstable smoother overflows, which the driver sees.
             data = self._condensed(targets, load)
-            change, pressures, left = drive(self._runs(data, goal), rtol, self._cause, goal)
+            (change, pressures, left), found = drive(
+                self._runs(data, goal), rtol, self._cause, goal
+            )
+        share = float(found.shares().max())
+        noise = load_noise(self._flow.stack.comm, share, rtol, self._system.diagonal)
         krylov.accept()
         with PETSc.Log.Event("DivFreeSweep"):
             self._guess, u = (change, pressures), data.expand(change)
         forces = condensation.forces(u)
         rest = condensation.embed(left / condensation.matrix.sign) - load
-        return Solution(u, cache(lambda: forces() + rest))
+        return Solution(u, cache(lambda: forces() + rest), noise=noise)
 
     @cached_property
     def _condensation(self) -> Condensation:
@@ -126,25 +135,24 @@ class ViscousIteration:
             errors = test.errors_of(u, system.norm(step if is_left else rest))
             # GMRES's norm may not see a soft fluid yet, but the next step does.
             errors = np.maximum(errors if is_inexact else 0, system.sizes(system.unscaled(step)[0]))
+            if is_spent := bool(is_inexact) and self._krylov.is_spent:
+                errors[:] = np.inf  # The last look is long past.
             left, residual = system.residual(u, p, data)
             evidence = Evidence(errors, PLAIN_SLACK * system.sizes(u, data), residual)
             yield (u, p, left), evidence
-            if is_inexact and self._krylov.is_spent:
+            if is_spent:
                 return
             fall = float(np.clip(goal / evidence.worst() / SAFETY, 1e-8, 3e-2))
 
     def _cause(self) -> str:
-        system, comm = self._system, self._condensation.matrix.layout.comm
-        contrast = largest(comm, system.diagonal) * largest(comm, 1 / system.diagonal)
-        if not system.is_hermitian:
+        system, comm = self._system, self._flow.stack.comm
+        if system.skew > 1e-3:
             return (
                 "The form's convection or rotation is too strong for the multigrid cycle on this "
                 'mesh. Use method="direct", a finer mesh or a shorter time step.'
             )
-        if contrast > 1e6:
-            return (
-                f"The form has a contrast of about {contrast:.0e} between its cells, which is too "
-                'large for the multigrid cycle. Use method="direct", or clip the viscosity to 1e6 '
-                "times its least value."
-            )
-        return 'The form is indefinite, or round-off in it is too large. Use method="direct".'
+        require_moderate_contrast(comm, system.diagonal)
+        if (contrast := contrast_of(comm, system.diagonal)) > 1e5:
+            cause = f"The form has a contrast of about {contrast:.0e} between its cells"
+            return f'{cause}, which costs the iteration digits. Raise rtol, or use method="direct".'
+        return 'The form is indefinite, or its cells are very flat. Use method="direct".'

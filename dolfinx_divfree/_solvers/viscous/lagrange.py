@@ -131,27 +131,25 @@ class RimCondensation:
         varying = np.ptp(moments.real, axis=1) + np.ptp(moments.imag, axis=1)
         varying = varying > 1e-14 * np.abs(moments[:, 0])
         known, size = np.zeros(parents.ids[:, inner].shape, dtype=SCALAR), 0.0
+        (forces, on_bubbles), walls = self._restrict(load), self._walls
+        given = (walls.apply(walls.backward, targets.boundary) if walls else targets.boundary)[
+            self._dofs
+        ]
+        coupling, on_known = self.matrix.multiply(given) / self.matrix.sign, 0 * on_bubbles
+        size += np.vdot(given, coupling)
         if anywhere(comm, varying.any()):
             known = mapped(parents.from_reference, moments @ reference.inverse.T)
-            forces = self.forces(parents.push(known, inner))()
-            size = comm.allreduce(np.vdot(known, parents.pull(forces)[:, inner]))
-            load = load - forces
-
-        inside = mapped(parents.from_reference.transpose(0, 2, 1), parents.pull(load)[:, inner])
-        inside[~self._active] = 0
-        on_bubbles = (inside @ reference.bubbles)[..., None]
-        on_rim = mapped(parents.to_reference.transpose(0, 2, 1), inside @ self._follow)
-        on_rim -= (self._to_rim @ on_bubbles)[..., 0]
-        given, forces, walls = targets.boundary, load + parents.push(on_rim, rim), self._walls
-        if walls:
-            given, forces = walls.apply(walls.backward, given), walls.apply(walls.forward.T, forces)
-        given = given[self._dofs]
-        coupling = self.matrix.multiply(given) / self.matrix.sign
-        forces = forces[self._dofs] - coupling
+            own = self.forces(parents.push(known, inner))()
+            on_rims, on_known = self._restrict(own)
+            size += np.vdot(known, parents.pull(own)[:, inner]) + 2 * np.vdot(given, on_rims)
+            coupling += on_rims
         boundary = mapped(parents.to_reference, parents.pull(targets.boundary)[:, rim])
         sources = moments.sum(axis=1) - boundary @ reference.divergence[:, rim].sum(axis=0)
-        bubbles, to_inner = self._inverses @ on_bubbles, reference.bubbles.T
-        size += comm.allreduce(np.vdot(bubbles, on_bubbles) + np.vdot(given, coupling))
+        bubbles, to_inner = self._inverses @ (on_bubbles - on_known), reference.bubbles.T
+        size, forces = (
+            comm.allreduce(size + np.vdot(bubbles, on_bubbles + on_known)),
+            forces - coupling,
+        )
 
         def expand(change: Array) -> ScalarArray:
             u = parents.dofs.zeros()
@@ -176,6 +174,18 @@ class RimCondensation:
     def forces(self, u: Array) -> Callable[[], ScalarArray]:
         """Return what gives ``a(u, v)`` on the local dofs, at the cost of an assembly."""
         return partial(self._matrices.apply, u)
+
+    def _restrict(self, load: Array) -> tuple[ScalarArray, ScalarArray]:
+        """Return a linear form's condensed values on the owned unknowns, and on the bubbles."""
+        parents, walls = self._parents, self._walls
+        inside = mapped(
+            parents.from_reference.transpose(0, 2, 1), parents.pull(load)[:, self._inner]
+        )
+        inside[~self._active] = 0
+        on_bubbles = (inside @ parents.reference.bubbles)[..., None]
+        on_rim = mapped(parents.to_reference.transpose(0, 2, 1), inside @ self._follow)
+        forces = load + parents.push(on_rim - (self._to_rim @ on_bubbles)[..., 0], self._rim)
+        return (walls.apply(walls.forward.T, forces) if walls else forces)[self._dofs], on_bubbles
 
     def _inner_fields(self, part: slice) -> FloatArray:
         """Return by column the inner dofs that follow each rim dof, and then the bubbles."""

@@ -14,11 +14,14 @@ import numpy as np
 
 from dolfinx_divfree._arrays import Array, FloatArray, ScalarArray
 from dolfinx_divfree._errors import NotApplicableError, require_finite
-from dolfinx_divfree._linalg.driver import TrueResidual
+from dolfinx_divfree._fem.hooks import geometry
+from dolfinx_divfree._linalg.driver import StallError, TrueResidual
+from dolfinx_divfree._linalg.factor import SingularFormError
 from dolfinx_divfree._linalg.matrices import largest
 from dolfinx_divfree._linalg.options import Options
 from dolfinx_divfree._parallel.exchange import Layout, anywhere
-from dolfinx_divfree._solvers.viscous.condensation import Condensation, Condensed
+from dolfinx_divfree._solvers.round_off import require_moderate_contrast
+from dolfinx_divfree._solvers.viscous.condensation import Cells, Condensation, Condensed
 from dolfinx_divfree._solvers.viscous.cycle import VelocityCycle
 from dolfinx_divfree._solvers.viscous.pressure import CellPressures
 
@@ -31,6 +34,10 @@ _DIAGONAL, _DARCY = 0.05, 0.5
 """The weights of the compliances and of the Darcy problem in the inverse Schur complement."""
 _SEEN = 1e3
 """The contrast in the diagonal up to which a residual that is scaled by it shows every error."""
+_FLAT = 100.0
+"""The mean square of the cells' aspect ratios up to which that holds too."""
+_SWEPT = 1e-10
+"""The relative round-off in the residual, once a sweep has gathered that of all cells."""
 _SLACK = 3.0
 """The most by which the scaled residual of a sound iterate exceeds its error."""
 
@@ -42,7 +49,7 @@ class SaddlePoint:
 
     Attributes:
         size: The number of owned unknowns.
-        is_hermitian: Whether ``A`` is.
+        skew: About the size of ``A - A^H`` beside the diagonal.
         diagonal: The size of its diagonal on the free owned unknowns.
     """
 
@@ -53,6 +60,7 @@ class SaddlePoint:
         self._pressures = CellPressures(condensation.cells, unknowns)
         self._divergence = self._pressures.divergence
         self._cycle = VelocityCycle(self._matrix, condensation.linears)
+        self._flatness = _flatness(condensation.cells)
         self.size = self._free.size + condensation.cells.complex.num_cells
 
     def update(self) -> None:
@@ -67,24 +75,25 @@ class SaddlePoint:
         self._scale: FloatArray = free / self._divisors
         x, y = np.random.default_rng(comm.rank).uniform(-1, 1, (2, diagonal.size)) * self._scale
         skew = comm.allreduce(x @ matrix.multiply(y) - np.conj(y @ matrix.multiply(x)))
-        self.is_hermitian = bool(abs(skew) <= 1e-10 * comm.allreduce(diagonal.size) ** 0.5)
-
+        self.skew = float(abs(skew) / max(comm.allreduce(diagonal.size), 1) ** 0.5)
+        self._is_hermitian = self.skew <= 1e-10
         pressures.follow_diagonal(self._scale)
         self._pressure_scale = pressures.compliances**-0.5
-        self._weights = _PENALTY[self.is_hermitian] / pressures.compliances
+        self._weights = _PENALTY[self._is_hermitian] / pressures.compliances
         self._schur = self._weights + _DIAGONAL / pressures.compliances
         matrix.augment(self._divergence.with_global_columns(), pressures.cells, self._weights)
 
     def prepare(self, options: Options) -> None:
         """Build the block triangle for the present values."""
         matrix, comm = self._matrix, self._comm
-        self._cycle.update(self._scale, self.is_hermitian, options)
+        self._cycle.update(self._scale, self._is_hermitian, options)
         # One step of inverse iteration finds a rigid motion that nothing holds.
         noise = np.random.default_rng(comm.rank).uniform(-1, 1, self._free.size) * self._free
         softest = self._cycle.apply(noise * self._divisors)
         energy = abs(comm.allreduce(np.vdot(softest, matrix.multiply(softest))))
         if energy < _SINGULAR * self.norm(softest * self._divisors) ** 2:
-            raise NotApplicableError("the form is singular on the subspace, to working precision")
+            require_moderate_contrast(comm, self.diagonal)
+            raise StallError(str(SingularFormError()))
         if not np.isfinite(energy):
             raise NotApplicableError("its smoother is unstable on this form")
         self._darcy = self._pressures.darcy(self._cycle.apply)
@@ -151,13 +160,29 @@ class SaddlePoint:
 
         Stiff parts may move as bodies or on hinges, held by a soft fluid alone. An error in that
         motion leaves forces as small as the fluid's, at nodes whose diagonal is stiff. So beyond a
-        contrast of ``_SEEN``, the plain residual must be smaller by the rest of it.
+        contrast of ``_SEEN``, the plain residual must be smaller by the rest of it. Flat cells
+        are as stiff against all but bending, so both norms must be smaller where many are flat.
         """
         gradient = self._divergence.transposed_times(p - self._weights * data.sources)
         left = (data.forces - self._matrix.multiply(u) - gradient) * self._free
-        own, units = self.force_sizes(u * self._divisors**2), _SLACK * self.sizes(u, data)
+        own, units = (
+            self.force_sizes(u * self._divisors**2),
+            _SLACK * self.sizes(u, data) / max(1.0, self._flatness / _FLAT),
+        )
         softest = own[1] / (largest(self._comm, self._scale) or 1.0)
         units[1] *= min(1.0, _SEEN * (softest / own[0]) ** 2) if own[0] else 1
         pushes = abs(self._divergence).transposed_times(np.abs(p))
-        load, terms = self.force_sizes(data.forces), own + self.force_sizes(pushes)
-        return left, TrueResidual(self.force_sizes(left), units, load, terms)
+        load = self.force_sizes(data.forces)
+        round_off = _SWEPT * (1 + self.force_sizes(pushes) / np.maximum(load + own, 1e-300))
+        return left, TrueResidual(self.force_sizes(left), units, load, own, round_off=round_off)
+
+
+def _flatness(cells: Cells) -> float:
+    """Return the mean square of the active cells' aspect ratios. Collective."""
+    complex = cells.complex
+    x = geometry.node_coordinates(complex.mesh, slice(complex.num_cells))[cells.active]
+    x = x - x.mean(axis=1, keepdims=True)
+    moments = np.linalg.eigvalsh(x.transpose(0, 2, 1) @ x)
+    squares = moments[:, -1] / np.maximum(moments[:, 0], 1e-15 * moments[:, -1])
+    total, count = complex.comm.allreduce(np.array([squares.sum(), squares.size]))
+    return float(total / count)

@@ -47,11 +47,13 @@ class Solution:
         residual: Gives ``a(u, v) - L(v)`` on the local dofs, which may take work. Collective.
         terms: The size of the terms whose round-off is in the residual, beyond the load's, in
             each block.
+        noise: The relative error that the load's round-off causes, if a user must hear of it.
     """
 
     u: ScalarArray
     residual: Callable[[], ScalarArray]
     terms: FloatArray | float = 0.0
+    noise: float = 0.0
 
 
 class DroppedFields:
