@@ -42,7 +42,8 @@ def isolated(task: str, *arguments: object, ranks: int = 1, limit: float = 900) 
         print("No result:", error, file=sys.stderr)
         return {}
     print("Measured", task, *arguments, file=sys.stderr)
-    return json.loads(done.stdout.splitlines()[-1])
+    # As it ends, PETSc may list options that it has not used.
+    return json.loads([line for line in done.stdout.splitlines() if line.startswith("{")][-1])
 
 
 def peak_memory() -> float:

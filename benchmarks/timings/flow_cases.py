@@ -24,8 +24,8 @@ VISCOSITY = 1 / 40
 _NEWTON = MUMPS | {"snes_rtol": 1e-9, "snes_linesearch_type": "none"}
 _NEWTON |= {"snes_error_if_not_converged": True}
 _INEXACT = {key: value for key, value in _NEWTON.items() if key.startswith("snes")}
-_INEXACT |= {"snes_ksp_ew": True, "ksp_pc_side": "right", "snes_rtol": 1e-10}
-"""Eisenstat and Walker's tolerances, down to about our error."""
+_INEXACT |= {"ksp_rtol": 3e-2, "snes_rtol": 1e-10}
+"""Loose steps, down to about our error. Eisenstat and Walker's tolerances diverge here."""
 _REFERENCE = Path("output/forchheimer.npy")
 
 
