@@ -36,6 +36,7 @@ from dolfinx_divfree._meshes.voxel_mesh import voxel_mesh
 from dolfinx_divfree._problems.eigen import EigenProblem
 from dolfinx_divfree._problems.linear import LinearProblem
 from dolfinx_divfree._problems.nonlinear import NonlinearProblem
+from dolfinx_divfree._problems.preconditioner import Preconditioner
 from dolfinx_divfree._spaces.bases.core import betti_numbers
 from dolfinx_divfree._spaces.divfree import DivFreeSpace
 from dolfinx_divfree._spaces.gauge import CotreeGauge
@@ -50,6 +51,7 @@ __all__ = [
     "EigenProblem",
     "LinearProblem",
     "NonlinearProblem",
+    "Preconditioner",
     "barycentric_refine",
     "betti_numbers",
     "darcy_permeability",

@@ -15,6 +15,8 @@ FOUND = {
     1640: "the error rests while the residual falls",
     1713: "the ratio of error to residual varies",
     3008: "a block is 1e-28 of the other",
+    10202: "a closed piece is one cell, with every flux given",
+    10934: "the first answer of a block is all round-off",
 }
 
 
@@ -38,3 +40,8 @@ def test_bending_that_flat_cells_hide_is_found_or_refused(aspect, rtol):
 @pytest.mark.in_turn
 def test_problems_that_chance_has_found_hard(seed):
     assert judge(draw(seed)) == "right", FOUND[seed]
+
+
+@pytest.mark.in_turn
+def test_an_estimate_in_round_off_does_not_pass_a_larger_error():
+    assert judge(draw(10254)) in ("right", "refused")

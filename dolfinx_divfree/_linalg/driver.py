@@ -98,7 +98,10 @@ class Evidence:
         whose forces are compared with all in the block. If it is the round-off of the load alone,
         it excuses any error: the true answer is lost in that, as is the flow of a fluid at rest.
         """
-        residual, misses = self.residual, self.misses(max(10 * rtol, 1e-10))
+        residual = self.residual
+        # In round-off an iteration's estimate may be less than half of its error.
+        excess = 10 if residual is None or self.is_final else 4
+        misses = self.misses(max(excess * rtol, 1e-10))
         if residual is None:
             return self.is_noise or not misses.any()
         forces, (errors, sizes) = residual.terms + residual.others, self.measures
@@ -131,7 +134,10 @@ def drive[T](
     (answer, evidence), least = next(runs), np.array(np.inf)
     while (is_open := evidence.misses(goal or rtol)).any():
         errors = evidence.measures[0]
-        if not (is_open & (errors < least / 2)).any() or not (run := next(runs, None)):
+        gains = errors < least / 2
+        if evidence.residual is not None:
+            gains |= gains[-1]  # A step that undoes a bad first answer is as large as that was.
+        if not (is_open & gains).any() or not (run := next(runs, None)):
             break
         least, (found, new) = np.minimum(least, errors), run
         # Of two bounds the better holds. A later estimate knows more, unless its error is as small.

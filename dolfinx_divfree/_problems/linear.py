@@ -11,7 +11,9 @@ from dolfinx import fem
 from dolfinx_divfree._arrays import SCALAR, ScalarArray
 from dolfinx_divfree._errors import warn
 from dolfinx_divfree._fem.hooks.forms import AnyForm
+from dolfinx_divfree._problems.freedoms import Freedoms
 from dolfinx_divfree._problems.gauges import GaugeChecks
+from dolfinx_divfree._problems.nullspaces import Nullspace
 from dolfinx_divfree._problems.posing import PerSpace, Posing, Spaces
 from dolfinx_divfree._problems.problem import Problem
 from dolfinx_divfree._problems.settings import Keywords, Settings
@@ -31,7 +33,8 @@ class LinearProblem(Problem):
 
     For further unknowns, ``V0`` is a list of subspaces and plain ``FunctionSpace`` objects. Then
     ``a`` is a list of rows of blocks, any of which may be ``None``, and ``L`` and ``u`` are lists.
-    So are ``source`` and ``storage``, unless there is just one :class:`DivFreeSpace`.
+    So are ``source`` and ``storage``, unless there is just one :class:`DivFreeSpace`. With
+    :attr:`DivFreeSpace.pressure_space` in the list, the forms are the ordinary mixed ones.
 
     Args:
         a: A bilinear form on ``V`` alone, UFL or compiled.
@@ -40,6 +43,9 @@ class LinearProblem(Problem):
         source: A number, Constant, Function, UFL scalar or callable. The default is zero.
         storage: Likewise, and nowhere negative. It is for RT and BDM elements.
         bcs: Conditions on the plain spaces in a list.
+        nullspace: Fields that the problem leaves free, to which the solution is then orthogonal in
+            L2: a list of Functions, or ``"rigid"`` for the rigid motions that the boundary
+            conditions leave free or nearly so.
         method: ``"direct"`` factors the reduced matrix. ``"iterative"`` has linear cost, for Darcy
             flow, viscous flow and magnetostatics with one unknown. ``"auto"`` takes the faster.
         rtol: The relative error in the energy norm. For Darcy flow and magnetostatics by iteration
@@ -61,13 +67,14 @@ class LinearProblem(Problem):
         source: PerSpace = None,
         storage: PerSpace = None,
         bcs: Iterable[fem.DirichletBC] | None = None,
+        nullspace: Nullspace = None,
         method: str = "auto",
         rtol: float = 1e-8,
         u: fem.Function | Sequence[fem.Function] | None = None,
         **keywords: Unpack[Keywords],
     ) -> None:
         settings = Settings.of("divfree_", keywords)
-        posing, self._rtol = Posing(V0, bcs, source, storage, **settings.compiler), rtol
+        posing, self._rtol = Posing(V0, bcs, source, storage, nullspace, **settings.compiler), rtol
         super().__init__(posing, settings)
         if not 0 < rtol < 1:
             raise ValueError(f"rtol is a relative error and must lie between 0 and 1, not {rtol}.")
@@ -81,6 +88,7 @@ class LinearProblem(Problem):
         self._gauges = GaugeChecks(constraint, own, [None] * len(a), **compiler)
         self._is_compiled = blocks.get((0, 0)) is a[0][0]
         self._method = ChosenMethod(blocks, constraint, method, settings.options)
+        self._freedoms = Freedoms(posing, blocks, self._method)
         self._u = [
             fem.Function(space.V, name="u", dtype=SCALAR) if given is None else given
             for space, given in zip(unknowns.spaces, posing.row(u, "u"), strict=True)
@@ -104,8 +112,10 @@ class LinearProblem(Problem):
         if not self._is_compiled:
             gauges.check_forms()
         method.follow_form()
+        self._freedoms.follow()
         try:
-            solution = method.solve(targets, load, self._rtol)
+            with self._freedoms.named():
+                solution = method.solve(targets, load, self._rtol)
         except (ValueError, RuntimeError):
             gauges.check_forms()
             raise
@@ -117,6 +127,9 @@ class LinearProblem(Problem):
             warn(
                 f"Round-off in the load drives {share} of this flow, whatever rtol is. {LOAD_CURE}"
             )
+        self._freedoms.check(
+            solution.u, lambda u: method.apply(u) - self._constraint.own_forces(u) - load
+        )
         self._outcome, self._last_load = (solution, targets), load
         self._unknowns.put(solution.u, self._u)
         return self.u

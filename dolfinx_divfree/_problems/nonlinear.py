@@ -8,6 +8,7 @@ from petsc4py import PETSc
 from dolfinx import fem
 
 from dolfinx_divfree._fem.hooks.forms import AnyForm
+from dolfinx_divfree._problems.nullspaces import Nullspace
 from dolfinx_divfree._problems.posing import PerSpace, Posing, Spaces
 from dolfinx_divfree._problems.problem import Problem
 from dolfinx_divfree._problems.settings import Keywords, Settings
@@ -30,9 +31,11 @@ class NonlinearProblem(Problem):
         F: A linear form on ``V`` that depends on ``u``.
         u: A Function in ``V``: the first guess, and then the solution.
         V0: The subspace. With a :class:`CotreeGauge`, the problem is ``F(u; v) = 0``.
-        source: A number, Constant, Function, UFL scalar or callable. The default is zero.
+        source: A number, Constant, Function, UFL scalar or callable. The default is zero. It must
+            not hold an unknown: for that, list :attr:`DivFreeSpace.pressure_space`.
         storage: Likewise, and nowhere negative. It is for RT and BDM elements.
         bcs: Conditions on the plain spaces in a list.
+        nullspace: As in :class:`LinearProblem`.
         J: The Jacobian, or an approximation such as Picard's. By default it is derived.
         method: That of the steps, as in :class:`LinearProblem`.
         **keywords: As in :class:`LinearProblem`. The options ``snes_*`` reach :attr:`solver`, and
@@ -48,16 +51,17 @@ class NonlinearProblem(Problem):
         source: PerSpace = None,
         storage: PerSpace = None,
         bcs: Iterable[fem.DirichletBC] | None = None,
+        nullspace: Nullspace = None,
         J: AnyForm | Grid | None = None,
         method: str = "auto",
         **keywords: Unpack[Keywords],
     ) -> None:
         settings = Settings.of("divfree_", keywords)
-        posing = Posing(V0, bcs, source, storage, **settings.compiler)
+        posing = Posing(V0, bcs, source, storage, nullspace, **settings.compiler)
         super().__init__(posing, settings)
         self._u = posing.row(u, "u")
         forms = posing.row(F, "F"), self._u, None if J is None else posing.grid(J, "J")
-        self._problem = Nonlinear(*forms, posing.constraint, posing.source, method, settings)
+        self._problem = Nonlinear(*forms, posing, method, settings)
 
     def solve(self) -> Any:
         """Solve with the current data, starting from :attr:`u`, and return that.

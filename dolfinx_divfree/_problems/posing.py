@@ -2,20 +2,25 @@
 
 from collections.abc import Iterable, Sequence
 from numbers import Integral, Number
-from typing import Any
+from typing import Any, cast
 
 from mpi4py import MPI
 
+import numpy as np
 from dolfinx import fem
 
 from dolfinx_divfree._fem.data.conditions import Conditions, checked_conditions
-from dolfinx_divfree._fem.data.values import Data
+from dolfinx_divfree._fem.data.values import Data, functions_in
 from dolfinx_divfree._fem.hooks import compat
 from dolfinx_divfree._fem.hooks.elements import family_of
 from dolfinx_divfree._fem.hooks.spaces import Space
-from dolfinx_divfree._spaces.constraints.interface import Constraint
-from dolfinx_divfree._spaces.constraints.plain import Plain
+from dolfinx_divfree._parallel.exchange import anywhere
+from dolfinx_divfree._problems.closed_pieces import ClosedPieces
+from dolfinx_divfree._problems.nullspaces import Nullspace, borders_for
+from dolfinx_divfree._spaces.constraints.interface import Constraint, Solution, Targets
+from dolfinx_divfree._spaces.constraints.plain import Plain, Released
 from dolfinx_divfree._spaces.constraints.product import Product
+from dolfinx_divfree._spaces.constraints.solenoidal import Solenoidal
 from dolfinx_divfree._spaces.subspace import NO_STORAGE, Subspace, constraint_of, with_storage
 
 type Spaces = Subspace | Sequence[Subspace | fem.FunctionSpace]
@@ -28,6 +33,8 @@ class Posing:
     Attributes:
         constraint: That of all the unknowns.
         source: Its source.
+        pieces: The closed pieces of each flow whose pressure is an unknown.
+        nullspaces: The multipliers that take a null space out.
     """
 
     def __init__(
@@ -36,6 +43,7 @@ class Posing:
         bcs: Iterable[fem.DirichletBC] | None,
         source: PerSpace,
         storage: PerSpace,
+        nullspace: Nullspace,
         **compiler: Any,
     ) -> None:
         self._is_blocked = isinstance(V0, Sequence)
@@ -50,23 +58,44 @@ class Posing:
             for n, each in enumerate(spaces)
             if isinstance(each, Subspace) and family_of(each.function_space) != "N1curl"
         ]
-        factors: list[Constraint] = []
-        storages, conditions = self._each(storage, "storage"), _dealt(bcs, spaces)
-        for each, its_bcs, c in zip(spaces, conditions, storages, strict=True):
-            stores = not (c is None or (isinstance(c, Number) and c == 0))
-            if isinstance(each, Subspace):
-                factors.append(with_storage(each, c, **compiler) if stores else constraint_of(each))
-            elif stores:
-                raise ValueError(NO_STORAGE)
-            else:
-                if (own := Conditions(Space(each), its_bcs)).slips:
-                    raise ValueError(
-                        "flux_bc on Lagrange elements needs a DivFreeSpace. Give it to one."
-                    )
-                factors.append(Plain(own))
-        sources = self._each(source, "source")
+        self._pressures = _pressures(spaces, self._flows)
+        self._data = self._each(source, "source"), self._each(storage, "storage")
+        parts = zip(_dealt(bcs, spaces), *self._data, strict=True)
+        factors = [self._factor(n, *each, **compiler) for n, each in enumerate(parts)]
+        self._firsts = np.cumsum([0, *(len(each.fields) for each in factors)]).tolist()
+        self.pieces = []
+        for n, m in self._pressures.items():
+            flow, Q = self._flow(n), Space(spaces[m])
+            if anywhere(Q.comm, flow.closed_roots.any()):
+                self.pieces.append(ClosedPieces(flow, Q, self._firsts[n], self._firsts[m]))
+        self.nullspaces = borders_for(nullspace, factors, **compiler)
+        factors += [*(each.border for each in self.pieces), *self.nullspaces]
+        sources = self._data[0] + [None] * (len(factors) - len(spaces))
         self.constraint = Product(factors) if len(factors) > 1 else factors[0]
         self.source = sources if len(factors) > 1 else sources[0]
+
+    def refuse_unknowns_in_data(self, u: Sequence[fem.Function]) -> None:
+        """Refuse data of a constraint that hold an unknown, which Newton's method would not see."""
+        for n, each in enumerate(self._spaces):
+            bcs = each.bcs if isinstance(each, Subspace) else ()
+            given = [("source", self._data[0][n]), ("storage", self._data[1][n])]
+            for name, data in given + [("flux_bc", getattr(bc, "data", None)) for bc in bcs]:
+                if any(f is w or f.x is w.x for f in functions_in(data) for w in u):
+                    term = "the mass balance" if name != "flux_bc" else "a term on ds in its place"
+                    raise ValueError(
+                        f"{name} holds an unknown, which would stay at its first guess. List "
+                        f"V0.pressure_space after V0, and write the mixed forms with {term}. To "
+                        "lag it on purpose, use a copy of the Function."
+                    )
+
+    def pressure(self, block: int | None, solution: Solution, targets: Targets) -> fem.Function:
+        """Return the pressure of a flow: the constraint's multiplier, or a copy of an unknown."""
+        block = self._chosen(block)
+        place = self._pressures.get(block, block if block in self._pressures.values() else None)
+        if place is None:
+            return self.constraint.multiplier(solution, targets, block)
+        values = self.constraint.stack.split(solution.u)[self._firsts[place]]
+        return Space(self._spaces[place]).function(values, "pressure")
 
     def row(self, given: Any, name: str) -> list[Any]:
         """Return the forms or Functions of an argument, one for each space."""
@@ -85,7 +114,7 @@ class Posing:
         """Return the Functions as the spaces were given: a list, or one."""
         return u if self._is_blocked else u[0]
 
-    def flow(self, block: int | None) -> int:
+    def _chosen(self, block: int | None) -> int:
         """Return the space whose pressure is asked for."""
         if block is None and len(self._flows) > 1:
             raise ValueError(
@@ -96,6 +125,31 @@ class Posing:
         if not (isinstance(block, Integral) and 0 <= block < len(self._spaces)):
             raise ValueError(f"block must be an index in the list of spaces, not {block!r}.")
         return block
+
+    def _flow(self, n: int) -> Solenoidal:
+        return cast(Solenoidal, constraint_of(self._spaces[n]))
+
+    def _factor(self, n: int, bcs: list[Any], source: Any, c: Any, **compiler: Any) -> Constraint:
+        """Return the constraint of one space, given its conditions, its source and its storage."""
+        each, stores = self._spaces[n], not (c is None or (isinstance(c, Number) and c == 0))
+        if n in self._pressures:
+            if stores or source is not None:
+                raise ValueError(
+                    "With pressure_space in the list, the forms hold the whole mass balance. Write "
+                    "the source and the storage into them, and leave those keywords out."
+                )
+            return Released(self._flow(n), self._flow(n).walls)
+        if isinstance(each, Subspace):
+            return with_storage(each, c, **compiler) if stores else constraint_of(each)
+        if stores:
+            raise ValueError(NO_STORAGE)
+        if (own := Conditions(Space(each), bcs)).slips:
+            raise ValueError("flux_bc on Lagrange elements needs a DivFreeSpace. Give it to one.")
+        for flow in (self._flow(m) for m, place in self._pressures.items() if place == n):
+            if flow.ignored is not None:
+                inactive = each.dofmap.list[: flow.active.size][~flow.active]
+                return Plain(own, own.space.numbering.mark(inactive))
+        return Plain(own)
 
     def _each(self, data: Any, name: str) -> list[Any]:
         """Return data for each space. What is no list belongs to the one DivFreeSpace."""
@@ -123,6 +177,21 @@ def _check_spaces(spaces: list[Any]) -> None:
     comms = [_space_of(each).mesh.comm for each in spaces]
     if any(MPI.Comm.Compare(comms[0], each) not in (MPI.IDENT, MPI.CONGRUENT) for each in comms):
         raise ValueError("The spaces are on different ranks. Create their meshes on one comm.")
+
+
+def _pressures(spaces: list[Any], flows: list[int]) -> dict[int, int]:
+    """Return the place of each flow's ``pressure_space``, if that is listed."""
+    places: dict[int, int] = {}
+    for n in flows:
+        made = vars(spaces[n]).get("pressure_space")  # One that was never read is not listed.
+        found = [m for m, each in enumerate(spaces) if each is made]
+        if len(found) > 1 or set(found) & set(places.values()):
+            raise ValueError(
+                "A DivFreeSpace with its pressure_space may be listed once. Build another."
+            )
+        if found:
+            places[n] = found[0]
+    return places
 
 
 def _space_of(each: Any) -> fem.FunctionSpace:

@@ -28,7 +28,7 @@ class Problem:
         Args:
             block: Which of a list of spaces, if more than one is a :class:`DivFreeSpace`.
         """
-        return self._constraint.multiplier(*self._solved(), self._posing.flow(block))
+        return self._posing.pressure(block, *self._solved())
 
     @property
     def u(self) -> Any:

@@ -8,7 +8,6 @@ import logging
 import time
 import weakref
 from collections.abc import Callable, Sequence
-from typing import Any
 
 from petsc4py import PETSc
 
@@ -21,15 +20,17 @@ from dolfinx_divfree._linalg.krylov import Shells, in_place
 from dolfinx_divfree._linalg.matrices import petsc_comm
 from dolfinx_divfree._linalg.stopping import REPORT_SECONDS
 from dolfinx_divfree._parallel.exchange import anywhere
+from dolfinx_divfree._problems.freedoms import Freedoms
 from dolfinx_divfree._problems.gauges import GaugeChecks
 from dolfinx_divfree._problems.newton import Progress
 from dolfinx_divfree._problems.newton_options import configure
+from dolfinx_divfree._problems.posing import Posing
 from dolfinx_divfree._problems.residual import Residual
 from dolfinx_divfree._problems.settings import Settings
 from dolfinx_divfree._problems.unknowns import Grid, Row, Unknowns
 from dolfinx_divfree._solvers.choice import ChosenMethod
 from dolfinx_divfree._spaces.cautions import Cautions
-from dolfinx_divfree._spaces.constraints.interface import Constraint, Solution, Targets
+from dolfinx_divfree._spaces.constraints.interface import Solution, Targets
 
 _FAILURES = (ValueError, RuntimeError, MemoryError)
 
@@ -46,11 +47,11 @@ class Nonlinear:
         F: Row,
         u: Sequence[fem.Function],
         J: Grid | None,
-        constraint: Constraint,
-        source: Any,
+        posing: Posing,
         method: str,
         settings: Settings,
     ) -> None:
+        constraint = posing.constraint
         self._u, self._constraint, self._options = u, constraint, settings.options
         self._stack, self._comm, compiler = (
             constraint.stack,
@@ -59,7 +60,8 @@ class Nonlinear:
         )
         unknowns = self._unknowns = Unknowns(constraint, **compiler)
         unknowns.check(u)
-        self._bound = constraint.bind(source, **compiler)
+        posing.refuse_unknowns_in_data(u)
+        self._bound = constraint.bind(posing.source, **compiler)
         self._residual = Residual(F, u, unknowns, constraint)
         derived = unknowns.derivative(F, u)
         if (J := derived if J is None else J) is None:
@@ -70,6 +72,10 @@ class Nonlinear:
         cholesky = unknowns.spaces[0].V.mesh.topology.dim == 3
         self._method = ChosenMethod(blocks, constraint, method, settings.options, cholesky)
         self._cautions = Cautions(constraint, blocks)
+        self._freedoms, self._has_pieces = (
+            Freedoms(posing, blocks, self._method),
+            bool(posing.pieces),
+        )
         if derived is None:
             own = [blocks.get((n, n)) for n in unknowns.blocks]
             self._gauges = GaugeChecks(constraint, own, [None] * len(u), **compiler)
@@ -91,7 +97,15 @@ class Nonlinear:
             self._cautions.voice()
             gauges.check_forms()
             gauges.check_load(lambda: residual(0 * guess), 0.0)
-            solution = self._iterate(self._first_iterate(guess), guess)
+            self._follow_levels(guess)
+            with self._freedoms.named():
+                solution = self._iterate(self._first_iterate(guess), guess)
+            # A storage may have been zero at the guess alone.
+            if not self._freedoms.is_balanced(solution.u, residual) and self._follow_levels(
+                solution.u
+            ):
+                solution = self._iterate(solution.u, solution.u)
+            self._freedoms.check(solution.u, residual)
             gauges.check_couplings(residual, solution.u, residual.terms)
             residual.put(solution.u)
             gauges.check_forms()  # A term may have been zero at the guess alone.
@@ -134,6 +148,13 @@ class Nonlinear:
                 part[field.ignored] = 0
             parts.append(np.where(free, field.dropped.remove(part * free), part))
         return self._stack.join(parts)
+
+    def _follow_levels(self, u: Array) -> bool:
+        """Hold the levels that the Jacobian at ``u`` leaves free. Return whether they change."""
+        if not self._has_pieces:
+            return False
+        self._linearise(u)
+        return self._with_finite_jacobian(self._freedoms.follow)
 
     def _first_iterate(self, u: Array) -> ScalarArray:
         """Return a field that meets the constraint: ``u`` if it does, or else one step from it.

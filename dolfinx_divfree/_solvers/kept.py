@@ -63,7 +63,7 @@ class KeptFactors:
             return self._factored().solve(targets, load, rtol)
         except PrecisionError:
             self.discard()
-            has_flow = any(each.mixed() for each in self._constraint.factors)
+            has_flow = any(each.is_solenoidal for each in self._constraint.factors)
             if not (has_flow and not self._krylov.options.ask_for_iteration() and has_room()):
                 raise
         mixed = MixedMethod(self._a, self._constraint, self._krylov)

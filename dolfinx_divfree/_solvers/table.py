@@ -25,11 +25,12 @@ from dolfinx_divfree._solvers.maxwell.iteration import CurlIteration
 from dolfinx_divfree._solvers.viscous.hdiv import FacetCondensation
 from dolfinx_divfree._solvers.viscous.iteration import ViscousIteration
 from dolfinx_divfree._solvers.viscous.lagrange import RimCondensation
+from dolfinx_divfree._spaces.constraints.border import Border
 from dolfinx_divfree._spaces.constraints.divergence import Divergence
 from dolfinx_divfree._spaces.constraints.gauge import Gauge
 from dolfinx_divfree._spaces.constraints.interface import Constraint, SpaceConstraint
 from dolfinx_divfree._spaces.constraints.lagrange import SplitDivergence
-from dolfinx_divfree._spaces.constraints.plain import Plain
+from dolfinx_divfree._spaces.constraints.plain import Plain, Released
 from dolfinx_divfree._spaces.constraints.product import Product
 from dolfinx_divfree._spaces.constraints.storage import Storage
 
@@ -147,4 +148,6 @@ _TABLE: dict[type, tuple[Callable[..., Iteration], Callable[..., Fill | None]]] 
     Gauge: (_in_gauge, _fill),
     Product: (_on_blocks, _block_fill),
     Plain: (_on_blocks, lambda *_: None),
+    Border: (_on_blocks, lambda *_: None),
+    Released: (_on_blocks, lambda velocity, a: fill_of(velocity.flow, a)),
 }

@@ -12,9 +12,12 @@ class Cautions:
     def __init__(self, constraint: Constraint, a: Blocks) -> None:
         fields = constraint.fields
         self._spaces, self._inverted = [each.space for each in fields if each.space], 0
-        # With a storage, which brings a field of its own, such a term does not vanish.
-        stores = [n - 1 for n, each in enumerate(fields) if not each.space]
-        self._forms = [(a[i, j], fields[i].space) for i, j in a if i == j and i not in stores]
+        # With a storage or a pressure among the unknowns, such a term does not vanish.
+        self._forms, first = [], 0
+        for each in constraint.factors:
+            if each.is_solenoidal and (first, first) in a:
+                self._forms.append((a[first, first], fields[first].space))
+            first += len(each.fields)
         self._looks = 2
 
     def voice(self) -> None:

@@ -1,7 +1,7 @@
 """The divergence-free subspace of an H(div) or a vector Lagrange space."""
 
 from collections.abc import Iterable
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import numpy.typing as npt
@@ -69,6 +69,15 @@ class DivFreeSpace(Subspace):
             active = marked_cells(fluxes.complex, cells)
             constraint = Divergence(fluxes, bcs, basis, dofs, search, active)
             super().__init__(constraint, partial(Storage, constraint))
+
+    @cached_property
+    def pressure_space(self) -> fem.FunctionSpace:
+        """The DG space of ``div V``. It is the same object each time.
+
+        With this very object in a problem's list of spaces, the pressure is an unknown. The forms
+        are then the ordinary mixed ones, and hold the whole mass balance.
+        """
+        return self._constraint.pressures.space.clone()
 
     @property
     def generators(self) -> IntArray:

@@ -23,14 +23,26 @@ class Posed:
     unknowns: list
     norms: list
 
-    def problem(self, **keywords):
+    def problem(self, mass_row=0.0, **keywords):
         flow, *others = self.unknowns
         V0 = DivFreeSpace(flow.V, flow.bcs)
+        spaces, bcs = [V0, *(u.V for u in others)], [bc for u in others for bc in u.bcs]
+        if mass_row:
+            a, L = self._with_pressure(V0.pressure_space, mass_row)
+            return LinearProblem(a, L, [*spaces, V0.pressure_space], bcs=bcs, **keywords)
         keywords |= {"source": flow.source, "storage": flow.storage}
         if not others:
             return LinearProblem(self.a[0][0], self.L[0], V0, **keywords)
-        spaces, bcs = [V0, *(u.V for u in others)], [bc for u in others for bc in u.bcs]
         return LinearProblem(self.a, self.L, spaces, bcs=bcs, **keywords)
+
+    def _with_pressure(self, Q, factor):
+        flow, gaps, row = self.unknowns[0], [None] * (len(self.a) - 1), constant(Q.mesh, factor)
+        u, v, p, q = (f(S) for S in (flow.V, Q) for f in (ufl.TrialFunction, ufl.TestFunction))
+        stored = None if flow.storage is None else row * ufl.inner(flow.storage * p, q) * ufl.dx
+        column = [-ufl.inner(p, ufl.div(v)) * ufl.dx, *gaps]
+        a = [[*blocks, last] for blocks, last in zip(self.a, column, strict=True)]
+        a.append([row * ufl.inner(ufl.div(u), q) * ufl.dx, *gaps, stored])
+        return a, [*self.L, row * ufl.inner(flow.source, q) * ufl.dx]
 
 
 def _unit_mesh(recipe, rng):

@@ -55,6 +55,7 @@ class Recipe:
     units: tuple
     rtol: float
     method: str
+    mass_row: float
 
     def __str__(self):
         return " ".join(f"{name}={value}" for name, value in vars(self).items() if value)
@@ -118,4 +119,6 @@ def draw(seed, elements=ELEMENTS):
         ),
         rtol=pick(1e-2, 1e-3, 1e-5, 1e-8, 1e-8, 1e-11),
         method=pick("auto", "direct", "iterative", "iterative", "iterative"),
+        # With a factor for its equation, the pressure is an unknown.
+        mass_row=pick(1, -1) * sometimes(0.1, -9, 9),
     )

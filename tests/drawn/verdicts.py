@@ -45,7 +45,7 @@ def judge(recipe):
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)
-            problem = posed.problem(method=recipe.method, rtol=recipe.rtol)
+            problem = posed.problem(recipe.mass_row, method=recipe.method, rtol=recipe.rtol)
             found = problem.solve()
     except (ValueError, RuntimeError) as error:
         assert recipe.method == "iterative" or not is_regular, f"A regular problem: {error}"
@@ -54,7 +54,7 @@ def judge(recipe):
     if not np.isfinite(floors).all():
         return "singular"
 
-    found = [whole(u) for u in (found if len(exact) > 1 else [found])]
+    found = [whole(u) for u in (found if isinstance(found, list) else [found])][: len(exact)]
     errors, tolerance = distances(found), max(recipe.rtol, 1e-10) * np.array([1, PLAIN])
     with np.errstate(all="ignore"):
         message = f"Errors {errors / sizes}, where round-off explains {floors / sizes}"

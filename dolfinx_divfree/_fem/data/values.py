@@ -17,7 +17,7 @@ type Data = complex | Array | ufl.core.expr.Expr | Callable[[FloatArray], Any]
 def kind_of(data: Data, name: str) -> str:
     """Return ``"uniform"``, ``"ufl"`` or ``"callable"``, or refuse the data."""
     if isinstance(data, ufl.core.expr.Expr):
-        for part in (*_functions(data), *ufl.algorithms.analysis.extract_constants(data)):
+        for part in (*functions_in(data), *ufl.algorithms.analysis.extract_constants(data)):
             check_dtype(part.dtype, name)
         if ufl.algorithms.extract_arguments(data):
             raise ValueError(f"{name} must not contain a test or trial function.")
@@ -76,7 +76,7 @@ def as_scalars(values: Any) -> Array:
 
 def interpolation_order(data: Data) -> int | None:
     """Return the order in ``h`` to which any Functions in the data can match smooth ones."""
-    degrees = [u.ufl_element().embedded_subdegree or 0 for u in _functions(data)]
+    degrees = [u.ufl_element().embedded_subdegree or 0 for u in functions_in(data)]
     return max(2, min(degrees) + 1) if degrees else None
 
 
@@ -86,6 +86,7 @@ def require_on_mesh(data: Data, mesh: Mesh, name: str) -> None:
         raise ValueError(f"{name} is defined on another mesh. Interpolate it onto the mesh of V.")
 
 
-def _functions(data: Data) -> list[fem.Function]:
+def functions_in(data: Any) -> list[fem.Function]:
+    """Return the Functions in data, if those are a UFL expression."""
     is_ufl = isinstance(data, ufl.core.expr.Expr)
     return list(ufl.algorithms.extract_coefficients(data)) if is_ufl else []

@@ -60,6 +60,20 @@ class StorageIteration(HybridIteration):
         found = self._approximate(forces, -sink, fall)
         return self._joined(found.u, found.cells[1])
 
+    def cycle(self, forces: Array, source: Array) -> tuple[ScalarArray, ScalarArray]:
+        """Return the flux and the pressure that one multigrid cycle gives, with no sweep.
+
+        That is linear in the forces on the local dofs and in the moments of the source.
+        """
+        system, zero, cycle = self.system, self._dofs.zeros(), self._cycle
+        shared = system.shared_load(forces)
+        b = system.right_side(self._cells.solve(shared.copy(), source)[0], zero)
+        pressures = np.zeros_like(b)
+        if cycle is not None:
+            cycle.apply(b, pressures)
+        broken, _, pressure = self._cells.solve(shared - system.pressure_load(pressures), source)
+        return system.average(broken, zero), pressure
+
     def _cell_problems(self) -> StoringCells:
         return self._cells
 

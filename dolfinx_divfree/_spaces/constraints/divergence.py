@@ -143,6 +143,10 @@ class Divergence(Solenoidal):
             )
         return u
 
+    def piece_sums(self, values: Array) -> Array:
+        """Return the sums over the closed pieces."""
+        return self.sweeps.piece_sums(values)
+
     def source_of(self, u: Array) -> ScalarArray:
         """Return the moments of the divergence."""
         return self.dofs.divergence(u)

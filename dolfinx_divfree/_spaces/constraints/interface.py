@@ -101,6 +101,7 @@ class Field:
         basis: Gives the basis in which the direct method takes it. Collective.
         ignored: Local dofs that are always zero, on which the forms may be undefined.
         dropped: What the basis leaves out although it meets the constraint.
+        is_border: Whether it holds multipliers, whose own block only keeps the idle ones at zero.
     """
 
     numbering: Numbering
@@ -108,6 +109,7 @@ class Field:
     basis: Callable[[], Basis]
     ignored: BoolArray | None = None
     dropped: DroppedFields = field(default_factory=DroppedFields)
+    is_border: bool = False
 
 
 @dataclass(frozen=True)
@@ -129,10 +131,12 @@ class Constraint(ABC):
     Attributes:
         dim: The number of columns in the fields' bases, over all ranks.
         free: Which local dofs are neither fixed nor ignored.
+        is_solenoidal: Whether its subspace is that of the divergence-free fields.
     """
 
     dim: int
     free: BoolArray
+    is_solenoidal = False
 
     @property
     @abstractmethod
@@ -182,16 +186,20 @@ class Constraint(ABC):
         """Return a constraint on a divergence as the mixed form has it."""
         return None
 
+    def slips(self, is_viscous: bool) -> bool:
+        """Return whether a fluid slides on walls, given whether its form couples the cells."""
+        return False
+
     def no_targets(self) -> Targets:
         """Return the targets of the subspace itself: no boundary values and no source."""
         zero = np.zeros(self.free.size, dtype=SCALAR)
         return Targets(zero, self.source_of(zero))
 
-    @abstractmethod
     def multiplier(
         self, solution: Solution, targets: Targets, block: int | None = None
     ) -> fem.Function:
         """Return a solution's Lagrange multiplier; of a product, that of one of its factors."""
+        raise TypeError("A plain space has no pressure. Only a DivFreeSpace gives one.")
 
     def imbalance(self, residual: Array) -> ScalarArray:
         """Return a linear form that equals another on the subspace, and is zero if that is."""

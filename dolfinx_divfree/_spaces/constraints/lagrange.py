@@ -134,6 +134,11 @@ class SplitDivergence(Solenoidal):
             targets.boundary, targets, lambda each: self.coarse.lift_with_cavities(each, wanted)
         )
 
+    def piece_sums(self, values: Array) -> Array:
+        """Return the sums over the closed pieces."""
+        sums = self.coarse.sweeps.piece_sums(self._parents.of_children(values).sum(axis=1))
+        return self._parents.to_children(sums[:, None])
+
     def source_of(self, u: Array) -> ScalarArray:
         """Return the moments of the divergence."""
         return self._parents.orthogonal_moments(self._divergence(u))

@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from dolfinx import fem
 
 from dolfinx_divfree._arrays import Array, BoolArray, ScalarArray
 from dolfinx_divfree._fem.data.conditions import Conditions
@@ -16,7 +15,6 @@ from dolfinx_divfree._spaces.bases.selection import selection
 from dolfinx_divfree._spaces.constraints.interface import (
     Constraint,
     Field,
-    Solution,
     SpaceConstraint,
     Targets,
 )
@@ -42,12 +40,6 @@ class Plain(Constraint):
             raise ValueError("A plain space has no divergence constraint. Put its source into L.")
         return lambda: Targets(self._conditions.values(), np.empty(0))
 
-    def multiplier(
-        self, solution: Solution, targets: Targets, block: int | None = None
-    ) -> fem.Function:
-        """Refuse."""
-        raise TypeError("A plain space has no pressure. Only a DivFreeSpace gives one.")
-
     @cached_property
     def _basis(self) -> Basis:
         return selection(self._space.numbering.layout, self.free)
@@ -58,22 +50,31 @@ class Released(Plain):
 
     def __init__(self, flow: SpaceConstraint, walls: Walls | None) -> None:
         super().__init__(flow.conditions, flow.ignored)
-        self._flow, self._walls = flow, walls
+        self.flow, self._walls = flow, walls
         if walls:
             slots = walls.slots(self.free)[: flow.dofs.numbering.layout.size]
             self.dim = flow.dofs.comm.allreduce(int(slots.sum()))
 
     def bind(self, source: Any, **compiler: Any) -> Callable[[], Targets]:
         """Return a function that gives the boundary values."""
-        return lambda: Targets(self._flow.boundary_values(), np.empty(0))
+
+        def targets() -> Targets:
+            self.flow.require_current_basis()
+            return Targets(self.flow.boundary_values(), np.empty(0))
+
+        return targets
+
+    def slips(self, is_viscous: bool) -> bool:
+        """Return whether the subspace has slip walls."""
+        return self.flow.slips(is_viscous)
 
     def confine(self, u: Array) -> ScalarArray:
         """Project as the subspace does."""
-        return self._flow.confine(u)
+        return self.flow.confine(u)
 
     def confine_load(self, load: Array) -> ScalarArray:
         """Project as the subspace does."""
-        return self._flow.confine_load(load)
+        return self.flow.confine_load(load)
 
     @cached_property
     def _basis(self) -> Basis:

@@ -8,6 +8,7 @@ from dolfinx import fem
 
 from dolfinx_divfree._arrays import SCALAR, Array, FloatArray, ScalarArray
 from dolfinx_divfree._parallel.stacks import Stack
+from dolfinx_divfree._spaces.constraints.border import Border
 from dolfinx_divfree._spaces.constraints.interface import (
     Constraint,
     Field,
@@ -24,6 +25,9 @@ class Product(Constraint):
         self._factors, self.dim = factors, sum(each.dim for each in factors)
         self._parts = Stack([each.stack.numbering for each in factors])
         self.free = self._parts.join([each.free for each in factors])
+        self._firsts = np.cumsum([0, *(len(each.fields) for each in factors)]).tolist()
+        pairs = zip(self._firsts, factors, strict=False)
+        self._borders = {first: each for first, each in pairs if isinstance(each, Border)}
         self._shapes = [each.source_of(np.zeros(each.free.size, SCALAR)).shape for each in factors]
 
     @property
@@ -85,18 +89,20 @@ class Product(Constraint):
         """Return those of all factors."""
         parts = zip(self._factors, self._parts.owned, strict=True)
         terms = [each.own_terms(diagonal[owned]) for each, owned in parts]
-        if not any(terms):
+        if not (any(terms) or self._borders):
             return None
-        firsts = np.cumsum([0, *(len(each.fields) for each in self._factors)]).tolist()
         matrices = {
             (first + row, first + column): matrix
-            for first, own in zip(firsts, terms, strict=False)
+            for first, own in zip(self._firsts, terms, strict=False)
             for (row, column), matrix in (own.matrices.items() if own else ())
         }
+        for place, border in self._borders.items():
+            matrices |= border.matrices(place)
 
         def apply(u: Array) -> ScalarArray:
             pairs = zip(terms, self._parts.split(u), strict=True)
-            return self._joined([own.apply(part) if own else 0.0 for own, part in pairs])
+            images = [own.apply(part) if own else 0.0 for own, part in pairs]
+            return self._joined(images) + self._border_terms(u)
 
         return OwnTerms(matrices, apply)
 
@@ -107,11 +113,22 @@ class Product(Constraint):
 
     def own_forces(self, u: Array) -> ScalarArray:
         """Return those of all factors."""
-        return self._joined([each.own_forces(part) for each, part in self._with(u)])
+        forces = [each.own_forces(part) for each, part in self._with(u)]
+        return self._joined(forces) + self._border_terms(u)
 
     def own_state(self) -> int:
         """Return a hash of those of all factors."""
         return hash(tuple(each.own_state() for each in self._factors))
+
+    def _border_terms(self, u: Array) -> ScalarArray | float:
+        if not self._borders:
+            return 0.0
+        parts, fields = self.stack.split(u), self.fields
+        terms = [np.zeros(part.size, dtype=SCALAR) for part in parts]
+        for n, border in self._borders.items():
+            terms[border.target] += fields[border.target].numbering.extend(border.forces(parts[n]))
+            terms[n] += border.residual(parts[border.target], parts[n])
+        return self.stack.join(terms)
 
     def _with(self, values: Array) -> list[tuple[Constraint, Array]]:
         return list(zip(self._factors, self._parts.split(values), strict=True))

@@ -30,10 +30,15 @@ class Solenoidal(SpaceConstraint):
     active: BoolArray
     closed_roots: BoolArray
     walls: Walls | None = None
+    is_solenoidal = True
     membership = (
         "It must be divergence-free and zero on the dofs of bcs: subtract lift(source) from it, "
         "or project it."
     )
+
+    def slips(self, is_viscous: bool) -> bool:
+        """Return whether there are slip walls. On H(div), any condition leaves the tangent free."""
+        return bool(self.walls or (is_viscous and self.conditions.bcs))
 
     def mixed(self) -> Mixed:
         """Return the velocity and the pressure as plain unknowns."""
@@ -52,6 +57,10 @@ class Solenoidal(SpaceConstraint):
     @abstractmethod
     def cavities(self) -> Cavities:
         """Those of the mesh."""
+
+    @abstractmethod
+    def piece_sums(self, values: Array) -> Array:
+        """Return for each owned cell the sum over its piece if that is closed, and otherwise 0."""
 
     @abstractmethod
     def lift_with_cavities(self, targets: Targets, wanted: Array) -> ScalarArray:

@@ -1,0 +1,72 @@
+"""A few multipliers that take free fields out of a problem, as a border of its matrix."""
+
+from collections.abc import Callable
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+from scipy import sparse
+
+from dolfinx_divfree._arrays import Array, ScalarArray, digest
+from dolfinx_divfree._linalg.matrices import matrix_from_rows, multiply
+from dolfinx_divfree._parallel.exchange import Layout
+from dolfinx_divfree._parallel.numbering import Numbering
+from dolfinx_divfree._spaces.bases.selection import selection
+from dolfinx_divfree._spaces.constraints.interface import Constraint, Field, Targets
+
+
+class Border(Constraint):
+    """Numbers ``l`` that add the forces ``M l`` to a field's equations, and ask ``M^H u = 0``.
+
+    It is a factor of a :class:`Product`, which adds those terms. Every method is collective.
+
+    Attributes:
+        target: The place of the other field in the product.
+        is_on: Which of the owned numbers act. The others are zero.
+    """
+
+    def __init__(
+        self, target: int, rows: Layout, numbers: Layout, columns: sparse.csr_array
+    ) -> None:
+        """Take the layouts of the field's dofs and of the numbers, and the owned rows of ``M``."""
+        self.target, self.dim, self._numbers = target, numbers.total, numbers
+        self.free, self.is_on = np.ones((2, numbers.size), dtype=bool)
+        self._matrix = matrix_from_rows(rows, numbers, columns)
+        self._numbering, self._basis = (
+            Numbering(numbers, numbers.owned[:0]),
+            selection(numbers, self.free),
+        )
+
+    @property
+    def fields(self) -> list[Field]:
+        """The numbers alone."""
+        return [Field(self._numbering, None, lambda: self._basis, is_border=True)]
+
+    def bind(self, source: Any, **compiler: Any) -> Callable[[], Targets]:
+        """Return a function that gives no targets."""
+        return self.no_targets
+
+    def forces(self, numbers: Array) -> ScalarArray:
+        """Return the owned part of ``M l``."""
+        return multiply(self._matrix, numbers * self.is_on)
+
+    def residual(self, u: Array, numbers: Array) -> ScalarArray:
+        """Return the numbers' own equations, given the other field's dofs."""
+        return np.where(self.is_on, multiply(self._matrix, u, transpose=True), numbers)
+
+    def matrices(self, place: int) -> dict[tuple[int, int], PETSc.Mat]:
+        """Return the blocks of those terms, given this field's place. Their pattern is constant."""
+        numbers, columns = self._numbers, self._matrix.copy()
+        (switches := columns.createVecRight()).array[:] = self.is_on
+        columns.diagonalScale(None, switches)
+        arrays = 1.0 * ~self.is_on, numbers.owned, np.arange(numbers.size + 1)
+        idle = matrix_from_rows(
+            numbers, numbers, sparse.csr_array(arrays, (numbers.size, numbers.total))
+        )
+        rows = columns.copy().hermitianTranspose()
+        return {(self.target, place): columns, (place, self.target): rows, (place, place): idle}
+
+    def own_state(self) -> int:
+        """Return a hash of which numbers act."""
+        return digest(self.is_on)
