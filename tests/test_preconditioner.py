@@ -16,7 +16,11 @@ from ufl import div, dx, grad, inner
 
 from dolfinx_divfree import DivFreeSpace, Preconditioner
 
-GMRES = {"ksp_rtol": 1e-11, "ksp_gmres_restart": 100, "ksp_error_if_not_converged": True}
+GMRES = {
+    "ksp_rtol": 1e-11,
+    "ksp_gmres_cgs_refinement_type": "refine_always",  # Without it, GMRES stalls near 1e-11.
+    "ksp_error_if_not_converged": True,
+}
 
 
 def darcy(V, condition="walls", storage=0.0, row=1.0, column=1.0, contrast=10.0):
@@ -62,7 +66,7 @@ def test_gmres_gives_the_mixed_solution_and_follows_the_data(
             problem.solve(), blocked_solution(a, L, unknowns)[0], strict=True
         ):
             assert_close(whole(found), expected, 1e-7)
-        assert problem.solver.getIterationNumber() <= 40
+        assert problem.solver.getIterationNumber() <= 40  # The most are at a storage of 3e4.
         c.value *= 1e4
 
 
