@@ -95,7 +95,7 @@ def unresisted(constraint: Constraint, operator: Operator) -> list[str]:
             )
             # A real unknown may be the user's own multiplier for this motion.
             seen, usual = (stack.largest(each)[reals] for each in images)
-            if energy <= _NO_ENERGY * generic and (seen <= _NO_ENERGY * usual).all():
+            if energy < _NO_ENERGY * generic and (seen <= _NO_ENERGY * usual).all():
                 names.append(motion.name)
         first += len(factor.fields)
     return names
