@@ -33,7 +33,9 @@ def test_bending_that_flat_cells_hide_is_found_or_refused(aspect, rtol):
     sheet = replace(draw(1640), degree=2, intervals=(2, 7), holes=0, grading=2, angle=0.0)
     sheet = replace(sheet, conditions="patches", mass=0.0, convection=0.0, contrast=1.0, seed=1144)
     sheet = replace(sheet, force=0.0016, inflow=0.022, aspect=aspect, rtol=rtol)
-    assert judge(sheet) == "right" or aspect > 100
+    if judge(sheet) != "right":  # From a contrast of 4e8 on, the partition decides.
+        assert aspect >= 100
+        assert judge(replace(sheet, method="direct")) == "right" or aspect > 100
 
 
 @pytest.mark.parametrize("seed", FOUND)
