@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 from scipy import sparse
 
-from dolfinx_divfree._arrays import Array, FloatArray, IntArray
+from dolfinx_divfree._arrays import SCALAR, Array, FloatArray, IntArray
 from dolfinx_divfree._parallel.exchange import Layout
 from dolfinx_divfree._parallel.numbering import Numbering
 
@@ -51,6 +51,12 @@ class Stack:
             return blocks[0]
         halves = [np.split(b, [each.size]) for b, each in zip(blocks, self._layouts, strict=True)]
         return np.concatenate([half[side] for side in (0, 1) for half in halves])
+
+    def padded(self, block: int, values: Array, items: IntArray | slice = slice(None)) -> Array:
+        """Return local scalars that are zero but for some values on the local items of a block."""
+        parts = self.split(np.zeros(self.numbering.size, dtype=SCALAR))
+        parts[block][items] = values
+        return self.join(parts)
 
     def spread(self, numbers: Array) -> Array:
         """Return for each local item the number that its block has."""

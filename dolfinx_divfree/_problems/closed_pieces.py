@@ -6,7 +6,7 @@ source, which takes up whatever the data lack of balancing.
 
 import numpy as np
 
-from dolfinx_divfree._arrays import SCALAR, Array, FloatArray, Operator, ScalarArray
+from dolfinx_divfree._arrays import Array, FloatArray, Operator, ScalarArray
 from dolfinx_divfree._fem.hooks.spaces import Space
 from dolfinx_divfree._linalg.matrices import largest
 from dolfinx_divfree._linalg.sparse import Entries
@@ -47,10 +47,8 @@ class ClosedPieces:
         users = [n for n, each in enumerate(constraint.fields) if each.space]
 
         def effect(values: Array) -> ScalarArray:
-            parts = stack.split(np.zeros(constraint.free.size, dtype=SCALAR))
-            parts[self._pressure][self._dofs] = values
-            change = constraint.confine(stack.numbering.update(stack.join(parts)))
-            return constraint.confine_load(operator(change))
+            change = stack.numbering.update(stack.padded(self._pressure, values, self._dofs))
+            return constraint.confine_load(operator(constraint.confine(change)))
 
         signs = np.random.default_rng(stack.comm.rank).uniform(-1, 1, self._dofs.shape)
         generic, uniform = effect(signs * cells[:, None]), effect(cells[:, None])

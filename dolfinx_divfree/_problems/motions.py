@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_divfree._arrays import SCALAR, Array, FloatArray, Operator, ScalarArray
+from dolfinx_divfree._arrays import SCALAR, FloatArray, Operator, ScalarArray
 from dolfinx_divfree._fem.hooks import geometry
 from dolfinx_divfree._fem.hooks.complex import CellComplex
 from dolfinx_divfree._fem.hooks.elements import Dofs, family_of
 from dolfinx_divfree._fem.hooks.geometry import rigid_motions
 from dolfinx_divfree._linalg.matrices import largest
-from dolfinx_divfree._parallel.stacks import Stack
 from dolfinx_divfree._spaces.constraints.interface import Constraint
 
 NEARLY_FREE = 0.3
@@ -64,7 +63,7 @@ def free_motions(constraint: Constraint) -> list[Motion]:
     if field.ignored is not None:
         counts &= ~field.ignored[owned]
     stack = constraint.stack
-    kept = [stack.split(constraint.confine(_padded(stack, each)))[0].real for each in motions]
+    kept = [stack.split(constraint.confine(stack.padded(0, each)))[0].real for each in motions]
     held = np.subtract(kept, motions)[:, owned][:, counts] / scale[counts]
     found = []
     for factors in np.linalg.eigh(comm.allreduce(held @ held.T))[1].T:
@@ -88,7 +87,7 @@ def unresisted(constraint: Constraint, operator: Operator) -> list[str]:
         for motion in free_motions(factor) if factor.fields[0].space else ():
             if not _is_round(factor.fields[0].space, motion.spin):
                 continue
-            u = _padded(stack, motion.dofs, first)
+            u = stack.padded(first, motion.dofs)
             images = [operator(each) for each in (u, signs * u)]
             energy, generic = (
                 abs(stack.sums(x * y)[first]) for x, y in zip((u, signs * u), images, strict=True)
@@ -99,12 +98,6 @@ def unresisted(constraint: Constraint, operator: Operator) -> list[str]:
                 names.append(motion.name)
         first += len(factor.fields)
     return names
-
-
-def _padded(stack: Stack, dofs: Array, place: int = 0) -> ScalarArray:
-    parts = stack.split(np.zeros(stack.numbering.size, dtype=SCALAR))
-    parts[place][:] = dofs
-    return stack.join(parts)
 
 
 def _is_round(space: Any, spin: FloatArray) -> bool:
