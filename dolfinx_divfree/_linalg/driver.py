@@ -93,10 +93,11 @@ class Evidence:
     def suffices(self, rtol: float) -> bool:
         """Return whether the answer will do, once further runs have stopped gaining.
 
-        Only round-off excuses an error above ``rtol``, and up to ten times that. A residual that is
-        round-off also excuses itself up to ``FLOOR``, and so a complete factorisation's error,
-        whose forces are compared with all in the block. If it is the round-off of the load alone,
-        it excuses any error: the true answer is lost in that, as is the flow of a fluid at rest.
+        Only round-off excuses an error above ``rtol``: up to ten times that, or four times for an
+        iteration's estimate. A residual that is round-off also excuses itself up to ``FLOOR``, and
+        so a complete factorisation's error, whose forces are compared with all in the block. If it
+        is the round-off of the load alone, it excuses any error: the true answer is lost in that,
+        as is the flow of a fluid at rest.
         """
         residual = self.residual
         # In round-off an iteration's estimate may be less than half of its error.
