@@ -17,6 +17,8 @@ FOUND = {
     3008: "a block is 1e-28 of the other",
     10202: "a closed piece is one cell, with every flux given",
     10934: "the first answer of a block is all round-off",
+    40148: "the subspace is empty, so that every coupling vanishes on it",
+    41509: "with convection, the error rests for longer",
 }
 
 

@@ -80,12 +80,12 @@ def free_motions(constraint: Constraint) -> list[Motion]:
 
 def unresisted(constraint: Constraint, operator: Operator) -> list[str]:
     """Return the names of the free motions of any unknown that cost no energy. Collective."""
-    stack, names, first = constraint.stack, [], 0
+    stack, names = constraint.stack, []
     signs = stack.numbering.update(np.random.default_rng(0).choice([-1, 1], constraint.free.size))
     reals = [bool(f.space and f.space.V.ufl_element().is_real) for f in constraint.fields]
-    for factor in constraint.factors:
+    for first, factor in zip(constraint.firsts, constraint.factors, strict=True):
         for motion in free_motions(factor) if factor.fields[0].space else ():
-            if not _is_round(factor.fields[0].space, motion.spin):
+            if motion.spin.any() and not _is_round(factor.fields[0].space, motion.spin):
                 continue
             u = stack.padded(first, motion.dofs)
             images = [operator(each) for each in (u, signs * u)]
@@ -96,7 +96,6 @@ def unresisted(constraint: Constraint, operator: Operator) -> list[str]:
             seen, usual = (stack.largest(each)[reals] for each in images)
             if energy < _NO_ENERGY * generic and (seen <= _NO_ENERGY * usual).all():
                 names.append(motion.name)
-        first += len(factor.fields)
     return names
 
 

@@ -16,7 +16,7 @@ from dolfinx_divfree._meshes.seams import Nodes
 from dolfinx_divfree._parallel.exchange import Layout
 from dolfinx_divfree._problems.motions import free_motions
 from dolfinx_divfree._spaces.constraints.border import Border
-from dolfinx_divfree._spaces.constraints.interface import Constraint, Field
+from dolfinx_divfree._spaces.constraints.interface import Constraint, Field, first_fields
 
 type Nullspace = str | Sequence[fem.Function] | None
 
@@ -32,8 +32,8 @@ def borders_for(
         is_rigid or all(isinstance(each, fem.Function) for each in nullspace)
     ):
         raise ValueError(f'nullspace must be "rigid" or a list of Functions, not {nullspace!r}.')
-    left, borders, first = [] if is_rigid else list(nullspace), [], 0
-    for factor in factors:
+    left, borders = [] if is_rigid else list(nullspace), []
+    for first, factor in zip(first_fields(factors), factors, strict=True):
         if space := factor.fields[0].space:
             mine = [z for z in left if _is_on(z, space)]
             left = [z for z in left if not _is_on(z, space)]
@@ -42,7 +42,6 @@ def borders_for(
             )
             if fields:
                 borders.append(_border(fields, factor.fields[0], first, **compiler))
-        first += len(factor.fields)
     if left:
         raise ValueError(
             "A Function of nullspace is on none of the unknowns' own spaces. Create it there."

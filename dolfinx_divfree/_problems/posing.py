@@ -6,7 +6,6 @@ from typing import Any, cast
 
 from mpi4py import MPI
 
-import numpy as np
 from dolfinx import fem
 
 from dolfinx_divfree._fem.data.conditions import Conditions, checked_conditions
@@ -17,7 +16,12 @@ from dolfinx_divfree._fem.hooks.spaces import Space
 from dolfinx_divfree._parallel.exchange import anywhere
 from dolfinx_divfree._problems.closed_pieces import ClosedPieces
 from dolfinx_divfree._problems.nullspaces import Nullspace, borders_for
-from dolfinx_divfree._spaces.constraints.interface import Constraint, Solution, Targets
+from dolfinx_divfree._spaces.constraints.interface import (
+    Constraint,
+    Solution,
+    Targets,
+    first_fields,
+)
 from dolfinx_divfree._spaces.constraints.plain import Plain, Released
 from dolfinx_divfree._spaces.constraints.product import Product
 from dolfinx_divfree._spaces.constraints.solenoidal import Solenoidal
@@ -62,7 +66,7 @@ class Posing:
         self._data = self._each(source, "source"), self._each(storage, "storage")
         parts = zip(_dealt(bcs, spaces), *self._data, strict=True)
         factors = [self._factor(n, *each, **compiler) for n, each in enumerate(parts)]
-        self._firsts = np.cumsum([0, *(len(each.fields) for each in factors)]).tolist()
+        self._firsts = first_fields(factors)
         self.pieces = []
         for n, m in self._pressures.items():
             flow, Q = self._flow(n), Space(spaces[m])

@@ -7,7 +7,7 @@ from dolfinx_divfree._arrays import Array, ScalarArray
 from dolfinx_divfree._errors import PrecisionError
 from dolfinx_divfree._fem.hooks.forms import Blocks
 from dolfinx_divfree._linalg.krylov import Krylov
-from dolfinx_divfree._solvers.blocks import system_of
+from dolfinx_divfree._solvers.blocks.reduced import system_of
 from dolfinx_divfree._solvers.direct import DirectMethod
 from dolfinx_divfree._solvers.mixed import MixedMethod
 from dolfinx_divfree._solvers.reduction import ReducedSystem

@@ -10,7 +10,7 @@ import ufl
 from dolfinx_divfree._arrays import Array
 from dolfinx_divfree._fem.hooks.forms import Blocks, compile_form
 from dolfinx_divfree._linalg.krylov import Krylov
-from dolfinx_divfree._solvers.blocks import BlockSystem
+from dolfinx_divfree._solvers.blocks.reduced import BlockSystem
 from dolfinx_divfree._solvers.direct import DirectMethod
 from dolfinx_divfree._spaces.constraints.interface import Constraint, Solution, Targets
 from dolfinx_divfree._spaces.constraints.product import Product
@@ -23,8 +23,8 @@ class MixedMethod:
         self._constraint, self._mixed = constraint, [each.mixed() for each in constraint.factors]
         pairs = zip(constraint.factors, self._mixed, strict=True)
         factors = [mixed.velocity if mixed else each for each, mixed in pairs]
-        blocks, firsts = dict(a), np.cumsum([0, *(len(each.fields) for each in factors)]).tolist()
-        for n, mixed in ((n, each) for n, each in zip(firsts, self._mixed, strict=False) if each):
+        blocks, firsts = dict(a), constraint.firsts
+        for n, mixed in ((n, each) for n, each in zip(firsts, self._mixed, strict=True) if each):
             m, V, Q = (
                 sum(len(each.fields) for each in factors),
                 *(each.fields[0].space for each in (mixed.velocity, mixed.pressure)),

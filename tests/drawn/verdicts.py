@@ -14,6 +14,8 @@ NOISE = 1e-14
 """The relative change of the mixed system's entries that stands for round-off."""
 REGULAR = 1e-6
 """A problem is regular if that changes its solution by less than this."""
+EXTREME = 1e12
+"""The range of a matrix's diagonal from which a refusal may blame that, as the manual says."""
 PLAIN = 100
 """The multiple of the tolerance within which the error must be with no coefficient in the norm."""
 
@@ -48,7 +50,10 @@ def judge(recipe):
             problem = posed.problem(recipe.mass_row, method=recipe.method, rtol=recipe.rtol)
             found = problem.solve()
     except (ValueError, RuntimeError) as error:
-        assert recipe.method == "iterative" or not is_regular, f"A regular problem: {error}"
+        diagonal = abs(posed.norms[0][0].diagonal())
+        is_extreme = "contrast" in str(error) and diagonal.max() > EXTREME * diagonal.min()
+        is_fair = recipe.method == "iterative" or is_extreme or not is_regular
+        assert is_fair, f"A regular problem: {error}"
         logging.getLogger("drawn").info("Seed %d: %s", recipe.seed, error)
         return "refused"
     if not np.isfinite(floors).all():

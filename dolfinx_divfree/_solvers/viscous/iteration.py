@@ -11,21 +11,14 @@ from dolfinx import fem
 from dolfinx_divfree._arrays import Array, ScalarArray
 from dolfinx_divfree._errors import NotApplicableError
 from dolfinx_divfree._linalg.driver import Evidence, drive
+from dolfinx_divfree._linalg.estimate import GMRES, LOOSEST, PLAIN_SLACK, ErrorTest, Ruler
 from dolfinx_divfree._linalg.krylov import in_place
 from dolfinx_divfree._linalg.stopping import Pace
 from dolfinx_divfree._solvers.iteration import Means
 from dolfinx_divfree._solvers.round_off import contrast_of, load_noise, require_moderate_contrast
-from dolfinx_divfree._solvers.viscous.accuracy import PLAIN_SLACK, SAFETY, ErrorTest
 from dolfinx_divfree._solvers.viscous.condensation import Condensation, Condensed
 from dolfinx_divfree._solvers.viscous.saddle import SaddlePoint
 from dolfinx_divfree._spaces.constraints.interface import Constraint, Solution, Targets
-
-_DEFAULTS = {"ksp_type": "gmres", "ksp_gmres_restart": 100, "ksp_max_it": 600}
-_DEFAULTS["ksp_gmres_cgs_refinement_type"] = "refine_ifneeded"
-
-
-_LOOSEST = 1e-3
-"""Above this tolerance, the error may rest while the residual falls."""
 
 type _Answer = tuple[ScalarArray, ScalarArray, ScalarArray]
 """Conserving velocities, the cells' pressures, and the forces that those leave."""
@@ -76,7 +69,7 @@ class ViscousIteration:
     def solve(self, targets: Targets, load: Array, rtol: float) -> Solution:
         """Return the solution. Its residual is that of the iteration's own pressures."""
         condensation, krylov = self._condensation, self._krylov
-        goal, krylov.steps = min(rtol, krylov.options.number("ksp_rtol", rtol), _LOOSEST), 0
+        goal, krylov.steps = min(rtol, krylov.options.number("ksp_rtol", rtol), LOOSEST), 0
         with np.errstate(all="ignore"):  # An unstable smoother overflows, which the driver sees.
             data = self._condensed(targets, load)
             (change, pressures, left), found = drive(
@@ -107,7 +100,7 @@ class ViscousIteration:
                 krylov.renew()
                 system.prepare(krylov.options)
                 operators = in_place(system.multiply), in_place(system.precondition)
-                krylov.use(system.size, *operators, _DEFAULTS)
+                krylov.use(system.size, *operators, GMRES | {"ksp_type": "gmres"})
             self._is_prepared = True
         return system
 
@@ -119,12 +112,18 @@ class ViscousIteration:
         """Yield what GMRES makes of the data, and then of each true residual."""
         system, solver = self._prepared(), self._krylov.solver
         b = rest = system.right_side(data)
-        x, size, fall = np.zeros_like(b), system.norm(b), 1e-3
+        x, size, fall = np.zeros_like(b), system.norm(b), None
         if size and self._guess is not None:
             rest = b - system.multiply(guess := system.scaled(*self._guess))
             x, rest = (guess, rest) if system.norm(rest) < 0.3 * size else (x, b)
+        ruler = Ruler(
+            lambda step: system.conserving(x + step, data),
+            system.sizes,
+            lambda u: PLAIN_SLACK * system.sizes(u, data),
+            system.is_hermitian,
+        )
         while True:
-            test = ErrorTest(system, data, x, goal, Pace(system.step_seconds, self._budget), fall)
+            test = ErrorTest(ruler, goal, Pace(system.step_seconds, self._budget), fall)
             if is_inexact := system.norm(rest):
                 x = x + self._krylov.run(rest, test)
             if test.objection:
@@ -138,11 +137,11 @@ class ViscousIteration:
             if is_spent := bool(is_inexact) and self._krylov.is_spent:
                 errors[:] = np.inf  # The last look is long past.
             left, residual = system.residual(u, p, data)
-            evidence = Evidence(errors, PLAIN_SLACK * system.sizes(u, data), residual)
+            evidence = Evidence(errors, ruler.sizes(u), residual)
             yield (u, p, left), evidence
             if is_spent:
                 return
-            fall = float(np.clip(goal / evidence.worst() / SAFETY, 1e-8, 3e-2))
+            fall = ruler.fall_for(goal, evidence.worst())
 
     def _cause(self) -> str:
         system, comm = self._system, self._flow.stack.comm

@@ -50,6 +50,7 @@ class SaddlePoint:
     Attributes:
         size: The number of owned unknowns.
         skew: About the size of ``A - A^H`` beside the diagonal.
+        is_hermitian: Whether that is round-off.
         diagonal: The size of its diagonal on the free owned unknowns.
     """
 
@@ -76,17 +77,17 @@ class SaddlePoint:
         x, y = np.random.default_rng(comm.rank).uniform(-1, 1, (2, diagonal.size)) * self._scale
         skew = comm.allreduce(x @ matrix.multiply(y) - np.conj(y @ matrix.multiply(x)))
         self.skew = float(abs(skew) / max(comm.allreduce(diagonal.size), 1) ** 0.5)
-        self._is_hermitian = self.skew <= 1e-10
+        self.is_hermitian = self.skew <= 1e-10
         pressures.follow_diagonal(self._scale)
         self._pressure_scale = pressures.compliances**-0.5
-        self._weights = _PENALTY[self._is_hermitian] / pressures.compliances
+        self._weights = _PENALTY[self.is_hermitian] / pressures.compliances
         self._schur = self._weights + _DIAGONAL / pressures.compliances
         matrix.augment(self._divergence.with_global_columns(), pressures.cells, self._weights)
 
     def prepare(self, options: Options) -> None:
         """Build the block triangle for the present values."""
         matrix, comm = self._matrix, self._comm
-        self._cycle.update(self._scale, self._is_hermitian, options)
+        self._cycle.update(self._scale, self.is_hermitian, options)
         # One step of inverse iteration finds a rigid motion that nothing holds.
         noise = np.random.default_rng(comm.rank).uniform(-1, 1, self._free.size) * self._free
         softest = self._cycle.apply(noise * self._divisors)

@@ -178,6 +178,11 @@ class Constraint(ABC):
         """The constraint of each unknown. Not collective."""
         return [self]
 
+    @property
+    def firsts(self) -> list[int]:
+        """The place among :attr:`fields` of each factor's first. Not collective."""
+        return first_fields(self.factors)
+
     def split(self, targets: Targets) -> list[Targets]:
         """Return the targets of each of :attr:`factors`. Not collective."""
         return [targets]
@@ -227,6 +232,11 @@ class Constraint(ABC):
     def own_state(self) -> int:
         """Return a hash of the constraint's own coefficients on this rank. Not collective."""
         return 0
+
+
+def first_fields(factors: Sequence[Constraint]) -> list[int]:
+    """Return the place of each constraint's first field, among the fields of all."""
+    return np.cumsum([0, *(len(each.fields) for each in factors[:-1])]).tolist()
 
 
 @dataclass(frozen=True)

@@ -25,8 +25,7 @@ class Product(Constraint):
         self._factors, self.dim = factors, sum(each.dim for each in factors)
         self._parts = Stack([each.stack.numbering for each in factors])
         self.free = self._parts.join([each.free for each in factors])
-        self._firsts = np.cumsum([0, *(len(each.fields) for each in factors)]).tolist()
-        pairs = zip(self._firsts, factors, strict=False)
+        pairs = zip(self.firsts, factors, strict=True)
         self._borders = {first: each for first, each in pairs if isinstance(each, Border)}
         self._shapes = [each.source_of(np.zeros(each.free.size, SCALAR)).shape for each in factors]
 
@@ -93,7 +92,7 @@ class Product(Constraint):
             return None
         matrices = {
             (first + row, first + column): matrix
-            for first, own in zip(self._firsts, terms, strict=False)
+            for first, own in zip(self.firsts, terms, strict=True)
             for (row, column), matrix in (own.matrices.items() if own else ())
         }
         for place, border in self._borders.items():

@@ -1,17 +1,19 @@
-"""When GMRES has the velocity to a given relative error."""
+"""When GMRES has the solution to a given relative error."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
 
 from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_divfree._arrays import Array, FloatArray
+from dolfinx_divfree._arrays import Array, FloatArray, Operator
 from dolfinx_divfree._linalg.stopping import Forecast, Pace, iterate_of
-from dolfinx_divfree._solvers.viscous.condensation import Condensed
-from dolfinx_divfree._solvers.viscous.saddle import SaddlePoint
 
 _REASONS = PETSc.KSP.ConvergedReason
-SAFETY = 4.0
-"""By how much the ratio of error to residual may grow from one look to the next."""
+_SAFETY = {True: 4.0, False: 12.0}
+"""By how much the ratio of error to residual may grow from one look to the next, by whether the
+form is Hermitian. With convection, the error may rest for some steps."""
 PLAIN_SLACK = np.array([1.0, 10.0])
 """The multiples of ``rtol`` for the energy norm, and for the plain one. The energy hardly sees a
 soft fluid beside a stiff one."""
@@ -21,44 +23,64 @@ _SETTLED = 1e-3
 """The fall at the first look. Before it, the pressure may gain while the velocity does not."""
 _EXHAUSTED = 1e-15
 """A fall of the residual beyond which that of the recurrence is no longer the true one."""
+LOOSEST = 1e-3
+"""Above this tolerance, the error may rest while the residual falls."""
+GMRES = {
+    "ksp_gmres_restart": 100,
+    "ksp_max_it": 600,
+    "ksp_gmres_cgs_refinement_type": "refine_ifneeded",
+}
+
+
+@dataclass(frozen=True)
+class Ruler:
+    """How the iterates of one run are measured. Each function is collective.
+
+    Attributes:
+        answer: Gives the answer that an iterate stands for, such as its swept velocity.
+        norms: Gives some norms of the difference of two answers.
+        sizes: Gives what ``rtol`` multiplies in each of those norms, for an answer.
+        is_hermitian: Whether the form is.
+    """
+
+    answer: Operator
+    norms: Callable[[Array], FloatArray]
+    sizes: Callable[[Array], FloatArray]
+    is_hermitian: bool
+
+    def fall_for(self, goal: float, error: float) -> float:
+        """Return the fall of the residual at which a further run should first look."""
+        return float(np.clip(goal / error / _SAFETY[self.is_hermitian], 1e-8, 3e-2))
 
 
 class ErrorTest:
-    """A convergence test that looks at the swept velocity, a few times in a run.
+    """A convergence test that looks at the answer itself, a few times in a run.
 
     The distance from an earlier iterate, whose residual was much larger, is that iterate's error.
     The error has since fallen about as the residual has.
 
     Attributes:
-        errors: The estimate at the last look, in the norms of :meth:`SaddlePoint.sizes`.
+        errors: The estimate at the last look, in the ruler's norms.
         residual: The norm that GMRES gave the residual there.
         objection: Why the budget ended the iteration, if it did.
     """
 
-    def __init__(
-        self,
-        system: SaddlePoint,
-        data: Condensed,
-        start: Array,
-        rtol: float,
-        pace: Pace,
-        fall: float = _SETTLED,
-    ) -> None:
-        """Take the vector that the iterates are added to, and the residual's least ``fall``."""
-        self._system, self._data, self._start, self._fall = system, data, start, fall
-        self._rtol = rtol
-        self._forecast, self._error, self.objection = Forecast(pace), 1.0, ""
-        self._origin = system.conserving(start, data)
+    def __init__(self, ruler: Ruler, rtol: float, pace: Pace, fall: float | None = None) -> None:
+        """Take the goal, and the least ``fall`` of the residual if the run corrects another."""
+        self._ruler, self._rtol, self._fall = ruler, rtol, fall or _SETTLED
+        self.forecast, self._error, self.objection = Forecast(pace), 1.0, ""
         self._looks: list[tuple[float, Array]] = []
-        self.errors, self.residual = np.full(2, np.inf), 0.0
+        self.errors: FloatArray = np.array(np.inf)
+        self.residual = 0.0
 
     def __call__(self, solver: PETSc.KSP, iteration: int, residual: float) -> int:
         """Return PETSc's reason to stop, or to go on. Collective."""
         if not np.isfinite(residual):
             return int(_REASONS.DIVERGED_NANORINF)
-        self._forecast.residuals.append(residual)
+        self.forecast.residuals.append(residual)
         if not self._looks:
             self._first, self._next_look = residual, self._fall * residual
+            self._origin = self._ruler.answer(np.zeros_like(solver.getSolution().array_r))
             self._looks.append((residual, self._origin))
             return int(_REASONS.ITERATING if residual else _REASONS.CONVERGED_ATOL)
         exhausted = residual <= _EXHAUSTED * self._first
@@ -67,37 +89,37 @@ class ErrorTest:
             if exhausted or (is_sure and self._error <= self._rtol):
                 return int(_REASONS.CONVERGED_RTOL)
         goal = self._looks[-1][0] * self._rtol / max(self._error, self._rtol)
-        self.objection = self._forecast.objection(solver, iteration, goal)
+        self.objection = self.forecast.objection(solver, iteration, goal)
         return int(_REASONS.DIVERGED_DTOL if self.objection else _REASONS.ITERATING)
 
     def errors_of(self, u: Array, residual: float) -> FloatArray:
-        """Return the estimate for the last velocities, given GMRES's norm of their true residual.
+        """Return the estimate for the last answer, given GMRES's norm of their true residual.
 
         Round-off may have left that larger than the recurrence says. It is in the start's residual
         too, so the error is no more than all that this run has moved.
         """
         if residual <= 2 * self.residual or not self.residual:
             return self.errors
-        moved = self._system.sizes(u - self._origin)
+        moved = self._ruler.norms(u - self._origin)
         return np.minimum(self.errors * residual / self.residual, np.maximum(self.errors, moved))
 
     def _look(self, x: Array, residual: float) -> bool:
         """Estimate the error and plan the next look. Return whether the estimate can be trusted."""
-        system, data = self._system, self._data
-        u = system.conserving(self._start + x, data)
+        ruler, safety = self._ruler, _SAFETY[self._ruler.is_hermitian]
+        u = ruler.answer(x)
         while len(self._looks) > 1 and self._looks[1][0] >= _WINDOW[0] * residual:
             del self._looks[0]
-        sizes = PLAIN_SLACK * system.sizes(u, data)
+        sizes = ruler.sizes(u)
         sizes[sizes == 0] = np.inf
         before = self._looks[0][0]
-        errors: FloatArray = np.zeros(2)
+        errors: FloatArray = np.zeros(sizes.size)
         for then, earlier in self._looks:  # The worst ratio of error to residual counts.
             if then == before or then > 2 * residual:
-                errors = np.maximum(errors, SAFETY * residual / then * system.sizes(u - earlier))
+                errors = np.maximum(errors, safety * residual / then * ruler.norms(u - earlier))
         is_sure = before <= _WINDOW[1] * residual
         if before == self._first:  # The start is not settled, unless it is as good as the solution.
-            moved = system.sizes(u - self._origin)
-            is_sure = (moved <= self._rtol / 2 * sizes).all()
+            moved = ruler.norms(u - self._origin)
+            is_sure = bool((moved <= self._rtol / 2 * sizes).all())
             errors = moved if is_sure else errors
         self._looks.append((residual, u))
         self.errors, self._error, self.residual = errors, float((errors / sizes).max()), residual

@@ -9,10 +9,11 @@ from dolfinx_divfree._arrays import SCALAR, Array, BoolArray, FloatArray, Scalar
 from dolfinx_divfree._fem.hooks.couplings import Coupling
 from dolfinx_divfree._fem.hooks.elements import Dofs
 from dolfinx_divfree._fem.hooks.forms import Blocks
-from dolfinx_divfree._linalg.matrices import largest, matrix_from_rows, multiply, stored_rows
+from dolfinx_divfree._linalg.matrices import matrix_from_rows, multiply, stored_rows
 from dolfinx_divfree._parallel.exchange import Layout
 from dolfinx_divfree._parallel.numbering import Numbering
 from dolfinx_divfree._parallel.stacks import Stack
+from dolfinx_divfree._solvers.blocks.foreign import refuse_foreign_pressure
 from dolfinx_divfree._solvers.reduction import ReducedSystem, Span, reduced_system
 from dolfinx_divfree._spaces.constraints.interface import Constraint
 
@@ -51,7 +52,7 @@ class BlockSystem(ReducedSystem):
         self._reduced: dict[tuple[int, int], sparse.csr_array] = {}
         self._follow()
         self._gather()
-        self._refuse_foreign_pressure()
+        refuse_foreign_pressure(constraint, {k: c.matrix for k, c in self._couplings.items()})
 
     def update(self) -> None:
         """Take the current data of each block."""
@@ -168,28 +169,6 @@ class BlockSystem(ReducedSystem):
                 self._pattern = self.matrix.getValuesCSR()[:2]
             self.matrix.setValuesCSR(*self._pattern, values[self._places])
             self.matrix.assemble()
-
-    def _refuse_foreign_pressure(self) -> None:
-        """Refuse an unknown that meets a divergence-free one through the divergence alone."""
-        comm, first = self._stack.comm, 0
-        for factor in self._constraint.factors:
-            for other in range(len(self._stack)) if factor.is_solenoidal else ():
-                keys = (first, other), (other, first)
-                if other == first or not all(key in self._couplings for key in keys):
-                    continue
-                sizes = [
-                    self._couplings[key].matrix.norm(PETSc.NormType.NORM_INFINITY) for key in keys
-                ]
-                reduced = [
-                    largest(comm, self._reduced[key].data) / self._norms[first] for key in keys
-                ]
-                if all(each < 1e-12 * size for each, size in zip(reduced, sizes, strict=True)):
-                    raise ValueError(
-                        "Two unknowns are coupled through div alone, which vanishes on a "
-                        "DivFreeSpace. If the other one is the pressure, take its space from "
-                        "V0.pressure_space, and list that very object."
-                    )
-            first += len(factor.fields)
 
     def _product(self, key: tuple[int, int], matrix: PETSc.Mat) -> PETSc.Mat:
         """Return ``Z_i^H A_ij Z_j``, in the pattern that it had last time."""

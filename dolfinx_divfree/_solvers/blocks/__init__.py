@@ -1,0 +1,1 @@
+"""Problems with several unknowns: the reduced block matrix, and the block iteration."""
