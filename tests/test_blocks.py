@@ -334,7 +334,6 @@ def test_malformed_blocks_are_refused():
         ((a, L, [V0, W]), {"source": [None, 1.0]}, ValueError, "into L"),
         ((a, L, [V0, W]), {"storage": [None, 1.0]}, ValueError, "RT or BDM"),
         ((a, L, [V0, V0]), {"source": 1.0}, ValueError, "Give a list"),
-        ((a, L, [V0, W]), {"method": "iterative"}, ValueError, "has blocks"),
         ((a, L, [W, W]), {"bcs": [hot]}, ValueError, r"W.clone\(\)"),
     ):
         with pytest.raises(error, match=message):

@@ -19,6 +19,7 @@ FOUND = {
     10934: "the first answer of a block is all round-off",
     40148: "the subspace is empty, so that every coupling vanishes on it",
     41509: "with convection, the error rests for longer",
+    43270: "what a cell stores far exceeds its flux",
 }
 
 
@@ -46,6 +47,14 @@ def test_problems_that_chance_has_found_hard(seed):
     assert judge(draw(seed)) == "right", FOUND[seed]
 
 
+MISLEADING = {
+    10254: "in round-off, the estimate is a third of the error",
+    42494: "condensed rotation stiffens the diagonal",
+    43248: "so does convection",
+}
+
+
+@pytest.mark.parametrize("seed", MISLEADING)
 @pytest.mark.in_turn
-def test_an_estimate_in_round_off_does_not_pass_a_larger_error():
-    assert judge(draw(10254)) in ("right", "refused")
+def test_a_misleading_estimate_does_not_pass_a_larger_error(seed):
+    assert judge(draw(seed)) in ("right", "refused"), MISLEADING[seed]

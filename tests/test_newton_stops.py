@@ -140,7 +140,10 @@ def test_what_cannot_work_is_refused_by_name():
             NonlinearProblem(F, u, V0, petsc_options={key: value})
     NonlinearProblem(F, u, V0, petsc_options={"snes_norm_schedule": "always"}).solve()
     J = ufl.derivative(F, u)
-    for keywords, reason in (({"P": J}, "'P'. A preconditioner"), ({"kind": "nest"}, "one matrix")):
+    for keywords, reason in (
+        ({"Q": J}, "'Q'. Check its spelling"),
+        ({"kind": "nest"}, "one matrix"),
+    ):
         for create, arguments in ((NonlinearProblem, (F, u)), (LinearProblem, (J, None))):
             with pytest.raises(TypeError, match=reason):
                 create(*arguments, V0, **keywords)

@@ -23,7 +23,8 @@ from support.viscous import energy_error, geometry, split_with_walls, viscous_fo
 
 from dolfinx_divfree import DivFreeSpace, LinearProblem, NonlinearProblem, flux_bc
 from dolfinx_divfree._parallel import memory
-from dolfinx_divfree._solvers.viscous import coarse, parent_matrices
+from dolfinx_divfree._solvers import linears
+from dolfinx_divfree._solvers.viscous import parent_matrices
 from dolfinx_divfree._spaces.constraints import divergence, lagrange
 
 TIGHT = {"method": "iterative", "rtol": 1e-11}
@@ -234,7 +235,7 @@ def test_coarse_level_may_be_gamg(name, monkeypatch):
     a, L = brinkman(V, symmetric=True)
     problem = LinearProblem(a, L, DivFreeSpace(V, [bc]), method="iterative")
     exact, steps = problem.solve().copy(), problem.solver.getIterationNumber()
-    monkeypatch.setattr(coarse, "MOST_FACTORED", {2: 0, 3: 0})
+    monkeypatch.setattr(linears, "MOST_FACTORED", {2: 0, 3: 0})
     options = {"coarse_pc_gamg_coarse_eq_limit": 50}
     problem = LinearProblem(a, L, DivFreeSpace(V, [bc]), method="iterative", petsc_options=options)
     assert energy_error(a, problem.solve(), exact) < 2e-8

@@ -23,6 +23,12 @@ _SETTLED = 1e-3
 """The fall at the first look. Before it, the pressure may gain while the velocity does not."""
 _EXHAUSTED = 1e-15
 """A fall of the residual beyond which that of the recurrence is no longer the true one."""
+_SEEN = 1e3
+"""The contrast in a diagonal up to which a residual that is scaled by it shows every error."""
+SLACK = 3.0
+"""The most by which the scaled residual of a sound iterate exceeds its error."""
+SINGULAR = 1e-14
+"""The energy of a field, over that which the diagonal gives it, that is lost in round-off."""
 LOOSEST = 1e-3
 """Above this tolerance, the error may rest while the residual falls."""
 GMRES = {
@@ -30,6 +36,30 @@ GMRES = {
     "ksp_max_it": 600,
     "ksp_gmres_cgs_refinement_type": "refine_ifneeded",
 }
+
+
+def energy_norm(energy: complex, terms: float) -> float:
+    """Return the root of ``u^H A u``, given also the norm of ``sqrt(diag(A)) u``.
+
+    A rigid motion has no energy, so the result is kept well above the round-off in those terms.
+    """
+    return float(max(abs(energy) ** 0.5, SINGULAR**0.5 * terms))
+
+
+def residual_units(sizes: FloatArray, terms: FloatArray, softest: float) -> FloatArray:
+    """Return the norms of ``r / sqrt(d)`` and ``r / d`` that go with an error as large as ``u``.
+
+    Here ``r`` is the residual, and ``d`` the diagonal. Stiff parts may move as bodies or on hinges,
+    held by soft ones alone. An error in that motion leaves small forces, at nodes whose diagonal is
+    stiff. So beyond a contrast of ``_SEEN``, the second norm must be smaller by the rest of it.
+
+    Args:
+        sizes: The energy norm of ``u``, and its plain norm.
+        terms: The norms of ``sqrt(d) u`` and of ``u``.
+        softest: The largest entry of ``1 / sqrt(d)``.
+    """
+    seen = _SEEN * (terms[1] / (softest or 1.0) / terms[0]) ** 2 if terms[0] else 1.0
+    return SLACK * sizes * np.array([1.0, min(1.0, seen)])
 
 
 @dataclass(frozen=True)
@@ -62,6 +92,7 @@ class ErrorTest:
     Attributes:
         errors: The estimate at the last look, in the ruler's norms.
         residual: The norm that GMRES gave the residual there.
+        forecast: It tells whether the run ended for a stronger preconditioner.
         objection: Why the budget ended the iteration, if it did.
     """
 
@@ -90,7 +121,8 @@ class ErrorTest:
                 return int(_REASONS.CONVERGED_RTOL)
         goal = self._looks[-1][0] * self._rtol / max(self._error, self._rtol)
         self.objection = self.forecast.objection(solver, iteration, goal)
-        return int(_REASONS.DIVERGED_DTOL if self.objection else _REASONS.ITERATING)
+        gives_up = self.objection or self.forecast.is_slow
+        return int(_REASONS.DIVERGED_DTOL if gives_up else _REASONS.ITERATING)
 
     def errors_of(self, u: Array, residual: float) -> FloatArray:
         """Return the estimate for the last answer, given GMRES's norm of their true residual.

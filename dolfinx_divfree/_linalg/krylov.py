@@ -79,8 +79,10 @@ class Krylov:
         is_spent: Whether the last run reached its limit on the iterations.
     """
 
-    def __init__(self, comm: MPI.Comm, options: Options) -> None:
+    def __init__(self, comm: MPI.Comm, options: Options, is_inner: bool = False) -> None:
+        """Take the options, and whether the KSP only serves another as a preconditioner."""
         self.solver, self.options, self.steps = new_solver(comm, options), options, 0
+        self._is_inner = is_inner
         self._shells, self.is_spent = Shells(), False
 
     def renew(self) -> PETSc.KSP:
@@ -127,7 +129,7 @@ class Krylov:
         """Return the iterate at which a convergence test, or else PETSc's own, ends the method.
 
         The caller must judge it: a breakdown ends a run too, and the next may get further. Reaching
-        the user's own limit on the iterations raises.
+        the user's own limit on the iterations raises, unless this is an inner solver.
         """
         solver = self.solver
         PETSc.garbage_cleanup(solver.comm)
@@ -145,7 +147,7 @@ class Krylov:
         self.steps += solver.getIterationNumber()
         solver.setIterationNumber(self.steps)
         self.is_spent = solver.getConvergedReason() == _REASONS.DIVERGED_MAX_IT
-        if self.is_spent and self.options.get("ksp_max_it") is not None:
+        if self.is_spent and not self._is_inner and self.options.get("ksp_max_it") is not None:
             require_converged(solver)
         return x.array.copy()
 

@@ -53,7 +53,9 @@ class Options:
 
     def ask_for_iteration(self) -> bool:
         """Return whether the user has named a Krylov method, or a preconditioner for one."""
-        named = any(key in ("ksp_type", "pc_type") or key.startswith("mg_") for key in self.given())
+        named = any(
+            key.startswith(("ksp_type", "pc_type", "mg_", "block_")) for key in self.given()
+        )
         return named and not self.ask_for_factorisation()
 
     def for_eigensolver(self) -> list[str]:

@@ -16,8 +16,6 @@ from dolfinx_divfree._errors import log
 _EXHAUSTED = 1e-15
 """A reduction of the residual beyond which CG has nothing more to give."""
 REPORT_SECONDS = 10.0
-_PATIENCE = 5.0
-"""The iterations for each digit beyond which a stronger preconditioner pays."""
 _REASONS = PETSc.KSP.ConvergedReason
 
 
@@ -44,11 +42,15 @@ class Estimated(Protocol):
 
 @dataclass(frozen=True)
 class Pace:
-    """The cost of an iteration, any budget for it, and whether a stronger cycle is at hand."""
+    """The cost of an iteration, any budget for it, and whether a stronger cycle is at hand.
+
+    That one pays if each digit takes more steps than the ``patience``.
+    """
 
     step_seconds: float = 0.0
     budget: Budget | None = None
     can_strengthen: bool = False
+    patience: float = 5.0
 
 
 class Forecast:
@@ -78,7 +80,7 @@ class Forecast:
             self._reported = time.monotonic()
             message = "Iteration %d: residual down to %.1e, about %.0f more to go"
             log(solver.comm.tompi4py(), logging.INFO, message, iteration, best[-1] / best[0], steps)
-        if self._pace.can_strengthen and rate * _PATIENCE < np.log(10) and steps > 20:
+        if self._pace.can_strengthen and rate * self._pace.patience < np.log(10) and steps > 20:
             self.is_slow = True
         # A Krylov method speeds up as it goes, so an early forecast is trusted only so far. A
         # stronger preconditioner takes fewer steps, but dearer ones.

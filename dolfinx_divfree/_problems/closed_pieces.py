@@ -78,6 +78,7 @@ class ClosedPieces:
         )
         size = self._sizes(stack, residual(u - constraint.confine(velocity)))
         size += self._sizes(stack, operator(signs * velocity)) / across
+        size += 1e-6 * self._sizes(stack, 0 * u + constraint.own_forces(u))  # Their round-off.
         lack = np.abs(
             flow.piece_sums(stack.split(residual(u))[self._pressure][self._dofs].sum(axis=1))
         )

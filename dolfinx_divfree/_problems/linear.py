@@ -46,8 +46,12 @@ class LinearProblem(Problem):
         nullspace: Fields that the problem leaves free, to which the solution is then orthogonal in
             L2: a list of Functions, or ``"rigid"`` for the rigid motions that the boundary
             conditions leave free or nearly so.
+        P: Forms from which an iteration builds its preconditioner, laid out like ``a``. Only the
+            blocks on the diagonal are read, and one that is ``None`` is taken from ``a``. The
+            solution does not depend on them.
         method: ``"direct"`` factors the reduced matrix. ``"iterative"`` has linear cost, for Darcy
-            flow, viscous flow and magnetostatics with one unknown. ``"auto"`` takes the faster.
+            flow, viscous flow, magnetostatics, and lists of those and of plain spaces. ``"auto"``
+            takes the faster.
         rtol: The relative error in the energy norm. For Darcy flow and magnetostatics by iteration
             it is a proven bound; otherwise an estimate, which the true residual must confirm. If
             round-off ends a solve above it, the result is accepted up to ``max(10 rtol, 1e-10)``,
@@ -68,6 +72,7 @@ class LinearProblem(Problem):
         storage: PerSpace = None,
         bcs: Iterable[fem.DirichletBC] | None = None,
         nullspace: Nullspace = None,
+        P: AnyForm | Grid | None = None,
         method: str = "auto",
         rtol: float = 1e-8,
         u: fem.Function | Sequence[fem.Function] | None = None,
@@ -87,7 +92,8 @@ class LinearProblem(Problem):
         own = [row[n] for n, row in enumerate(a)]
         self._gauges = GaugeChecks(constraint, own, [None] * len(a), **compiler)
         self._is_compiled = blocks.get((0, 0)) is a[0][0]
-        self._method = ChosenMethod(blocks, constraint, method, settings.options)
+        guides = unknowns.diagonal(None if P is None else posing.grid(P, "P"))
+        self._method = ChosenMethod(blocks, constraint, method, settings.options, guides)
         self._freedoms = Freedoms(posing, blocks, self._method)
         self._u = [
             fem.Function(space.V, name="u", dtype=SCALAR) if given is None else given

@@ -37,6 +37,7 @@ class NonlinearProblem(Problem):
         bcs: Conditions on the plain spaces in a list.
         nullspace: As in :class:`LinearProblem`.
         J: The Jacobian, or an approximation such as Picard's. By default it is derived.
+        P: Forms to precondition it with, as in :class:`LinearProblem`.
         method: That of the steps, as in :class:`LinearProblem`.
         **keywords: As in :class:`LinearProblem`. The options ``snes_*`` reach :attr:`solver`, and
             the others the linear solves. ``snes_type`` must be ``newtonls``.
@@ -53,6 +54,7 @@ class NonlinearProblem(Problem):
         bcs: Iterable[fem.DirichletBC] | None = None,
         nullspace: Nullspace = None,
         J: AnyForm | Grid | None = None,
+        P: AnyForm | Grid | None = None,
         method: str = "auto",
         **keywords: Unpack[Keywords],
     ) -> None:
@@ -60,8 +62,13 @@ class NonlinearProblem(Problem):
         posing = Posing(V0, bcs, source, storage, nullspace, **settings.compiler)
         super().__init__(posing, settings)
         self._u = posing.row(u, "u")
-        forms = posing.row(F, "F"), self._u, None if J is None else posing.grid(J, "J")
-        self._problem = Nonlinear(*forms, posing, method, settings)
+        grids = (
+            None if given is None else posing.grid(given, name)
+            for given, name in ((J, "J"), (P, "P"))
+        )
+        self._problem = Nonlinear(
+            posing.row(F, "F"), self._u, next(grids), next(grids), posing, method, settings
+        )
 
     def solve(self) -> Any:
         """Solve with the current data, starting from :attr:`u`, and return that.

@@ -67,10 +67,16 @@ class Posing:
         parts = zip(_dealt(bcs, spaces), *self._data, strict=True)
         factors = [self._factor(n, *each, **compiler) for n, each in enumerate(parts)]
         self._firsts = first_fields(factors)
-        self.pieces = []
+        self.pieces: list[ClosedPieces] = []
         for n, m in self._pressures.items():
-            flow, Q = self._flow(n), Space(spaces[m])
+            flow, Q, companions = (
+                self._flow(n),
+                Space(spaces[m]),
+                cast(Released, factors[n]).companions,
+            )
+            companions.append(m)
             if anywhere(Q.comm, flow.closed_roots.any()):
+                companions.append(len(factors) + len(self.pieces))
                 self.pieces.append(ClosedPieces(flow, Q, self._firsts[n], self._firsts[m]))
         self.nullspaces = borders_for(nullspace, factors, **compiler)
         factors += [*(each.border for each in self.pieces), *self.nullspaces]

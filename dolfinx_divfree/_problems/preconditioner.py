@@ -61,7 +61,7 @@ class Preconditioner:
                 f"Preconditioner is for Darcy flow, and {reason}. Leave those terms out of a."
             )
         krylov = Krylov(flow.dofs.comm, Options("divfree_preconditioner_"))
-        means = Means(krylov, FactorisationBudget(self._constraint, self._a))
+        means = Means(krylov, FactorisationBudget(self._constraint, {(0, 0): self._a}))
         self._iteration = cast(StorageIteration, iteration_for(self._constraint, self._a, means))
         self._size, self._state = flow.dofs.numbering.layout.size, 0
         self._cell_dofs = flow.pressures.space.dofmap.list[: flow.active.size]

@@ -10,8 +10,6 @@ from dolfinx_divfree._linalg.options import Options
 
 _NOT_TAKEN = {
     "bcs": "Give them to the subspace.",
-    "P": "A preconditioner on V does not act on the subspace, and each method builds its own. "
-    "Leave it out; for an approximate Jacobian, use J=.",
     "kind": "There is one matrix, on the subspace, and it is always of the type AIJ. Leave it out.",
 }
 """Keywords of DOLFINx's problems that have no meaning here, and why."""

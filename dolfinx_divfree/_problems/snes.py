@@ -47,6 +47,7 @@ class Nonlinear:
         F: Row,
         u: Sequence[fem.Function],
         J: Grid | None,
+        P: Grid | None,
         posing: Posing,
         method: str,
         settings: Settings,
@@ -67,10 +68,8 @@ class Nonlinear:
         if (J := derived if J is None else J) is None:
             raise TypeError("A compiled F cannot be differentiated. Pass J too, or the UFL form.")
         blocks = unknowns.bilinear(J, "J")
-        # A Jacobian may be symmetric at rest alone. In 2D, LU costs little more than Cholesky, and
-        # less than ordering twice.
-        cholesky = unknowns.spaces[0].V.mesh.topology.dim == 3
-        self._method = ChosenMethod(blocks, constraint, method, settings.options, cholesky)
+        guides = unknowns.diagonal(P)
+        self._method = ChosenMethod(blocks, constraint, method, settings.options, guides, True)
         self._cautions = Cautions(constraint, blocks)
         self._freedoms, self._has_pieces = (
             Freedoms(posing, blocks, self._method),

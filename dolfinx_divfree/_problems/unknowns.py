@@ -32,7 +32,7 @@ class Unknowns:
         """Return the compiled blocks of a form, refusing one that leaves out an unknown."""
         blocks, count = {}, len(self.spaces)
         for i, j in np.ndindex(count, count):
-            if count == 1 or not (is_zero(a[i][j]) or isinstance(a[i][j], ufl.ZeroBaseForm)):
+            if count == 1 or not _vanishes(a[i][j]):
                 arguments = self.spaces[i], 2, self._named(name, i, j), self.spaces[j]
                 form = compile_form(a[i][j], *arguments, **self._compiler)
                 blocks[self.blocks[i], self.blocks[j]] = form
@@ -43,6 +43,16 @@ class Unknowns:
                     "singular. Each unknown needs an equation, and must appear in one."
                 )
         return blocks
+
+    def diagonal(self, P: Grid | None) -> Blocks:
+        """Return the compiled blocks that a preconditioner's forms have on their diagonal."""
+        forms = {n: row[n] for n, row in enumerate(P or ()) if not _vanishes(row[n])}
+        return {
+            (self.blocks[n],) * 2: compile_form(
+                form, self.spaces[n], 2, self._named("P", n, n), **self._compiler
+            )
+            for n, form in forms.items()
+        }
 
     def linear(self, L: Row, name: str) -> Callable[[], ScalarArray]:
         """Return what assembles linear forms on the local dofs. Any way of writing 0 will do."""
@@ -106,6 +116,10 @@ class Unknowns:
 
     def _named(self, name: str, *indices: int) -> str:
         return name + "".join(f"[{n}]" for n in indices if len(self.spaces) > 1)
+
+
+def _vanishes(block: object) -> bool:
+    return is_zero(block) or isinstance(block, ufl.ZeroBaseForm)
 
 
 def _derivative(F: ufl.Form, u: fem.Function, may_vanish: bool) -> ufl.Form | None:

@@ -3,12 +3,12 @@
 from functools import cached_property
 
 import numpy as np
-from dolfinx import fem
 
+from dolfinx_divfree._fem.hooks.forms import Blocks
 from dolfinx_divfree._parallel.memory import fits_in_memory, require_memory
 from dolfinx_divfree._parallel.spanning import spanning_forest
-from dolfinx_divfree._solvers.iteration import Iteration
-from dolfinx_divfree._solvers.table import fill_of
+from dolfinx_divfree._solvers.fill import fill_of
+from dolfinx_divfree._solvers.iteration import Solver
 from dolfinx_divfree._spaces.constraints.interface import Constraint
 
 
@@ -21,7 +21,7 @@ class FactorisationBudget:
         has_refused: Whether it did so in the present solve.
     """
 
-    def __init__(self, constraint: Constraint, a: fem.Form) -> None:
+    def __init__(self, constraint: Constraint, a: Blocks) -> None:
         self._fill = fill_of(constraint, a)
         self._comm, self.limited, self.has_refused = constraint.stack.comm, False, False
         self._spent = self._earlier = 0.0
@@ -29,7 +29,7 @@ class FactorisationBudget:
         # All but the elimination itself: the basis, the reduced matrix and its ordering.
         self._least = 0.012 + (self._fill.seconds if self._fill else 0) * constraint.dim
 
-    def prefers(self, iteration: Iteration) -> bool:
+    def prefers(self, iteration: Solver) -> bool:
         """Return whether an iteration is likely to beat the factorisation."""
         return self._is_cheaper(iteration.expected_seconds())
 

@@ -1,6 +1,7 @@
 """Choosing between the direct and the iterative method, and falling back on the other."""
 
 import logging
+from contextlib import suppress
 from functools import cached_property, partial
 
 from petsc4py import PETSc
@@ -11,10 +12,11 @@ from dolfinx_divfree._fem.hooks.forms import Blocks, fingerprint
 from dolfinx_divfree._linalg.krylov import Krylov
 from dolfinx_divfree._linalg.options import Options
 from dolfinx_divfree._parallel.exchange import anywhere
+from dolfinx_divfree._solvers.blocks.iteration import BlockIteration
 from dolfinx_divfree._solvers.budget import FactorisationBudget
-from dolfinx_divfree._solvers.iteration import Iteration, Means
+from dolfinx_divfree._solvers.iteration import Means, Solver
 from dolfinx_divfree._solvers.kept import KeptFactors
-from dolfinx_divfree._solvers.table import iteration_for
+from dolfinx_divfree._solvers.table import has_iteration, iteration_for
 from dolfinx_divfree._spaces.constraints.interface import Constraint, Solution, Targets
 
 _FAILURES = (NotApplicableError, RuntimeError, MemoryError)
@@ -29,15 +31,25 @@ class ChosenMethod:
     """
 
     def __init__(
-        self, a: Blocks, constraint: Constraint, name: str, options: Options, cholesky: bool = True
+        self,
+        a: Blocks,
+        constraint: Constraint,
+        name: str,
+        options: Options,
+        P: Blocks | None = None,
+        for_newton: bool = False,
     ) -> None:
-        """Take the form and the user's choices, and whether a factorisation may be Cholesky's."""
+        """Take the form, the user's choices, and whether the solves are Newton's steps."""
         require_choice("method", name, ("auto", "direct", "iterative"))
         self._blocks, self._constraint, self._name, self._options = a, constraint, name, options
-        self._a = next(iter(a.values()))  # Where there is an iteration, there is no other block.
-        self._comm, self._budget = constraint.stack.comm, FactorisationBudget(constraint, self._a)
+        self._a, self._P, self._for_newton = next(iter(a.values())), P or {}, for_newton
+        self._comm, self._budget = constraint.stack.comm, FactorisationBudget(constraint, a)
+        self._has_blocks = bool(P) or len(constraint.factors) > 1 or not has_iteration(constraint)
         self._means = Means(Krylov(self._comm, options), self._budget)
         self.solver = self._means.krylov.solver
+        # A Jacobian may be symmetric at rest alone. In 2D, LU costs little more than Cholesky, and
+        # less than ordering twice.
+        cholesky = not for_newton or self._a.mesh.topology.dim == 3
         self.direct = KeptFactors(a, constraint, self._means.krylov, cholesky)
         if name == "iterative":
             _ = self._iteration
@@ -46,7 +58,8 @@ class ChosenMethod:
 
     def follow_form(self) -> None:
         """Note that all is out of date, if the form's data have changed on some rank."""
-        state = hash((*map(fingerprint, self._blocks.values()), self._constraint.own_state()))
+        forms = *self._blocks.values(), *self._P.values()
+        state = hash((*map(fingerprint, forms), self._constraint.own_state()))
         if anywhere(self._comm, state != self._fingerprint):
             self._fingerprint, self._iteration_is_current = state, False
             self.direct.expire()
@@ -89,11 +102,18 @@ class ChosenMethod:
         return self.solve(self._constraint.no_targets(), load, rtol).u if u is None else u
 
     def apply(self, u: Array) -> ScalarArray:
-        """Return ``a(u, v)`` on the local dofs, by a method that has just solved if any has."""
+        """Return ``a(u, v)`` on the local dofs, by the method that has solved or is going to."""
+        if self._has_blocks and not self._iteration_is_current:
+            with suppress(*_FAILURES):  # The solve will meet that failure again.
+                if self._first_choice()[0] == "iterative":
+                    self._update_iteration()
         return (self._iteration if self._iteration_is_current else self.direct.system()).apply(u)
 
     @cached_property
-    def _iteration(self) -> Iteration:
+    def _iteration(self) -> Solver:
+        if self._has_blocks:
+            forms = self._blocks, self._P
+            return BlockIteration(self._constraint, *forms, self._means, not self._for_newton)
         return iteration_for(self._constraint, self._a, self._means)
 
     def _has_bound(self) -> bool:
@@ -123,13 +143,16 @@ class ChosenMethod:
 
     def _iterate(self, targets: Targets, load: Array, rtol: float) -> Solution:
         self._budget.begin()
+        self._update_iteration()
+        solution = self._iteration.solve(targets, load, rtol)
+        log(self._comm, logging.DEBUG, "Done in %d iterations", self.solver.getIterationNumber())
+        return solution
+
+    def _update_iteration(self) -> None:
         if not self._iteration_is_current:
             self.direct.discard()
             self._iteration.update(self._a)
             self._iteration_is_current = True
-        solution = self._iteration.solve(targets, load, rtol)
-        log(self._comm, logging.DEBUG, "Done in %d iterations", self.solver.getIterationNumber())
-        return solution
 
     def _factor_and_solve(self, targets: Targets, load: Array, rtol: float) -> Solution:
         if self._last != "direct":

@@ -9,7 +9,9 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_divfree._arrays import Array, ScalarArray
+from dolfinx_divfree._errors import NotApplicableError
 from dolfinx_divfree._linalg.krylov import Krylov
+from dolfinx_divfree._linalg.options import Options
 from dolfinx_divfree._linalg.stopping import Budget
 from dolfinx_divfree._spaces.constraints.interface import Solution, Targets
 
@@ -22,7 +24,7 @@ class Means:
     budget: Budget
 
 
-class Iteration(Protocol):
+class Solver(Protocol):
     """An iterative method under one constraint. Every method is collective.
 
     Arrays hold the constraint's local dofs. The approximate inverse is built when first needed.
@@ -45,15 +47,19 @@ class Iteration(Protocol):
     def apply(self, u: Array) -> ScalarArray:
         """Return the operator's image ``a(u, v)``."""
 
+    def solve(self, targets: Targets, load: Array, rtol: float) -> Solution:
+        """Return the solution to a relative error of ``rtol``, as the driver judges, or raise."""
+
+
+class Iteration(Solver, Protocol):
+    """The iterative method of one subspace, which can also precondition another."""
+
     def approximate(self, load: Array, fall: float) -> ScalarArray:
         """Return the approximate inverse's image of a load: a member of the subspace.
 
         The iteration runs until its own residual has fallen by a factor, and nothing judges the
         result. So this serves as the preconditioner of a flexible method, whose driver does.
         """
-
-    def solve(self, targets: Targets, load: Array, rtol: float) -> Solution:
-        """Return the solution to a relative error of ``rtol``, as the driver judges, or raise."""
 
 
 def sign_of(comm: MPI.Comm, diagonal: Array) -> Any:
@@ -67,3 +73,13 @@ def sign_of(comm: MPI.Comm, diagonal: Array) -> Any:
     if abs(total.imag) <= 1e-12 * abs(total):
         return -1.0 if total.real < 0 else 1.0
     return np.conj(total) / abs(total)
+
+
+def require_own_solver(options: Options, kinds: tuple[str, ...], subject: str) -> None:
+    """Refuse options that name a preconditioner, or a ``ksp_type`` of other than these kinds."""
+    named = any(key.startswith(("pc_", "mg_")) for key in options.given())
+    if named or options.get("ksp_type") not in (None, *kinds):
+        raise NotApplicableError(
+            f"{subject} takes {kinds[0]} with a preconditioner of its own, and the options name "
+            "another solver"
+        )

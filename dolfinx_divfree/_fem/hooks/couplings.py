@@ -61,6 +61,11 @@ class Coupling:
         self._finish()
         return True
 
+    def current(self) -> PETSc.Mat:
+        """Return the matrix for the form's current data."""
+        self.update()
+        return self.matrix
+
     def _finish(self) -> None:
         if self._ignores:
             starts, columns, values = self.matrix.getValuesCSR()

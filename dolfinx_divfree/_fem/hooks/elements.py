@@ -58,6 +58,13 @@ class Dofs(Space):
         super().__init__(V)
         self.of_cells = unrolled(V.dofmap.list, V.dofmap.bs)
 
+    def owned_sums(self, values: FloatArray) -> FloatArray:
+        """Return for each owned dof the sum of what the owned cells give it. Collective."""
+        indices = self.of_cells[: len(values)].ravel()
+        return self.numbering.reduce(
+            1.0 * np.bincount(indices, values.ravel(), self.numbering.size)
+        )
+
     def count_inverted(self) -> int:
         """Return how many cells are inside out. Collective."""
         return self.complex.count_inverted()

@@ -92,6 +92,11 @@ class CellProblems:
         lengths = np.abs(dofs.complex.jacobian_determinants()) ** (2 / dofs.complex.dim - 1)
         self._weights = lengths / (self.resistances @ np.ones(self.resistances.shape[1]))
 
+    def diagonal(self) -> FloatArray:
+        """Return about the diagonal of the assembled matrix, on the owned dofs. Collective."""
+        ends = np.cumsum(1 + np.arange(self._dofs.element.dim))
+        return self._dofs.owned_sums(self._matrices[:, ends - 1].real * self._active[:, None])
+
     def stiffen(self, broken: Array) -> ScalarArray:
         """Replace a broken field by the forces that it causes, and return those."""
         self._library.stiffen(len(broken), self._matrices, broken)

@@ -58,7 +58,11 @@ class Candidate:
 
 
 class HybridIteration:
-    """The iterative method for the divergence of an RT or BDM space. Every method is collective."""
+    """The iterative method for the divergence of an RT or BDM space. Every method is collective.
+
+    Attributes:
+        sweeps: Those along a tree of least resistance, once there is a form.
+    """
 
     has_bound = True
 
@@ -116,6 +120,28 @@ class HybridIteration:
         residual = self.system.forces(best.broken) - load
         return Solution(best.u, lambda: residual / sign, noise=noise)
 
+    @property
+    def step_seconds(self) -> float:
+        """The cost of one of CG's steps, in the seconds of a budget."""
+        return self._cycle.step_seconds if self._cycle else 0.0
+
+    def strengthen(self) -> bool:
+        """Go on to the next multigrid cycle, and return whether there was one."""
+        if (cycle := self._cycle) is None or self._memory.rung + 1 == len(CYCLES):
+            return False
+        message = "After %d iterations, going on with the %s multigrid cycle"
+        log(
+            self._dofs.comm,
+            logging.INFO,
+            message,
+            self._krylov.steps,
+            CYCLES[self._memory.rung + 1],
+        )
+        with PETSc.Log.Event("DivFreeSetUp"):
+            cycle.strengthen()
+        self._means.budget.spend(10 * cycle.step_seconds)
+        return True
+
     @cached_property
     def system(self) -> HybridSystem:
         """The system on the facet pressures."""
@@ -170,7 +196,7 @@ class HybridIteration:
         return best
 
     def _pressure_of(self, found: Candidate, load: Array) -> ScalarArray:
-        return self._sweeps.pressure(self.system.forces(found.broken.copy()) - load)
+        return self.sweeps.pressure(self.system.forces(found.broken.copy()) - load)
 
     def _load_noise(self, best: Candidate, load: Array, rtol: float) -> float:
         """Return :func:`load_noise`, from the flux that round-off drives through single facets."""
@@ -205,7 +231,7 @@ class HybridIteration:
         return u, broken
 
     def _swept(self, u: Array, broken: Array, divergence: Array) -> Candidate:
-        self._sweeps.correct(u, divergence)
+        self.sweeps.correct(u, divergence)
         norms, bounds = self.system.cells.norms(self._dofs.to_reference(u), broken).T
         errors = bounds / np.maximum(norms - bounds, np.maximum(1e-3 * bounds, 1e-300))
         return Candidate(u, broken, float(np.max(errors / [1, _FLUX_SLACK])))
@@ -227,18 +253,13 @@ class HybridIteration:
         x, cycle = self._guesses.guess(self._times, b) if start is None else None, self._cycle
         while True:
             can_strengthen = cycle is not None and self._memory.rung + 1 < len(CYCLES)
-            pace = Pace(cycle.step_seconds if cycle else 0.0, self._means.budget, can_strengthen)
+            pace = Pace(self.step_seconds, self._means.budget, can_strengthen)
             test = StoppingTest(candidate, rtol, start.error if start else 1, pace, self._last_goal)
             x, self._last_goal = self._krylov.run(b, test, x), None
             if test.objection:
                 raise NotApplicableError(test.objection)
-            if not (cycle and test.is_slow):
+            if not (test.is_slow and self.strengthen()):
                 break
-            message = "After %d iterations, going on with the %s multigrid cycle"
-            log(dofs.comm, logging.INFO, message, self._krylov.steps, CYCLES[self._memory.rung + 1])
-            with PETSc.Log.Event("DivFreeSetUp"):
-                cycle.strengthen()
-            self._means.budget.spend(10 * cycle.step_seconds)
         if start is None:
             self._guesses.add(x)
             self._last_goal = test.sufficient
@@ -258,13 +279,17 @@ class HybridIteration:
         owned = slice(dofs.complex.facets.layout.size)
         if not anywhere(dofs.comm, load.any()):
             return load, 0.0
-        pressure = self._sweeps.pressure(load)
+        pressure = self.sweeps.pressure(load)
         loads = [load.copy(), load - dofs.gradient(pressure)]
         for each in loads:
             each[dofs.of_facets[system.fixed]] = 0
         sizes = [(self._drops(each) ** 2 / system.resistance)[owned].sum() for each in loads]
         before, after = dofs.complex.comm.allreduce(np.array(sizes))
-        return (loads[1], pressure) if after <= before else (loads[0], 0.0)
+        return (loads[1], pressure) if after + self._stored(pressure) <= before else (loads[0], 0.0)
+
+    def _stored(self, pressure: Array) -> float:
+        """Return the energy that an offset of the pressure would store."""
+        return 0.0
 
     def _follow_resistance(self) -> None:
         """Keep a tree of least resistance, along which the sweep's flux costs least energy."""
@@ -272,7 +297,7 @@ class HybridIteration:
         resistances = self.system.resistance[: facets.size][~self._fixed[: facets.size]]
         if not (self._tree and self._tree.serves(resistances)):
             self._tree = Tree(complex.dual_graph(~self._fixed), facets, resistances)
-            self._sweeps = Sweeps(self._dofs, self._tree.forest)
+            self.sweeps = Sweeps(self._dofs, self._tree.forest)
 
     def _drops(self, load: Array) -> FloatArray:
         """Return the size of the drop in pressure that a load puts across each free local facet."""

@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from dolfinx_divfree._arrays import Array, BoolArray, ScalarArray
+from dolfinx_divfree._errors import NotApplicableError
 from dolfinx_divfree._fem.hooks.fluxes import FluxAndPressure
 from dolfinx_divfree._solvers.darcy.iteration import Candidate, HybridIteration
 from dolfinx_divfree._solvers.darcy.storing_cells import StoringCells
@@ -36,17 +37,22 @@ class StorageIteration(HybridIteration):
 
     def solve(self, targets: Targets, load: Array, rtol: float) -> Solution:
         """Return the flux and the pressure."""
+        self.require_positive()
         levels, boundary = self._levels, self._split(targets.boundary)[0]
         forces = self._split(load)[0]
         rest, offset = self._without_gradient(forces)
-        offset = offset + np.zeros(self._dofs.pressures.shape)
-        offset[:, 0] -= levels.level(levels.stored(offset)[:, 0])
+        offset = self._levelled(offset)
         source = targets.source[:, :-1] + levels.stored(offset)
         is_noise = partial(self._is_round_off, offset=offset)
         best = self._refined(Targets(boundary, source), rest, rtol, rest, is_noise)
         noise = self._load_noise(best, forces, rtol) if best.error <= rtol else 0.0
         u = self._joined(best.u, best.cells[1] - offset)
         return Solution(u, lambda: self.apply(u) - load, noise=noise)
+
+    def require_positive(self) -> None:
+        """Refuse a form whose sign is not that of the storage."""
+        if self._cells.sign != 1:
+            raise NotApplicableError("with a storage, the form must be positive: check its sign")
 
     def apply(self, u: Array) -> ScalarArray:
         """Return the forces of the flux and of the pressure, and minus their source."""
@@ -60,22 +66,39 @@ class StorageIteration(HybridIteration):
         found = self._approximate(forces, -sink, fall)
         return self._joined(found.u, found.cells[1])
 
-    def cycle(self, forces: Array, source: Array) -> tuple[ScalarArray, ScalarArray]:
-        """Return the flux and the pressure that one multigrid cycle gives, with no sweep.
+    def cycle(
+        self, forces: Array, source: Array, fall: float | None = None
+    ) -> tuple[ScalarArray, ScalarArray]:
+        """Return the flux and the pressure that multigrid gives, with no sweep.
 
-        That is linear in the forces on the local dofs and in the moments of the source.
+        One cycle is linear in the forces on the local dofs and in the moments of the source. With
+        a ``fall``, CG reduces its residual by that factor. The storage takes the form's sign.
         """
-        system, zero, cycle = self.system, self._dofs.zeros(), self._cycle
-        shared = system.shared_load(forces)
+        system, zero, cycle, sign = self.system, self._dofs.zeros(), self._cycle, self._cells.sign
+        shared = system.shared_load(sign * forces)
         b = system.right_side(self._cells.solve(shared.copy(), source)[0], zero)
         pressures = np.zeros_like(b)
-        if cycle is not None:
+        if fall:
+            pressures = self._krylov.reduce(b, fall)
+        elif cycle is not None:
             cycle.apply(b, pressures)
         broken, _, pressure = self._cells.solve(shared - system.pressure_load(pressures), source)
-        return system.average(broken, zero), pressure
+        return system.average(broken, zero), pressure / sign
 
     def _cell_problems(self) -> StoringCells:
         return self._cells
+
+    def _levelled(self, offset: Array | float) -> ScalarArray:
+        """Return a pressure less the level of each sealed piece."""
+        pressure = offset + np.zeros(self._dofs.pressures.shape)
+        pressure[:, 0] -= self._levels.level(self._levels.stored(pressure)[:, 0])
+        return pressure
+
+    def _stored(self, pressure: Array) -> float:
+        pressure = self._levelled(pressure)
+        return float(
+            self._dofs.comm.allreduce(np.vdot(pressure, self._levels.stored(pressure)).real)
+        )
 
     def _pressure_of(self, found: Candidate, load: Array) -> ScalarArray:
         return found.cells[1]

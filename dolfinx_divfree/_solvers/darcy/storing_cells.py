@@ -13,7 +13,6 @@ inverts ``C`` or takes a difference of large terms, so they hold for any storage
 import numpy as np
 
 from dolfinx_divfree._arrays import SCALAR, Array, BoolArray, IntArray, ScalarArray
-from dolfinx_divfree._errors import NotApplicableError
 from dolfinx_divfree._fem.hooks.fluxes import FluxDofs
 from dolfinx_divfree._fem.hooks.tensors import CellSource
 from dolfinx_divfree._solvers.darcy.cells import CellProblems
@@ -30,8 +29,6 @@ class StoringCells(CellProblems):
     def update(self, matrices: CellSource) -> None:
         """Take the current data of the form and of the storage."""
         super().update(matrices)
-        if self.sign != 1:
-            raise NotApplicableError("with a storage, the form must be positive: check its sign")
         dofs, storage = self._dofs, self._levels.matrices
         signs = dofs.complex.orientation[:, None].astype(SCALAR)
         bases = [signs * column for column in np.linalg.pinv(dofs.reference.matrix).T]

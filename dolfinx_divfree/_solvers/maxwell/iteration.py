@@ -12,8 +12,9 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_divfree._arrays import Array, ScalarArray
+from dolfinx_divfree._arrays import Array, FloatArray, ScalarArray
 from dolfinx_divfree._errors import NotApplicableError
+from dolfinx_divfree._fem.hooks.elements import Dofs
 from dolfinx_divfree._fem.hooks.tensors import CellMatrices, why_no_tensors
 from dolfinx_divfree._fem.reference.curl import ReferenceCurl
 from dolfinx_divfree._linalg.driver import Evidence, drive
@@ -24,7 +25,11 @@ from dolfinx_divfree._spaces.constraints.interface import Solution, Targets
 
 
 class CurlIteration:
-    """Every method is collective."""
+    """Every method is collective.
+
+    Attributes:
+        diagonal: About the size of the form's diagonal on the owned dofs, once there is one.
+    """
 
     has_bound = True
 
@@ -42,12 +47,13 @@ class CurlIteration:
         """Take the form's current data."""
         if reason := why_no_tensors(a, self._inverse.dofs, cellwise=True):
             raise NotApplicableError(reason)
-        cells = _OnCurls(CellMatrices(a, self._inverse.dofs), self._inverse.reference)
+        cells = _OnCurls(a, self._inverse.dofs, self._inverse.reference)
         self._induction.take(cells, keep)
         if anywhere(self._comm, cells.leak > 1e-9):
             raise NotApplicableError("the form does not hold curls alone in every cell")
         if not anywhere(self._comm, cells.leak > 1e-13):
             self._vouch(a)
+        self.diagonal = cells.diagonal()
         self._probes: list[ScalarArray] = []
         self._responses: list[ScalarArray] = []
         self._response_rtol = 1.0
@@ -131,10 +137,15 @@ class CurlIteration:
 class _OnCurls:
     """Each cell's matrix on the curls, and the most that any which was read gave on gradients."""
 
-    def __init__(self, matrices: CellMatrices, reference: ReferenceCurl) -> None:
-        self._matrices, self._reference, self.leak = matrices, reference, 0.0
+    def __init__(self, a: fem.Form, dofs: Dofs, reference: ReferenceCurl) -> None:
+        self._matrices, self._reference, self.leak = CellMatrices(a, dofs), reference, 0.0
+        self._dofs, self._diagonals = dofs, np.zeros((dofs.complex.num_cells, dofs.element.dim))
 
     def __getitem__(self, cells: slice) -> ScalarArray:
         tensors = self._matrices[cells]
         self.leak = max(self.leak, self._reference.gradient_leak(tensors))
+        self._diagonals[cells] = np.abs(np.einsum("cii->ci", tensors))
         return self._reference.on_curls(tensors)
+
+    def diagonal(self) -> FloatArray:
+        return self._dofs.owned_sums(self._diagonals)

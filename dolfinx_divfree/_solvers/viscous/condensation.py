@@ -91,18 +91,33 @@ class Condensation(Protocol):
         linears: The coarse space.
         free: Which owned unknowns no condition fixes.
         matrix: The form times the matrix's ``sign``, once :meth:`update` has been called.
+        stiffening: The mean factor by which eliminating a cell's bubbles has raised its diagonal.
+            With convection or rotation that grows like the square of the cell's Reynolds number.
     """
 
     cells: Cells
     linears: Linears
     free: BoolArray
     matrix: BlockMatrix
+    stiffening: float
 
     def update(self, a: fem.Form) -> None:
         """Take the form's current data."""
 
     def condense(self, targets: Targets, load: Array) -> Condensed:
         """Return the data of a solve, given the load on the local dofs."""
+
+    def restrict(self, load: Array) -> tuple[ScalarArray, ScalarArray]:
+        """Return a load's forces on the owned unknowns, and the eliminated fields that it drives.
+
+        Those are given by flat amplitudes, whose squares are about their energies.
+        """
+
+    def extend(self, change: Array, amplitudes: Array) -> ScalarArray:
+        """Return the local dofs of owned unknowns and of eliminated fields, with no data."""
+
+    def keep_form(self) -> FloatArray:
+        """Make :meth:`forces` cheap, and return the size of the diagonal on the owned dofs."""
 
     def forces(self, u: Array) -> Callable[[], ScalarArray]:
         """Return what gives ``a(u, v)`` on the local dofs when it is called, for today's data."""

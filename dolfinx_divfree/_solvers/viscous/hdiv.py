@@ -7,7 +7,15 @@ from dolfinx import fem
 from dolfinx.fem import petsc
 from scipy import sparse
 
-from dolfinx_divfree._arrays import SCALAR, Array, BoolArray, IntArray, ScalarArray, unrolled
+from dolfinx_divfree._arrays import (
+    SCALAR,
+    Array,
+    BoolArray,
+    FloatArray,
+    IntArray,
+    ScalarArray,
+    unrolled,
+)
 from dolfinx_divfree._fem.hooks import geometry
 from dolfinx_divfree._fem.hooks.complex import CellComplex
 from dolfinx_divfree._fem.hooks.fluxes import FluxDofs
@@ -31,6 +39,7 @@ class FacetCondensation:
     """
 
     matrix: BlockMatrix
+    stiffening = 1.0
 
     def __init__(
         self, dofs: FluxDofs, fixed: BoolArray, active: BoolArray, closed_roots: BoolArray
@@ -105,11 +114,25 @@ class FacetCondensation:
         coupling = multiply(self._fields, forces, transpose=True)
         size = dofs.complex.comm.allreduce(np.vdot(known[owned], forces[owned]))
 
-        def expand(change: Array) -> ScalarArray:
-            return np.asarray(known + dofs.numbering.extend(multiply(self._fields, change)))
+        forces, none = self.restrict(load)
 
-        forces = multiply(self._fields, load, transpose=True) - coupling
-        return Condensed(forces, lack[:, 0] * self._active, expand, size, coupling)
+        def expand(change: Array) -> ScalarArray:
+            return np.asarray(known + self.extend(change, none))
+
+        return Condensed(forces - coupling, lack[:, 0] * self._active, expand, size, coupling)
+
+    def restrict(self, load: Array) -> tuple[ScalarArray, ScalarArray]:
+        """Return a load's forces on the owned unknowns. No fields are eliminated."""
+        return multiply(self._fields, load, transpose=True), load[:0]
+
+    def extend(self, change: Array, amplitudes: Array) -> ScalarArray:
+        """Return the local dofs of owned unknowns."""
+        return self._dofs.numbering.extend(multiply(self._fields, change))
+
+    def keep_form(self) -> FloatArray:
+        """Return the size of the diagonal on the owned dofs. The form is always kept."""
+        assert self._system is not None
+        return self._system.diagonal
 
     def embed(self, forces: Array) -> ScalarArray:
         """Return the linear form on the local dofs that sees the modes and the bubbles alone."""

@@ -14,7 +14,7 @@ from dolfinx_divfree._linalg.driver import Evidence, drive
 from dolfinx_divfree._linalg.estimate import GMRES, LOOSEST, PLAIN_SLACK, ErrorTest, Ruler
 from dolfinx_divfree._linalg.krylov import in_place
 from dolfinx_divfree._linalg.stopping import Pace
-from dolfinx_divfree._solvers.iteration import Means
+from dolfinx_divfree._solvers.iteration import Means, require_own_solver
 from dolfinx_divfree._solvers.round_off import contrast_of, load_noise, require_moderate_contrast
 from dolfinx_divfree._solvers.viscous.condensation import Condensation, Condensed
 from dolfinx_divfree._solvers.viscous.saddle import SaddlePoint
@@ -43,13 +43,7 @@ class ViscousIteration:
 
     def update(self, a: fem.Form, keep: bool = False) -> None:
         """Take the form's current data."""
-        options = self._krylov.options
-        named = any(key.startswith(("pc_", "mg_")) for key in options.given())
-        if named or options.get("ksp_type", "gmres") not in ("gmres", "fgmres", "lgmres"):
-            raise NotApplicableError(
-                "viscous flow takes GMRES with a preconditioner of its own, and the options name "
-                "another solver"
-            )
+        require_own_solver(self._krylov.options, ("gmres", "fgmres", "lgmres"), "viscous flow")
         self._is_prepared &= keep
         self._condensation.update(a)
         with PETSc.Log.Event("DivFreeSetUp"):
@@ -62,9 +56,8 @@ class ViscousIteration:
     def approximate(self, load: Array, fall: float) -> ScalarArray:
         """Return the divergence-free velocity that a few steps and one sweep give."""
         system, data = self._prepared(), self._condensed(self._flow.no_targets(), load)
-        return data.expand(
-            system.conserving(self._krylov.reduce(system.right_side(data), fall), data)
-        )
+        found = self._krylov.reduce(system.right_side(data.forces, data.sources), fall)
+        return data.expand(system.conserving(found, data))
 
     def solve(self, targets: Targets, load: Array, rtol: float) -> Solution:
         """Return the solution. Its residual is that of the iteration's own pressures."""
@@ -111,7 +104,7 @@ class ViscousIteration:
     def _runs(self, data: Condensed, goal: float) -> Iterator[tuple[_Answer, Evidence]]:
         """Yield what GMRES makes of the data, and then of each true residual."""
         system, solver = self._prepared(), self._krylov.solver
-        b = rest = system.right_side(data)
+        b = rest = system.right_side(data.forces, data.sources)
         x, size, fall = np.zeros_like(b), system.norm(b), None
         if size and self._guess is not None:
             rest = b - system.multiply(guess := system.scaled(*self._guess))

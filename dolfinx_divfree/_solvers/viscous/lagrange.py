@@ -95,7 +95,7 @@ class RimCondensation:
         """Take the form's current data."""
         parents, matrix, rim, inner = self._parents, self.matrix, self._rim, self._inner
         self._matrices, is_regular = ParentMatrices(a, parents, self._active), True
-        matrix.arrays[2][:] = 0
+        matrix.arrays[2][:], traces = 0, np.ones((2, self._active.size))
         for part, wholes in self._matrices:
             with PETSc.Log.Event("DivFreeReduce"):
                 fields = self._inner_fields(part)
@@ -113,7 +113,9 @@ class RimCondensation:
                         break
                     self._from_rim[part] = inverses @ reduced[:, inner, rim]
                     self._to_rim[part] = reduced[:, rim, inner] @ inverses
+                    traces[0, part] = np.abs(np.einsum("pii->p", condensed))
                     condensed -= reduced[:, rim, inner] @ self._from_rim[part]
+                    traces[1, part] = np.abs(np.einsum("pii->p", condensed))
                 if self._walls:
                     _turn(condensed, parents.ids[part, rim], self._walls)
                 sizes = len(condensed), parents.reference.num_rim
@@ -121,6 +123,10 @@ class RimCondensation:
         if anywhere(matrix.layout.comm, not is_regular):
             raise NotApplicableError("the form vanishes on some fields")
         matrix.assemble()
+        ratios = np.divide(*traces[::-1, traces[0] > 0])
+        total, count = matrix.layout.comm.allreduce(np.array([ratios.sum(), ratios.size]))
+        self.stiffening = float(total / max(count, 1))
+        self._units = np.abs(np.einsum("pii->pi", self._inverses))[..., None] ** 0.5
 
     def condense(self, targets: Targets, load: Array) -> Condensed:
         """Return the data of a solve, given the load on the local dofs."""
@@ -145,23 +151,29 @@ class RimCondensation:
             coupling += on_rims
         boundary = mapped(parents.to_reference, parents.pull(targets.boundary)[:, rim])
         sources = moments.sum(axis=1) - boundary @ reference.divergence[:, rim].sum(axis=0)
-        bubbles, to_inner = self._inverses @ (on_bubbles - on_known), reference.bubbles.T
+        bubbles = self._inverses @ (on_bubbles - on_known)
         size, forces = (
             comm.allreduce(size + np.vdot(bubbles, on_bubbles + on_known)),
             forces - coupling,
         )
 
         def expand(change: Array) -> ScalarArray:
-            u = parents.dofs.zeros()
-            u[self._dofs] = given + change
-            u = walls.apply(walls.forward, u) if walls else u
-            values = parents.pull(u)[:, rim]
-            following = mapped(parents.to_reference, values) @ self._follow.T
-            following += (bubbles - self._from_rim @ values[..., None])[..., 0] @ to_inner
-            following = (known + mapped(parents.from_reference, following)) * self._active[:, None]
-            return parents.dofs.numbering.extend(u) + parents.push(following, inner)
+            return self._extend(given + change, bubbles, known)
 
         return Condensed(forces * self.free, sources * self._active, expand, size, coupling)
+
+    def restrict(self, load: Array) -> tuple[ScalarArray, ScalarArray]:
+        """Return a load's forces on the owned unknowns, and the bubbles that it drives."""
+        forces, on_bubbles = self._restrict(load)
+        return forces * self.free, (self._inverses @ on_bubbles / self._units).ravel()
+
+    def extend(self, change: Array, amplitudes: Array) -> ScalarArray:
+        """Return the local dofs of owned unknowns and of bubbles."""
+        return self._extend(change, amplitudes.reshape(self._units.shape) * self._units, 0.0)
+
+    def keep_form(self) -> FloatArray:
+        """Keep the parents' whole matrices, and return the size of the owned diagonal."""
+        return self._matrices.keep()[: self._parents.dofs.numbering.layout.size]
 
     def embed(self, forces: Array) -> ScalarArray:
         """Return the linear form on the local dofs that is zero inside the parents."""
@@ -186,6 +198,18 @@ class RimCondensation:
         on_rim = mapped(parents.to_reference.transpose(0, 2, 1), inside @ self._follow)
         forces = load + parents.push(on_rim - (self._to_rim @ on_bubbles)[..., 0], self._rim)
         return (walls.apply(walls.forward.T, forces) if walls else forces)[self._dofs], on_bubbles
+
+    def _extend(self, rims: Array, bubbles: Array, known: Array | float) -> ScalarArray:
+        """Return the local dofs for the owned unknowns, the bubbles, and a known inner field."""
+        parents, walls, u = self._parents, self._walls, self._parents.dofs.zeros()
+        u[self._dofs] = rims
+        u = walls.apply(walls.forward, u) if walls else u
+        values = parents.pull(u)[:, self._rim]
+        following = mapped(parents.to_reference, values) @ self._follow.T
+        bubbles = (bubbles - self._from_rim @ values[..., None])[..., 0]
+        following += bubbles @ parents.reference.bubbles.T
+        following = (known + mapped(parents.from_reference, following)) * self._active[:, None]
+        return parents.dofs.numbering.extend(u) + parents.push(following, self._inner)
 
     def _inner_fields(self, part: slice) -> FloatArray:
         """Return by column the inner dofs that follow each rim dof, and then the bubbles."""

@@ -7,10 +7,11 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_divfree._arrays import SCALAR, Array, BoolArray, ScalarArray, chunks
+from dolfinx_divfree._arrays import SCALAR, Array, BoolArray, FloatArray, ScalarArray, chunks
 from dolfinx_divfree._fem.hooks.tensors import ChildMatrices
 from dolfinx_divfree._meshes.parents import Parents
 from dolfinx_divfree._parallel.loader import load
+from dolfinx_divfree._parallel.memory import require_memory
 from dolfinx_divfree._solvers.viscous.linear_twin import linear_twin
 
 LEAST_FOR_TWIN = 5e6
@@ -32,9 +33,23 @@ class ParentMatrices:
         self._children = ChildMatrices(*(twin or (a, dofs)), parents.children)
         self._has_twin = twin is not None
         self._library = load(parents.mesh.comm, "blocks", W=parents.dim)
+        self._kept: list[tuple[slice, ScalarArray]] | None = None
 
     def __iter__(self) -> Iterator[tuple[slice, ScalarArray]]:
-        """Compute a few at a time."""
+        """Give a few at a time, with the range of their parents."""
+        return self._computed() if self._kept is None else iter(self._kept)
+
+    def keep(self) -> FloatArray:
+        """Store them all, and return the size of the diagonal on the local dofs. Collective."""
+        parents, diagonal = self._parents, np.empty(self._parents.ids.shape)
+        needed = diagonal.size * diagonal.shape[1] * np.dtype(SCALAR).itemsize
+        require_memory(parents.mesh.comm, needed, "The velocity's matrix", "Use more machines.")
+        self._kept = list(self)
+        for part, wholes in self._kept:
+            diagonal[part] = np.abs(np.einsum("pii->pi", wholes))
+        return parents.push(diagonal)
+
+    def _computed(self) -> Iterator[tuple[slice, ScalarArray]]:
         for part in chunks(len(self._active), self._parents.ids.shape[1] ** 2):
             with PETSc.Log.Event("DivFreeAssemble"):
                 wholes = self._from_linears(part) if self._has_twin else self._by_kernel(part)
@@ -44,7 +59,7 @@ class ParentMatrices:
     def apply(self, u: Array) -> ScalarArray:
         """Return ``a(u, v)`` on the local dofs. Collective."""
         values = self._parents.pull(u)
-        for part, wholes in self:
+        for part, wholes in self if values.any() else ():
             values[part] = (wholes @ values[part, :, None])[..., 0]
         return self._parents.push(values)
 

@@ -16,6 +16,7 @@ from dolfinx_divfree._arrays import Array, FloatArray, ScalarArray
 from dolfinx_divfree._errors import NotApplicableError, require_finite
 from dolfinx_divfree._fem.hooks import geometry
 from dolfinx_divfree._linalg.driver import StallError, TrueResidual
+from dolfinx_divfree._linalg.estimate import SINGULAR, energy_norm, residual_units
 from dolfinx_divfree._linalg.factor import SingularFormError
 from dolfinx_divfree._linalg.matrices import largest
 from dolfinx_divfree._linalg.options import Options
@@ -28,18 +29,12 @@ from dolfinx_divfree._solvers.viscous.pressure import CellPressures
 _PENALTY = {True: 0.25, False: 4.0}
 """``W`` times the cells' compliances, by whether ``A`` is Hermitian. A larger one hides more of the
 convection from the Schur complement, but makes the linear elements lock."""
-_SINGULAR = 1e-14
-"""The energy of a field, over that which the diagonal gives it, that is lost in round-off."""
 _DIAGONAL, _DARCY = 0.05, 0.5
 """The weights of the compliances and of the Darcy problem in the inverse Schur complement."""
-_SEEN = 1e3
-"""The contrast in the diagonal up to which a residual that is scaled by it shows every error."""
 _FLAT = 100.0
-"""The mean square of the cells' aspect ratios up to which that holds too."""
+"""The mean square of the cells' aspect ratios up to which a residual shows every error."""
 _SWEPT = 1e-10
 """The relative round-off in the residual, once a sweep has gathered that of all cells."""
-_SLACK = 3.0
-"""The most by which the scaled residual of a sound iterate exceeds its error."""
 
 
 class SaddlePoint:
@@ -61,7 +56,7 @@ class SaddlePoint:
         self._pressures = CellPressures(condensation.cells, unknowns)
         self._divergence = self._pressures.divergence
         self._cycle = VelocityCycle(self._matrix, condensation.linears)
-        self._flatness = _flatness(condensation.cells)
+        self._condensation, self._flatness = condensation, _flatness(condensation.cells)
         self.size = self._free.size + condensation.cells.complex.num_cells
 
     def update(self) -> None:
@@ -84,15 +79,18 @@ class SaddlePoint:
         self._schur = self._weights + _DIAGONAL / pressures.compliances
         matrix.augment(self._divergence.with_global_columns(), pressures.cells, self._weights)
 
-    def prepare(self, options: Options) -> None:
-        """Build the block triangle for the present values."""
+    def prepare(self, options: Options, is_alone: bool = True) -> None:
+        """Build the block triangle for the present values.
+
+        Unless the flow ``is_alone``, other unknowns may hold a motion that its form leaves free.
+        """
         matrix, comm = self._matrix, self._comm
         self._cycle.update(self._scale, self.is_hermitian, options)
         # One step of inverse iteration finds a rigid motion that nothing holds.
         noise = np.random.default_rng(comm.rank).uniform(-1, 1, self._free.size) * self._free
         softest = self._cycle.apply(noise * self._divisors)
         energy = abs(comm.allreduce(np.vdot(softest, matrix.multiply(softest))))
-        if energy < _SINGULAR * self.norm(softest * self._divisors) ** 2:
+        if is_alone and energy < SINGULAR * self.norm(softest * self._divisors) ** 2:
             require_moderate_contrast(comm, self.diagonal)
             raise StallError(str(SingularFormError()))
         if not np.isfinite(energy):
@@ -104,10 +102,20 @@ class SaddlePoint:
         """The cost of an iteration, in the seconds of a budget."""
         return 1e-3 + float(self._comm.allreduce(4e-10 * self._cycle.entries + 3e-7 * self.size))
 
-    def right_side(self, data: Condensed) -> ScalarArray:
-        """Return the vector of a solve's data."""
-        forces = data.forces + self._divergence.transposed_times(self._weights * data.sources)
-        return np.r_[self._scale * forces, self._pressure_scale * data.sources]
+    def right_side(self, forces: Array, sources: Array | None) -> ScalarArray:
+        """Return the vector of the owned unknowns' forces, and of any outflows of the cells."""
+        if sources is None:
+            return np.r_[self._scale * forces, 0 * self._pressure_scale]
+        forces = forces + self._divergence.transposed_times(self._weights * sources)
+        return np.r_[self._scale * forces, self._pressure_scale * sources]
+
+    def equations(self, vector: Array, augmented: bool = False) -> tuple[ScalarArray, ScalarArray]:
+        """Return the inverse of :meth:`right_side`; if ``augmented``, with ``B^T W g`` left in."""
+        forces, sources = np.split(vector, [self._free.size])
+        forces, sources = forces * self._divisors, sources / self._pressure_scale
+        if not augmented:
+            forces -= self._divergence.transposed_times(self._weights * sources)
+        return forces, sources
 
     def multiply(self, x: Array) -> ScalarArray:
         """Return the system's product with a vector."""
@@ -117,10 +125,9 @@ class SaddlePoint:
 
     def precondition(self, residual: Array) -> ScalarArray:
         """Return the inverse of the block triangle, times a vector."""
-        forces, sources = np.split(residual, [self._free.size])
-        sources = sources / self._pressure_scale
+        forces, sources = self.equations(residual, augmented=True)
         p = -self._schur * sources - _DARCY * self._darcy(sources)
-        u = self._cycle.apply(forces * self._divisors - self._divergence.transposed_times(p))
+        u = self._cycle.apply(forces - self._divergence.transposed_times(p))
         return self.scaled(u, p)
 
     def norm(self, x: Array) -> float:
@@ -143,39 +150,41 @@ class SaddlePoint:
     def sizes(self, u: Array, data: Condensed | None = None) -> FloatArray:
         """Return two norms of owned velocities: the energy's, and the plain one of their values.
 
-        Any solve's known field counts in the energy. A rigid motion has none, so that is kept well
-        above the round-off in its terms.
+        Any solve's known field counts in the energy.
         """
         energy = np.vdot(u, self._matrix.multiply(u) + (2 * data.coupling if data else 0))
         energy -= self._weights @ np.abs(self._divergence.times(u)) ** 2
         energy = self._comm.allreduce(energy) + (data.energy if data else 0)
-        terms, plain = self.force_sizes(u * self._divisors**2)
-        return np.array([max(abs(energy) ** 0.5, 1e-7 * terms), plain])
+        terms, plain = self.terms(u)
+        return np.array([energy_norm(energy, terms), plain])
+
+    def terms(self, u: Array) -> FloatArray:
+        """Return the two norms of owned velocities, with the diagonal in place of ``A``."""
+        return self.force_sizes(u * self._divisors**2)
 
     def force_sizes(self, forces: Array) -> FloatArray:
         """Return the two norms of owned forces that match :meth:`sizes`, by the diagonal alone."""
         return np.array([self.norm(forces * self._scale), self.norm(forces * self._scale**2)])
 
     def residual(self, u: Array, p: Array, data: Condensed) -> tuple[ScalarArray, TrueResidual]:
-        """Return the forces that conserving velocities and some pressures leave, with their norms.
-
-        Stiff parts may move as bodies or on hinges, held by a soft fluid alone. An error in that
-        motion leaves forces as small as the fluid's, at nodes whose diagonal is stiff. So beyond a
-        contrast of ``_SEEN``, the plain residual must be smaller by the rest of it. Flat cells
-        are as stiff against all but bending, so both norms must be smaller where many are flat.
-        """
+        """Return the forces that conserving velocities and pressures leave, and their norms."""
         gradient = self._divergence.transposed_times(p - self._weights * data.sources)
         left = (data.forces - self._matrix.multiply(u) - gradient) * self._free
-        own, units = (
-            self.force_sizes(u * self._divisors**2),
-            _SLACK * self.sizes(u, data) / max(1.0, self._flatness / _FLAT),
-        )
-        softest = own[1] / (largest(self._comm, self._scale) or 1.0)
-        units[1] *= min(1.0, _SEEN * (softest / own[0]) ** 2) if own[0] else 1
+        own, load = self.terms(u), self.force_sizes(data.forces)
         pushes = abs(self._divergence).transposed_times(np.abs(p))
-        load = self.force_sizes(data.forces)
         round_off = _SWEPT * (1 + self.force_sizes(pushes) / np.maximum(load + own, 1e-300))
+        units = self.units(u, data)
         return left, TrueResidual(self.force_sizes(left), units, load, own, round_off=round_off)
+
+    def units(self, u: Array, data: Condensed) -> FloatArray:
+        """Return the :meth:`force_sizes` that may go with an error as large as some velocities.
+
+        Flat cells are stiff against all but bending, so both are smaller where many are flat. A
+        diagonal that the condensation has stiffened hides soft fields in the same way.
+        """
+        own, softest = self.terms(u), largest(self._comm, self._scale)
+        hidden = max(self._flatness, self._condensation.stiffening)
+        return residual_units(self.sizes(u, data), own, softest) / max(1.0, hidden / _FLAT)
 
 
 def _flatness(cells: Cells) -> float:

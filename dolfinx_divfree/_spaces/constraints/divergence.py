@@ -27,7 +27,7 @@ from dolfinx_divfree._spaces.bases.local import local_basis
 from dolfinx_divfree._spaces.bases.sweeps import Sweeps
 from dolfinx_divfree._spaces.bases.tree import tree_basis
 from dolfinx_divfree._spaces.constraints.balance import ROUND_OFF, Account, Doubts, excess_density
-from dolfinx_divfree._spaces.constraints.interface import Solution, Targets
+from dolfinx_divfree._spaces.constraints.interface import Targets
 from dolfinx_divfree._spaces.constraints.solenoidal import Solenoidal
 
 
@@ -151,17 +151,15 @@ class Divergence(Solenoidal):
         """Return the moments of the divergence."""
         return self.dofs.divergence(u)
 
-    def multiplier(
-        self, solution: Solution, targets: Targets, block: int | None = None
-    ) -> fem.Function:
+    def pressure_of(self, residual: Array) -> ScalarArray:
         """Return the pressure, of zero mean on each closed piece."""
-        pressure = self.sweeps.pressure(solution.residual())
+        pressure = self.sweeps.pressure(residual)
         pressure[~self.active] = 0
         if self.num_closed:
             volumes = self.dofs.pressures.volume_moments()
             integrals = (pressure * volumes).sum(axis=1)
             pressure[:, 0] -= self.sweeps.piece_means(integrals, volumes[:, 0])
-        return self.dofs.pressures.function(pressure)
+        return pressure
 
     def imbalance(self, residual: Array) -> ScalarArray:
         """Return the residual less the gradient that matches it on the tree and in the cells."""

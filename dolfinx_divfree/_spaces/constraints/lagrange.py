@@ -28,7 +28,7 @@ from dolfinx_divfree._spaces.bases.pivots import Pivots
 from dolfinx_divfree._spaces.bases.split import split_basis
 from dolfinx_divfree._spaces.constraints.balance import Account, Doubts, excess_density
 from dolfinx_divfree._spaces.constraints.divergence import Divergence
-from dolfinx_divfree._spaces.constraints.interface import Solution, Targets
+from dolfinx_divfree._spaces.constraints.interface import Targets
 from dolfinx_divfree._spaces.constraints.solenoidal import Solenoidal
 
 
@@ -143,15 +143,13 @@ class SplitDivergence(Solenoidal):
         """Return the moments of the divergence."""
         return self._parents.orthogonal_moments(self._divergence(u))
 
-    def multiplier(
-        self, solution: Solution, targets: Targets, block: int | None = None
-    ) -> fem.Function:
+    def pressure_of(self, residual: Array) -> ScalarArray:
         """Return the pressure, of zero mean on each closed piece."""
-        pressure, volumes = self._pressure(solution.residual()), self._parents.volumes
+        pressure, volumes = self._pressure(residual), self._parents.volumes
         # All Bernstein polynomials have the same integral.
         means = self.coarse.sweeps.piece_means(pressure.mean(axis=1) * volumes, volumes)
         pressure = (pressure - means[:, None]) * self.coarse.active[:, None]
-        return self.pressures.function(self._parents.orthogonal_factors(pressure))
+        return self._parents.orthogonal_factors(pressure)
 
     def imbalance(self, residual: Array) -> ScalarArray:
         """Return the residual less the gradient that matches it on the tree and the inner dofs."""

@@ -46,11 +46,17 @@ class Plain(Constraint):
 
 
 class Released(Plain):
-    """A velocity under a subspace's conditions, slip walls too, with any divergence."""
+    """A velocity under a subspace's conditions, slip walls too, with any divergence.
+
+    Attributes:
+        flow: The subspace's constraint.
+        companions: The places among a product's factors of its pressure, and of any multipliers
+            that hold the levels of that.
+    """
 
     def __init__(self, flow: SpaceConstraint, walls: Walls | None) -> None:
         super().__init__(flow.conditions, flow.ignored)
-        self.flow, self._walls = flow, walls
+        self.flow, self._walls, self.companions = flow, walls, list[int]()
         if walls:
             slots = walls.slots(self.free)[: flow.dofs.numbering.layout.size]
             self.dim = flow.dofs.comm.allreduce(int(slots.sum()))

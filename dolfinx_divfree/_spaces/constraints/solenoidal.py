@@ -3,6 +3,7 @@
 from abc import abstractmethod
 
 import numpy as np
+from dolfinx import fem
 
 from dolfinx_divfree._arrays import Array, BoolArray, ScalarArray
 from dolfinx_divfree._fem.data.conditions import Conditions
@@ -10,7 +11,7 @@ from dolfinx_divfree._fem.data.walls import Walls
 from dolfinx_divfree._fem.hooks.pressures import Pressures
 from dolfinx_divfree._fem.hooks.spaces import Space
 from dolfinx_divfree._spaces.bases.cavities import Cavities
-from dolfinx_divfree._spaces.constraints.interface import Mixed, SpaceConstraint, Targets
+from dolfinx_divfree._spaces.constraints.interface import Mixed, Solution, SpaceConstraint, Targets
 from dolfinx_divfree._spaces.constraints.plain import Plain, Released
 
 
@@ -52,6 +53,16 @@ class Solenoidal(SpaceConstraint):
             return Q.numbering.update(values)
 
         return Mixed(Released(self, self.walls), Plain(Conditions(Q, None), held), load)
+
+    def multiplier(
+        self, solution: Solution, targets: Targets, block: int | None = None
+    ) -> fem.Function:
+        """Return the pressure, of zero mean on each closed piece."""
+        return self.pressures.function(self.pressure_of(solution.residual()))
+
+    @abstractmethod
+    def pressure_of(self, residual: Array) -> ScalarArray:
+        """Return each owned cell's factors of the ``p`` with ``(p, div v) = residual(v)``."""
 
     @property
     @abstractmethod

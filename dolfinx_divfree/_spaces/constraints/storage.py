@@ -25,6 +25,7 @@ from dolfinx_divfree._parallel.exchange import anywhere
 from dolfinx_divfree._spaces.bases.basis import Basis
 from dolfinx_divfree._spaces.bases.levels import Levels
 from dolfinx_divfree._spaces.bases.selection import selection
+from dolfinx_divfree._spaces.bases.sweeps import Sweeps
 from dolfinx_divfree._spaces.constraints.divergence import Divergence
 from dolfinx_divfree._spaces.constraints.interface import (
     Constraint,
@@ -34,7 +35,7 @@ from dolfinx_divfree._spaces.constraints.interface import (
     Targets,
 )
 
-_ROUND_OFF = 1e-12
+UNSWEPT = 1e-13
 """A cell's imbalance, over its source and what it stores, that is not swept. Where those far exceed
 the flux, their round-off would swamp it."""
 
@@ -94,15 +95,18 @@ class Storage(Constraint):
 
         return targets
 
-    def lift(self, start: Array, targets: Targets) -> ScalarArray:
-        """Return local dofs with each sealed piece's level settled, and the flux swept."""
+    def lift(self, start: Array, targets: Targets, sweeps: Sweeps | None = None) -> ScalarArray:
+        """Return local dofs with each sealed piece's level settled, and the flux swept.
+
+        The tree is that of the ``sweeps``, or else the constraint's own.
+        """
         (u, p), source = self._split(start), targets.source[:, :-1]
         stored, present = self.levels.stored(p), self._dofs.divergence(u)
         terms = (np.abs(source) + np.abs(stored)).sum(axis=1, keepdims=True)
         wanted = source - stored
-        wanted = np.where(np.abs(wanted - present) <= _ROUND_OFF * terms, present, wanted)
+        wanted = np.where(np.abs(wanted - present) <= UNSWEPT * terms, present, wanted)
         self.levels.settle(wanted, p, *self._dofs.outflow(u))
-        self.flow.sweeps.correct(u, wanted)
+        (sweeps or self.flow.sweeps).correct(u, wanted)
         return self._joined(u, p)
 
     def source_of(self, u: Array) -> ScalarArray:

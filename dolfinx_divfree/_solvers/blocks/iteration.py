@@ -1,0 +1,153 @@
+"""The iterative method for several unknowns: flexible GMRES round each part's own inverse."""
+
+from collections.abc import Iterator
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_divfree._arrays import Array, FloatArray, ScalarArray
+from dolfinx_divfree._errors import NotApplicableError
+from dolfinx_divfree._fem.hooks.forms import Blocks
+from dolfinx_divfree._linalg.driver import Evidence, TrueResidual, drive
+from dolfinx_divfree._linalg.estimate import GMRES, LOOSEST, ErrorTest, Ruler
+from dolfinx_divfree._linalg.krylov import in_place
+from dolfinx_divfree._linalg.stopping import Pace
+from dolfinx_divfree._parallel.exchange import anywhere
+from dolfinx_divfree._solvers.blocks.measures import Measures
+from dolfinx_divfree._solvers.blocks.parts import parts_of
+from dolfinx_divfree._solvers.blocks.sweeping import Sweeping
+from dolfinx_divfree._solvers.blocks.system import CoupledSystem
+from dolfinx_divfree._solvers.iteration import Means, require_own_solver
+from dolfinx_divfree._solvers.round_off import load_noise
+from dolfinx_divfree._spaces.constraints.interface import Constraint, Solution, Targets
+
+_PATIENCE = 12.0
+"""The steps for each digit beyond which the parts are asked for stronger inverses."""
+_CAUSE = (
+    "The blocks are coupled too strongly for an iteration that takes them in turn, or round-off "
+    'swamps one of them. Raise rtol, shorten the time step, or use method="direct".'
+)
+
+
+class BlockIteration:
+    """Every method is collective."""
+
+    has_bound = False
+
+    def __init__(
+        self, constraint: Constraint, a: Blocks, P: Blocks, means: Means, balances: bool
+    ) -> None:
+        """Take the forms, and whether a user's own mass balance must hold to round-off."""
+        self._system = CoupledSystem(constraint, a, P, parts_of(constraint, a, P, means))
+        self._stack, self._comm, self._balances = constraint.stack, constraint.stack.comm, balances
+        self._krylov, self._budget, self._can_strengthen = means.krylov, means.budget, True
+        self._guess: ScalarArray | None = None
+
+    def expected_seconds(self) -> float:
+        """Return the cost of a first solve."""
+        return 0.05 + sum(each.expected_seconds() for each in self._system.parts)
+
+    def update(self, a: fem.Form, keep: bool = False) -> None:
+        """Take the current data of all blocks, whichever is given."""
+        require_own_solver(self._krylov.options, ("fgmres", "gcr"), "a problem with blocks")
+        with np.errstate(all="ignore"):
+            self._system.update()
+
+    def apply(self, u: Array) -> ScalarArray:
+        """Return ``a(u, v)`` on the local dofs."""
+        return self._system.forces(u)
+
+    def solve(self, targets: Targets, load: Array, rtol: float) -> Solution:
+        """Return the solution. Its residual is that of the iteration's own pressures."""
+        system, krylov = self._system, self._krylov
+        goal, krylov.steps = min(rtol, krylov.options.number("ksp_rtol", rtol), LOOSEST), 0
+        with np.errstate(all="ignore"):  # An unstable smoother overflows, which the driver sees.
+            measures = Measures(system, b := system.begin(targets, load), goal)
+            (x, rest), _ = drive(self._runs(b, measures, goal), rtol, lambda: _CAUSE, goal)
+        krylov.accept()
+        with PETSc.Log.Event("DivFreeSweep"):
+            self._guess, u = x, system.solution(x)
+        noise = max(load_noise(self._comm, share, rtol, np.ones(1)) for share in measures.shares(x))
+        return Solution(u, system.gradient(x, rest, u, load), measures.terms(self._stack), noise)
+
+    def _runs(
+        self, b: Array, measures: Measures, goal: float
+    ) -> Iterator[tuple[tuple[Array, Array], Evidence]]:
+        """Yield what GMRES makes of the data, and then of each true residual, with that."""
+        system, krylov, fall = self._system, self._krylov, None
+        (x, rest), sweeping = self._start(b, measures), Sweeping(system, b, self._balances)
+        ruler = Ruler(
+            lambda step: sweeping.roughly(x + step, measures.forces),
+            measures.norms,
+            measures.sizes,
+            False,
+        )
+        while True:
+            seconds, weights = sum(each.step_seconds for each in system.parts), measures.weights
+            test = ErrorTest(
+                ruler, goal, Pace(seconds, self._budget, self._can_strengthen, _PATIENCE), fall
+            )
+            if is_inexact := anywhere(self._comm, (weights * rest).any()):
+                self._weigh(weights)
+                x = x + krylov.run(weights * rest, test)
+            if test.objection:
+                raise NotApplicableError(test.objection)
+            if test.forecast.is_slow:
+                self._can_strengthen = bool(sum(each.strengthen() for each in system.parts))
+                if self._can_strengthen:
+                    system.border()
+                measures.follow(x, rest := b - system.multiply(x))
+                continue
+            x = sweeping.exactly(x)
+            measures.follow(x, rest := b - system.multiply(x))
+            # GMRES's norm may not see a soft region yet, but the next step does.
+            errors = np.maximum(
+                test.errors if is_inexact else 0, measures.norms(system.step(rest)[0])
+            )
+            if is_spent := is_inexact and krylov.is_spent:
+                errors[:] = np.inf  # The last look is long past.
+            left, units = measures.force_norms(rest), measures.units(x)
+            residual = TrueResidual(left, units, 0 * left, measures.force_norms(measures.forces))
+            evidence = Evidence(errors, measures.sizes(x), residual)
+            yield (x, rest), evidence
+            if is_spent:
+                return
+            fall = ruler.fall_for(goal, evidence.worst())
+
+    def _start(self, b: Array, measures: Measures) -> tuple[ScalarArray, ScalarArray]:
+        """Return a first iterate and its residual, and take the parts' sizes from that.
+
+        It is the last solution if that is near, or else what the preconditioner makes of ``b``.
+        """
+        system, guess = self._system, self._guess
+        if guess is not None and not anywhere(self._comm, guess.size != b.size):
+            measures.follow(guess, rest := b - system.multiply(guess))
+            if measures.weighed(rest) < 0.3 * measures.weighed(b):
+                return guess, rest
+        x, rest, moved = 0 * b, b, 0
+        while True:  # A part that only a later one moves has no size after one step.
+            step, image = system.step(rest)
+            x, rest, before = x + step, rest - image, moved
+            if (moved := measures.count_moved(x, rest)) in (before, len(system.parts)):
+                break
+        measures.follow(x, rest)
+        return (x, rest) if measures.weighed(rest) < measures.weighed(b) else (0 * b, b)
+
+    def _weigh(self, weights: FloatArray) -> None:
+        """Give the KSP the operator with weighted equations, and its preconditioner."""
+        system, comm, last = self._system, self._comm, [np.empty(0), np.empty(0)]
+        inverse = (weights > 0) / np.where(weights > 0, weights, 1)
+
+        def precondition(residual: Array) -> ScalarArray:
+            last[:] = system.step(residual * inverse)
+            return last[0]
+
+        def multiply(x: Array) -> ScalarArray:
+            is_new = anywhere(comm, not np.array_equal(x, last[0]))
+            return weights * (system.multiply(x) if is_new else last[1])
+
+        self._krylov.renew()
+        defaults = GMRES | {"ksp_type": "fgmres"}
+        self._krylov.use(weights.size, in_place(multiply), in_place(precondition), defaults)

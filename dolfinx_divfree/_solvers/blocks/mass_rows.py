@@ -1,0 +1,193 @@
+"""The equations that ``V0.pressure_space`` tests: a mass balance, with a factor in each cell."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_divfree._arrays import SCALAR, Array, BoolArray, FloatArray, Operator, ScalarArray
+from dolfinx_divfree._linalg.matrices import largest
+from dolfinx_divfree._solvers.iteration import sign_of
+from dolfinx_divfree._spaces.constraints.solenoidal import Solenoidal
+from dolfinx_divfree._spaces.constraints.storage import UNSWEPT
+
+_BALANCED = 2e-15
+"""The imbalance, over the largest flux, at which sweeps end."""
+_MOST_SWEEPS = 40
+
+
+def random_fluxes(flow: Solenoidal) -> Iterator[ScalarArray]:
+    """Yield random local dofs, enough for eight moments of ``div`` in each cell. Collective."""
+    rng, numbering = np.random.default_rng(flow.dofs.comm.rank), flow.dofs.numbering
+    for _ in range(-(-8 // flow.pressures.shape[1])):
+        u = numbering.extend(rng.uniform(-1, 1, numbering.layout.size)).astype(SCALAR)
+        yield u if flow.ignored is None else u * ~flow.ignored
+
+
+@dataclass(frozen=True)
+class Equations:
+    """A mass balance among a problem's equations, on vectors of all its unknowns. Collective.
+
+    Attributes:
+        lack: Gives the right-hand side less the rows, which need not be linear.
+        rows_of: Gives the change of the rows for a change of the unknowns.
+        is_velocity: Marks the flow's own entries.
+        sweep: Gives a vector whose velocity has a balanced source.
+        solve: Gives about the solution for a right-hand side in these rows alone.
+    """
+
+    lack: Operator
+    rows_of: Operator
+    is_velocity: BoolArray
+    sweep: Operator
+    solve: Operator
+
+
+class MassRows:
+    """*Rows* are values on the pressure's owned dofs. Every method is collective.
+
+    Attributes:
+        multiples: The factor on ``div u`` in each owned cell, once a user has set it.
+    """
+
+    multiples: ScalarArray
+
+    def __init__(self, flow: Solenoidal) -> None:
+        self._flow, self._comm, self._basis = flow, flow.dofs.comm, flow.pressures.basis
+        self._dofs = flow.pressures.space.dofmap.list[: flow.active.size]
+
+    def moments(self, rows: Array) -> ScalarArray:
+        """Return the moments of some rows in each active cell. Not collective."""
+        return np.asarray(rows[self._dofs] @ self._basis * self._flow.active[:, None])
+
+    def values(self, factors: Array) -> ScalarArray:
+        """Return the owned dofs of a pressure, given its polynomials' factors. Not collective."""
+        return self._by_dof(factors @ self._basis.T)
+
+    def spread(self, numbers: Array) -> Array:
+        """Return for each owned dof the number that its cell has. Not collective."""
+        return self._by_dof(np.broadcast_to(numbers[:, None], self._dofs.shape))
+
+    def sums(self, rows: Array) -> Array:
+        """Return the sum over each owned cell. Not collective."""
+        return np.asarray(rows[self._dofs].sum(axis=1))
+
+    def multiples_of(self, rows_of: Operator) -> ScalarArray:
+        """Return the factor in each cell by which an operator on local fluxes exceeds ``div``.
+
+        It is 1 in an inactive cell. Terms of lower order, as in ``div(rho u)``, change it little.
+        """
+        sums = np.zeros((3, len(self._dofs)), dtype=SCALAR)
+        for u, ours in self._probes:
+            theirs = self.moments(rows_of(u))
+            pairs = (ours, theirs), (ours, ours), (theirs, theirs)
+            sums += [np.einsum("cm,cm->c", x.conj(), y) for x, y in pairs]
+        active = self._flow.active
+        sizes = np.sqrt(sums[2].real / np.where(active, sums[1].real, 1))
+        return np.where(active, sizes / sign_of(self._comm, sums[0]), 1)
+
+    def source(self, lack: Array, stored: FloatArray) -> ScalarArray:
+        """Return the source that makes up what rows lack, but for the mean over a closed piece.
+
+        ``stored`` is the size of each row's terms other than the flux.
+        """
+        return self._balanced(self._visible(lack, stored) / self.spread(self.multiples))
+
+    def balanced(self, x: Array, equations: Equations) -> ScalarArray | None:
+        """Return unknowns near to some that balance each cell to round-off, or else ``None``."""
+        signs = np.random.default_rng(self._comm.rank).choice([-1.0, 1.0], x.size)
+        weights = self.spread(1 / self.multiples)
+        for _ in range(4):  # The flux may shrink, and the equations may be nonlinear.
+            velocity, lack = x * equations.is_velocity, equations.lack(x)
+            flux = largest(self._comm, weights * equations.rows_of(signs * velocity))
+            stored = np.abs(equations.rows_of(signs * (x - velocity)))
+            stored += np.abs(lack + equations.rows_of(x))
+            noise = self.sums(UNSWEPT * stored * np.abs(weights) + _BALANCED * flux / 8)
+            wanted = weights * self._visible(lack, stored)
+            noise = noise if self._shares is None else self._flow.piece_sums(noise)
+            if self._excess(wanted, noise) <= 10 * _BALANCED * flux:
+                return x
+            if (change := self._change(wanted, noise, _BALANCED * flux, equations)) is None:
+                break
+            x = x + change
+        return None
+
+    def _change(
+        self, wanted: Array, noise: Array | float, goal: float, equations: Equations
+    ) -> ScalarArray | None:
+        """Return a change of the unknowns whose rows, over their multiples, are ``wanted``.
+
+        With plain ``div u`` that is one sweep. Further terms in ``u`` take several, and a closed
+        piece whose total exceeds its ``noise`` takes a solve. What is left is minimised over them.
+        """
+        rest, weights = wanted, self.spread(1 / self.multiples)
+        steps, images, sizes = list[Array](), list[Array](), [largest(self._comm, rest)]
+        for _ in range(_MOST_SWEEPS):
+            new, (uniform, is_large) = (
+                [equations.sweep(self._balanced(rest))],
+                self._totals(rest, noise),
+            )
+            if largest(self._comm, is_large):
+                level = equations.solve(self._rows(uniform * is_large) / weights)
+                new.append(
+                    level - equations.sweep(self._balanced(weights * equations.rows_of(level)))
+                )
+            steps, images = steps + new, images + [weights * equations.rows_of(x) for x in new]
+            factors = _least_squares(self._comm, images, wanted)
+            sizes.append(self._excess(rest := wanted - factors @ images, noise))
+            if sizes[-1] <= goal + 1e-13 * sizes[0]:
+                return np.asarray(factors @ steps)
+            if len(sizes) > 8 and not sizes[-1] < 0.5 * sizes[-8]:
+                break
+        return None
+
+    def _excess(self, rows: Array, noise: Array | float) -> float:
+        """Return the largest row, once closed pieces have lost any total that is round-off."""
+        uniform, is_large = self._totals(rows, noise)
+        return largest(self._comm, rows - self._rows(uniform * ~is_large))
+
+    def _totals(self, rows: Array, noise: Array | float) -> tuple[ScalarArray, BoolArray]:
+        """Return the moments of the rows' mean on each closed piece, and whether that counts."""
+        source = self.moments(rows)
+        if self._shares is None:
+            return 0 * source, np.zeros((len(source), 1), dtype=bool)
+        totals = self._flow.piece_sums(source[:, 0])
+        return totals[:, None] * self._shares, (np.abs(totals) > noise)[:, None]
+
+    def _balanced(self, rows: Array) -> ScalarArray:
+        return self.moments(rows) - self._totals(rows, 0.0)[0]
+
+    @cached_property
+    def _probes(self) -> list[tuple[ScalarArray, ScalarArray]]:
+        return [(u, self._flow.source_of(u)) for u in random_fluxes(self._flow)]
+
+    def _by_dof(self, by_cell: Array) -> Array:
+        values = np.empty(self._dofs.size, dtype=by_cell.dtype)
+        values[self._dofs] = by_cell
+        return values
+
+    def _rows(self, moments: Array) -> ScalarArray:
+        return self._by_dof(moments @ np.linalg.inv(self._basis))
+
+    def _visible(self, lack: Array, stored: FloatArray) -> Array:
+        return np.asarray(lack * self.spread(self.sums(np.abs(lack) - UNSWEPT * stored) > 0))
+
+    @cached_property
+    def _shares(self) -> FloatArray | None:
+        """The moments of a uniform source of 1 in all, on each closed piece if there is any."""
+        if not largest(self._comm, self._flow.closed_roots):
+            return None
+        volumes = self._flow.pressures.volume_moments() * self._flow.active[:, None]
+        whole = self._flow.piece_sums(volumes[:, 0])
+        return np.asarray(volumes / np.where(whole > 0, whole, np.inf)[:, None])
+
+
+def _least_squares(comm: MPI.Comm, columns: list[Array], b: Array) -> Array:
+    """Return the factors on distributed columns whose sum is nearest to ``b``."""
+    triangle = np.linalg.qr(np.transpose([*columns, b]), "r")
+    stacked = np.vstack(comm.allgather(triangle))
+    sizes = np.maximum(np.linalg.norm(stacked[:, :-1], axis=0), 1e-300)
+    return np.asarray(np.linalg.lstsq(stacked[:, :-1] / sizes, stacked[:, -1])[0] / sizes)

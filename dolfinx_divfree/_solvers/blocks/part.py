@@ -1,0 +1,254 @@
+"""What the block iteration needs of each group of unknowns that has an iteration of its own."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_divfree._arrays import SCALAR, Array, FloatArray, ScalarArray
+from dolfinx_divfree._fem.hooks.couplings import Coupling
+from dolfinx_divfree._linalg.estimate import PLAIN_SLACK, energy_norm, residual_units
+from dolfinx_divfree._linalg.matrices import largest
+from dolfinx_divfree._solvers.iteration import Means
+from dolfinx_divfree._spaces.constraints.interface import Constraint, Field, Targets
+
+type Matrices = Mapping[tuple[int, int], PETSc.Mat]
+"""Blocks of a form on the owned dofs, by row and column among the problem's fields."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What a part is built from.
+
+    Attributes:
+        constraint: That of the part's own unknowns.
+        places: Where its fields stand among the problem's.
+        a: The block of the form on its first field, if there is one.
+        P: A user's form to precondition that block with, if there is one.
+        means: An inner KSP under the block's prefix, and the budget.
+    """
+
+    constraint: Constraint
+    places: list[int]
+    a: fem.Form | None
+    P: fem.Form | None
+    means: Means
+
+
+@dataclass(frozen=True)
+class Neighbours:
+    """The blocks between the fields, and the parts that the preconditioner solves first."""
+
+    matrices: Matrices
+    earlier: Sequence["Part"]
+
+
+class Part(ABC):
+    """A *vector* holds the part's owned unknowns, or its equations. Every method is collective.
+
+    The part's fields are ``known + dofs(x)``, for a vector ``x``. Its equations are
+    ``multiply(x) + restrict(the other fields' forces) = begin(...)``. Norms have a row for each
+    field that is judged, with the energy norm and then the plain norm of the values.
+
+    Attributes:
+        places: Where its fields stand among the problem's. It may have a further one of its own.
+        size: The length of a vector.
+        scale: The factor that gives each equation the units of an energy's root.
+        known: The owned dofs of each field that the boundary values and the sources alone give.
+        step_seconds: The cost of :meth:`precondition` and of :meth:`multiply`, for a budget.
+        sees_neighbours: Whether the approximate inverse depends on the other blocks.
+        keeps_own_block: Whether :meth:`forces` holds the first field's block of the form.
+    """
+
+    size: int
+    scale: FloatArray
+    known: list[Array]
+    step_seconds = 0.0
+    sees_neighbours, keeps_own_block = False, True
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan, self.places, self.stack = plan, plan.places, plan.constraint.stack
+
+    @abstractmethod
+    def expected_seconds(self) -> float:
+        """Return the part's share of the cost of a first solve."""
+
+    @abstractmethod
+    def update(self, neighbours: Neighbours) -> None:
+        """Take the current data of the forms into the operator and the approximate inverse."""
+
+    @abstractmethod
+    def forces(self, u: Array) -> ScalarArray:
+        """Return the image of the fields' local dofs under the blocks that the part keeps."""
+
+    @abstractmethod
+    def begin(self, targets: Targets, load: Array) -> ScalarArray:
+        """Start on a solve, given the load on the fields' local dofs. Return the right side."""
+
+    @abstractmethod
+    def dofs(self, x: Array) -> list[Array]:
+        """Return the owned dofs that a vector adds to each field."""
+
+    @abstractmethod
+    def restrict(self, loads: Sequence[Array]) -> ScalarArray:
+        """Return the vector of some forces on each field's owned dofs."""
+
+    @abstractmethod
+    def multiply(self, x: Array) -> ScalarArray:
+        """Return a vector's image under the blocks that the part keeps."""
+
+    @abstractmethod
+    def precondition(self, residual: Array) -> ScalarArray:
+        """Return the approximate inverse's image. It need not be quite linear."""
+
+    @abstractmethod
+    def norms(self, x: Array) -> FloatArray:
+        """Return those of a vector."""
+
+    @abstractmethod
+    def force_norms(self, residual: Array) -> FloatArray:
+        """Return the matching norms of equations, by the diagonal alone."""
+
+    @abstractmethod
+    def sizes(self, x: Array) -> FloatArray:
+        """Return what ``rtol`` multiplies in each norm, for the solution that a vector gives."""
+
+    @abstractmethod
+    def units(self, x: Array) -> FloatArray:
+        """Return the :meth:`force_norms` that may go with an error as large as that solution."""
+
+    def energy(self, x: Array) -> float:
+        """Return one norm of that solution, against which GMRES weighs the scaled equations."""
+        return float(self.sizes(x)[0, 0])
+
+    def local(self, fields: Sequence[Array]) -> Array:
+        """Return the part's local dofs, given those of all the problem's fields."""
+        own = self.stack.split(np.zeros(self.stack.numbering.size, dtype=SCALAR))
+        own[: len(self.places)] = [fields[n] for n in self.places]
+        return self.stack.join(own)
+
+    def is_free(self, x: Array) -> bool:
+        """Return whether the part's own form sees next to nothing of a vector."""
+        return False
+
+    def conserving(self, x: Array) -> Array:
+        """Return a vector near to another, that meets the part's own constraint exactly."""
+        return x
+
+    def gradient(self, x: Array, residual: Array, load: Array) -> Callable[[], ScalarArray]:
+        """Return what gives the forces of a hidden pressure on the local dofs, at a solution.
+
+        ``load`` holds the other fields' forces too.
+        """
+        return lambda: 0 * load
+
+    def mobility(self, field: int) -> FloatArray:
+        """Return about the inverse of a field's owned diagonal, up to a constant factor."""
+        return np.ones(self._plan.constraint.fields[field].numbering.layout.size)
+
+    def strengthen(self) -> bool:
+        """Take a stronger approximate inverse if the present one is weak, and return whether so."""
+        return False
+
+
+class DofPart(Part):
+    """A part whose unknowns are the owned dofs of its fields, less the boundary values."""
+
+    _weights: FloatArray
+    """The factor that gives each unknown the units of an energy's root."""
+    _judged = 1
+    """How many of the fields have their errors judged."""
+
+    def __init__(self, plan: Plan) -> None:
+        super().__init__(plan)
+        self._constraint, self._numbering = plan.constraint, self.stack.numbering
+        self.size = self._numbering.layout.size
+
+    def begin(self, targets: Targets, load: Array) -> ScalarArray:
+        """Return the load less the forces of the boundary values."""
+        self._start = targets.boundary[: self.size]
+        self.known = self.dofs(self._start)
+        if largest(self.stack.comm, self._start):
+            load = load - self.forces(targets.boundary)
+        return self._equations(load)
+
+    def dofs(self, x: Array) -> list[Array]:
+        """Return views of the vector."""
+        return [x[owned] for owned in self.stack.owned]
+
+    def restrict(self, loads: Sequence[Array]) -> ScalarArray:
+        """Return the forces end to end, without those that the walls take."""
+        return self._equations(self._numbering.extend(np.concatenate(loads)))
+
+    def multiply(self, x: Array) -> ScalarArray:
+        """Return the :meth:`forces` of a vector."""
+        return self._equations(self.forces(self._numbering.extend(x)))
+
+    def norms(self, x: Array) -> FloatArray:
+        """Return the first field's energy by its own form, and the others' by their diagonal."""
+        norms = self._by_diagonal(x)
+        if norms[0, 0]:
+            norms[0, 0] = energy_norm(self._energy(x), norms[0, 0])
+        return norms
+
+    def force_norms(self, residual: Array) -> FloatArray:
+        """Return the norms of the scaled equations, and of the dofs that Jacobi's method gives."""
+        scaled = residual * self.scale
+        return self._by_diagonal(scaled / np.where(self._weights > 0, self._weights, 1))
+
+    def sizes(self, x: Array) -> FloatArray:
+        """Return the norms of the whole fields."""
+        return PLAIN_SLACK * self.norms(self._start + x)
+
+    def units(self, x: Array) -> FloatArray:
+        """Return those of each field."""
+        whole, weights = self._start + x, self._weights
+        softest = self.stack.largest((weights > 0) / np.where(weights > 0, weights, 1))
+        fields = zip(self.norms(whole), self._by_diagonal(whole), softest, strict=False)
+        return np.array([residual_units(*each) for each in fields])
+
+    def is_free(self, x: Array) -> bool:
+        """Return whether the first field's energy is lost in round-off."""
+        terms = self._by_diagonal(x)[0, 0]
+        return bool(terms and self.norms(x)[0, 0] == energy_norm(0, terms))
+
+    def mobility(self, field: int) -> FloatArray:
+        """Return the inverse diagonal, and zero on the fixed dofs."""
+        return self.dofs(self.scale**2 * self._constraint.free[: self.size])[field]
+
+    def _equations(self, forces: Array) -> ScalarArray:
+        return self._constraint.confine_load(forces)[: self.size]
+
+    def _energy(self, x: Array) -> complex:
+        """Return the first field's."""
+        first = self._numbering.extend(x) * self._is_first
+        return complex(self.stack.sums(first.conj() * self.forces(first))[0])
+
+    @cached_property
+    def _is_first(self) -> Array:
+        return self.stack.spread(np.arange(len(self.stack)) == 0)
+
+    def _by_diagonal(self, x: Array) -> FloatArray:
+        return np.c_[self.stack.norms(x * self._weights), self.stack.norms(x)][: self._judged]
+
+
+def inverse_root(diagonal: Array) -> FloatArray:
+    """Return ``1 / sqrt(abs(diagonal))``, and zero where that is zero."""
+    return np.asarray((diagonal != 0) / np.sqrt(np.where(diagonal != 0, np.abs(diagonal), 1)))
+
+
+def coupling_of(form: fem.Form, test: Field, trial: Field, name: str = "a") -> Coupling:
+    """Return the assembled block between two fields. Collective."""
+    assert test.space and trial.space
+    ignored = [test.ignored, trial.ignored]
+    return Coupling(form, [test.space, trial.space], ignored, f"the bilinear form {name}")
+
+
+def zeros_for(part: Part) -> list[ScalarArray]:
+    """Return zeros on the owned dofs of each of a part's fields."""
+    return [np.zeros(owned.stop - owned.start, dtype=SCALAR) for owned in part.stack.owned]
