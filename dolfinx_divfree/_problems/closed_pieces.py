@@ -77,8 +77,9 @@ class ClosedPieces:
             1 / flow.dofs.complex.dim
         )
         size = self._sizes(stack, residual(u - constraint.confine(velocity)))
-        size += self._sizes(stack, operator(signs * velocity)) / across
-        size += 1e-6 * self._sizes(stack, 0 * u + constraint.own_forces(u))  # Their round-off.
+        fluxes = operator(signs * velocity)
+        # A piece of a few cells may have no flux at all, but round-off.
+        size += self._sizes(stack, fluxes) / across + 1e-10 * stack.largest(fluxes)[self._pressure]
         lack = np.abs(
             flow.piece_sums(stack.split(residual(u))[self._pressure][self._dofs].sum(axis=1))
         )

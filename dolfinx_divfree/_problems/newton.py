@@ -91,6 +91,10 @@ class Progress:
         self.reason = int(self._judge(solver, residual))
         return self.reason
 
+    def error(self) -> float:
+        """Return about the relative error of the last iterate."""
+        return self.step * min(1.0, max(self._rate(), self.accuracy))
+
     def is_at_round_off(self) -> bool:
         """Return whether it is round-off that keeps the residual from falling. Collective."""
         if self.residuals[-1] <= _NOISE * self.forces:

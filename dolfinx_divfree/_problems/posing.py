@@ -14,6 +14,7 @@ from dolfinx_divfree._fem.hooks import compat
 from dolfinx_divfree._fem.hooks.elements import family_of
 from dolfinx_divfree._fem.hooks.spaces import Space
 from dolfinx_divfree._parallel.exchange import anywhere
+from dolfinx_divfree._problems.balances import MassBalance
 from dolfinx_divfree._problems.closed_pieces import ClosedPieces
 from dolfinx_divfree._problems.nullspaces import Nullspace, borders_for
 from dolfinx_divfree._spaces.constraints.interface import (
@@ -38,6 +39,7 @@ class Posing:
         constraint: That of all the unknowns.
         source: Its source.
         pieces: The closed pieces of each flow whose pressure is an unknown.
+        balances: The mass balance of each such flow.
         nullspaces: The multipliers that take a null space out.
     """
 
@@ -67,7 +69,7 @@ class Posing:
         parts = zip(_dealt(bcs, spaces), *self._data, strict=True)
         factors = [self._factor(n, *each, **compiler) for n, each in enumerate(parts)]
         self._firsts = first_fields(factors)
-        self.pieces: list[ClosedPieces] = []
+        self.pieces, self.balances = list[ClosedPieces](), list[MassBalance]()
         for n, m in self._pressures.items():
             flow, Q, companions = (
                 self._flow(n),
@@ -75,6 +77,7 @@ class Posing:
                 cast(Released, factors[n]).companions,
             )
             companions.append(m)
+            self.balances.append(MassBalance(flow, self._firsts[n], self._firsts[m]))
             if anywhere(Q.comm, flow.closed_roots.any()):
                 companions.append(len(factors) + len(self.pieces))
                 self.pieces.append(ClosedPieces(flow, Q, self._firsts[n], self._firsts[m]))

@@ -8,6 +8,7 @@ import logging
 import time
 import weakref
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 from petsc4py import PETSc
 
@@ -81,6 +82,7 @@ class Nonlinear:
         else:
             self._gauges = GaugeChecks(constraint, F, u, **compiler)
         self._error: Exception | None = None
+        self._balances = posing.balances
         self._create_solver()
 
     def solve(self) -> tuple[Solution, Targets]:
@@ -104,6 +106,7 @@ class Nonlinear:
                 solution.u
             ):
                 solution = self._iterate(solution.u, solution.u)
+            solution = replace(solution, u=self._balanced(solution.u))
             self._freedoms.check(solution.u, residual)
             gauges.check_couplings(residual, solution.u, residual.terms)
             residual.put(solution.u)
@@ -202,6 +205,32 @@ class Nonlinear:
             solver.setConvergedReason(reasons.CONVERGED_FNORM_ABS)
         residual = self._residual(x.array_r)  # Before the last sweep, as in the direct method.
         return Solution(self._conforming(self._residual.u), lambda: residual)
+
+    def _balanced(self, u: Array) -> ScalarArray:
+        """Return the solution with any mass balance of the user's met to round-off.
+
+        Where far more is stored than flows, a sweep would spoil the flux. Then steps come first.
+        """
+        constraint, largest = self._constraint, self._stack.largest
+        allowed = max(1e-8, 10 * self._progress.error())
+
+        def residual(u: Array) -> ScalarArray:
+            return self._residual(u) + constraint.own_forces(u)
+
+        def solve(load: Array) -> ScalarArray:
+            return self._method.step(constraint.confine_load(load), 1e-6, True)
+
+        for balance in self._balances:
+            for steps_left in (2, 1, 0):
+                found = balance.closed(constraint, u, residual, self._method.apply, solve)
+                if found is not None and (
+                    (largest(found - u) <= allowed * largest(u))[self._unknowns.blocks].all()
+                    or not steps_left
+                ):
+                    u = found
+                    break
+                u = u - solve(residual(u))
+        return u
 
     def _conforming(self, u: Array) -> ScalarArray:
         """Return local dofs with the boundary values, swept to have the source."""

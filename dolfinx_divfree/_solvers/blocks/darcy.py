@@ -67,7 +67,7 @@ class DarcyCycle:
         return found
 
     def strengthen(self) -> bool:
-        """Have CG go further. On flat cells, the average of the cells' fluxes magnifies its error."""
+        """Have CG go further. On flat cells, averaging the cells' fluxes magnifies its error."""
         before, self._fall = self._fall, min(self._fall, max(self._fall**2, _LEAST_FALL))
         return self._fall < before
 

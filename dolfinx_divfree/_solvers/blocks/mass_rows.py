@@ -105,60 +105,53 @@ class MassRows:
             flux = largest(self._comm, weights * equations.rows_of(signs * velocity))
             stored = np.abs(equations.rows_of(signs * (x - velocity)))
             stored += np.abs(lack + equations.rows_of(x))
-            noise = self.sums(UNSWEPT * stored * np.abs(weights) + _BALANCED * flux / 8)
             wanted = weights * self._visible(lack, stored)
-            noise = noise if self._shares is None else self._flow.piece_sums(noise)
-            if self._excess(wanted, noise) <= 10 * _BALANCED * flux:
+            if self._shares is not None:  # A closed piece's total may be round-off. That stays.
+                noise = self.sums(UNSWEPT * stored * np.abs(weights) + _BALANCED * flux / 8)
+                wanted -= self._uniform(wanted) - self._uniform(
+                    wanted, self._flow.piece_sums(noise)
+                )
+            if largest(self._comm, wanted) <= 10 * _BALANCED * flux:
                 return x
-            if (change := self._change(wanted, noise, _BALANCED * flux, equations)) is None:
+            if (change := self._change(wanted, _BALANCED * flux, equations)) is None:
                 break
             x = x + change
         return None
 
-    def _change(
-        self, wanted: Array, noise: Array | float, goal: float, equations: Equations
-    ) -> ScalarArray | None:
+    def _change(self, wanted: Array, goal: float, equations: Equations) -> ScalarArray | None:
         """Return a change of the unknowns whose rows, over their multiples, are ``wanted``.
 
-        With plain ``div u`` that is one sweep. Further terms in ``u`` take several, and a closed
-        piece whose total exceeds its ``noise`` takes a solve. What is left is minimised over them.
+        With plain ``div u`` that is one sweep. Further terms in ``u`` take several, and the total
+        of a closed piece takes a solve. What is left is minimised over all of those.
         """
         rest, weights = wanted, self.spread(1 / self.multiples)
         steps, images, sizes = list[Array](), list[Array](), [largest(self._comm, rest)]
+        goal += 1e-13 * sizes[0]
         for _ in range(_MOST_SWEEPS):
-            new, (uniform, is_large) = (
-                [equations.sweep(self._balanced(rest))],
-                self._totals(rest, noise),
-            )
-            if largest(self._comm, is_large):
-                level = equations.solve(self._rows(uniform * is_large) / weights)
+            new, uniform = [equations.sweep(self._balanced(rest))], self._uniform(rest)
+            if largest(self._comm, uniform) > goal / 4:
+                level = equations.solve(uniform / weights)
                 new.append(
                     level - equations.sweep(self._balanced(weights * equations.rows_of(level)))
                 )
             steps, images = steps + new, images + [weights * equations.rows_of(x) for x in new]
             factors = _least_squares(self._comm, images, wanted)
-            sizes.append(self._excess(rest := wanted - factors @ images, noise))
-            if sizes[-1] <= goal + 1e-13 * sizes[0]:
+            sizes.append(largest(self._comm, rest := wanted - factors @ images))
+            if sizes[-1] <= goal:
                 return np.asarray(factors @ steps)
             if len(sizes) > 8 and not sizes[-1] < 0.5 * sizes[-8]:
                 break
         return None
 
-    def _excess(self, rows: Array, noise: Array | float) -> float:
-        """Return the largest row, once closed pieces have lost any total that is round-off."""
-        uniform, is_large = self._totals(rows, noise)
-        return largest(self._comm, rows - self._rows(uniform * ~is_large))
-
-    def _totals(self, rows: Array, noise: Array | float) -> tuple[ScalarArray, BoolArray]:
-        """Return the moments of the rows' mean on each closed piece, and whether that counts."""
-        source = self.moments(rows)
+    def _uniform(self, rows: Array, least: Array | float = 0.0) -> ScalarArray:
+        """Return the rows of their own mean on each closed piece whose total is above a least."""
         if self._shares is None:
-            return 0 * source, np.zeros((len(source), 1), dtype=bool)
-        totals = self._flow.piece_sums(source[:, 0])
-        return totals[:, None] * self._shares, (np.abs(totals) > noise)[:, None]
+            return 0 * rows
+        totals = self._flow.piece_sums(self.sums(rows))
+        return np.asarray(self.spread(totals * (np.abs(totals) > least)) * self._shares)
 
     def _balanced(self, rows: Array) -> ScalarArray:
-        return self.moments(rows) - self._totals(rows, 0.0)[0]
+        return self.moments(rows - self._uniform(rows))
 
     @cached_property
     def _probes(self) -> list[tuple[ScalarArray, ScalarArray]]:
@@ -169,20 +162,18 @@ class MassRows:
         values[self._dofs] = by_cell
         return values
 
-    def _rows(self, moments: Array) -> ScalarArray:
-        return self._by_dof(moments @ np.linalg.inv(self._basis))
-
     def _visible(self, lack: Array, stored: FloatArray) -> Array:
         return np.asarray(lack * self.spread(self.sums(np.abs(lack) - UNSWEPT * stored) > 0))
 
     @cached_property
     def _shares(self) -> FloatArray | None:
-        """The moments of a uniform source of 1 in all, on each closed piece if there is any."""
+        """The rows of a uniform source of 1 in all, on each closed piece if there is any."""
         if not largest(self._comm, self._flow.closed_roots):
             return None
         volumes = self._flow.pressures.volume_moments() * self._flow.active[:, None]
         whole = self._flow.piece_sums(volumes[:, 0])
-        return np.asarray(volumes / np.where(whole > 0, whole, np.inf)[:, None])
+        moments = volumes / np.where(whole > 0, whole, np.inf)[:, None]
+        return self._by_dof(moments @ np.linalg.inv(self._basis))
 
 
 def _least_squares(comm: MPI.Comm, columns: list[Array], b: Array) -> Array:
