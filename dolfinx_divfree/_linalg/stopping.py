@@ -156,3 +156,27 @@ class StoppingTest[T: Estimated]:
         self.objection = self._forecast.objection(solver, iteration, goal)
         self.is_slow = self._forecast.is_slow
         return int(_REASONS.DIVERGED_DTOL if self.objection or self.is_slow else _REASONS.ITERATING)
+
+
+class FallTest:
+    """A convergence test on the residual alone, for a solve that an outer iteration judges.
+
+    Attributes:
+        forecast: It tells whether the run ended for a stronger preconditioner.
+        objection: Why the budget ended the iteration, if it did.
+    """
+
+    def __init__(self, goal: float, pace: Pace) -> None:
+        """Take the norm to which the residual is to fall."""
+        self._goal, self.forecast, self.objection = goal, Forecast(pace), ""
+
+    def __call__(self, solver: PETSc.KSP, iteration: int, residual: float) -> int:
+        """Return PETSc's reason to stop, or to go on. Collective."""
+        if not np.isfinite(residual):
+            return int(_REASONS.DIVERGED_NANORINF)
+        if residual <= self._goal:
+            return int(_REASONS.CONVERGED_RTOL)
+        self.forecast.residuals.append(residual)
+        self.objection = self.forecast.objection(solver, iteration, self._goal)
+        gives_up = self.objection or self.forecast.is_slow
+        return int(_REASONS.DIVERGED_DTOL if gives_up else _REASONS.ITERATING)

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from dolfinx_divfree._arrays import Array, Operator, ScalarArray
+from dolfinx_divfree._parallel.exchange import anywhere
 from dolfinx_divfree._solvers.blocks.mass_rows import Equations, MassRows
 from dolfinx_divfree._spaces.constraints.interface import Constraint, Targets
 from dolfinx_divfree._spaces.constraints.solenoidal import Solenoidal
@@ -17,6 +18,7 @@ class MassBalance:
     def __init__(self, flow: Solenoidal, velocity: int, pressure: int) -> None:
         """Take a subspace, and the places of its velocity and its pressure among the fields."""
         self._flow, self._velocity, self._pressure = flow, velocity, pressure
+        self._rows, self._fit = MassRows(flow), False
 
     def closed(
         self,
@@ -30,12 +32,13 @@ class MassBalance:
 
         The ``residual`` has the constraint's own terms, and ``solve`` about inverts the Jacobian.
         """
-        stack, flow, rows = constraint.stack, self._flow, MassRows(self._flow)
+        stack, flow, rows = constraint.stack, self._flow, self._rows
         owned, zero, extend = stack.owned[self._pressure], flow.dofs.zeros(), stack.numbering.extend
         size, velocity = stack.numbering.layout.size, partial(stack.padded, self._velocity)
-        rows.multiples = rows.multiples_of(lambda flux: jacobian(velocity(flux))[owned])
-        if stack.comm.allreduce(not rows.multiples.all()):
-            return u  # These equations are no mass balance.
+        if not self._fit:
+            rows.multiples = rows.multiples_of(lambda flux: jacobian(velocity(flux))[owned])
+            if anywhere(stack.comm, not rows.multiples.all()):
+                return u  # These equations are no mass balance.
 
         def respond(lack: Array) -> Array:
             (load := 0 * u)[owned] = lack
@@ -49,4 +52,5 @@ class MassBalance:
             respond,
         )
         found = rows.balanced(u[:size], equations)
+        self._fit = found is not None  # The multiples are kept while they serve.
         return None if found is None else extend(found)

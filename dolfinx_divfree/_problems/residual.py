@@ -7,6 +7,7 @@ from dolfinx import fem
 
 from dolfinx_divfree._arrays import Array, FloatArray, Operator, ScalarArray
 from dolfinx_divfree._errors import NotFiniteError
+from dolfinx_divfree._parallel.exchange import anywhere
 from dolfinx_divfree._problems.unknowns import Row, Unknowns
 from dolfinx_divfree._spaces.constraints.interface import Constraint
 
@@ -36,6 +37,7 @@ class Residual:
     def forget(self) -> None:
         """Start on another solve."""
         self.weights: FloatArray = np.ones(self._size)
+        self._known: list[tuple[ScalarArray, ScalarArray]] = []
         self.terms = self._most = np.zeros(len(self._stack))
 
     def put(self, x: Array) -> None:
@@ -51,13 +53,17 @@ class Residual:
     def __call__(self, x: Array) -> ScalarArray:
         """Return the residual on the local dofs, for owned ones that stay in the Functions."""
         self.put(x)
+        for u, known in self._known:  # Newton's method asks for each iterate's several times.
+            if not anywhere(self._stack.comm, not np.array_equal(u, self.u)):
+                return known.copy()
         try:
-            return self._assemble()
+            residual = self._assemble()
         except NotFiniteError:
             self.nudge()
             residual = self._assemble()
             self.put(x)
-            return residual
+        self._known = [(self.u, residual), *self._known[:1]]
+        return residual.copy()
 
     def unbalanced(self, forces: Array) -> ScalarArray:
         """Return the weighted part of a linear form that no multiplier balances, where owned."""

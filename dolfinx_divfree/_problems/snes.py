@@ -23,7 +23,7 @@ from dolfinx_divfree._linalg.stopping import REPORT_SECONDS
 from dolfinx_divfree._parallel.exchange import anywhere
 from dolfinx_divfree._problems.freedoms import Freedoms
 from dolfinx_divfree._problems.gauges import GaugeChecks
-from dolfinx_divfree._problems.newton import Progress
+from dolfinx_divfree._problems.newton import STEP_TOLERANCE, Progress
 from dolfinx_divfree._problems.newton_options import configure
 from dolfinx_divfree._problems.posing import Posing
 from dolfinx_divfree._problems.residual import Residual
@@ -211,8 +211,8 @@ class Nonlinear:
 
         Where far more is stored than flows, a sweep would spoil the flux. Then steps come first.
         """
-        constraint, largest = self._constraint, self._stack.largest
-        allowed = max(1e-8, 10 * self._progress.error())
+        constraint, norms = self._constraint, self._stack.norms
+        allowed = max(1e-8, self._tolerance(), 10 * self._progress.error())
 
         def residual(u: Array) -> ScalarArray:
             return self._residual(u) + constraint.own_forces(u)
@@ -224,13 +224,16 @@ class Nonlinear:
             for steps_left in (2, 1, 0):
                 found = balance.closed(constraint, u, residual, self._method.apply, solve)
                 if found is not None and (
-                    (largest(found - u) <= allowed * largest(u))[self._unknowns.blocks].all()
+                    (norms(found - u) <= allowed * norms(u))[self._unknowns.blocks].all()
                     or not steps_left
                 ):
                     u = found
                     break
                 u = u - solve(residual(u))
         return u
+
+    def _tolerance(self) -> float:
+        return float(self.solver.getTolerances()[2] or STEP_TOLERANCE)
 
     def _conforming(self, u: Array) -> ScalarArray:
         """Return local dofs with the boundary values, swept to have the source."""
@@ -276,7 +279,8 @@ class Nonlinear:
 
     def _verdict(self, norm: float) -> int:
         """Judge an iterate, in weights that suit it. The SNES takes the norm anew for its step."""
-        if np.isfinite(norm) and self._residual.reweigh(self._x.array_r):
+        has_moved = self._progress.step > 0.01 or not self._progress.residuals
+        if np.isfinite(norm) and has_moved and self._residual.reweigh(self._x.array_r):
             self._function(self._x, f := self.solver.getFunction()[0])
             self._progress.rescale(norm, norm := f.norm())
         return self._progress.verdict(self.solver, norm)
@@ -304,7 +308,7 @@ class Nonlinear:
         """Solve in the subspace. An exception cannot pass through PETSc, so it waits here."""
         residual, progress, largest = self._residual, self._progress, self._stack.largest
         load = self._stack.numbering.extend(f / np.where(residual.weights, residual.weights, 1))
-        arguments = load, progress.linear_tolerance(), progress.step < 0.3
+        arguments = load, progress.linear_tolerance(self._tolerance()), progress.step < 0.3
         try:
             step = self._with_finite_jacobian(lambda: self._method.step(*arguments))
         except _FAILURES as error:
@@ -312,7 +316,10 @@ class Nonlinear:
             self.solver.getKSP().getPC().setFailedReason(PETSc.PC.FailedReason.SUBPC_ERROR)
             return np.full(f.size, np.inf)
         u = residual.u
-        sizes = np.maximum(largest(u), residual.least_sizes(self._method.apply))
+        sizes = largest(u)
+        shares = largest(step) / np.where(sizes > 0, sizes, 1e-300)
+        if not shares.max() < 100 * shares[sizes > 0].min(initial=np.inf):  # One may be at rest.
+            sizes = np.maximum(sizes, residual.least_sizes(self._method.apply))
         progress.note_step(largest(step), sizes)
         if (progress.start > 100 * sizes).any():  # The first steps' round-off is large by now.
             step = step + (u - self._conforming(u))

@@ -113,7 +113,7 @@ class ChosenMethod:
     def _iteration(self) -> Solver:
         if self._has_blocks:
             forms = self._blocks, self._P
-            return BlockIteration(self._constraint, *forms, self._means, not self._for_newton)
+            return BlockIteration(self._constraint, *forms, self._means, self._for_newton)
         return iteration_for(self._constraint, self._a, self._means)
 
     def _has_bound(self) -> bool:

@@ -10,10 +10,10 @@ from dolfinx import fem
 from dolfinx_divfree._arrays import Array, FloatArray, ScalarArray
 from dolfinx_divfree._errors import NotApplicableError
 from dolfinx_divfree._fem.hooks.forms import Blocks
-from dolfinx_divfree._linalg.driver import Evidence, TrueResidual, drive
+from dolfinx_divfree._linalg.driver import Evidence, StallError, TrueResidual, drive
 from dolfinx_divfree._linalg.estimate import GMRES, LOOSEST, ErrorTest, Ruler
 from dolfinx_divfree._linalg.krylov import in_place
-from dolfinx_divfree._linalg.stopping import Pace
+from dolfinx_divfree._linalg.stopping import FallTest, Pace
 from dolfinx_divfree._parallel.exchange import anywhere
 from dolfinx_divfree._solvers.blocks.measures import Measures
 from dolfinx_divfree._solvers.blocks.parts import parts_of
@@ -37,11 +37,15 @@ class BlockIteration:
     has_bound = False
 
     def __init__(
-        self, constraint: Constraint, a: Blocks, P: Blocks, means: Means, balances: bool
+        self, constraint: Constraint, a: Blocks, P: Blocks, means: Means, for_newton: bool
     ) -> None:
-        """Take the forms, and whether a user's own mass balance must hold to round-off."""
+        """Take the forms, and whether the solves are Newton's steps, which its residual judges."""
         self._system = CoupledSystem(constraint, a, P, parts_of(constraint, a, P, means))
-        self._stack, self._comm, self._balances = constraint.stack, constraint.stack.comm, balances
+        self._stack, self._comm, self._for_newton = (
+            constraint.stack,
+            constraint.stack.comm,
+            for_newton,
+        )
         self._krylov, self._budget, self._can_strengthen = means.krylov, means.budget, True
         self._guess: ScalarArray | None = None
 
@@ -65,6 +69,8 @@ class BlockIteration:
         goal, krylov.steps = min(rtol, krylov.options.number("ksp_rtol", rtol), LOOSEST), 0
         with np.errstate(all="ignore"):  # An unstable smoother overflows, which the driver sees.
             measures = Measures(system, b := system.begin(targets, load), goal)
+            if self._for_newton:
+                return Solution(system.solution(self._step(b, measures, goal)), lambda: 0 * load)
             (x, rest), _ = drive(self._runs(b, measures, goal), rtol, lambda: _CAUSE, goal)
         krylov.accept()
         with PETSc.Log.Event("DivFreeSweep"):
@@ -76,8 +82,8 @@ class BlockIteration:
         self, b: Array, measures: Measures, goal: float
     ) -> Iterator[tuple[tuple[Array, Array], Evidence]]:
         """Yield what GMRES makes of the data, and then of each true residual, with that."""
-        system, krylov, fall = self._system, self._krylov, None
-        (x, rest), sweeping = self._start(b, measures), Sweeping(system, b, self._balances)
+        system, fall, sweeping = self._system, None, Sweeping(self._system, b)
+        x, rest = self._start(b, measures)
         ruler = Ruler(
             lambda step: sweeping.roughly(x + step, measures.forces),
             measures.norms,
@@ -85,19 +91,10 @@ class BlockIteration:
             False,
         )
         while True:
-            seconds, weights = sum(each.step_seconds for each in system.parts), measures.weights
-            test = ErrorTest(
-                ruler, goal, Pace(seconds, self._budget, self._can_strengthen, _PATIENCE), fall
-            )
-            if is_inexact := anywhere(self._comm, (weights * rest).any()):
-                self._weigh(weights)
-                x = x + krylov.run(weights * rest, test)
-            if test.objection:
-                raise NotApplicableError(test.objection)
+            test = ErrorTest(ruler, goal, self._pace(), fall)
+            if is_inexact := measures.weighed(rest) > 0:
+                x = x + self._run(rest, measures.weights, test)
             if test.forecast.is_slow:
-                self._can_strengthen = bool(sum(each.strengthen() for each in system.parts))
-                if self._can_strengthen:
-                    system.border()
                 measures.follow(x, rest := b - system.multiply(x))
                 continue
             x = sweeping.exactly(x)
@@ -106,7 +103,7 @@ class BlockIteration:
             errors = np.maximum(
                 test.errors if is_inexact else 0, measures.norms(system.step(rest)[0])
             )
-            if is_spent := is_inexact and krylov.is_spent:
+            if is_spent := is_inexact and self._krylov.is_spent:
                 errors[:] = np.inf  # The last look is long past.
             left, units = measures.force_norms(rest), measures.units(x)
             residual = TrueResidual(left, units, 0 * left, measures.force_norms(measures.forces))
@@ -115,6 +112,21 @@ class BlockIteration:
             if is_spent:
                 return
             fall = ruler.fall_for(goal, evidence.worst())
+
+    def _step(self, b: Array, measures: Measures, fall: float) -> ScalarArray:
+        """Return a member of the subspaces whose residual has fallen by a factor."""
+        system, (x, rest) = self._system, self._start(b, measures)
+        goal, weights = fall * min(measures.weighed(b), 1.0), measures.weights
+        while measures.weighed(rest) > goal:
+            x = x + self._run(rest, weights, test := FallTest(goal, self._pace()))
+            if test.forecast.is_slow:
+                rest = b - system.multiply(x)
+            elif self._krylov.solver.getConvergedReason() > 0:
+                break
+            else:
+                raise StallError(f"The solver does not reach a step's accuracy. {_CAUSE}")
+        self._krylov.accept()
+        return system.conserving(x)
 
     def _start(self, b: Array, measures: Measures) -> tuple[ScalarArray, ScalarArray]:
         """Return a first iterate and its residual, and take the parts' sizes from that.
@@ -135,8 +147,12 @@ class BlockIteration:
         measures.follow(x, rest)
         return (x, rest) if measures.weighed(rest) < measures.weighed(b) else (0 * b, b)
 
-    def _weigh(self, weights: FloatArray) -> None:
-        """Give the KSP the operator with weighted equations, and its preconditioner."""
+    def _pace(self) -> Pace:
+        seconds = sum(each.step_seconds for each in self._system.parts)
+        return Pace(seconds, self._budget, self._can_strengthen, _PATIENCE)
+
+    def _run(self, residual: Array, weights: FloatArray, test: ErrorTest | FallTest) -> ScalarArray:
+        """Return GMRES's correction for weighted equations. If it is slow, strengthen the parts."""
         system, comm, last = self._system, self._comm, [np.empty(0), np.empty(0)]
         inverse = (weights > 0) / np.where(weights > 0, weights, 1)
 
@@ -151,3 +167,11 @@ class BlockIteration:
         self._krylov.renew()
         defaults = GMRES | {"ksp_type": "fgmres"}
         self._krylov.use(weights.size, in_place(multiply), in_place(precondition), defaults)
+        correction = self._krylov.run(weights * residual, test)
+        if test.objection:
+            raise NotApplicableError(test.objection)
+        if test.forecast.is_slow:
+            self._can_strengthen = bool(sum(each.strengthen() for each in system.parts))
+            if self._can_strengthen:
+                system.border()
+        return correction

@@ -16,16 +16,16 @@ from dolfinx_divfree._solvers.blocks.system import CoupledSystem
 class Sweeping:
     """Each subspace sweeps for itself, and then each user's mass balance is closed. Collective."""
 
-    def __init__(self, system: CoupledSystem, b: Array, balances: bool) -> None:
-        """Take the right-hand side, and whether to close the users' balances at all."""
+    def __init__(self, system: CoupledSystem, b: Array) -> None:
+        """Take the right-hand side."""
         self._system, self._b = system, b
-        parts = enumerate(system.parts if balances else ())
+        parts = enumerate(system.parts)
         self._flows = {n: part for n, part in parts if isinstance(part, ReleasedPart)}
 
     def roughly(self, x: Array, forces: FloatArray) -> ScalarArray:
         """Return the vector after one sweep of each flow, given about each equation's terms."""
         with PETSc.Log.Event("DivFreeSweep"):
-            x = self._in_subspaces(x)
+            x = self._system.conserving(x)
             for n, part in self._flows.items():
                 own = self._system.slices[n]
                 x[own] += part.sweep(part.rows.source(self._lack(n, x), part.dofs(forces[own])[1]))
@@ -35,7 +35,7 @@ class Sweeping:
         """Return the vector with every balance met to round-off."""
         system = self._system
         with PETSc.Log.Event("DivFreeSweep"):
-            x = self._in_subspaces(x)
+            x = self._system.conserving(x)
             for n, part in self._flows.items():
                 (is_velocity := np.zeros(x.size, dtype=bool))[system.slices[n]][
                     part.stack.owned[0]
@@ -53,9 +53,6 @@ class Sweeping:
                     )
                 x = balanced
         return x
-
-    def _in_subspaces(self, x: Array) -> ScalarArray:
-        return np.concatenate([part.conserving(own) for part, own in self._system.split(x)])
 
     def _lack(self, n: int, x: Array) -> ScalarArray:
         given = self._flows[n].dofs(self._b[self._system.slices[n]])[1]

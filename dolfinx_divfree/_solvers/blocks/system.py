@@ -118,6 +118,10 @@ class CoupledSystem:
         )
         return self._loads(self.parts[n], fields, [place])[field]
 
+    def conserving(self, x: Array) -> ScalarArray:
+        """Return a vector near to another, that meets each subspace's constraint exactly."""
+        return np.concatenate([part.conserving(own) for part, own in self.split(x)])
+
     def solution(self, x: Array) -> ScalarArray:
         """Return the problem's local dofs for a vector."""
         fields = self._fields(x)
