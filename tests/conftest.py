@@ -3,6 +3,7 @@ import io
 import os
 import tempfile
 import zlib
+from functools import partial
 from itertools import groupby
 from pathlib import Path
 
@@ -84,6 +85,15 @@ def optimise_large_tests(request, monkeypatch):
     if request.node.get_closest_marker("large"):
         options = dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS
         monkeypatch.setitem(options, "cffi_extra_compile_args", (["-O2", "-g0"], ""))
+
+
+@pytest.fixture(params=["direct", "iterative"])
+def method(request, monkeypatch):
+    """Each method in turn, as the default of the problems that the test's module has imported."""
+    for name, more in (("LinearProblem", {"rtol": 1e-11}), ("NonlinearProblem", {})):
+        kind = partial(getattr(request.module, name), method=request.param, **more)
+        monkeypatch.setattr(request.module, name, kind)
+    return request.param
 
 
 @pytest.fixture

@@ -49,7 +49,7 @@ def assert_equal_blocks(found, expected, tolerance=1e-8):
 )
 @pytest.mark.parametrize(("name", "condition"), [("two_holes", "walls"), ("cavity", "all")])
 @pytest.mark.in_turn
-def test_flow_temperature_and_a_number_in_any_units(name, condition, units):
+def test_flow_temperature_and_a_number_in_any_units(name, condition, units, method):
     V = fem.functionspace(named(name, ranks="scatter"), ("RT", 2))
     W, R, msh = fem.functionspace(V.mesh, ("Lagrange", 2)), reals(V.mesh), V.mesh
     (u, v), (T, S), (m, n), (a00, L0) = arguments(V), arguments(W), arguments(R), forms(V)
@@ -83,7 +83,7 @@ def test_flow_temperature_and_a_number_in_any_units(name, condition, units):
 
 @pytest.mark.parametrize("compiled", [False, True])
 @pytest.mark.in_turn
-def test_two_flows_each_with_its_source_storage_and_pressure(compiled):
+def test_two_flows_each_with_its_source_storage_and_pressure(compiled, method):
     msh = split("square")
     V, U = fem.functionspace(msh, ("RT", 1)), velocities(msh)
     (u, v), (w, z), (a00, L0), x = arguments(V), arguments(U), forms(V), ufl.SpatialCoordinate(msh)
@@ -110,7 +110,7 @@ def test_two_flows_each_with_its_source_storage_and_pressure(compiled):
 
 
 @pytest.mark.parametrize("codim", [0, 1])
-def test_field_on_a_submesh(codim):
+def test_field_on_a_submesh(codim, method):
     msh = voxels(block((4, 4)), jiggle=0, ghost=True)
     entities = mesh.locate_entities(msh, 2 - codim, lambda x: x[0] <= 0.5 * (1 - codim))
     part, entity_map, *_ = mesh.create_submesh(msh, 2 - codim, entities)
@@ -125,7 +125,7 @@ def test_field_on_a_submesh(codim):
     assert_equal_blocks(LinearProblem(a, L, [DivFreeSpace(V), W], **maps).solve(), expected)
 
 
-def test_inactive_cells_may_hold_nan_in_a_coupling():
+def test_inactive_cells_may_hold_nan_in_a_coupling(method):
     msh = voxels(block((4, 4)), jiggle=0)
     V, W = fem.functionspace(msh, ("RT", 1)), fem.functionspace(msh, ("Lagrange", 1))
     (u, v), (T, S), k = arguments(V), arguments(W), fem.Function(fem.functionspace(msh, ("DG", 0)))
@@ -164,7 +164,7 @@ def convection(V, W, speed=1.0, degrees=1.0, equations=(1.0, 1.0)):
     "units", [(1, 1, (1, 1)), (1e-9, 1e3, (1e-12, 1e9)), (1e7, 1e-9, (1e9, 1e-9))]
 )
 @pytest.mark.in_turn
-def test_heated_cavity_equals_the_mixed_solution_in_any_units(units):
+def test_heated_cavity_equals_the_mixed_solution_in_any_units(units, method):
     V = velocities(split(block((6, 6))))
     W, walls, B = fem.functionspace(V.mesh, ("Lagrange", 2)), conditions(V, "all"), divergence(V)
     (F, functions, rayleigh), sides = (
@@ -184,7 +184,7 @@ def test_heated_cavity_equals_the_mixed_solution_in_any_units(units):
 
 @pytest.mark.parametrize("units", [(1, 1, (1, 1)), (1e-9, 1e3, (1e-12, 1e9))])
 @pytest.mark.in_turn
-def test_block_whose_solution_is_zero_converges(units):
+def test_block_whose_solution_is_zero_converges(units, method):
     """Warm above cold: the buoyancy is a gradient, and a stirred fluid comes to rest."""
     V = velocities(split(block((8, 8))))
     W, V0 = fem.functionspace(V.mesh, ("Lagrange", 1)), DivFreeSpace(V, conditions(V, "all"))
@@ -199,7 +199,7 @@ def test_block_whose_solution_is_zero_converges(units):
         assert_close(whole(T), whole(linear), 1e-10)
 
 
-def test_block_with_no_terms_at_the_start_is_solved_and_failure_loses_nothing():
+def test_block_with_no_terms_at_the_start_is_solved_and_failure_loses_nothing(method):
     V = velocities(split(block((4, 4))))
     W, walls = fem.functionspace(V.mesh, ("Lagrange", 1)), conditions(V, "all")
     (F, functions, rayleigh), cold = convection(V, W, 1e-9), [on_side(W, 1, 0.0)]
@@ -213,7 +213,7 @@ def test_block_with_no_terms_at_the_start_is_solved_and_failure_loses_nothing():
     assert_equal_blocks(NonlinearProblem(F, functions, spaces, bcs=cold).solve(), expected)
 
 
-def test_blocks_from_a_mixed_function_space():
+def test_blocks_from_a_mixed_function_space(method):
     V = fem.functionspace(box(2), ("RT", 1))
     W = fem.functionspace(V.mesh, ("Lagrange", 1))
     (u, T), (v, S) = (
@@ -239,7 +239,9 @@ def coil(degree):
 @pytest.mark.parametrize("nonlinear", [False, True])
 @pytest.mark.parametrize(("degree", "reluctivity"), [(1, 8e5), (2, 1.0)])
 @pytest.mark.in_turn
-def test_coil_in_a_circuit_has_the_current_of_its_inductance(degree, reluctivity, nonlinear):
+def test_coil_in_a_circuit_has_the_current_of_its_inductance(
+    degree, reluctivity, nonlinear, method
+):
     """One implicit step of ``R I + dflux / dt = U`` from rest gives ``U / (R + L / dt)``."""
     N, bcs, j = coil(degree)
     gauge, R, (A, v) = CotreeGauge(N, bcs), reals(N.mesh), arguments(N)
@@ -290,7 +292,7 @@ def test_solid_conductor_under_a_voltage_equals_the_ungauged_system():
     assert norm(curl(found[0] - function(N, potential)), msh) < 1e-8 * norm(curl(found[0]), msh)
 
 
-def test_gauge_beside_a_flow_and_couplings_that_see_the_gauge():
+def test_gauge_beside_a_flow_and_couplings_that_see_the_gauge(method):
     N, bcs, j = coil(1)
     V, gauge, x = j.function_space, CotreeGauge(N, bcs), ufl.SpatialCoordinate(N.mesh)
     (A, v), (J, w), (a11, L1) = arguments(N), arguments(V), forms(V)

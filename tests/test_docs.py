@@ -1,31 +1,13 @@
 """The examples in the README and the manual run, and give what they say."""
 
 import re
-from pathlib import Path
 
 import numpy as np
 import pytest
 import ufl
-from dolfinx import geometry
 from scipy import special
+from support.manual import ROOT, run_examples
 from support.oracles import integral, norm, whole
-
-ROOT = Path(__file__).parents[1]
-
-
-def run_examples(page):
-    """Run a page's Python blocks as one script, and return its variables."""
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
-    variables = {}
-    exec("\n".join(blocks), variables)
-    return variables
-
-
-def value_at(u, x, y):
-    msh, point = u.function_space.mesh, np.array([[x, y, 0]])
-    near = geometry.compute_collisions_points(geometry.bb_tree(msh, 2), point)
-    cells = geometry.compute_colliding_cells(msh, near, point).array[:1]
-    return np.concatenate(msh.comm.allgather(u.eval(point[: cells.size], cells).ravel()))[0]
 
 
 def test_readme_example_gives_the_exact_flux():
@@ -99,22 +81,3 @@ def test_links_lead_somewhere():
     for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
-
-
-@pytest.mark.in_turn
-def test_infiltration_and_consolidation_follow_their_series():
-    found = run_examples("docs/coupled.md")
-    side, alpha, head = found["side"], found["alpha"], found["h"]
-    e, c, k = np.exp(alpha * found["dry"]), alpha * 0.3 / 1e-5, np.arange(1, 200)
-    b, waves = np.hypot(alpha / 2, np.pi / side), k * np.pi / side
-    rates = (b**2 + waves**2) / c
-    for z in (0.52 * side, 0.77 * side):
-        series = ((-1) ** k * waves / rates * np.sin(waves * z) * np.exp(-4e4 * rates)).sum()
-        shape = np.sinh(b * z) / np.sinh(b * side) + 2 / (side * c) * series
-        wet = e + (1 - e) * np.sin(0.49 * np.pi) * np.exp(alpha * (side - z) / 2) * shape
-        assert value_at(head, 0.49 * side, z) == pytest.approx(np.log(wet) / alpha, 1e-2)
-    # Mandel's series at T = 0.1, for Poisson's ratios of 0.2 and 0.5.
-    assert value_at(found["found"][1], 1e-6, 0.3) == pytest.approx(1.095414, 2e-3)
-    x = ufl.SpatialCoordinate(found["slab"])[0]
-    exact = 1 - ufl.cosh(x * (8 / 3) ** 0.5) / np.cosh((8 / 3) ** 0.5)
-    assert norm(found["pressure"] - exact, found["slab"]) < 1e-3

@@ -23,6 +23,10 @@ FOUND = {
 }
 
 
+def as_found(seed):
+    return replace(draw(seed), heat_degree=1, resistance=None, guide=0.0)
+
+
 @pytest.mark.parametrize("first", range(0, 60, 10))
 @pytest.mark.in_turn
 def test_drawn_problems_are_solved_or_fairly_refused(first):
@@ -33,7 +37,7 @@ def test_drawn_problems_are_solved_or_fairly_refused(first):
 @pytest.mark.parametrize(("aspect", "rtol"), [(5, 1e-2), (100, 1e-2), (1e3, 1e-5), (1e5, 1e-8)])
 @pytest.mark.in_turn
 def test_bending_that_flat_cells_hide_is_found_or_refused(aspect, rtol):
-    sheet = replace(draw(1640), degree=2, intervals=(2, 7), holes=0, grading=2, angle=0.0)
+    sheet = replace(as_found(1640), degree=2, intervals=(2, 7), holes=0, grading=2, angle=0.0)
     sheet = replace(sheet, conditions="patches", mass=0.0, convection=0.0, contrast=1.0, seed=1144)
     sheet = replace(sheet, force=0.0016, inflow=0.022, aspect=aspect, rtol=rtol)
     if judge(sheet) != "right":  # From a contrast of 4e8 on, the partition decides.
@@ -44,7 +48,7 @@ def test_bending_that_flat_cells_hide_is_found_or_refused(aspect, rtol):
 @pytest.mark.parametrize("seed", FOUND)
 @pytest.mark.in_turn
 def test_problems_that_chance_has_found_hard(seed):
-    assert judge(draw(seed)) == "right", FOUND[seed]
+    assert judge(as_found(seed)) == "right", FOUND[seed]
 
 
 MISLEADING = {
@@ -57,4 +61,4 @@ MISLEADING = {
 @pytest.mark.parametrize("seed", MISLEADING)
 @pytest.mark.in_turn
 def test_a_misleading_estimate_does_not_pass_a_larger_error(seed):
-    assert judge(draw(seed)) in ("right", "refused"), MISLEADING[seed]
+    assert judge(as_found(seed)) in ("right", "refused"), MISLEADING[seed]

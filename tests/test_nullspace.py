@@ -45,12 +45,11 @@ def driven(V, length=1.0):
 
 
 @pytest.mark.parametrize("length", [1e-3, 1e6])
-def test_rotation_in_an_annulus_is_named_and_taken_out(length):
+def test_rotation_in_an_annulus_is_named_and_taken_out(length, method):
     V, V0 = shell(2, 24, 8, length)
     a, L = driven(V, length)
-    for method in ("auto", "iterative"):
-        with pytest.raises(RuntimeError, match=r'nothing resists a rotation.*nullspace="rigid"'):
-            LinearProblem(a, L, V0, method=method).solve()
+    with pytest.raises(RuntimeError, match=r'nothing resists a rotation.*nullspace="rigid"'):
+        LinearProblem(a, L, V0).solve()
     u = LinearProblem(a, L, V0, nullspace="rigid").solve()
     # From the stream function F(r) sin(2 t), with F = F'' - F' / r = 0 on both circles.
     assert norm(u, V.mesh) / length == pytest.approx(0.193716, 5e-3)
@@ -67,7 +66,7 @@ def test_rotation_in_an_annulus_is_named_and_taken_out(length):
 
 @pytest.mark.large
 @pytest.mark.in_turn
-def test_nearly_free_rotations_of_a_faceted_shell():
+def test_nearly_free_rotations_of_a_faceted_shell(method):
     V, V0 = shell(3, 4, 1)
     (a, L), x = driven(V), ufl.SpatialCoordinate(V.mesh)
     with pytest.warns(UserWarning, match="Only the facets of the walls resist 3 rigid motions"):
@@ -93,7 +92,7 @@ def test_motion_that_something_resists_is_not_named(kind):
     assert integral(ufl.action(ufl.action(a, u), u)) == pytest.approx(integral(ufl.action(L, u)))
 
 
-def test_translation_along_a_channel_and_a_constant_in_a_plain_space():
+def test_translation_along_a_channel_and_a_constant_in_a_plain_space(method):
     V = velocities(split(block((5, 5))))
     V0, W = DivFreeSpace(V, conditions(V, "some slip")), fem.functionspace(V.mesh, ("Lagrange", 3))
     x, v, T, s = (
@@ -127,7 +126,7 @@ def test_bad_nullspaces_are_refused():
                 LinearProblem(a, None, DivFreeSpace(V), nullspace=nullspace)
 
 
-def test_own_multiplier_gives_the_same_flow_with_no_warning():
+def test_own_multiplier_gives_the_same_flow_with_no_warning(method):
     V, V0 = shell(2, 12, 3)
     (a, L), x = driven(V), ufl.SpatialCoordinate(V.mesh)
     R, turn = (

@@ -40,7 +40,7 @@ def side(msh, axis, value):
 @pytest.mark.parametrize("condition", ["walls", "all", "barriers"])
 @pytest.mark.parametrize("kind", ["RT", "hexahedra", "Lagrange"])
 @pytest.mark.in_turn
-def test_mixed_script_converts_with_any_sign_and_scale(kind, condition, scales):
+def test_mixed_script_converts_with_any_sign_and_scale(kind, condition, scales, method):
     if kind == "Lagrange":
         V = velocities(split("island", ranks="scatter"))
         bcs = conditions(V, condition.replace("barriers", "patches"), lambda x: x[:2] * x[0])
@@ -57,12 +57,13 @@ def test_mixed_script_converts_with_any_sign_and_scale(kind, condition, scales):
     V0, (row, column) = DivFreeSpace(V, bcs), (constant(V.mesh, each) for each in scales)
     u, v, p, q = arguments(V, Q := V0.pressure_space)
     blocks = [[a, -column * inner(p, div(v)) * dx], [row * inner(div(u), q) * dx, None]]
-    problem = LinearProblem(blocks, [L, row * inner(f, q) * dx], [V0, Q], rtol=0.1)
+    posed = blocks, [L, row * inner(f, q) * dx], [V0, Q]
+    problem, rough = LinearProblem(*posed), LinearProblem(*posed, rtol=0.1).solve()[0]
     (flux, pressure), expected = problem.solve(), mixed_solution(a, L, V, bcs, f)
     assert_close(whole(flux), expected[0], 1e-9)
     assert_close(scales[1] * whole(pressure), expected[1], 1e-8)
     assert np.array_equal(problem.pressure().x.array, pressure.x.array)
-    assert abs(vector(inner(div(flux) - f, q) * dx)).max() < 1e-13
+    assert abs(vector(inner(div(rough) - f, q) * dx)).max() < 1e-13
     assert V0.pressure_space is Q
 
 
@@ -84,7 +85,7 @@ def biot(V0, Q, storage, permeability):
 @pytest.mark.parametrize(("storage", "permeability"), [(1e-9, 1e-9), (0, 1e-16), (0, 1e-3)])
 @pytest.mark.parametrize("sealed", [False, True])
 @pytest.mark.in_turn
-def test_biot_from_drained_to_undrained(sealed, storage, permeability):
+def test_biot_from_drained_to_undrained(sealed, storage, permeability, method):
     V = fem.functionspace(box(2, 5), ("RT", 1))
     walls = np.setdiff1d(boundary_facets(V.mesh), [] if sealed else side(V.mesh, 1, 1))
     V0 = DivFreeSpace(V, [flux_bc(V, walls)])
@@ -96,7 +97,7 @@ def test_biot_from_drained_to_undrained(sealed, storage, permeability):
 
 
 @pytest.mark.parametrize("family", [("DG", 0), ("Lagrange", 1)])
-def test_another_pressure_space_is_refused_with_the_cure(family):
+def test_another_pressure_space_is_refused_with_the_cure(family, method):
     V0 = DivFreeSpace(fem.functionspace(box(2), ("RT", 1)))
     Q = fem.functionspace(V0.function_space.mesh, family)
     a, L, W, clamp = biot(V0, Q, 1e-9, 1e-9)
@@ -118,7 +119,7 @@ def test_space_of_an_earlier_pressure_stays_a_plain_unknown():
     assert_close(whole(LinearProblem(blocks, [L, None], [V0, W]).solve()[0]), flux, 1e-10)
 
 
-def test_each_closed_piece_floats_unless_it_stores_and_inactive_cells_are_ignored():
+def test_each_closed_piece_floats_unless_it_stores_and_inactive_cells_are_ignored(method):
     V = fem.functionspace(voxels(block((7, 3)), jiggle=0), ("RT", 2))
     msh, (a, L) = V.mesh, forms(V)
     _, cells, _ = region(msh, lambda x: abs(x[0] - 0.5) > 0.1)
@@ -136,7 +137,7 @@ def test_each_closed_piece_floats_unless_it_stores_and_inactive_cells_are_ignore
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1e9])
-def test_imbalance_of_a_closed_piece_is_spread_or_refused(unit):
+def test_imbalance_of_a_closed_piece_is_spread_or_refused(unit, method):
     V = fem.functionspace(box(2, 6), ("RT", 1))
     V0, x = DivFreeSpace(V, [flux_bc(V, boundary_facets(V.mesh))]), ufl.SpatialCoordinate(V.mesh)
     (u, v, p, q), excess = arguments(V, Q := V0.pressure_space), constant(V.mesh, 1e-4)
@@ -153,7 +154,7 @@ def test_imbalance_of_a_closed_piece_is_spread_or_refused(unit):
 
 
 @real_only
-def test_unknown_in_the_data_is_refused_and_the_cure_gives_the_anelastic_outflow():
+def test_unknown_in_the_data_is_refused_and_the_cure_gives_the_anelastic_outflow(method):
     V = velocities(split(block((4, 4))))
     msh, u, v = V.mesh, fem.Function(V), ufl.TestFunction(V)
     sides, floor = np.r_[side(msh, 0, 0), side(msh, 0, 1)], side(msh, 1, 0)
@@ -172,7 +173,7 @@ def test_unknown_in_the_data_is_refused_and_the_cure_gives_the_anelastic_outflow
 
 @real_only
 @pytest.mark.parametrize("kind", ["open", "sealed", "sealed, with no storage at first"])
-def test_newton_with_the_pressure_in_the_coefficients(kind):
+def test_newton_with_the_pressure_in_the_coefficients(kind, method):
     V = fem.functionspace(box(2, 5), ("RT", 2))
     msh, x = V.mesh, ufl.SpatialCoordinate(V.mesh)
     walls = np.setdiff1d(boundary_facets(msh), side(msh, 1, 1) if kind == "open" else [])

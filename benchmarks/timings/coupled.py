@@ -29,7 +29,7 @@ CASES = {
 
 
 def against_fieldsplit(module: str, peer: str, size: tuple, variants: Iterable[tuple]) -> dict:
-    """Return our figures and those of the peer's fastest variant. They compete on a smaller mesh."""
+    """Return our figures, and those of the peer's variant that is fastest on a smaller mesh."""
 
     def run(cells: int, variants: Iterable[tuple]) -> dict[tuple, Figures]:
         mesh_arrays("cube", cells)

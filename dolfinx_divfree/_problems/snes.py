@@ -229,6 +229,7 @@ class Nonlinear:
                 ):
                     u = found
                     break
+                self._linearise(u)
                 u = u - solve(residual(u))
         return u
 
@@ -318,7 +319,8 @@ class Nonlinear:
         u = residual.u
         sizes = largest(u)
         shares = largest(step) / np.where(sizes > 0, sizes, 1e-300)
-        if not shares.max() < 100 * shares[sizes > 0].min(initial=np.inf):  # One may be at rest.
+        is_even = shares.max() < 100 * shares[sizes > 0].min(initial=np.inf)
+        if progress.residuals[1:] and not is_even:  # A block may be at rest.
             sizes = np.maximum(sizes, residual.least_sizes(self._method.apply))
         progress.note_step(largest(step), sizes)
         if (progress.start > 100 * sizes).any():  # The first steps' round-off is large by now.

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import ufl
+from basix.ufl import real_element
 from dolfinx import fem, mesh
 from support.blocks import Unknown
 from support.domains import build, fixed_facets, voxel_arrays
@@ -22,11 +23,16 @@ class Posed:
     L: list
     unknowns: list
     norms: list
+    guide: ufl.Form | None
 
     def problem(self, mass_row=0.0, **keywords):
         flow, *others = self.unknowns
         V0 = DivFreeSpace(flow.V, flow.bcs)
         spaces, bcs = [V0, *(u.V for u in others)], [bc for u in others for bc in u.bcs]
+        if self.guide:
+            count = len(spaces) + bool(mass_row)
+            blocks = [[None if i or j else self.guide for j in range(count)] for i in range(count)]
+            keywords["P"] = blocks if count > 1 else self.guide
         if mass_row:
             a, L = self._with_pressure(V0.pressure_space, mass_row)
             return LinearProblem(a, L, [*spaces, V0.pressure_space], bcs=bcs, **keywords)
@@ -132,10 +138,14 @@ def pose(recipe):
     flow = Unknown(V, bcs, flow=True, source=source, storage=storage)
     energy = matrix(form(replace(recipe, sign=1.0, rotation=0.0, convection=0.0)))
     norms = energy, matrix(ufl.inner(u, v) * dx)
-    posed = Posed([[form(recipe)]], [ufl.inner(force, v) * dx], [flow], [norms])
+    posed = Posed([[form(recipe)]], [ufl.inner(force, v) * dx], [flow], [norms], None)
+    if recipe.guide:
+        posed.guide = constant(msh, recipe.guide) * form(
+            replace(recipe, rotation=0.0, convection=0.0)
+        )
     if recipe.heat:
         buoyancy, advection, heating, unit, factor = recipe.heat
-        W = fem.functionspace(msh, ("Lagrange", 1))
+        W = fem.functionspace(msh, ("Lagrange", recipe.heat_degree))
         T, w = ufl.TrialFunction(W), ufl.TestFunction(W)
         cold = fem.dirichletbc(fem.Function(W), fem.locate_dofs_topological(W, dim - 1, floor))
         conduction = constant(msh, length**2) * ufl.inner(ufl.grad(T), ufl.grad(w)) * dx
@@ -146,4 +156,23 @@ def pose(recipe):
         posed.L.append(ufl.inner(constant(msh, factor * heating), w) * dx)
         posed.unknowns.append(Unknown(W, [cold]))
         posed.norms.append((matrix(conduction), matrix(ufl.inner(T, w) * dx)))
+    if recipe.resistance:
+        (compliance, unit), R = recipe.resistance, fem.functionspace(msh, real_element(recipe.cell))
+        P, S, along = (
+            ufl.TrialFunction(R),
+            ufl.TestFunction(R),
+            s[1] * constant(msh, frame[:, 0] / length),
+        )
+        gaps = [None] * (len(posed.a) - 1)
+        for row, last in zip(
+            posed.a,
+            [-constant(msh, push / unit) * ufl.inner(P * along, v) * dx, *gaps],
+            strict=True,
+        ):
+            row.append(last)
+        through = constant(msh, 1 / speed) * ufl.inner(ufl.dot(u, along), S) * dx
+        posed.a.append([through, *gaps, constant(msh, compliance / unit) * ufl.inner(P, S) * dx])
+        posed.L.append(ufl.inner(constant(msh, 1.0), S) * dx)
+        posed.unknowns.append(Unknown(R))
+        posed.norms.append((matrix(ufl.inner(P, S) * dx),) * 2)
     return posed

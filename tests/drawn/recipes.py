@@ -56,6 +56,9 @@ class Recipe:
     rtol: float
     method: str
     mass_row: float
+    heat_degree: int
+    resistance: tuple | None
+    guide: float
 
     def __str__(self):
         return " ".join(f"{name}={value}" for name, value in vars(self).items() if value)
@@ -121,4 +124,11 @@ def draw(seed, elements=ELEMENTS):
         method=pick("auto", "direct", "iterative", "iterative", "iterative"),
         # With a factor for its equation, the pressure is an unknown.
         mass_row=pick(1, -1) * sometimes(0.1, -9, 9),
+        heat_degree=pick(1, 2),
+        # A real unknown that drives the flow: its compliance, and its unit.
+        resistance=(sometimes(0.7, -6, 3), sometimes(0.5, -9, 9, 1.0))
+        if rng.random() < 0.07
+        else None,
+        # The factor on the form without its skew terms, if that is to precondition.
+        guide=sometimes(0.05, -0.5, 0.5),
     )

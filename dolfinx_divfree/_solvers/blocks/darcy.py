@@ -85,6 +85,7 @@ class DarcyPart(FlowPart):
     """Its unknowns are the flux, and the factors of each cell's pressure."""
 
     cycle: DarcyCycle
+    is_swept = True
 
     def __init__(self, plan: Plan, storage: Storage) -> None:
         """Take the plan's constraint as one with a storage, if only of zero."""

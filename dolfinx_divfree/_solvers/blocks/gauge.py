@@ -14,6 +14,8 @@ _FALL = 1e-3
 class GaugePart(DofPart):
     """Its equations are those off the tree. Only the energy is judged: the rest is the gauge."""
 
+    is_swept = True
+
     def __init__(self, plan: Plan, iteration: CurlIteration) -> None:
         super().__init__(plan)
         if plan.P:

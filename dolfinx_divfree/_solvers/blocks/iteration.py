@@ -116,6 +116,7 @@ class BlockIteration:
     def _step(self, b: Array, measures: Measures, fall: float) -> ScalarArray:
         """Return a member of the subspaces whose residual has fallen by a factor."""
         system, (x, rest) = self._system, self._start(b, measures)
+        fall /= 10 if any(each.is_swept for each in system.parts) else 1
         goal, weights = fall * min(measures.weighed(b), 1.0), measures.weights
         while measures.weighed(rest) > goal:
             x = x + self._run(rest, weights, test := FallTest(goal, self._pace()))

@@ -15,8 +15,8 @@ from dolfinx_divfree._spaces.constraints.solenoidal import Solenoidal
 from dolfinx_divfree._spaces.constraints.storage import UNSWEPT
 
 _BALANCED = 2e-15
-"""The imbalance, over the largest flux, at which sweeps end."""
-_MOST_SWEEPS = 40
+"""The imbalance, over the largest term in any cell, that sweeps aim for."""
+_MOST_SWEEPS = 25
 
 
 def random_fluxes(flow: Solenoidal) -> Iterator[ScalarArray]:
@@ -92,9 +92,11 @@ class MassRows:
     def source(self, lack: Array, stored: FloatArray) -> ScalarArray:
         """Return the source that makes up what rows lack, but for the mean over a closed piece.
 
-        ``stored`` is the size of each row's terms other than the flux.
+        ``stored`` is about the size of each row's terms.
         """
-        return self._balanced(self._visible(lack, stored) / self.spread(self.multiples))
+        weights = self.spread(1 / self.multiples)
+        wanted, terms = weights * self._visible(lack, stored), largest(self._comm, weights * stored)
+        return self._balanced(wanted * (largest(self._comm, wanted) > UNSWEPT * terms))
 
     def balanced(self, x: Array, equations: Equations) -> ScalarArray | None:
         """Return unknowns near to some that balance each cell to round-off, or else ``None``."""
@@ -102,18 +104,21 @@ class MassRows:
         weights = self.spread(1 / self.multiples)
         for _ in range(4):  # The flux may shrink, and the equations may be nonlinear.
             velocity, lack = x * equations.is_velocity, equations.lack(x)
-            flux = largest(self._comm, weights * equations.rows_of(signs * velocity))
+            flux = np.abs(equations.rows_of(signs * velocity))
             stored = np.abs(equations.rows_of(signs * (x - velocity)))
             stored += np.abs(lack + equations.rows_of(x))
             wanted = weights * self._visible(lack, stored)
+            goal = _BALANCED * largest(self._comm, weights * (flux + stored))
             if self._shares is not None:  # A closed piece's total may be round-off. That stays.
-                noise = self.sums(UNSWEPT * stored * np.abs(weights) + _BALANCED * flux / 8)
+                noise = self.sums(UNSWEPT * stored * np.abs(weights) + goal / 8)
                 wanted -= self._uniform(wanted) - self._uniform(
                     wanted, self._flow.piece_sums(noise)
                 )
-            if largest(self._comm, wanted) <= 10 * _BALANCED * flux:
+            if largest(self._comm, wanted) <= 10 * goal + UNSWEPT * largest(
+                self._comm, weights * stored
+            ):
                 return x
-            if (change := self._change(wanted, _BALANCED * flux, equations)) is None:
+            if (change := self._change(wanted, goal, equations)) is None:
                 break
             x = x + change
         return None
@@ -121,19 +126,17 @@ class MassRows:
     def _change(self, wanted: Array, goal: float, equations: Equations) -> ScalarArray | None:
         """Return a change of the unknowns whose rows, over their multiples, are ``wanted``.
 
-        With plain ``div u`` that is one sweep. Further terms in ``u`` take several, and the total
-        of a closed piece takes a solve. What is left is minimised over all of those.
+        With plain ``div u`` that is one sweep. The total of a closed piece takes a solve too, and
+        further terms in ``u`` take several of each. What is left is minimised over all of those.
         """
         rest, weights = wanted, self.spread(1 / self.multiples)
         steps, images, sizes = list[Array](), list[Array](), [largest(self._comm, rest)]
         goal += 1e-13 * sizes[0]
         for _ in range(_MOST_SWEEPS):
-            new, uniform = [equations.sweep(self._balanced(rest))], self._uniform(rest)
-            if largest(self._comm, uniform) > goal / 4:
-                level = equations.solve(uniform / weights)
-                new.append(
-                    level - equations.sweep(self._balanced(weights * equations.rows_of(level)))
-                )
+            new = [equations.sweep(self._balanced(rest))]
+            if steps or largest(self._comm, self._uniform(rest)) > goal / 4:
+                found = equations.solve(rest / weights)
+                new += [found, equations.sweep(self._balanced(weights * equations.rows_of(found)))]
             steps, images = steps + new, images + [weights * equations.rows_of(x) for x in new]
             factors = _least_squares(self._comm, images, wanted)
             sizes.append(largest(self._comm, rest := wanted - factors @ images))

@@ -35,7 +35,18 @@ class Measures:
         """Take the terms and the weights from an iterate."""
         system = self._system
         self.forces = np.abs(system.multiply(self._signs * x)) + np.abs(self._b)
-        self._floors = _NOISE / self._rtol * self.force_norms(self.forces)
+        noise = self.force_norms(self.forces)
+        is_number = np.concatenate(
+            [
+                [not part.keeps_own_block] * part.force_norms(own).size
+                for part, own in system.split(x)
+            ]
+        )
+        if is_number.any():  # A multiplier's round-off is in the other parts' equations.
+            noise = np.maximum(
+                noise, is_number * self.norms(system.step(self._signs * self.forces)[0])
+            )
+        self._floors = _NOISE / self._rtol * noise
         self.weights = system.scale.copy()
         for (part, own), where in zip(system.split(x), system.slices, strict=True):
             left, terms = (

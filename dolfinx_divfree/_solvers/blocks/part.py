@@ -63,13 +63,14 @@ class Part(ABC):
         step_seconds: The cost of :meth:`precondition` and of :meth:`multiply`, for a budget.
         sees_neighbours: Whether the approximate inverse depends on the other blocks.
         keeps_own_block: Whether :meth:`forces` holds the first field's block of the form.
+        is_swept: Whether a tree makes its answer, and so magnifies the residual that is left.
     """
 
     size: int
     scale: FloatArray
     known: list[Array]
     step_seconds = 0.0
-    sees_neighbours, keeps_own_block = False, True
+    sees_neighbours, keeps_own_block, is_swept = False, True, False
 
     def __init__(self, plan: Plan) -> None:
         self._plan, self.places, self.stack = plan, plan.places, plan.constraint.stack

@@ -65,4 +65,7 @@ class Sweeping:
     def _solved(self, n: int, rows: Array) -> ScalarArray:
         residual = 0 * self._b
         self._flows[n].dofs(residual[self._system.slices[n]])[1][:] = rows
-        return self._system.step(residual)[0]
+        step, image = self._system.step(residual)
+        if len(self._system.parts) == 1:
+            return step
+        return step + self._system.step(residual - image)[0]  # The earlier parts answer only now.

@@ -215,6 +215,8 @@ class CoupledSystem:
     def _require_regular(self) -> None:
         """Refuse a field that nothing holds, which one step of inverse iteration brings out."""
         noise = np.random.default_rng(self._stack.comm.rank).uniform(-1, 1, self.scale.size)
+        for part, own in self.split(noise):
+            own *= part.keeps_own_block  # A multiplier is to hold its field at zero.
         softest = self.step(
             noise.astype(SCALAR) * (self.scale > 0) / np.where(self.scale > 0, self.scale, 1)
         )[0]

@@ -101,6 +101,8 @@ class ViscousPart(Part):
     The other fields' forces drive those too, so they are unknowns here, with the identity.
     """
 
+    is_swept = True
+
     def __init__(self, plan: Plan, condense: Callable[[], Condensation], seconds: float) -> None:
         """Take what builds the condensed space, and the cost of a solve for the flow alone."""
         super().__init__(plan)

@@ -87,7 +87,9 @@ class CellProblems:
             "the bilinear form a",
         )
         if anywhere(dofs.complex.comm, _NOT_DEFINITE in verdicts):
-            raise NotApplicableError("the form is not symmetric and definite on every cell")
+            raise NotApplicableError(
+                "the form is not symmetric and definite on every cell, and P= gives none that is"
+            )
         # Dividing by these takes the coefficient out of the energy.
         lengths = np.abs(dofs.complex.jacobian_determinants()) ** (2 / dofs.complex.dim - 1)
         self._weights = lengths / (self.resistances @ np.ones(self.resistances.shape[1]))
