@@ -50,7 +50,7 @@ def contest(case: str, with_mumps: bool) -> dict[str, Figures]:
     size, flows = CASES[case], [each for each in VARIANTS if "Boomer" in each] or VARIANTS
     if case.startswith("Richards"):
         return against_fieldsplit(
-            "richards", "fieldsplit", size, itertools.product(flows, (3e-2, 1e-3))
+            "richards", "fieldsplit", size, itertools.product(flows, (3e-2, 3e-3))
         )
     if size:
         found = against_fieldsplit("biot", "mixed", size, itertools.product(SOLIDS, flows[::3]))

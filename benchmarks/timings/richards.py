@@ -102,7 +102,9 @@ def fieldsplit(cells: int, degree: int, variant: str, forcing: float) -> Figures
     problem = petsc.NonlinearProblem(soil.F, soil.unknowns, J=soil.J, **keywords)
     (pc := problem.solver.getKSP().getPC()).setType("fieldsplit")
     pc.setFieldSplitIS(*zip("up", problem.A.getNestISs()[0], strict=True))
-    options = {"ksp_rtol": forcing, "ksp_pc_side": "right", "snes_error_if_not_converged": True}
+    # A line search would shorten the first steps for no gain, and double their number.
+    options = {"ksp_rtol": forcing, "snes_linesearch_type": "basic"}
+    options["snes_error_if_not_converged"] = True
     for key, value in (FIELDSPLIT | TUNINGS[variant] | options).items():
         PETSc.Options("mixed_")[key] = value
     problem.solver.setFromOptions()

@@ -15,6 +15,7 @@ from dolfinx_divfree._linalg.krylov import Krylov
 from dolfinx_divfree._linalg.matrices import multiply
 from dolfinx_divfree._linalg.options import Options
 from dolfinx_divfree._parallel.exchange import anywhere
+from dolfinx_divfree._solvers.blocks.mass_rows import MassRows
 from dolfinx_divfree._solvers.budget import FactorisationBudget
 from dolfinx_divfree._solvers.darcy.storage import StorageIteration
 from dolfinx_divfree._solvers.iteration import Means
@@ -64,12 +65,12 @@ class Preconditioner:
         means = Means(krylov, FactorisationBudget(self._constraint, {(0, 0): self._a}))
         self._iteration = cast(StorageIteration, iteration_for(self._constraint, self._a, means))
         self._size, self._state = flow.dofs.numbering.layout.size, 0
-        self._cell_dofs = flow.pressures.space.dofmap.list[: flow.active.size]
+        self._rows = MassRows(flow)
 
     def setUp(self, pc: PETSc.PC) -> None:
         """Follow the data, and find the factors on the matrix's equations and on its pressure."""
         matrix, flow, comm = pc.getOperators()[1], self._flow, self._flow.dofs.comm
-        dofs, size, count = flow.dofs, self._size, self._size + self._cell_dofs.size
+        dofs, size, count = flow.dofs, self._size, self._size + np.prod(flow.pressures.shape)
         require(comm, matrix.getLocalSize() == (count, count), _MISFIT)
         self._constraint.follow_data()
         state = hash((fingerprint(self._a), self._constraint.own_state()))
@@ -109,11 +110,8 @@ class Preconditioner:
 
     def _vector(self, u: Array, p: Array) -> ScalarArray:
         """Return the owned entries for a flux, and for a pressure by its polynomials' factors."""
-        values = np.empty(self._cell_dofs.size, dtype=SCALAR)
-        values[self._cell_dofs] = p @ self._flow.pressures.basis.T
-        return np.r_[u[: self._size], values]
+        return np.r_[u[: self._size], self._rows.values(p)]
 
     def _moments(self, vector: Array) -> ScalarArray:
         """Return the moments in each active cell of a vector's mass equations."""
-        integrals = vector[self._size :][self._cell_dofs] * self._flow.active[:, None]
-        return np.asarray(integrals @ self._flow.pressures.basis)
+        return self._rows.moments(vector[self._size :])

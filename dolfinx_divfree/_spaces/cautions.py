@@ -13,11 +13,10 @@ class Cautions:
         fields = constraint.fields
         self._spaces, self._inverted = [each.space for each in fields if each.space], 0
         # With a storage or a pressure among the unknowns, such a term does not vanish.
-        self._forms, first = [], 0
-        for each in constraint.factors:
-            if each.is_solenoidal and (first, first) in a:
-                self._forms.append((a[first, first], fields[first].space))
-            first += len(each.fields)
+        flows = (
+            n for n, f in zip(constraint.firsts, constraint.factors, strict=True) if f.is_solenoidal
+        )
+        self._forms = [(a[n, n], fields[n].space) for n in flows if (n, n) in a]
         self._looks = 2
 
     def voice(self) -> None:
