@@ -300,3 +300,49 @@ def test_auto_iterates_on_large_blocks_alone(n, solver):
     blocks = [[a, -inner(T, v[1]) * dx], [inner(u[1], S) * dx, inner(grad(T), grad(S)) * dx]]
     (problem := LinearProblem(blocks, [L, None], [DivFreeSpace(V), W], bcs=[held(W)])).solve()
     assert problem.solver.getType() == solver
+
+
+@pytest.mark.parametrize("buoyancy", [0, 1])
+@pytest.mark.in_turn
+def test_a_block_that_becomes_singular_or_nearly_so_is_refused(buoyancy):
+    a, L, spaces, _ = heated(5)
+    (u, v, T, S), msh = arguments(spaces[0].function_space, spaces[1]), spaces[1].mesh
+    reaction, b = constant(msh, 1.0), constant(msh, buoyancy)
+    a[0][1], a[1] = -b * inner(T, v[1]) * dx, [b * inner(u[1], S) * dx, None]
+    a[1][1] = (inner(grad(T), grad(S)) + reaction * inner(T, S)) * dx
+    problem = iterated(a, L, spaces)
+    for reaction.value in (1e-11, 0.0):
+        with pytest.raises((ValueError, RuntimeError), match=r"singular or nearly so|round-off"):
+            problem.solve()
+
+
+@pytest.mark.parametrize(("width", "rtol"), [(0.1, 1e-5), (1e-2, 1e-3), (1e-3, 1e-5)])
+@pytest.mark.in_turn
+def test_bending_that_a_pull_hides_is_found_or_refused(width, rtol):
+    msh = voxels(block((12, 12)), jiggle=0)
+    clamp = held(W := fem.functionspace(msh, ("Lagrange", 2, (2,))))
+    msh.geometry.x[:, 0] *= width
+    (w, z), load = arguments(W), constant(msh, [width**2, 1.0])
+    a, L = [[inner(sym(grad(w)), grad(z)) * dx]], [inner(load, z) * dx]
+    if width < 1e-2:
+        with pytest.raises((ValueError, RuntimeError), match=r"singular or nearly so|round-off"):
+            iterated(a, L, [W], bcs=[clamp], rtol=rtol)
+    else:
+        expected = blocked_solution(a, L, [Unknown(W, [clamp])])[0]
+        assert_equal_fields(iterated(a, L, [W], bcs=[clamp], rtol=rtol), expected, 10 * rtol)
+
+
+def test_a_free_solid_is_named_in_a_sealed_sample(method):
+    a, L, spaces, _ = consolidation(6, 1e-9)
+    L[2] = inner(ufl.FacetNormal(spaces[2].mesh), ufl.TestFunction(spaces[2])) * ufl.ds
+    with pytest.raises(RuntimeError, match="nothing resists 3 rigid motions"):
+        LinearProblem(a, L, spaces).solve()
+
+
+def test_the_form_itself_as_p_changes_nothing_and_stray_prefixes_are_refused():
+    a, L, spaces, bcs = consolidation(6, 1e-12)
+    a[1][1] = 1e-10 * inner(*arguments(spaces[1])) * dx
+    assert steps(iterated(a, L, spaces, bcs=bcs, P=a)) == steps(iterated(a, L, spaces, bcs=bcs))
+    for key in ("block_1_pc_type", "block_5_pc_type"):
+        with pytest.raises(ValueError, match="prefixes here are block_0_, block_2_"):
+            LinearProblem(a, L, spaces, bcs=bcs, petsc_options={key: "lu"}).solve()

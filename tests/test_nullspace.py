@@ -1,5 +1,7 @@
 """Free rigid motions are named, and ``nullspace`` takes them out."""
 
+import warnings
+
 import basix.ufl
 import numpy as np
 import pytest
@@ -137,3 +139,22 @@ def test_own_multiplier_gives_the_same_flow_with_no_warning(method):
     blocks = [[a, inner(c * turn, v) * dx], [inner(dot(u, turn), d) * dx, None]]
     found = LinearProblem(blocks, [L, None], [V0, R]).solve()[0]
     assert_close(whole(found), whole(LinearProblem(a, L, V0, nullspace="rigid").solve()), 1e-8)
+
+
+def test_a_nullspace_follows_its_functions_and_the_mesh(method):
+    W = fem.functionspace(box(2, 4), ("Lagrange", 2, (2,)))
+    (w, z), x = (f(W) for f in (ufl.TrialFunction, ufl.TestFunction)), ufl.SpatialCoordinate(W.mesh)
+    a, L = [[inner(ufl.sym(grad(w)), grad(z)) * dx]], [inner(x[0], z[0].dx(0)) * dx]
+    (rigid := LinearProblem(a, L, [W], nullspace="rigid")).solve()
+    W.mesh.geometry.x[:, 1] += 2 * W.mesh.geometry.x[:, 1] ** 2
+    (u,) = rigid.solve()
+    assert (
+        np.linalg.norm([integral(each * dx) for each in (u[0], u[1], dot(ufl.perp(x), u))]) < 1e-10
+    )
+    (weight := fem.Function(W)).x.array[:] = 1
+    a = [[(inner(w, z) + inner(grad(w), grad(z))) * dx]]
+    problem = LinearProblem(a, L, [W], nullspace=[weight])
+    with warnings.catch_warnings(action="ignore"):
+        problem.solve()
+        weight.interpolate(lambda x: x[:2])
+        assert abs(integral(inner(problem.solve()[0], weight) * dx)) < 1e-10

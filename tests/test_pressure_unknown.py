@@ -193,3 +193,98 @@ def test_newton_with_the_pressure_in_the_coefficients(kind, method):
     assert_close(whole(u), expected[0], 1e-8)
     assert_close(whole(p), expected[1], 1e-8)
     assert abs(vector(F[1])).max() < 1e-12
+
+
+def sealed(n=5, degree=1):
+    V = fem.functionspace(box(2, n), ("RT", degree))
+    V0 = DivFreeSpace(V, [flux_bc(V, boundary_facets(V.mesh))])
+    return V, V0, V0.pressure_space, ufl.SpatialCoordinate(V.mesh)
+
+
+@pytest.mark.parametrize("factor", [1, 1e6])
+def test_a_source_with_no_way_out_is_refused_however_its_cells_are_scaled(factor, method):
+    V, V0, Q, _ = sealed()
+    (u, v, p, q), s = arguments(V, Q), 1 + region(V.mesh, lambda x: x[0] < 0.5, factor - 1.0)[0]
+    a = [[inner(u, v) * dx, -inner(p, div(v)) * dx], [inner(s * div(u), q) * dx, None]]
+    with pytest.raises(ValueError, match="does not balance"):
+        LinearProblem(a, [None, inner(s, q) * dx], [V0, Q]).solve()
+
+
+@pytest.mark.parametrize("n", [1, 4])
+def test_a_fluid_at_rest_has_its_hydrostatic_pressure(n, method):
+    V, V0, Q, x = sealed(n)
+    u, v, p, q = arguments(V, Q)
+    a = [[inner(u, v) * dx, -inner(p, div(v)) * dx], [inner(div(u), q) * dx, None]]
+    flux, pressure = LinearProblem(a, [-inner(9.81, v[1]) * dx, None], [V0, Q]).solve()
+    assert abs(whole(flux)).max() < 1e-12
+    assert abs(vector(inner(pressure - 9.81 * (0.5 - x[1]), q) * dx)).max() < 1e-12
+
+
+def test_the_mean_pressure_follows_a_moving_mesh(method):
+    V, V0, Q, x = sealed()
+    u, v, p, q = arguments(V, Q)
+    a = [[inner(u, v) * dx, -inner(p, div(v)) * dx], [inner(div(u), q) * dx, None]]
+    (problem := LinearProblem(a, [inner(x[0], v[1]) * dx, None], [V0, Q])).solve()
+    V.mesh.geometry.x[:, 1] += 2 * V.mesh.geometry.x[:, 1] ** 2
+    expected = mixed_solution(a[0][0], inner(x[0], v[1]) * dx, V, V0.bcs, None)
+    assert_close(whole(problem.solve()[1]), expected[1], 1e-8)
+
+
+@real_only
+def test_a_level_is_held_where_a_coefficient_sees_it_and_the_balance_does_not(method):
+    V, V0, Q, x = sealed()
+    (u, p), (v, q), push = (
+        map(fem.Function, (V, Q)),
+        map(ufl.TestFunction, (V, Q)),
+        constant(V.mesh, 1.0),
+    )
+    F = [(ufl.exp(p) * inner(u, v) - p * div(v) - push * x[0] * v[1]) * dx, div(u) * q * dx]
+    problem = NonlinearProblem(F, [u, p], [V0, Q])
+    for push.value in (1.0, 1.1, 2.0):
+        problem.solve()
+        assert abs(integral(p * dx)) < 1e-12 < abs(whole(u)).max()
+
+
+@real_only
+@pytest.mark.parametrize("storage", [1e-3, 1.0])
+@pytest.mark.in_turn
+def test_newton_follows_a_flow_until_it_has_died(storage, method):
+    V, V0, Q, _ = sealed()
+    (u, p, old), (v, q) = map(fem.Function, (V, Q, Q)), map(ufl.TestFunction, (V, Q))
+    p.interpolate(lambda x: 1 + x[0])
+    stored = constant(V.mesh, storage) * (p**2 - old**2)
+    problem = NonlinearProblem(
+        [(inner(u, v) - p * div(v)) * dx, (div(u) + stored) * q * dx], [u, p], [V0, Q]
+    )
+    level = integral(p**2 * dx) ** 0.5
+    for _ in range(25):
+        old.x.array[:] = p.x.array
+        problem.solve()
+    assert abs(whole(p) - level).max() < 1e-10
+
+
+@real_only
+@pytest.mark.parametrize(("offset", "options"), [(300, {}), (0, {"snes_rtol": 1e-8})])
+def test_newton_sees_a_source_that_its_first_step_switches_on(offset, options, method):
+    W = fem.functionspace(box(2, 3), ("Lagrange", 1))
+    (T, c), (S, d) = map(fem.Function, spaces := [W, W.clone()]), map(ufl.TestFunction, spaces)
+    T.x.array[:], x = offset, constant(W.mesh, offset + 1.0)
+    F = [(T - x - 1) * S * dx, (c - ufl.conditional(T > x, 1, 0)) * d * dx]
+    NonlinearProblem(F, [T, c], spaces, petsc_options=options).solve()
+    assert whole(c) == pytest.approx(1, 1e-7)
+
+
+@pytest.mark.parametrize("is_given", [False, True])
+def test_a_free_pressure_that_is_not_uniform_gets_a_mean_of_zero(is_given, method):
+    V, V0, Q, x = sealed(degree=2)
+    (u, v, p, q), (one := fem.Function(Q)).x.array[:] = arguments(V, Q), 1
+    a = [
+        [inner(u, v) * dx, (inner(p, v[1]) - inner(p, div(v))) * dx],
+        [inner(div((2 - x[1]) * u), q) * dx, None],
+    ]
+    nullspace = [one] if is_given else None
+    flux, pressure = LinearProblem(
+        a, [inner(x[0], v[1]) * dx, None], [V0, Q], nullspace=nullspace
+    ).solve()
+    assert abs(integral(pressure * dx)) < 1e-9 < abs(whole(flux)).max()
+    assert abs(vector(ufl.action(a[1][0], flux))).max() < 1e-13

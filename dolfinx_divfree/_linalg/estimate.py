@@ -25,6 +25,8 @@ _EXHAUSTED = 1e-15
 """A fall of the residual beyond which that of the recurrence is no longer the true one."""
 _SEEN = 1e3
 """The contrast in a diagonal up to which a residual that is scaled by it shows every error."""
+_FLAT = 100.0
+"""The mean square of the cells' aspect ratios up to which that holds too."""
 SLACK = 3.0
 """The most by which the scaled residual of a sound iterate exceeds its error."""
 SINGULAR = 1e-14
@@ -46,20 +48,24 @@ def energy_norm(energy: complex, terms: float) -> float:
     return float(max(abs(energy) ** 0.5, SINGULAR**0.5 * terms))
 
 
-def residual_units(sizes: FloatArray, terms: FloatArray, softest: float) -> FloatArray:
+def residual_units(
+    sizes: FloatArray, terms: FloatArray, softest: float, flatness: float
+) -> FloatArray:
     """Return the norms of ``r / sqrt(d)`` and ``r / d`` that go with an error as large as ``u``.
 
     Here ``r`` is the residual, and ``d`` the diagonal. Stiff parts may move as bodies or on hinges,
     held by soft ones alone. An error in that motion leaves small forces, at nodes whose diagonal is
     stiff. So beyond a contrast of ``_SEEN``, the second norm must be smaller by the rest of it.
+    Flat cells are as stiff against all but bending, so both norms must be smaller among those.
 
     Args:
         sizes: The energy norm of ``u``, and its plain norm.
         terms: The norms of ``sqrt(d) u`` and of ``u``.
         softest: The largest entry of ``1 / sqrt(d)``.
+        flatness: The mean square of the cells' aspect ratios.
     """
     seen = _SEEN * (terms[1] / (softest or 1.0) / terms[0]) ** 2 if terms[0] else 1.0
-    return SLACK * sizes * np.array([1.0, min(1.0, seen)])
+    return SLACK * sizes * np.array([1.0, min(1.0, seen)]) / max(1.0, flatness / _FLAT)
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ _MOST_IN_SILENCE, _MOST_SPREAD = 1e-3, 0.03
 """The imbalance of a closed piece from which there is a warning, and that which is refused."""
 _MOST_HELD = 0.1
 """The forces that hold a null space at rest, over the load, from which there is a warning."""
+_IMBALANCE = "In a closed piece of the mesh, the mass does not balance: {:.2%} of it"
 _CURE = 'Pass nullspace="rigid" to take that out, or hold it by a condition or by friction.'
 
 
@@ -35,7 +36,8 @@ class Freedoms:
     def follow(self) -> bool:
         """Hold the levels that the operator leaves free, and return whether those have changed."""
         changes = [
-            each.follow(self._constraint, self._method.apply) for each in self._posing.pieces
+            each.follow(self._constraint, self._method.apply, self._posing.nullspaces)
+            for each in self._posing.pieces
         ]
         if any(changes):
             self._method.follow_form()
@@ -57,13 +59,17 @@ class Freedoms:
         """Return whether a solution's closed pieces balance well enough for :meth:`check`."""
         return self._imbalance(u, residual) <= _MOST_IN_SILENCE
 
+    def require_balance(self, u: Array, residual: Operator) -> float:
+        """Return the largest imbalance of a closed piece for some dofs, or refuse it."""
+        if (share := self._imbalance(u, residual)) > _MOST_SPREAD:
+            cure = "Correct the data, or leave the flux free on part of that piece's boundary."
+            raise ValueError(f"{_IMBALANCE.format(share)} is missing. {cure}")
+        return share
+
     def check(self, u: Array, residual: Operator) -> None:
         """Refuse a solution that is not that of the user's equations, or warn of it."""
-        if (share := self._imbalance(u, residual)) > _MOST_IN_SILENCE:
-            message = f"In a closed piece of the mesh, the mass does not balance: {share:.2%} of it"
-            if share > _MOST_SPREAD:
-                cure = "Correct the data, or leave the flux free on part of that piece's boundary."
-                raise ValueError(f"{message} is missing. {cure}")
+        if (share := self.require_balance(u, residual)) > _MOST_IN_SILENCE:
+            message = _IMBALANCE.format(share)
             warn(f"{message} is spread evenly over the piece. Make the data balance, or refine.")
         if self._posing.nullspaces:
             self._check_holding(u, residual)
@@ -81,11 +87,13 @@ class Freedoms:
     def _check_holding(self, u: Array, residual: Operator) -> None:
         constraint, stack = self._constraint, self._constraint.stack
         borders, fields = self._posing.nullspaces, np.arange(len(stack))
+        signs = stack.numbering.update(np.random.default_rng(0).choice([-1.0, 1.0], u.size))
         for border, numbers in zip(borders, stack.split(u)[-len(borders) :], strict=True):
             at_rest = u - constraint.confine(u) * stack.spread(fields == border.target)
             load = stack.norms(constraint.confine_load(residual(at_rest)))[border.target]
             held = stack.comm.allreduce(np.linalg.norm(border.forces(numbers)) ** 2) ** 0.5
-            if held > _MOST_HELD * load:
+            noise = 1e-8 * stack.norms(self._method.apply(signs * u))[border.target]
+            if held > _MOST_HELD * load + noise:
                 warn(
                     f"It takes {held / load:.0%} of the load to keep the solution clear of "
                     "nullspace: the load has a net force or torque, or the form resists it."

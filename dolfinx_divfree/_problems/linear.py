@@ -8,8 +8,8 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_divfree._arrays import SCALAR, ScalarArray
-from dolfinx_divfree._errors import warn
+from dolfinx_divfree._arrays import SCALAR, Array, ScalarArray
+from dolfinx_divfree._errors import PrecisionError, warn
 from dolfinx_divfree._fem.hooks.forms import AnyForm
 from dolfinx_divfree._problems.freedoms import Freedoms
 from dolfinx_divfree._problems.gauges import GaugeChecks
@@ -92,7 +92,7 @@ class LinearProblem(Problem):
         own = [row[n] for n, row in enumerate(a)]
         self._gauges = GaugeChecks(constraint, own, [None] * len(a), **compiler)
         self._is_compiled = blocks.get((0, 0)) is a[0][0]
-        guides = unknowns.diagonal(None if P is None else posing.grid(P, "P"))
+        guides = unknowns.diagonal(None if P is None else posing.grid(P, "P"), a)
         self._method = ChosenMethod(blocks, constraint, method, settings.options, guides)
         self._freedoms = Freedoms(posing, blocks, self._method)
         self._u = [
@@ -119,11 +119,17 @@ class LinearProblem(Problem):
             gauges.check_forms()
         method.follow_form()
         self._freedoms.follow()
+
+        def residual(u: Array) -> ScalarArray:
+            return np.asarray(method.apply(u) - self._constraint.own_forces(u) - load)
+
         try:
             with self._freedoms.named():
                 solution = method.solve(targets, load, self._rtol)
-        except (ValueError, RuntimeError):
+        except (ValueError, RuntimeError) as error:
             gauges.check_forms()
+            if isinstance(error, PrecisionError):  # What a piece lacks may have been all the load.
+                self._freedoms.require_balance(targets.boundary, residual)
             raise
         gauges.check_forms()
         gauges.check_load(lambda: load, solution.terms)
@@ -133,9 +139,7 @@ class LinearProblem(Problem):
             warn(
                 f"Round-off in the load drives {share} of this flow, whatever rtol is. {LOAD_CURE}"
             )
-        self._freedoms.check(
-            solution.u, lambda u: method.apply(u) - self._constraint.own_forces(u) - load
-        )
+        self._freedoms.check(solution.u, residual)
         self._outcome, self._last_load = (solution, targets), load
         self._unknowns.put(solution.u, self._u)
         return self.u

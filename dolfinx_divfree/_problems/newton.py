@@ -8,6 +8,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_divfree._arrays import FloatArray
+from dolfinx_divfree._linalg.driver import FLOOR
 
 _REASONS = PETSc.SNES.ConvergedReason
 STEP_TOLERANCE = 1e-10
@@ -69,9 +70,12 @@ class Progress:
         self.step = float((sizes / wholes).max())
 
     def rescale(self, before: float, after: float) -> None:
-        """Take the norm of the next residual in the old weights of its blocks, and in new ones."""
+        """Take the norm of the next residual in the old weights of its blocks, and in new ones.
+
+        A block that only now has terms makes the new norm far larger, and says nothing of the past.
+        """
         factor = after / before if before else 1.0
-        self.residuals = [factor * each for each in self.residuals]
+        self.residuals = [min(factor * each, max(each, after)) for each in self.residuals]
 
     def keeps_jacobian(self) -> bool:
         """Return whether the last step was so good that its Jacobian serves for another."""
@@ -95,11 +99,13 @@ class Progress:
         """Return about the relative error of the last iterate."""
         return self.step * min(1.0, max(self._rate(), self.accuracy))
 
-    def is_at_round_off(self) -> bool:
+    def is_at_round_off(self, is_stuck: bool = False) -> bool:
         """Return whether it is round-off that keeps the residual from falling. Collective."""
         if self.residuals[-1] <= _NOISE * self.forces:
             return True
-        return self.step <= 10 * STEP_TOLERANCE and self._is_explained_by(10 * _NOISE)
+        # Beside far larger terms, as where a flow dies down, round-off alone makes longer steps.
+        longest = FLOOR if is_stuck or self._rate() > 0.95 else 10 * STEP_TOLERANCE
+        return self.step <= longest and self._is_explained_by(10 * _NOISE)
 
     def _judge(self, solver: PETSc.SNES, residual: float) -> int:
         rtol, atol, stol, _ = solver.getTolerances()

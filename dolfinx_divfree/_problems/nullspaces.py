@@ -1,6 +1,7 @@
 """Taking given fields, or the free rigid motions, out of a problem's unknowns."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import ufl
 from dolfinx import fem
 from scipy import sparse
 
-from dolfinx_divfree._arrays import SCALAR, ScalarArray
+from dolfinx_divfree._arrays import SCALAR, BoolArray, ScalarArray
 from dolfinx_divfree._fem.hooks.complex import CellComplex
 from dolfinx_divfree._fem.hooks.forms import assemble_vector, compile_form
 from dolfinx_divfree._fem.hooks.spaces import Space
@@ -16,7 +17,7 @@ from dolfinx_divfree._meshes.seams import Nodes
 from dolfinx_divfree._parallel.exchange import Layout
 from dolfinx_divfree._problems.motions import free_motions
 from dolfinx_divfree._spaces.constraints.border import Border
-from dolfinx_divfree._spaces.constraints.interface import Constraint, Field, first_fields
+from dolfinx_divfree._spaces.constraints.interface import Constraint, first_fields
 
 type Nullspace = str | Sequence[fem.Function] | None
 
@@ -35,13 +36,17 @@ def borders_for(
     left, borders = [] if is_rigid else list(nullspace), []
     for first, factor in zip(first_fields(factors), factors, strict=True):
         if space := factor.fields[0].space:
-            mine = [z for z in left if _is_on(z, space)]
+            mine: list[Any] = [z for z in left if _is_on(z, space)]
             left = [z for z in left if not _is_on(z, space)]
-            fields = (
-                _rigid(factor, space) if is_rigid else [space.values(z, "nullspace") for z in mine]
-            )
-            if fields:
-                borders.append(_border(fields, factor.fields[0], first, **compiler))
+            fields = partial(_rigid, factor, space) if is_rigid else partial(_values, mine, space)
+            if count := len(fields()):
+                field, numbers = (
+                    factor.fields[0],
+                    Layout.of(space.comm, count * (space.comm.rank == 0)),
+                )
+                columns = _Columns(fields, count, space, field.ignored, **compiler)
+                data = [space.V.mesh.geometry.x, *(z.x.array for z in mine)]
+                borders.append(Border(first, (space.numbering.layout, numbers), columns, data))
     if left:
         raise ValueError(
             "A Function of nullspace is on none of the unknowns' own spaces. Create it there."
@@ -62,23 +67,43 @@ def _rigid(factor: Constraint, space: Space) -> list[ScalarArray]:
     return [each.dofs for each in motions]
 
 
-def _border(fields: list[ScalarArray], field: Field, place: int, **compiler: Any) -> Border:
-    assert field.space is not None
-    space, layout, z = (
-        field.space,
-        field.numbering.layout,
-        fem.Function(field.space.V, dtype=SCALAR),
-    )
-    mass = ufl.inner(z, ufl.TestFunction(space.V)) * ufl.dx(space.V.mesh)
-    form, columns = compile_form(mass, space, 1, "nullspace", **compiler), []
-    for z.x.array[:] in fields:
-        columns.append(assemble_vector(form, space, field.ignored, "nullspace")[: layout.size])
-    gram = space.comm.allreduce(np.conj(fields)[:, : layout.size] @ np.transpose(columns))
-    sizes = np.sqrt(np.abs(gram.diagonal()))
-    if not sizes.all() or np.linalg.eigvalsh(gram / sizes / sizes[:, None])[0] < 1e-12:
-        raise ValueError(
-            "The Functions of nullspace are zero or depend on each other. List a basis."
-        )
-    orthonormal = np.transpose(columns) @ np.linalg.inv(np.linalg.cholesky(gram)).conj().T
-    numbers = Layout.of(space.comm, len(fields) * (space.comm.rank == 0))
-    return Border(place, layout, numbers, sparse.csr_array(orthonormal))
+def _values(functions: list[Any], space: Space) -> list[ScalarArray]:
+    return [space.values(z, "nullspace") for z in functions]
+
+
+class _Columns:
+    """Gives the owned rows of the mass matrix times an orthonormal basis of some fields."""
+
+    def __init__(
+        self,
+        fields: Callable[[], list[ScalarArray]],
+        count: int,
+        space: Space,
+        ignored: BoolArray | None,
+        **compiler: Any,
+    ) -> None:
+        self._fields, self._count, self._space, self._ignored = fields, count, space, ignored
+        self._z = fem.Function(space.V, dtype=SCALAR)
+        mass = ufl.inner(self._z, ufl.TestFunction(space.V)) * ufl.dx(space.V.mesh)
+        self._form = compile_form(mass, space, 1, "nullspace", **compiler)
+
+    def __call__(self) -> sparse.csr_array:
+        space, fields, columns = self._space, self._fields(), []
+        if len(fields) != self._count:
+            raise ValueError(
+                "The moved mesh leaves other rigid motions free. Build the problem again."
+            )
+        size = space.numbering.layout.size
+        for self._z.x.array[:] in fields:
+            columns.append(assemble_vector(self._form, space, self._ignored, "nullspace")[:size])
+        gram = space.comm.allreduce(np.conj(fields)[:, :size] @ np.transpose(columns))
+        sizes = np.sqrt(np.abs(gram.diagonal()))
+        if not sizes.all() or np.linalg.eigvalsh(gram / sizes / sizes[:, None])[0] < 1e-12:
+            raise ValueError(
+                "The Functions of nullspace are zero or depend on each other. List a basis."
+            )
+        rows = sparse.csr_array(np.ones((size, self._count), dtype=SCALAR))
+        rows.data[:] = (
+            np.transpose(columns) @ np.linalg.inv(np.linalg.cholesky(gram)).conj().T
+        ).ravel()
+        return rows

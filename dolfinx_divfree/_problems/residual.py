@@ -85,9 +85,15 @@ class Residual:
             self.put(x)
             return 0 * step
 
-    def reweigh(self, x: Array) -> bool:
-        """Follow the size of each block's terms at owned dofs. Return whether the weights moved."""
+    def reweigh(self, x: Array, has_moved: bool) -> bool:
+        """Follow the size of each block's terms at owned dofs. Return whether the weights moved.
+
+        Unless the iterate ``has_moved`` far, only a term that has just set in can change them.
+        """
         if len(self._stack) == 1:
+            return False
+        left = self._stack.norms(self._constraint.confine_load(self(x)))
+        if not has_moved and (left <= 3 * self.terms).all():
             return False
         parts = self.response(x, _PROBE) / _PROBE, self(x)
         terms = np.sum([self._stack.norms(self._constraint.confine_load(f)) for f in parts], axis=0)
@@ -101,11 +107,15 @@ class Residual:
         return True
 
     def least_sizes(self, jacobian: Operator) -> FloatArray | float:
-        """Return for each unknown a size below which it is lost beside the others' terms."""
+        """Return for each unknown a size below which it is lost beside the others' terms.
+
+        That is in every equation, or else in the round-off of its own, as a dying flow is.
+        """
         stack, confine = self._stack, self._constraint.confine_load
         if len(stack) == 1:
             return 0.0
         gains = stack.gains(lambda u: stack.norms(confine(jacobian(self._constraint.confine(u)))))
         seen = (gains > 0) & (self.terms[:, None] > 0)
         sizes = np.where(seen, self.terms[:, None] / np.where(seen, gains, 1), np.inf).min(axis=0)
-        return np.where(seen.any(axis=0), 1e-3 * sizes, 0)
+        own = np.where(gains.diagonal() > 0, gains.diagonal(), np.inf)
+        return np.maximum(np.where(seen.any(axis=0), 1e-3 * sizes, 0), 1e-4 * self.terms / own)

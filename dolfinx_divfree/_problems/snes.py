@@ -16,7 +16,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_divfree._arrays import Array, ScalarArray
-from dolfinx_divfree._errors import NotFiniteError, log
+from dolfinx_divfree._errors import NotFiniteError, log, warn
 from dolfinx_divfree._linalg.krylov import Shells, in_place
 from dolfinx_divfree._linalg.matrices import petsc_comm
 from dolfinx_divfree._linalg.stopping import REPORT_SECONDS
@@ -69,7 +69,7 @@ class Nonlinear:
         if (J := derived if J is None else J) is None:
             raise TypeError("A compiled F cannot be differentiated. Pass J too, or the UFL form.")
         blocks = unknowns.bilinear(J, "J")
-        guides = unknowns.diagonal(P)
+        guides = unknowns.diagonal(P, J)
         self._method = ChosenMethod(blocks, constraint, method, settings.options, guides, True)
         self._cautions = Cautions(constraint, blocks)
         self._freedoms, self._has_pieces = (
@@ -199,7 +199,7 @@ class Nonlinear:
                 reasons.DIVERGED_LINE_SEARCH,
                 reasons.DIVERGED_LOCAL_MIN,
             )
-            if not (stuck and progress.is_at_round_off()):
+            if not (stuck and progress.is_at_round_off(is_stuck=True)):
                 solver.setConvergedReason(reasons.DIVERGED_LINE_SEARCH if stuck else reason)
                 raise self._failure() from self._error
             solver.setConvergedReason(reasons.CONVERGED_FNORM_ABS)
@@ -211,7 +211,7 @@ class Nonlinear:
 
         Where far more is stored than flows, a sweep would spoil the flux. Then steps come first.
         """
-        constraint, norms = self._constraint, self._stack.norms
+        constraint, norms, users = self._constraint, self._stack.norms, self._unknowns.blocks
         allowed = max(1e-8, self._tolerance(), 10 * self._progress.error())
 
         def residual(u: Array) -> ScalarArray:
@@ -221,16 +221,18 @@ class Nonlinear:
             return self._method.step(constraint.confine_load(load), 1e-6, True)
 
         for balance in self._balances:
-            for steps_left in (2, 1, 0):
+            for steps_left in (3, 2, 1, 0):
                 found = balance.closed(constraint, u, residual, self._method.apply, solve)
-                if found is not None and (
-                    (norms(found - u) <= allowed * norms(u))[self._unknowns.blocks].all()
-                    or not steps_left
-                ):
-                    u = found
+                is_near = (
+                    found is not None and (norms(found - u) <= allowed * norms(u))[users].all()
+                )
+                if is_near or not steps_left:
                     break
                 self._linearise(u)
                 u = u - solve(residual(u))
+            if found is None:
+                warn("No sweep balances the mass, so it holds to Newton's tolerance alone.")
+            u = u if found is None else found
         return u
 
     def _tolerance(self) -> float:
@@ -281,7 +283,7 @@ class Nonlinear:
     def _verdict(self, norm: float) -> int:
         """Judge an iterate, in weights that suit it. The SNES takes the norm anew for its step."""
         has_moved = self._progress.step > 0.01 or not self._progress.residuals
-        if np.isfinite(norm) and has_moved and self._residual.reweigh(self._x.array_r):
+        if np.isfinite(norm) and self._residual.reweigh(self._x.array_r, has_moved):
             self._function(self._x, f := self.solver.getFunction()[0])
             self._progress.rescale(norm, norm := f.norm())
         return self._progress.verdict(self.solver, norm)

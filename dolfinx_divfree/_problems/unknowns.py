@@ -44,9 +44,13 @@ class Unknowns:
                 )
         return blocks
 
-    def diagonal(self, P: Grid | None) -> Blocks:
-        """Return the compiled blocks that a preconditioner's forms have on their diagonal."""
-        forms = {n: row[n] for n, row in enumerate(P or ()) if not _vanishes(row[n])}
+    def diagonal(self, P: Grid | None, a: Grid) -> Blocks:
+        """Return the compiled blocks on a preconditioner's diagonal that are not those of ``a``."""
+        forms = {
+            n: row[n]
+            for n, row in enumerate(P or ())
+            if not (_vanishes(row[n]) or _same(row[n], a[n][n]))
+        }
         return {
             (self.blocks[n],) * 2: compile_form(
                 form, self.spaces[n], 2, self._named("P", n, n), **self._compiler
@@ -116,6 +120,10 @@ class Unknowns:
 
     def _named(self, name: str, *indices: int) -> str:
         return name + "".join(f"[{n}]" for n in indices if len(self.spaces) > 1)
+
+
+def _same(first: object, second: object) -> bool:
+    return first is second or (isinstance(first, ufl.Form) and first.equals(second))
 
 
 def _vanishes(block: object) -> bool:

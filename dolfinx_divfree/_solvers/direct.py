@@ -129,6 +129,9 @@ class DirectMethod:
                 defect = system.restrict(forces := system.apply(u) - load)
                 sizes, left = self._sizes(u), system.unreduced_sizes(defect)
                 terms, others = own * sizes[0], (gains - np.diag(own)) @ sizes[0]
+                # A velocity that its constraint holds at zero is as large as round-off, for that.
+                least = 1e-16 * (data + others) / np.where(own > 0, own, np.inf)
+                others = (gains - np.diag(own)) @ np.maximum(sizes[0], least)
                 residual = TrueResidual(left, seen * (data + terms + others), data, terms, others)
                 evidence = Evidence(self._sizes(step), sizes, residual, is_final=is_exact)
                 yield (u, forces), evidence

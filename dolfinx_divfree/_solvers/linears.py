@@ -17,6 +17,8 @@ from dolfinx_divfree._parallel.numbering import Ghosted
 MOST_FACTORED = {2: 100_000, 3: 25_000}
 """By dimension, the size up to which the linear elements are factored; four times that with
 convection. Above it GAMG takes them."""
+SHIFT = 1e-10
+"""This makes a matrix regular where linear fields are dependent, as on boxes and beside walls."""
 
 
 class LinearsSolver:
@@ -29,6 +31,7 @@ class LinearsSolver:
         points: FloatArray,
         is_hermitian: bool,
         options: Options,
+        shift: float = SHIFT,
         factors: FloatArray | float = 1.0,
     ) -> None:
         """Set the solver up.
@@ -39,6 +42,7 @@ class LinearsSolver:
             points: The coordinates of the owned nodes.
             is_hermitian: Whether the matrix is.
             options: The user's, for the KSP.
+            shift: What is added to the unit diagonal.
             factors: The matrix's owned unknowns over the values at the nodes.
         """
         diagonal = np.abs(rows.diagonal(layout.start))
@@ -47,9 +51,8 @@ class LinearsSolver:
         columns = Ghosted(layout, rows.indices)
         rows.data *= self._weights.repeat(np.diff(rows.indptr))
         rows.data *= columns.extend(self._weights)[columns.indices]
-        # On boxes and beside walls, the linear fields may depend on each other.
-        shift = np.where(used, 1e-10, 1.0), (np.arange(layout.size), layout.owned)
-        matrix = matrix_from_rows(layout, layout, rows + sparse.csr_array(shift, rows.shape))
+        added = np.where(used, shift, 1.0), (np.arange(layout.size), layout.owned)
+        matrix = matrix_from_rows(layout, layout, rows + sparse.csr_array(added, rows.shape))
         symmetric = is_hermitian and not IS_COMPLEX
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
         defaults: dict[str, object] = {"ksp_type": "preonly"}

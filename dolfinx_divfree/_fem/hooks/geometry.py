@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from dolfinx_divfree._arrays import FloatArray, IntArray, chunks
+from dolfinx_divfree._arrays import BoolArray, FloatArray, IntArray, chunks
 from dolfinx_divfree._parallel.loader import Library
 
 type Cells = IntArray | slice
@@ -78,6 +78,17 @@ def bounding_box(mesh: Mesh) -> tuple[FloatArray, FloatArray]:
     x = mesh.geometry.x[:, : mesh.geometry.dim]
     ends = mesh.comm.allgather((x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)))
     return np.min(ends, axis=0)[0], np.max(ends, axis=0)[1]
+
+
+def flatness(mesh: Mesh, marked: BoolArray | slice = slice(None)) -> float:
+    """Return the mean square of the aspect ratios of some owned cells. Collective."""
+    dim = mesh.topology.dim
+    x = node_coordinates(mesh, slice(mesh.topology.index_map(dim).size_local))[marked]
+    x = x - x.mean(axis=1, keepdims=True)
+    moments = np.linalg.eigvalsh(x.transpose(0, 2, 1) @ x)
+    squares = moments[:, -1] / np.maximum(moments[:, -dim], 1e-15 * moments[:, -1])
+    total, count = mesh.comm.allreduce(np.array([squares.sum(), squares.size]))
+    return float(total / count)
 
 
 def rigid_motions(arms: FloatArray) -> FloatArray:

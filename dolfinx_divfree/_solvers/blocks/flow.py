@@ -9,6 +9,7 @@ from dolfinx import fem
 
 from dolfinx_divfree._arrays import Array, FloatArray, ScalarArray
 from dolfinx_divfree._fem.hooks.couplings import Coupling
+from dolfinx_divfree._fem.hooks.geometry import flatness
 from dolfinx_divfree._linalg.estimate import SLACK
 from dolfinx_divfree._linalg.matrices import multiply
 from dolfinx_divfree._solvers.blocks.part import DofPart, Plan, coupling_of
@@ -58,6 +59,8 @@ class FlowPart(DofPart):
     def __init__(self, plan: Plan, cycle: FlowCycle) -> None:
         super().__init__(plan)
         self.cycle, self._velocity = cycle, plan.constraint.fields[0]
+        assert self._velocity.space is not None
+        self._mesh, self.may_be_free = self._velocity.space.V.mesh, cycle.is_viscous
 
     def expected_seconds(self) -> float:
         """Return that of the cycle."""
@@ -74,11 +77,19 @@ class FlowPart(DofPart):
             units[0] = super().units(x)[0]
         return units
 
+    def softness(self, x: Array) -> tuple[float, float]:
+        """Return a viscous velocity's two energies."""
+        if not self.cycle.is_viscous:
+            return super().softness(x)
+        return abs(self._energy(x)), self._by_diagonal(x)[0, 0] ** 2
+
     def _update_flow(self, storage: FloatArray | None) -> None:
         form = self._plan.P or self._plan.a
         assert form is not None
         self.cycle.update(form, storage)
         self.step_seconds = self.cycle.step_seconds
+        if self.cycle.is_viscous:
+            self._flatness = flatness(self._mesh)
         if self._assembled:
             with PETSc.Log.Event("DivFreeAssemble"):
                 self._assembled.update()

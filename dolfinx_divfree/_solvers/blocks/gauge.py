@@ -55,9 +55,5 @@ class GaugePart(DofPart):
         """Return the first of a plain space's twice."""
         return super().units(x)[:, [0, 0]]
 
-    def is_free(self, x: Array) -> bool:
-        """Return false: the gauge leaves nothing free."""
-        return False
-
     def _equations(self, forces: Array) -> ScalarArray:
         return self._constraint.imbalance(forces)[: self.size]

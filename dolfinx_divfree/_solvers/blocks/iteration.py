@@ -10,7 +10,7 @@ from dolfinx import fem
 from dolfinx_divfree._arrays import Array, FloatArray, ScalarArray
 from dolfinx_divfree._errors import NotApplicableError
 from dolfinx_divfree._fem.hooks.forms import Blocks
-from dolfinx_divfree._linalg.driver import Evidence, StallError, TrueResidual, drive
+from dolfinx_divfree._linalg.driver import FLOOR, Evidence, StallError, TrueResidual, drive
 from dolfinx_divfree._linalg.estimate import GMRES, LOOSEST, ErrorTest, Ruler
 from dolfinx_divfree._linalg.krylov import in_place
 from dolfinx_divfree._linalg.stopping import FallTest, Pace
@@ -48,6 +48,7 @@ class BlockIteration:
         )
         self._krylov, self._budget, self._can_strengthen = means.krylov, means.budget, True
         self._guess: ScalarArray | None = None
+        self._cause = _CAUSE + " Or P may be too unlike the form: try it without." * bool(P)
 
     def expected_seconds(self) -> float:
         """Return the cost of a first solve."""
@@ -71,7 +72,8 @@ class BlockIteration:
             measures = Measures(system, b := system.begin(targets, load), goal)
             if self._for_newton:
                 return Solution(system.solution(self._step(b, measures, goal)), lambda: 0 * load)
-            (x, rest), _ = drive(self._runs(b, measures, goal), rtol, lambda: _CAUSE, goal)
+            (x, rest), _ = drive(self._runs(b, measures, goal), rtol, lambda: self._cause, goal)
+        system.require_held(x, 1e-17 / max(10 * rtol, FLOOR))  # Round-off moves so soft a field.
         krylov.accept()
         with PETSc.Log.Event("DivFreeSweep"):
             self._guess, u = x, system.solution(x)
@@ -125,7 +127,7 @@ class BlockIteration:
             elif self._krylov.solver.getConvergedReason() > 0:
                 break
             else:
-                raise StallError(f"The solver does not reach a step's accuracy. {_CAUSE}")
+                raise StallError(f"The solver does not reach a step's accuracy. {self._cause}")
         self._krylov.accept()
         return system.conserving(x)
 
@@ -136,9 +138,14 @@ class BlockIteration:
         """
         system, guess = self._system, self._guess
         if guess is not None and not anywhere(self._comm, guess.size != b.size):
-            measures.follow(guess, rest := b - system.multiply(guess))
-            if measures.weighed(rest) < 0.3 * measures.weighed(b):
-                return guess, rest
+            step, image = system.step(rest := b - system.multiply(guess))
+            measures.follow(guess, rest)
+            if (measures.norms(step) <= 0.5 * measures.sizes(guess))[::2].all():
+                return (
+                    (guess + step, rest - image)
+                    if measures.weighed(rest - image) < measures.weighed(rest)
+                    else (guess, rest)
+                )
         x, rest, moved = 0 * b, b, 0
         while True:  # A part that only a later one moves has no size after one step.
             step, image = system.step(rest)
@@ -172,7 +179,5 @@ class BlockIteration:
         if test.objection:
             raise NotApplicableError(test.objection)
         if test.forecast.is_slow:
-            self._can_strengthen = bool(sum(each.strengthen() for each in system.parts))
-            if self._can_strengthen:
-                system.border()
+            self._can_strengthen = system.strengthen()
         return correction

@@ -101,14 +101,14 @@ class MassRows:
     def balanced(self, x: Array, equations: Equations) -> ScalarArray | None:
         """Return unknowns near to some that balance each cell to round-off, or else ``None``."""
         signs = np.random.default_rng(self._comm.rank).choice([-1.0, 1.0], x.size)
-        weights = self.spread(1 / self.multiples)
+        weights, goal = self.spread(1 / self.multiples), 0.0
         for _ in range(4):  # The flux may shrink, and the equations may be nonlinear.
             velocity, lack = x * equations.is_velocity, equations.lack(x)
             flux = np.abs(equations.rows_of(signs * velocity))
             stored = np.abs(equations.rows_of(signs * (x - velocity)))
             stored += np.abs(lack + equations.rows_of(x))
             wanted = weights * self._visible(lack, stored)
-            goal = _BALANCED * largest(self._comm, weights * (flux + stored))
+            goal = max(1e-8 * goal, _BALANCED * largest(self._comm, weights * (flux + stored)))
             if self._shares is not None:  # A closed piece's total may be round-off. That stays.
                 noise = self.sums(UNSWEPT * stored * np.abs(weights) + goal / 8)
                 wanted -= self._uniform(wanted) - self._uniform(

@@ -89,7 +89,7 @@ class Measures:
     def units(self, x: Array) -> FloatArray:
         """Return the norms of equations that may go with an error as large as that solution."""
         units = [part.units(own).reshape(-1, 2) for part, own in self._system.split(x)]
-        return np.asarray(np.maximum(np.vstack(units).ravel(), self._floors))
+        return np.asarray(np.maximum(np.vstack(units).ravel(), self._floors / 30))
 
     def shares(self, x: Array) -> FloatArray:
         """Return for each field the share of it that round-off is likely to drive."""

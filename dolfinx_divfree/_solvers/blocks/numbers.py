@@ -46,10 +46,6 @@ class NumbersPart(DofPart):
         """Return the Euclidean norm twice."""
         return self._by_diagonal(x)
 
-    def is_free(self, x: Array) -> bool:
-        """Return false."""
-        return False
-
 
 class Bordering:
     """The Schur complement of the numbers, with the other parts' preconditioner as their inverse.

@@ -42,10 +42,15 @@ class Plan:
 
 @dataclass(frozen=True)
 class Neighbours:
-    """The blocks between the fields, and the parts that the preconditioner solves first."""
+    """The blocks between the fields, and the parts that the preconditioner solves first.
+
+    Attributes:
+        held: The places of the fields that some real unknown acts on.
+    """
 
     matrices: Matrices
     earlier: Sequence["Part"]
+    held: set[int]
 
 
 class Part(ABC):
@@ -64,13 +69,14 @@ class Part(ABC):
         sees_neighbours: Whether the approximate inverse depends on the other blocks.
         keeps_own_block: Whether :meth:`forces` holds the first field's block of the form.
         is_swept: Whether a tree makes its answer, and so magnifies the residual that is left.
+        may_be_free: Whether its own block may be singular, or its smoother unstable.
     """
 
     size: int
     scale: FloatArray
     known: list[Array]
     step_seconds = 0.0
-    sees_neighbours, keeps_own_block, is_swept = False, True, False
+    sees_neighbours, keeps_own_block, is_swept, may_be_free = False, True, False, False
 
     def __init__(self, plan: Plan) -> None:
         self._plan, self.places, self.stack = plan, plan.places, plan.constraint.stack
@@ -133,9 +139,9 @@ class Part(ABC):
         own[: len(self.places)] = [fields[n] for n in self.places]
         return self.stack.join(own)
 
-    def is_free(self, x: Array) -> bool:
-        """Return whether the part's own form sees next to nothing of a vector."""
-        return False
+    def softness(self, x: Array) -> tuple[float, float]:
+        """Return a vector's energy by the own block and by its diagonal, if that may be free."""
+        return 0.0, 0.0
 
     def conserving(self, x: Array) -> Array:
         """Return a vector near to another, that meets the part's own constraint exactly."""
@@ -164,6 +170,8 @@ class DofPart(Part):
     """The factor that gives each unknown the units of an energy's root."""
     _judged = 1
     """How many of the fields have their errors judged."""
+    _flatness = 1.0
+    """The mean square of the cells' aspect ratios, where the form may bend them."""
 
     def __init__(self, plan: Plan) -> None:
         super().__init__(plan)
@@ -211,12 +219,7 @@ class DofPart(Part):
         whole, weights = self._start + x, self._weights
         softest = self.stack.largest((weights > 0) / np.where(weights > 0, weights, 1))
         fields = zip(self.norms(whole), self._by_diagonal(whole), softest, strict=False)
-        return np.array([residual_units(*each) for each in fields])
-
-    def is_free(self, x: Array) -> bool:
-        """Return whether the first field's energy is lost in round-off."""
-        terms = self._by_diagonal(x)[0, 0]
-        return bool(terms and self.norms(x)[0, 0] == energy_norm(0, terms))
+        return np.array([residual_units(*each, self._flatness) for each in fields])
 
     def mobility(self, field: int) -> FloatArray:
         """Return the inverse diagonal, and zero on the fixed dofs."""

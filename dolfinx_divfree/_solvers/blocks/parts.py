@@ -52,6 +52,13 @@ def parts_of(constraint: Constraint, a: Blocks, P: Blocks, means: Means) -> dict
         )
         parts[n] = _PARTS[type(factors[n])](factors[n], plan, P)
         ranks[n] = own not in a, len(members) > 1, not (space and space.V.value_shape), n
+    prefixes = tuple(f"block_{n}_" for n, part in parts.items() if part.keeps_own_block)
+    for key in sorted(options.given()):
+        if key.startswith("block_") and not key.startswith(prefixes):
+            raise ValueError(
+                f"The option {key} reaches no block. The prefixes here are {', '.join(prefixes)}: "
+                "a pressure takes that of its velocity, and a real unknown has no options."
+            )
     return {n: parts[n] for n in sorted(parts, key=ranks.__getitem__)}
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx_divfree._arrays import SCALAR, Array, ScalarArray
 from dolfinx_divfree._errors import NotApplicableError
 from dolfinx_divfree._fem.hooks.couplings import Coupling
+from dolfinx_divfree._fem.hooks.geometry import flatness
 from dolfinx_divfree._linalg.matrices import largest, multiply
 from dolfinx_divfree._parallel.exchange import anywhere
 from dolfinx_divfree._solvers.blocks.part import (
@@ -26,6 +27,8 @@ from dolfinx_divfree._solvers.iteration import sign_of
 class PlainPart(DofPart):
     """Its approximate inverse is that of its own block, shifted by a Schur complement."""
 
+    may_be_free = True
+
     def __init__(self, plan: Plan) -> None:
         super().__init__(plan)
         self._field, self._free = plan.constraint.fields[0], plan.constraint.free[: self.size]
@@ -33,6 +36,7 @@ class PlainPart(DofPart):
         self._cycle = PlainCycle(self._field.space, plan.means)
         self._entries = 2 * plan.constraint.dim * self._field.space.V.element.space_dimension
         self._scaled: PETSc.Mat | None = None
+        self._mesh = self._field.space.V.mesh
 
     def expected_seconds(self) -> float:
         """Return the cost of the assembly, the set-up and some thirty cycles."""
@@ -52,7 +56,7 @@ class PlainPart(DofPart):
             if not largest(comm, diagonal):
                 sign = sign_of(comm, shift)
             self._shift = np.where((sign * shift).real > 0, shift, 0)
-            self.sees_neighbours = bool(largest(comm, shift))
+            self.sees_neighbours = is_empty or bool(largest(comm, shift))
         sizes = np.abs(diagonal + self._shift)
         has_gaps = anywhere(comm, not sizes[self._free].all())
         if has_gaps and matrix is not None:  # As in a saddle point on a mixed element.
@@ -65,7 +69,9 @@ class PlainPart(DofPart):
         self._factors = sign * self.scale
         if matrix is not None:
             with PETSc.Log.Event("DivFreeSetUp"):
+                self._cycle.is_held = self.places[0] in neighbours.held
                 self._cycle.update(self._unit_matrix(matrix), self._weights, has_gaps)
+        self._flatness = flatness(self._mesh)
         self.step_seconds = 2e-4 + 3e-9 * self._entries
 
     def forces(self, u: Array) -> ScalarArray:
@@ -77,6 +83,13 @@ class PlainPart(DofPart):
         scaled = self._factors * residual
         return self.scale * (scaled if self._scaled is None else self._cycle.apply(scaled))
 
+    def softness(self, x: Array) -> tuple[float, float]:
+        """Return the two energies, without the Schur complement."""
+        if self._own is None:
+            return super().softness(x)
+        images = multiply(self._own, x), np.abs(self._own.getDiagonal().array) * x
+        return tuple(np.abs(self.stack.comm.allreduce(np.conj(images) @ x)))
+
     def strengthen(self) -> bool:
         """Factor the block, if its cycle is weak."""
         return self._scaled is not None and self._cycle.strengthen()
@@ -87,7 +100,9 @@ class PlainPart(DofPart):
         return [form and coupling_of(form, self._field, self._field, name) for form, name in forms]
 
     def _energy(self, x: Array) -> complex:
-        images = self.forces(x)[: self.size] + self._shift * x
+        # A small shift stands for little, and would give energy to fields that have none.
+        shift = self._shift * (2 * np.abs(self._shift) > self._weights**2)
+        images = self.forces(x)[: self.size] + shift * x
         return complex(self.stack.comm.allreduce(np.vdot(x, images)))
 
     def _unit_matrix(self, matrix: PETSc.Mat) -> PETSc.Mat:

@@ -17,7 +17,7 @@ from dolfinx_divfree._linalg.krylov import Krylov, in_place, new_solver
 from dolfinx_divfree._linalg.matrices import matrix_from_rows, multiply, owned_rows, stored_rows
 from dolfinx_divfree._linalg.options import FACTORISATIONS, Options
 from dolfinx_divfree._solvers.iteration import Means
-from dolfinx_divfree._solvers.linears import LinearsSolver, set_smooth_fields
+from dolfinx_divfree._solvers.linears import SHIFT, LinearsSolver, set_smooth_fields
 
 _LEAST_GAIN = 1e-2
 """The share of a random error that ten steps of GMRES may leave, if the cycle is any good."""
@@ -28,7 +28,13 @@ class PlainCycle:
 
     On polynomials that have a value at each point, it smooths round a correction on the continuous
     linear elements. Other elements are factored. The user's options replace either.
+
+    Attributes:
+        is_held: Whether a real unknown may hold a field that the matrix leaves free. Only then are
+            the factors those of a shifted matrix, which would hide softer fields.
     """
+
+    is_held = False
 
     def __init__(self, space: Space, means: Means) -> None:
         self._space, self._krylov, element = space, means.krylov, space.V.ufl_element()
@@ -49,6 +55,7 @@ class PlainCycle:
         """
         self._matrix, self._weights, krylov = matrix, weights, self._krylov
         self._is_factored |= has_gaps
+        self._shift = SHIFT if self.is_held else 1e-15
         defaults: dict[str, object] = {"ksp_type": "preonly", "ksp_rtol": 1e-2}
         krylov.renew()
         if self._is_named:
@@ -88,8 +95,7 @@ class PlainCycle:
 
     def _factors(self) -> Operator:
         self._coarse, self._product, shifted = None, (None, None), self._matrix.copy()
-        # Other unknowns may hold a field that this block leaves free.
-        shifted.setDiagonal((1 + 1e-10) * shifted.getDiagonal())
+        shifted.setDiagonal((1 + self._shift) * shifted.getDiagonal())
         options = self._options.nested("coarse_")
         return Factor(new_solver(self._comm, options), shifted, options).solve
 
@@ -102,7 +108,7 @@ class PlainCycle:
             rows, layout = stored_rows(matrix), self._space.numbering.layout
             rows.data /= np.where(self._weights > 0, 1, np.inf).repeat(np.diff(rows.indptr))
             self._coarse = LinearsSolver(
-                rows, layout, _points(V), hermitian, options, self._weights
+                rows, layout, _points(V), hermitian, options, self._shift, self._weights
             )
             return self._coarse
 
@@ -112,7 +118,9 @@ class PlainCycle:
         prolong.diagonalScale(weights, None)
         self._product = prolong, matrix.ptap(prolong, self._product[1])
         rows, layout = stored_rows(self._product[1]), linears.numbering.layout
-        coarse = self._coarse = LinearsSolver(rows, layout, _points(linears.V), hermitian, options)
+        coarse = self._coarse = LinearsSolver(
+            rows, layout, _points(linears.V), hermitian, options, self._shift
+        )
         smoother, options = self._smoother(hermitian), self._options
         (x, b), (y, c) = matrix.createVecs(), (matrix.createVecRight(), prolong.createVecRight())
 

@@ -12,6 +12,7 @@ from dolfinx_divfree._arrays import SCALAR, Array, FloatArray, ScalarArray
 from dolfinx_divfree._errors import NotApplicableError
 from dolfinx_divfree._fem.hooks.couplings import Coupling
 from dolfinx_divfree._fem.hooks.forms import Blocks, fingerprint
+from dolfinx_divfree._linalg.estimate import SINGULAR
 from dolfinx_divfree._linalg.matrices import largest, multiply
 from dolfinx_divfree._parallel.exchange import anywhere
 from dolfinx_divfree._solvers.blocks.foreign import refuse_foreign_pressure
@@ -53,6 +54,8 @@ class CoupledSystem:
         for place, each in zip(constraint.firsts, constraint.factors, strict=True):
             if isinstance(each, Border):
                 self.matrices |= each.matrices(place)
+        numbers = {part.places[0] for part in self.parts if not part.keeps_own_block}
+        held = {row for row, column in self.matrices if column in numbers}
         for n, (part, factor) in enumerate(zip(self.parts, self._factors, strict=True)):
             forms = (each.get((part.places[0],) * 2) for each in (self._a, self._P))
             state = hash(
@@ -60,29 +63,33 @@ class CoupledSystem:
             )
             if part.sees_neighbours or anywhere(comm, state != self._states.pop(n, None)):
                 earlier = [each for each in self.parts[:n] if each.keeps_own_block]
-                part.update(Neighbours(self.matrices, earlier))
+                part.update(Neighbours(self.matrices, earlier, held))
             self._states[n] = state
         ends = np.cumsum([0, *(each.size for each in self.parts)]).tolist()
         self.slices = [slice(*pair) for pair in pairwise(ends)]
-        self.border()
-        if is_first:
-            self._require_regular()
+        self._follow_inverses()
 
-    def border(self) -> None:
-        """Eliminate the numbers, for the parts' present approximate inverses."""
-        self.scale: FloatArray = np.concatenate([each.scale for each in self.parts])
-        marks = [
-            each.free if isinstance(each, NumbersPart) else np.zeros(each.size)
-            for each in self.parts
-        ]
-        numbers, self._bordering = np.flatnonzero(np.concatenate(marks)), None
-        if anywhere(self._stack.comm, numbers.size):
-            with PETSc.Log.Event("DivFreeSetUp"):
-                operators = self.multiply, self._gauss_seidel
-                self._bordering = Bordering(self._stack.comm, numbers, self.scale.size, *operators)
-            self.scale[numbers] = self._bordering.scale
-            for part, own in zip(self.parts, self.slices, strict=True):
-                part.scale = self.scale[own]
+    def strengthen(self) -> bool:
+        """Have each part take a stronger approximate inverse, and return whether any did."""
+        if is_stronger := bool(sum(each.strengthen() for each in self.parts)):
+            self._follow_inverses()
+        return is_stronger
+
+    def require_held(self, x: Array, least: float = SINGULAR) -> None:
+        """Refuse a field of a vector if its energy is below a share of what the diagonal gives."""
+        comm, fields = self._stack.comm, None
+        for factor, (part, own) in zip(self._factors, self.split(x), strict=True):
+            energy, terms = part.softness(own)
+            if energy < least * terms:
+                fields = fields or self._fields(x)
+                forces = self._loads(part, fields, part.places[:1])[0]
+                if (
+                    energy + abs(comm.allreduce(np.vdot(fields[part.places[0]], forces)))
+                    < least * terms
+                ):
+                    raise NotApplicableError(
+                        f"block {factor} is singular or nearly so, and no other unknown holds it"
+                    )
 
     def begin(self, targets: Targets, load: Array) -> ScalarArray:
         """Start on a solve, given the load on the problem's local dofs. Return the right side."""
@@ -160,6 +167,24 @@ class CoupledSystem:
             if key not in kept
         }
 
+    def _follow_inverses(self) -> None:
+        """Eliminate the numbers for the parts' present approximate inverses, and test those."""
+        self.scale: FloatArray = np.concatenate([each.scale for each in self.parts])
+        marks = [
+            each.free if isinstance(each, NumbersPart) else np.zeros(each.size)
+            for each in self.parts
+        ]
+        numbers, self._bordering = np.flatnonzero(np.concatenate(marks)), None
+        if anywhere(self._stack.comm, numbers.size):
+            with PETSc.Log.Event("DivFreeSetUp"):
+                operators = self.multiply, self._gauss_seidel
+                self._bordering = Bordering(self._stack.comm, numbers, self.scale.size, *operators)
+            self.scale[numbers] = self._bordering.scale
+            for part, own in zip(self.parts, self.slices, strict=True):
+                part.scale = self.scale[own]
+        if any(part.may_be_free for part in self.parts):
+            self._require_regular()
+
     def _gauss_seidel(self, residual: Array) -> Step:
         """Solve part by part, with the numbers at zero. Each coupling is applied once."""
         fields: Fields = {}
@@ -222,8 +247,4 @@ class CoupledSystem:
         )[0]
         if not np.isfinite(largest(self._stack.comm, softest)):
             raise NotApplicableError("its smoother is unstable on this form")
-        for factor, (part, own) in zip(self._factors, self.split(softest), strict=True):
-            if part.is_free(own):
-                raise NotApplicableError(
-                    f"block {factor} is singular, and no real unknown holds it"
-                )
+        self.require_held(softest)

@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_divfree._arrays import SCALAR, Array, FloatArray, ScalarArray
-from dolfinx_divfree._linalg.estimate import PLAIN_SLACK, energy_norm
+from dolfinx_divfree._linalg.estimate import PLAIN_SLACK
 from dolfinx_divfree._linalg.options import Options
 from dolfinx_divfree._solvers.blocks.mass_rows import random_fluxes
 from dolfinx_divfree._solvers.blocks.part import Neighbours, Part, Plan, inverse_root
@@ -101,7 +101,7 @@ class ViscousPart(Part):
     The other fields' forces drive those too, so they are unknowns here, with the identity.
     """
 
-    is_swept = True
+    is_swept = may_be_free = True
 
     def __init__(self, plan: Plan, condense: Callable[[], Condensation], seconds: float) -> None:
         """Take what builds the condensed space, and the cost of a solve for the flow alone."""
@@ -181,10 +181,9 @@ class ViscousPart(Part):
         """Return those of the saddle point."""
         return self._system.units(self._change(x), self._data)[None]
 
-    def is_free(self, x: Array) -> bool:
-        """Return whether the velocity's energy is lost in round-off."""
-        terms = self._system.terms(u := self._change(x))[0]
-        return bool(terms and self._system.sizes(u)[0] == energy_norm(0, terms))
+    def softness(self, x: Array) -> tuple[float, float]:
+        """Return the velocity's two energies."""
+        return abs(self._system.energy(u := self._change(x))), self._system.terms(u)[0] ** 2
 
     def conserving(self, x: Array) -> Array:
         """Return the vector with its velocity swept."""

@@ -22,7 +22,7 @@ from dolfinx_divfree._linalg.matrices import largest
 from dolfinx_divfree._linalg.options import Options
 from dolfinx_divfree._parallel.exchange import Layout, anywhere
 from dolfinx_divfree._solvers.round_off import require_moderate_contrast
-from dolfinx_divfree._solvers.viscous.condensation import Cells, Condensation, Condensed
+from dolfinx_divfree._solvers.viscous.condensation import Condensation, Condensed
 from dolfinx_divfree._solvers.viscous.cycle import VelocityCycle
 from dolfinx_divfree._solvers.viscous.pressure import CellPressures
 
@@ -31,8 +31,6 @@ _PENALTY = {True: 0.25, False: 4.0}
 convection from the Schur complement, but makes the linear elements lock."""
 _DIAGONAL, _DARCY = 0.05, 0.5
 """The weights of the compliances and of the Darcy problem in the inverse Schur complement."""
-_FLAT = 100.0
-"""The mean square of the cells' aspect ratios up to which a residual shows every error."""
 _SWEPT = 1e-10
 """The relative round-off in the residual, once a sweep has gathered that of all cells."""
 
@@ -51,12 +49,15 @@ class SaddlePoint:
 
     def __init__(self, condensation: Condensation) -> None:
         self._matrix, self._free = condensation.matrix, condensation.free
-        self._comm = self._matrix.layout.comm
+        self._comm, cells = self._matrix.layout.comm, condensation.cells
         unknowns = Layout(self._comm, self._matrix.width * self._matrix.layout.offsets)
         self._pressures = CellPressures(condensation.cells, unknowns)
         self._divergence = self._pressures.divergence
         self._cycle = VelocityCycle(self._matrix, condensation.linears)
-        self._condensation, self._flatness = condensation, _flatness(condensation.cells)
+        self._condensation, self._flatness = (
+            condensation,
+            geometry.flatness(cells.complex.mesh, cells.active),
+        )
         self.size = self._free.size + condensation.cells.complex.num_cells
 
     def update(self) -> None:
@@ -152,11 +153,14 @@ class SaddlePoint:
 
         Any solve's known field counts in the energy.
         """
+        terms, plain = self.terms(u)
+        return np.array([energy_norm(self.energy(u, data), terms), plain])
+
+    def energy(self, u: Array, data: Condensed | None = None) -> complex:
+        """Return ``a(u, u)`` for owned velocities, with any solve's known field added to them."""
         energy = np.vdot(u, self._matrix.multiply(u) + (2 * data.coupling if data else 0))
         energy -= self._weights @ np.abs(self._divergence.times(u)) ** 2
-        energy = self._comm.allreduce(energy) + (data.energy if data else 0)
-        terms, plain = self.terms(u)
-        return np.array([energy_norm(energy, terms), plain])
+        return complex(self._comm.allreduce(energy) + (data.energy if data else 0))
 
     def terms(self, u: Array) -> FloatArray:
         """Return the two norms of owned velocities, with the diagonal in place of ``A``."""
@@ -179,20 +183,8 @@ class SaddlePoint:
     def units(self, u: Array, data: Condensed) -> FloatArray:
         """Return the :meth:`force_sizes` that may go with an error as large as some velocities.
 
-        Flat cells are stiff against all but bending, so both are smaller where many are flat. A
-        diagonal that the condensation has stiffened hides soft fields in the same way.
+        A diagonal that the condensation has stiffened hides soft fields, as flat cells do.
         """
         own, softest = self.terms(u), largest(self._comm, self._scale)
         hidden = max(self._flatness, self._condensation.stiffening)
-        return residual_units(self.sizes(u, data), own, softest) / max(1.0, hidden / _FLAT)
-
-
-def _flatness(cells: Cells) -> float:
-    """Return the mean square of the active cells' aspect ratios. Collective."""
-    complex = cells.complex
-    x = geometry.node_coordinates(complex.mesh, slice(complex.num_cells))[cells.active]
-    x = x - x.mean(axis=1, keepdims=True)
-    moments = np.linalg.eigvalsh(x.transpose(0, 2, 1) @ x)
-    squares = moments[:, -1] / np.maximum(moments[:, 0], 1e-15 * moments[:, -1])
-    total, count = complex.comm.allreduce(np.array([squares.sum(), squares.size]))
-    return float(total / count)
+        return residual_units(self.sizes(u, data), own, softest, hidden)

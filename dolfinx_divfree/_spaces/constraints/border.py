@@ -10,7 +10,7 @@ from scipy import sparse
 
 from dolfinx_divfree._arrays import Array, ScalarArray, digest
 from dolfinx_divfree._linalg.matrices import matrix_from_rows, multiply
-from dolfinx_divfree._parallel.exchange import Layout
+from dolfinx_divfree._parallel.exchange import Layout, anywhere
 from dolfinx_divfree._parallel.numbering import Numbering
 from dolfinx_divfree._spaces.bases.selection import selection
 from dolfinx_divfree._spaces.constraints.interface import Constraint, Field, Targets
@@ -27,12 +27,26 @@ class Border(Constraint):
     """
 
     def __init__(
-        self, target: int, rows: Layout, numbers: Layout, columns: sparse.csr_array
+        self,
+        target: int,
+        layouts: tuple[Layout, Layout],
+        columns: Callable[[], sparse.csr_array],
+        data: list[Array],
     ) -> None:
-        """Take the layouts of the field's dofs and of the numbers, and the owned rows of ``M``."""
-        self.target, self.dim, self._numbers = target, numbers.total, numbers
+        """Describe the border.
+
+        Args:
+            target: The place of the other field in the product.
+            layouts: Those of that field's dofs, and of the numbers.
+            columns: Gives the owned rows of ``M``, always in one pattern. Collective.
+            data: The arrays that those depend on, such as the mesh's coordinates.
+        """
+        self.target, self._layouts, self._columns, self._data = target, layouts, columns, data
+        numbers = self._numbers = layouts[1]
+        self.dim = numbers.total
+        self._state: int | None = None
         self.free, self.is_on = np.ones((2, numbers.size), dtype=bool)
-        self._matrix = matrix_from_rows(rows, numbers, columns)
+        self.follow_data()
         self._numbering, self._basis = (
             Numbering(numbers, numbers.owned[:0]),
             selection(numbers, self.free),
@@ -44,8 +58,18 @@ class Border(Constraint):
         return [Field(self._numbering, None, lambda: self._basis, is_border=True)]
 
     def bind(self, source: Any, **compiler: Any) -> Callable[[], Targets]:
-        """Return a function that gives no targets."""
-        return self.no_targets
+        """Return a function that follows the data, and gives no targets."""
+
+        def targets() -> Targets:
+            self.follow_data()
+            return self.no_targets()
+
+        return targets
+
+    def follow_data(self) -> None:
+        """Build ``M`` again, if what it depends on has changed."""
+        if anywhere(self._numbers.comm, (state := digest(*self._data)) != self._state):
+            self._matrix, self._state = matrix_from_rows(*self._layouts, self._columns()), state
 
     def forces(self, numbers: Array) -> ScalarArray:
         """Return the owned part of ``M l``."""
@@ -68,5 +92,5 @@ class Border(Constraint):
         return {(self.target, place): columns, (place, self.target): rows, (place, place): idle}
 
     def own_state(self) -> int:
-        """Return a hash of which numbers act."""
-        return digest(self.is_on)
+        """Return a hash of which numbers act, and of their data."""
+        return hash((digest(self.is_on), self._state))
