@@ -58,6 +58,12 @@ MISLEADING = {
 }
 
 
+@pytest.mark.parametrize(("seed", "method"), [(60016, "direct"), (50279, "iterative")])
+@pytest.mark.in_turn
+def test_later_runs_gain_where_a_block_is_tiny_or_a_sweep_is_large(seed, method):
+    assert judge(replace(draw(seed), method=method)) == "right"
+
+
 @pytest.mark.parametrize("seed", MISLEADING)
 @pytest.mark.in_turn
 def test_a_misleading_estimate_does_not_pass_a_larger_error(seed):

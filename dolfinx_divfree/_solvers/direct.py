@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
+from itertools import count
 
 from petsc4py import PETSc
 
@@ -123,8 +124,12 @@ class DirectMethod:
         def runs() -> Iterator[tuple[tuple[ScalarArray, ScalarArray], Evidence]]:
             u, defect = lift, system.restrict(system.apply(lift) - load)
             data = stack.largest(load)
-            while True:
-                step = self._correction(defect)
+            for run in count():
+                # In the end each block goes alone, lest its round-off reach one that it cannot move.
+                blocks = np.eye(len(stack), dtype=bool) if run > 2 else [np.ones(len(stack), bool)]
+                step = np.sum(
+                    [self._correction(system.keep(defect, each)) for each in blocks], axis=0
+                )
                 u = u - step
                 defect = system.restrict(forces := system.apply(u) - load)
                 sizes, left = self._sizes(u), system.unreduced_sizes(defect)

@@ -65,6 +65,7 @@ def judge(recipe):
         message = f"Errors {errors / sizes}, where round-off explains {floors / sizes}"
     # Where round-off is near, the manual allows ten times the tolerance.
     allowed = np.clip(1000 * floors, tolerance * sizes, 10 * tolerance * sizes) + 10 * floors
+    allowed += sizes * (floors > 0.01 * sizes)  # The reference is itself round-off, for a zero.
     assert (errors <= allowed).all(), message
 
     B, found_pressure = divergence(flow.V), whole(problem.pressure())

@@ -99,21 +99,22 @@ class BlockIteration:
             if test.forecast.is_slow:
                 measures.follow(x, rest := b - system.multiply(x))
                 continue
-            x = sweeping.exactly(x)
-            measures.follow(x, rest := b - system.multiply(x))
+            answer = sweeping.exactly(x)
+            measures.follow(answer, rest := b - system.multiply(answer))
             # GMRES's norm may not see a soft region yet, but the next step does.
             errors = np.maximum(
                 test.errors if is_inexact else 0, measures.norms(system.step(rest)[0])
             )
             if is_spent := is_inexact and self._krylov.is_spent:
                 errors[:] = np.inf  # The last look is long past.
-            left, units = measures.force_norms(rest), measures.units(x)
+            left, units = measures.force_norms(rest), measures.units(answer)
             residual = TrueResidual(left, units, 0 * left, measures.force_norms(measures.forces))
-            evidence = Evidence(errors, measures.sizes(x), residual)
-            yield (x, rest), evidence
+            evidence = Evidence(errors, measures.sizes(answer), residual)
+            yield (answer, rest), evidence
             if is_spent:
                 return
-            fall = ruler.fall_for(goal, evidence.worst())
+            # The sweep has raised the residual, so the next run goes on from before it.
+            fall, rest = ruler.fall_for(goal, evidence.worst()), b - system.multiply(x)
 
     def _step(self, b: Array, measures: Measures, fall: float) -> ScalarArray:
         """Return a member of the subspaces whose residual has fallen by a factor."""

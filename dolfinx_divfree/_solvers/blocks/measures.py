@@ -8,7 +8,7 @@ from dolfinx_divfree._parallel.stacks import Stack
 from dolfinx_divfree._solvers.blocks.system import CoupledSystem
 
 _NOISE = 1e-14
-"""The error that round-off may cause in a field, over the terms in its equations."""
+"""The error that round-off may cause in a field, over its load and the other fields' forces."""
 
 
 class Measures:
@@ -34,8 +34,11 @@ class Measures:
     def follow(self, x: Array, residual: Array) -> None:
         """Take the terms and the weights from an iterate."""
         system = self._system
-        self.forces = np.abs(system.multiply(self._signs * x)) + np.abs(self._b)
-        noise = self.force_norms(self.forces)
+        own, others = np.abs(system.terms(self._signs * x))
+        self.forces, noise = (
+            own + others + np.abs(self._b),
+            self.force_norms(others + np.abs(self._b)),
+        )
         is_number = np.concatenate(
             [
                 [not part.keeps_own_block] * part.force_norms(own).size
@@ -48,12 +51,12 @@ class Measures:
             )
         self._floors = _NOISE / self._rtol * noise
         self.weights = system.scale.copy()
-        for (part, own), where in zip(system.split(x), system.slices, strict=True):
+        for (part, iterate), where in zip(system.split(x), system.slices, strict=True):
             left, terms = (
                 self._norm((each * system.scale)[where]) for each in (residual, self.forces)
             )
             size = (
-                max(part.energy(own), _NOISE / self._rtol * terms)
+                max(part.energy(iterate), _NOISE / self._rtol * terms)
                 if part.keeps_own_block
                 else terms
             )

@@ -106,10 +106,16 @@ class CoupledSystem:
 
     def multiply(self, x: Array) -> ScalarArray:
         """Return the operator's image of a vector."""
-        fields = self._fields(x)
-        return np.concatenate(
-            [part.multiply(own) + self._coupled(part, fields) for part, own in self.split(x)]
-        )
+        return np.asarray(np.add(*self.terms(x)))
+
+    def terms(self, x: Array) -> tuple[ScalarArray, ScalarArray]:
+        """Return a vector's images under the blocks that the parts keep, and under the others."""
+        own, fields = [part.multiply(each) for part, each in self.split(x)], self._fields(x)
+        others = [
+            0 * each + self._coupled(part, fields)
+            for part, each in zip(self.parts, own, strict=True)
+        ]
+        return np.concatenate(own), np.concatenate(others)
 
     def step(self, residual: Array) -> Step:
         """Return the preconditioner's image of a vector, and the operator's image of that."""
