@@ -55,6 +55,7 @@ MISLEADING = {
     10254: "in round-off, the estimate is a third of the error",
     42494: "condensed rotation stiffens the diagonal",
     43248: "so does convection",
+    70335: "a sheet bends, beside a second block",
 }
 
 

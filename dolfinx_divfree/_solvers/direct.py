@@ -125,7 +125,7 @@ class DirectMethod:
             u, defect = lift, system.restrict(system.apply(lift) - load)
             data = stack.largest(load)
             for run in count():
-                # In the end each block goes alone, lest its round-off reach one that it cannot move.
+                # At last each block goes alone, lest its round-off reach one that it cannot move.
                 blocks = np.eye(len(stack), dtype=bool) if run > 2 else [np.ones(len(stack), bool)]
                 step = np.sum(
                     [self._correction(system.keep(defect, each)) for each in blocks], axis=0

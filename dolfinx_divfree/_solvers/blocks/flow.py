@@ -89,7 +89,7 @@ class FlowPart(DofPart):
         self.cycle.update(form, storage)
         self.step_seconds = self.cycle.step_seconds
         if self.cycle.is_viscous:
-            self._flatness = flatness(self._mesh)
+            self.flatness = flatness(self._mesh)
         if self._assembled:
             with PETSc.Log.Event("DivFreeAssemble"):
                 self._assembled.update()

@@ -9,6 +9,9 @@ from dolfinx_divfree._solvers.blocks.system import CoupledSystem
 
 _NOISE = 1e-14
 """The error that round-off may cause in a field, over its load and the other fields' forces."""
+_SHEET = 1e4
+"""The flatness from which the residual must fall by its square. The error in a sheet's bending is
+that much harder to see from the residual itself, which this GMRES minimises."""
 
 
 class Measures:
@@ -91,7 +94,10 @@ class Measures:
 
     def units(self, x: Array) -> FloatArray:
         """Return the norms of equations that may go with an error as large as that solution."""
-        units = [part.units(own).reshape(-1, 2) for part, own in self._system.split(x)]
+        units = [
+            part.units(own).reshape(-1, 2) / max(1, part.flatness / _SHEET)
+            for part, own in self._system.split(x)
+        ]
         return np.asarray(np.maximum(np.vstack(units).ravel(), self._floors / 30))
 
     def shares(self, x: Array) -> FloatArray:

@@ -66,6 +66,7 @@ class Part(ABC):
         scale: The factor that gives each equation the units of an energy's root.
         known: The owned dofs of each field that the boundary values and the sources alone give.
         step_seconds: The cost of :meth:`precondition` and of :meth:`multiply`, for a budget.
+        flatness: The mean square of the cells' aspect ratios, where the form may bend them.
         sees_neighbours: Whether the approximate inverse depends on the other blocks.
         keeps_own_block: Whether :meth:`forces` holds the first field's block of the form.
         is_swept: Whether a tree makes its answer, and so magnifies the residual that is left.
@@ -75,7 +76,7 @@ class Part(ABC):
     size: int
     scale: FloatArray
     known: list[Array]
-    step_seconds = 0.0
+    step_seconds, flatness = 0.0, 1.0
     sees_neighbours, keeps_own_block, is_swept, may_be_free = False, True, False, False
 
     def __init__(self, plan: Plan) -> None:
@@ -170,8 +171,6 @@ class DofPart(Part):
     """The factor that gives each unknown the units of an energy's root."""
     _judged = 1
     """How many of the fields have their errors judged."""
-    _flatness = 1.0
-    """The mean square of the cells' aspect ratios, where the form may bend them."""
 
     def __init__(self, plan: Plan) -> None:
         super().__init__(plan)
@@ -219,7 +218,7 @@ class DofPart(Part):
         whole, weights = self._start + x, self._weights
         softest = self.stack.largest((weights > 0) / np.where(weights > 0, weights, 1))
         fields = zip(self.norms(whole), self._by_diagonal(whole), softest, strict=False)
-        return np.array([residual_units(*each, self._flatness) for each in fields])
+        return np.array([residual_units(*each, self.flatness) for each in fields])
 
     def mobility(self, field: int) -> FloatArray:
         """Return the inverse diagonal, and zero on the fixed dofs."""

@@ -71,7 +71,7 @@ class PlainPart(DofPart):
             with PETSc.Log.Event("DivFreeSetUp"):
                 self._cycle.is_held = self.places[0] in neighbours.held
                 self._cycle.update(self._unit_matrix(matrix), self._weights, has_gaps)
-        self._flatness = flatness(self._mesh)
+        self.flatness = flatness(self._mesh)
         self.step_seconds = 2e-4 + 3e-9 * self._entries
 
     def forces(self, u: Array) -> ScalarArray:

@@ -123,7 +123,7 @@ class ViscousPart(Part):
             self._guide.update(plan.P, options)
         self._condensation, self._system = self._form.condensation, self._form.system
         zeros = np.zeros(self.stack.numbering.size, dtype=SCALAR)
-        self._size = self._system.size
+        self._size, self.flatness = self._system.size, self._system.flatness
         self.size = self._size + self._condensation.restrict(zeros)[1].size
         self.scale, self.step_seconds = np.ones(self.size), 1.3 * self._guide.system.step_seconds
 

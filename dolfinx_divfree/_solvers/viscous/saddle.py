@@ -44,6 +44,7 @@ class SaddlePoint:
         size: The number of owned unknowns.
         skew: About the size of ``A - A^H`` beside the diagonal.
         is_hermitian: Whether that is round-off.
+        flatness: The mean square of the cells' aspect ratios.
         diagonal: The size of its diagonal on the free owned unknowns.
     """
 
@@ -54,7 +55,7 @@ class SaddlePoint:
         self._pressures = CellPressures(condensation.cells, unknowns)
         self._divergence = self._pressures.divergence
         self._cycle = VelocityCycle(self._matrix, condensation.linears)
-        self._condensation, self._flatness = (
+        self._condensation, self.flatness = (
             condensation,
             geometry.flatness(cells.complex.mesh, cells.active),
         )
@@ -186,5 +187,5 @@ class SaddlePoint:
         A diagonal that the condensation has stiffened hides soft fields, as flat cells do.
         """
         own, softest = self.terms(u), largest(self._comm, self._scale)
-        hidden = max(self._flatness, self._condensation.stiffening)
+        hidden = max(self.flatness, self._condensation.stiffening)
         return residual_units(self.sizes(u, data), own, softest, hidden)
