@@ -82,11 +82,11 @@ class Progress:
         self.is_lagging = not self.is_lagging and self.step < 2e-3 and self._rate() < 1e-2
         return self.is_lagging
 
-    def linear_tolerance(self, goal: float) -> float:
+    def linear_tolerance(self, goal: float, loosest: float) -> float:
         """Return the relative accuracy beyond which the next step gains nothing for a goal."""
         expected = max(self.step * min(1.0, self._rate()), 1e-300) if self.residuals[1:] else 1.0
         wanted = max(0.1 * expected, 0.1 * goal / expected)
-        self.accuracy = float(np.clip(wanted, 1e-6, 1e-3))
+        self.accuracy = float(np.clip(wanted, 1e-6, loosest))
         return self.accuracy
 
     def verdict(self, solver: PETSc.SNES, residual: float) -> int:

@@ -282,7 +282,7 @@ class Nonlinear:
 
     def _verdict(self, norm: float) -> int:
         """Judge an iterate, in weights that suit it. The SNES takes the norm anew for its step."""
-        has_moved = self._progress.step > 0.01 or not self._progress.residuals
+        has_moved = self._progress.step > 0.1 or not self._progress.residuals
         if np.isfinite(norm) and self._residual.reweigh(self._x.array_r, has_moved):
             self._function(self._x, f := self.solver.getFunction()[0])
             self._progress.rescale(norm, norm := f.norm())
@@ -311,7 +311,9 @@ class Nonlinear:
         """Solve in the subspace. An exception cannot pass through PETSc, so it waits here."""
         residual, progress, largest = self._residual, self._progress, self._stack.largest
         load = self._stack.numbering.extend(f / np.where(residual.weights, residual.weights, 1))
-        arguments = load, progress.linear_tolerance(self._tolerance()), progress.step < 0.3
+        # With the pressure listed, no tree magnifies a step's error in the next residual.
+        accuracy = progress.linear_tolerance(self._tolerance(), 1e-2 if self._balances else 1e-3)
+        arguments = load, accuracy, progress.step < 0.3
         try:
             step = self._with_finite_jacobian(lambda: self._method.step(*arguments))
         except _FAILURES as error:

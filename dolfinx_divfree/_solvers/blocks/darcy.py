@@ -19,7 +19,7 @@ from dolfinx_divfree._spaces.constraints.divergence import Divergence
 from dolfinx_divfree._spaces.constraints.interface import Targets
 from dolfinx_divfree._spaces.constraints.storage import Storage
 
-_FALL = 0.05
+_FALL = 0.15
 """What CG on the facet pressures gains in each outer step. Its steps are the cheaper ones."""
 _LEAST_FALL = 1e-8
 _MANY = 6

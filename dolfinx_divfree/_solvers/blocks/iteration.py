@@ -67,7 +67,8 @@ class BlockIteration:
     def solve(self, targets: Targets, load: Array, rtol: float) -> Solution:
         """Return the solution. Its residual is that of the iteration's own pressures."""
         system, krylov = self._system, self._krylov
-        goal, krylov.steps = min(rtol, krylov.options.number("ksp_rtol", rtol), LOOSEST), 0
+        goal, krylov.steps = min(rtol, krylov.options.number("ksp_rtol", rtol)), 0
+        goal = goal if self._for_newton else min(goal, LOOSEST)
         with np.errstate(all="ignore"):  # An unstable smoother overflows, which the driver sees.
             measures = Measures(system, b := system.begin(targets, load), goal)
             if self._for_newton:

@@ -42,6 +42,7 @@ class ReleasedPart(FlowPart):
         """Take the flow's own constraint and its cycle, and a user's form for ``C`` in that."""
         super().__init__(plan, cycle)
         self._flow, self._stored, self.rows = flow, stored, MassRows(flow)
+        self._states = [-1, -1]  # PETSc's counts of the changes to D and to G.
         self._border = next((f for f in plan.constraint.factors if isinstance(f, Border)), None)
 
     def update(self, neighbours: Neighbours) -> None:
@@ -51,8 +52,14 @@ class ReleasedPart(FlowPart):
         keys = (pressure, velocity), (velocity, pressure)
         if not all(key in matrices for key in keys):
             raise NotApplicableError("no pair of blocks couples the pressure to its velocity")
-        m = rows.multiples = rows.multiples_of(partial(multiply, matrices[keys[0]]))
-        g = -rows.multiples_of(partial(multiply, matrices[keys[1]], transpose=True)).conj()
+        states = [matrices[key].stateGet() for key in keys]
+        if anywhere(comm, states[0] != self._states[0]):
+            rows.multiples = rows.multiples_of(partial(multiply, matrices[keys[0]]))
+        if anywhere(comm, states[1] != self._states[1]):
+            self._g = -rows.multiples_of(
+                partial(multiply, matrices[keys[1]], transpose=True)
+            ).conj()
+        m, g, self._states = rows.multiples, self._g, states
         if anywhere(comm, not (m * g).all()):
             raise NotApplicableError("in some cells no block couples the pressure to its velocity")
         count, *sums = comm.allreduce(np.sum(np.log(abs(g[flow.active])) ** np.c_[:3], axis=1))
