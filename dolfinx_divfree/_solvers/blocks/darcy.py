@@ -114,7 +114,7 @@ class DarcyPart(FlowPart):
         return super().begin(targets, load - self._joined(self._dofs.zeros(), self._source))
 
     def forces(self, u: Array) -> ScalarArray:
-        """Return those of the flux and of the pressure, and minus their source."""
+        """Return ``a(u, v) - (p, div v)``, and the moments of ``-div u - c p``."""
         dofs, (flux, pressure) = self._dofs, self._split(u)
         source = dofs.divergence(flux) + self._storage.levels.stored(pressure)
         return self._joined(self._flow_forces(flux) - dofs.gradient(pressure), -source)

@@ -12,7 +12,8 @@ from dolfinx_divfree._fem.hooks.couplings import Coupling
 from dolfinx_divfree._fem.hooks.geometry import flatness
 from dolfinx_divfree._linalg.estimate import SLACK
 from dolfinx_divfree._linalg.matrices import multiply
-from dolfinx_divfree._solvers.blocks.part import DofPart, Plan, coupling_of
+from dolfinx_divfree._solvers.blocks.dof_part import DofPart
+from dolfinx_divfree._solvers.blocks.part import Plan, coupling_of
 
 
 class FlowCycle(Protocol):
@@ -63,7 +64,7 @@ class FlowPart(DofPart):
         self._mesh, self.may_be_free = self._velocity.space.V.mesh, cycle.is_viscous
 
     def expected_seconds(self) -> float:
-        """Return that of the cycle."""
+        """Return the cycle's cost."""
         return self.cycle.expected_seconds()
 
     def strengthen(self) -> bool:

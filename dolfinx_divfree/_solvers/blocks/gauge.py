@@ -4,7 +4,8 @@ import numpy as np
 
 from dolfinx_divfree._arrays import Array, FloatArray, ScalarArray
 from dolfinx_divfree._errors import NotApplicableError
-from dolfinx_divfree._solvers.blocks.part import DofPart, Neighbours, Plan, inverse_root
+from dolfinx_divfree._solvers.blocks.dof_part import DofPart
+from dolfinx_divfree._solvers.blocks.part import Neighbours, Plan, inverse_root
 from dolfinx_divfree._solvers.maxwell.iteration import CurlIteration
 
 _FALL = 1e-3
@@ -52,7 +53,7 @@ class GaugePart(DofPart):
         return super().force_norms(residual)[:, [0, 0]]
 
     def units(self, x: Array) -> FloatArray:
-        """Return the first of a plain space's twice."""
+        """Return the unit of the scaled equations twice."""
         return super().units(x)[:, [0, 0]]
 
     def _equations(self, forces: Array) -> ScalarArray:

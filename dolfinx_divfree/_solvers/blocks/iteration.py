@@ -41,11 +41,8 @@ class BlockIteration:
     ) -> None:
         """Take the forms, and whether the solves are Newton's steps, which its residual judges."""
         self._system = CoupledSystem(constraint, a, P, parts_of(constraint, a, P, means))
-        self._stack, self._comm, self._for_newton = (
-            constraint.stack,
-            constraint.stack.comm,
-            for_newton,
-        )
+        self._stack, self._comm = constraint.stack, constraint.stack.comm
+        self._for_newton = for_newton
         self._krylov, self._budget, self._can_strengthen = means.krylov, means.budget, True
         self._guess: ScalarArray | None = None
         self._cause = _CAUSE + " Or P may be too unlike the form: try it without." * bool(P)
@@ -84,7 +81,7 @@ class BlockIteration:
     def _runs(
         self, b: Array, measures: Measures, goal: float
     ) -> Iterator[tuple[tuple[Array, Array], Evidence]]:
-        """Yield what GMRES makes of the data, and then of each true residual, with that."""
+        """Yield what GMRES makes of the data, and then of each true residual; with its own."""
         system, fall, sweeping = self._system, None, Sweeping(self._system, b)
         x, rest = self._start(b, measures)
         ruler = Ruler(
@@ -143,11 +140,8 @@ class BlockIteration:
             step, image = system.step(rest := b - system.multiply(guess))
             measures.follow(guess, rest)
             if (measures.norms(step) <= 0.5 * measures.sizes(guess))[::2].all():
-                return (
-                    (guess + step, rest - image)
-                    if measures.weighed(rest - image) < measures.weighed(rest)
-                    else (guess, rest)
-                )
+                gains = measures.weighed(rest - image) < measures.weighed(rest)
+                return (guess + step, rest - image) if gains else (guess, rest)
         x, rest, moved = 0 * b, b, 0
         while True:  # A part that only a later one moves has no size after one step.
             step, image = system.step(rest)

@@ -38,10 +38,8 @@ class Measures:
         """Take the terms and the weights from an iterate."""
         system = self._system
         own, others = np.abs(system.terms(self._signs * x))
-        self.forces, noise = (
-            own + others + np.abs(self._b),
-            self.force_norms(others + np.abs(self._b)),
-        )
+        loads = others + np.abs(self._b)
+        self.forces, noise = own + loads, self.force_norms(loads)
         is_number = np.concatenate(
             [
                 [not part.keeps_own_block] * part.force_norms(own).size
@@ -74,11 +72,11 @@ class Measures:
         return self._norm(self.weights * residual)
 
     def norms(self, x: Array) -> FloatArray:
-        """Return those of a vector."""
+        """Return the energy norm and the plain norm of each field of a vector."""
         return np.vstack([part.norms(own) for part, own in self._system.split(x)]).ravel()
 
     def force_norms(self, residual: Array) -> FloatArray:
-        """Return the matching norms of equations."""
+        """Return the two norms of each field's equations, scaled by the diagonal."""
         return np.vstack(
             [part.force_norms(own) for part, own in self._system.split(residual)]
         ).ravel()
@@ -93,11 +91,12 @@ class Measures:
         return np.asarray(np.maximum(sizes * np.maximum(factors, 1)[:, None], floors).ravel())
 
     def units(self, x: Array) -> FloatArray:
-        """Return the norms of equations that may go with an error as large as that solution."""
+        """Return the norms of equations that may go with an error as large as the solution."""
         units = [
             part.units(own).reshape(-1, 2) / max(1, part.flatness / _SHEET)
             for part, own in self._system.split(x)
         ]
+        # A residual can fall much nearer to round-off than an error can be shown to.
         return np.asarray(np.maximum(np.vstack(units).ravel(), self._floors / 30))
 
     def shares(self, x: Array) -> FloatArray:

@@ -10,7 +10,8 @@ from scipy import linalg
 from dolfinx_divfree._arrays import SCALAR, Array, FloatArray, IntArray, ScalarArray
 from dolfinx_divfree._errors import NotApplicableError
 from dolfinx_divfree._parallel.exchange import Layout
-from dolfinx_divfree._solvers.blocks.part import DofPart, Neighbours, Plan
+from dolfinx_divfree._solvers.blocks.dof_part import DofPart
+from dolfinx_divfree._solvers.blocks.part import Neighbours, Plan
 
 type Step = tuple[ScalarArray, ScalarArray]
 """A vector of all the parts' unknowns, and its image under the whole operator."""

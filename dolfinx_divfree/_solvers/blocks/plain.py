@@ -12,8 +12,8 @@ from dolfinx_divfree._fem.hooks.couplings import Coupling
 from dolfinx_divfree._fem.hooks.geometry import flatness
 from dolfinx_divfree._linalg.matrices import largest, multiply
 from dolfinx_divfree._parallel.exchange import anywhere
+from dolfinx_divfree._solvers.blocks.dof_part import DofPart
 from dolfinx_divfree._solvers.blocks.part import (
-    DofPart,
     Neighbours,
     Plan,
     coupling_of,

@@ -83,7 +83,7 @@ class ReleasedPart(FlowPart):
         self.scale = np.r_[roots[1], rows.spread(inverse_root(cells) / abs(m)), levels]
 
     def forces(self, u: Array) -> ScalarArray:
-        """Return the velocity's own. The blocks with the pressure are couplings like any other."""
+        """Return ``a(u, v)`` alone. The blocks with the pressure are couplings like any other."""
         return self.stack.padded(0, self._flow_forces(self.stack.split(u)[0]))
 
     def precondition(self, residual: Array) -> ScalarArray:

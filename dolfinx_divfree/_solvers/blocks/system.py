@@ -26,7 +26,7 @@ type Fields = dict[int, Array]
 
 
 class CoupledSystem:
-    """A vector holds those of the parts, end to end. Every method is collective.
+    """A vector holds the parts' vectors, end to end. Every method is collective.
 
     Attributes:
         parts: In the order in which they are solved.
@@ -45,7 +45,7 @@ class CoupledSystem:
         self._bordering: Bordering | None = None
 
     def update(self) -> None:
-        """Take the forms' current data. A part whose own have not changed is left as it is."""
+        """Take the forms' current data. A part whose data have not changed is left as it is."""
         constraint, comm, is_first = self._constraint, self._stack.comm, not self._states
         with PETSc.Log.Event("DivFreeAssemble"):
             self.matrices = {key: each.current() for key, each in self._couplings.items()}
@@ -83,10 +83,8 @@ class CoupledSystem:
             if energy < least * terms:
                 fields = fields or self._fields(x)
                 forces = self._loads(part, fields, part.places[:1])[0]
-                if (
-                    energy + abs(comm.allreduce(np.vdot(fields[part.places[0]], forces)))
-                    < least * terms
-                ):
+                energy += abs(comm.allreduce(np.vdot(fields[part.places[0]], forces)))
+                if energy < least * terms:
                     raise NotApplicableError(
                         f"block {factor} is singular or nearly so, and no other unknown holds it"
                     )

@@ -163,11 +163,11 @@ class ViscousPart(Part):
         return np.r_[system.scaled(u, p / turn), residual[self._size :]]
 
     def norms(self, x: Array) -> FloatArray:
-        """Return those of the velocity."""
+        """Return the velocity's two norms."""
         return self._with_amplitudes(self._system.sizes(self._change(x)), x)
 
     def force_norms(self, residual: Array) -> FloatArray:
-        """Return those of the momentum equation."""
+        """Return the momentum equation's two norms."""
         forces = self._system.equations(residual[: self._size], augmented=True)[0]
         return self._with_amplitudes(self._system.force_sizes(forces), residual)
 
@@ -178,7 +178,7 @@ class ViscousPart(Part):
         )
 
     def units(self, x: Array) -> FloatArray:
-        """Return those of the saddle point."""
+        """Return the units that the viscous iteration has for a flow alone."""
         return self._system.units(self._change(x), self._data)[None]
 
     def softness(self, x: Array) -> tuple[float, float]:
