@@ -12,6 +12,8 @@ from support.oracles import assert_close, integral, norm, pressure_space, whole
 
 from dolfinx_divfree import DivFreeSpace, LinearProblem, NonlinearProblem
 
+pytestmark = pytest.mark.in_turn
+
 MUMPS = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 MUMPS |= {"mat_mumps_icntl_14": 300, "ksp_error_if_not_converged": True}
 

@@ -3,7 +3,7 @@
 import os
 import platform
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from helpers.console import say
@@ -24,3 +24,12 @@ def machine() -> str:
     return (
         f"{names[0] if names else platform.processor()}, {os.cpu_count()} cores, {memory:.0f} GiB"
     )
+
+
+def ratio_rows(case: str, found: dict[str, dict], formats: dict[str, str]) -> Iterator[list[str]]:
+    """Yield a row of each method's figures in some formats, and its time over the first one's."""
+    first = next(iter(found.values()))
+    for method, each in found.items():
+        texts = [format(each[key], form) if key in each else "" for key, form in formats.items()]
+        ratio = f"{each['seconds'] / first['seconds']:.2f}" if each else "no result"
+        yield [case * (each is first), method, *texts, ratio]

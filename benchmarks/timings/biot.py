@@ -25,7 +25,6 @@ _GAMG = {"pc_type": "gamg", "pc_gamg_coarse_eq_limit": 1000, "mg_levels_ksp_max_
 _SOR = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor"}
 SOLIDS: dict[str, dict[str, object]] = {
     "GAMG": _GAMG | _SOR,
-    "careful GAMG": _GAMG | _SOR | {"pc_gamg_threshold": 0.02, "pc_gamg_aggressive_coarsening": 0},
     "GAMG with Chebyshev": _GAMG | {"mg_levels_ksp_max_it": 2, "mg_levels_pc_type": "pbjacobi"},
 } | (BOOMERAMG if HAS_HYPRE else {})
 """The peer's cycles for the displacement."""

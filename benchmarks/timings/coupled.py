@@ -4,12 +4,12 @@ import argparse
 import itertools
 import os
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 
 from mpi4py import MPI  # noqa: F401
 
 from common.isolation import Figures, isolated
-from common.tables import machine, table
+from common.tables import machine, ratio_rows, table
 from common.unstructured import mesh_arrays
 
 from timings.biot import SOLIDS
@@ -73,17 +73,6 @@ def contest(case: str, with_mumps: bool) -> dict[str, Figures]:
     }
 
 
-def rows(case: str, with_mumps: bool) -> Iterator[list[str]]:
-    """Yield a row for each method, with its time over that of the first."""
-    found = contest(case, with_mumps)
-    first = next(iter(found.values()))
-    formats = {"seconds": ".1f", "memory": ".2f", "steps": "d", "error": ".0e", "result": ".7g"}
-    for method, each in found.items():
-        texts = [format(each[key], form) if key in each else "" for key, form in formats.items()]
-        ratio = f"{each['seconds'] / first['seconds']:.2f}" if each else "no result"
-        yield [case * (each is first), method, *texts, ratio]
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     names = [each for each in CASES if each != "aneurysm" or "DIVFREE_DATA" in os.environ]
@@ -91,8 +80,6 @@ if __name__ == "__main__":
     parser.add_argument("--mumps", action="store_true", help="factor Biot's problem too")
     args = parser.parse_args()
     header = ["", "method", "seconds", "GB", "steps", "error", "result", "ratio"]
-    table(
-        f"One core of: {machine()}",
-        header,
-        (r for case in args.cases for r in rows(case, args.mumps)),
-    )
+    formats = {"seconds": ".1f", "memory": ".2f", "steps": "d", "error": ".0e", "result": ".7g"}
+    found = (row for c in args.cases for row in ratio_rows(c, contest(c, args.mumps), formats))
+    table(f"One core of: {machine()}", header, found)

@@ -3,12 +3,12 @@
 import argparse
 import itertools
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 
 from mpi4py import MPI  # noqa: F401
 
 from common.isolation import Figures, isolated
-from common.tables import machine, table
+from common.tables import machine, ratio_rows, table
 from common.unstructured import mesh_arrays
 
 from timings.convective import BLOCKS, SCHUR_COMPLEMENTS
@@ -73,23 +73,13 @@ def contest(case: str, hypre_only: bool) -> dict[str, Figures]:
     return {OURS: found.pop("reduced")} | found
 
 
-def rows(case: str, hypre_only: bool) -> Iterator[list[str]]:
-    """Yield a row for each method, with its time over that of the first."""
-    found = contest(case, hypre_only)
-    first = next(iter(found.values()))
-    formats = {"unknowns": ",", "seconds": ".1f", "memory": ".2f", "iterations": "d"}
-    formats |= {"error": ".1e", "divergence": ".0e"}
-    for method, each in found.items():
-        texts = [format(each[key], form) if key in each else "" for key, form in formats.items()]
-        ratio = f"{each['seconds'] / first['seconds']:.2f}" if each else "no result"
-        yield [case * (each is first), method, *texts, ratio]
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=CASES)
     hypre_flag(parser)
     args = parser.parse_args()
     header = ["", "method", "unknowns", "seconds", "GB", "steps", "error", "divergence", "ratio"]
-    found = (row for case in args.cases for row in rows(case, args.hypre_only))
+    formats = {"unknowns": ",", "seconds": ".1f", "memory": ".2f", "iterations": "d"}
+    formats |= {"error": ".1e", "divergence": ".0e"}
+    found = (row for c in args.cases for row in ratio_rows(c, contest(c, args.hypre_only), formats))
     table(f"One core of: {machine()}", header, found)

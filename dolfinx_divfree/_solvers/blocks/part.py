@@ -117,7 +117,7 @@ class Part(ABC):
 
     @abstractmethod
     def force_norms(self, residual: Array) -> FloatArray:
-        """Return the norms of ``r / sqrt(d)`` and ``r / d``, for equations ``r`` and diagonal ``d``."""
+        """Return the norms of ``r / sqrt(d)`` and ``r / d``, with ``d`` the diagonal."""
 
     @abstractmethod
     def sizes(self, x: Array) -> FloatArray:

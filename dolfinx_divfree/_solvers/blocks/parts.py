@@ -15,9 +15,10 @@ from dolfinx_divfree._solvers.blocks.numbers import NumbersPart
 from dolfinx_divfree._solvers.blocks.part import Part, Plan
 from dolfinx_divfree._solvers.blocks.plain import PlainPart
 from dolfinx_divfree._solvers.blocks.released import ReleasedPart
-from dolfinx_divfree._solvers.blocks.viscous import CondensedForm, ViscousCycle, ViscousPart
+from dolfinx_divfree._solvers.blocks.viscous import ViscousCycle, ViscousPart
 from dolfinx_divfree._solvers.iteration import Means
 from dolfinx_divfree._solvers.table import condensation_for, couples_cells, iteration_for
+from dolfinx_divfree._solvers.viscous.form import CondensedForm
 from dolfinx_divfree._spaces.constraints.border import Border
 from dolfinx_divfree._spaces.constraints.divergence import Divergence
 from dolfinx_divfree._spaces.constraints.gauge import Gauge

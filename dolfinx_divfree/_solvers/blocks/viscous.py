@@ -1,7 +1,7 @@
 """Viscous flow in the block iteration, on the condensed unknowns of its own."""
 
 from collections.abc import Callable, Sequence
-from functools import cache, cached_property
+from functools import cache
 
 from petsc4py import PETSc
 
@@ -15,37 +15,16 @@ from dolfinx_divfree._solvers.blocks.mass_rows import random_fluxes
 from dolfinx_divfree._solvers.blocks.part import Neighbours, Part, Plan, inverse_root
 from dolfinx_divfree._solvers.iteration import require_own_solver
 from dolfinx_divfree._solvers.viscous.condensation import Condensation
-from dolfinx_divfree._solvers.viscous.saddle import SaddlePoint
+from dolfinx_divfree._solvers.viscous.form import CondensedForm
 from dolfinx_divfree._spaces.constraints.interface import Targets
 from dolfinx_divfree._spaces.constraints.solenoidal import Solenoidal
 
 
-class CondensedForm:
-    """A form's condensed saddle point, which is built when first needed. All is collective."""
-
-    def __init__(self, condense: Callable[[], Condensation]) -> None:
-        self._condense = condense
-
-    def update(self, a: fem.Form, options: Options | None) -> None:
-        """Take the form's current data; and with options for it, build the preconditioner."""
-        self.condensation.update(a)
-        self.sign: complex = self.condensation.matrix.sign
-        with PETSc.Log.Event("DivFreeSetUp"):
-            self.system.update()
-            if options:
-                require_own_solver(options, ("preonly",), "a block of viscous flow")
-                self.system.prepare(options, is_alone=False)
-
-    @cached_property
-    def condensation(self) -> Condensation:
-        """The condensed unknowns."""
-        with PETSc.Log.Event("DivFreeSetUp"):
-            return self._condense()
-
-    @cached_property
-    def system(self) -> SaddlePoint:
-        """The saddle point on them."""
-        return SaddlePoint(self.condensation)
+def _prepare(form: CondensedForm, options: Options) -> None:
+    """Build the preconditioner of a form's current data, under a block's options."""
+    require_own_solver(options, ("preonly",), "a block of viscous flow")
+    with PETSc.Log.Event("DivFreeSetUp"):
+        form.system.prepare(options, is_alone=False)
 
 
 class ViscousCycle:
@@ -66,7 +45,8 @@ class ViscousCycle:
     def update(self, a: fem.Form, storage: FloatArray | None) -> None:
         """Take the form's current data."""
         flow, form = self._flow, self._form
-        form.update(a, self._options)
+        form.update(a)
+        _prepare(form, self._options)
         self.sign, self.diagonal = form.sign, form.condensation.keep_form()
         self.step_seconds = 3 * form.system.step_seconds
         scale = flow.dofs.numbering.extend(inverse_root(self.diagonal))
@@ -118,9 +98,10 @@ class ViscousPart(Part):
         """Condense the form, and any other that is to precondition it."""
         plan, options = self._plan, self._plan.means.krylov.options
         assert plan.a is not None
-        self._form.update(plan.a, None if plan.P else options)
+        self._form.update(plan.a)
         if plan.P:
-            self._guide.update(plan.P, options)
+            self._guide.update(plan.P)
+        _prepare(self._guide, options)
         self._condensation, self._system = self._form.condensation, self._form.system
         zeros = np.zeros(self.stack.numbering.size, dtype=SCALAR)
         self._size, self.flatness = self._system.size, self._system.flatness

@@ -1,7 +1,7 @@
 """The iterative method for viscous flow: GMRES on the condensed system, then a tree's sweep."""
 
 from collections.abc import Callable, Iterator
-from functools import cache, cached_property
+from functools import cache
 
 from petsc4py import PETSc
 
@@ -17,6 +17,7 @@ from dolfinx_divfree._linalg.stopping import Pace
 from dolfinx_divfree._solvers.iteration import Means, require_own_solver
 from dolfinx_divfree._solvers.round_off import contrast_of, load_noise, require_moderate_contrast
 from dolfinx_divfree._solvers.viscous.condensation import Condensation, Condensed
+from dolfinx_divfree._solvers.viscous.form import CondensedForm
 from dolfinx_divfree._solvers.viscous.saddle import SaddlePoint
 from dolfinx_divfree._spaces.constraints.interface import Constraint, Solution, Targets
 
@@ -33,7 +34,7 @@ class ViscousIteration:
         self, flow: Constraint, condense: Callable[[], Condensation], seconds: float, means: Means
     ) -> None:
         """Take what builds a constraint's condensed space, and the cost of a first solve."""
-        self._flow, self._condense, self._seconds = flow, condense, seconds
+        self._flow, self._form, self._seconds = flow, CondensedForm(condense), seconds
         self._krylov, self._budget, self._is_prepared = means.krylov, means.budget, False
         self._guess: tuple[ScalarArray, ScalarArray] | None = None
 
@@ -45,13 +46,11 @@ class ViscousIteration:
         """Take the form's current data."""
         require_own_solver(self._krylov.options, ("gmres", "fgmres", "lgmres"), "viscous flow")
         self._is_prepared &= keep
-        self._condensation.update(a)
-        with PETSc.Log.Event("DivFreeSetUp"):
-            self._system.update()
+        self._form.update(a)
 
     def apply(self, u: Array) -> ScalarArray:
         """Return ``a(u, v)`` on the local dofs."""
-        return self._condensation.forces(u)()
+        return self._form.condensation.forces(u)()
 
     def approximate(self, load: Array, fall: float) -> ScalarArray:
         """Return the divergence-free velocity that a few steps and one sweep give."""
@@ -61,7 +60,7 @@ class ViscousIteration:
 
     def solve(self, targets: Targets, load: Array, rtol: float) -> Solution:
         """Return the solution. Its residual is that of the iteration's own pressures."""
-        condensation, krylov = self._condensation, self._krylov
+        condensation, krylov = self._form.condensation, self._krylov
         goal, krylov.steps = min(rtol, krylov.options.number("ksp_rtol", rtol), LOOSEST), 0
         with np.errstate(all="ignore"):  # An unstable smoother overflows, which the driver sees.
             data = self._condensed(targets, load)
@@ -69,25 +68,16 @@ class ViscousIteration:
                 self._runs(data, goal), rtol, self._cause, goal
             )
         share = float(found.shares().max())
-        noise = load_noise(self._flow.stack.comm, share, rtol, self._system.diagonal)
+        noise = load_noise(self._flow.stack.comm, share, rtol, self._form.system.diagonal)
         krylov.accept()
         with PETSc.Log.Event("DivFreeSweep"):
             self._guess, u = (change, pressures), data.expand(change)
         forces = condensation.forces(u)
-        rest = condensation.embed(left / condensation.matrix.sign) - load
+        rest = condensation.embed(left / self._form.sign) - load
         return Solution(u, cache(lambda: forces() + rest), noise=noise)
 
-    @cached_property
-    def _condensation(self) -> Condensation:
-        with PETSc.Log.Event("DivFreeSetUp"):
-            return self._condense()
-
-    @cached_property
-    def _system(self) -> SaddlePoint:
-        return SaddlePoint(self._condensation)
-
     def _prepared(self) -> SaddlePoint:
-        system, krylov = self._system, self._krylov
+        system, krylov = self._form.system, self._krylov
         if not self._is_prepared:
             with PETSc.Log.Event("DivFreeSetUp"):
                 krylov.renew()
@@ -99,7 +89,7 @@ class ViscousIteration:
 
     def _condensed(self, targets: Targets, load: Array) -> Condensed:
         with PETSc.Log.Event("DivFreeReduce"):
-            return self._condensation.condense(targets, load).times(self._condensation.matrix.sign)
+            return self._form.condensation.condense(targets, load).times(self._form.sign)
 
     def _runs(self, data: Condensed, goal: float) -> Iterator[tuple[_Answer, Evidence]]:
         """Yield what GMRES makes of the data, and then of each true residual."""
@@ -137,7 +127,7 @@ class ViscousIteration:
             fall = ruler.fall_for(goal, evidence.worst())
 
     def _cause(self) -> str:
-        system, comm = self._system, self._flow.stack.comm
+        system, comm = self._form.system, self._flow.stack.comm
         if system.skew > 1e-3:
             return (
                 "The form's convection or rotation is too strong for the multigrid cycle on this "
