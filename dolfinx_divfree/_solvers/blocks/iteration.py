@@ -25,6 +25,8 @@ from dolfinx_divfree._spaces.constraints.interface import Constraint, Solution, 
 
 _PATIENCE = 12.0
 """The steps for each digit beyond which the parts are asked for stronger inverses."""
+_MARGIN = 4.0
+"""By how much the preconditioner's next step may fall short of the error."""
 _CAUSE = (
     "The blocks are coupled too strongly for an iteration that takes them in turn, or round-off "
     'swamps one of them. Raise rtol, shorten the time step, or use method="direct".'
@@ -101,7 +103,7 @@ class BlockIteration:
             measures.follow(answer, rest := b - system.multiply(answer))
             # GMRES's norm may not see a soft region yet, but the next step does.
             errors = np.maximum(
-                test.errors if is_inexact else 0, measures.norms(system.step(rest)[0])
+                test.errors if is_inexact else 0, _MARGIN * measures.norms(system.step(rest)[0])
             )
             if is_spent := is_inexact and self._krylov.is_spent:
                 errors[:] = np.inf  # The last look is long past.
