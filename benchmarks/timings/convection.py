@@ -43,7 +43,9 @@ def run(parents: int, method: str) -> Figures:
     def build() -> tuple[object, int]:
         if method != "mixed":
             V0 = DivFreeSpace(V, [walls])
-            return NonlinearProblem([flow * ufl.dx, heat], [u, T], [V0, W], bcs=[heated]), V0.dim
+            return NonlinearProblem(
+                [flow * ufl.dx, heat], [u, T], [V0, W], bcs=[heated], method="direct"
+            ), V0.dim
         pin = fem.dirichletbc(0.0, np.zeros(1, dtype=np.int32), Q)
         F = [
             (flow - p * ufl.div(v)) * ufl.dx,
