@@ -101,14 +101,15 @@ class BlockIteration:
                 continue
             answer = sweeping.exactly(x)
             measures.follow(answer, rest := b - system.multiply(answer))
-            # GMRES's norm may not see a soft region yet, but the next step does.
-            errors = np.maximum(
-                test.errors if is_inexact else 0, _MARGIN * measures.norms(system.step(rest)[0])
-            )
+            left, terms = measures.force_norms(rest), measures.force_norms(measures.forces)
+            # GMRES's norm may not see a soft region yet, but the next step does. From a residual
+            # that is round-off, that step is no part of a larger error.
+            margin = _MARGIN if (left > 2e-15 * terms).any() else 1.0
+            errors = margin * measures.norms(system.step(rest)[0])
+            errors = np.maximum(errors, test.errors if is_inexact else 0)
             if is_spent := is_inexact and self._krylov.is_spent:
                 errors[:] = np.inf  # The last look is long past.
-            left, units = measures.force_norms(rest), measures.units(answer)
-            residual = TrueResidual(left, units, 0 * left, measures.force_norms(measures.forces))
+            residual = TrueResidual(left, measures.units(answer), 0 * left, terms)
             evidence = Evidence(errors, measures.sizes(answer), residual)
             yield (answer, rest), evidence
             if is_spent:
