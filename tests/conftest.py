@@ -90,7 +90,8 @@ def optimise_large_tests(request, monkeypatch):
 @pytest.fixture(params=["direct", "iterative"])
 def method(request, monkeypatch):
     """Each method in turn, as the default of the problems that the test's module has imported."""
-    for name, more in (("LinearProblem", {"rtol": 1e-11}), ("NonlinearProblem", {})):
+    rtol = getattr(request.module, "RTOL", 1e-11)
+    for name, more in (("LinearProblem", {"rtol": rtol}), ("NonlinearProblem", {})):
         kind = partial(getattr(request.module, name), method=request.param, **more)
         monkeypatch.setattr(request.module, name, kind)
     return request.param

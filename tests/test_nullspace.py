@@ -21,6 +21,8 @@ from dolfinx_divfree import (
     flux_bc,
 )
 
+RTOL = 2e-10
+"""Beside a null space, the iteration cannot show an error to be below about 1e-10."""
 RADII = 1.22, 2.22
 
 
