@@ -65,5 +65,6 @@ with stage("flows"):
         steps = problem.solver.getIterationNumber()
         say(f"{value:8.0e}  {steps:5d}  {nusselts[-1]:7.4f}  {reference:13.3f}")
 
-write_fields(args.output / "convection.pvd", velocity=u, temperature=T, pressure=problem.pressure())
+pressure = problem.pressure(continuous=True)
+write_fields(args.output / "convection.pvd", velocity=u, temperature=T, pressure=pressure)
 plot_slices(args.output / "convection.png", {"Temperature": T, "Velocity": u})

@@ -7,7 +7,8 @@
 # with a parabolic inflow, no slip on the walls and the disc, and no stress on the outlet. On a
 # barycentric split, Lagrange elements hold exactly divergence-free fields. Testing with those
 # alone removes the pressure. The cases are 2D-1, 2D-3 and 3D-1Z of Schaefer and Turek, *Benchmark
-# computations of laminar flow around a cylinder*, or the flow through a `--mesh` of your own.
+# computations of laminar flow around a cylinder*, or a steady or pulsatile flow through a
+# `--mesh` of your own.
 
 # +
 from mpi4py import MPI  # noqa: F401
@@ -25,10 +26,13 @@ from helpers.cylinder import (
     inflow_profile,
     plot_history,
 )
-from helpers.ducts import Duct
+from helpers.ducts import Duct, WallShear
 from helpers.flow_flags import parse_flags
+from helpers.heartbeats import Heartbeats
+from helpers.outlets import Windkessels
 from helpers.results import write_fields
 from helpers.slices import plot_slices
+from helpers.waveforms import Inflow
 
 from dolfinx_divfree import DivFreeSpace, LinearProblem, NonlinearProblem, barycentric_refine
 
@@ -54,11 +58,15 @@ with stage("mesh and basis"):
 say(f"Unknowns: {V0.dim:,}")
 # -
 
-# The time derivative is the second-order backward difference, and `wind` carries the flow.
+# The time derivative is a backward difference, and the `wind` that carries the flow is extrapolated
+# to the same order. So each step is linear.
 
 # +
-u, old, older, v = fem.Function(V), fem.Function(V), fem.Function(V), ufl.TestFunction(V)
-dt = fem.Constant(msh, default_scalar_type(args.end / args.steps))
+u, past, wind, v = fem.Function(V), fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+velocities = [u, *(fem.Function(V) for _ in range(args.order - 1))]
+difference = np.array([[3 / 2, -2, 1 / 2], [11 / 6, -3, 3 / 2, -1 / 3]][args.order - 2]) / args.dt
+extrapolation = [[2, -1], [3, -3, 1]][args.order - 2]
+rate = fem.Constant(msh, default_scalar_type(difference[0]))
 density, viscosity = (
     fem.Constant(msh, default_scalar_type(x)) for x in (args.density, args.viscosity)
 )
@@ -68,10 +76,17 @@ dx = ufl.dx if dim == 2 else ufl.dx(degree=2 * args.degree)
 
 def momentum(w: ufl.core.expr.Expr, test: ufl.core.expr.Expr) -> ufl.Form:
     """Return the momentum equation without its pressure."""
-    wind, change = (2 * old - older, (3 * w - 4 * old + older) / (2 * dt))
-    inertia = change + ufl.grad(w) * wind if args.unsteady else ufl.grad(w) * w
+    inertia = rate * w + past + ufl.grad(w) * wind if args.unsteady else ufl.grad(w) * w
     friction = viscosity * ufl.inner(ufl.grad(w), ufl.grad(test)) * ufl.dx
     return density * ufl.inner(inertia, test) * dx + friction
+
+
+def begin_step() -> None:
+    """Make the present velocity one of the past."""
+    values = np.array([each.x.array for each in velocities])
+    past.x.array[:], wind.x.array[:] = difference[1:] @ values, extrapolation @ values
+    for each, newer in zip(velocities[1:], values, strict=False):
+        each.x.array[:] = newer
 
 
 # -
@@ -114,7 +129,7 @@ if not (args.unsteady or args.mesh):
 # In your mesh, the inflow is that which a drop in pressure drives at a low Reynolds number. If
 # Newton's method is to converge from there, the inertia must be brought in by stages.
 
-if args.mesh:
+if args.mesh and not args.unsteady:
     u.x.array[:] = inflow.x.array[:] = args.flow_rate * profile.x.array
     reynolds = (
         args.density * args.flow_rate / args.viscosity / duct.inlet_area ** (1 - 1 / (dim - 1))
@@ -132,18 +147,51 @@ if args.mesh:
                 if (stride := (goal - reached) / 2) < 0.02 * max(reached, 50):
                     fail(f"There is no steady flow in reach: lower --flow-rate or refine. {error}")
                 say("That stage failed, and is halved")
-    p.x.array[:] = problem.pressure().x.array
-    flows, shear = duct.report_flows(u), duct.wall_shear_stress(u, viscosity)
-    duct.write(args.output, velocity=u, pressure=p, wall_shear_stress=shear)
+    flows, shear = duct.report_flows(u), WallShear(duct.wall, u, viscosity)()
+    fields = {
+        "velocity": u,
+        "pressure": problem.pressure(continuous=True),
+        "wall_shear_stress": shear,
+    }
+    duct.write(args.output, list(fields)[dim - 2 : dim], **fields)
 
-# Each time step is linear, as the wind is extrapolated. The factors keep their ordering.
+# A pulse enters with Womersley's profile. Fluid that comes back in through an outlet would bring
+# energy with it, so a term there takes that away. Each outlet's pressure is a real unknown.
 
-if args.unsteady:
+if args.mesh and args.unsteady:
+    for each in velocities:
+        each.x.array[:] = args.waveform(0) * profile.x.array
+    diffusivity, (inlet, *outlets) = args.viscosity / args.density, duct.openings
+    pulse = Inflow(V, inlet, duct.inlet_nodes(V), args.waveform, diffusivity)
+    w, entering = (
+        ufl.TrialFunction(V),
+        ufl.max_value(-ufl.real(ufl.dot(wind, ufl.FacetNormal(msh))), 0),
+    )
+    backflow = density / 2 * entering * ufl.inner(w, v)
+    a, L = ufl.system(momentum(w, v) + sum(backflow * ds(degree=3 * args.degree) for ds in outlets))
+    circuits = Windkessels(outlets, args.circuits, difference, args.waveform.harmonics[0].real)
+    if args.circuits.any():
+        problem = LinearProblem(
+            *circuits.blocks(V, a, L), [V0, circuits.space], u=[u, None], rtol=1e-6
+        )
+    else:
+        problem = LinearProblem(a, L, V0, u=u, rtol=1e-6)
+    with stage("time steps"):
+        record = Heartbeats(args, duct, velocities, WallShear(duct.wall, u, viscosity), circuits)
+        for t in record.times():
+            begin_step()
+            pulse.put(t, inflow)
+            problem.solve()
+            record.note(problem)
+
+# Round the cylinder, the inflow swells and dies in 8 s.
+
+if args.unsteady and not args.mesh:
     with stage("time steps"), io.VTKFile(COMM, args.output / "unsteady.pvd", "w") as series:
         problem = LinearProblem(*ufl.system(momentum(ufl.TrialFunction(V), v)), V0, u=u)
         history, u.name = np.zeros((args.steps + 1, 4)), "velocity"
         for step, t in enumerate(np.linspace(0, args.end, args.steps + 1)[1:], 1):
-            older.x.array[:], old.x.array[:] = old.x.array, u.x.array
+            begin_step()
             inflow.x.array[:] = 1.5 * np.sin(np.pi * t / 8) * profile.x.array
             problem.solve()
             history[step] = t, *measure(problem, 1.0)
@@ -156,5 +204,6 @@ if args.unsteady:
     plot_history(args.output / "forces.png", history)
 
 if not args.mesh:
+    p = problem.pressure(continuous=True)
     write_fields(args.output / "navier_stokes.pvd", velocity=u, pressure=p)
     plot_slices(args.output / "navier_stokes.png", {"Velocity": u, "Pressure": p}, normal=2)

@@ -80,6 +80,19 @@ def warn(message: str) -> None:
     warnings.warn(message, stacklevel=2, skip_file_prefixes=(f"{Path(__file__).parent}/",))
 
 
+class Once:
+    """A warning that a loop round ``solve()`` should not repeat."""
+
+    def __init__(self) -> None:
+        self._level = -1
+
+    def warn(self, message: str, level: int = 0) -> None:
+        """Issue it, unless one of this level or a graver has been."""
+        if level > self._level:
+            self._level = level
+            warn(message)
+
+
 def require_choice(name: str, value: object, choices: Sequence[str]) -> None:
     """Refuse a keyword that is not one of its choices."""
     if value not in choices:

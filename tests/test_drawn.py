@@ -24,7 +24,7 @@ FOUND = {
 
 
 def as_found(seed):
-    return replace(draw(seed), heat_degree=1, resistance=None, guide=0.0)
+    return replace(draw(seed), heat_degree=1, resistance=None, guide=0.0, earlier=None)
 
 
 @pytest.mark.parametrize("first", range(0, 60, 10))
@@ -62,7 +62,7 @@ MISLEADING = {
 @pytest.mark.parametrize(("seed", "method"), [(60016, "direct"), (50279, "iterative")])
 @pytest.mark.in_turn
 def test_later_runs_gain_where_a_block_is_tiny_or_a_sweep_is_large(seed, method):
-    assert judge(replace(draw(seed), method=method)) == "right"
+    assert judge(replace(draw(seed), method=method, earlier=None)) == "right"
 
 
 @pytest.mark.parametrize("seed", MISLEADING)

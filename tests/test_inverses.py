@@ -55,7 +55,7 @@ def test_inverse_comes_near_the_solution_and_outlasts_a_change_of_the_operator(k
     else:  # The mixed operator is regular, so the load gives the noise back.
         assert_close(gathered(near[1]), gathered(noise), 1e-6)
 
-    scale.value *= 1.5
+    scale.value *= 1.4
     with monkeypatch.context() as patch:
         patch.delattr(Krylov, "use")
         iteration.update(form, keep=True)

@@ -37,6 +37,7 @@ from dolfinx_divfree import (
     transfer_meshtag,
     vibration_modes,
 )
+from dolfinx_divfree.io import read_mesh
 
 every_method = pytest.mark.parametrize("method", ["direct", "iterative"])
 # name: (voxels, periodic directions, Betti numbers, cavities)
@@ -336,3 +337,21 @@ def test_facets_that_face_no_other_stay_walls_and_other_diagonals_are_refused():
     points[points[:, 0] > 0.5, 1] = 1 - points[points[:, 0] > 0.5, 1]
     with pytest.raises(ValueError, match="faces do not match"):
         ours(build(points, cells, name), 1)
+
+
+@pytest.mark.parametrize("is_split_first", [False, True])
+def test_a_saved_mesh_is_joined_again_with_its_tags(is_split_first, folder):
+    joined = periodic_mesh(mesh.create_unit_square(COMM, 4, 3), [[1, 0]])
+    joined = barycentric_refine(joined)[0] if is_split_first else joined
+    with io.XDMFFile(COMM, folder / "cell.xdmf", "w") as file:
+        file.write_mesh(joined)
+        file.write_meshtags(mesh.meshtags(joined, 1, boundary_facets(joined), 7), joined.geometry)
+    data = read_mesh(folder / "cell.xdmf", COMM)
+    tags = transfer_meshtag(data.facet_tags, msh := periodic_mesh(data.mesh, [[1, 0]]))
+    if not is_split_first:
+        msh, *parents = barycentric_refine(msh)
+        tags = transfer_meshtag(tags, msh, *parents)
+    V = velocities(msh)
+    V0 = DivFreeSpace(V, [fem.dirichletbc(fem.Function(V), dofs_on(V, tags.find(7)))])
+    u = LinearProblem(viscous_form(V), ufl.inner(12, ufl.TestFunction(V)[0]) * ufl.dx, V0).solve()
+    assert integral(u[0] * ufl.dx) == pytest.approx(1, rel=1e-10)

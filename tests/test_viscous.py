@@ -2,10 +2,11 @@
 
 import re
 
+import basix
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from support.darcy import balanced_data
 from support.domains import block, boundary_facets, box, named
 from support.magnets import region
@@ -22,9 +23,9 @@ from support.split_domains import conditions, dofs_on, split, velocities
 from support.viscous import energy_error, geometry, split_with_walls, viscous_form
 
 from dolfinx_divfree import DivFreeSpace, LinearProblem, NonlinearProblem, flux_bc
+from dolfinx_divfree._fem.hooks import children, integrands
 from dolfinx_divfree._parallel import memory
 from dolfinx_divfree._solvers import linears
-from dolfinx_divfree._solvers.viscous import parent_matrices
 from dolfinx_divfree._spaces.constraints import divergence, lagrange
 
 TIGHT = {"method": "iterative", "rtol": 1e-11}
@@ -123,31 +124,62 @@ def test_rtol_bounds_the_error_and_mass_is_conserved(element, contrast):
         assert norm(ufl.div(u), V.mesh) < 1e-12 * norm(ufl.grad(u), V.mesh)
 
 
-@pytest.mark.parametrize("kind", ["uniform", "varying", "second derivatives", "inexact rule"])
-@pytest.mark.parametrize(("name", "degree"), [("two_holes", 4), ("torus", 3)])
+@pytest.mark.parametrize(
+    ("name", "degree", "kind"),
+    [
+        ("torus", 3, "transport"),
+        ("two_holes", 4, "transport"),
+        ("two_holes", 3, "Newton"),
+        ("two_holes", 2, "subdomains and walls"),
+        ("two_holes", 2, "other elements"),
+        ("two_holes", 2, "second derivatives"),
+        ("two_holes", 2, "vertex rule"),
+        ("two_holes", 2, "wrong rule"),
+    ],
+)
 @pytest.mark.in_turn
-def test_linear_elements_stand_in_for_the_kernel_where_they_can(name, degree, kind, monkeypatch):
-    monkeypatch.setattr(parent_matrices, "LEAST_FOR_TWIN", 0)
-    V = velocities(split(name, ranks="scatter"), degree)
-    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
-    nu, wind = (
-        region(V.mesh, lambda x: x[0] < 0.45, 30, 1)[0],
-        constant(V.mesh, [3.0, 1, 2][: len(u)]),
-    )
-    a = viscous_form(V, nu, symmetric=True) + ufl.inner(ufl.grad(u) * wind + 9 * u, v) * ufl.dx
-    a += {
-        "uniform": ufl.inner(u[0], v[1]) * ufl.dx,
-        "varying": ufl.inner(9 * x[0] * u, v) * ufl.dx,
-        "second derivatives": 1e-3 * ufl.inner(u.dx(0, 0), v.dx(0, 0)) * ufl.dx,
-        "inexact rule": ufl.inner(9 * u, v) * ufl.dx(degree=1),
-    }[kind]
-    if kind == "uniform":
-        monkeypatch.delattr(parent_matrices.ParentMatrices, "_by_kernel")
+def test_pointwise_terms_stand_in_for_the_kernel_where_they_can(name, degree, kind, monkeypatch):
+    monkeypatch.setattr(children, "LEAST_FOR_TERMS", 0)
+    V = velocities(msh := split(name, ranks="scatter", ghost=True), degree)
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(msh)
+    nu, tags = region(msh, lambda x: x[0] < 0.45, 30, 1)[0], _halves(msh)
+    wind, flux = fem.Function(V), fem.Function(fem.functionspace(msh, ("RT", 2)))
+    for each in (wind, flux):
+        each.interpolate(lambda x: 3 * np.sin(2 * x[1::-1] + 1)[np.arange(len(u)) % 2])
+    dx, turn = ufl.dx(subdomain_data=tags), constant(msh, 1j if IS_COMPLEX else 1)
+    a = viscous_form(V, nu, symmetric=kind != "transport")
+    a += ufl.inner(ufl.grad(u) * wind + 9 * turn * u, v) * dx(degree=2 * degree)
+    if kind == "Newton":
+        thinning = (1 + ufl.inner(ufl.grad(wind), ufl.grad(wind))) ** -0.2
+        F = ufl.inner(ufl.grad(wind) * wind, v) + ufl.inner(thinning * ufl.grad(wind), ufl.grad(v))
+        a += ufl.derivative(F * dx(degree=5), wind, u) if not IS_COMPLEX else 0
+    elif kind == "subdomains and walls":
+        a += ufl.inner(9 * x[0] * u[0], v[1]) * dx(1) + ufl.inner(u, v) * dx(2, degree=1)
+        a += ufl.inner(u, ufl.grad(v) * wind) * dx((1, 2)) + ufl.inner(x[1] * u, v) * ufl.ds
+    elif kind == "other elements":
+        drag = ufl.conditional(ufl.real(x[0]) < 0.6, u, ufl.grad(u) * flux) / ufl.CellDiameter(msh)
+        a += ufl.inner(drag, v) * dx
+    elif kind == "second derivatives":
+        a += 1e-3 * ufl.inner(u.dx(0, 0), v.dx(0, 0)) * dx
+    elif kind == "vertex rule":
+        a += ufl.inner(9 * u, v) * dx(degree=1, scheme="vertex")
+    elif kind == "wrong rule":  # As if another FFCx chose its points otherwise.
+        rule = basix.make_quadrature(msh.basix_cell(), 3)
+        monkeypatch.setattr(integrands, "_rule", lambda *_: rule)
     L, bcs = brinkman(V)[1], conditions(V, "walls")
     problem = LinearProblem(a, L, DivFreeSpace(V, bcs), source=x[1], **TIGHT)
     for _ in range(2):
         assert_solves_mixed_system(problem, a, L, bcs, x[1], 1e-8)
         nu.x.array[:] **= 0.5
+    is_unsuitable = kind in ("second derivatives", "vertex rule", "wrong rule")
+    assert (children._terms[problem._method._a] is None) == is_unsuitable
+
+
+def _halves(msh):
+    dim = msh.topology.dim
+    cells = np.arange(msh.topology.index_map(dim).size_local, dtype=np.int32)
+    sides = 1 + (mesh.compute_midpoints(msh, dim, cells)[:, 1] > 0.4)
+    return mesh.meshtags(msh, dim, cells, sides.astype(np.int32))
 
 
 def test_gradient_force_costs_no_digits_and_leaves_a_fluid_at_rest():

@@ -1,5 +1,6 @@
 """A user's mesh as a duct: its openings, the flow through them, and the stress on its wall."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 from mpi4py import MPI  # noqa: F401
@@ -24,12 +25,18 @@ class Duct:
 
     Attributes:
         mesh: Its barycentric split.
+        stem: The name of its file.
+        names: Those of its openings, the inlet's first.
+        openings: Their measures.
+        wall: That of the wall.
         inlet_area: The size of the inlet.
+        order: The place of each owned cell, in an order that the partition does not change.
     """
 
     def __init__(self, path: Path, inlet: str | None, outlets: list[str] | None) -> None:
-        domain, self._stem = read_mesh(path), path.stem
-        self._names = [f"inlet {inlet or ''}", *(f"outlet {name}" for name in outlets or [""])]
+        domain, self.stem = read_mesh(path), path.stem
+        names = f"inlet {inlet or ''}", *(f"outlet {name}" for name in outlets or [""])
+        self.names = [name.strip() for name in names]
         pairs = [domain.openings(inlet, outlet) for outlet in outlets or [None]]
         openings, boundary = (
             [pairs[0][0], *(pair[1] for pair in pairs)],
@@ -49,7 +56,22 @@ class Duct:
             ufl.FacetNormal(self.mesh),
         )
         self._ds = ufl.Measure("ds", domain=self.mesh, subdomain_data=self._tags)
-        self.inlet_area = integrate(1 * self._ds(_INLET))
+        self.wall, *self.openings = map(self._ds, range(1 + len(names)))
+        self._areas = np.array([integrate(1 * ds) for ds in self.openings])
+        self.inlet_area, self._forms = self._areas[0], {}
+        cells, count = self.mesh.topology.index_map(self._tags.dim + 1), self._tags.dim + 2
+        children = self.mesh.topology.original_cell_index[: cells.size_local] - cells.local_range[0]
+        originals = domain.mesh.topology.original_cell_index[parents[0][children]]
+        self.order = count * originals + children % count
+
+    def fingerprint(self) -> np.ndarray:
+        """Return some numbers that tell this mesh, its order and its openings from others."""
+        cells, dim = np.arange(self.order.size, dtype=np.int32), self.mesh.topology.dim
+        corners = self.mesh.geometry.x[mesh.entities_to_geometry(self.mesh, dim, cells)]
+        weights = np.sin(1.0 + self.order[:, None] * (dim + 1) + np.arange(dim + 1))
+        x = ufl.SpatialCoordinate(self.mesh)
+        centres = [integrate(sum(x) * ds) for ds in self.openings]
+        return np.r_[COMM.allreduce(np.tensordot(weights, corners)), centres / self._areas]
 
     def fixed_dofs(self, V: fem.FunctionSpace, inlet: bool = True) -> np.ndarray:
         """Return the dofs on the wall, and by default those on the inlet too."""
@@ -65,7 +87,7 @@ class Duct:
             ufl.inner(-self._normal, v) * self._ds(_INLET),
         )
         flow = LinearProblem(a, L, V0).solve()
-        rate = -self._outflow(flow, _INLET)
+        rate = -self.flows(flow)[0]
         # A duct as long as it is wide would carry about the area times the width.
         if not rate > 1e-12 * self.inlet_area ** (1 + 1 / self._tags.dim):
             fail(
@@ -75,36 +97,73 @@ class Duct:
         flow.x.array[:] /= rate
         return flow
 
+    def inlet_nodes(self, V: fem.FunctionSpace) -> np.ndarray:
+        """Return the local nodes on the inlet that are not on the wall."""
+        return np.setdiff1d(self.fixed_dofs(V), self.fixed_dofs(V, inlet=False))
+
+    def flows(self, u: fem.Function) -> np.ndarray:
+        """Return the flow out of each opening."""
+        return self._integrals(u, lambda copy: ufl.dot(copy, self._normal))
+
+    def means(self, p: fem.Function) -> np.ndarray:
+        """Return a scalar's mean on each opening."""
+        return self._integrals(p, lambda copy: copy) / self._areas
+
     def report_flows(self, u: fem.Function) -> list[float]:
         """Print and return the flow out of each opening."""
-        flows = [self._outflow(u, number) for number in range(_INLET, _INLET + len(self._names))]
-        for name, flow in zip(self._names, flows, strict=True):
-            say(f"Flow out of the {name.strip()}: {flow: .14e}")
+        flows = self.flows(u).tolist()
+        for name, flow in zip(self.names, flows, strict=True):
+            say(f"Flow out of the {name}: {flow: .14e}")
         say(f"Their sum over the inflow: {abs(sum(flows) / flows[0]):.1e}")
         return flows
 
-    def wall_shear_stress(self, u: fem.Function, viscosity: fem.Constant) -> fem.Function:
-        """Return the fluid's tangential pull on the wall, as a mean round each of its vertices."""
-        n, space = self._normal, fem.functionspace(self.mesh, ("Lagrange", 1, u.ufl_shape))
-        traction, v = -2 * viscosity * ufl.sym(ufl.grad(u)) * n, ufl.TestFunction(space)
-        sums = []
-        for field in (traction - ufl.dot(traction, n) * n, ufl.as_vector([1] * len(u))):
-            sums.append(fem.assemble_vector(fem.form(ufl.inner(field, v) * self._ds(_WALL))))
-            sums[-1].scatter_reverse(la.InsertMode.add)
-        stress = fem.Function(space)
-        np.divide(sums[0].array, sums[1].array, out=stress.x.array, where=sums[1].array != 0)
-        stress.x.scatter_forward()
+    def write(self, folder: Path, drawn: list[str], **fields: fem.Function) -> None:
+        """Write fields for ParaView, and draw some of them."""
+        write_fields(folder / f"{self.stem}.pvd", **fields)
+        plot = plot_on_surface if self.mesh.topology.dim == 3 else plot_slices
+        plot(
+            folder / f"{self.stem}.png",
+            {n.replace("_", " ").capitalize(): fields[n] for n in drawn},
+        )
+        say(f"Wrote {self.stem}.pvd and {self.stem}.png to {folder}")
+
+    def _integrals(self, field: fem.Function, integrand: Callable) -> np.ndarray:
+        """Integrate over each opening, by forms that are compiled once for each space."""
+        if (V := field.function_space) not in self._forms:
+            copy = fem.Function(V)
+            self._forms[V] = copy, fem.form([integrand(copy) * ds for ds in self.openings])
+        copy, forms = self._forms[V]
+        copy.x.array[:] = field.x.array
+        return COMM.allreduce(np.array([fem.assemble_scalar(each) for each in forms])).real
+
+
+class WallShear:
+    """The fluid's tangential pull on a wall, as a mean round each of its vertices. Collective."""
+
+    def __init__(self, wall: ufl.Measure, u: fem.Function, viscosity: fem.Constant) -> None:
+        msh = u.function_space.mesh
+        self._spaces = [fem.functionspace(msh, ("Lagrange", 1, s)) for s in (u.ufl_shape, ())]
+        n, v = ufl.FacetNormal(msh), ufl.TestFunction(self._spaces[0])
+        traction = -2 * viscosity * ufl.sym(ufl.grad(u)) * n
+        self._form = fem.form(ufl.inner(traction - ufl.dot(traction, n) * n, v) * wall)
+        self._areas = _sums(fem.form(ufl.inner(ufl.as_vector([1] * len(u)), v) * wall))
+
+    def __call__(self) -> fem.Function:
+        """Return the stress of the present velocity. It is zero off the wall."""
+        stress = self.vectors()
+        np.divide(_sums(self._form), self._areas, out=stress.x.array, where=self._areas != 0)
         return stress
 
-    def write(self, folder: Path, **fields: fem.Function) -> None:
-        """Write the velocity, pressure and wall shear stress for ParaView, and draw them."""
-        write_fields(folder / f"{self._stem}.pvd", **fields)
-        titled = {name.replace("_", " ").capitalize(): field for name, field in fields.items()}
-        if self.mesh.topology.dim == 3:
-            plot_on_surface(folder / f"{self._stem}.png", dict(list(titled.items())[1:]))
-        else:
-            plot_slices(folder / f"{self._stem}.png", dict(list(titled.items())[:2]))
-        say(f"Wrote {self._stem}.pvd and {self._stem}.png to {folder}")
+    def vectors(self) -> fem.Function:
+        """Return zero vectors at the vertices."""
+        return fem.Function(self._spaces[0])
 
-    def _outflow(self, u: fem.Function, number: int) -> float:
-        return integrate(ufl.dot(u, self._normal) * self._ds(number))
+    def scalars(self) -> fem.Function:
+        """Return zero scalars at the vertices."""
+        return fem.Function(self._spaces[1])
+
+
+def _sums(form: fem.Form) -> np.ndarray:
+    (vector := fem.assemble_vector(form)).scatter_reverse(la.InsertMode.add)
+    vector.scatter_forward()
+    return vector.array.copy()

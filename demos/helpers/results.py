@@ -1,12 +1,15 @@
 """Numbers and ParaView files from a solution."""
 
 from pathlib import Path
+from xml.etree import ElementTree
 
 from mpi4py import MPI  # noqa: F401
 
 import numpy as np
 import ufl
 from dolfinx import fem, io
+
+from helpers.console import on_first_rank
 
 
 def integrate(form: ufl.Form) -> float:
@@ -39,3 +42,28 @@ def write_fields(path: Path, **fields: fem.Function) -> None:
         copy.interpolate(u)
     with io.VTKFile(msh.comm, path, "w") as file:
         file.write_function(copies)
+
+
+class Series:
+    """Frames for ParaView, in a folder beside their ``.pvd`` file. A later run may add to them."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+
+    def write(self, step: int, time: float, **fields: fem.Function) -> None:
+        """Write a frame, and list it in place of any from that time on. Collective."""
+        frame = self._path.with_suffix("") / f"step_{step}_.pvd"
+        write_fields(frame, **fields)
+        on_first_rank(lambda: self._list(frame, time))
+
+    def _list(self, frame: Path, time: float) -> None:
+        tree = ElementTree.parse(frame)
+        (entry,) = entries = tree.find("Collection")
+        entry.attrib |= {
+            "timestep": repr(float(time)),
+            "file": f"{frame.parent.name}/{entry.get('file')}",
+        }
+        earlier = ElementTree.parse(self._path).find("Collection") if self._path.exists() else []
+        entries[:0] = [each for each in earlier if float(each.get("timestep")) < time]
+        tree.write(frame)
+        frame.replace(self._path)

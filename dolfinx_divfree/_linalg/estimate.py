@@ -31,6 +31,8 @@ SLACK = 3.0
 """The most by which the scaled residual of a sound iterate exceeds its error."""
 SINGULAR = 1e-14
 """The energy of a field, over that which the diagonal gives it, that is lost in round-off."""
+WARM = 1e-2
+"""The residual of a guess, over that of zero, from which it is all but the solution."""
 LOOSEST = 1e-3
 """Above this tolerance, the error may rest while the residual falls."""
 GMRES = {
@@ -98,13 +100,26 @@ class ErrorTest:
     Attributes:
         errors: The estimate at the last look, in the ruler's norms.
         residual: The norm that GMRES gave the residual there.
+        ratios: The errors over that norm, once they can be trusted.
         forecast: It tells whether the run ended for a stronger preconditioner.
         objection: Why the budget ended the iteration, if it did.
     """
 
-    def __init__(self, ruler: Ruler, rtol: float, pace: Pace, fall: float | None = None) -> None:
-        """Take the goal, and the least ``fall`` of the residual if the run corrects another."""
+    def __init__(
+        self,
+        ruler: Ruler,
+        rtol: float,
+        pace: Pace,
+        fall: float | None = None,
+        ratios: FloatArray | None = None,
+    ) -> None:
+        """Take the goal, and the least ``fall`` of the residual if the run corrects another.
+
+        A start that is all but the solution comes with the ``ratios`` of an earlier run on about
+        the same operator. The estimate is then no smaller than those make it, and a short run does.
+        """
         self._ruler, self._rtol, self._fall = ruler, rtol, fall or _SETTLED
+        self.ratios = self._known = ratios
         self.forecast, self._error, self.objection = Forecast(pace), 1.0, ""
         self._looks: list[tuple[float, Array]] = []
         self.errors: FloatArray = np.array(np.inf)
@@ -119,6 +134,11 @@ class ErrorTest:
             self._first, self._next_look = residual, self._fall * residual
             self._origin = self._ruler.answer(np.zeros_like(solver.getSolution().array_r))
             self._looks.append((residual, self._origin))
+            if self._known is not None:
+                enough = (
+                    self._rtol * self._ruler.sizes(self._origin) / np.maximum(self._known, 1e-300)
+                )
+                self._next_look = np.clip(enough.min(), self._next_look, residual / _WINDOW[0])
             return int(_REASONS.ITERATING if residual else _REASONS.CONVERGED_ATOL)
         exhausted = residual <= _EXHAUSTED * self._first
         if exhausted or residual <= self._next_look:
@@ -155,10 +175,16 @@ class ErrorTest:
             if then == before or then > 2 * residual:
                 errors = np.maximum(errors, safety * residual / then * ruler.norms(u - earlier))
         is_sure = before <= _WINDOW[1] * residual
-        if before == self._first:  # The start is not settled, unless it is as good as the solution.
+        if before == self._first and self._known is not None:
+            errors = np.maximum(errors, self._known * residual)
+        elif (
+            before == self._first
+        ):  # The start is not settled, unless it is as good as the solution.
             moved = ruler.norms(u - self._origin)
             is_sure = bool((moved <= self._rtol / 2 * sizes).all())
             errors = moved if is_sure else errors
+        if is_sure and (before < self._first or self._known is not None):
+            self.ratios = errors / residual
         self._looks.append((residual, u))
         self.errors, self._error, self.residual = errors, float((errors / sizes).max()), residual
         to_go = self._rtol / max(self._error, 1e-300)

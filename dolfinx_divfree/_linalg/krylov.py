@@ -9,8 +9,10 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_divfree._arrays import Array, Operator, ScalarArray
+from dolfinx_divfree._errors import NotApplicableError
 from dolfinx_divfree._linalg.matrices import largest, petsc_comm
 from dolfinx_divfree._linalg.options import FACTORISATIONS, Options
+from dolfinx_divfree._linalg.upkeep import Upkeep
 
 type InPlace = Callable[[Array, Array], None]
 """An operator that writes its image of the first array into the second."""
@@ -77,12 +79,13 @@ class Krylov:
         options: Its options.
         steps: The iterations since the caller last set this to zero. The KSP reports them too.
         is_spent: Whether the last run reached its limit on the iterations.
+        upkeep: The account of its preconditioner's age.
     """
 
     def __init__(self, comm: MPI.Comm, options: Options, is_inner: bool = False) -> None:
         """Take the options, and whether the KSP only serves another as a preconditioner."""
         self.solver, self.options, self.steps = new_solver(comm, options), options, 0
-        self._is_inner = is_inner
+        self._is_inner, self.upkeep = is_inner, Upkeep()
         self._shells, self.is_spent = Shells(), False
 
     def renew(self) -> PETSc.KSP:
@@ -138,12 +141,20 @@ class Krylov:
         solver.setInitialGuessNonzero(guess is not None)
         if guess is not None:
             x.array[:] = guess
-        solver.setConvergenceTest(test)
+
+        def watched(solver: PETSc.KSP, step: int, residual: float) -> int:
+            assert test is not None
+            gives_up = self.upkeep.gives_up(step, residual)
+            return int(_REASONS.DIVERGED_DTOL) if gives_up else test(solver, step, residual)
+
+        solver.setConvergenceTest(test and watched)
         try:
             with PETSc.Log.Event("DivFreeSolve"), self.options.in_force("The solve"):
                 solver.solve(b, x)
         finally:
             solver.setConvergenceTest(None)
+        if self.upkeep.has_given_up:
+            raise NotApplicableError("the preconditioner of earlier data no longer serves")
         self.steps += solver.getIterationNumber()
         solver.setIterationNumber(self.steps)
         self.is_spent = solver.getConvergedReason() == _REASONS.DIVERGED_MAX_IT

@@ -34,7 +34,6 @@ class Parents:
         ids: Their global dofs.
         children: Their global cells.
         node_places: The place of each node of each of those.
-        corner_places: Likewise that of each vertex.
         volumes: Their volumes.
         to_reference: The matrix that takes a velocity to the reference parent, by the Piola map.
         from_reference: Its inverse.
@@ -72,7 +71,6 @@ class Parents:
 
         ids = np.empty((len(cells), self.reference.num_nodes, dim), dtype=np.int64)
         self.node_places = self.reference.node_places(roles).astype(np.int32)
-        self.corner_places = self.reference.corner_places(roles).astype(np.int8)
         ids[parent, self.node_places] = nodes[..., None] + np.arange(dim)
         self.ids: IntArray = ids.reshape(len(cells), ids.shape[1] * dim)
         self._local = Ghosted(dofs.numbering.layout, self.ids)
@@ -136,8 +134,8 @@ class Parents:
         centred = (np.abs(offsets) <= 1e-11 + round_off).all()
         require(self.mesh.comm, centred, _UNSPLIT.format(", and these are split elsewhere"))
         self.corners, self.volumes = corners, sizes / (2, 6)[dim - 2]
-        self.to_reference = inverses * sizes[:, None, None]
-        self.from_reference = jacobians / sizes[:, None, None]
+        self.to_reference = np.ascontiguousarray(inverses * sizes[:, None, None])
+        self.from_reference = np.ascontiguousarray(jacobians / sizes[:, None, None])
 
 
 def mapped(matrices: FloatArray, values: Array) -> Array:

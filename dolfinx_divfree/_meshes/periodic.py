@@ -27,6 +27,8 @@ def periodic_mesh(mesh: Mesh, translations: npt.ArrayLike) -> Mesh:
     ``original_cell_index``, and there are ghost cells if ``mesh`` has them. A facet that faces no
     other stays on the boundary. :func:`transfer_meshtag` carries tags over.
 
+    A file keeps the cells but not the join. After reading the mesh back, call this on it again.
+
     Args:
         mesh: Its faces must match to a millionth of an edge; the copy is moved to match exactly. It
             needs three cells along each translation.

@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_divfree._arrays import Array, Operator
-from dolfinx_divfree._errors import NotApplicableError, PrecisionError, warn
+from dolfinx_divfree._errors import NotApplicableError, Once, PrecisionError, warn
 from dolfinx_divfree._fem.hooks.forms import Blocks
 from dolfinx_divfree._linalg.driver import StallError
 from dolfinx_divfree._problems.motions import unresisted
@@ -27,6 +27,7 @@ class Freedoms:
 
     def __init__(self, posing: Posing, a: Blocks, method: ChosenMethod) -> None:
         self._posing, self._constraint, self._method = posing, posing.constraint, method
+        self._spread = Once()
         couples = any(fem.IntegralType.interior_facet in form.integral_types for form in a.values())
         # Only on a wall that slips can a motion be nearly free, and not quite.
         self._may_slip = not posing.nullspaces and any(
@@ -70,7 +71,9 @@ class Freedoms:
         """Refuse a solution that is not that of the user's equations, or warn of it."""
         if (share := self.require_balance(u, residual)) > _MOST_IN_SILENCE:
             message = _IMBALANCE.format(share)
-            warn(f"{message} is spread evenly over the piece. Make the data balance, or refine.")
+            self._spread.warn(
+                f"{message} is spread evenly over the piece. Make the data balance, or refine."
+            )
         if self._posing.nullspaces:
             self._check_holding(u, residual)
         if self._may_slip and (names := self._unresisted()):

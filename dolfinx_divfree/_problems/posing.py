@@ -110,6 +110,11 @@ class Posing:
         values = self.constraint.stack.split(solution.u)[self._firsts[place]]
         return Space(self._spaces[place]).function(values, "pressure")
 
+    def flow_of(self, block: int | None) -> Solenoidal:
+        """Return the flow that has a pressure, given the place of either."""
+        block = self._chosen(block)
+        return self._flow(next((n for n, m in self._pressures.items() if m == block), block))
+
     def row(self, given: Any, name: str) -> list[Any]:
         """Return the forms or Functions of an argument, one for each space."""
         count = len(self._spaces)

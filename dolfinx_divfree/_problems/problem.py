@@ -4,6 +4,7 @@ from typing import Any
 
 from dolfinx import fem
 
+from dolfinx_divfree._problems.continuous import ContinuousPressure
 from dolfinx_divfree._problems.posing import Posing
 from dolfinx_divfree._problems.settings import Settings
 from dolfinx_divfree._spaces.constraints.interface import Solution, Targets
@@ -19,16 +20,26 @@ class Problem:
             raise ValueError("petsc_options_prefix must not be empty.")
         self._posing, self._constraint = posing, posing.constraint
         self._outcome: tuple[Solution, Targets] | None = None
+        self._projections: dict[object, ContinuousPressure] = {}
+        self._jit = settings.compiler.get("jit_options")
 
-    def pressure(self, block: int | None = None) -> fem.Function:
-        """Return the pressure of the last solve, as a new DG Function.
+    def pressure(self, block: int | None = None, *, continuous: bool = False) -> fem.Function:
+        """Return the pressure of the last solve, as a new Function.
 
         Its mean is zero on each piece of the mesh that has no pressure boundary and no storage.
 
         Args:
             block: Which of a list of spaces, if more than one is a :class:`DivFreeSpace`.
+            continuous: Whether to project it onto continuous linear elements, for looking at. By
+                default it is the DG Function that balances the forces. That has the right means,
+                but its values at the nodes may lie far outside the true range.
         """
-        return self._posing.pressure(block, *self._solved())
+        p = self._posing.pressure(block, *self._solved())
+        if not continuous:
+            return p
+        if (flow := self._posing.flow_of(block)) not in self._projections:
+            self._projections[flow] = ContinuousPressure(p.function_space, flow.active, self._jit)
+        return self._projections[flow](p)
 
     @property
     def u(self) -> Any:

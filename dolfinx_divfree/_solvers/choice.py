@@ -11,6 +11,7 @@ from dolfinx_divfree._errors import NotApplicableError, PrecisionError, log, req
 from dolfinx_divfree._fem.hooks.forms import Blocks, fingerprint
 from dolfinx_divfree._linalg.krylov import Krylov
 from dolfinx_divfree._linalg.options import Options
+from dolfinx_divfree._linalg.upkeep import Upkeep
 from dolfinx_divfree._parallel.exchange import anywhere
 from dolfinx_divfree._solvers.blocks.iteration import BlockIteration
 from dolfinx_divfree._solvers.budget import FactorisationBudget
@@ -142,17 +143,32 @@ class ChosenMethod:
         return "direct", "the problem is small"
 
     def _iterate(self, targets: Targets, load: Array, rtol: float) -> Solution:
+        upkeep = self._means.krylov.upkeep
         self._budget.begin()
+        self._iteration_is_current &= upkeep.serves() or not upkeep.is_stale
         self._update_iteration()
-        solution = self._iteration.solve(targets, load, rtol)
+        try:
+            upkeep.begin()
+            solution = self._iteration.solve(targets, load, rtol)
+        except _FAILURES:
+            if not upkeep.is_stale:
+                raise
+            upkeep.end()
+            self._iteration_is_current = False
+            self._budget.forget()
+            self._update_iteration(may_keep=False)
+            return self._iterate(targets, load, rtol)
+        upkeep.end()
         log(self._comm, logging.DEBUG, "Done in %d iterations", self.solver.getIterationNumber())
         return solution
 
-    def _update_iteration(self) -> None:
+    def _update_iteration(self, may_keep: bool = True) -> None:
         if not self._iteration_is_current:
+            iteration, upkeep = self._iteration, self._means.krylov.upkeep
             self.direct.discard()
-            self._iteration.update(self._a)
-            self._iteration_is_current = True
+            # Those with a bound keep their coarse levels by themselves, and the rest is cheap.
+            iteration.update(self._a, may_keep and upkeep.serves() and not iteration.has_bound)
+            self._iteration_is_current, upkeep.is_stale = True, iteration.is_stale
 
     def _factor_and_solve(self, targets: Targets, load: Array, rtol: float) -> Solution:
         if self._last != "direct":
@@ -165,5 +181,6 @@ class ChosenMethod:
     def _discard(self) -> None:
         """Let go of both methods, which share the KSP."""
         self._iteration_is_current, self._last = False, ""
+        self._means.krylov.upkeep = Upkeep()
         vars(self).pop("_iteration", None)
         self.direct.discard()

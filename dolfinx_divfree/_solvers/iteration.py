@@ -31,9 +31,11 @@ class Solver(Protocol):
 
     Attributes:
         has_bound: Whether its error is proven, and not estimated.
+        is_stale: Whether its estimate leans on an approximate inverse of earlier data.
     """
 
     has_bound: bool
+    is_stale: bool
 
     def expected_seconds(self) -> float:
         """Return what a first solve costs if all goes well, in the seconds of a :class:`Budget`."""

@@ -15,11 +15,13 @@ from dolfinx_divfree._fem.hooks.fluxes import FluxDofs
 from dolfinx_divfree._fem.hooks.tensors import why_no_tensors
 from dolfinx_divfree._solvers.darcy.iteration import HybridIteration
 from dolfinx_divfree._solvers.darcy.storage import StorageIteration
+from dolfinx_divfree._solvers.either import FirstThatServes
 from dolfinx_divfree._solvers.iteration import Iteration, Means
 from dolfinx_divfree._solvers.maxwell.induction import PlaneInduction, SpaceInduction
 from dolfinx_divfree._solvers.maxwell.iteration import CurlIteration
 from dolfinx_divfree._solvers.viscous.condensation import Condensation
 from dolfinx_divfree._solvers.viscous.hdiv import FacetCondensation
+from dolfinx_divfree._solvers.viscous.inertial import InertialIteration
 from dolfinx_divfree._solvers.viscous.iteration import ViscousIteration
 from dolfinx_divfree._solvers.viscous.lagrange import RimCondensation
 from dolfinx_divfree._spaces.constraints.divergence import Divergence
@@ -66,7 +68,10 @@ def _rims(flow: SplitDivergence, a: fem.Form) -> tuple[Callable[[], Condensation
 
 def _of_flow(flow: Any, a: fem.Form | None, means: Means) -> Any:
     if a is not None and (viscous := condensation_for(flow, a)):
-        return ViscousIteration(flow, *viscous, means)
+        general = partial(ViscousIteration, flow, *viscous, means)
+        if not couples_cells(a):
+            return general()
+        return FirstThatServes(partial(InertialIteration, flow, a, means), general)
     return HybridIteration(flow.dofs, flow.fixed, flow.active, flow.closed_roots, means)
 
 

@@ -1,5 +1,6 @@
 """The mesh, spaces and forms of a recipe. All numbers are Constants, so few forms are compiled."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -24,6 +25,21 @@ class Posed:
     unknowns: list
     norms: list
     guide: ufl.Form | None
+    frame: fem.Constant
+
+    def solve_earlier(self, problem, count, rate, seed):
+        """Solve with other values of the flow's coefficients and load, and then restore those."""
+        forms, rng = (self.a[0][0], self.L[0]), np.random.default_rng(seed)
+        constants = dict.fromkeys(c for f in forms for c in f.constants() if c is not self.frame)
+        arrays = [c.value for c in constants] + [k.x.array for k in forms[0].coefficients()]
+        rates = rate * rng.uniform(-1, 1, len(arrays)) * rng.integers(0, 2, len(arrays))
+        true = [each.copy() for each in arrays]
+        for age in range(count, -1, -1):
+            for n, (array, values, own) in enumerate(zip(arrays, true, rates, strict=True)):
+                where = 1 if n < len(constants) else values != 1  # A contrast drifts.
+                array[...] = values * np.exp(age * own * where)
+            with suppress(ValueError, RuntimeError):
+                _ = age and problem.solve()
 
     def problem(self, mass_row=0.0, **keywords):
         flow, *others = self.unknowns
@@ -98,7 +114,7 @@ def pose(recipe):
     frame = length * turn * np.r_[np.ones(dim - 1), 1 / recipe.aspect]
     msh.geometry.x[:, :dim] = msh.geometry.x[:, :dim] @ frame.T
     back = np.linalg.inv(frame)
-    s = constant(msh, back) * ufl.SpatialCoordinate(msh)  # In the unit box.
+    s = (to_box := constant(msh, back)) * ufl.SpatialCoordinate(msh)  # In the unit box.
 
     # The data depend on the height alone, so they suit a periodic mesh and balance exactly.
     amplitudes = speed * recipe.inflow * rng.uniform(-1, 1, (2, dim)) @ frame.T / length
@@ -138,7 +154,7 @@ def pose(recipe):
     flow = Unknown(V, bcs, flow=True, source=source, storage=storage)
     energy = matrix(form(replace(recipe, sign=1.0, rotation=0.0, convection=0.0)))
     norms = energy, matrix(ufl.inner(u, v) * dx)
-    posed = Posed([[form(recipe)]], [ufl.inner(force, v) * dx], [flow], [norms], None)
+    posed = Posed([[form(recipe)]], [ufl.inner(force, v) * dx], [flow], [norms], None, to_box)
     if recipe.guide:
         posed.guide = constant(msh, recipe.guide) * form(
             replace(recipe, rotation=0.0, convection=0.0)

@@ -59,6 +59,7 @@ class Recipe:
     heat_degree: int
     resistance: tuple | None
     guide: float
+    earlier: tuple | None
 
     def __str__(self):
         return " ".join(f"{name}={value}" for name, value in vars(self).items() if value)
@@ -131,4 +132,6 @@ def draw(seed, elements=ELEMENTS):
         else None,
         # The factor on the form without its skew terms, if that is to precondition.
         guide=sometimes(0.05, -0.5, 0.5),
+        # So many solves come first, whose data drift towards these at a rate.
+        earlier=(pick(1, 2, 4), sometimes(1, -7, 1)) if rng.random() < 0.3 else None,
     )

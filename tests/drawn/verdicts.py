@@ -48,6 +48,8 @@ def judge(recipe):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)
             problem = posed.problem(recipe.mass_row, method=recipe.method, rtol=recipe.rtol)
+            if recipe.earlier:
+                posed.solve_earlier(problem, *recipe.earlier, recipe.seed)
             found = problem.solve()
     except (ValueError, RuntimeError) as error:
         diagonal = abs(posed.norms[0][0].diagonal())

@@ -7,7 +7,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_divfree._arrays import SCALAR, BoolArray, FloatArray, ScalarArray, chunks
-from dolfinx_divfree._errors import require_finite, shared_failure
+from dolfinx_divfree._errors import Once, require_finite, shared_failure
 from dolfinx_divfree._fem.data.values import Data, call, checked_scalar, uniform_value
 from dolfinx_divfree._fem.hooks import geometry
 from dolfinx_divfree._fem.hooks.pressures import Pressures
@@ -18,6 +18,7 @@ class Source:
 
     Attributes:
         data: What the user gave.
+        warning: That of an imbalance in a closed domain.
     """
 
     def __init__(
@@ -28,6 +29,7 @@ class Source:
         data, mesh = 0.0 if data is None else data, pressures.complex.mesh
         self.data, self._kind = checked_scalar(data, mesh, "The source", **form_options)
         self._forms: dict[int | None, fem.Form] = {}
+        self.warning = Once()
 
     def moments(self, degree: int | None = None) -> ScalarArray:
         """Return the moments in each owned cell, by a rule of this degree.

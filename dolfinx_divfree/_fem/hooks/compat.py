@@ -9,12 +9,15 @@ from mpi4py import MPI
 import cffi
 import numpy as np
 import ufl
-from dolfinx import cpp, fem, graph, mesh
+from dolfinx import cpp, fem, graph, jit, mesh
 from dolfinx.common import IndexMap
+from ufl.algorithms.analysis import extract_constants
 
-from dolfinx_divfree._arrays import Array, IntArray
+from dolfinx_divfree._arrays import Array, FloatArray, IntArray, ranges
 
 _FFI = cffi.FFI()
+_MODULES: dict[str, Any] = {}
+"""The compiled expressions, whose kernels are known by their addresses alone."""
 
 
 def unwrapped(thing: Any) -> Any:
@@ -100,3 +103,48 @@ def kernel_addresses(form: fem.Form) -> dict[fem.IntegralType, list[int]] | None
         ]
         for kind in fem.IntegralType
     }
+
+
+def cell_integral_numbers(form: fem.Form) -> list[int]:
+    """Return the subdomain of each cell integral of a form that FFCx made; -1 is the whole mesh."""
+    compiled, kind = form.ufcx_form, fem.IntegralType.cell.value
+    first, last = compiled.form_integral_offsets[kind], compiled.form_integral_offsets[kind + 1]
+    return [compiled.form_integral_ids[index] for index in range(first, last)]
+
+
+def expression_kernel(
+    form: fem.Form, origin: ufl.Form, expression: Any, points: FloatArray, options: dict[str, Any]
+) -> tuple[int, IntArray, IntArray]:
+    """Compile an expression in a form's data. Collective.
+
+    Args:
+        form: The compiled form.
+        origin: The UFL form that it was made from.
+        expression: It is to be evaluated in each cell.
+        points: Where, in the reference cell.
+        options: The keywords that ``fem.form`` was given.
+
+    Returns:
+        The kernel's address, and the columns that it reads of the form's packed coefficients and
+        of its packed constants.
+    """
+    compiler = {"scalar_type": form.dtype}
+    compiled, module, _ = jit.ffcx_jit(
+        form.mesh.comm, (expression, points), compiler, options.get("jit_options")
+    )
+    _MODULES[module.__name__] = module
+
+    def functions(each: Any, given: Any) -> list[Any]:
+        return [given[each.original_coefficient_positions[n]] for n in range(each.num_coefficients)]
+
+    def columns(wanted: list[Any], packed: list[Any], sizes: list[int]) -> IntArray:
+        chosen, ends = [packed.index(each) for each in wanted], np.cumsum([0, *sizes])
+        return ranges(ends[chosen], np.diff(ends)[chosen])
+
+    packed, constants = functions(form.ufcx_form, origin.coefficients()), origin.constants()
+    wanted = functions(compiled, ufl.algorithms.extract_coefficients(expression))
+    return (
+        int(_FFI.cast("uintptr_t", getattr(compiled, f"tabulate_tensor_{form.dtype}"))),
+        columns(wanted, packed, [f.function_space.element.space_dimension for f in packed]),
+        columns(extract_constants(expression), constants, [c.value.size for c in constants]),
+    )

@@ -27,8 +27,6 @@ class ReferenceSplit:
         facet_shapes: Its barycentric coordinates in the parent.
         rim_shapes: The true barycentric coordinates of each node on the rim, in any variant.
         bernstein: By row, each Bernstein polynomial of a child in the orthogonal ones.
-        from_linears: From the children's matrices on scalar linear elements to the parent's on
-            these, both flat, for a form with constant coefficients in each child.
         divergence: From the dofs to the divergence's Bernstein moments, child by child.
         inverse: From moments that sum to zero to the inner dofs of least norm that have them.
         bubbles: Orthonormal basis of the inner dofs without divergence, by column.
@@ -67,8 +65,6 @@ class ReferenceSplit:
         self.inverse: FloatArray = (right[:rank].T / sizes[:rank]) @ left[:, :rank].T
         self.bubbles: FloatArray = right[rank:].T
 
-        self.from_linears = _from_linears(element, places, self.num_nodes)
-
         closures = np.array(element.entity_closure_dofs[-2])
         points, weights = quadrature(cell.facet_type, degree)
         means = [weights @ element.tabulate(0, x)[0, ..., 0] for x in cell.facet_points(points)]
@@ -83,12 +79,6 @@ class ReferenceSplit:
         """Return the place of each node of children whose vertices have these numbers."""
         return np.searchsorted(self._node_codes, self._codes(roles, self._nodes))
 
-    def corner_places(self, roles: IntArray) -> IntArray:
-        """Return likewise the place of each vertex among those of all children, child by child."""
-        size = roles.shape[-1]
-        child = size * (size + 1) // 2 - roles.sum(axis=-1, keepdims=True)
-        return child * size + np.where(roles == size, child, roles)
-
     def moment_places(self, roles: IntArray) -> IntArray:
         """Return likewise the row of :attr:`divergence` for each of their Bernstein moments."""
         size = roles.shape[-1]
@@ -101,25 +91,6 @@ class ReferenceSplit:
 
     def _codes(self, roles: IntArray, indices: IntArray) -> IntArray:
         return self._base ** roles.astype(np.int64) @ indices.T
-
-
-def _from_linears(
-    element: basix.finite_element.FiniteElement, places: IntArray, num_nodes: int
-) -> FloatArray:
-    """Return :attr:`ReferenceSplit.from_linears`, given the place of each node of each child."""
-    points, weights = quadrature(element.cell_type, 2 * element.degree)
-
-    def products(each: basix.finite_element.FiniteElement) -> FloatArray:
-        """Return the matrix of each product of two values or derivatives, as a row."""
-        table = each.tabulate(1, points)[..., 0]
-        return np.einsum("q,aqi,bqj->abij", weights, table, table).reshape(len(table) ** 2, -1)
-
-    linear = basix.create_element(basix.ElementFamily.P, element.cell_type, 1)
-    images = np.linalg.solve(products(linear), products(element))
-    whole = np.zeros((len(places), len(images), num_nodes, num_nodes))
-    for child, nodes in enumerate(places):
-        whole[child][:, nodes[:, None], nodes] = images.reshape(-1, nodes.size, nodes.size)
-    return whole.reshape(-1, num_nodes**2)
 
 
 def _lattice(cell: basix.CellType, degree: int) -> IntArray:

@@ -43,7 +43,7 @@ class DarcyCycle:
         """Return the cost of a first solve."""
         return 2.5 * self.iteration.expected_seconds()
 
-    def update(self, a: fem.Form, storage: FloatArray | None) -> None:
+    def update(self, a: fem.Form, storage: FloatArray | None, may_keep: bool) -> bool:
         """Take the form's current data, and any storage that is constant in each cell."""
         if storage is not None:
             self._levels.update(storage[:, None, None] * self._mass.current())
@@ -53,6 +53,7 @@ class DarcyCycle:
         self.diagonal = cells.diagonal()
         self.compliances: FloatArray = cells.conductances.sum(axis=1) * self._flow.active
         self.step_seconds = 7 * self.iteration.step_seconds
+        return False
 
     def forces(self, u: Array) -> ScalarArray:
         """Return ``a(u, v)`` on the local dofs."""
@@ -101,7 +102,7 @@ class DarcyPart(FlowPart):
     def update(self, neighbours: Neighbours) -> None:
         """Take the form's current data, and the storage's."""
         storage, cycle = self._storage, self.cycle
-        self._update_flow(None)
+        self._update_flow(None, neighbours)
         if self._stores:
             cycle.iteration.require_positive()
         cells = (cycle.compliances + storage.levels.matrices[:, 0, 0]) * storage.flow.active

@@ -13,7 +13,7 @@ from dolfinx_divfree._fem.hooks.geometry import flatness
 from dolfinx_divfree._linalg.estimate import SLACK
 from dolfinx_divfree._linalg.matrices import multiply
 from dolfinx_divfree._solvers.blocks.dof_part import DofPart
-from dolfinx_divfree._solvers.blocks.part import Plan, coupling_of
+from dolfinx_divfree._solvers.blocks.part import Neighbours, Plan, coupling_of
 
 
 class FlowCycle(Protocol):
@@ -38,8 +38,11 @@ class FlowCycle(Protocol):
     def expected_seconds(self) -> float:
         """Return the flow's share of the cost of a first solve."""
 
-    def update(self, a: fem.Form, storage: FloatArray | None) -> None:
-        """Take the form's current data, and the size of ``c`` in each owned cell."""
+    def update(self, a: fem.Form, storage: FloatArray | None, may_keep: bool) -> bool:
+        """Take the form's current data, and the size of ``c`` in each owned cell.
+
+        Return whether the approximate inverse of earlier data has stayed, as it ``may_keep``.
+        """
 
     def forces(self, u: Array) -> ScalarArray:
         """Return ``a(u, v)`` on the local dofs."""
@@ -84,10 +87,10 @@ class FlowPart(DofPart):
             return super().softness(x)
         return abs(self._energy(x)), self._by_diagonal(x)[0, 0] ** 2
 
-    def _update_flow(self, storage: FloatArray | None) -> None:
+    def _update_flow(self, storage: FloatArray | None, neighbours: Neighbours) -> None:
         form = self._plan.P or self._plan.a
         assert form is not None
-        self.cycle.update(form, storage)
+        self.is_stale = self.cycle.update(form, storage, neighbours.may_keep)
         self.step_seconds = self.cycle.step_seconds
         if self.cycle.is_viscous:
             self.flatness = flatness(self._mesh)

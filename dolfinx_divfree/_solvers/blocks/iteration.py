@@ -11,7 +11,8 @@ from dolfinx_divfree._arrays import Array, FloatArray, ScalarArray
 from dolfinx_divfree._errors import NotApplicableError
 from dolfinx_divfree._fem.hooks.forms import Blocks
 from dolfinx_divfree._linalg.driver import FLOOR, Evidence, StallError, TrueResidual, drive
-from dolfinx_divfree._linalg.estimate import GMRES, LOOSEST, ErrorTest, Ruler
+from dolfinx_divfree._linalg.estimate import GMRES, LOOSEST, WARM, ErrorTest, Ruler
+from dolfinx_divfree._linalg.history import History
 from dolfinx_divfree._linalg.krylov import in_place
 from dolfinx_divfree._linalg.stopping import FallTest, Pace
 from dolfinx_divfree._parallel.exchange import anywhere
@@ -36,7 +37,7 @@ _CAUSE = (
 class BlockIteration:
     """Every method is collective."""
 
-    has_bound = False
+    has_bound = is_stale = False
 
     def __init__(
         self, constraint: Constraint, a: Blocks, P: Blocks, means: Means, for_newton: bool
@@ -46,7 +47,8 @@ class BlockIteration:
         self._stack, self._comm = constraint.stack, constraint.stack.comm
         self._for_newton = for_newton
         self._krylov, self._budget, self._can_strengthen = means.krylov, means.budget, True
-        self._guess: ScalarArray | None = None
+        self._history, self._guess = History(self._comm), np.empty(0)
+        self._ratios: FloatArray | None = None  # Of the relative errors to the weighted residual.
         self._cause = _CAUSE + " Or P may be too unlike the form: try it without." * bool(P)
 
     def expected_seconds(self) -> float:
@@ -57,7 +59,9 @@ class BlockIteration:
         """Take the current data of all blocks, whichever is given."""
         require_own_solver(self._krylov.options, ("fgmres", "gcr"), "a problem with blocks")
         with np.errstate(all="ignore"):
-            self._system.update()
+            self._system.update(keep)
+        self.is_stale = any(each.is_stale for each in self._system.parts)
+        self._ratios = self._ratios if self.is_stale else None
 
     def apply(self, u: Array) -> ScalarArray:
         """Return ``a(u, v)`` on the local dofs."""
@@ -77,6 +81,7 @@ class BlockIteration:
         krylov.accept()
         with PETSc.Log.Event("DivFreeSweep"):
             self._guess, u = x, system.solution(x)
+        self._history.add(x)
         noise = max(load_noise(self._comm, share, rtol, np.ones(1)) for share in measures.shares(x))
         return Solution(u, system.gradient(x, rest, u, load), measures.terms(self._stack), noise)
 
@@ -92,8 +97,11 @@ class BlockIteration:
             measures.sizes,
             False,
         )
+        ratios = None
+        if self._ratios is not None and measures.weighed(rest) < WARM * measures.weighed(b):
+            ratios = measures.sizes(x) * self._ratios
         while True:
-            test = ErrorTest(ruler, goal, self._pace(), fall)
+            test, ratios = ErrorTest(ruler, goal, self._pace(), fall, ratios), None
             if is_inexact := measures.weighed(rest) > 0:
                 x = x + self._run(rest, measures.weights, test)
             if test.forecast.is_slow:
@@ -111,6 +119,9 @@ class BlockIteration:
                 errors[:] = np.inf  # The last look is long past.
             residual = TrueResidual(left, measures.units(answer), 0 * left, terms)
             evidence = Evidence(errors, measures.sizes(answer), residual)
+            self._ratios = None
+            if test.ratios is not None and fall is None and np.all(evidence.sizes):
+                self._ratios = test.ratios / evidence.sizes
             yield (answer, rest), evidence
             if is_spent:
                 return
@@ -136,15 +147,21 @@ class BlockIteration:
     def _start(self, b: Array, measures: Measures) -> tuple[ScalarArray, ScalarArray]:
         """Return a first iterate and its residual, and take the parts' sizes from that.
 
-        It is the last solution if that is near, or else what the preconditioner makes of ``b``.
+        It is a guess from the last solutions if that is near, or else what the preconditioner
+        makes of ``b``.
         """
         system, guess = self._system, self._guess
-        if guess is not None and not anywhere(self._comm, guess.size != b.size):
+        if not anywhere(self._comm, guess.size != b.size):
+            measures.follow(guess, 0 * b)
+            weights = measures.weights
+            best = self._history.guess(lambda x: weights * system.multiply(x), weights * b)
+            guess = guess if best is None else best
             step, image = system.step(rest := b - system.multiply(guess))
             measures.follow(guess, rest)
             if (measures.norms(step) <= 0.5 * measures.sizes(guess))[::2].all():
                 gains = measures.weighed(rest - image) < measures.weighed(rest)
                 return (guess + step, rest - image) if gains else (guess, rest)
+        self._ratios = None
         x, rest, moved = 0 * b, b, 0
         while True:  # A part that only a later one moves has no size after one step.
             step, image = system.step(rest)

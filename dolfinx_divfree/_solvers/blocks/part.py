@@ -43,11 +43,13 @@ class Neighbours:
 
     Attributes:
         held: The places of the fields that some real unknown acts on.
+        may_keep: Whether an approximate inverse of earlier data may stay, if it still fits.
     """
 
     matrices: Matrices
     earlier: Sequence["Part"]
     held: set[int]
+    may_keep: bool
 
 
 class Part(ABC):
@@ -68,6 +70,7 @@ class Part(ABC):
         keeps_own_block: Whether :meth:`forces` holds the first field's block of the form.
         is_swept: Whether a tree makes its answer, and so magnifies the residual that is left.
         may_be_free: Whether its own block may be singular, or its smoother unstable.
+        is_stale: Whether it has kept an approximate inverse of earlier data.
     """
 
     size: int
@@ -75,6 +78,7 @@ class Part(ABC):
     known: list[Array]
     step_seconds, flatness = 0.0, 1.0
     sees_neighbours, keeps_own_block, is_swept, may_be_free = False, True, False, False
+    is_stale = False
 
     def __init__(self, plan: Plan) -> None:
         self._plan, self.places, self.stack = plan, plan.places, plan.constraint.stack

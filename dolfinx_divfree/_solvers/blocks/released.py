@@ -74,7 +74,7 @@ class ReleasedPart(FlowPart):
             schur = schur_diagonal(neighbours, pressure, ones.size, always=True)
             stores += np.abs(rows.sums(schur)) / (np.linalg.inv(flow.pressures.basis) ** 2).sum()
         self._stores = stores = stores * flow.active / np.abs(m * g)
-        self._update_flow(stores / np.where(flow.active, volumes[:, 0], 1))
+        self._update_flow(stores / np.where(flow.active, volumes[:, 0], 1), neighbours)
 
         cells = self.cycle.compliances + stores
         roots = np.sqrt(self.cycle.diagonal), inverse_root(self.cycle.diagonal)

@@ -44,8 +44,11 @@ class CoupledSystem:
         self._states: dict[int, int] = {}
         self._bordering: Bordering | None = None
 
-    def update(self) -> None:
-        """Take the forms' current data. A part whose data have not changed is left as it is."""
+    def update(self, keep: bool) -> None:
+        """Take the forms' current data. A part whose data have not changed is left as it is.
+
+        With ``keep``, so is any costly approximate inverse that still fits.
+        """
         constraint, comm, is_first = self._constraint, self._stack.comm, not self._states
         with PETSc.Log.Event("DivFreeAssemble"):
             self.matrices = {key: each.current() for key, each in self._couplings.items()}
@@ -61,9 +64,10 @@ class CoupledSystem:
             state = hash(
                 (*map(fingerprint, filter(None, forms)), constraint.factors[factor].own_state())
             )
-            if part.sees_neighbours or anywhere(comm, state != self._states.pop(n, None)):
+            has_changed = anywhere(comm, state != self._states.pop(n, None))
+            if has_changed or part.sees_neighbours or (part.is_stale and not keep):
                 earlier = [each for each in self.parts[:n] if each.keeps_own_block]
-                part.update(Neighbours(self.matrices, earlier, held))
+                part.update(Neighbours(self.matrices, earlier, held, keep))
             self._states[n] = state
         ends = np.cumsum([0, *(each.size for each in self.parts)]).tolist()
         self.slices = [slice(*pair) for pair in pairwise(ends)]

@@ -20,11 +20,13 @@ from dolfinx_divfree._spaces.constraints.interface import Targets
 from dolfinx_divfree._spaces.constraints.solenoidal import Solenoidal
 
 
-def _prepare(form: CondensedForm, options: Options) -> None:
-    """Build the preconditioner of a form's current data, under a block's options."""
+def _prepare(form: CondensedForm, options: Options, may_keep: bool) -> bool:
+    """Build a form's preconditioner under a block's options, or return that the old one stays."""
     require_own_solver(options, ("preonly",), "a block of viscous flow")
     with PETSc.Log.Event("DivFreeSetUp"):
-        form.system.prepare(options, is_alone=False)
+        if not (keeps := may_keep and form.system.fits()):
+            form.system.prepare(options, is_alone=False)
+    return keeps
 
 
 class ViscousCycle:
@@ -42,16 +44,17 @@ class ViscousCycle:
         """Return the cost of a first solve."""
         return 0.04 + 3 * self._seconds
 
-    def update(self, a: fem.Form, storage: FloatArray | None) -> None:
-        """Take the form's current data."""
+    def update(self, a: fem.Form, storage: FloatArray | None, may_keep: bool) -> bool:
+        """Take the form's current data, and return whether the preconditioner has stayed."""
         flow, form = self._flow, self._form
         form.update(a)
-        _prepare(form, self._options)
+        keeps = _prepare(form, self._options, may_keep)
         self.sign, self.diagonal = form.sign, form.condensation.keep_form()
         self.step_seconds = 3 * form.system.step_seconds
         scale = flow.dofs.numbering.extend(inverse_root(self.diagonal))
         sources = [np.abs(flow.source_of(scale * each)) ** 2 for each in random_fluxes(flow)]
         self.compliances: FloatArray = np.mean(sources, axis=(0, 2)) * flow.active
+        return keeps
 
     def forces(self, u: Array) -> ScalarArray:
         """Return ``a(u, v)`` on the local dofs."""
@@ -101,7 +104,7 @@ class ViscousPart(Part):
         self._form.update(plan.a)
         if plan.P:
             self._guide.update(plan.P)
-        _prepare(self._guide, options)
+        self.is_stale = _prepare(self._guide, options, neighbours.may_keep)
         self._condensation, self._system = self._form.condensation, self._form.system
         zeros = np.zeros(self.stack.numbering.size, dtype=SCALAR)
         self._size, self.flatness = self._system.size, self._system.flatness

@@ -38,7 +38,7 @@ from dolfinx_divfree._solvers.round_off import load_noise, require_moderate_cont
 from dolfinx_divfree._spaces.bases.sweeps import Sweeps
 from dolfinx_divfree._spaces.constraints.interface import Solution, Targets
 
-_FLUX_SLACK = 100.0
+FLUX_SLACK = 100.0
 """The energy norm hardly sees conductive cells, so the plain flux must be within this of rtol."""
 
 
@@ -64,7 +64,7 @@ class HybridIteration:
         sweeps: Those along a tree of least resistance, once there is a form.
     """
 
-    has_bound = True
+    has_bound, is_stale = True, False
 
     def __init__(
         self, dofs: FluxDofs, fixed: BoolArray, active: BoolArray, roots: BoolArray, means: Means
@@ -234,7 +234,7 @@ class HybridIteration:
         self.sweeps.correct(u, divergence)
         norms, bounds = self.system.cells.norms(self._dofs.to_reference(u), broken).T
         errors = bounds / np.maximum(norms - bounds, np.maximum(1e-3 * bounds, 1e-300))
-        return Candidate(u, broken, float(np.max(errors / [1, _FLUX_SLACK])))
+        return Candidate(u, broken, float(np.max(errors / [1, FLUX_SLACK])))
 
     def _improve(
         self, start: Candidate | None, targets: Targets, load: Array, rtol: float

@@ -31,7 +31,7 @@ class CurlIteration:
         diagonal: About the size of the form's diagonal on the owned dofs, once there is one.
     """
 
-    has_bound = True
+    has_bound, is_stale = True, False
 
     def __init__(self, dropped: CurlFreeFields, induction: Induction, obstacles: int) -> None:
         """Take the gauge, a solver for the curl, and how many of that one's fields are no curls."""

@@ -36,29 +36,6 @@ EXPORT void add(int64_t count, int n, const int32_t *places, const scalar *matri
     }
 }
 
-/* Add the matrices of each parent's `children`, of n x n blocks, to that of the parent, which has
- * `size` x `size` blocks. `places` has the parent's node for each node of each child. */
-EXPORT void merge(int64_t count, int children, int n, int size, const int32_t *places,
-                  const scalar *parts, scalar *wholes) {
-  for (int64_t c = 0; c < count * children; c++) {
-    const int32_t *place = places + c * n;
-    scalar *whole = BLOCK(wholes, c / children * size * size);
-    for (int i = 0; i < n * W; i++) {
-      scalar *row = whole + (int64_t)(place[i / W] * W + i % W) * size * W;
-      for (int b = 0; b < n; b++)
-        for (int j = 0; j < W; j++) row[place[b] * W + j] += *parts++;
-    }
-  }
-}
-
-/* Turn W x W matrices of n x n numbers into one of n x n blocks, `count` times. */
-EXPORT void interleave(int64_t count, int n, const scalar *restrict parts, scalar *restrict wholes) {
-  for (int64_t c = 0; c < count; c++, parts += W * W * n * n)
-    for (int i = 0; i < n * W; i++)
-      for (int j = 0; j < n; j++)
-        for (int b = 0; b < W; b++) *wholes++ = parts[((i % W * W + b) * n + i / W) * n + j];
-}
-
 /* Set y to the product of x with the blocks range[0] up to range[1], in either precision. */
 #define ROW_TIMES(range, columns, values, x, y)                                  \
   do {                                                                           \

@@ -8,10 +8,11 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_divfree._arrays import Array, ScalarArray
+from dolfinx_divfree._arrays import Array, FloatArray, ScalarArray
 from dolfinx_divfree._errors import NotApplicableError
 from dolfinx_divfree._linalg.driver import Evidence, drive
-from dolfinx_divfree._linalg.estimate import GMRES, LOOSEST, PLAIN_SLACK, ErrorTest, Ruler
+from dolfinx_divfree._linalg.estimate import GMRES, LOOSEST, PLAIN_SLACK, WARM, ErrorTest, Ruler
+from dolfinx_divfree._linalg.history import History
 from dolfinx_divfree._linalg.krylov import in_place
 from dolfinx_divfree._linalg.stopping import Pace
 from dolfinx_divfree._solvers.iteration import Means, require_own_solver
@@ -36,7 +37,8 @@ class ViscousIteration:
         """Take what builds a constraint's condensed space, and the cost of a first solve."""
         self._flow, self._form, self._seconds = flow, CondensedForm(condense), seconds
         self._krylov, self._budget, self._is_prepared = means.krylov, means.budget, False
-        self._guess: tuple[ScalarArray, ScalarArray] | None = None
+        self._history, self.is_stale = History(flow.stack.comm), False
+        self._ratios: FloatArray | None = None
 
     def expected_seconds(self) -> float:
         """Return the cost of a first solve."""
@@ -45,8 +47,10 @@ class ViscousIteration:
     def update(self, a: fem.Form, keep: bool = False) -> None:
         """Take the form's current data."""
         require_own_solver(self._krylov.options, ("gmres", "fgmres", "lgmres"), "viscous flow")
-        self._is_prepared &= keep
+        keep, self._is_prepared = keep and self._is_prepared, False
         self._form.update(a)
+        self._is_prepared = self.is_stale = keep and self._form.system.fits()
+        self._ratios = self._ratios if self.is_stale else None
 
     def apply(self, u: Array) -> ScalarArray:
         """Return ``a(u, v)`` on the local dofs."""
@@ -71,7 +75,8 @@ class ViscousIteration:
         noise = load_noise(self._flow.stack.comm, share, rtol, self._form.system.diagonal)
         krylov.accept()
         with PETSc.Log.Event("DivFreeSweep"):
-            self._guess, u = (change, pressures), data.expand(change)
+            u = data.expand(change)
+        self._history.add(np.r_[change, pressures])
         forces = condensation.forces(u)
         rest = condensation.embed(left / self._form.sign) - load
         return Solution(u, cache(lambda: forces() + rest), noise=noise)
@@ -95,10 +100,18 @@ class ViscousIteration:
         """Yield what GMRES makes of the data, and then of each true residual."""
         system, solver = self._prepared(), self._krylov.solver
         b = rest = system.right_side(data.forces, data.sources)
+
+        def scaled(solution: Array) -> ScalarArray:
+            return system.scaled(*np.split(solution, [data.forces.size]))
+
         x, size, fall = np.zeros_like(b), system.norm(b), None
-        if size and self._guess is not None:
-            rest = b - system.multiply(guess := system.scaled(*self._guess))
-            x, rest = (guess, rest) if system.norm(rest) < 0.3 * size else (x, b)
+        guess = self._history.guess(lambda each: system.multiply(scaled(each)), b)
+        if (
+            guess is not None
+            and system.norm(left := b - system.multiply(scaled(guess))) < 0.3 * size
+        ):
+            x, rest = scaled(guess), left
+        ratios = self._ratios if system.norm(rest) < WARM * size else None
         ruler = Ruler(
             lambda step: system.conserving(x + step, data),
             system.sizes,
@@ -106,11 +119,12 @@ class ViscousIteration:
             system.is_hermitian,
         )
         while True:
-            test = ErrorTest(ruler, goal, Pace(system.step_seconds, self._budget), fall)
+            test = ErrorTest(ruler, goal, Pace(system.step_seconds, self._budget), fall, ratios)
             if is_inexact := system.norm(rest):
                 x = x + self._krylov.run(rest, test)
             if test.objection:
                 raise NotApplicableError(test.objection)
+            self._ratios, ratios = test.ratios if fall is None else None, None
             u, p = system.conserving(x, data), system.unscaled(x)[1]
             step = system.precondition(rest := b - system.multiply(x))
             is_left = solver.getNormType() == PETSc.KSP.NormType.PRECONDITIONED

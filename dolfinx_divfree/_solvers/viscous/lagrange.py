@@ -26,7 +26,7 @@ from dolfinx_divfree._fem.data.walls import Walls
 from dolfinx_divfree._linalg.sparse import Entries, product, transposed
 from dolfinx_divfree._meshes.parents import mapped
 from dolfinx_divfree._parallel.exchange import Layout, anywhere
-from dolfinx_divfree._parallel.loader import load
+from dolfinx_divfree._parallel.loader import load, routine
 from dolfinx_divfree._parallel.numbering import Ghosted
 from dolfinx_divfree._parallel.spanning import positions
 from dolfinx_divfree._solvers.viscous.blocks import BlockMatrix, Pattern
@@ -93,37 +93,31 @@ class RimCondensation:
 
     def update(self, a: fem.Form) -> None:
         """Take the form's current data."""
-        parents, matrix, rim, inner = self._parents, self.matrix, self._rim, self._inner
+        parents, matrix, rim = self._parents, self.matrix, self._rim
         self._matrices, is_regular = ParentMatrices(a, parents, self._active), True
-        matrix.arrays[2][:], traces = 0, np.ones((2, self._active.size))
-        for part, wholes in self._matrices:
+        matrix.arrays[2][:], traces = 0, np.zeros((self._active.size, 2))
+        reference, library = parents.reference, load(matrix.layout.comm, "parents", W=parents.dim)
+        sizes = reference.num_nodes, rim.stop, self._inverses.shape[1]
+        fields = np.ascontiguousarray(np.c_[self._follow, reference.bubbles])
+        work = routine("gemm"), routine("gesv"), np.empty(4 * parents.ids.shape[1] ** 2, SCALAR)
+        for wholes in self._matrices:
             with PETSc.Log.Event("DivFreeReduce"):
-                fields = self._inner_fields(part)
-                images = wholes[:, :, inner] @ fields
-                images[:, :, rim] += wholes[:, :, rim]
-                reduced = fields.transpose(0, 2, 1) @ images[:, inner]
-                reduced[:, rim] += images[:, rim]
-                condensed = np.ascontiguousarray(reduced[:, rim, rim])
-                if self._inverses.size:
-                    reduced[~self._active[part], inner, inner] = np.eye(self._inverses.shape[1])
-                    try:
-                        inverses = self._inverses[part] = np.linalg.inv(reduced[:, inner, inner])
-                    except np.linalg.LinAlgError:
-                        is_regular = False
-                        break
-                    self._from_rim[part] = inverses @ reduced[:, inner, rim]
-                    self._to_rim[part] = reduced[:, rim, inner] @ inverses
-                    traces[0, part] = np.abs(np.einsum("pii->p", condensed))
-                    condensed -= reduced[:, rim, inner] @ self._from_rim[part]
-                    traces[1, part] = np.abs(np.einsum("pii->p", condensed))
+                part, count = wholes.part, wholes.slots.size
+                condensed = np.empty((count, rim.stop, rim.stop), dtype=SCALAR)
+                given = wholes.scalars, wholes.slots, wholes.matrices, self._active[part], fields
+                maps = parents.to_reference[part], parents.from_reference[part]
+                found = self._inverses[part], self._from_rim[part], self._to_rim[part], traces[part]
+                if not library.condense(count, *sizes, *given, *maps, condensed, *found, *work):
+                    is_regular = False
+                    break
                 if self._walls:
                     _turn(condensed, parents.ids[part, rim], self._walls)
-                sizes = len(condensed), parents.reference.num_rim
-                matrix.library.add(*sizes, self._places[part], condensed, matrix.arrays[2])
+                places = self._places[part]
+                matrix.library.add(count, reference.num_rim, places, condensed, matrix.arrays[2])
         if anywhere(matrix.layout.comm, not is_regular):
             raise NotApplicableError("the form vanishes on some fields")
         matrix.assemble()
-        ratios = np.divide(*traces[::-1, traces[0] > 0])
+        ratios = np.divide(*traces[traces[:, 0] > 0].T[::-1])
         total, count = matrix.layout.comm.allreduce(np.array([ratios.sum(), ratios.size]))
         self.stiffening = float(total / max(count, 1))
         self._units = np.abs(np.einsum("pii->pi", self._inverses))[..., None] ** 0.5
@@ -210,17 +204,6 @@ class RimCondensation:
         following += bubbles @ parents.reference.bubbles.T
         following = (known + mapped(parents.from_reference, following)) * self._active[:, None]
         return parents.dofs.numbering.extend(u) + parents.push(following, self._inner)
-
-    def _inner_fields(self, part: slice) -> FloatArray:
-        """Return by column the inner dofs that follow each rim dof, and then the bubbles."""
-        parents, bubbles, dim = self._parents, self._parents.reference.bubbles, self._parents.dim
-        count = part.stop - part.start
-        following = self._follow.reshape(-1, dim) @ parents.to_reference[part]
-        fields = np.empty((count, len(bubbles), self._rim.stop + bubbles.shape[1]))
-        fields[..., self._rim] = following.reshape(count, *self._follow.shape)
-        fields[..., self._inner] = bubbles
-        by_node = fields.reshape(count, -1, dim, fields.shape[2])
-        return (parents.from_reference[part, None] @ by_node).reshape(fields.shape)
 
     def _cells(self, pivots: Pivots, unknown: Array, closed_roots: BoolArray) -> Cells:
         """Return the parents, given the free unknown that each owned dof is, or -1."""

@@ -1,10 +1,7 @@
 """Gauss-Seidel on the stars of the vertices, each of which is solved exactly."""
 
-import ctypes
-
 import numpy as np
 from scipy import sparse
-from scipy.linalg import cython_lapack
 
 from dolfinx_divfree._arrays import (
     IS_COMPLEX,
@@ -17,6 +14,7 @@ from dolfinx_divfree._arrays import (
 )
 from dolfinx_divfree._errors import NotApplicableError
 from dolfinx_divfree._parallel.exchange import anywhere, gather, send
+from dolfinx_divfree._parallel.loader import routine
 from dolfinx_divfree._parallel.memory import require_memory
 from dolfinx_divfree._solvers.viscous.blocks import BlockMatrix
 
@@ -93,10 +91,10 @@ class Patches:
         outer = np.empty(blocks, dtype=np.int32), np.empty(blocks * matrix.width**2, dtype=_SINGLE)
         triangular = definite, starts, factors, np.empty(pivots.size, SCALAR), pivots
         self._factors: tuple[object, ...] = *outer, *triangular
-        routine = _lapack(("z" if IS_COMPLEX else "d") + ("potrf" if definite else "getrf"))
+        lapack = routine("potrf" if definite else "getrf")
         where, dense = np.full(matrix.nodes.size, -1, np.int32), np.empty(self._largest**2, SCALAR)
         patches = self._turns, sizes.size, *self._members, *self._factors
-        done = matrix.library.factor(*matrix.arrays, self._scale, *patches, routine, where, dense)
+        done = matrix.library.factor(*matrix.arrays, self._scale, *patches, lapack, where, dense)
         return not anywhere(comm, not done)
 
     def _schedule(
@@ -127,13 +125,3 @@ class Patches:
         at = ends[colour] - sizes[colour]
         order = np.r_[inner[:at], outer, inner[at:]]
         return order, list(zip((ends - sizes).tolist(), ends.tolist(), strict=True))
-
-
-def _lapack(name: str) -> int:
-    """Return the address of one of the LAPACK routines that SciPy offers to compiled code."""
-    capsule, api = cython_lapack.__pyx_capi__[name], ctypes.pythonapi
-    signature = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))
-    pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
-    if not signature(capsule).endswith(b", int *)"):
-        raise NotApplicableError("SciPy's LAPACK has 64-bit indices")
-    return int(pointer(("PyCapsule_GetPointer", api))(capsule, signature(capsule)))

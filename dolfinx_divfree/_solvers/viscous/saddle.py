@@ -10,6 +10,8 @@ cells, where the constraint within a cell is stiff, ``W`` is as stiff and so sta
 ``S^-1`` is that diagonal plus the inverse of a Darcy problem, as Cahouet and Chabard propose.
 """
 
+from typing import Any
+
 import numpy as np
 
 from dolfinx_divfree._arrays import Array, FloatArray, ScalarArray
@@ -31,6 +33,8 @@ _PENALTY = {True: 0.25, False: 4.0}
 convection from the Schur complement, but makes the linear elements lock."""
 _DIAGONAL, _DARCY = 0.05, 0.5
 """The weights of the compliances and of the Darcy problem in the inverse Schur complement."""
+_DRIFT = 1.5
+"""The factor by which a form may have changed under a preconditioner that is kept."""
 _SWEPT = 1e-10
 """The relative round-off in the residual, once a sweep has gathered that of all cells."""
 
@@ -59,6 +63,7 @@ class SaddlePoint:
             condensation,
             geometry.flatness(cells.complex.mesh, cells.active),
         )
+        self._built_for: tuple[FloatArray, bool, ScalarArray, Any] | None = None
         self.size = self._free.size + condensation.cells.complex.num_cells
 
     def update(self) -> None:
@@ -90,14 +95,31 @@ class SaddlePoint:
         self._cycle.update(self._scale, self.is_hermitian, options)
         # One step of inverse iteration finds a rigid motion that nothing holds.
         noise = np.random.default_rng(comm.rank).uniform(-1, 1, self._free.size) * self._free
-        softest = self._cycle.apply(noise * self._divisors)
-        energy = abs(comm.allreduce(np.vdot(softest, matrix.multiply(softest))))
+        softest, self._built_for = self._cycle.apply(noise * self._divisors), None
+        energy = abs(comm.allreduce(np.vdot(softest, image := matrix.multiply(softest))))
         if is_alone and energy < SINGULAR * self.norm(softest * self._divisors) ** 2:
             require_moderate_contrast(comm, self.diagonal)
             raise StallError(str(SingularFormError()))
         if not np.isfinite(energy):
             raise NotApplicableError("its smoother is unstable on this form")
         self._darcy = self._pressures.darcy(self._cycle.apply)
+        self._built_for = self.diagonal, self.is_hermitian, softest, np.vdot(softest, image)
+
+    def fits(self) -> bool:
+        """Return whether the block triangle of earlier values may serve for the present ones.
+
+        The diagonal must be much the same, and so must the energy of a soft field. A preconditioner
+        that takes such a field for far stiffer than it is would hide its error.
+        """
+        if self._built_for is None:
+            return False
+        diagonal, is_hermitian, softest, energy = self._built_for
+        is_alike = np.abs(np.log(self.diagonal / diagonal)) < np.log(_DRIFT)
+        if is_hermitian != self.is_hermitian or anywhere(self._comm, not is_alike.all()):
+            return False
+        energies = np.array([energy, np.vdot(softest, self._matrix.multiply(softest))])
+        before, now = np.abs(self._comm.allreduce(energies))
+        return bool(now / _DRIFT < before < now * _DRIFT)
 
     @property
     def step_seconds(self) -> float:

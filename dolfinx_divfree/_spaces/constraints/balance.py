@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_divfree._arrays import Array, FloatArray, ScalarArray
-from dolfinx_divfree._errors import require, shown, warn
+from dolfinx_divfree._errors import Once, require, shown
 from dolfinx_divfree._parallel.exchange import anywhere
 from dolfinx_divfree._spaces.bases.sweeps import Sweeps
 
@@ -43,7 +43,9 @@ class Doubts:
     jumps: FloatArray | float = 0.0
 
 
-def excess_density(sweeps: Sweeps, account: Account, doubts: Callable[[], Doubts]) -> ScalarArray:
+def excess_density(
+    sweeps: Sweeps, account: Account, doubts: Callable[[], Doubts], warning: Once
+) -> ScalarArray:
     """Return the constant that each cell's source must lose for its piece to balance. Collective.
 
     Raises:
@@ -54,11 +56,13 @@ def excess_density(sweeps: Sweeps, account: Account, doubts: Callable[[], Doubts
         return excess
     scale = sweeps.piece_sums(account.scale)
     if anywhere(comm, (np.abs(sweeps.piece_sums(excess)) > ROUND_OFF * scale).any()):
-        _check_imbalance(sweeps, account, doubts(), scale)
+        _check_imbalance(sweeps, account, doubts(), scale, warning)
     return sweeps.piece_means(excess, account.volumes)
 
 
-def _check_imbalance(sweeps: Sweeps, account: Account, doubts: Doubts, scale: FloatArray) -> None:
+def _check_imbalance(
+    sweeps: Sweeps, account: Account, doubts: Doubts, scale: FloatArray, warning: Once
+) -> None:
     """Refuse an imbalance that neither quadrature nor interpolation can cause; warn of others."""
     comm = sweeps.complex.comm
     # The error of an interpolant is unknown; this is its size for well-resolved data.
@@ -85,22 +89,24 @@ def _check_imbalance(sweeps: Sweeps, account: Account, doubts: Doubts, scale: Fl
 
     spread = sweeps.piece_sums(account.supply - account.outflow)
     size = sweeps.piece_sums(np.abs(account.supply))
-    size = np.where(size > 1e-9 * scale, size, scale)
+    size = np.where(has_source := size > 1e-9 * scale, size, scale)
     large = np.abs(spread) > np.maximum(_MOST_IN_SILENCE * size, ROUND_OFF * scale)
-    cure = (
-        "Make the data balance, and refine the mesh where they are narrow; or give the source as a "
-        "DG Function, scaled so that its integral is the outflow."
-    )
+    cure = "Make the data balance, and refine the mesh where they are narrow."
     if anywhere(comm, np.any(doubts.jumps > 1e-6 * scale)):
         cure += " Where a sliding lid meets a wall, list the wall last in bcs."
     message = ""
     if (noticed := large | (unexplained > 1e-6 * scale)).any():
         cell = np.where(noticed, np.abs(spread) / np.where(noticed, size, 1), -1).argmax()
+        whole = "the source" if has_source[cell] else "all that flows in and out"
+        if has_source[cell]:
+            cure += (
+                " Or give the source as a DG Function, scaled so that its integral is the outflow."
+            )
         message = (
             "In a closed piece of the mesh, the source and the boundary flux do not balance as "
             f"they are integrated on it. The difference, {shown(spread[cell])} or "
-            f"{abs(spread[cell]) / size[cell]:.2%} of their size, is spread evenly over the piece. "
-            f"{cure}"
+            f"{100 * abs(spread[cell]) / size[cell]:.2g}% of {whole}, is spread evenly over the "
+            f"piece. {cure} Later solves do not repeat this."
         )
     if message := max(comm.allgather(message)):
-        warn(message)
+        warning.warn(message, int(anywhere(comm, large.any())))

@@ -218,4 +218,7 @@ class Divergence(Solenoidal):
         scale = np.abs(moments).sum(axis=1) + per_cell(sizes)
         outflow, volumes = dofs.outflow(boundary)[0], dofs.pressures.volume_moments()
         account = Account(must * moments[:, 0], must * outflow, scale, volumes[:, 0])
-        return moments - excess_density(self.sweeps, account, doubts)[:, None] * volumes
+        return (
+            moments
+            - excess_density(self.sweeps, account, doubts, source.warning)[:, None] * volumes
+        )

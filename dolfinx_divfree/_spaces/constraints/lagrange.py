@@ -234,7 +234,7 @@ class SplitDivergence(Solenoidal):
         scale = total(np.abs(moments).sum(axis=1)) + on_walls(sizes)
         outflow = (normal * weights).sum(axis=(1, 2))
         account = Account(total(moments[:, 0]), outflow, scale, parents.volumes)
-        return excess_density(self.coarse.sweeps, account, doubts)
+        return excess_density(self.coarse.sweeps, account, doubts, source.warning)
 
 
 def _jump_errors(normal: Array, shapes: FloatArray) -> FloatArray:

@@ -1,0 +1,97 @@
+"""Time steps in the public aneurysm, while the inflow rises to its peak."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+
+from mpi4py import MPI  # noqa: F401
+
+import numpy as np
+import ufl
+from common.isolation import COMM, Figures, peak_memory, timed
+from dolfinx import fem, mesh
+from helpers.grids import boundary_facets
+from helpers.results import norm
+
+from dolfinx_divfree import DivFreeSpace, LinearProblem, barycentric_refine, io, transfer_meshtag
+from timings.ipcs import Projection
+
+VISCOSITY, RTOL = 3.5e-3 / 1060, 1e-6
+_WALL, _INLET, _OUTLET = range(3)
+_APPROACH, _SETTLING, _TIMED = 20, 4, 30
+"""The steps of 3 ms from rest to near the peak, and those of the given length after them."""
+
+
+def _vessel() -> tuple[mesh.Mesh, mesh.MeshTags]:
+    data = io.read_mesh(Path(os.environ["DIVFREE_DATA"], "meshes/vasp_aneurysm.msh"), COMM)
+    boundary, find = boundary_facets(data.mesh), data.facet_tags.find
+    kinds = np.isin(boundary, find(2)) + _OUTLET * np.isin(boundary, np.r_[find(3), find(4)])
+    return data.mesh, mesh.meshtags(data.mesh, 2, boundary, kinds.astype(np.int32))
+
+
+def _profile(V: fem.FunctionSpace, tags: mesh.MeshTags) -> np.ndarray:
+    """Return the dofs of a paraboloid on the inlet, with a flow rate of about 1."""
+    ds, x = ufl.ds(V.mesh, subdomain_data=tags)(_INLET), ufl.SpatialCoordinate(V.mesh)
+    fields = 1, *x, *ufl.FacetNormal(V.mesh)
+    area, *sums = (COMM.allreduce(fem.assemble_scalar(fem.form(each * ds))) for each in fields)
+    centre, normal = np.reshape(sums, (2, 3)) / area
+    squares = ((V.tabulate_dof_coordinates() - centre) ** 2).sum(axis=1) * np.pi / area
+    speeds = 2 / area * np.maximum(1 - squares, 0)
+    speeds[fem.locate_dofs_topological(V, 2, tags.find(_WALL))] = 0
+    return np.outer(speeds, -normal).ravel()
+
+
+def _run(step: Callable[[float, float], int], u: np.ndarray, old: Callable, dt: float) -> Figures:
+    """Take the steps, given what takes one of some length to some flow rate."""
+    times = np.cumsum([0, *[3e-3] * _APPROACH, *[dt] * (_SETTLING + _TIMED)])
+    steps = list(
+        zip(np.diff(times).round(12), 1e-6 * np.sin(np.pi * times[1:] / 0.18) ** 2, strict=True)
+    )
+    for each in steps[:_APPROACH]:
+        step(*each)
+    old()[:] = u + (old() - u) * dt / 3e-3
+    for each in steps[_APPROACH:-_TIMED]:
+        step(*each)
+    counts, seconds = timed(lambda: [step(*each) for each in steps[-_TIMED:]])
+    return {"seconds": seconds / _TIMED, "iterations": np.mean(counts), "memory": peak_memory()}
+
+
+def ours(dt: float) -> Figures:
+    """Take BDF2 steps at degree 3, with an extrapolated wind."""
+    coarse, tags = _vessel()
+    msh, *parents = barycentric_refine(coarse)
+    tags, V = transfer_meshtag(tags, msh, *parents), fem.functionspace(msh, ("Lagrange", 3, (3,)))
+    u, old, older, inflow = (fem.Function(V) for _ in range(4))
+    fixed = fem.locate_dofs_topological(V, 2, tags.indices[tags.values != _OUTLET])
+    w, v, length = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Constant(msh, dt)
+    inertia = (3 * w - 4 * old + older) / (2 * length) + ufl.grad(w) * (2 * old - older)
+    F = ufl.inner(inertia, v) * ufl.dx(degree=6)
+    F += VISCOSITY * ufl.inner(ufl.grad(w), ufl.grad(v)) * ufl.dx
+    V0, profile = DivFreeSpace(V, [fem.dirichletbc(inflow, fixed)]), _profile(V, tags)
+    problem = LinearProblem(*ufl.system(F), V0, u=u, rtol=RTOL)
+
+    def step(dt: float, rate: float) -> int:
+        older.x.array[:], old.x.array[:] = old.x.array, u.x.array
+        length.value, inflow.x.array[:] = dt, rate * profile
+        problem.solve()
+        return problem.solver.getIterationNumber()
+
+    figures = _run(step, u.x.array, lambda: old.x.array, dt)
+    problem.pressure()
+    step(dt, 1.0001 * float(inflow.x.array @ profile / (profile @ profile)))
+    return figures | {"pressure": timed(problem.pressure)[1], "size": norm(u)}
+
+
+def projection(dt: float, degree: int, *solvers: str) -> Figures:
+    """Take the projection scheme's steps, on the unsplit mesh."""
+    msh, tags = _vessel()
+    facets = tags.indices[tags.values != _OUTLET], tags.find(_OUTLET)
+    scheme = Projection(msh, degree, VISCOSITY, facets, solvers, RTOL)
+    profile = _profile(scheme.u.function_space, tags)
+
+    def step(dt: float, rate: float) -> int:
+        scheme.given.x.array[:] = rate * profile
+        scheme.step(dt)
+        return 0
+
+    return _run(step, scheme.u.x.array, lambda: scheme.old, dt) | {"size": norm(scheme.u)}

@@ -1,0 +1,130 @@
+"""A periodic flow rate, and the inflow that a long straight duct would carry for it."""
+
+from pathlib import Path
+
+from mpi4py import MPI  # noqa: F401
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from scipy import sparse
+from scipy.interpolate import CubicSpline
+from scipy.sparse.linalg import spsolve
+
+from helpers.console import COMM, on_first_rank
+from helpers.results import integrate
+
+_HARMONICS = 24
+
+
+class Waveform:
+    """A periodic spline through flow rates. Its time starts at the first of them.
+
+    Attributes:
+        period: Its length.
+        harmonics: The complex amplitudes of the first few, from the mean on.
+    """
+
+    def __init__(self, times: np.ndarray, rates: np.ndarray) -> None:
+        self.period = float(times[-1] - times[0])
+        self._spline = CubicSpline(
+            times - times[0], np.r_[rates[:-1], rates[0]], bc_type="periodic"
+        )
+        samples = self._spline(np.linspace(0, self.period, 4096, endpoint=False))
+        self.harmonics = np.fft.rfft(samples, norm="forward")[: _HARMONICS + 1]
+        self.harmonics[1:] *= 2
+
+    def __call__(self, time: float) -> float:
+        """Return the flow rate."""
+        return float(self._spline(time))
+
+
+def sine(period: float, mean: float) -> Waveform:
+    """Return the flow rate ``mean (1 - cos(2 pi t / period))``, which starts from rest."""
+    phases = np.linspace(0, 1, 513)
+    return Waveform(period * phases, mean * (1 - np.cos(2 * np.pi * phases)))
+
+
+def read_waveform(path: Path, period: float | None, mean: float | None) -> Waveform:
+    """Read one period from a text file, and scale it to any period and mean. Collective."""
+    times, rates = COMM.bcast(on_first_rank(lambda: _columns(path, mean is not None)))
+    given = Waveform(times, rates)
+    factors = (period or given.period) / given.period, mean / given.harmonics[0].real if mean else 1
+    return Waveform(factors[0] * times, factors[1] * rates)
+
+
+def _columns(path: Path, needs_mean: bool) -> np.ndarray:
+    """Return the times and the flow rates, or raise with the cause."""
+    raw, rows = path.read_bytes(), []
+    text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace")
+    lines = [(n, line.partition("#")[0].strip()) for n, line in enumerate(text.splitlines(), 1)]
+    for count, (number, line) in enumerate(each for each in lines if each[1].strip(",;")):
+        # Between semicolons, a comma is a decimal mark.
+        spaced = line.replace(",", ".").replace(";", " ") if ";" in line else line.replace(",", " ")
+        words = spaced.replace('"', "").replace("\N{MINUS SIGN}", "-").split()
+        try:
+            time, rate = map(float, words)
+            rows.append((time, rate))
+        except ValueError:
+            if count or not line.lstrip('"')[:1].isalpha():  # The first line may be a heading.
+                raise ValueError(
+                    f"Line {number} of {path} is not two numbers. Give a time and a flow rate."
+                ) from None
+    times, rates = columns = np.reshape(rows, (-1, 2)).T
+    if times.size < 4 or not np.isfinite(columns).all() or (np.diff(times) <= 0).any():
+        raise ValueError(f"{path} needs four rows or more, of finite numbers and rising times.")
+    if not rates.any() or abs(rates[-1] - rates[0]) > 0.01 * np.ptp(rates):
+        raise ValueError(
+            f"{path} must hold one whole period of a flow, whose last rate is its first. Add a "
+            "last row with the time at which the first comes round again."
+        )
+    if needs_mean and np.trapezoid(rates, times) < 1e-3 * np.trapezoid(abs(rates), times):
+        raise ValueError(f"The mean of {path} is not positive. Leave out --flow-rate.")
+    return columns
+
+
+class Inflow:
+    """Womersley's profile, for an inlet of any shape. Construction is collective.
+
+    For each harmonic, the speed ``w`` solves ``i omega w - nu Laplace(w) = const`` on the inlet.
+    """
+
+    def __init__(
+        self,
+        V: fem.FunctionSpace,
+        ds: ufl.Measure,
+        nodes: np.ndarray,
+        waveform: Waveform,
+        diffusivity: float,
+    ) -> None:
+        """Take the inlet's measure, its local nodes off the wall, and the kinematic viscosity."""
+        n, index_map = ufl.FacetNormal(V.mesh), V.dofmap.index_map
+        axis = -np.array([integrate(each * ds) for each in n])
+        self._axis, self._nodes, self._waveform = axis / np.linalg.norm(axis), nodes, waveform
+        ids = index_map.local_to_global(nodes)
+        known = np.unique(np.concatenate(COMM.allgather(ids)))
+        places = np.full(index_map.size_local + index_map.num_ghosts, -1)
+        places[nodes] = np.searchsorted(known, ids)
+
+        def on_inlet(integrand: ufl.core.expr.Expr) -> sparse.csc_array:
+            matrix = fem.assemble_matrix(fem.form(integrand * ds))
+            rows = matrix.to_scipy(ghosted=True).tocsr()[len(n) * nodes][:, len(n) * nodes].tocoo()
+            own = rows.data.real, (places[nodes[rows.row]], places[nodes[rows.col]])
+            return COMM.allreduce(sparse.csc_array(own, shape=(known.size,) * 2))
+
+        w, z = ufl.TrialFunction(V)[0], ufl.TestFunction(V)[0]
+        along = [ufl.grad(each) - ufl.dot(ufl.grad(each), n) * n for each in (w, z)]
+        mass, stiffness = on_inlet(ufl.inner(w, z)), on_inlet(ufl.inner(*along))
+        entering = ufl.inner(-ufl.dot(ufl.as_vector(self._axis), n), z) * ds
+        flux = fem.assemble_vector(fem.form(entering)).array.real[len(n) * nodes]
+        flux = COMM.allreduce(np.bincount(places[nodes], flux, known.size))
+        self._rates = 2j * np.pi / waveform.period * np.arange(_HARMONICS + 1)
+        shapes = np.array([spsolve(s * mass + diffusivity * stiffness, flux) for s in self._rates])
+        self._shapes = (shapes / (shapes @ flux)[:, None])[:, places[nodes]]
+
+    def put(self, time: float, u: fem.Function) -> None:
+        """Set a Function's values on the inlet. The last shape takes the higher harmonics."""
+        amplitudes = self._waveform.harmonics * np.exp(self._rates * time)
+        amplitudes[-1] += self._waveform(time) - amplitudes.sum().real
+        speeds = (amplitudes @ self._shapes).real
+        u.x.array.reshape(-1, self._axis.size)[self._nodes] = np.outer(speeds, self._axis)

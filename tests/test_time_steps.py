@@ -1,0 +1,267 @@
+"""A problem that is solved again keeps what it can, and gives what a new problem would."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+import ufl
+from basix.ufl import real_element
+from dolfinx import fem, mesh
+from support.domains import COMM, block, boundary_facets, box, fixed_facets, voxels
+from support.magnets import region
+from support.oracles import (
+    assert_close,
+    constant,
+    function,
+    integral,
+    matrix,
+    mixed_solution,
+    vector,
+    whole,
+)
+from support.split_domains import dofs_on, split, velocities
+from support.viscous import energy_error, viscous_form
+
+from dolfinx_divfree import DivFreeSpace, LinearProblem, barycentric_refine
+from dolfinx_divfree._fem.hooks import children
+from dolfinx_divfree._solvers.viscous import inertial, saddle
+
+RTOL = 1e-7
+
+
+@dataclass
+class Flow:
+    """Backward Euler steps under a pulsing inflow, with the last step's wind."""
+
+    V: fem.FunctionSpace
+    viscosity: float
+    has_resistance: bool = False
+
+    def __post_init__(self):
+        V, msh = self.V, self.V.mesh
+        self.old, self.given, self.time = fem.Function(V), fem.Function(V), 0.0
+        self.dt, self.nu = constant(msh, 2e-3), region(msh, lambda x: x[0] < 0.4, 1, 1)[0]
+        self.nu.x.array[:] *= self.viscosity
+        u, v, n = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.FacetNormal(msh)
+        self.energy = ufl.inner(u / self.dt, v) * ufl.dx + viscous_form(V, self.nu)
+        self.a = self.energy + ufl.inner(ufl.grad(u) * self.old, v) * ufl.dx
+        self.L = ufl.inner(self.old / self.dt, v) * ufl.dx
+        outlet = mesh.locate_entities_boundary(msh, 1, lambda x: x[0] > 1 - 1e-9)
+        walls = np.setdiff1d(boundary_facets(msh), outlet)
+        self.bcs = [fem.dirichletbc(self.given, dofs_on(V, walls))]
+        self.V0, self.forms = DivFreeSpace(V, self.bcs), (self.a, self.L)
+        self.spaces = self.V0
+        if self.has_resistance:
+            R = fem.functionspace(msh, real_element(msh.basix_cell()))
+            P, S, y = ufl.TrialFunction(R), ufl.TestFunction(R), ufl.SpatialCoordinate(msh)[1]
+            pushes, flows = ufl.inner(P * y * n, v), -ufl.inner(300 * y * ufl.dot(u, n), S)
+            rows = [[self.a, pushes * ufl.ds], [flows * ufl.ds, ufl.inner(P, S) * ufl.ds]]
+            self.forms, self.spaces = (rows, [self.L, None]), [self.V0, R]
+
+    def problem(self, method="iterative"):
+        return LinearProblem(*self.forms, self.spaces, method=method, rtol=RTOL)
+
+    def step(self, problem):
+        """Return the error of the next step, beside a new problem that is factored."""
+        self.time += self.dt.value.real
+        size = np.sin(10 * self.time) ** 2
+        self.given.interpolate(lambda x: size * np.outer([4, 0], (x[0] < 1e-9) * x[1] * (1 - x[1])))
+        u, fresh = (each.solve() for each in (problem, self.problem("direct")))
+        u, fresh = (u[0], fresh[0]) if self.has_resistance else (u, fresh)
+        error, self.old.x.array[:] = energy_error(self.energy, u, fresh), fresh.x.array
+        return error
+
+
+def flow_of(kind):
+    if kind in ("Lagrange", "resistance"):
+        return Flow(velocities(split(block((6, 6), np.s_[2, 3]))), 1e-2, kind == "resistance")
+    V = fem.functionspace(voxels(block((6, 6), np.s_[2, 3]), ghost=True), ("BDM", 2))
+    return Flow(V, 1e-3 if kind == "nearly a mass" else 1.0)
+
+
+@pytest.fixture
+def set_ups(monkeypatch):
+    """A list that grows with each preconditioner that is built for viscous flow."""
+    calls, prepare = [], saddle.SaddlePoint.prepare
+
+    def counted(*arguments, **keywords):
+        calls.append(None)
+        return prepare(*arguments, **keywords)
+
+    monkeypatch.setattr(saddle.SaddlePoint, "prepare", counted)
+    return calls
+
+
+@pytest.mark.parametrize("kind", ["Lagrange", "resistance", "penalty", "nearly a mass"])
+def test_fifty_kept_steps_equal_fifty_fresh_problems(kind, set_ups, monkeypatch):
+    monkeypatch.setattr(children, "LEAST_FOR_TERMS", 1e5)  # The terms take over on the way.
+    flow, steps = flow_of(kind), []
+    problem, msh = flow.problem(), flow.V.mesh
+    for step in range(50):
+        flow.dt.value *= {15: 1.2, 20: 1e-3, 25: 1e3}.get(step, 1)
+        if step == 30:
+            flow.nu.x.array[:] *= region(msh, lambda x: x[0] < 0.4, 300, 1)[0].x.array
+        if step == 40:
+            msh.geometry.x[:, 1] += 0.3 * msh.geometry.x[:, 0]
+            if flow.V.dofmap.bs > 1:
+                with pytest.raises(ValueError, match="Build the DivFreeSpace again"):
+                    problem.solve()
+                old, flow = flow, Flow(flow.V, flow.viscosity, flow.has_resistance)
+                flow.time, flow.old.x.array[:] = old.time, old.old.x.array
+                problem = flow.problem()
+        assert flow.step(problem) <= RTOL, step
+        steps.append(problem.solver.getIterationNumber())
+        assert step >= 30 or bool(set_ups) == (kind != "nearly a mass")
+    assert len(set_ups) <= 10
+    assert steps[14] < 0.75 * steps[0]
+    if not flow.has_resistance:
+        u, (velocity, pressure) = problem.solve(), mixed_solution(flow.a, flow.L, flow.V, flow.bcs)
+        assert_close(whole(u), velocity, 100 * RTOL)
+        flow.old.x.array[:], flow.dt.value = 0, 1  # The pressure is that of the last solve.
+        assert_close(whole(problem.pressure()), pressure, 1e-4)
+
+
+@pytest.mark.parametrize("kind", ["Lagrange", "resistance"])
+@pytest.mark.in_turn
+def test_a_preconditioner_is_renewed_when_the_wind_has_left_it_behind(kind, set_ups):
+    flow = flow_of(kind)
+    flow.dt.value, problem = 0.05, flow.problem()
+    for turn in (1, 1, -1, 1, -1, 1, -1):
+        flow.old.interpolate(lambda x, turn=turn: turn * np.array([x[1] - 0.5, 0.5 - x[0]]) * 4)
+        assert flow.step(problem) <= RTOL
+        fresh = flow.problem()
+        fresh.solve()
+    assert len(set_ups) > 7 + 1
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+@pytest.mark.parametrize(("factor", "built"), [(0.8, 1), (0.5, 2), (1e-5, 2), (0, None)])
+@pytest.mark.in_turn
+def test_a_field_that_softens_unseen_by_the_diagonal_renews_it(factor, built, unit, set_ups):
+    V = velocities(split(block((5, 5))))
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    drag, nu = constant(V.mesh, 1e-2 * unit), constant(V.mesh, unit)
+    a = viscous_form(V, nu) + ufl.inner(drag * u, v) * ufl.dx
+    L = ufl.inner(nu * ufl.as_vector([x[1] - 0.5 + 1e-6, 0]), v) * ufl.dx
+    problem = LinearProblem(a, L, DivFreeSpace(V), method="iterative", rtol=1e-5)
+    problem.solve()
+    drag.value *= factor
+    if built is None:
+        with pytest.raises((ValueError, RuntimeError), match="singular"):
+            problem.solve()
+        return
+    assert_close(whole(problem.solve()), mixed_solution(a, L, V)[0], 1e-4)
+    assert len(set_ups) == built
+
+
+@pytest.mark.parametrize(
+    ("cell", "element", "viscosity", "is_near"),
+    [
+        ("triangle", ("BDM", 2), 1e-4, True),
+        ("triangle", ("BDM", 2), 6e-3, True),
+        ("triangle", ("BDM", 2), 1.0, False),
+        ("quadrilateral", ("RT", 2), 1e-3, True),
+        ("tetrahedron", ("BDM", 1), 1e-3, True),
+    ],
+)
+@pytest.mark.in_turn
+def test_a_short_step_on_hdiv_needs_no_viscous_cycle(cell, element, viscosity, is_near, set_ups):
+    shape = (3, 3, 3) if cell == "tetrahedron" else (6, 6)
+    msh = voxels(block(shape), cell != "quadrilateral", ghost=True)
+    walls = fixed_facets(msh, "walls")
+    msh.geometry.x[:] *= 1e-3  # In metres, and with a negative form.
+    V, x = fem.functionspace(msh, element), ufl.SpatialCoordinate(msh)
+    u, v, bcs = (
+        ufl.TrialFunction(V),
+        ufl.TestFunction(V),
+        [fem.dirichletbc(fem.Function(V), dofs_on(V, walls))],
+    )
+    a = -ufl.inner(1e8 * u, v) * ufl.dx - viscous_form(V, constant(msh, viscosity))
+    L = ufl.inner(1e8 * ufl.sin(4e3 * x[1]), v[0]) * ufl.dx
+    velocity, pressure = mixed_solution(a, L, V, bcs, x[0] * 1e5)
+    for rtol in (1e-2, 1e-9):
+        problem = LinearProblem(
+            a, L, DivFreeSpace(V, bcs), source=x[0] * 1e5, method="iterative", rtol=rtol
+        )
+        assert energy_error(a, problem.solve(), function(V, velocity)) <= rtol
+    assert_close(whole(problem.pressure()), pressure, 1e-6)
+    assert (not set_ups) == is_near
+
+
+def test_the_viscous_cycle_takes_over_if_the_sample_has_missed_the_stiff_facets(
+    set_ups, monkeypatch
+):
+    monkeypatch.setattr(inertial, "_STIFFEST", np.inf)
+    flow = flow_of("penalty")
+    u, v = ufl.TrialFunction(flow.V), ufl.TestFunction(flow.V)
+    flow.a += 1e5 * ufl.inner(ufl.jump(u), ufl.jump(v)) * ufl.dS
+    flow.forms, flow.nu.x.array[:] = (flow.a, flow.L), 1e-3
+    assert flow.step(flow.problem()) <= RTOL
+    assert len(set_ups) == 1
+
+
+def test_the_continuous_pressure_of_a_channel_is_linear():
+    V = velocities(split(block((4, 3))))
+    v, n, x = ufl.TestFunction(V), ufl.FacetNormal(V.mesh), ufl.SpatialCoordinate(V.mesh)
+    walls = mesh.locate_entities_boundary(V.mesh, 1, lambda x: abs(x[1] - 0.5) > 0.5 - 1e-9)
+    V0 = DivFreeSpace(V, [fem.dirichletbc(fem.Function(V), dofs_on(V, walls))])
+    problem = LinearProblem(viscous_form(V), -ufl.inner((1 - x[0]) * n, v) * ufl.ds, V0)
+    with pytest.raises(RuntimeError, match="Call solve"):
+        problem.pressure(continuous=True)
+    problem.solve()
+    p = problem.pressure(continuous=True)
+    assert p.function_space.ufl_element().degree == 1
+    assert p.x.array == pytest.approx(
+        1 - p.function_space.tabulate_dof_coordinates()[:, 0], abs=1e-9
+    )
+
+
+@pytest.mark.parametrize("is_listed", [False, True])
+@pytest.mark.parametrize("simplex", [False, True])
+def test_the_continuous_pressure_is_the_projection_of_the_active_cells(simplex, is_listed):
+    msh = voxels(block((5, 4)), simplex)
+    V, x = fem.functionspace(msh, ("RT", 2)), ufl.SpatialCoordinate(msh)
+    weight, cells = region(msh, lambda x: x[0] < 0.62, 1, 0)
+    V0 = DivFreeSpace(V, cells=cells)
+    u, v, p, q = (
+        f(S) for S in (V, V0.pressure_space) for f in (ufl.TrialFunction, ufl.TestFunction)
+    )
+    a, L = (
+        ufl.inner(u, v) * ufl.dx,
+        -ufl.inner(1e5 * ufl.sin(3 * x[1]) * ufl.FacetNormal(msh), v) * ufl.ds,
+    )
+    problem = LinearProblem(a, L, V0)
+    if is_listed:
+        rows = [[a, -ufl.inner(p, ufl.div(v)) * ufl.dx], [ufl.inner(ufl.div(u), q) * ufl.dx, None]]
+        problem = LinearProblem(rows, [L, None], [V0, V0.pressure_space])
+    for _ in range(2):
+        problem.solve()
+        found = problem.pressure(int(is_listed), continuous=True)
+        w, z = ufl.TrialFunction(found.function_space), ufl.TestFunction(found.function_space)
+        mass = matrix(weight * ufl.inner(w, z) * ufl.dx).toarray()
+        load = vector(weight * ufl.inner(problem.pressure(), z) * ufl.dx)
+        assert_close(whole(found), np.linalg.lstsq(mass, load)[0], 1e-9)
+        msh.geometry.x[:, 1] **= 2
+
+
+def test_an_imbalance_of_interpolated_data_is_told_once_with_its_share():
+    V = velocities(barycentric_refine(box(2, 4))[0])
+    given, flux = fem.Function(V), ufl.FacetNormal(V.mesh)
+    V0 = DivFreeSpace(V, [fem.dirichletbc(given, dofs_on(V, boundary_facets(V.mesh)))])
+    problem = LinearProblem(viscous_form(V), None, V0)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for size in (1, 2, 3):
+            given.interpolate(
+                lambda x, size=size: (
+                    size * np.exp(3 * x[0]) * np.array([np.cos(3 * x[1]), -np.sin(3 * x[1])])
+                )
+            )
+            problem.solve()
+    (message,) = (str(each.message) for each in caught if each.category is UserWarning)
+    net, gross = (integral(f(ufl.dot(given, flux)) * ufl.ds(degree=20)) for f in (lambda g: g, abs))
+    assert float(message.split(" or ")[1].split("%")[0]) == pytest.approx(
+        100 * abs(net / gross), rel=0.1
+    )
+    assert COMM.allgather(message) == [message] * COMM.size
