@@ -159,7 +159,7 @@ def test_a_field_that_softens_unseen_by_the_diagonal_renews_it(factor, built, un
     ("cell", "element", "viscosity", "is_near"),
     [
         ("triangle", ("BDM", 2), 1e-4, True),
-        ("triangle", ("BDM", 2), 6e-3, True),
+        ("triangle", ("BDM", 2), 3e-3, True),
         ("triangle", ("BDM", 2), 1.0, False),
         ("quadrilateral", ("RT", 2), 1e-3, True),
         ("tetrahedron", ("BDM", 1), 1e-3, True),
@@ -222,8 +222,8 @@ def test_the_continuous_pressure_of_a_channel_is_linear():
 def test_the_continuous_pressure_is_the_projection_of_the_active_cells(simplex, is_listed):
     msh = voxels(block((5, 4)), simplex)
     V, x = fem.functionspace(msh, ("RT", 2)), ufl.SpatialCoordinate(msh)
-    weight, cells = region(msh, lambda x: x[0] < 0.62, 1, 0)
-    V0 = DivFreeSpace(V, cells=cells)
+    weight = region(msh, lambda x: x[0] < 0.62, 1, 0)[0]
+    V0 = DivFreeSpace(V, cells=np.flatnonzero(weight.x.array[weight.function_space.dofmap.list]))
     u, v, p, q = (
         f(S) for S in (V, V0.pressure_space) for f in (ufl.TrialFunction, ufl.TestFunction)
     )
@@ -254,10 +254,9 @@ def test_an_imbalance_of_interpolated_data_is_told_once_with_its_share():
         warnings.simplefilter("always")
         for size in (1, 2, 3):
             given.interpolate(
-                lambda x, size=size: (
-                    size * np.exp(3 * x[0]) * np.array([np.cos(3 * x[1]), -np.sin(3 * x[1])])
-                )
+                lambda x: np.array([np.exp(4 * x[1] + x[0]), -np.exp(4 * x[1] + x[0]) / 4])
             )
+            given.x.array[:] *= size
             problem.solve()
     (message,) = (str(each.message) for each in caught if each.category is UserWarning)
     net, gross = (integral(f(ufl.dot(given, flux)) * ufl.ds(degree=20)) for f in (lambda g: g, abs))

@@ -147,7 +147,8 @@ def test_pointwise_terms_stand_in_for_the_kernel_where_they_can(name, degree, ki
     for each in (wind, flux):
         each.interpolate(lambda x: 3 * np.sin(2 * x[1::-1] + 1)[np.arange(len(u)) % 2])
     dx, turn = ufl.dx(subdomain_data=tags), constant(msh, 1j if IS_COMPLEX else 1)
-    a = viscous_form(V, nu, symmetric=kind != "transport")
+    rate = ufl.grad(u) if kind == "transport" else ufl.sym(ufl.grad(u))
+    a = ufl.inner(nu * rate, ufl.grad(v)) * dx
     a += ufl.inner(ufl.grad(u) * wind + 9 * turn * u, v) * dx(degree=2 * degree)
     if kind == "Newton":
         thinning = (1 + ufl.inner(ufl.grad(wind), ufl.grad(wind))) ** -0.2
@@ -157,8 +158,8 @@ def test_pointwise_terms_stand_in_for_the_kernel_where_they_can(name, degree, ki
         a += ufl.inner(9 * x[0] * u[0], v[1]) * dx(1) + ufl.inner(u, v) * dx(2, degree=1)
         a += ufl.inner(u, ufl.grad(v) * wind) * dx((1, 2)) + ufl.inner(x[1] * u, v) * ufl.ds
     elif kind == "other elements":
-        drag = ufl.conditional(ufl.real(x[0]) < 0.6, u, ufl.grad(u) * flux) / ufl.CellDiameter(msh)
-        a += ufl.inner(drag, v) * dx
+        drag = ufl.conditional(ufl.real(x[0]) < 0.6, u, 3 * u) / ufl.CellDiameter(msh)
+        a += ufl.inner(drag + ufl.grad(u) * flux, v) * dx
     elif kind == "second derivatives":
         a += 1e-3 * ufl.inner(u.dx(0, 0), v.dx(0, 0)) * dx
     elif kind == "vertex rule":

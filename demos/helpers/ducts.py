@@ -128,11 +128,11 @@ class Duct:
         say(f"Wrote {self.stem}.pvd and {self.stem}.png to {folder}")
 
     def _integrals(self, field: fem.Function, integrand: Callable) -> np.ndarray:
-        """Integrate over each opening, by forms that are compiled once for each space."""
-        if (V := field.function_space) not in self._forms:
-            copy = fem.Function(V)
-            self._forms[V] = copy, fem.form([integrand(copy) * ds for ds in self.openings])
-        copy, forms = self._forms[V]
+        """Integrate over each opening, by forms that are compiled once for each element."""
+        if (key := field.ufl_element()) not in self._forms:
+            copy = fem.Function(field.function_space)
+            self._forms[key] = copy, fem.form([integrand(copy) * ds for ds in self.openings])
+        copy, forms = self._forms[key]
         copy.x.array[:] = field.x.array
         return COMM.allreduce(np.array([fem.assemble_scalar(each) for each in forms])).real
 

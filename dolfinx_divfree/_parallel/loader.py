@@ -1,6 +1,5 @@
 """Compiling the C files, which hold the loops that NumPy is too slow for, and calling them."""
 
-import ctypes
 import hashlib
 import os
 import platform
@@ -19,12 +18,12 @@ from petsc4py import PETSc
 import cffi
 import dolfinx.jit
 import numpy as np
-from scipy.linalg import cython_blas, cython_lapack
 
 from dolfinx_divfree._arrays import IS_COMPLEX
-from dolfinx_divfree._errors import NotApplicableError, require
+from dolfinx_divfree._errors import require
 
 _PACKAGE = Path(__file__).parents[1]
+_HEADERS = [Path(__file__).with_name(name) for name in ("common.h", "product.h")]
 _SCALAR = "double _Complex" if IS_COMPLEX else "double"
 _DTYPES = {"double": np.float64, "scalar": PETSc.ScalarType, "void": np.uint8}
 _DTYPES["single"] = np.complex64 if IS_COMPLEX else np.float32
@@ -84,21 +83,10 @@ def load(comm: MPI.Comm, name: str, **sizes: int) -> Library:
     return _loaded[key]
 
 
-def routine(name: str) -> int:
-    """Return the address of a BLAS or LAPACK routine, such as ``gemm``, for PETSc's scalars."""
-    offered = cython_blas.__pyx_capi__ | cython_lapack.__pyx_capi__
-    capsule, api = offered[("z" if IS_COMPLEX else "d") + name], ctypes.pythonapi
-    signature = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))
-    pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
-    if not signature(capsule).endswith(b", int *)"):
-        raise NotApplicableError("SciPy's LAPACK has 64-bit indices")
-    return int(pointer(("PyCapsule_GetPointer", api))(capsule, signature(capsule)))
-
-
 def _compile(name: str, sizes: dict[str, int]) -> Library:
     options = dolfinx.jit.get_options()
     (file,) = _PACKAGE.rglob(f"{name}.c")
-    source = Path(__file__).with_name("common.h").read_text() + file.read_text()
+    source = "".join(path.read_text() for path in (*_HEADERS, file))
     flags = [*_safe(options["cffi_extra_compile_args"]), "-O3", "-std=gnu11", "-fPIC", "-shared"]
     flags += [
         "-fopenmp-simd",

@@ -6,11 +6,12 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_divfree._arrays import Array, IntArray, ScalarArray
+from dolfinx_divfree._arrays import SCALAR, Array, IntArray, ScalarArray
 from dolfinx_divfree._fem.hooks.elements import Dofs
 from dolfinx_divfree._fem.hooks.integrands import Term, pointwise_terms
 from dolfinx_divfree._fem.hooks.tensors import CellMatrices
 from dolfinx_divfree._parallel.exchange import Halo, anywhere, send
+from dolfinx_divfree._parallel.loader import load
 
 LEAST_FOR_TERMS = 5e6
 """The entries that a form's own kernel must have given, in all, before its terms are compiled."""
@@ -39,6 +40,9 @@ class ChildMatrices:
     """The matrices of groups of cells that may be on any rank. Construction is collective.
 
     A form's :func:`pointwise_terms` replace its cell kernel, if they agree with it on a sample.
+
+    Attributes:
+        is_scalar: Whether they do, and all act on each component alike.
     """
 
     def __init__(self, a: fem.Form, dofs: Dofs, groups: IntArray) -> None:
@@ -56,9 +60,11 @@ class ChildMatrices:
         _entries[a] = _entries.get(a, 0) + cells.total * dofs.of_cells.shape[1] ** 2
         if a not in _terms and _entries[a] >= LEAST_FOR_TERMS:
             _terms[a] = pointwise_terms(a)
+        self._library, self._tables = load(cells.comm, "tabulate"), dict[int, ScalarArray]()
         self._terms = [(term, tensors.evaluator(term)) for term in _terms.get(a) or ()]
         if self._terms and anywhere(cells.comm, self._differs(tensors.sample(8))):
             _terms[a], self._terms = None, []
+        self.is_scalar = {term.shape[1] for term, _ in self._terms} == {1}
         self._has_rest = (self._cells < 0) | (not self._terms)
         self._has_rest |= np.isin(
             self._cells, np.r_[tensors.beside_facets(), self._matrices.arrived]
@@ -74,11 +80,15 @@ class ChildMatrices:
 
     def _layer(self, cells: IntArray, blocks: int) -> ScalarArray | None:
         """Return the sum of the terms with so many blocks, flat for each cell."""
-        total = None
-        for term, entries in (each for each in self._terms if each[0].shape[1] == blocks):
-            rows = entries(cells).transpose(0, 2, 1, 3).reshape(-1, len(term.table))
-            product = (rows @ term.table).reshape(cells.size, blocks * term.table.shape[1])
-            total = product if total is None else np.add(total, product, out=total)
+        terms = [each for each in self._terms if each[0].shape[1] == blocks]
+        if not terms:
+            return None
+        if blocks not in self._tables:
+            self._tables[blocks] = np.vstack([term.table for term, _ in terms], dtype=SCALAR)
+        table, count = self._tables[blocks], cells.size * blocks
+        rows = [f(cells).transpose(0, 2, 1, 3).reshape(count, len(term.table)) for term, f in terms]
+        total = np.empty((cells.size, blocks * table.shape[1]), dtype=SCALAR)
+        self._library.contract(count, *table.shape[::-1], np.hstack(rows), table, total)
         return total
 
     def _differs(self, cells: IntArray) -> bool:

@@ -3,7 +3,7 @@
 At a point, any integrand in values and gradients is ``sum C[i, a, j, b] D_a v_i D_b u_j``, where
 ``D_0`` is the value and the other ``D`` are the derivatives. UFL gives each entry of ``C`` as an
 expression. A cell's matrix is then the product of those entries at the quadrature points with a
-table of the reference cell, which BLAS does far faster than the form's own kernel.
+table of the reference cell, which takes far less time than the form's own kernel.
 
 Two facts, which are read off the expressions, make that product small. An entry that is constant in
 each cell needs one point. And what acts on all components alike, as mass, diffusion and transport

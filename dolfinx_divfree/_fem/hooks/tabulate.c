@@ -31,6 +31,11 @@ EXPORT void tabulate(uintptr_t address, int64_t count, const int64_t *chosen, co
   }
 }
 
+/* Set C to the product of A, of m x depth, and B, of depth x n. */
+EXPORT void contract(int64_t m, int n, int depth, const scalar *A, const scalar *B, scalar *C) {
+  product(m, n, depth, 1, A, depth, 1, B, n, NULL, 0, C, n);
+}
+
 /* Give the determinant of the Jacobian at some points of each cell. `table` has the derivatives of
  * the nodes' functions: points x dim x nodes. */
 EXPORT void determinants(int64_t cells, const int32_t *nodes, int num_nodes, const double *x, int dim,

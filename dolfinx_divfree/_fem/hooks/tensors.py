@@ -62,7 +62,11 @@ class Tensors:
             if kind == fem.IntegralType.interior_facet:
                 targets, integrals = sum(map(len, pairs)) + np.arange(len(entities)), self._on_pairs
                 pairs.append(entities[:, ::2])
-            data = entities, values.reshape(len(entities), values.shape[-1]), constants
+            data = (
+                entities,
+                values.reshape(len(entities), values.size // max(1, len(entities))),
+                constants,
+            )
             integrals.append(_Integral.of(kernels[kind][index], *data, targets))
             if kind == fem.IntegralType.cell:
                 self._inside[index] = integrals[-1]

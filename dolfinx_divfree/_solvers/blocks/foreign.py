@@ -21,6 +21,8 @@ def refuse_foreign_pressure(
     rng = np.random.default_rng(constraint.stack.comm.rank)
     for first, flow in zip(constraint.firsts, constraint.factors, strict=True):
         for other, field in enumerate(constraint.fields if flow.is_solenoidal and flow.dim else ()):
+            if field.space and field.space.V.ufl_element().is_real:
+                continue  # The pressure at the only outlet moves no fluid either.
             if other != first and (first, other) in matrices and (other, first) in matrices:
                 p = rng.uniform(-1, 1, field.numbering.layout.size)
                 if _is_gradient(flow, multiply(matrices[first, other], p)) and _is_gradient(

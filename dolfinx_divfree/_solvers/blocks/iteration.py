@@ -81,7 +81,7 @@ class BlockIteration:
         krylov.accept()
         with PETSc.Log.Event("DivFreeSweep"):
             self._guess, u = x, system.solution(x)
-        self._history.add(x)
+        self._history.add(x, b)
         noise = max(load_noise(self._comm, share, rtol, np.ones(1)) for share in measures.shares(x))
         return Solution(u, system.gradient(x, rest, u, load), measures.terms(self._stack), noise)
 
@@ -153,10 +153,8 @@ class BlockIteration:
         system, guess = self._system, self._guess
         if not anywhere(self._comm, guess.size != b.size):
             measures.follow(guess, 0 * b)
-            weights = measures.weights
-            best = self._history.guess(lambda x: weights * system.multiply(x), weights * b)
-            guess = guess if best is None else best
-            step, image = system.step(rest := b - system.multiply(guess))
+            guess, rest = self._history.guess(system.multiply, b, measures.weights) or (0 * b, b)
+            step, image = system.step(rest)
             measures.follow(guess, rest)
             if (measures.norms(step) <= 0.5 * measures.sizes(guess))[::2].all():
                 gains = measures.weighed(rest - image) < measures.weighed(rest)

@@ -47,7 +47,7 @@ class ViscousCycle:
     def update(self, a: fem.Form, storage: FloatArray | None, may_keep: bool) -> bool:
         """Take the form's current data, and return whether the preconditioner has stayed."""
         flow, form = self._flow, self._form
-        form.update(a)
+        form.update(a, may_keep)
         keeps = _prepare(form, self._options, may_keep)
         self.sign, self.diagonal = form.sign, form.condensation.keep_form()
         self.step_seconds = 3 * form.system.step_seconds
@@ -101,9 +101,9 @@ class ViscousPart(Part):
         """Condense the form, and any other that is to precondition it."""
         plan, options = self._plan, self._plan.means.krylov.options
         assert plan.a is not None
-        self._form.update(plan.a)
+        self._form.update(plan.a, neighbours.may_keep)
         if plan.P:
-            self._guide.update(plan.P)
+            self._guide.update(plan.P, neighbours.may_keep)
         self.is_stale = _prepare(self._guide, options, neighbours.may_keep)
         self._condensation, self._system = self._form.condensation, self._form.system
         zeros = np.zeros(self.stack.numbering.size, dtype=SCALAR)

@@ -1,11 +1,20 @@
 """A distributed sparse matrix of small blocks, which also holds some rows of other ranks."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from dolfinx_divfree._arrays import SCALAR, Array, FloatArray, IntArray, ScalarArray, ranges
+from dolfinx_divfree._arrays import (
+    SCALAR,
+    Array,
+    FloatArray,
+    IntArray,
+    ScalarArray,
+    accumulate,
+    ranges,
+)
 from dolfinx_divfree._errors import NotApplicableError
 from dolfinx_divfree._linalg.sparse import transposed, with_ghost_rows
 from dolfinx_divfree._parallel.exchange import Halo, Layout, anywhere, send
@@ -111,14 +120,14 @@ class BlockMatrix:
             columns = transposed(rows, layout, unknowns)
             cells = Ghosted(layout, columns.indices)
             rows = with_ghost_rows(rows, cells.ghosts, cells.ghost_ids.size)
-            nodes, components = np.divmod(rows.indices, self.width)
-            local = self.width * self.local(nodes) + components
-            indices = rows.indptr, local, columns.indptr
+            blocks, columns = rows.tobsr((1, self.width)), columns.tobsr((self.width, 1))
+            indices = blocks.indptr, self.local(blocks.indices), columns.indptr
             starts, local, firsts = (each.astype(np.int32) for each in indices)
-            self._augmenting = (
-                cells,
-                (starts, local, rows.data, firsts, cells.indices, columns.data),
+            by_node = np.searchsorted(
+                cells.ids, columns.indices, sorter=(order := np.argsort(cells.ids))
             )
+            own = starts, local, blocks.data, firsts, order[by_node].astype(np.int32), columns.data
+            self._augmenting = cells, own
         cells, arrays = self._augmenting
         where = np.full(self.nodes.size, -1, dtype=np.int32)
         done = self.library.augment(size, *self.arrays, *arrays, cells.extend(weights), where)
@@ -148,9 +157,16 @@ class BlockMatrix:
 
     def diagonal(self) -> ScalarArray:
         """Return the owned entries on the diagonal."""
-        entries = np.zeros(self.layout.size * self.width, dtype=SCALAR)
-        self.library.diagonal(self.layout.size, *self.arrays, entries)
-        return entries
+        rows, places = self._on_diagonal
+        entries = np.zeros((self.layout.size, self.width), dtype=SCALAR)
+        return accumulate(entries, rows, np.einsum("kii->ki", self.arrays[2][places])).ravel()
+
+    @cached_property
+    def _on_diagonal(self) -> tuple[IntArray, IntArray]:
+        """The owned row and the place of each block on the diagonal. A row may have several."""
+        starts = self.arrays[0][: self.layout.size + 1]
+        rows = np.arange(self.layout.size, dtype=np.int32).repeat(np.diff(starts))
+        return rows[places := np.flatnonzero(rows == self.arrays[1][: rows.size])], places
 
     def graph(self) -> sparse.csr_array:
         """Return which local nodes each owned one is coupled to."""

@@ -21,12 +21,12 @@ class CondensedForm:
     def __init__(self, condense: Callable[[], Condensation]) -> None:
         self._condense = condense
 
-    def update(self, a: fem.Form) -> None:
-        """Take the form's current data into the operator."""
+    def update(self, a: fem.Form, keep: bool = False) -> None:
+        """Take the form's current data into the operator; to ``keep`` a preconditioner, or not."""
         self.condensation.update(a)
         self.sign: complex = self.condensation.matrix.sign
         with PETSc.Log.Event("DivFreeSetUp"):
-            self.system.update()
+            self.system.update(keep)
 
     @cached_property
     def condensation(self) -> Condensation:

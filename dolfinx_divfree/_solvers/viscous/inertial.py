@@ -97,11 +97,11 @@ class InertialIteration:
             (load * self._flow.free)[:owned] * scale, targets.boundary[:owned] * self._roots
         ]
         # The guess of E u is to the earlier ones as these data are to theirs.
-        guess = self._history.guess(lambda each: each[load.size :], data)
-        guess = 0 * load if guess is None else guess[: load.size]
+        guess = self._history.predict(data)
+        guess = 0 * load if guess is None else guess
         runs = self._runs(targets, load, guess, goal := min(rtol, LOOSEST))
         (solution, image), _ = drive(runs, goal / 10, lambda: "", goal)
-        self._history.add(np.r_[image, data])
+        self._history.add(image, data)
         self._krylov.accept()
         return solution
 
@@ -122,11 +122,11 @@ class InertialIteration:
             error = (self._response(solution.u, rest) + accuracy) / _SOFTEST
             if error <= goal or not count % 3:
                 yield (solution, image), Evidence(error)
-            present = np.r_[image, rest[:owned] * scale]
+            rest = rest[:owned] * scale
             if last is not None:
-                mixing.add(present - last)
-            change = mixing.guess(lambda each: each[load.size :], present[load.size :])
-            guess, last = image if change is None else image - change[: load.size], present
+                mixing.add(image - last[0], rest - last[1])
+            change, last = mixing.predict(rest), (image, rest)
+            guess = image if change is None else image - change
 
     def _response(self, u: Array, forces: Array) -> float:
         """Return a bound on the flow that forces drive against ``M``, relative to a field.

@@ -48,7 +48,7 @@ class ViscousIteration:
         """Take the form's current data."""
         require_own_solver(self._krylov.options, ("gmres", "fgmres", "lgmres"), "viscous flow")
         keep, self._is_prepared = keep and self._is_prepared, False
-        self._form.update(a)
+        self._form.update(a, keep)
         self._is_prepared = self.is_stale = keep and self._form.system.fits()
         self._ratios = self._ratios if self.is_stale else None
 
@@ -67,16 +67,17 @@ class ViscousIteration:
         condensation, krylov = self._form.condensation, self._krylov
         goal, krylov.steps = min(rtol, krylov.options.number("ksp_rtol", rtol), LOOSEST), 0
         with np.errstate(all="ignore"):  # An unstable smoother overflows, which the driver sees.
-            data = self._condensed(targets, load)
+            system, data = self._prepared(), self._condensed(targets, load)
+            b = system.right_side(data.forces, data.sources)
             (change, pressures, left), found = drive(
-                self._runs(data, goal), rtol, self._cause, goal
+                self._runs(data, b, goal), rtol, self._cause, goal
             )
         share = float(found.shares().max())
         noise = load_noise(self._flow.stack.comm, share, rtol, self._form.system.diagonal)
         krylov.accept()
         with PETSc.Log.Event("DivFreeSweep"):
             u = data.expand(change)
-        self._history.add(np.r_[change, pressures])
+        self._history.add(system.scaled(change, pressures), b)
         forces = condensation.forces(u)
         rest = condensation.embed(left / self._form.sign) - load
         return Solution(u, cache(lambda: forces() + rest), noise=noise)
@@ -96,21 +97,14 @@ class ViscousIteration:
         with PETSc.Log.Event("DivFreeReduce"):
             return self._form.condensation.condense(targets, load).times(self._form.sign)
 
-    def _runs(self, data: Condensed, goal: float) -> Iterator[tuple[_Answer, Evidence]]:
+    def _runs(self, data: Condensed, b: Array, goal: float) -> Iterator[tuple[_Answer, Evidence]]:
         """Yield what GMRES makes of the data, and then of each true residual."""
-        system, solver = self._prepared(), self._krylov.solver
-        b = rest = system.right_side(data.forces, data.sources)
-
-        def scaled(solution: Array) -> ScalarArray:
-            return system.scaled(*np.split(solution, [data.forces.size]))
-
-        x, size, fall = np.zeros_like(b), system.norm(b), None
-        guess = self._history.guess(lambda each: system.multiply(scaled(each)), b)
-        if (
-            guess is not None
-            and system.norm(left := b - system.multiply(scaled(guess))) < 0.3 * size
-        ):
-            x, rest = scaled(guess), left
+        system, solver = self._form.system, self._krylov.solver
+        x, rest, size, fall = np.zeros_like(b), b, system.norm(b), None
+        if (guess := self._history.guess(system.multiply, b)) and system.norm(
+            guess[1]
+        ) < 0.3 * size:
+            x, rest = guess
         ratios = self._ratios if system.norm(rest) < WARM * size else None
         ruler = Ruler(
             lambda step: system.conserving(x + step, data),

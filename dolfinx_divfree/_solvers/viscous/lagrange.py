@@ -26,7 +26,7 @@ from dolfinx_divfree._fem.data.walls import Walls
 from dolfinx_divfree._linalg.sparse import Entries, product, transposed
 from dolfinx_divfree._meshes.parents import mapped
 from dolfinx_divfree._parallel.exchange import Layout, anywhere
-from dolfinx_divfree._parallel.loader import load, routine
+from dolfinx_divfree._parallel.loader import load
 from dolfinx_divfree._parallel.numbering import Ghosted
 from dolfinx_divfree._parallel.spanning import positions
 from dolfinx_divfree._solvers.viscous.blocks import BlockMatrix, Pattern
@@ -94,12 +94,12 @@ class RimCondensation:
     def update(self, a: fem.Form) -> None:
         """Take the form's current data."""
         parents, matrix, rim = self._parents, self.matrix, self._rim
-        self._matrices, is_regular = ParentMatrices(a, parents, self._active), True
+        is_wanted, is_regular = "_matrices" in vars(self) and self._matrices.is_wanted, True
+        self._matrices: ParentMatrices = ParentMatrices(a, parents, self._active, is_wanted)
         matrix.arrays[2][:], traces = 0, np.zeros((self._active.size, 2))
-        reference, library = parents.reference, load(matrix.layout.comm, "parents", W=parents.dim)
-        sizes = reference.num_nodes, rim.stop, self._inverses.shape[1]
+        reference, library = parents.reference, self._matrices.library
         fields = np.ascontiguousarray(np.c_[self._follow, reference.bubbles])
-        work = routine("gemm"), routine("gesv"), np.empty(4 * parents.ids.shape[1] ** 2, SCALAR)
+        work = np.empty(4 * parents.ids.shape[1] ** 2, SCALAR)
         for wholes in self._matrices:
             with PETSc.Log.Event("DivFreeReduce"):
                 part, count = wholes.part, wholes.slots.size
@@ -107,7 +107,7 @@ class RimCondensation:
                 given = wholes.scalars, wholes.slots, wholes.matrices, self._active[part], fields
                 maps = parents.to_reference[part], parents.from_reference[part]
                 found = self._inverses[part], self._from_rim[part], self._to_rim[part], traces[part]
-                if not library.condense(count, *sizes, *given, *maps, condensed, *found, *work):
+                if not library.condense(count, *given, *maps, condensed, *found, work):
                     is_regular = False
                     break
                 if self._walls:

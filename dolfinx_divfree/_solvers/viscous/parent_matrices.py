@@ -62,19 +62,33 @@ class ParentMatrices:
     """A form's whole matrix on each owned parent, for the data that it has now.
 
     Construction is collective. An inactive parent's matrix is zero.
+
+    Attributes:
+        library: The kernels for parents of this size.
+        is_wanted: Whether :meth:`apply` has been called.
     """
 
-    def __init__(self, a: fem.Form, parents: Parents, active: BoolArray) -> None:
+    def __init__(self, a: fem.Form, parents: Parents, active: BoolArray, is_wanted: bool) -> None:
+        """Take whether :meth:`apply` is likely to be called, as it was for the data before."""
+        self.is_wanted, self._keeps = False, is_wanted
         self._parents, self._active = parents, active
         self._children = ChildMatrices(a, parents.dofs, parents.children)
-        self._library = load(parents.mesh.comm, "parents", W=parents.dim)
+        reference = parents.reference
+        sizes = {"W": parents.dim, "NODES": reference.num_nodes, "RIM": reference.num_rim}
+        self.library = load(
+            parents.mesh.comm, "parents", BUBBLES=reference.bubbles.shape[1], **sizes
+        )
         self._kept: list[Wholes] | None = None
 
     def __iter__(self) -> Iterator[Wholes]:
-        """Give a few at a time."""
+        """Give a few at a time. Scalar ones are small, and are kept if they are wanted again."""
         if self._kept is not None:
             return iter(self._kept)
-        return map(self._computed, chunks(len(self._active), self._parents.ids.shape[1] ** 2 // 2))
+        parts = chunks(len(self._active), self._parents.ids.shape[1] ** 2 // 3)
+        if not (self._keeps and self._children.is_scalar):
+            return map(self._computed, parts)
+        self._kept = list(map(self._computed, parts))
+        return iter(self._kept)
 
     def keep(self) -> FloatArray:
         """Store them all, and return the size of the diagonal on the local dofs. Collective."""
@@ -88,14 +102,14 @@ class ParentMatrices:
 
     def apply(self, u: Array) -> ScalarArray:
         """Return ``a(u, v)`` on the local dofs. Collective."""
-        values = self._parents.pull(u)
+        values, self.is_wanted, self._keeps = self._parents.pull(u), True, True
         for wholes in self if values.any() else ():
             values[wholes.part] = wholes.times(values[wholes.part])
         return self._parents.push(values)
 
     def _computed(self, part: slice) -> Wholes:
         with PETSc.Log.Event("DivFreeAssemble"):
-            layers, library = self._children[part], self._library
+            layers, library = self._children[part], self.library
             places, (_, size) = self._parents.node_places[part], self._parents.ids.shape
             (count, children, n), nodes = places.shape, self._parents.reference.num_nodes
             parents, places = np.arange(count).repeat(children), places.reshape(-1, n)
@@ -105,13 +119,11 @@ class ParentMatrices:
             matrices = np.zeros((has_own.sum(), size, size), dtype=SCALAR)
             if layers.scalar is not None:
                 scalars = np.zeros((count, nodes, nodes), dtype=SCALAR)
-                library.merge_scalar(len(places), parents, places, n, layers.scalar, nodes, scalars)
+                library.merge_scalar(len(places), parents, places, n, layers.scalar, scalars)
                 scalars[~self._active[part]] = 0
             if layers.blocks is not None:
-                library.merge_blocks(
-                    len(places), parents, places, n, layers.blocks, nodes, matrices
-                )
+                library.merge_blocks(len(places), parents, places, n, layers.blocks, matrices)
             some = slots[parents[layers.places]], places[layers.places]
-            library.merge_dofs(layers.places.size, *some, n, layers.rest, nodes, matrices)
+            library.merge_dofs(layers.places.size, *some, n, layers.rest, matrices)
             matrices[~self._active[part][has_own]] = 0
         return Wholes(part, scalars, slots, matrices)

@@ -1,12 +1,13 @@
-/* The dense matrices of the parents of a split mesh, whose nodes have W components each. */
+/* The dense matrices of the parents of a split mesh. Each has NODES nodes of W components, of which
+ * the first RIM lie on its boundary, and BUBBLES divergence-free fields inside. */
 
-/* Add the matrices of `count` children, on n nodes each, to those of their parents, on `size` nodes.
+/* Add the matrices of `count` children, on n nodes each, to those of their parents.
  * Child c belongs to wholes[parents[c]], and `places` has the parent's node for each of its own. The
  * entry for the components a, b at the nodes i, j is at `strides` times (i, a, j, b). */
 static inline void merge(int width, int64_t count, const int64_t *parents, const int32_t *places,
-                         int n, const int strides[4], const scalar *restrict parts, int size,
+                         int n, const int strides[4], const scalar *restrict parts,
                          scalar *restrict wholes) {
-  const int64_t row = size * width;
+  const int64_t row = NODES * width;
   for (int64_t c = 0; c < count; c++, places += n, parts += n * n * width * width)
     for (int i = 0; i < n; i++)
       for (int a = 0; a < width; a++) {
@@ -20,29 +21,36 @@ static inline void merge(int width, int64_t count, const int64_t *parents, const
 
 /* The children's matrices are on their nodes alone; in W x W such blocks; or on their dofs. */
 EXPORT void merge_scalar(int64_t count, const int64_t *parents, const int32_t *places, int n,
-                         const scalar *parts, int size, scalar *wholes) {
-  merge(1, count, parents, places, n, (int[]){n, 0, 1, 0}, parts, size, wholes);
+                         const scalar *parts, scalar *wholes) {
+  merge(1, count, parents, places, n, (int[]){n, 0, 1, 0}, parts, wholes);
 }
 
 EXPORT void merge_blocks(int64_t count, const int64_t *parents, const int32_t *places, int n,
-                         const scalar *parts, int size, scalar *wholes) {
-  merge(W, count, parents, places, n, (int[]){n, W * n * n, 1, n * n}, parts, size, wholes);
+                         const scalar *parts, scalar *wholes) {
+  merge(W, count, parents, places, n, (int[]){n, W * n * n, 1, n * n}, parts, wholes);
 }
 
 EXPORT void merge_dofs(int64_t count, const int64_t *parents, const int32_t *places, int n,
-                       const scalar *parts, int size, scalar *wholes) {
-  merge(W, count, parents, places, n, (int[]){W * W * n, W * n, W, 1}, parts, size, wholes);
+                       const scalar *parts, scalar *wholes) {
+  merge(W, count, parents, places, n, (int[]){W * W * n, W * n, W, 1}, parts, wholes);
 }
 
-typedef void product_routine(char *, char *, int *, int *, int *, scalar *, const scalar *, int *,
-                             const scalar *, int *, scalar *, scalar *, int *);
-typedef void solve_routine(int *, int *, scalar *, int *, int *, scalar *, int *, int *);
-
-/* C = alpha A B + beta C, of m x n, or the same with A transposed. All are stored by row. */
-static void product(uintptr_t gemm, char *transposed, int m, int n, int k, scalar alpha,
-                    const scalar *A, int lda, const scalar *B, int ldb, scalar beta, scalar *C,
-                    int ldc) {
-  ((product_routine *)gemm)("N", transposed, &n, &m, &k, &alpha, B, &ldb, A, &lda, &beta, C, &ldc);
+/* Turn the right half of [A, I] into the inverse of A, and return whether that is regular. */
+static inline int invert(scalar both[BUBBLES + 1][2 * BUBBLES + 1]) {
+  for (int k = 0; k < BUBBLES; k++) {
+    int best = k;
+    for (int i = k + 1; i < BUBBLES; i++) best = SIZE(both[i][k]) > SIZE(both[best][k]) ? i : best;
+    if (both[best][k] == 0) return 0;
+    scalar row[2 * BUBBLES + 1];
+    const scalar scale = 1 / both[best][k];
+    for (int j = 0; j < 2 * BUBBLES; j++) row[j] = both[best][j] * scale;
+    memmove(both[best], both[k], sizeof row);
+    for (int i = 0; i < BUBBLES; i++) {
+      const scalar factor = both[i][k];
+      for (int j = 0; j < 2 * BUBBLES; j++) both[i][j] = i == k ? row[j] : both[i][j] - factor * row[j];
+    }
+  }
+  return 1;
 }
 
 /* Condense each parent onto its R rim dofs, and return whether all were regular on their B bubbles.
@@ -53,16 +61,15 @@ static void product(uintptr_t gemm, char *transposed, int m, int n, int k, scala
  * inverse matrix with its products with their couplings, and the trace before and after they are
  * eliminated. `work` has room for four whole matrices. */
 WIDE
-EXPORT int condense(int64_t count, int nodes, int R, int B, const scalar *scalars,
+EXPORT int condense(int64_t count, const scalar *scalars,
                     const int64_t *slots, const scalar *wholes, const uint8_t *active,
                     const double *restrict fields, const double *to, const double *from,
                     scalar *condensed, scalar *inverses, scalar *from_rim, scalar *to_rim,
-                    double *traces, uintptr_t gemm, uintptr_t gesv, scalar *work) {
-  const int N = nodes * W, M = N - R, C = R + B;
+                    double *traces, scalar *work) {
+  enum { nodes = NODES, R = RIM * W, B = BUBBLES, N = nodes * W, M = N - R, C = R + B };
   scalar *restrict F = work, *restrict images = F + N * N, *restrict reduced = images + N * N;
-  scalar *restrict sum = reduced + N * N, own[B * B + 1];
+  scalar *restrict sum = reduced + N * N, own[B + 1][2 * B + 1];
   double turned[W][C];
-  int pivots[B + 1], info = 0;
   for (int64_t p = 0; p < count; p++, to += W * W, from += W * W, traces += 2) {
     for (int i = 0; i < M; i += W) {
       for (int c = 0; c < W; c++) {
@@ -91,35 +98,33 @@ EXPORT int condense(int64_t count, int nodes, int R, int B, const scalar *scalar
         for (int i = 0; i < N; i++)
           for (int j = 0; j < nodes; j++) sum[i * N + j * W + i % W] += S[i / W * nodes + j];
       }
-      product(gemm, "N", N, C, M, 1, A + R, N, F, C, 0, images, C);
+      product(N, C, M, 1, A + R, N, 1, F, C, NULL, 0, images, C);
       for (int i = 0; i < N; i++)
         for (int j = 0; j < R; j++) images[i * C + j] += A[i * N + j];
     } else {
-      product(gemm, "N", nodes, W * C, M / W, 1, S + R / W, nodes, F, W * C, 0, images, W * C);
+      product(nodes, W * C, M / W, 1, S + R / W, nodes, 1, F, W * C, NULL, 0, images, W * C);
       for (int i = 0; i < N; i++)
         for (int j = 0; j < R / W; j++) images[i * C + j * W + i % W] += S[i / W * nodes + j];
     }
-    product(gemm, "T", C, C, M, 1, F, C, images + R * C, C, 0, reduced, C);
-    scalar *out = condensed + p * R * R, before = 0, after = 0;
-    for (int i = 0; i < R; i++) {
-      for (int j = 0; j < R; j++) out[i * R + j] = reduced[i * C + j] + images[i * C + j];
-      for (int j = R; j < C; j++) reduced[i * C + j] += images[i * C + j];
-      before += out[i * R + i];
-    }
+    product(R, C, M, 1, F, 1, C, images + R * C, C, images, C, reduced, C);
+    product(B, C, M, 1, F + R, 1, C, images + R * C, C, NULL, 0, reduced + R * C, C);
 
-    if (B) {
+    scalar *out = condensed + p * R * R, before = 0, after = 0;
+    if (!B) memcpy(out, reduced, R * R * sizeof(scalar));
+    else {
       scalar *inverse = inverses + p * B * B, *right = from_rim + p * B * R;
-      for (int i = 0; i < B * B; i++) {
-        inverse[i] = i / B == i % B;
-        own[i] = active[p] ? reduced[(R + i / B) * C + R + i % B] : inverse[i];
-      }
-      ((solve_routine *)gesv)(&B, &B, own, &B, pivots, inverse, &B, &info);
-      if (info) return 0;
-      product(gemm, "N", B, R, B, 1, inverse, B, reduced + R * C, C, 0, right, R);
-      product(gemm, "N", R, B, B, 1, reduced + R, C, inverse, B, 0, to_rim + p * R * B, B);
-      product(gemm, "N", R, R, B, -1, reduced + R, C, right, R, 1, out, R);
+      for (int i = 0; i < B; i++)
+        for (int j = 0; j < B; j++) {
+          own[i][B + j] = i == j;
+          own[i][j] = active[p] ? reduced[(R + i) * C + R + j] : i == j;
+        }
+      if (!invert(own)) return 0;
+      for (int i = 0; i < B; i++) memcpy(inverse + i * B, own[i] + B, B * sizeof(scalar));
+      product(B, R, B, 1, inverse, B, 1, reduced + R * C, C, NULL, 0, right, R);
+      product(R, B, B, 1, reduced + R, C, 1, inverse, B, NULL, 0, to_rim + p * R * B, B);
+      product(R, R, B, -1, reduced + R, C, 1, right, R, reduced, C, out, R);
     }
-    for (int i = 0; i < R; i++) after += out[i * R + i];
+    for (int i = 0; i < R; i++) before += reduced[i * C + i], after += out[i * R + i];
     traces[0] = cabs(before), traces[1] = cabs(after);
   }
   return 1;

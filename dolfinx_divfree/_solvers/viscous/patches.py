@@ -1,7 +1,10 @@
 """Gauss-Seidel on the stars of the vertices, each of which is solved exactly."""
 
+import ctypes
+
 import numpy as np
 from scipy import sparse
+from scipy.linalg import cython_lapack
 
 from dolfinx_divfree._arrays import (
     IS_COMPLEX,
@@ -14,13 +17,12 @@ from dolfinx_divfree._arrays import (
 )
 from dolfinx_divfree._errors import NotApplicableError
 from dolfinx_divfree._parallel.exchange import anywhere, gather, send
-from dolfinx_divfree._parallel.loader import routine
 from dolfinx_divfree._parallel.memory import require_memory
 from dolfinx_divfree._solvers.viscous.blocks import BlockMatrix
 
 _SINGLE = np.complex64 if IS_COMPLEX else np.float32
 _LANES = 8
-"""The kernel pads each row of a factor to a multiple of this."""
+"""The kernel cuts each factor into panels of so many rows."""
 
 
 class Patches:
@@ -81,20 +83,24 @@ class Patches:
     def _factor(self, definite: bool) -> bool:
         """Try Cholesky's or the LU factorisation, and return whether it holds for all patches."""
         matrix, sizes, comm = self._matrix, self._sizes, self._matrix.layout.comm
-        triangles = np.r_[0, np.cumsum(-(-np.arange(self._largest) // _LANES) * _LANES)]
-        starts = np.r_[0, np.cumsum(triangles[sizes] * (1 if definite else 2))]
+        panels, count = -(-sizes // _LANES), _LANES**2 * (1 if definite else 2)
+        starts, firsts = (
+            np.r_[0, np.cumsum(count * n)] for n in (panels * (panels - 1) // 2, panels)
+        )
         vars(self).pop("_factors", None)
         blocks = self._outer_starts[-1]
-        needed = (starts[-1] + blocks * matrix.width**2) * np.dtype(_SINGLE).itemsize
+        needed = (starts[-1] + 2 * firsts[-1] + blocks * matrix.width**2) * np.dtype(
+            _SINGLE
+        ).itemsize
         require_memory(comm, needed, "The smoother", "Use more machines, or a lower degree.")
         factors, pivots = np.empty(starts[-1], dtype=_SINGLE), np.empty(sizes.sum(), dtype=np.int32)
         outer = np.empty(blocks, dtype=np.int32), np.empty(blocks * matrix.width**2, dtype=_SINGLE)
-        triangular = definite, starts, factors, np.empty(pivots.size, SCALAR), pivots
+        triangular = definite, starts, factors, firsts, np.empty(firsts[-1], SCALAR), pivots
         self._factors: tuple[object, ...] = *outer, *triangular
-        lapack = routine("potrf" if definite else "getrf")
+        routine = _lapack(("z" if IS_COMPLEX else "d") + ("potrf" if definite else "getrf"))
         where, dense = np.full(matrix.nodes.size, -1, np.int32), np.empty(self._largest**2, SCALAR)
         patches = self._turns, sizes.size, *self._members, *self._factors
-        done = matrix.library.factor(*matrix.arrays, self._scale, *patches, lapack, where, dense)
+        done = matrix.library.factor(*matrix.arrays, self._scale, *patches, routine, where, dense)
         return not anywhere(comm, not done)
 
     def _schedule(
@@ -125,3 +131,13 @@ class Patches:
         at = ends[colour] - sizes[colour]
         order = np.r_[inner[:at], outer, inner[at:]]
         return order, list(zip((ends - sizes).tolist(), ends.tolist(), strict=True))
+
+
+def _lapack(name: str) -> int:
+    """Return the address of one of the LAPACK routines that SciPy offers to compiled code."""
+    capsule, api = cython_lapack.__pyx_capi__[name], ctypes.pythonapi
+    signature = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))
+    pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    if not signature(capsule).endswith(b", int *)"):
+        raise NotApplicableError("SciPy's LAPACK has 64-bit indices")
+    return int(pointer(("PyCapsule_GetPointer", api))(capsule, signature(capsule)))

@@ -52,6 +52,8 @@ class SaddlePoint:
         diagonal: The size of its diagonal on the free owned unknowns.
     """
 
+    is_hermitian = True
+
     def __init__(self, condensation: Condensation) -> None:
         self._matrix, self._free = condensation.matrix, condensation.free
         self._comm, cells = self._matrix.layout.comm, condensation.cells
@@ -66,8 +68,11 @@ class SaddlePoint:
         self._built_for: tuple[FloatArray, bool, ScalarArray, Any] | None = None
         self.size = self._free.size + condensation.cells.complex.num_cells
 
-    def update(self) -> None:
-        """Take the condensed matrix's new values, and add the augmenting term to them."""
+    def update(self, keep: bool = False) -> None:
+        """Take the condensed matrix's new values, and add the augmenting term to them.
+
+        With ``keep``, a matrix that was not Hermitian is not tested again.
+        """
         matrix, comm, free, pressures = self._matrix, self._comm, self._free, self._pressures
         require_finite(comm, np.array(matrix.arrays[2].sum()), "the bilinear form a")
         diagonal = np.abs(matrix.diagonal())
@@ -76,10 +81,12 @@ class SaddlePoint:
         self.diagonal = diagonal[free]
         self._divisors = np.sqrt(np.where(free, diagonal, 1))
         self._scale: FloatArray = free / self._divisors
-        x, y = np.random.default_rng(comm.rank).uniform(-1, 1, (2, diagonal.size)) * self._scale
-        skew = comm.allreduce(x @ matrix.multiply(y) - np.conj(y @ matrix.multiply(x)))
-        self.skew = float(abs(skew) / max(comm.allreduce(diagonal.size), 1) ** 0.5)
-        self.is_hermitian = self.skew <= 1e-10
+        self._last = np.empty(0), np.empty(0)
+        if self.is_hermitian or not keep:
+            x, y = np.random.default_rng(comm.rank).uniform(-1, 1, (2, diagonal.size)) * self._scale
+            skew = comm.allreduce(x @ matrix.multiply(y) - np.conj(y @ matrix.multiply(x)))
+            self.skew = float(abs(skew) / max(comm.allreduce(diagonal.size), 1) ** 0.5)
+            self.is_hermitian = self.skew <= 1e-10
         pressures.follow_diagonal(self._scale)
         self._pressure_scale = pressures.compliances**-0.5
         self._weights = _PENALTY[self.is_hermitian] / pressures.compliances
@@ -181,7 +188,7 @@ class SaddlePoint:
 
     def energy(self, u: Array, data: Condensed | None = None) -> complex:
         """Return ``a(u, u)`` for owned velocities, with any solve's known field added to them."""
-        energy = np.vdot(u, self._matrix.multiply(u) + (2 * data.coupling if data else 0))
+        energy = np.vdot(u, self._image(u) + (2 * data.coupling if data else 0))
         energy -= self._weights @ np.abs(self._divergence.times(u)) ** 2
         return complex(self._comm.allreduce(energy) + (data.energy if data else 0))
 
@@ -196,7 +203,7 @@ class SaddlePoint:
     def residual(self, u: Array, p: Array, data: Condensed) -> tuple[ScalarArray, TrueResidual]:
         """Return the forces that conserving velocities and pressures leave, and their norms."""
         gradient = self._divergence.transposed_times(p - self._weights * data.sources)
-        left = (data.forces - self._matrix.multiply(u) - gradient) * self._free
+        left = (data.forces - self._image(u) - gradient) * self._free
         own, load = self.terms(u), self.force_sizes(data.forces)
         pushes = abs(self._divergence).transposed_times(np.abs(p))
         round_off = _SWEPT * (1 + self.force_sizes(pushes) / np.maximum(load + own, 1e-300))
@@ -211,3 +218,9 @@ class SaddlePoint:
         own, softest = self.terms(u), largest(self._comm, self._scale)
         hidden = max(self.flatness, self._condensation.stiffening)
         return residual_units(self.sizes(u, data), own, softest, hidden)
+
+    def _image(self, u: Array) -> ScalarArray:
+        """Return the matrix's product with owned velocities. An answer's is asked for often."""
+        if anywhere(self._comm, not np.array_equal(u, self._last[0])):
+            self._last = u.copy(), self._matrix.multiply(u)
+        return self._last[1]

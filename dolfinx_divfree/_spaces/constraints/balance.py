@@ -90,6 +90,7 @@ def _check_imbalance(
     spread = sweeps.piece_sums(account.supply - account.outflow)
     size = sweeps.piece_sums(np.abs(account.supply))
     size = np.where(has_source := size > 1e-9 * scale, size, scale)
+    passing = sweeps.piece_sums(np.abs(account.outflow))
     large = np.abs(spread) > np.maximum(_MOST_IN_SILENCE * size, ROUND_OFF * scale)
     cure = "Make the data balance, and refine the mesh where they are narrow."
     if anywhere(comm, np.any(doubts.jumps > 1e-6 * scale)):
@@ -97,6 +98,7 @@ def _check_imbalance(
     message = ""
     if (noticed := large | (unexplained > 1e-6 * scale)).any():
         cell = np.where(noticed, np.abs(spread) / np.where(noticed, size, 1), -1).argmax()
+        size = np.where(has_source, size, np.maximum(passing, np.abs(spread)))
         whole = "the source" if has_source[cell] else "all that flows in and out"
         if has_source[cell]:
             cure += (
