@@ -13,7 +13,7 @@ from helpers.waveforms import read_waveform
 from support.demo_runner import DEMOS, run_demo
 from support.domains import COMM
 
-WIDTH, LENGTH, VISCOSITY, DENSITY, PERIOD, RATE = 4e-3, 6e-3, 3.5e-3, 1060, 0.8, 1e-4
+WIDTH, LENGTH, VISCOSITY, DENSITY, PERIOD, RATE = 4e-3, 6e-3, 3.5e-3, 1060, 0.8, 1e-5
 OMEGA = 2 * np.pi / PERIOD
 FLUID = "--unsteady", "--viscosity", VISCOSITY, "--density", DENSITY
 
@@ -54,7 +54,7 @@ def test_a_channel_has_womersleys_pressure_and_stress_before_a_windkessel(folder
     drop = LENGTH * (12 * VISCOSITY / WIDTH**3 * RATE + (slope * wave).real)
     beyond = (r + R) * RATE + ((r + R / (1 + 1j * OMEGA * R * C)) * wave).real
     assert inlet - outlet == pytest.approx(drop, abs=0.01 * abs(drop).max())
-    assert outlet == pytest.approx(beyond, abs=0.06 * abs(beyond).max())
+    assert outlet == pytest.approx(beyond, abs=0.01 * abs(beyond).max())
 
     stress = 6 * VISCOSITY * RATE / WIDTH**2 + (slope * np.tanh(k * half) / k * wave).real
     mean, index = record.averages.values()

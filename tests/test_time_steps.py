@@ -8,7 +8,8 @@ import pytest
 import ufl
 from basix.ufl import real_element
 from dolfinx import fem, mesh
-from support.domains import COMM, block, boundary_facets, box, fixed_facets, voxels
+from helpers.grids import grid_mesh
+from support.domains import COMM, block, boundary_facets, fixed_facets, voxels
 from support.magnets import region
 from support.oracles import (
     assert_close,
@@ -246,7 +247,7 @@ def test_the_continuous_pressure_is_the_projection_of_the_active_cells(simplex, 
 
 
 def test_an_imbalance_of_interpolated_data_is_told_once_with_its_share():
-    V = velocities(barycentric_refine(box(2, 4))[0])
+    V = velocities(barycentric_refine(grid_mesh([np.linspace(0, 1, 5)] * 2))[0])
     given, flux = fem.Function(V), ufl.FacetNormal(V.mesh)
     V0 = DivFreeSpace(V, [fem.dirichletbc(given, dofs_on(V, boundary_facets(V.mesh)))])
     problem = LinearProblem(viscous_form(V), None, V0)

@@ -138,7 +138,11 @@ class Duct:
 
 
 class WallShear:
-    """The fluid's tangential pull on a wall, as a mean round each of its vertices. Collective."""
+    """The fluid's tangential pull on a wall, as a mean round each of its vertices. Collective.
+
+    Attributes:
+        on_wall: Marks those among the local vertices.
+    """
 
     def __init__(self, wall: ufl.Measure, u: fem.Function, viscosity: fem.Constant) -> None:
         msh = u.function_space.mesh
@@ -147,6 +151,7 @@ class WallShear:
         traction = -2 * viscosity * ufl.sym(ufl.grad(u)) * n
         self._form = fem.form(ufl.inner(traction - ufl.dot(traction, n) * n, v) * wall)
         self._areas = _sums(fem.form(ufl.inner(ufl.as_vector([1] * len(u)), v) * wall))
+        self.on_wall = self._areas[:: len(u)] != 0
 
     def __call__(self) -> fem.Function:
         """Return the stress of the present velocity. It is zero off the wall."""

@@ -109,7 +109,7 @@ class Heartbeats:
         (total, size), steps = self._sums, self._args.steps
         mean, index = size.copy(), self._shear.scalars()
         mean.x.array[:] /= steps
-        on_wall = size.x.array.real > 0
+        on_wall = self._shear.on_wall & (size.x.array.real > 0)
         index.x.array[on_wall] = (1 - _lengths(total)[on_wall] / size.x.array[on_wall]).real.clip(
             0
         ) / 2

@@ -84,8 +84,9 @@ class ParentMatrices:
         """Give a few at a time. Scalar ones are small, and are kept if they are wanted again."""
         if self._kept is not None:
             return iter(self._kept)
-        parts = chunks(len(self._active), self._parents.ids.shape[1] ** 2 // 3)
-        if not (self._keeps and self._children.is_scalar):
+        is_scalar, entries = self._children.is_scalar, self._parents.ids.shape[1] ** 2
+        parts = chunks(len(self._active), entries // (3 if is_scalar else 1))
+        if not (self._keeps and is_scalar):
             return map(self._computed, parts)
         self._kept = list(map(self._computed, parts))
         return iter(self._kept)

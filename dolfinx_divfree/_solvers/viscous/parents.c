@@ -10,12 +10,11 @@ static inline void merge(int width, int64_t count, const int64_t *parents, const
   const int64_t row = NODES * width;
   for (int64_t c = 0; c < count; c++, places += n, parts += n * n * width * width)
     for (int i = 0; i < n; i++)
-      for (int a = 0; a < width; a++) {
-        scalar *sums = wholes + (parents[c] * row + places[i] * width + a) * row;
-        const scalar *part = parts + i * strides[0] + a * strides[1];
-        for (int j = 0; j < n; j++)
-          for (int b = 0; b < width; b++)
-            sums[places[j] * width + b] += part[j * strides[2] + b * strides[3]];
+      for (int j = 0; j < n; j++) {
+        scalar *sums = wholes + (parents[c] * row + places[i] * width) * row + places[j] * width;
+        const scalar *part = parts + i * strides[0] + j * strides[2];
+        for (int a = 0; a < width; a++)
+          for (int b = 0; b < width; b++) sums[a * row + b] += part[a * strides[1] + b * strides[3]];
       }
 }
 
