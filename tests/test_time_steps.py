@@ -25,7 +25,8 @@ from support.split_domains import dofs_on, split, velocities
 from support.viscous import energy_error, viscous_form
 
 from dolfinx_divfree import DivFreeSpace, LinearProblem, barycentric_refine
-from dolfinx_divfree._fem.hooks import children
+from dolfinx_divfree._fem.hooks import terms
+from dolfinx_divfree._solvers import direct
 from dolfinx_divfree._solvers.viscous import inertial, saddle
 
 RTOL = 1e-7
@@ -96,7 +97,7 @@ def set_ups(monkeypatch):
 
 @pytest.mark.parametrize("kind", ["Lagrange", "resistance", "penalty", "nearly a mass"])
 def test_fifty_kept_steps_equal_fifty_fresh_problems(kind, set_ups, monkeypatch):
-    monkeypatch.setattr(children, "LEAST_FOR_TERMS", 1e5)  # The terms take over on the way.
+    monkeypatch.setattr(terms, "LEAST_FOR_TERMS", 1e5)  # The terms take over on the way.
     flow, steps = flow_of(kind), []
     problem, msh = flow.problem(), flow.V.mesh
     for step in range(50):
@@ -123,6 +124,31 @@ def test_fifty_kept_steps_equal_fifty_fresh_problems(kind, set_ups, monkeypatch)
         assert_close(whole(problem.pressure()), pressure, 1e-4)
 
 
+@pytest.mark.parametrize("kind", ["Lagrange", "resistance", "penalty"])
+@pytest.mark.in_turn
+def test_old_factors_serve_as_exactly_as_new_ones(kind, monkeypatch):
+    flow, factored, update = flow_of(kind), [], direct.DirectMethod.update
+    problem = flow.problem("direct")
+    problem._method.direct._may_age = True  # As if it were large.
+
+    def counted(self):
+        factored.append(self._system is problem._method.direct._system)
+        update(self)
+
+    monkeypatch.setattr(direct.DirectMethod, "update", counted)
+    for step in range(50):
+        flow.dt.value *= {15: 1.2, 20: 1e-3, 25: 1e3}.get(step, 1)
+        flow.nu.x.array[:] *= region(flow.V.mesh, lambda x: x[0] < 0.4, 1 + 99 * (step == 30), 1)[
+            0
+        ].x.array
+        if step == 35:
+            assert problem.A.norm() > 0
+        if step == 40 and kind == "penalty":
+            flow.V.mesh.geometry.x[:, 1] *= 1.1
+        assert flow.step(problem) <= 1e-9, step
+    assert 4 < sum(factored) < 25
+
+
 @pytest.mark.parametrize("kind", ["Lagrange", "resistance"])
 @pytest.mark.in_turn
 def test_a_preconditioner_is_renewed_when_the_wind_has_left_it_behind(kind, set_ups):
@@ -146,14 +172,17 @@ def test_a_field_that_softens_unseen_by_the_diagonal_renews_it(factor, built, un
     a = viscous_form(V, nu) + ufl.inner(drag * u, v) * ufl.dx
     L = ufl.inner(nu * ufl.as_vector([x[1] - 0.5 + 1e-6, 0]), v) * ufl.dx
     problem = LinearProblem(a, L, DivFreeSpace(V), method="iterative", rtol=1e-5)
-    problem.solve()
+    factored = LinearProblem(a, L, DivFreeSpace(V), method="direct", rtol=1e-5)
+    factored._method.direct._may_age = True
+    problem.solve(), factored.solve()
     drag.value *= factor
-    if built is None:
-        with pytest.raises((ValueError, RuntimeError), match="singular"):
-            problem.solve()
-        return
-    assert_close(whole(problem.solve()), mixed_solution(a, L, V)[0], 1e-4)
-    assert len(set_ups) == built
+    for each in (problem, factored):
+        if built is None:
+            with pytest.raises((ValueError, RuntimeError), match="singular"):
+                each.solve()
+        else:
+            assert_close(whole(each.solve()), mixed_solution(a, L, V)[0], 1e-4)
+            assert len(set_ups) == built
 
 
 @pytest.mark.parametrize(

@@ -23,7 +23,7 @@ from support.split_domains import conditions, dofs_on, split, velocities
 from support.viscous import energy_error, geometry, split_with_walls, viscous_form
 
 from dolfinx_divfree import DivFreeSpace, LinearProblem, NonlinearProblem, flux_bc
-from dolfinx_divfree._fem.hooks import children, integrands
+from dolfinx_divfree._fem.hooks import integrands, terms
 from dolfinx_divfree._parallel import memory
 from dolfinx_divfree._solvers import linears
 from dolfinx_divfree._spaces.constraints import divergence, lagrange
@@ -139,7 +139,7 @@ def test_rtol_bounds_the_error_and_mass_is_conserved(element, contrast):
 )
 @pytest.mark.in_turn
 def test_pointwise_terms_stand_in_for_the_kernel_where_they_can(name, degree, kind, monkeypatch):
-    monkeypatch.setattr(children, "LEAST_FOR_TERMS", 0)
+    monkeypatch.setattr(terms, "LEAST_FOR_TERMS", 0)
     V = velocities(msh := split(name, ranks="scatter", ghost=True), degree)
     u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(msh)
     nu, tags = region(msh, lambda x: x[0] < 0.45, 30, 1)[0], _halves(msh)
@@ -172,8 +172,10 @@ def test_pointwise_terms_stand_in_for_the_kernel_where_they_can(name, degree, ki
     for _ in range(2):
         assert_solves_mixed_system(problem, a, L, bcs, x[1], 1e-8)
         nu.x.array[:] **= 0.5
+    direct = LinearProblem(a, L, DivFreeSpace(V, bcs), source=x[1], method="direct")
+    assert_solves_mixed_system(direct, a, L, bcs, x[1])
     is_unsuitable = kind in ("second derivatives", "vertex rule", "wrong rule")
-    assert (children._terms[problem._method._a] is None) == is_unsuitable
+    assert (terms._terms[problem._method._a] is None) == is_unsuitable
 
 
 def _halves(msh):

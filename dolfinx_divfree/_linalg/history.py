@@ -31,8 +31,13 @@ class History:
 
         In smooth time steps that is an extrapolation of high order, whatever their lengths are.
         """
-        columns = [weights * each for each in (*self._data, data)]
-        return _combined(self._fitted(columns), self._solutions) if self._data else None
+        if not self._data:
+            return None
+        # Where the data have not changed, this gives the last solution itself.
+        last, *earlier = self._data
+        changes = [weights * (each - last) for each in (*earlier, data)]
+        factors = self._fitted([weights * last, *changes])
+        return _combined(np.r_[1 + factors[0] - factors[1:].sum(), factors[1:]], self._solutions)
 
     def guess(
         self, multiply: Operator, b: Array, weights: Array | float = 1.0

@@ -12,7 +12,7 @@ from dolfinx_divfree._arrays import Array, Operator, ScalarArray
 from dolfinx_divfree._errors import NotApplicableError
 from dolfinx_divfree._linalg.matrices import largest, petsc_comm
 from dolfinx_divfree._linalg.options import FACTORISATIONS, Options
-from dolfinx_divfree._linalg.upkeep import Upkeep
+from dolfinx_divfree._linalg.upkeep import SET_UP, Tally
 
 type InPlace = Callable[[Array, Array], None]
 """An operator that writes its image of the first array into the second."""
@@ -79,13 +79,13 @@ class Krylov:
         options: Its options.
         steps: The iterations since the caller last set this to zero. The KSP reports them too.
         is_spent: Whether the last run reached its limit on the iterations.
-        upkeep: The account of its preconditioner's age.
+        tally: That of the present solve. A run gives up once that has lost a whole set-up.
     """
 
     def __init__(self, comm: MPI.Comm, options: Options, is_inner: bool = False) -> None:
         """Take the options, and whether the KSP only serves another as a preconditioner."""
         self.solver, self.options, self.steps = new_solver(comm, options), options, 0
-        self._is_inner, self.upkeep = is_inner, Upkeep()
+        self._is_inner, self.tally = is_inner, Tally()
         self._shells, self.is_spent = Shells(), False
 
     def renew(self) -> PETSc.KSP:
@@ -144,7 +144,8 @@ class Krylov:
 
         def watched(solver: PETSc.KSP, step: int, residual: float) -> int:
             assert test is not None
-            gives_up = self.upkeep.gives_up(step, residual)
+            self.tally.note(step, residual)
+            gives_up = self.tally.excess() > SET_UP
             return int(_REASONS.DIVERGED_DTOL) if gives_up else test(solver, step, residual)
 
         solver.setConvergenceTest(test and watched)
@@ -153,7 +154,7 @@ class Krylov:
                 solver.solve(b, x)
         finally:
             solver.setConvergenceTest(None)
-        if self.upkeep.has_given_up:
+        if self.tally.excess() > SET_UP:
             raise NotApplicableError("the preconditioner of earlier data no longer serves")
         self.steps += solver.getIterationNumber()
         solver.setIterationNumber(self.steps)

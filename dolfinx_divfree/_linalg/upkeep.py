@@ -2,55 +2,69 @@
 
 import math
 
+from mpi4py import MPI
+
+from dolfinx_divfree._arrays import Array
+from dolfinx_divfree._parallel.exchange import anywhere
+
 SET_UP = 20.0
 """The cost of building one, in steps of the iteration."""
+_DRIFT = 1.5
+"""The factor by which a form may have changed under a preconditioner that is kept."""
+
+
+def is_alike(comm: MPI.Comm, before: Array, now: Array) -> bool:
+    """Return whether sizes, such as a diagonal's, are still about the same. Collective."""
+    return not anywhere(comm, not ((now <= _DRIFT * before) & (before <= _DRIFT * now)).all())
 
 
 class Upkeep:
-    """Renews it once the steps that it has cost would have paid for a new one.
+    """Renews it once the further steps that it has cost would have paid for a new one.
 
-    The measure is the steps for each digit that the residual gains, beside those of the first solve
-    after it was built. These are counts, so all ranks and all runs agree.
-
-    Attributes:
-        is_stale: Whether the preconditioner in use is one of earlier data.
-        has_given_up: Whether it has ended the present solve for that.
+    Steps are counts, so all ranks and all runs agree.
     """
 
     def __init__(self) -> None:
-        self.is_stale, self._pace, self._spent, self._last = False, 0.0, 0.0, 0.0
+        self._spent = self._last = 0.0
         self._pause = self._wait = self._solves = 0
-        self.begin()
 
     def serves(self) -> bool:
         """Return whether the next solve should keep the preconditioner."""
-        return bool(self._pace) and not self._wait and self._spent + self._last < SET_UP
+        return not self._wait and self._spent + self._last < SET_UP
 
-    def begin(self) -> None:
-        """Start on a solve."""
-        self._steps, self._digits, self.has_given_up = 0, 0.0, False
-        self._residual: float = 1.0
+    def renewed(self) -> None:
+        """Note a solve with a new one."""
+        self._spent, self._last, self._solves, self._wait = 0.0, 0.0, 0, max(self._wait - 1, 0)
 
-    def gives_up(self, step: int, residual: float) -> bool:
-        """Note a step of a run, and return whether this solve alone has lost a whole set-up."""
-        if step and residual > 0 and math.isfinite(residual * self._residual):
+    def kept(self, excess: float) -> None:
+        """Note a solve with an old one, which took so many more steps than a new one would."""
+        self._spent, self._last = max(self._spent + excess, 0.0), max(excess, 0.0)
+        self._solves += 1
+        if self._solves == 1:  # Where the data change too fast for even one solve, try less often.
+            self._wait = self._pause = min(2 * self._pause + 2, 16) if excess >= SET_UP else 0
+
+
+class Tally:
+    """The steps of a Krylov method in one solve, and the digits that its residual gains in them.
+
+    Attributes:
+        pace: The steps for each digit with a new preconditioner, while an old one is in use.
+    """
+
+    def __init__(self, pace: float | None = None) -> None:
+        self.pace, self._steps, self._digits, self._residual = pace, 0, 0.0, 1.0
+
+    def note(self, step: int, residual: float) -> None:
+        """Take a step of a run."""
+        if step and 0 < residual < math.inf:
             self._steps += 1
             self._digits += math.log10(self._residual) - math.log10(residual)
-        self._residual = residual or 1.0
-        self.has_given_up = self.is_stale and self._excess() > SET_UP
-        return self.has_given_up
+        self._residual = residual if 0 < residual < math.inf else self._residual
 
-    def end(self) -> None:
-        """Close the account of a solve."""
-        if not self.is_stale:
-            self._spent, self._last, self._solves = 0.0, 0.0, 0
-            self._pace = self._steps / self._digits if self._digits > 0 else self._pace
-            self._wait = max(self._wait - 1, 0)
-            return
-        self._last, self._solves = max(self._excess(), 0.0), self._solves + 1
-        self._spent = max(self._spent + self._excess(), 0.0)
-        if self._solves == 1:  # Where the data change too fast for even one solve, try less often.
-            self._wait = self._pause = min(2 * self._pause + 2, 16) if self._last > SET_UP else 0
+    def own_pace(self) -> float | None:
+        """Return the steps for each digit, if there were any."""
+        return self._steps / self._digits if self._digits > 0 else None
 
-    def _excess(self) -> float:
-        return self._steps - self._digits * self._pace
+    def excess(self) -> float:
+        """Return the steps that the age of the preconditioner has cost."""
+        return 0.0 if self.pace is None else self._steps - self._digits * self.pace

@@ -11,7 +11,7 @@ from dolfinx_divfree._errors import NotApplicableError, PrecisionError, log, req
 from dolfinx_divfree._fem.hooks.forms import Blocks, fingerprint
 from dolfinx_divfree._linalg.krylov import Krylov
 from dolfinx_divfree._linalg.options import Options
-from dolfinx_divfree._linalg.upkeep import Upkeep
+from dolfinx_divfree._linalg.upkeep import SET_UP, Tally, Upkeep
 from dolfinx_divfree._parallel.exchange import anywhere
 from dolfinx_divfree._solvers.blocks.iteration import BlockIteration
 from dolfinx_divfree._solvers.budget import FactorisationBudget
@@ -51,10 +51,12 @@ class ChosenMethod:
         # A Jacobian may be symmetric at rest alone. In 2D, LU costs little more than Cholesky, and
         # less than ordering twice.
         cholesky = not for_newton or self._a.mesh.topology.dim == 3
-        self.direct = KeptFactors(a, constraint, self._means.krylov, cholesky)
+        may_age = self._budget.is_large and not for_newton
+        self.direct = KeptFactors(a, constraint, self._means.krylov, cholesky, may_age)
         if name == "iterative":
             _ = self._iteration
         self._fingerprint: int | None = None
+        self._upkeep, self._pace = Upkeep(), 0.0  # That of the preconditioner when it was new.
         self._iteration_is_current, self._last = False, ""
 
     def follow_form(self) -> None:
@@ -143,32 +145,36 @@ class ChosenMethod:
         return "direct", "the problem is small"
 
     def _iterate(self, targets: Targets, load: Array, rtol: float) -> Solution:
-        upkeep = self._means.krylov.upkeep
+        iteration, krylov, upkeep = self._iteration, self._means.krylov, self._upkeep
         self._budget.begin()
-        self._iteration_is_current &= upkeep.serves() or not upkeep.is_stale
+        self._iteration_is_current &= upkeep.serves() or not iteration.is_stale
         self._update_iteration()
+        tally = krylov.tally = Tally(self._pace if iteration.is_stale else None)
         try:
-            upkeep.begin()
-            solution = self._iteration.solve(targets, load, rtol)
+            solution = iteration.solve(targets, load, rtol)
         except _FAILURES:
-            if not upkeep.is_stale:
+            if tally.pace is None:
                 raise
-            upkeep.end()
-            self._iteration_is_current = False
+            upkeep.kept(SET_UP)
             self._budget.forget()
-            self._update_iteration(may_keep=False)
             return self._iterate(targets, load, rtol)
-        upkeep.end()
+        finally:
+            krylov.tally = Tally()
+        if tally.pace is None:
+            self._pace = tally.own_pace() or self._pace
+            upkeep.renewed()
+        else:
+            upkeep.kept(tally.excess())
         log(self._comm, logging.DEBUG, "Done in %d iterations", self.solver.getIterationNumber())
         return solution
 
-    def _update_iteration(self, may_keep: bool = True) -> None:
+    def _update_iteration(self) -> None:
         if not self._iteration_is_current:
-            iteration, upkeep = self._iteration, self._means.krylov.upkeep
             self.direct.discard()
             # Those with a bound keep their coarse levels by themselves, and the rest is cheap.
-            iteration.update(self._a, may_keep and upkeep.serves() and not iteration.has_bound)
-            self._iteration_is_current, upkeep.is_stale = True, iteration.is_stale
+            keep = bool(self._pace) and self._upkeep.serves() and not self._iteration.has_bound
+            self._iteration.update(self._a, keep)
+            self._iteration_is_current = True
 
     def _factor_and_solve(self, targets: Targets, load: Array, rtol: float) -> Solution:
         if self._last != "direct":
@@ -181,6 +187,6 @@ class ChosenMethod:
     def _discard(self) -> None:
         """Let go of both methods, which share the KSP."""
         self._iteration_is_current, self._last = False, ""
-        self._means.krylov.upkeep = Upkeep()
+        self._upkeep, self._pace = Upkeep(), 0.0
         vars(self).pop("_iteration", None)
         self.direct.discard()

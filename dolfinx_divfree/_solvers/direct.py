@@ -1,6 +1,7 @@
 """The direct method: factor ``Z^H A Z``."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
 from itertools import count
 
@@ -9,16 +10,28 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_divfree._arrays import Array, FloatArray, ScalarArray, by_row
+from dolfinx_divfree._errors import PrecisionError
 from dolfinx_divfree._linalg.driver import Evidence, TrueResidual, drive
 from dolfinx_divfree._linalg.factor import Factor, SingularFormError
 from dolfinx_divfree._linalg.options import Options
+from dolfinx_divfree._linalg.upkeep import is_alike
+from dolfinx_divfree._parallel.exchange import anywhere
 from dolfinx_divfree._solvers.reduction import ReducedSystem
 from dolfinx_divfree._solvers.round_off import contrast_of, load_noise, require_moderate_contrast
 from dolfinx_divfree._spaces.constraints.interface import Constraint, Solution, Targets
 
+_EXACT = 1e-10
+"""The relative error that a complete factorisation aims at."""
+_RATE, _MOST_STALE = 0.3, 12
+"""The most that earlier factors may leave of an error, and the most steps that they may take."""
+type _Answer = tuple[ScalarArray, ScalarArray]
+"""The local dofs of ``u``, and of ``a(u, v) - L(v)``."""
+
 
 class DirectMethod:
     """A factored reduced system, which must be regular. Every method is collective."""
+
+    _count = 0
 
     def __init__(
         self,
@@ -36,6 +49,7 @@ class DirectMethod:
     def update(self) -> None:
         """Factor the system's current matrix. The ordering is kept."""
         system, self._diagonal = self._system, self._system.diagonal
+        self._factored, self._softest = self._diagonal, np.empty(0)
         try:
             with PETSc.Log.Event("DivFreeSetUp"):
                 self._factor.update(system.scaling())
@@ -48,12 +62,44 @@ class DirectMethod:
 
     def solve(self, targets: Targets, load: Array, rtol: float) -> Solution:
         """Return the solution, to round-off if the solver is a complete factorisation."""
-        constraint, stack = self._constraint, self._stack
-        load = load + constraint.own_load(targets)
+        constraint = self._constraint
+        load, lift = load + constraint.own_load(targets), constraint.lift(targets.boundary, targets)
         with PETSc.Log.Event("DivFreeSolve"):
-            (u, residual), evidence = self._refined(
-                constraint.lift(targets.boundary, targets), load, rtol
-            )
+            return self._finished(*self._refined(lift, load, rtol), targets, load, rtol)
+
+    def solve_near(
+        self, start: Array, targets: Targets, load: Array, rtol: float
+    ) -> tuple[Solution | None, int]:
+        """Refine a guess by the factors of an earlier matrix, as far as its own would go.
+
+        Returns:
+            The solution, if that has succeeded; and the number of substitutions.
+        """
+        constraint, self._diagonal, self._count = self._constraint, self._system.diagonal, 0
+        load, boundary = load + constraint.own_load(targets), targets.boundary
+        with PETSc.Log.Event("DivFreeSolve"), np.errstate(all="ignore"), suppress(PrecisionError):
+            if self._fits():
+                start = constraint.lift(boundary + constraint.confine(start - boundary), targets)
+                answer, evidence = self._refined(start, load, rtol, is_stale=True)
+                if not evidence.misses(min(rtol, _EXACT)).any():
+                    return self._finished(answer, evidence, targets, load, rtol), self._count
+        return None, self._count
+
+    def _fits(self) -> bool:
+        """Return whether the factors are still near, on the diagonal and on a soft field."""
+        system, stack = self._system, self._stack
+        if not (self._factor.is_exact and is_alike(self._comm, self._factored, self._diagonal)):
+            return False
+        if not anywhere(self._comm, self._softest.size):
+            noise = np.random.default_rng(self._comm.rank).uniform(-1, 1, self._diagonal.size)
+            self._softest = self._correction(system.restrict(noise * np.sqrt(self._diagonal)))
+        again = self._correction(system.restrict(system.apply(self._softest)))
+        return bool((stack.largest(again - self._softest) <= _RATE * stack.largest(again)).all())
+
+    def _finished(
+        self, answer: _Answer, evidence: Evidence, targets: Targets, load: Array, rtol: float
+    ) -> Solution:
+        (u, residual), constraint, stack = answer, self._constraint, self._stack
         # The lift's round-off is large beside the solution. One more sweep takes it out, but would
         # put forces into the residual that no pressure balances: large ones, in flat cells.
         u = constraint.lift(u, targets)
@@ -107,8 +153,8 @@ class DirectMethod:
         return self._refined(lift, np.zeros_like(lift), 1e-8)[0][0]
 
     def _refined(
-        self, lift: Array, load: Array, rtol: float
-    ) -> tuple[tuple[ScalarArray, ScalarArray], Evidence]:
+        self, lift: Array, load: Array, rtol: float, is_stale: bool = False
+    ) -> tuple[_Answer, Evidence]:
         """Return the solution in ``lift`` + the subspace with ``a(u, v) - L(v)``, and the evidence.
 
         Forming the reduced matrix loses digits, a lift is far larger than the solution, and a
@@ -117,16 +163,17 @@ class DirectMethod:
         """
         system, stack, gains = self._system, self._stack, self._system.gains()
         is_exact, own, seen = self._factor.is_exact, gains.diagonal(), np.ones(len(stack))
-        goal = min(rtol, 1e-10) if is_exact else rtol
+        goal = min(rtol, _EXACT) if is_exact else rtol
         if not is_exact:  # An error in soft cells leaves small forces beside the stiff ones'.
             seen = np.minimum(1, [1e6 / contrast_of(self._comm, d) for d in self._diagonals()])
 
-        def runs() -> Iterator[tuple[tuple[ScalarArray, ScalarArray], Evidence]]:
+        def runs() -> Iterator[tuple[_Answer, Evidence]]:
             u, defect = lift, system.restrict(system.apply(lift) - load)
             data = stack.largest(load)
-            for run in count():
+            for run in range(_MOST_STALE) if is_stale else count():
                 # At last each block goes alone, lest its round-off reach one that it cannot move.
-                blocks = np.eye(len(stack), dtype=bool) if run > 2 else [np.ones(len(stack), bool)]
+                is_apart = run > 2 and not is_stale
+                blocks = np.eye(len(stack), dtype=bool) if is_apart else [np.ones(len(stack), bool)]
                 step = np.sum(
                     [self._correction(system.keep(defect, each)) for each in blocks], axis=0
                 )
@@ -141,13 +188,15 @@ class DirectMethod:
                 evidence = Evidence(self._sizes(step), sizes, residual, is_final=is_exact)
                 yield (u, forces), evidence
                 # A finished block's round-off would swamp one that is far smaller.
-                defect = system.keep(defect, evidence.misses(max(goal, 1e-10)).any(axis=0))
+                if not is_stale:
+                    defect = system.keep(defect, evidence.misses(max(goal, _EXACT)).any(axis=0))
 
         return drive(runs(), rtol, self._cause, goal)
 
     def _correction(self, defect: Array) -> ScalarArray:
         """Return the local dofs that solve for a reduced right-hand side, but for round-off."""
         system, found = self._system, self._factor.solve(defect, 1e-6)
+        self._count += 1
         return system.expand(system.keep(found, system.moved_by(defect)))
 
     def _load_noise(self, u: Array, load: Array) -> FloatArray:

@@ -6,7 +6,9 @@ from contextlib import suppress
 from dolfinx_divfree._arrays import Array, ScalarArray
 from dolfinx_divfree._errors import PrecisionError
 from dolfinx_divfree._fem.hooks.forms import Blocks
+from dolfinx_divfree._linalg.history import History
 from dolfinx_divfree._linalg.krylov import Krylov
+from dolfinx_divfree._linalg.upkeep import Upkeep
 from dolfinx_divfree._solvers.blocks.reduced import system_of
 from dolfinx_divfree._solvers.direct import DirectMethod
 from dolfinx_divfree._solvers.mixed import MixedMethod
@@ -15,17 +17,29 @@ from dolfinx_divfree._spaces.constraints.interface import Constraint, Solution, 
 
 _NOTHING, _OPERATOR, _MATRIX, _FACTORS = range(4)
 """The stages of the set-up. Each needs those before it."""
+_OWN_STEPS = 3
+"""The substitutions that a matrix's own factors take."""
+_FAILURE = 10
+"""A substitution in vain counts so many times, so that old factors are then tried less often."""
 
 
 class KeptFactors:
     """Each stage is brought up to date when it is asked for. Every method is collective."""
 
-    def __init__(self, a: Blocks, constraint: Constraint, krylov: Krylov, cholesky: bool) -> None:
+    def __init__(
+        self, a: Blocks, constraint: Constraint, krylov: Krylov, cholesky: bool, may_age: bool
+    ) -> None:
+        """Take whether to try Cholesky's factors, and whether :meth:`solve` may use old ones."""
+        self._may_age, self._upkeep, self._history = (
+            may_age,
+            Upkeep(),
+            History(constraint.stack.comm),
+        )
         self._a, self._constraint, self._krylov, self._cholesky = a, constraint, krylov, cholesky
         self._system: ReducedSystem | None = None
         self._method: DirectMethod | None = None
         self._mixed: MixedMethod | None = None
-        self._current = _NOTHING
+        self._current, self._is_factored = _NOTHING, False  # Whether the matrix as it stands is.
 
     def expire(self) -> None:
         """Note that the form's data have changed."""
@@ -44,7 +58,7 @@ class KeptFactors:
             self._current = _OPERATOR
         if reduced and self._current < _MATRIX:
             self._system.reduce()
-            self._current = _MATRIX
+            self._current, self._is_factored = _MATRIX, False
         return self._system
 
     def solve(
@@ -60,7 +74,7 @@ class KeptFactors:
                 return self._mixed.solve(targets, load, rtol)
             self.discard()
         try:
-            return self._factored().solve(targets, load, rtol)
+            return self._by_reduced_matrix(targets, load, rtol)
         except PrecisionError:
             self.discard()
             has_flow = any(each.is_solenoidal for each in self._constraint.factors)
@@ -68,6 +82,27 @@ class KeptFactors:
                 raise
         mixed = MixedMethod(self._a, self._constraint, self._krylov)
         solution, self._mixed, self._current = mixed.solve(targets, load, rtol), mixed, _FACTORS
+        return solution
+
+    def _by_reduced_matrix(self, targets: Targets, load: Array, rtol: float) -> Solution:
+        """Return the solution, by the factors of earlier data while those are worth keeping."""
+        if not self._may_age:
+            return self._factored().solve(targets, load, rtol)
+        owned, diagonal = (
+            slice(self._constraint.stack.numbering.layout.size),
+            self.system().diagonal,
+        )
+        data = self._constraint.confine_load(load)[owned] + diagonal * targets.boundary[owned]
+        solution, is_stale = None, self._is_factored and self._current < _FACTORS
+        if is_stale and self._method is not None and self._upkeep.serves():
+            guess = self._history.predict(data)
+            start = targets.boundary if guess is None else guess
+            solution, count = self._method.solve_near(start, targets, load, rtol)
+            self._upkeep.kept(count - _OWN_STEPS if solution else _FAILURE * count)
+        if solution is None:
+            solution = self._factored().solve(targets, load, rtol)
+            self._upkeep.renewed()
+        self._history.add(solution.u, data)
         return solution
 
     def _factored(self) -> DirectMethod:
@@ -79,7 +114,7 @@ class KeptFactors:
             method = DirectMethod(self._constraint, system, solver, options, self._cholesky)
         elif self._current < _FACTORS:
             method.update()
-        self._method, self._current = method, _FACTORS
+        self._method, self._current, self._is_factored = method, _FACTORS, True
         return method
 
     def step(self, load: Array, rtol: float, is_near: bool) -> ScalarArray | None:

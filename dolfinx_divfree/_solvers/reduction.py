@@ -15,6 +15,7 @@ from dolfinx_divfree._errors import require_finite
 from dolfinx_divfree._fem.hooks.elements import Dofs
 from dolfinx_divfree._fem.hooks.forms import assemble_matrix
 from dolfinx_divfree._fem.hooks.tensors import Tensors, why_no_tensors
+from dolfinx_divfree._fem.hooks.terms import CellTerms
 from dolfinx_divfree._linalg.matrices import largest, matrix_from_rows, multiply, owned_rows
 from dolfinx_divfree._linalg.sparse import Entries, with_ghost_rows
 from dolfinx_divfree._parallel.exchange import Layout
@@ -155,7 +156,10 @@ class _ByElements(_OnOneSpace):
                 "Lower the degree, or use fewer cells.",
             )
             require_memory(dofs.complex.comm, size, f"Tabulating {self._name}", cure)
-            self._tensors = [form.on_cells(slice(0, form.last_cell)), form.on_pairs()]
+            self._tensors = [
+                CellTerms(self._a, dofs, form).on_cells(cells[0][:, 0]),
+                form.on_pairs(),
+            ]
             diagonal, total = np.zeros(dofs.numbering.size), 0.0
             for members, tensors in zip(cells, self._tensors, strict=True):
                 indices = dofs.of_cells[members].reshape(tensors.shape[:2])

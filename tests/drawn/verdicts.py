@@ -49,6 +49,7 @@ def judge(recipe):
             warnings.simplefilter("ignore", UserWarning)
             problem = posed.problem(recipe.mass_row, method=recipe.method, rtol=recipe.rtol)
             if recipe.earlier:
+                problem._method.direct._may_age = True  # As a large problem's may.
                 posed.solve_earlier(problem, *recipe.earlier, recipe.seed)
             found = problem.solve()
     except (ValueError, RuntimeError) as error:

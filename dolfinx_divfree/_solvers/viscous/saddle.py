@@ -22,6 +22,7 @@ from dolfinx_divfree._linalg.estimate import SINGULAR, energy_norm, residual_uni
 from dolfinx_divfree._linalg.factor import SingularFormError
 from dolfinx_divfree._linalg.matrices import largest
 from dolfinx_divfree._linalg.options import Options
+from dolfinx_divfree._linalg.upkeep import is_alike
 from dolfinx_divfree._parallel.exchange import Layout, anywhere
 from dolfinx_divfree._solvers.round_off import require_moderate_contrast
 from dolfinx_divfree._solvers.viscous.condensation import Condensation, Condensed
@@ -33,8 +34,6 @@ _PENALTY = {True: 0.25, False: 4.0}
 convection from the Schur complement, but makes the linear elements lock."""
 _DIAGONAL, _DARCY = 0.05, 0.5
 """The weights of the compliances and of the Darcy problem in the inverse Schur complement."""
-_DRIFT = 1.5
-"""The factor by which a form may have changed under a preconditioner that is kept."""
 _SWEPT = 1e-10
 """The relative round-off in the residual, once a sweep has gathered that of all cells."""
 
@@ -121,12 +120,10 @@ class SaddlePoint:
         if self._built_for is None:
             return False
         diagonal, is_hermitian, softest, energy = self._built_for
-        is_alike = np.abs(np.log(self.diagonal / diagonal)) < np.log(_DRIFT)
-        if is_hermitian != self.is_hermitian or anywhere(self._comm, not is_alike.all()):
+        if is_hermitian != self.is_hermitian or not is_alike(self._comm, diagonal, self.diagonal):
             return False
         energies = np.array([energy, np.vdot(softest, self._matrix.multiply(softest))])
-        before, now = np.abs(self._comm.allreduce(energies))
-        return bool(now / _DRIFT < before < now * _DRIFT)
+        return is_alike(self._comm, *np.abs(self._comm.allreduce(energies)))
 
     @property
     def step_seconds(self) -> float:

@@ -18,12 +18,16 @@ _MOST_IN_SILENCE = 1e-3
 
 @dataclass(frozen=True)
 class Account:
-    """Each owned cell's source and given outflow, the size of their terms, and its volume."""
+    """Each owned cell's source and given outflow, the size of their terms, and its volume.
+
+    ``passing`` sums the sizes of the given fluxes through its facets.
+    """
 
     supply: Array
     outflow: Array
     scale: FloatArray
     volumes: FloatArray
+    passing: FloatArray
 
 
 @dataclass(frozen=True)
@@ -90,7 +94,7 @@ def _check_imbalance(
     spread = sweeps.piece_sums(account.supply - account.outflow)
     size = sweeps.piece_sums(np.abs(account.supply))
     size = np.where(has_source := size > 1e-9 * scale, size, scale)
-    passing = sweeps.piece_sums(np.abs(account.outflow))
+    passing = sweeps.piece_sums(account.passing)
     large = np.abs(spread) > np.maximum(_MOST_IN_SILENCE * size, ROUND_OFF * scale)
     cure = "Make the data balance, and refine the mesh where they are narrow."
     if anywhere(comm, np.any(doubts.jumps > 1e-6 * scale)):

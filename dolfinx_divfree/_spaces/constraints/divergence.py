@@ -217,7 +217,8 @@ class Divergence(Solenoidal):
         sizes = np.abs(boundary[dofs.of_facets]).sum(axis=1) * abs(dofs.reference.to_modes[0]).max()
         scale = np.abs(moments).sum(axis=1) + per_cell(sizes)
         outflow, volumes = dofs.outflow(boundary)[0], dofs.pressures.volume_moments()
-        account = Account(must * moments[:, 0], must * outflow, scale, volumes[:, 0])
+        passing = per_cell(np.abs(fluxes))
+        account = Account(must * moments[:, 0], must * outflow, scale, volumes[:, 0], passing)
         return (
             moments
             - excess_density(self.sweeps, account, doubts, source.warning)[:, None] * volumes

@@ -232,8 +232,9 @@ class SplitDivergence(Solenoidal):
             return Doubts(integrals, quadrature, terms, jumps)
 
         scale = total(np.abs(moments).sum(axis=1)) + on_walls(sizes)
-        outflow = (normal * weights).sum(axis=(1, 2))
-        account = Account(total(moments[:, 0]), outflow, scale, parents.volumes)
+        fluxes = (normal * weights).sum(axis=2)
+        outflow, passing = fluxes.sum(axis=1), (np.abs(fluxes) * walls).sum(axis=1)
+        account = Account(total(moments[:, 0]), outflow, scale, parents.volumes, passing)
         return excess_density(self.coarse.sweeps, account, doubts, source.warning)
 
 
