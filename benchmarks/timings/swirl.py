@@ -22,7 +22,7 @@ VISCOSITY, ERROR, RTOL = 0.01, 1e-4, 1e-6
 
 
 def _size(t: float) -> float:
-    return 1 + np.sin(np.pi * t) / 2
+    return float(1 + np.sin(np.pi * t) / 2)
 
 
 def _fields(msh: mesh.Mesh) -> tuple[ufl.core.expr.Expr, ufl.core.expr.Expr]:
