@@ -131,6 +131,16 @@ def test_unsteady_navier_stokes_demo_starts_as_a_potential_flow(folder):
     assert (folder / "forces.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.large
+@pytest.mark.in_turn
+def test_taylor_green_demo_loses_energy_at_the_spectral_rate(folder):
+    found = run_demo("taylor_green", folder, "--size", 4, "--end", 2)
+    assert 0.125 - found["energies"][-1] == pytest.approx(0.125 - 0.12391677, rel=0.1)
+    assert (folder / "taylor_green.png").read_bytes().startswith(b"\x89PNG")
+    with pytest.raises(SystemExit):
+        run_demo("taylor_green", folder, "--size", 4, "--end", 4, "--courant", 5)
+
+
 @pytest.mark.in_turn
 def test_iron_core_saturates(folder):
     first, second, _, last = run_demo(

@@ -48,6 +48,16 @@ def test_gradient_force_spoils_taylor_hood_alone():
 
 
 @pytest.mark.in_turn
+def test_time_loop_gives_womersleys_flow():
+    found, k = run_examples("docs/unsteady.md"), np.sqrt(2j * np.pi / 0.2)
+    y = found["V"].tabulate_dof_coordinates()[:, 1]
+    speed = (1 - np.cosh(k * (y - 0.5)) / np.cosh(k / 2)) / (2j * np.pi)
+    assert found["u"].x.array[::2] == pytest.approx(speed.real, abs=0.01 * 0.18)
+    x = found["pressure"].function_space.tabulate_dof_coordinates()[:, 0]
+    assert found["pressure"].x.array == pytest.approx(1 - x, abs=1e-3)
+
+
+@pytest.mark.in_turn
 def test_porous_examples_do_what_they_say():
     found = run_examples("docs/porous.md")
     head = found["head"]

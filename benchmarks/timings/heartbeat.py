@@ -53,7 +53,9 @@ def _run(step: Callable[[float, float], int], u: np.ndarray, old: Callable, dt: 
     for each in steps[_APPROACH:-_TIMED]:
         step(*each)
     counts, seconds = timed(lambda: [step(*each) for each in steps[-_TIMED:]])
-    return {"seconds": seconds / _TIMED, "iterations": np.mean(counts), "memory": peak_memory()}
+    return {"seconds": seconds / _TIMED, "memory": peak_memory()} | (
+        {"iterations": np.mean(counts)} if any(counts) else {}
+    )
 
 
 def ours(dt: float) -> Figures:

@@ -4,6 +4,7 @@ The velocity is ``g(t) U(x)``, and the pressure ``g(t) P(x)``. Each method start
 values, gets its force as an interpolant, and is timed from the unsplit mesh to ``t = 1``.
 """
 
+import warnings
 from collections.abc import Callable
 
 from mpi4py import MPI  # noqa: F401
@@ -47,7 +48,8 @@ def _data(V: fem.FunctionSpace) -> tuple[np.ndarray, Callable[[float], np.ndarra
 
 def _measured(run: Callable[[mesh.Mesh, int], fem.Function], size: int, steps: int) -> Figures:
     """Run on a tiny mesh, which compiles all, and then time the real one."""
-    run(mesh.create_unit_cube(COMM, 2, 2, 2), 8)
+    warnings.filterwarnings("ignore", "In a closed piece")  # The boundary values are interpolated.
+    run(mesh.create_unit_cube(COMM, 3, 3, 3), 8)
     u, seconds = timed(lambda: run(mesh.create_unit_cube(COMM, size, size, size), steps))
     exact = _size(1) * _fields(u.function_space.mesh)[0]
     figures = {"seconds": seconds, "memory": peak_memory(), "size": size, "steps": steps}
