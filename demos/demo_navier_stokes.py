@@ -153,7 +153,7 @@ if args.mesh and not args.unsteady:
         "pressure": problem.pressure(continuous=True),
         "wall_shear_stress": shear,
     }
-    duct.write(args.output, list(fields)[dim - 2 : dim], **fields)
+    duct.write(args.output / duct.stem, list(fields)[dim - 2 : dim], **fields)
 
 # A pulse enters with Womersley's profile. Fluid that comes back in through an outlet would bring
 # energy with it, so a term there takes that away. Each outlet's pressure is a real unknown.

@@ -66,7 +66,7 @@ def test_a_channel_has_womersleys_pressure_and_stress_before_a_windkessel(folder
         (1 - stress.mean() / abs(stress).mean()) / 2, rel=0.02
     )
     assert (folder / "channel_series.pvd").read_text().count("timestep") == 40
-    assert "oscillatory_shear_index" in next(folder.glob("channel*.vtu")).read_text()
+    assert "oscillatory_shear_index" in next(folder.glob("channel_averages*.vtu")).read_text()
 
 
 @pytest.mark.serial
@@ -90,6 +90,16 @@ def test_a_run_that_is_interrupted_goes_on_with_other_ranks_to_the_same_result(f
     for name, field in whole.averages.items():
         assert parts.averages[name].x.array == pytest.approx(field.x.array, abs=1e-6)
     assert (folder / "parts/channel_series.pvd").read_text().count("timestep") == 20
+
+
+def test_a_default_outlet_that_is_not_flat_gives_a_warning(folder, capsys):
+    (wedge := grid_mesh([np.linspace(0, 1, 21), np.linspace(0, 1, 3)])).geometry.x[:, 0] *= 10
+    wedge.geometry.x[:, 0] *= 1 + 0.03 * wedge.geometry.x[:, 1]
+    with io.XDMFFile(COMM, folder / "wedge.xdmf", "w") as file:
+        file.write_mesh(wedge)
+    flags = "--mesh", folder / "wedge.xdmf", "--flow-rate", 1, "--viscosity", 1, "--degree", 2
+    run_demo("navier_stokes", folder, *flags)
+    assert COMM.rank or "The outlet is not flat" in capsys.readouterr().out
 
 
 def test_a_checkpoint_is_neither_lost_nor_taken_for_that_of_another_run(folder, capsys):
@@ -144,4 +154,5 @@ def test_a_waveform_file_is_read_or_refused(text, message, folder, capsys):
         return
     waveform, scaled = read_waveform(path, None, None), read_waveform(path, 0.8, 1e-6)
     assert [waveform(t) for t in (0, 1, 2, 5)] == pytest.approx([2, 3, 1, 3])
-    assert np.mean([scaled(t) for t in np.arange(100) * 0.008]) == pytest.approx(1e-6, rel=1e-6)
+    assert 1 <= min(rates := [waveform(t / 50) for t in range(200)]) < max(rates) <= 3
+    assert np.mean([scaled(t) for t in np.arange(1000) * 0.0008]) == pytest.approx(1e-6, rel=1e-6)

@@ -162,27 +162,73 @@ def test_a_preconditioner_is_renewed_when_the_wind_has_left_it_behind(kind, set_
     assert len(set_ups) > 7 + 1
 
 
-@pytest.mark.parametrize("unit", [1e-9, 1e9])
-@pytest.mark.parametrize(("factor", "built"), [(0.8, 1), (0.5, 2), (1e-5, 2), (0, None)])
+@pytest.mark.parametrize(
+    ("factors", "built", "unit"),
+    [
+        ((0.8, 0.8), 1, 1e9),
+        ((0.5, 1), 2, 1e-9),
+        ((1, 1e-6), 2, 1e9),
+        ((0, 1), None, 1e-9),
+        ((1, 0), None, 1),
+    ],
+)
 @pytest.mark.in_turn
-def test_a_field_that_softens_unseen_by_the_diagonal_renews_it(factor, built, unit, set_ups):
+def test_a_field_that_softens_unseen_by_the_diagonal_renews_it(factors, built, unit, set_ups):
     V = velocities(split(block((5, 5))))
     u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
-    drag, nu = constant(V.mesh, 1e-2 * unit), constant(V.mesh, unit)
+    drag, nu = constant(V.mesh, unit * np.diag([1e-3, 1])), constant(V.mesh, unit)
     a = viscous_form(V, nu) + ufl.inner(drag * u, v) * ufl.dx
-    L = ufl.inner(nu * ufl.as_vector([x[1] - 0.5 + 1e-6, 0]), v) * ufl.dx
-    problem = LinearProblem(a, L, DivFreeSpace(V), method="iterative", rtol=1e-5)
-    factored = LinearProblem(a, L, DivFreeSpace(V), method="direct", rtol=1e-5)
-    factored._method.direct._may_age = True
-    problem.solve(), factored.solve()
-    drag.value *= factor
-    for each in (problem, factored):
+    L = ufl.inner(nu * ufl.as_vector([x[1] - 0.5 + 1e-6, x[0] - 0.5]), v) * ufl.dx
+    problems = [
+        LinearProblem(a, L, DivFreeSpace(V), method=method, rtol=1e-6)
+        for method in ("iterative", "direct")
+    ]
+    problems[1]._method.direct._may_age = True  # As if it were large.
+    for _ in range(2):
+        drag.value *= 1.01
+        [each.solve() for each in problems]
+    drag.value *= factors
+    for each in problems:
         if built is None:
             with pytest.raises((ValueError, RuntimeError), match="singular"):
                 each.solve()
         else:
             assert_close(whole(each.solve()), mixed_solution(a, L, V)[0], 1e-4)
             assert len(set_ups) == built
+
+
+def test_a_warm_start_is_refused_nothing_that_a_new_problem_solves():
+    V = velocities(msh := split(block((8, 8))))
+    u, v, f = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
+    nu = region(msh, lambda x: (abs(x[0] - 0.5) < 0.2) & (abs(x[1] - 0.5) < 0.26), 1e6, 1)[0]
+    a, L = viscous_form(V, nu) + ufl.inner(u, v) * ufl.dx, ufl.inner(f, v) * ufl.dx
+    walls = mesh.locate_entities_boundary(msh, 1, lambda x: abs(x[1] - 0.5) > 0.5 - 1e-9)
+    bcs = [fem.dirichletbc(fem.Function(V), dofs_on(V, walls))]
+    problem = LinearProblem(a, L, V0 := DivFreeSpace(V, bcs), method="iterative")
+    for step in range(7):
+        f.interpolate(lambda x, step=step: np.array([np.sin(3 * x[1] + 0.02 * step), 0 * x[0]]))
+        try:
+            found = problem.solve()
+        except RuntimeError:  # So near to round-off, the partition decides.
+            with pytest.raises(RuntimeError):
+                LinearProblem(a, L, V0, method="iterative").solve()
+            continue
+        assert energy_error(a, found, function(V, mixed_solution(a, L, V, bcs)[0])) <= 4e-8
+
+
+def test_a_mass_that_falls_behind_a_stiffer_term_is_followed_and_so_is_a_pause(set_ups):
+    V = fem.functionspace(voxels(block((5, 5)), ghost=True), ("BDM", 2))
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    rate, size = constant(V.mesh, 1e4), constant(V.mesh, 1.0)
+    a = (ufl.inner(rate * u, v) + ufl.inner(1e7 * u[0], v[0])) * ufl.dx + viscous_form(V, 1e-5)
+    L = ufl.inner(size * ufl.as_vector([ufl.sin(3 * x[1]), x[0] * size]), v) * ufl.dx
+    problem = LinearProblem(a, L, DivFreeSpace(V), method="iterative", rtol=1e-6)
+    for rate.value, size.value in [(1e4, 1), (1e4, 0), (1e3, 1.001), (1, 1.002), (1, 1e-30)]:
+        found = problem.solve()
+        if size.value:
+            assert energy_error(a, found, function(V, mixed_solution(a, L, V)[0])) <= 1e-6
+        assert whole(found).any() == bool(size.value)
+    assert not set_ups
 
 
 @pytest.mark.parametrize(

@@ -59,6 +59,16 @@ class Duct:
         self.wall, *self.openings = map(self._ds, range(1 + len(names)))
         self._areas = np.array([integrate(1 * ds) for ds in self.openings])
         self.inlet_area, self._forms = self._areas[0], {}
+        walls = boundary[numbers == _WALL]
+        groups = [
+            g for g, own in domain.groups.items() if COMM.allreduce(np.isin(own, walls).any())
+        ]
+        if groups:
+            say(f"Groups with facets on the wall: {', '.join(map(str, groups))}")
+        for flag, given, n in (("--inlet", inlet, 0), ("--outlets", outlets, 1)):
+            normal = [integrate(each * self.openings[n]) for each in self._normal if not given]
+            if normal and np.linalg.norm(normal) < 0.99 * self._areas[n]:
+                say(f"warning: The {self.names[n]} is not flat, and may hold wall. Give {flag}.")
         cells, count = self.mesh.topology.index_map(self._tags.dim + 1), self._tags.dim + 2
         children = self.mesh.topology.original_cell_index[: cells.size_local] - cells.local_range[0]
         originals = domain.mesh.topology.original_cell_index[parents[0][children]]
@@ -117,15 +127,12 @@ class Duct:
         say(f"Their sum over the inflow: {abs(sum(flows) / flows[0]):.1e}")
         return flows
 
-    def write(self, folder: Path, drawn: list[str], **fields: fem.Function) -> None:
-        """Write fields for ParaView, and draw some of them."""
-        write_fields(folder / f"{self.stem}.pvd", **fields)
+    def write(self, stem: Path, drawn: list[str], **fields: fem.Function) -> None:
+        """Write fields for ParaView, and draw some of them, to files with a stem."""
+        write_fields(Path(f"{stem}.pvd"), **fields)
         plot = plot_on_surface if self.mesh.topology.dim == 3 else plot_slices
-        plot(
-            folder / f"{self.stem}.png",
-            {n.replace("_", " ").capitalize(): fields[n] for n in drawn},
-        )
-        say(f"Wrote {self.stem}.pvd and {self.stem}.png to {folder}")
+        plot(Path(f"{stem}.png"), {n.replace("_", " ").capitalize(): fields[n] for n in drawn})
+        say(f"Wrote {stem.name}.pvd and {stem.name}.png to {stem.parent}")
 
     def _integrals(self, field: fem.Function, integrand: Callable) -> np.ndarray:
         """Integrate over each opening, by forms that are compiled once for each element."""

@@ -59,6 +59,7 @@ class Heartbeats:
                 else f"{self._path} holds an earlier run. Go on with --resume, or give another "
                 "--output, or delete it."
             )
+        self._describe()
         if args.resume:
             self._resume()
         self._frames = Series(args.output / f"{duct.stem}_series.pvd")
@@ -67,6 +68,9 @@ class Heartbeats:
         """Yield the time of each step that is left, until a signal asks for a stop."""
         args, first, start = self._args, len(self.rows), time.monotonic()
         last, reported = round(args.end / args.dt), start
+        if last <= first:
+            say(f"The run is at t = {first * args.dt:.4g} already. Give a later --end to go on.")
+            return
         with self._signals():
             for step in range(first + 1, last + 1):
                 yield step * args.dt
@@ -81,8 +85,8 @@ class Heartbeats:
             self._save()
         if len(self.rows) < last:
             say(f"Stopped after step {len(self.rows)}. Go on with the same flags and --resume.")
-        elif not self.averages:
-            say("No period has ended in this run. The stress is averaged over whole periods.")
+        elif last < args.steps:
+            say("No period has ended yet, and the stress is averaged over whole periods.")
 
     def note(self, problem: LinearProblem) -> None:
         """End a step."""
@@ -102,6 +106,21 @@ class Heartbeats:
                 self._end_period()
             self._save()
 
+    def _describe(self) -> None:
+        """Print the numbers that show a mistake in the units, or in the sign."""
+        args, duct, (least, most) = self._args, self._duct, self._args.waveform.extremes
+        mean, period = args.waveform.harmonics[0].real, args.waveform.period
+        width = (
+            duct.inlet_area if duct.mesh.topology.dim == 2 else (4 * duct.inlet_area / np.pi) ** 0.5
+        )
+        diffusivity, speed = args.viscosity / args.density, max(most, -least) / duct.inlet_area
+        say(f"Inflow from {least:.3g} to {most:.3g}, mean {mean:.3g}, period {period:.4g}")
+        reynolds = speed * width / diffusivity
+        womersley = width / 2 * (2 * np.pi / period / diffusivity) ** 0.5
+        say(f"Peak Reynolds number {reynolds:.3g}, Womersley number {womersley:.3g}")
+        if mean < -1e-3 * (most - least):
+            say("warning: On the whole, the fluid leaves by the inlet. An inflow is positive.")
+
     def _is_frame(self, step: int) -> bool:
         return step * _FRAMES % self._args.steps < _FRAMES
 
@@ -115,7 +134,9 @@ class Heartbeats:
         ) / 2
         total.x.array[:] = size.x.array[:] = 0
         self.averages = {"time_averaged_wall_shear_stress": mean, "oscillatory_shear_index": index}
-        self._duct.write(self._args.output, list(self.averages), **self.averages)
+        self._duct.write(
+            self._args.output / f"{self._duct.stem}_averages", list(self.averages), **self.averages
+        )
         if len(self.rows) >= 2 * steps:
             before, now = self.rows[-2 * steps :, 1 + len(self._duct.names)].reshape(2, steps)
             change = np.abs(now - before).max() / np.abs(now).max()

@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from scipy import sparse
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import PchipInterpolator
 from scipy.sparse.linalg import spsolve
 
 from helpers.console import COMM, on_first_rank
@@ -18,30 +18,31 @@ _HARMONICS = 24
 
 
 class Waveform:
-    """A periodic spline through flow rates. Its time starts at the first of them.
+    """A periodic cubic through flow rates, which never overshoots them. Its time starts at 0.
 
     Attributes:
         period: Its length.
         harmonics: The complex amplitudes of the first few, from the mean on.
+        extremes: The least flow rate and the largest.
     """
 
     def __init__(self, times: np.ndarray, rates: np.ndarray) -> None:
         self.period = float(times[-1] - times[0])
-        self._spline = CubicSpline(
-            times - times[0], np.r_[rates[:-1], rates[0]], bc_type="periodic"
-        )
+        shifts = self.period * np.c_[-1:2] - times[0]
+        self._spline = PchipInterpolator((times[:-1] + shifts).ravel(), np.tile(rates[:-1], 3))
         samples = self._spline(np.linspace(0, self.period, 4096, endpoint=False))
         self.harmonics = np.fft.rfft(samples, norm="forward")[: _HARMONICS + 1]
         self.harmonics[1:] *= 2
+        self.extremes = rates.min(), rates.max()
 
     def __call__(self, time: float) -> float:
         """Return the flow rate."""
-        return float(self._spline(time))
+        return float(self._spline(time % self.period))
 
 
 def sine(period: float, mean: float) -> Waveform:
     """Return the flow rate ``mean (1 - cos(2 pi t / period))``, which starts from rest."""
-    phases = np.linspace(0, 1, 513)
+    phases = np.linspace(0, 1, 4097)
     return Waveform(period * phases, mean * (1 - np.cos(2 * np.pi * phases)))
 
 
@@ -78,7 +79,7 @@ def _columns(path: Path, needs_mean: bool) -> np.ndarray:
             f"{path} must hold one whole period of a flow, whose last rate is its first. Add a "
             "last row with the time at which the first comes round again."
         )
-    if needs_mean and np.trapezoid(rates, times) < 1e-3 * np.trapezoid(abs(rates), times):
+    if needs_mean and Waveform(times, rates).harmonics[0].real < 1e-3 * abs(rates).max():
         raise ValueError(f"The mean of {path} is not positive. Leave out --flow-rate.")
     return columns
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from dolfinx_divfree._arrays import Array, Operator, ScalarArray
+from dolfinx_divfree._parallel.exchange import anywhere
 
 _MOST = 8
 """The solutions that are kept."""
@@ -31,7 +32,7 @@ class History:
 
         In smooth time steps that is an extrapolation of high order, whatever their lengths are.
         """
-        if not self._data:
+        if not (self._data and anywhere(self._comm, data.any())):
             return None
         # Where the data have not changed, this gives the last solution itself.
         last, *earlier = self._data

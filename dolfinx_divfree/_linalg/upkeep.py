@@ -1,14 +1,19 @@
 """When a preconditioner that was built for earlier data is to be built again."""
 
 import math
+from typing import Any
 
 from mpi4py import MPI
 
-from dolfinx_divfree._arrays import Array
+import numpy as np
+
+from dolfinx_divfree._arrays import Array, FloatArray, Operator
 from dolfinx_divfree._parallel.exchange import anywhere
 
 SET_UP = 20.0
 """The cost of building one, in steps of the iteration."""
+_PROBES = 4
+"""The soft fields that are watched."""
 _DRIFT = 1.5
 """The factor by which a form may have changed under a preconditioner that is kept."""
 
@@ -16,6 +21,45 @@ _DRIFT = 1.5
 def is_alike(comm: MPI.Comm, before: Array, now: Array) -> bool:
     """Return whether sizes, such as a diagonal's, are still about the same. Collective."""
     return not anywhere(comm, not ((now <= _DRIFT * before) & (before <= _DRIFT * now)).all())
+
+
+class SoftFields:
+    """A few fields of low energy, which show a change of the form that its diagonal does not.
+
+    A preconditioner that takes such a field for far stiffer than it is would hide its error.
+    Construction and use are collective.
+
+    Attributes:
+        energies: The form on each pair of them. Each has the energy 1 by the diagonal alone.
+    """
+
+    def __init__(
+        self, comm: MPI.Comm, inverse: Operator, multiply: Operator, roots: FloatArray
+    ) -> None:
+        """Take an operator and about its inverse, and the root of its owned diagonal."""
+        self._comm, self._owned, self._fields = comm, slice(roots.size), list[Array]()
+        for noise in np.random.default_rng(comm.rank).uniform(-1, 1, (_PROBES, roots.size)):
+            field = inverse(noise * roots)
+            for other in self._fields:
+                field = field - self._product(other, field, roots**2) * other
+            self._fields.append(field / (abs(self._product(field, field, roots**2)) ** 0.5 or 1))
+        self.energies = self._energies(multiply)
+
+    def are_alike(self, multiply: Operator) -> bool:
+        """Return whether each of their combinations has about the same energy under an operator."""
+        try:
+            ratios = np.linalg.eigvals(np.linalg.solve(self.energies, self._energies(multiply)))
+        except np.linalg.LinAlgError:
+            return False
+        return is_alike(self._comm, np.ones(1), np.abs(ratios))
+
+    def _energies(self, multiply: Operator) -> Array:
+        fields = np.array([each[self._owned] for each in self._fields])
+        images = np.array([multiply(each)[self._owned] for each in self._fields])
+        return np.asarray(self._comm.allreduce(fields.conj() @ images.T))
+
+    def _product(self, u: Array, v: Array, weights: FloatArray) -> Any:
+        return self._comm.allreduce(np.vdot(u[self._owned], weights * v[self._owned]))
 
 
 class Upkeep:

@@ -152,10 +152,14 @@ class ChosenMethod:
         tally = krylov.tally = Tally(self._pace if iteration.is_stale else None)
         try:
             solution = iteration.solve(targets, load, rtol)
-        except _FAILURES:
-            if tally.pace is None:
+        except _FAILURES as error:
+            is_warm = self._last == "iterative" and not iteration.has_bound
+            if tally.pace is not None:
+                upkeep.kept(SET_UP)
+            elif is_warm and isinstance(error, PrecisionError):
+                self._discard()  # A new problem, which starts from zero, may get further.
+            else:
                 raise
-            upkeep.kept(SET_UP)
             self._budget.forget()
             return self._iterate(targets, load, rtol)
         finally:

@@ -14,16 +14,15 @@ from dolfinx_divfree._errors import PrecisionError
 from dolfinx_divfree._linalg.driver import Evidence, TrueResidual, drive
 from dolfinx_divfree._linalg.factor import Factor, SingularFormError
 from dolfinx_divfree._linalg.options import Options
-from dolfinx_divfree._linalg.upkeep import is_alike
-from dolfinx_divfree._parallel.exchange import anywhere
+from dolfinx_divfree._linalg.upkeep import SoftFields, is_alike
 from dolfinx_divfree._solvers.reduction import ReducedSystem
 from dolfinx_divfree._solvers.round_off import contrast_of, load_noise, require_moderate_contrast
 from dolfinx_divfree._spaces.constraints.interface import Constraint, Solution, Targets
 
 _EXACT = 1e-10
 """The relative error that a complete factorisation aims at."""
-_RATE, _MOST_STALE = 0.3, 12
-"""The most that earlier factors may leave of an error, and the most steps that they may take."""
+_MOST_STALE = 12
+"""The most steps of refinement that earlier factors may take."""
 type _Answer = tuple[ScalarArray, ScalarArray]
 """The local dofs of ``u``, and of ``a(u, v) - L(v)``."""
 
@@ -49,7 +48,7 @@ class DirectMethod:
     def update(self) -> None:
         """Factor the system's current matrix. The ordering is kept."""
         system, self._diagonal = self._system, self._system.diagonal
-        self._factored, self._softest = self._diagonal, np.empty(0)
+        self._watched: tuple[FloatArray, SoftFields] | None = None
         try:
             with PETSc.Log.Event("DivFreeSetUp"):
                 self._factor.update(system.scaling())
@@ -66,6 +65,15 @@ class DirectMethod:
         load, lift = load + constraint.own_load(targets), constraint.lift(targets.boundary, targets)
         with PETSc.Log.Event("DivFreeSolve"):
             return self._finished(*self._refined(lift, load, rtol), targets, load, rtol)
+
+    def watch(self) -> None:
+        """Prepare the factors, while they are current, for :meth:`solve_near`."""
+        if self._watched is None and self._factor.is_exact:
+            system, roots = self._system, np.sqrt(self._diagonal)
+            soft = SoftFields(
+                self._comm, lambda b: self._correction(system.restrict(b)), system.apply, roots
+            )
+            self._watched = self._diagonal, soft
 
     def solve_near(
         self, start: Array, targets: Targets, load: Array, rtol: float
@@ -86,15 +94,10 @@ class DirectMethod:
         return None, self._count
 
     def _fits(self) -> bool:
-        """Return whether the factors are still near, on the diagonal and on a soft field."""
-        system, stack = self._system, self._stack
-        if not (self._factor.is_exact and is_alike(self._comm, self._factored, self._diagonal)):
+        """Return whether the form is still near the factors, on the diagonal and on soft fields."""
+        if self._watched is None or not is_alike(self._comm, self._watched[0], self._diagonal):
             return False
-        if not anywhere(self._comm, self._softest.size):
-            noise = np.random.default_rng(self._comm.rank).uniform(-1, 1, self._diagonal.size)
-            self._softest = self._correction(system.restrict(noise * np.sqrt(self._diagonal)))
-        again = self._correction(system.restrict(system.apply(self._softest)))
-        return bool((stack.largest(again - self._softest) <= _RATE * stack.largest(again)).all())
+        return self._watched[1].are_alike(self._system.apply)
 
     def _finished(
         self, answer: _Answer, evidence: Evidence, targets: Targets, load: Array, rtol: float

@@ -1,7 +1,6 @@
 """A pair of iterations, of which the cheaper one serves only some forms."""
 
 from collections.abc import Callable
-from contextlib import suppress
 
 from dolfinx import fem
 
@@ -19,7 +18,7 @@ class FirstThatServes:
     def __init__(self, first: Callable[[], Iteration], second: Callable[[], Iteration]) -> None:
         """Take what builds each. They share a KSP, so only one is kept."""
         self._builders, self._chosen, self._has_failed = (first, second), 1, False
-        self._iteration = second()
+        self._iteration, self._has_solved = second(), False
 
     def expected_seconds(self) -> float:
         """Return the cost of the one in use."""
@@ -29,8 +28,11 @@ class FirstThatServes:
         """Give the form's current data to the first that takes them."""
         self._a = a
         if not self._has_failed:
-            with suppress(NotApplicableError):
+            try:
                 return self._use(0, keep)
+            except (NotApplicableError, PrecisionError) as error:
+                self._has_failed = isinstance(error, PrecisionError)
+                keep &= not self._has_failed  # It may have reset the KSP.
         self._use(1, keep)
 
     def apply(self, u: Array) -> ScalarArray:
@@ -42,11 +44,12 @@ class FirstThatServes:
         return self._iteration.approximate(load, fall)
 
     def solve(self, targets: Targets, load: Array, rtol: float) -> Solution:
-        """Return the solution. Once the first has failed, it is not tried again."""
+        """Return the solution. If the first fails at its first solve, it is not tried again."""
+        is_first, self._has_solved = not self._has_solved, True
         try:
             return self._iteration.solve(targets, load, rtol)
         except PrecisionError:
-            if self._chosen:
+            if self._chosen or not is_first:
                 raise
         self._has_failed = True
         self._use(1, False)

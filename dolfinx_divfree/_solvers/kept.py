@@ -100,8 +100,11 @@ class KeptFactors:
             solution, count = self._method.solve_near(start, targets, load, rtol)
             self._upkeep.kept(count - _OWN_STEPS if solution else _FAILURE * count)
         if solution is None:
-            solution = self._factored().solve(targets, load, rtol)
+            has_changed = self._method is not None and self._current < _FACTORS
+            solution = (method := self._factored()).solve(targets, load, rtol)
             self._upkeep.renewed()
+            if has_changed:  # A form that is solved just once pays nothing for this.
+                method.watch()
         self._history.add(solution.u, data)
         return solution
 

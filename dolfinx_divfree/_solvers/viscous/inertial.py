@@ -15,8 +15,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_divfree._arrays import SCALAR, Array, FloatArray, IntArray, ScalarArray, chunks
-from dolfinx_divfree._errors import NotApplicableError
+from dolfinx_divfree._arrays import SCALAR, Array, FloatArray, IntArray, ScalarArray
+from dolfinx_divfree._errors import NotApplicableError, PrecisionError
 from dolfinx_divfree._fem.hooks.forms import ORIGINS, assemble_vector, compile_form
 from dolfinx_divfree._fem.hooks.tensors import CellMatrices, why_no_tensors
 from dolfinx_divfree._linalg.driver import Evidence, drive
@@ -32,8 +32,6 @@ _SOFTEST, _STIFFEST = 0.5, 8.0
 """The least that ``A`` may be beside ``M``, and the most that ``E`` may be."""
 _SAMPLE = 48
 """How many facets on each rank show those two: so many spread out, and so many of small cells."""
-_DRIFT = 0.05
-"""The share by which the cells' diagonals may change under an ``M`` that is kept."""
 
 
 class _HermitianParts:
@@ -53,15 +51,15 @@ class InertialIteration:
     def __init__(self, flow: Divergence, a: fem.Form, means: Means) -> None:
         self._flow, self._a, self._krylov, self._budget = flow, a, means.krylov, means.budget
         self._darcy = HybridIteration(flow.dofs, flow.fixed, flow.active, flow.closed_roots, means)
-        self._history, self._diagonals = History(flow.dofs.comm), np.empty(0)
+        self._history = History(flow.dofs.comm)
 
     def expected_seconds(self) -> float:
         """Return the cost of a first solve."""
         return 4 * self._darcy.expected_seconds()
 
     def update(self, a: fem.Form, keep: bool = False) -> None:
-        """Take the form's current data. ``M`` stays if it has hardly changed."""
-        dofs, active = self._flow.dofs, self._flow.active
+        """Take the form's current data. The bound needs their own ``M``."""
+        dofs = self._flow.dofs
         named = any(not key.startswith("snes_") for key in self._krylov.options.given())
         if named or a not in ORIGINS or why_no_tensors(a, dofs):
             raise NotApplicableError("it takes a UFL form, and no options")
@@ -69,15 +67,11 @@ class InertialIteration:
             cells = CellMatrices(a, dofs)
             if anywhere(dofs.comm, not self._is_near_mass(cells)):
                 raise NotApplicableError("the form is not nearly a mass")
-            parts = chunks(active.size, dofs.of_cells.shape[1] ** 2)
-            diagonals = [np.einsum("cii->ci", cells[part])[active[part]].ravel() for part in parts]
-        before, now = self._diagonals, np.concatenate([np.empty(0), *diagonals])
-        fits = before.size == now.size and (abs(now - before) <= _DRIFT * abs(before)).all()
-        if anywhere(dofs.comm, not fits):
-            self._diagonals = np.empty(0)
+        try:
             self._darcy.take(_HermitianParts(cells), keep=False)
-            self._diagonals = now
-            self._roots: FloatArray = np.sqrt(self._darcy.system.cells.diagonal())
+        except NotApplicableError as error:
+            raise PrecisionError("The sample has missed a cell with no mass.") from error
+        self._roots: FloatArray = np.sqrt(self._darcy.system.cells.diagonal())
 
     def apply(self, u: Array) -> ScalarArray:
         """Return ``a(u, v)`` on the local dofs, for the data that the form has now."""

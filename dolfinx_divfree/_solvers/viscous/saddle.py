@@ -10,8 +10,6 @@ cells, where the constraint within a cell is stiff, ``W`` is as stiff and so sta
 ``S^-1`` is that diagonal plus the inverse of a Darcy problem, as Cahouet and Chabard propose.
 """
 
-from typing import Any
-
 import numpy as np
 
 from dolfinx_divfree._arrays import Array, FloatArray, ScalarArray
@@ -22,7 +20,7 @@ from dolfinx_divfree._linalg.estimate import SINGULAR, energy_norm, residual_uni
 from dolfinx_divfree._linalg.factor import SingularFormError
 from dolfinx_divfree._linalg.matrices import largest
 from dolfinx_divfree._linalg.options import Options
-from dolfinx_divfree._linalg.upkeep import is_alike
+from dolfinx_divfree._linalg.upkeep import SoftFields, is_alike
 from dolfinx_divfree._parallel.exchange import Layout, anywhere
 from dolfinx_divfree._solvers.round_off import require_moderate_contrast
 from dolfinx_divfree._solvers.viscous.condensation import Condensation, Condensed
@@ -64,7 +62,7 @@ class SaddlePoint:
             condensation,
             geometry.flatness(cells.complex.mesh, cells.active),
         )
-        self._built_for: tuple[FloatArray, bool, ScalarArray, Any] | None = None
+        self._built_for: tuple[FloatArray, bool, SoftFields] | None = None
         self.size = self._free.size + condensation.cells.complex.num_cells
 
     def update(self, keep: bool = False) -> None:
@@ -100,30 +98,25 @@ class SaddlePoint:
         matrix, comm = self._matrix, self._comm
         self._cycle.update(self._scale, self.is_hermitian, options)
         # One step of inverse iteration finds a rigid motion that nothing holds.
-        noise = np.random.default_rng(comm.rank).uniform(-1, 1, self._free.size) * self._free
-        softest, self._built_for = self._cycle.apply(noise * self._divisors), None
-        energy = abs(comm.allreduce(np.vdot(softest, image := matrix.multiply(softest))))
-        if is_alone and energy < SINGULAR * self.norm(softest * self._divisors) ** 2:
+        roots, self._built_for = self._divisors * self._free, None
+        soft = SoftFields(comm, self._cycle.apply, matrix.multiply, roots)
+        energy = abs(soft.energies[0, 0])
+        if is_alone and energy < SINGULAR and anywhere(comm, self._free.any()):
             require_moderate_contrast(comm, self.diagonal)
             raise StallError(str(SingularFormError()))
         if not np.isfinite(energy):
             raise NotApplicableError("its smoother is unstable on this form")
         self._darcy = self._pressures.darcy(self._cycle.apply)
-        self._built_for = self.diagonal, self.is_hermitian, softest, np.vdot(softest, image)
+        self._built_for = self.diagonal, self.is_hermitian, soft
 
     def fits(self) -> bool:
-        """Return whether the block triangle of earlier values may serve for the present ones.
-
-        The diagonal must be much the same, and so must the energy of a soft field. A preconditioner
-        that takes such a field for far stiffer than it is would hide its error.
-        """
+        """Return whether the block triangle of earlier values may serve for the present ones."""
         if self._built_for is None:
             return False
-        diagonal, is_hermitian, softest, energy = self._built_for
+        diagonal, is_hermitian, soft = self._built_for
         if is_hermitian != self.is_hermitian or not is_alike(self._comm, diagonal, self.diagonal):
             return False
-        energies = np.array([energy, np.vdot(softest, self._matrix.multiply(softest))])
-        return is_alike(self._comm, *np.abs(self._comm.allreduce(energies)))
+        return soft.are_alike(self._matrix.multiply)
 
     @property
     def step_seconds(self) -> float:
