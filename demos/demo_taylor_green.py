@@ -23,7 +23,7 @@ from helpers.vortex import plot_energy
 
 from dolfinx_divfree import DivFreeSpace, LinearProblem, flux_bc
 
-parser = Parser("The Taylor-Green vortex at a Reynolds number of 1600.", 3, 7)
+parser = Parser("The Taylor-Green vortex at a Reynolds number of 1600.", 3, 8)
 parser.flag("--end", 10, "the last time", type=at_least(1))
 parser.flag("--courant", 0.5, "the time step, times (degree + 1)^2 over a cell's side", type=float)
 args = parser.parse()

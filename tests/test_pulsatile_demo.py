@@ -142,6 +142,7 @@ def test_a_checkpoint_is_neither_lost_nor_taken_for_that_of_another_run(folder, 
         ("1 2\n2 3\n3 1\n5 1\n", "one whole period"),
         ("1 2\n3 3\n2 1\n5 2\n", "rising times"),
         ("1 2\n2 3 4\n3 1\n5 2\n", "Line 2"),
+        ("Pulse\nt,Q\n(s),(m3/s)\n1 2\n#VALUE! 3\n2 3\n3 1\n5 2\n", "Line 5"),
         ("1 -2\n2 -3\n3 -1\n5 -2\n", "not positive"),
     ],
 )

@@ -1,5 +1,6 @@
 """A periodic flow rate, and the inflow that a long straight duct would carry for it."""
 
+import re
 from pathlib import Path
 
 from mpi4py import MPI  # noqa: F401
@@ -15,6 +16,8 @@ from helpers.console import COMM, on_first_rank
 from helpers.results import integrate
 
 _HARMONICS = 24
+_COMMENT = re.compile(r"#(?![A-Z]\S*[!?]|N/A).*")
+"""A spreadsheet's error, such as ``#DIV/0!``, is none."""
 
 
 class Waveform:
@@ -58,8 +61,8 @@ def _columns(path: Path, needs_mean: bool) -> np.ndarray:
     """Return the times and the flow rates, or raise with the cause."""
     raw, rows = path.read_bytes(), []
     text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace")
-    lines = [(n, line.partition("#")[0].strip()) for n, line in enumerate(text.splitlines(), 1)]
-    for count, (number, line) in enumerate(each for each in lines if each[1].strip(",;")):
+    lines = [(n, _COMMENT.sub("", line).strip()) for n, line in enumerate(text.splitlines(), 1)]
+    for number, line in (each for each in lines if each[1].strip(",;")):
         # Between semicolons, a comma is a decimal mark.
         spaced = line.replace(",", ".").replace(";", " ") if ";" in line else line.replace(",", " ")
         words = spaced.replace('"', "").replace("\N{MINUS SIGN}", "-").split()
@@ -67,13 +70,13 @@ def _columns(path: Path, needs_mean: bool) -> np.ndarray:
             time, rate = map(float, words)
             rows.append((time, rate))
         except ValueError:
-            if count or not line.lstrip('"')[:1].isalpha():  # The first line may be a heading.
+            if rows or re.match(r'"?[-+.\d#]', line):  # Headings may come first.
                 raise ValueError(
                     f"Line {number} of {path} is not two numbers. Give a time and a flow rate."
                 ) from None
     times, rates = columns = np.reshape(rows, (-1, 2)).T
     if times.size < 4 or not np.isfinite(columns).all() or (np.diff(times) <= 0).any():
-        raise ValueError(f"{path} needs four rows or more, of finite numbers and rising times.")
+        raise ValueError(f"{path} needs four finite rows or more, with rising times first.")
     if not rates.any() or abs(rates[-1] - rates[0]) > 0.01 * np.ptp(rates):
         raise ValueError(
             f"{path} must hold one whole period of a flow, whose last rate is its first. Add a "
