@@ -9,7 +9,7 @@ from dolfinx_divfree._fem.reference.cell import facet_normals
 from dolfinx_divfree._linalg.multigrid.cycle import cycle_of
 from dolfinx_divfree._linalg.network import Tree, incidence, laplacian
 from dolfinx_divfree._linalg.sparse import Rows, product
-from dolfinx_divfree._parallel.exchange import Layout
+from dolfinx_divfree._parallel.exchange import Layout, anywhere
 from dolfinx_divfree._solvers.viscous.condensation import Cells
 
 
@@ -34,6 +34,7 @@ class CellPressures:
             Rows.of(m, unknowns) for m in (cells.fluxes, cells.carriers)
         )
         self._tree: Tree | None = None
+        self._is_closed = anywhere(complex.comm, cells.closed_roots.any())
 
     def follow_diagonal(self, scale: FloatArray) -> None:
         """Take the inverse root of the diagonal of ``A``."""
@@ -47,6 +48,9 @@ class CellPressures:
             self._tree = Tree(
                 complex.dual_graph(free), complex.facets.layout, 1 / self._least[free]
             )
+        if self._is_closed:
+            totals = self._tree.forest.tree_sums(self.compliances)
+            self._shares = self.compliances / np.where(totals > 0, totals, 1)
 
     def sweep(self, lack: Array) -> ScalarArray:
         """Return unknowns with a given outflow from each cell, along a tree of least resistance."""
@@ -54,6 +58,15 @@ class CellPressures:
         fluxes = self._tree.drain(lack, np.zeros(self._least.size, dtype=SCALAR))
         drops = fluxes / np.where(self._least > 0, self._least, 1)
         return np.asarray(self._mobility * self._carriers.transposed_times(drops))
+
+    def without_levels(self, p: Array) -> Array:
+        """Return pressures less their mean on each closed piece, weighted by the compliances.
+
+        No equation sees that mean, so GMRES would let it grow until its round-off swamped the rest.
+        """
+        if self._tree is None or not self._is_closed:
+            return p
+        return np.asarray(p - self._tree.forest.tree_sums(self._shares * p))
 
     def darcy(self, inverse: Operator) -> Operator:
         """Return about the inverse of the Darcy problem that smooth pressures see.

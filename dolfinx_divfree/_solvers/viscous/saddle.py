@@ -32,6 +32,8 @@ _PENALTY = {True: 0.25, False: 4.0}
 convection from the Schur complement, but makes the linear elements lock."""
 _DIAGONAL, _DARCY = 0.05, 0.5
 """The weights of the compliances and of the Darcy problem in the inverse Schur complement."""
+_RIGID = 1e-4
+"""The energy norm of a rigid motion, over the norm that the diagonal gives it."""
 _SWEPT = 1e-10
 """The relative round-off in the residual, once a sweep has gathered that of all cells."""
 
@@ -147,7 +149,7 @@ class SaddlePoint:
     def precondition(self, residual: Array) -> ScalarArray:
         """Return the inverse of the block triangle, times a vector."""
         forces, sources = self.equations(residual, augmented=True)
-        p = -self._schur * sources - _DARCY * self._darcy(sources)
+        p = self._pressures.without_levels(-self._schur * sources - _DARCY * self._darcy(sources))
         u = self._cycle.apply(forces - self._divergence.transposed_times(p))
         return self.scaled(u, p)
 
@@ -171,10 +173,12 @@ class SaddlePoint:
     def sizes(self, u: Array, data: Condensed | None = None) -> FloatArray:
         """Return two norms of owned velocities: the energy's, and the plain one of their values.
 
-        Any solve's known field counts in the energy.
+        Any solve's known field counts in the energy. A solution that is a rigid motion has none, so
+        a share of its terms stands in, against which an error is more than round-off.
         """
-        terms, plain = self.terms(u)
-        return np.array([energy_norm(self.energy(u, data), terms), plain])
+        (terms, plain), energy = self.terms(u), self.energy(u, data)
+        is_rigid = data is not None and abs(energy) < SINGULAR * terms**2
+        return np.array([_RIGID * terms if is_rigid else energy_norm(energy, terms), plain])
 
     def energy(self, u: Array, data: Condensed | None = None) -> complex:
         """Return ``a(u, u)`` for owned velocities, with any solve's known field added to them."""
