@@ -1,7 +1,6 @@
 """The cost of time steps, against a tuned projection scheme. The vessel needs ``DIVFREE_DATA``."""
 
 import argparse
-import itertools
 import os
 
 from mpi4py import MPI  # noqa: F401
@@ -13,7 +12,6 @@ from timings.ipcs import MOMENTUM, POISSON
 from timings.swirl import ERROR
 
 CASES = ("vessel", "smooth", "explicit")
-_VARIANTS = list(itertools.product(MOMENTUM, POISSON))
 _SMOOTH = {
     "this package, BDF3": ("ours", 6, 32, 3, 3),
     "this package, BDF2": ("ours", 6, 80, 3, 2),
@@ -23,18 +21,21 @@ _SMOOTH = {
 """The cubes along a side, the steps and the degree with which each about reaches the error."""
 
 
-def _fastest(runs: dict[tuple[str, str], Figures]) -> tuple[str, str]:
-    return min(runs, key=lambda each: runs[each].get("seconds", 1e9))
+def _tuned(*task: object) -> tuple[tuple[str, str], Figures]:
+    """Return a projection scheme's fastest solvers, chosen one after the other, and its figures."""
+    runs = {(each, "MUMPS"): isolated(*task, each, "MUMPS") for each in MOMENTUM}
+    momentum = min(runs, key=lambda each: runs[each].get("seconds", 1e9))[0]
+    others = [(momentum, each) for each in POISSON if each != "MUMPS"]
+    runs |= {each: isolated(*task, *each) for each in others}
+    return min(runs.items(), key=lambda item: item[1].get("seconds", 1e9))
 
 
 def vessel(dt: float) -> dict[str, Figures]:
     """Return the seconds of a step of the projection schemes, and of ours."""
     found = {}
     for degree in (3, 2):
-        runs = {
-            each: isolated("timings.heartbeat.projection", dt, degree, *each) for each in _VARIANTS
-        }
-        found[f"IPCS P{degree}-P{degree - 1}, {', '.join(_fastest(runs))}"] = runs[_fastest(runs)]
+        solvers, figures = _tuned("timings.heartbeat.projection", dt, degree)
+        found[f"IPCS P{degree}-P{degree - 1}, {', '.join(solvers)}"] = figures
     return found | {"this package": isolated("timings.heartbeat.ours", dt)}
 
 
@@ -45,7 +46,7 @@ def smooth() -> dict[str, Figures]:
         variant: tuple[str, ...] = ()
         if task == "projection":
             trial = "timings.swirl.projection", size // 2, others[0] // 2, others[1]
-            variant = _fastest({each: isolated(*trial, *each) for each in _VARIANTS})
+            variant = _tuned(*trial)[0]
         found[", ".join([name, *variant])] = isolated(
             f"timings.swirl.{task}", size, *others, *variant
         )
