@@ -18,7 +18,7 @@ from timings.ipcs import Projection
 
 VISCOSITY, RTOL = 3.5e-3 / 1060, 1e-6
 _WALL, _INLET, _OUTLET = range(3)
-_APPROACH, _SETTLING, _TIMED = 20, 4, 30
+_APPROACH, _SETTLING, _TIMED = 20, 10, 30
 """The steps of 3 ms from rest to near the peak, and those of the given length after them."""
 
 
