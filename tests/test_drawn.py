@@ -56,7 +56,23 @@ MISLEADING = {
     42494: "condensed rotation stiffens the diagonal",
     43248: "so does convection",
     70335: "a sheet bends, beside a second block",
+    41464: "both the estimate and the residual are round-off",
 }
+
+
+@pytest.mark.parametrize("seed", [41509, 43633])
+@pytest.mark.in_turn
+def test_a_guess_does_not_carry_the_errors_of_earlier_solves_along(seed):
+    assert judge(draw(seed)) == "right"
+
+
+@pytest.mark.parametrize("resistance", [None, (0.0, 1.0)])
+@pytest.mark.in_turn
+def test_digits_that_the_condensation_loses_are_refused_with_a_cure(resistance):
+    recipe = replace(as_found(41707), resistance=resistance, rtol=1e-9)
+    assert judge(recipe) == "refused"
+    for cure in ({"rtol": 1e-6}, {"method": "direct"}, {"method": "auto"}):
+        assert judge(replace(recipe, **cure)) == "right"
 
 
 @pytest.mark.parametrize(("seed", "method"), [(60016, "direct"), (50279, "iterative")])

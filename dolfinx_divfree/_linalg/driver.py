@@ -95,9 +95,9 @@ class Evidence:
 
         Only round-off excuses an error above ``rtol``: up to ten times that, or four times for an
         iteration's estimate. A residual that is round-off also excuses itself up to ``FLOOR``, and
-        so a complete factorisation's error, whose forces are compared with all in the block. If it
-        is the round-off of the load alone, it excuses any error: the true answer is lost in that,
-        as is the flow of a fluid at rest.
+        so a complete factorisation's error, whose forces are compared with all in the block; but an
+        iteration's estimate must then meet ``rtol``. If the residual is the round-off of the load
+        alone, it excuses any error: the true answer is lost in that, as is a fluid's flow at rest.
         """
         residual = self.residual
         # In round-off an iteration's estimate may be less than half of its error.
@@ -111,6 +111,7 @@ class Evidence:
             return not self.misses(max(rtol, 1e-10)).any()
         excused = errors * residual.terms <= FLOOR * sizes * forces
         excused[:-1] &= self.is_final
+        excused[-1] &= self.is_final or not self.misses(max(rtol, 1e-10))[:-1].any()
         return not (misses & ~excused & ~residual.is_lost_in_load()).any()
 
 
@@ -143,7 +144,8 @@ def drive[T](
         least, (found, new) = np.minimum(least, errors), run
         # Of two bounds the better holds. A later estimate knows more, unless its error is as small.
         is_confirmed = new.residual is None or not new.misses(10 * rtol)[:-1].any()
-        if not is_confirmed or new.worst() < evidence.worst():
+        is_better = new.worst() < evidence.worst() or new.suffices(rtol) > evidence.suffices(rtol)
+        if is_better or not is_confirmed:
             answer, evidence = found, new
         else:
             break

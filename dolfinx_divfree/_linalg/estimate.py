@@ -33,6 +33,9 @@ SINGULAR = 1e-14
 """The energy of a field, over that which the diagonal gives it, that is lost in round-off."""
 WARM = 1e-2
 """The residual of a guess, over that of zero, from which it is all but the solution."""
+_INHERITED = 3.0
+"""The margin on the error from such a guess. It holds the errors of earlier solves, which lie in
+the fields that a short run gains least on."""
 LOOSEST = 1e-3
 """Above this tolerance, the error may rest while the residual falls."""
 GMRES = {
@@ -118,7 +121,8 @@ class ErrorTest:
         A start that is all but the solution comes with the ``ratios`` of an earlier run on about
         the same operator. The estimate is then no smaller than those make it, and a short run does.
         """
-        self._ruler, self._rtol, self._fall = ruler, rtol, fall or _SETTLED
+        self._ruler, self._fall = ruler, fall or _SETTLED
+        self._rtol = rtol if ratios is None else rtol / _INHERITED
         self.ratios = self._known = ratios
         self.forecast, self._error, self.objection = Forecast(pace), 1.0, ""
         self._looks: list[tuple[float, Array]] = []

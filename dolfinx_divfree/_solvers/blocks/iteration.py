@@ -78,6 +78,8 @@ class BlockIteration:
                 return Solution(system.solution(self._step(b, measures, goal)), lambda: 0 * load)
             (x, rest), _ = drive(self._runs(b, measures, goal), rtol, lambda: self._cause, goal)
         system.require_held(x, 1e-17 / max(10 * rtol, FLOOR))  # Round-off moves so soft a field.
+        for part, own in system.split(x):
+            part.require_digits(own, rtol)
         krylov.accept()
         with PETSc.Log.Event("DivFreeSweep"):
             self._guess, u = x, system.solution(x)

@@ -145,6 +145,10 @@ class Part(ABC):
         """Return a vector's energy by the own block and by its diagonal, if that may be free."""
         return 0.0, 0.0
 
+    def require_digits(self, x: Array, rtol: float) -> None:
+        """Raise if round-off that the part's own residual does not show is above a tolerance."""
+        return
+
     def conserving(self, x: Array) -> Array:
         """Return a vector near to another, that meets the part's own constraint exactly."""
         return x

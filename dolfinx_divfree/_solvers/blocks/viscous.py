@@ -169,6 +169,10 @@ class ViscousPart(Part):
         """Return the velocity's two energies."""
         return abs(self._system.energy(u := self._change(x))), self._system.terms(u)[0] ** 2
 
+    def require_digits(self, x: Array, rtol: float) -> None:
+        """Raise if the condensation has lost too many."""
+        self._system.require_digits(self._change(x), self._data, rtol, is_alone=False)
+
     def conserving(self, x: Array) -> Array:
         """Return the vector with its velocity swept."""
         system, own = self._system, x[: self._size]

@@ -72,6 +72,7 @@ class ViscousIteration:
             (change, pressures, left), found = drive(
                 self._runs(data, b, goal), rtol, self._cause, goal
             )
+        system.require_digits(change, data, rtol)
         share = float(found.shares().max())
         noise = load_noise(self._flow.stack.comm, share, rtol, self._form.system.diagonal)
         krylov.accept()

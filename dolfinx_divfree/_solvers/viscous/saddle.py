@@ -34,6 +34,9 @@ _DIAGONAL, _DARCY = 0.05, 0.5
 """The weights of the compliances and of the Darcy problem in the inverse Schur complement."""
 _RIGID = 1e-4
 """The energy norm of a rigid motion, over the norm that the diagonal gives it."""
+_CONDENSED = 4e-16
+"""The relative error that round-off in the condensed matrix causes, over ``sqrt(u.D u / u.A u)``
+for the solution, times the same for the softest field. ``D`` is the diagonal of ``A``."""
 _SWEPT = 1e-10
 """The relative round-off in the residual, once a sweep has gathered that of all cells."""
 
@@ -200,7 +203,10 @@ class SaddlePoint:
         left = (data.forces - self._image(u) - gradient) * self._free
         own, load = self.terms(u), self.force_sizes(data.forces)
         pushes = abs(self._divergence).transposed_times(np.abs(p))
-        round_off = _SWEPT * (1 + self.force_sizes(pushes) / np.maximum(load + own, 1e-300))
+        # Through the pressure, the round-off of stiff forces reaches the softest unknowns.
+        leaked = 1e-16 * self.norm(u * self._divisors**2) * largest(self._comm, self._scale) ** 2
+        noise = _SWEPT * self.force_sizes(pushes) + [0, leaked]
+        round_off = _SWEPT + noise / np.maximum(load + own, 1e-300)
         units = self.units(u, data)
         return left, TrueResidual(self.force_sizes(left), units, load, own, round_off=round_off)
 
@@ -212,6 +218,23 @@ class SaddlePoint:
         own, softest = self.terms(u), largest(self._comm, self._scale)
         hidden = max(self.flatness, self._condensation.stiffening)
         return residual_units(self.sizes(u, data), own, softest, hidden)
+
+    def require_digits(self, u: Array, data: Condensed, rtol: float, is_alone: bool = True) -> None:
+        """Raise if round-off in the condensed matrix, which no residual of it shows, exceeds rtol.
+
+        Unless the flow ``is_alone``, other unknowns may hold its softest fields.
+        """
+        ratio = self.terms(u)[0] / (self.sizes(u, data)[0] or np.inf)
+        softest = 3 * ratio
+        if is_alone and self._built_for:
+            softest = abs(self._built_for[2].energies[0, 0] or 1.0) ** -0.5
+        if (error := _CONDENSED * ratio * softest) > max(rtol, np.clip(10 * rtol, 1e-10, 1e-9)):
+            require_moderate_contrast(self._comm, self.diagonal)
+            raise StallError(
+                f"Round-off in the iteration's matrix leaves a relative error near {error:.0e}, "
+                f"above rtol={rtol:g}: the contrast is high, or the cells are very flat. Raise "
+                'rtol, or use method="direct".'
+            )
 
     def _image(self, u: Array) -> ScalarArray:
         """Return the matrix's product with owned velocities. An answer's is asked for often."""
