@@ -59,7 +59,9 @@ forces = inside * ufl.dx(degree=3 * degree - 2) + across * ufl.dS(degree=3 * deg
 # Each solve gives the acceleration, and the steps are those of Adams and Bashforth, of third order.
 
 # +
-problem = LinearProblem(ufl.inner(ufl.TrialFunction(V), v) * ufl.dx, forces, V0, rtol=1e-4)
+mass = ufl.inner(ufl.TrialFunction(V), v) * ufl.dx
+vectorised = {"cffi_extra_compile_args": ["-O3", "-march=native"]}  # The load is half of a step.
+problem = LinearProblem(mass, forces, V0, rtol=1e-4, jit_options=vectorised)
 energy = fem.form(ufl.inner(u, u) / (2 * np.pi**3) * ufl.dx(degree=2 * degree))
 weights, rates, energies = ([1], [3 / 2, -1 / 2], [23 / 12, -16 / 12, 5 / 12]), [], []
 with stage(f"{args.end * steps} time steps"):
