@@ -8,8 +8,12 @@
 # with $u \cdot n = v \cdot n$ and $\sigma n = -p n$ between them, and $p = \rho_F g \, u \cdot n$
 # on a free surface. Every circulation of the fluid is a mode with $\omega = 0$, and so is every
 # rigid motion of a free body. Neither is returned, and no shift has to be guessed.
+#
+# A mode's *effective mass* along an axis is the part of the whole that it moves when the ground is
+# shaken that way. Of a tall tank's lowest 32 modes, an earthquake drives just one pair.
 
 # +
+from functools import partial
 from pathlib import Path
 
 from mpi4py import MPI
@@ -18,13 +22,15 @@ import numpy as np
 from helpers.console import Parser, at_least, say, show_progress, stage
 from helpers.results import write_fields
 from helpers.surfaces import plot_deformed
-from helpers.tanks import MATERIALS, body, materials
+from helpers.tanks import MATERIALS, body, materials, print_modes
 
 from dolfinx_divfree import vibration_modes
 
-parser = Parser("Vibration modes of a solid around a liquid.", degree=2, size=None, smallest=1)
-shapes = ["vessel", "ring", "tank"]
-parser.flag("--geometry", "vessel", "a clamped cube, a free ring or an open tank", choices=shapes)
+about = "Vibration modes of a solid around a liquid. Thin walls get a degree that does not lock."
+parser = Parser(about, degree=None, size=None, smallest=1)
+shapes = ["vessel", "ring", "tank", "haroun"]
+meaning = "a clamped cube, a free ring, an open box or Haroun's tall steel tank"
+parser.flag("--geometry", "vessel", meaning, choices=shapes)
 parser.flag("--mesh", None, "a file in place of that", type=Path)
 parser.flag("--fluid", None, "its groups of fluid cells, by name or number, or all", nargs="+")
 parser.flag("--clamped", None, "its groups of clamped facets", nargs="+")
@@ -33,7 +39,9 @@ parser.flag("--gravity", 0.0, "makes the free surface slosh", type=float)
 for name, meaning in MATERIALS.items():
     parser.flag(f"--{name.replace('_', '-')}", None, meaning, nargs="+", metavar="[GROUP=]VALUE")
 parser.flag("--basis", "local", "basis of the fluid", choices=["local", "tree", "curl"])
-parser.flag("--modes", None, "number of modes (default: 5, for the ring 10)", type=at_least(1))
+parser.flag("--fluid-degree", None, "the fluid's (default: --degree, or chosen)", type=at_least(1))
+parser.flag("--modes", None, "their number (default: 5; ring 10; haroun 32)", type=at_least(1))
+parser.flag("--target", None, "find those nearest to this frequency, in rad/s", type=float)
 args = parser.parse()
 show_progress()
 # -
@@ -47,26 +55,34 @@ with stage("mesh"):
     has_solid = MPI.COMM_WORLD.allreduce(owned_fluid) < cells.size_global
 say(f"Cells: {cells.size_global:,}")
 
+# With no `--degree`, the package chooses one at which the walls do not lock. On a thick body that
+# is 1, and the demo takes 2 for its accuracy.
+
+# +
+is_tall = args.geometry == "haroun" and not args.mesh
+find_modes = partial(
+    vibration_modes,
+    domain.mesh,
+    fluid_cells,
+    clamped,
+    free_surface=surface,
+    gravity=args.gravity,
+    count=args.modes or (32 if is_tall else 10 if args.geometry == "ring" else 5),
+    target=args.target,
+    fluid_degree=args.fluid_degree,
+    basis=args.basis,
+    dry=has_solid and not (args.gravity or is_tall),
+    **materials(args, domain),
+)
 with stage("modes"):
-    modes = vibration_modes(
-        domain.mesh,
-        fluid_cells,
-        clamped,
-        free_surface=surface,
-        gravity=args.gravity,
-        count=args.modes or (10 if args.geometry == "ring" else 5),
-        degree=args.degree,
-        basis=args.basis,
-        dry=has_solid and not args.gravity,
-        **materials(args, domain),
-    )
+    modes = find_modes(degree=args.degree or (None if is_tall or args.mesh else 2))
+    if not args.degree and (modes.solid or modes.fluid)[0].ufl_element().degree == 1:
+        modes = find_modes(degree=2)
 
 if modes.up is not None:
     say(f"The free surface faces up: ({', '.join(f'{x:g}' for x in modes.up.round(3) + 0.0)})")
-columns = [each for each in (modes.frequencies, modes.dry_frequencies) if each is not None]
-say("mode   filled: rad/s        Hz" + "      dry: rad/s        Hz" * (len(columns) - 1))
-for number, row in enumerate(np.transpose(columns), 1):
-    say(f"{number:4d}" + "".join(f"{omega:16.6g}{omega / (2 * np.pi):10.5g}" for omega in row))
+driven = print_modes(modes, bool(args.target))
+# -
 
 # In ParaView, "Warp By Vector" shows a mode.
 
@@ -84,5 +100,7 @@ with stage("output"):
     titles = [f"{number}: {omega:.4g} rad/s" for number, omega in enumerate(modes.frequencies, 1)]
     picture = f"{args.mesh.stem if args.mesh else args.geometry}.png"
     moving = modes.solid if has_solid and not args.gravity else modes.fluid
-    plot_deformed(args.output / picture, dict(zip(titles, moving, strict=True)))
+    # Of many modes, the picture has a few of the lowest and those that the ground drives.
+    shown = range(len(titles)) if len(titles) <= 10 else sorted({0, 2, 4, 6, *driven[:1]})
+    plot_deformed(args.output / picture, {titles[n]: moving[n] for n in shown})
 say(f"Wrote {picture} and the ParaView files to {args.output}")

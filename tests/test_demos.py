@@ -165,6 +165,22 @@ def test_hydroelastic_demo_sloshes_in_its_open_tank(folder):
     assert modes.frequencies == pytest.approx(np.sqrt(9.81 * waves * np.tanh(waves / 2)), rel=1e-3)
 
 
+@pytest.mark.large
+@pytest.mark.in_turn
+def test_hydroelastic_demo_gives_the_tall_tank_of_shell_theory(folder, capsys):
+    found = run_demo("hydroelastic", folder, "--geometry", "haroun")
+    hertz, modes = found["modes"].frequencies / (2 * np.pi), found["modes"]
+    assert hertz[0] == pytest.approx(1.076, rel=0.03)
+    assert list(found["driven"]) == [28, 29] and hertz[28] == pytest.approx(5.30, rel=0.02)
+    assert [each[0].ufl_element().degree for each in (modes.solid, modes.fluid)] == [3, 2]
+    water, steel = np.pi * 7.32 * 21.95 * np.array([1000 * 7.32, 7840 * 2 * 0.0254])
+    movable = modes.effective_masses.sum(axis=0) + modes.residual_mass
+    assert movable == pytest.approx([0.8423 * water + steel] * 2 + [water + steel], rel=0.01)
+    printed = capsys.readouterr().out
+    assert COMM.rank or (printed.count("%  <-") == 2 and "warning" not in printed)
+
+
+@pytest.mark.filterwarnings("ignore:The solid locks")  # In bending; the mode that is held is not.
 def test_hydroelastic_demo_reads_groups_and_materials(folder, capsys):
     """Water stands on two layers of solid with no Poisson effect, which move like springs."""
     path = folder / "column.msh"

@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 import ufl
 from scipy import special
+from support.domains import COMM
 from support.manual import ROOT, run_examples
 from support.oracles import integral, norm, whole
+from support.problem4 import harmonic_shear
 
 
 def test_readme_example_gives_the_exact_flux():
@@ -81,10 +83,21 @@ def test_electromagnetic_examples_do_what_they_say():
     assert whole(found["current"]) == pytest.approx([10 / (2 + plain / 0.1)])
 
 
-def test_tank_example_sloshes_far_below_its_walls():
+def test_tank_example_sloshes_far_below_its_walls_and_gives_the_base_shear():
     found = run_examples("docs/hydroelastic.md")
     assert found["waves"].frequencies[:2] == pytest.approx([5.316553, 7.836343], rel=1e-4)
     assert found["walls"].frequencies[0] > 100 * found["waves"].frequencies[0]
+    expected = None
+    if COMM.rank == 0:
+        alone = run_examples(
+            "docs/hydroelastic.md",
+            edit=lambda code: code.replace("WORLD", "SELF").split("walls =")[0],
+        )
+        body, given = (alone[n] for n in ("msh", "water", "base")), {"young": alone["young"]}
+        expected = (
+            2 * harmonic_shear([found["omega"]], *body, 2, free_surface=alone["top"], **given)[0]
+        )
+    assert found["shear"] == pytest.approx(COMM.bcast(expected), rel=1e-3)
 
 
 def test_links_lead_somewhere():

@@ -64,6 +64,7 @@ def dam(thickness, comm=COMM, unit=1.0):
     return (msh, fluid, foot), top
 
 
+@pytest.mark.filterwarnings("ignore:The solid locks")  # The higher modes do; the lowest is held.
 def test_thin_walls_follow_the_added_mass_form_and_its_limit():
     """The added-mass form has the same round-off, so it is an oracle down to 1 mm alone.
 
@@ -84,6 +85,7 @@ def test_thin_walls_follow_the_added_mass_form_and_its_limit():
     assert np.diff(scaled)[1:] == pytest.approx(np.diff(scaled)[:-1] / 2, rel=2e-2)
 
 
+@pytest.mark.filterwarnings("ignore:The solid locks")
 def test_wall_that_double_precision_cannot_hold_is_refused():
     body, top = dam(1e-8)
     with pytest.raises(RuntimeError, match="double precision") as caught:
@@ -121,7 +123,8 @@ def test_thin_cylinder_has_the_added_mass_frequencies():
         body, top = tank(MPI.COMM_SELF)
         expected = added_mass_frequencies(*body, top, 2, 3, **STEEL_AND_WATER)
     body, top = tank(COMM)
-    found = vibration_modes(*body, free_surface=top, degree=2, count=3).frequencies
+    with pytest.warns(UserWarning, match="locks at degree=2|too few cells round it"):
+        found = vibration_modes(*body, free_surface=top, degree=2, count=3).frequencies
     assert found == pytest.approx(COMM.bcast(expected), rel=2e-2)
 
 

@@ -1,4 +1,7 @@
-"""The vessel's five lowest modes at degree 1: ours, and two forms under shift-and-invert."""
+"""The vessel's lowest modes, by us and by two forms under shift-and-invert; and the tall tank's."""
+
+import warnings
+from functools import partial
 
 from mpi4py import MPI  # noqa: F401
 from petsc4py import PETSc
@@ -6,10 +9,11 @@ from slepc4py import SLEPc
 
 import numpy as np
 import ufl
-from common.isolation import Figures, fastest, timed
+from common.isolation import Figures, fastest, peak_memory, timed
 from common.unstructured import unstructured
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc
+from helpers.cylinders import STEEL, tall_tank
 from helpers.grids import boundary_facets
 from helpers.vessels import Body, vessel, vessel_parts
 from scipy import sparse
@@ -132,3 +136,18 @@ def run(method: str, cells: int) -> Figures:
         return {"seconds": seconds, "frequencies": frequencies.tolist()}
 
     return fastest(once)
+
+
+def tall(degree: int | None, fluid_degree: int | None) -> Figures:
+    """Time the tall tank's lowest 32 modes, after a small run that compiles the forms."""
+    keywords = {"degree": degree, "fluid_degree": fluid_degree} | STEEL
+    warnings.simplefilter("ignore")  # The low degrees lock.
+    for size in ((24, 3), (64, 7)):
+        *body, top = tall_tank(*size)
+        modes, seconds = timed(
+            partial(vibration_modes, *body, free_surface=top, count=32, **keywords)
+        )
+    hertz, driven = modes.frequencies / (2 * np.pi), modes.effective_masses[:, :2].sum(axis=1)
+    driven = int(np.argmax(driven > driven.max() / 2))
+    figures = {"lowest": hertz[0], "driven": hertz[driven], "number": driven + 1}
+    return figures | {"seconds": seconds, "memory": peak_memory(), "frequencies": hertz.tolist()}

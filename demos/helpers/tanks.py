@@ -1,11 +1,13 @@
 """The body of the vibration demo, built in or from a file, and its materials."""
 
 import argparse
+from typing import Any
 
 import numpy as np
 from dolfinx import fem
 
-from helpers.console import fail
+from helpers.console import fail, say
+from helpers.cylinders import STEEL, tall_tank
 from helpers.mesh_files import Domain, read_mesh
 from helpers.vessels import open_tank, ring, vessel
 
@@ -27,8 +29,11 @@ def body(args: argparse.Namespace) -> tuple[Domain, np.ndarray, np.ndarray, np.n
         if args.geometry == "tank":
             msh, *parts = open_tank(args.size or 1)
             return Domain(msh, {}), *parts
+        if args.geometry == "haroun":
+            msh, *parts = tall_tank(64 * (args.size or 1), 7 * (args.size or 1))
+            return Domain(msh, {}), *parts
         is_ring = args.geometry == "ring"
-        msh, *parts = ring(args.size or 1, args.degree) if is_ring else vessel(args.size or 2)
+        msh, *parts = ring(args.size or 1, args.degree or 2) if is_ring else vessel(args.size or 2)
         return Domain(msh, {}), *parts, none
     domain = read_mesh(args.mesh)
     if not args.fluid:
@@ -44,7 +49,8 @@ def body(args: argparse.Namespace) -> tuple[Domain, np.ndarray, np.ndarray, np.n
 
 def materials(args: argparse.Namespace, domain: Domain) -> dict[str, float | fem.Function]:
     """Return the materials that flags give, each as a value or as pairs ``GROUP=VALUE``."""
-    found: dict[str, float | fem.Function] = {}
+    is_tall = args.geometry == "haroun" and args.mesh is None
+    found: dict[str, float | fem.Function] = dict(STEEL) if is_tall else {}
     for name in MATERIALS:
         pairs = [text.rpartition("=")[::2] for text in getattr(args, name) or ()]
         try:
@@ -60,3 +66,30 @@ def materials(args: argparse.Namespace, domain: Domain) -> dict[str, float | fem
         elif values:
             found[name] = values[-1][1]
     return found
+
+
+def print_modes(modes: Any, has_target: bool) -> np.ndarray:
+    """Print the frequencies and the effective masses, and return the modes that matter most.
+
+    A mode matters if it holds over 5% of the mass that the base can move along some axis.
+    """
+    movable = modes.effective_masses.sum(axis=0) + modes.residual_mass
+    axes = "xyz"[: movable.size * bool(movable.any())]
+    shares = (modes.effective_masses / np.where(movable > 0, movable, np.inf))[:, : len(axes)]
+    factors = modes.participation.real[:, : len(axes)] * (shares > 1e-6) + 0.0
+    matters = (shares > 0.05).any(axis=1)
+    columns = [each for each in (modes.frequencies, modes.dry_frequencies) if each is not None]
+    head = "mode   filled: rad/s        Hz" + "      dry: rad/s        Hz" * (len(columns) - 1)
+    say(head + "".join(f"{name} {x}" for name in ("   factor", "  mass") for x in axes))
+    for n, row in enumerate(np.transpose(columns)):
+        text = "".join(f"{omega:16.6g}{omega / (2 * np.pi):10.5g}" for omega in row)
+        text += "".join([*(f"{x:11.4g}" for x in factors[n]), *(f"{x:8.1%}" for x in shares[n])])
+        say(f"{n + 1:4d}{text}" + "  <-" * bool(matters[n]))
+    if axes:
+        say("factor: the participation factor. mass: its square, the effective mass, as a share")
+        say("of what the base can move. <- marks the modes with over 5%, which the ground drives.")
+        for x, whole, left in zip(axes, movable, modes.residual_mass, strict=True):
+            say(f"Along {x}, the base can move {whole:.5g}, of which these modes leave {left:.5g}")
+        if has_target:
+            say("What they leave includes the modes below them, so it is no rigid mass.")
+    return np.flatnonzero(matters)

@@ -34,6 +34,11 @@ def in_place(function: Operator) -> InPlace:
     return lambda x, y: np.copyto(y, function(x))
 
 
+def on_vector(by_rows: Operator) -> InPlace:
+    """Return the operator on one vector, given a function that maps the rows of an array."""
+    return in_place(lambda vector: by_rows(vector[None])[0])
+
+
 class _Context:
     """An operator on owned values, as the context of a PETSc matrix or preconditioner."""
 

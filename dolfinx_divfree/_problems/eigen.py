@@ -8,7 +8,8 @@ from dolfinx import fem
 
 from dolfinx_divfree._arrays import Array, FloatArray
 from dolfinx_divfree._fem.hooks.forms import AnyForm, compile_form
-from dolfinx_divfree._linalg.eigen.lanczos import eigenpairs, require_count, require_room
+from dolfinx_divfree._linalg.eigen.block_lanczos import eigenpairs
+from dolfinx_divfree._linalg.eigen.lanczos import require_count, require_room
 from dolfinx_divfree._linalg.eigen.pairs import WrongPairsError
 from dolfinx_divfree._linalg.factor import SingularFormError
 from dolfinx_divfree._linalg.options import Options
@@ -93,7 +94,7 @@ def _nearest_pairs(
     """Return the pairs nearest to a target, by inverse iteration with a shift at or below it.
 
     An eigenvalue on the shift would drown the others in its round-off. The shift then moves away,
-    no further than it must, as it finds the pairs between itself and the target too.
+    no further than it must.
     """
     # Both matrices are of size 1, so a move below 1e-14 is lost in their round-off.
     moves = [move * abs(target) for move in (1e-3, 1e-1) if move * abs(target) > 1e-14]
@@ -104,7 +105,8 @@ def _nearest_pairs(
             inverse = pencil.inverse(shift)
             if shift and pencil.distance(inverse) < 1e-6 * abs(shift):
                 raise SingularFormError
-            found = eigenpairs(pencil.A, pencil.M, inverse, count, options, shift, target)
+            distance = None if shift == target else lambda values: np.abs(values - target)
+            found = eigenpairs(pencil.on_rows(inverse, shift, distance), count, options)
         except (SingularFormError, WrongPairsError) as error:
             failure = error.with_traceback(None)
             continue

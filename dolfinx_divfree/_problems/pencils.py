@@ -1,13 +1,16 @@
 """The two reduced matrices of an eigenproblem, scaled to size 1."""
 
+from functools import partial
+
 from petsc4py import PETSc
 
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_divfree._arrays import Array, Operator, ScalarArray
+from dolfinx_divfree._arrays import Array, Operator, ScalarArray, by_row
 from dolfinx_divfree._errors import require
 from dolfinx_divfree._fem.hooks.forms import assemble_matrix
+from dolfinx_divfree._linalg.eigen.pairs import RowPencil
 from dolfinx_divfree._linalg.factor import Factor, is_hermitian
 from dolfinx_divfree._linalg.krylov import Shells, in_place, new_solver
 from dolfinx_divfree._linalg.matrices import largest, multiply
@@ -41,6 +44,12 @@ class Pencil:
         if shift:
             shifted.axpy(-shift, self.M)
         return self._factor(shifted, lambda c: multiply(self.A, c) - shift * multiply(self.M, c))
+
+    def on_rows(self, inverse: Operator, shift: float, distance: Operator | None) -> RowPencil:
+        """Return the pencil for an eigensolver, given a shift's inverse."""
+        A, M = (by_row(partial(multiply, matrix)) for matrix in (self.A, self.M))
+        size = self.A.getLocalSize()[0]
+        return RowPencil(self._comm, size, A, M, by_row(inverse), shift, distance)
 
     def distance(self, inverse: Operator) -> float:
         """Return how far an inverse's shift is from an eigenvalue, roughly."""

@@ -3,17 +3,20 @@
 Multipliers impose the interface condition and the divergence. The package has no part in that.
 """
 
+from types import SimpleNamespace
+
 from mpi4py import MPI
 
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from scipy import linalg
+from scipy import linalg, sparse
+from scipy.sparse.linalg import splu
 
 from dolfinx_divfree import vibration_modes
 from support.domains import COMM, voxels
-from support.oracles import matrix, norm
+from support.oracles import matrix, norm, vector
 
 STEEL_AND_WATER = {"young": 1.44e11, "poisson": 0.35, "solid_density": 7700.0, "fluid_density": 1e3}
 
@@ -71,7 +74,7 @@ def elasticity(msh, cells, clamped_facets, degree, dx, materials):
     return W, solid, *(matrix(form * dx)[solid][:, solid].real.copy() for form in forms)
 
 
-def problem4(
+def _system(
     msh,
     fluid_cells,
     clamped_facets,
@@ -79,9 +82,10 @@ def problem4(
     sound_speed=None,
     free_surface=(),
     gravity=0.0,
+    fluid_degree=None,
     **materials,
 ):
-    """Return the non-zero frequencies, and each mode's L2 norms of solid, fluid and pressure."""
+    """Return the dense matrices, on the solid's free dofs and then the fluid's."""
     dim, materials = msh.topology.dim, STEEL_AND_WATER | materials
     sides, wet, dx, dS = sides_and_measures(msh, fluid_cells)
     walls = np.setdiff1d(mesh.exterior_facet_indices(msh.topology), free_surface).astype(np.int32)
@@ -90,7 +94,8 @@ def problem4(
     W, solid, stiffness, inertia = elasticity(
         msh, sides[0], clamped_facets, degree, dx(0), materials
     )
-    V, Q = fem.functionspace(msh, ("RT", degree)), fem.functionspace(msh, ("DG", degree - 1))
+    order = fluid_degree or degree
+    V, Q = fem.functionspace(msh, ("RT", order)), fem.functionspace(msh, ("DG", order - 1))
     fluid = np.setdiff1d(V.dofmap.list[sides[1]], fem.locate_dofs_topological(V, dim - 1, walls))
     pressures, traces = (
         Q.dofmap.list[sides[1]].ravel(),
@@ -121,22 +126,63 @@ def problem4(
     constraints = np.hstack(interface)
     if sound_speed is None:
         constraints = np.vstack([constraints, np.pad(divergence, ((0, 0), (solid.size, 0)))])
-    N = linalg.null_space(constraints / np.linalg.norm(constraints, axis=1)[:, None], 1e-11)
-    values, vectors = linalg.eigh(N.T @ K @ N, N.T @ M @ N)
-    lowest = np.flatnonzero(values > 1e-10 * values[-1])[:12]
-    values, vectors = values[lowest], N @ vectors[:, lowest]
+    constraints /= (sizes := np.linalg.norm(constraints, axis=1)[:, None])
+    weights = materials["solid_density"], density
+    pushes = [
+        np.concatenate(
+            [
+                vector(weight * ufl.conj(test[axis]) * dx(side)).real[dofs]
+                for side, (weight, test, dofs) in enumerate(
+                    zip(weights, (z, v), (solid, fluid), strict=True)
+                )
+            ]
+        )
+        for axis in range(dim)
+    ]
+    whole = fem.assemble_scalar(fem.form(weights[0] * dx(0) + weights[1] * dx(1))).real
 
-    if sound_speed is None:
-        forces = K @ vectors - M @ vectors * values
-        pressure = np.linalg.lstsq(constraints.T, forces)[0][traces.size :]
-    else:
-        pressure = compression @ vectors[solid.size :]
-    fields = (
-        (vectors[: solid.size], solid_mass),
-        (vectors[solid.size :], fluid_mass),
-        (pressure, pressure_mass),
+    def fields(vectors, values):
+        if sound_speed is None:
+            forces = K @ vectors - M @ vectors * values
+            pressure = (np.linalg.lstsq(constraints.T, forces)[0] / sizes)[traces.size :]
+        else:
+            pressure = compression @ vectors[solid.size :]
+        parts = vectors[: solid.size], vectors[solid.size :], pressure
+        return zip(parts, (solid_mass, fluid_mass, pressure_mass), strict=True)
+
+    return SimpleNamespace(
+        K=K, M=M, constraints=constraints, pushes=np.array(pushes), whole=whole, fields=fields
     )
-    return np.sqrt(values), np.sqrt([(x * (mass @ x)).sum(axis=0) for x, mass in fields])
+
+
+def all_modes(*body, **keywords):
+    """Return the system, and every non-zero frequency with its vector of unit mass by column."""
+    system = _system(*body, **keywords)
+    N = linalg.null_space(system.constraints, 1e-11)
+    values, vectors = linalg.eigh(N.T @ system.K @ N, N.T @ system.M @ N)
+    moving = values > 1e-10 * values[-1]
+    system.at_rest = N @ vectors[:, ~moving]
+    return system, np.sqrt(values[moving]), N @ vectors[:, moving]
+
+
+def problem4(*body, **keywords):
+    """Return the lowest frequencies, and each mode's L2 norms of solid, fluid and pressure."""
+    system, frequencies, vectors = all_modes(*body, **keywords)
+    fields = system.fields(vectors[:, :12], frequencies[:12] ** 2)
+    return frequencies[:12], np.sqrt([(x * (mass @ x)).sum(axis=0) for x, mass in fields])
+
+
+def harmonic_shear(frequencies, *body, **keywords):
+    """Return the force that shakes an open tank along x at unit acceleration, by a direct solve."""
+    system, shears = _system(*body, **keywords), []
+    B, push = sparse.csr_array(system.constraints), system.pushes[0]
+    for omega in frequencies:
+        A = sparse.csr_array(system.K / omega**2 - system.M)
+        factors = splu(sparse.block_array([[A, B.T], [B, None]], format="csc"))
+        shears.append(
+            system.whole + push @ factors.solve(np.pad(push, (0, B.shape[0])))[: push.size]
+        )
+    return np.array(shears)
 
 
 def assert_equals_problem4(arguments, basis="local", petsc_options=None, **options):

@@ -17,6 +17,9 @@ class Admissible:
 
     Attributes:
         rank: The number of independent states that ``T`` removes.
+        removed: States that span those, by column.
+        loose: The rigid motions that keep each volume, by column. Their frequency is zero.
+        volumes: The volume that a state adds to each chamber, by column.
     """
 
     def __init__(
@@ -38,7 +41,7 @@ class Admissible:
             mass: Applies ``M`` to rows.
             compliance: Applies the inverse of ``K`` to rows.
         """
-        self._comm, self._volumes = comm, volumes
+        self._comm, self.volumes = comm, volumes
         self._yields = _apply(compliance, volumes)
 
         # A rigid motion that changes a volume, as a piston does, takes up that constraint.
@@ -51,6 +54,7 @@ class Admissible:
         taken, others = left[:, :pistons], left[:, pistons:]
         loose = rigid @ right[pistons:].T
         momenta = _apply(mass, loose)
+        self.loose, self.removed = loose, np.hstack([rigid, self._yields @ others])
 
         steps = [
             self._step(self._yields @ others, volumes @ others),
@@ -76,21 +80,21 @@ class Admissible:
 
     def chamber_pressures(self, state: Array, inertia: Array) -> Array:
         """Return the uniform pressures that balance ``K state - inertia``."""
-        unbalanced = self._dot(self._volumes, state) - self._dot(self._yields, inertia)
-        return _pseudo_inverse(self._dot(self._volumes, self._yields)) @ unbalanced
+        unbalanced = self._dot(self.volumes, state) - self._dot(self._yields, inertia)
+        return pseudo_inverse(self._dot(self.volumes, self._yields)) @ unbalanced
 
     def _dot(self, left: Array, right: Array) -> Array:
         return np.asarray(self._comm.allreduce(left.T @ right))
 
     def _step(self, along: FloatArray, measure: FloatArray) -> tuple[FloatArray, FloatArray]:
-        return along @ _pseudo_inverse(self._dot(measure, along)), measure
+        return along @ pseudo_inverse(self._dot(measure, along)), measure
 
 
 def _apply(operator: Operator, columns: FloatArray) -> FloatArray:
     return operator(columns.T).real.T if columns.shape[1] else columns
 
 
-def _pseudo_inverse(gram: FloatArray) -> FloatArray:
+def pseudo_inverse(gram: FloatArray) -> FloatArray:
     """Invert a Gram matrix in which a chamber that nothing can deform has a zero row."""
     scaled, scale = _unit_diagonal(gram)
     return np.linalg.pinv(scaled, _DEPENDENT) / scale

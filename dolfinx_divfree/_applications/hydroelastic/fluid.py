@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 
+from petsc4py import PETSc
+
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_divfree._applications.hydroelastic.materials import as_function
+from dolfinx_divfree._applications.hydroelastic.materials import Liquid, as_function
 from dolfinx_divfree._applications.hydroelastic.parts import Part
 from dolfinx_divfree._applications.hydroelastic.solid import Solid
 from dolfinx_divfree._applications.hydroelastic.traces import (
@@ -15,15 +17,17 @@ from dolfinx_divfree._applications.hydroelastic.traces import (
     surface_matrix,
     upward_direction,
 )
-from dolfinx_divfree._arrays import SCALAR, Array, FloatArray, ScalarArray, by_row
+from dolfinx_divfree._arrays import SCALAR, Array, BoolArray, FloatArray, ScalarArray, by_row
 from dolfinx_divfree._errors import require
 from dolfinx_divfree._fem.data.flux_bc import FluxBC
 from dolfinx_divfree._fem.hooks import geometry
-from dolfinx_divfree._fem.hooks.fluxes import FluxDofs
+from dolfinx_divfree._fem.hooks.fluxes import FluxAndPressure, FluxDofs
+from dolfinx_divfree._fem.hooks.forms import assemble_matrix, assemble_vector
 from dolfinx_divfree._fem.reference.polynomials import quadrature
 from dolfinx_divfree._linalg.krylov import new_solver
-from dolfinx_divfree._linalg.matrices import largest, multiply
+from dolfinx_divfree._linalg.matrices import largest, matrix_from_entries, multiply
 from dolfinx_divfree._linalg.options import Options
+from dolfinx_divfree._linalg.sparse import Entries
 from dolfinx_divfree._parallel.exchange import Layout
 from dolfinx_divfree._solvers.direct import DirectMethod
 from dolfinx_divfree._solvers.reduction import Span, reduced_system
@@ -31,12 +35,24 @@ from dolfinx_divfree._spaces.constraints.divergence import Divergence
 
 
 @dataclass(frozen=True)
-class Liquid:
-    """The density in each cell, the speed of sound there if it is finite, and the gravity."""
+class MixedForm:
+    """The fluid's equations on all its dofs.
 
-    density: FloatArray
-    sound_speed: FloatArray | None
-    gravity: float
+    Attributes:
+        mass: That of the displacements.
+        traces: From the solid's dofs, if any, and from the elevation, to those on the boundary.
+        divergence: From the displacements to its moments.
+        compression: From a state's divergence to those moments.
+        free: Which owned dofs are on no wall, and on no surface that gravity holds.
+        roots: Which owned moments follow from the others, one in each closed chamber.
+    """
+
+    mass: PETSc.Mat
+    traces: list[PETSc.Mat]
+    divergence: PETSc.Mat
+    compression: PETSc.Mat
+    free: BoolArray
+    roots: BoolArray
 
 
 class Fluid:
@@ -58,10 +74,10 @@ class Fluid:
         self, mesh: Mesh, part: Part, solid: Solid | None, liquid: Liquid, degree: int, basis: str
     ) -> None:
         V = fem.functionspace(part.mesh, ("RT", degree))
-        dofs = self.dofs = FluxDofs(V, "vibration_modes")
+        dofs = self.dofs = FluxDofs(V, "vibration_modes", part.complex)
         facets, held = dofs.complex.cell_facets, part.surface & (liquid.gravity > 0)
         walls = facets[dofs.complex.on_boundary[facets] & (held | ~part.surface)]
-        constraint = Divergence(dofs, [FluxBC(dofs, walls, 0.0)], basis)
+        constraint = self._constraint = Divergence(dofs, [FluxBC(dofs, walls, 0.0)], basis)
         self._sweeps = constraint.sweeps
         self.up = upward_direction(dofs, held) if liquid.gravity else None
         if liquid.gravity:
@@ -77,8 +93,9 @@ class Fluid:
         self.stiffness: FloatArray = np.r_[liquid.gravity * liquid.density[cells], bulk]
 
         u, v, options = ufl.TrialFunction(V), ufl.TestFunction(V), Options("divfree_fluid_")
-        mass = fem.form(as_function(part, liquid.density) * ufl.inner(u, v) * ufl.dx, dtype=SCALAR)
-        system = reduced_system(mass, Span.of(constraint))
+        self._density = as_function(part, liquid.density)
+        self._mass = fem.form(self._density * ufl.inner(u, v) * ufl.dx, dtype=SCALAR)
+        system = reduced_system(self._mass, Span.of(constraint))
         self._method = DirectMethod(constraint, system, new_solver(mesh.comm, options), options)
         self._needs_refinement: bool | None = None
 
@@ -117,6 +134,36 @@ class Fluid:
         for column, cells in zip(volumes.T, inside.T, strict=True):
             column[:] = -self._force(dofs.zeros(), cells[:, None] * constant).real
         return inside, volumes
+
+    def pushes(self) -> ScalarArray:
+        """Return the momentum of a unit translation along each axis, by row on the local dofs."""
+        V, axes = self.dofs.V, np.eye(self.dofs.complex.dim, dtype=SCALAR)
+        axis = fem.Constant(V.mesh, axes[0].copy())
+        form = fem.form(self._density * ufl.inner(axis, ufl.TestFunction(V)) * ufl.dx, dtype=SCALAR)
+        return np.array([assemble_vector(form, self.dofs, None) for axis.value in axes])
+
+    def circulating(self, momentum: Array) -> ScalarArray:
+        """Return the circulation whose momentum is nearest to a given one, on the local dofs."""
+        return self._method.solve(self._constraint.no_targets(), momentum, 1e-8).u
+
+    def mixed_form(self) -> MixedForm:
+        """Return the sparse matrices that :meth:`follow` stands for."""
+        dofs, pair, comm = self.dofs, FluxAndPressure(self.dofs), self.dofs.comm
+        fluxes, pressures = dofs.numbering.layout, pair.numbering.layout
+        cells, _, width = self._compression.shape
+        own = Layout.of(comm, cells * width)
+        rows = pressures.owned.reshape(dofs.pressures.shape)
+        compression = Entries.of(
+            rows[..., None], own.owned.reshape(cells, 1, width), self._compression
+        )
+        return MixedForm(
+            assemble_matrix(self._mass, dofs, None, "the fluid's mass"),
+            self._traces,
+            matrix_from_entries(pressures, fluxes, pair.divergence_entries()),
+            matrix_from_entries(pressures, own, compression),
+            self._constraint.free[: fluxes.size],
+            np.isin(pressures.owned, rows[self._sweeps.closed_roots, 0]),
+        )
 
     def _lift(self, state: Array) -> ScalarArray:
         """Return some displacement that follows a state."""

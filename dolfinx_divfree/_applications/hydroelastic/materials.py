@@ -1,5 +1,6 @@
 """A material constant, given as a number or as a DG0 Function."""
 
+from dataclasses import dataclass
 from numbers import Real
 
 import numpy as np
@@ -13,6 +14,24 @@ from dolfinx_divfree._fem.hooks import compat
 from dolfinx_divfree._fem.hooks.elements import family_of
 
 type Material = float | fem.Function
+
+
+@dataclass(frozen=True)
+class Elastic:
+    """Young's modulus, Poisson's ratio and the density in each cell of the solid."""
+
+    young: FloatArray
+    poisson: FloatArray
+    density: FloatArray
+
+
+@dataclass(frozen=True)
+class Liquid:
+    """The density in each cell, the speed of sound there if it is finite, and the gravity."""
+
+    density: FloatArray
+    sound_speed: FloatArray | None
+    gravity: float
 
 
 def cell_values(name: str, material: Material, mesh: Mesh, part: Part) -> FloatArray:

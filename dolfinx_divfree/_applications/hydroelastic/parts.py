@@ -1,15 +1,17 @@
 """A mesh split into its solid and its fluid."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import numpy.typing as npt
 from dolfinx.mesh import Mesh, create_submesh
 
-from dolfinx_divfree._arrays import BoolArray, IntArray
+from dolfinx_divfree._arrays import BoolArray, FloatArray, IntArray
 from dolfinx_divfree._errors import require
 from dolfinx_divfree._fem.hooks.complex import CellComplex
 from dolfinx_divfree._fem.hooks.indices import marked_entities
+from dolfinx_divfree._fem.hooks.pressures import Pressures
 from dolfinx_divfree._parallel.exchange import anywhere
 
 
@@ -20,14 +22,26 @@ class Part:
     Attributes:
         mesh: The submesh.
         cells: The parent of each of its cells.
-        marked: For each facet of each cell, whether it is clamped (solid) or wet (fluid).
+        clamped: For each facet of each cell, whether it is clamped.
         surface: Likewise whether it is on the free surface.
+        wet: Likewise whether it lies between the solid and the fluid.
     """
 
     mesh: Mesh
     cells: IntArray
-    marked: BoolArray
+    clamped: BoolArray
     surface: BoolArray
+    wet: BoolArray
+
+    @cached_property
+    def complex(self) -> CellComplex:
+        """The submesh's incidence arrays. Collective."""
+        return CellComplex(self.mesh)
+
+    @cached_property
+    def volumes(self) -> FloatArray:
+        """Those of its cells. Collective."""
+        return Pressures(self.complex, 1).volume_moments()[:, 0]
 
 
 def split(
@@ -68,10 +82,11 @@ def split(
         "solid and those inside the mesh; the air above a surface is not meshed.",
     )
 
-    def part(chosen: BoolArray, marked: BoolArray) -> Part:
+    def part(chosen: BoolArray) -> Part:
         cells = np.flatnonzero(chosen).astype(np.int32)
         submesh, cell_map, *_ = create_submesh(mesh, complex.dim, cells)
         cells = cell_map.sub_topology_to_topology(np.arange(cells.size, dtype=np.int32), False)
-        return Part(submesh, cells, marked[facets[cells]], surface[facets[cells]])
+        marks = (each[facets[cells]] for each in (clamped, surface, on_solid & on_fluid))
+        return Part(submesh, cells, *marks)
 
-    return part(~is_fluid, clamped) if has_solid else None, part(is_fluid, on_solid)
+    return part(~is_fluid) if has_solid else None, part(is_fluid)

@@ -9,10 +9,9 @@ import ufl
 from dolfinx import fem, la
 from scipy import linalg, sparse
 
-from dolfinx_divfree._applications.hydroelastic.materials import as_function
+from dolfinx_divfree._applications.hydroelastic.materials import Elastic, as_function
 from dolfinx_divfree._applications.hydroelastic.parts import Part
 from dolfinx_divfree._arrays import SCALAR, Array, FloatArray, IntArray, ScalarArray, accumulate
-from dolfinx_divfree._fem.hooks.complex import CellComplex
 from dolfinx_divfree._fem.hooks.forms import assemble_rows
 from dolfinx_divfree._fem.hooks.geometry import physical_points, rigid_motions
 from dolfinx_divfree._linalg.matrices import largest, matrix_from_rows, multiply
@@ -22,32 +21,35 @@ from dolfinx_divfree._parallel.numbering import Numbering
 from dolfinx_divfree._parallel.spanning import spanning_forest
 
 
+class RotationError(ValueError):
+    """The elements cannot describe a rigid motion that the solid is free to make."""
+
+
 class Solid:
     """Lagrange displacements. Construction is collective.
 
     In 2D the state is plane strain. Arrays hold the owned dofs.
 
     Attributes:
+        part: Its mesh.
+        degree: That of its elements.
         space: The displacements.
-        cells: The parent of each cell of its mesh.
         nodes: The numbering of its nodes.
         layout: That of its dofs.
         free: Which dofs are not clamped.
         rigid: The motions without strain, by column, each of size about 1.
-        mass: The mass matrix.
         stiffness: A definite stiffness matrix. Clamped dofs are uncoupled, and a spring on one dof
             for each rigid motion holds the body in place.
+        springs: The stiffness of those springs, and of the clamped dofs.
     """
 
-    def __init__(
-        self, part: Part, degree: int, young: FloatArray, poisson: FloatArray, density: FloatArray
-    ) -> None:
-        """Take the materials in each cell."""
-        mesh, dim, self.cells = part.mesh, part.mesh.topology.dim, part.cells
+    def __init__(self, part: Part, degree: int, elastic: Elastic) -> None:
+        mesh, dim, young, poisson = part.mesh, part.complex.dim, elastic.young, elastic.poisson
+        self.part, self.degree, self._density = part, degree, elastic.density
         self.space = fem.functionspace(mesh, ("Lagrange", degree, (dim,)))
         self.nodes = Numbering.of(mesh.comm, self.space.dofmap.index_map)
         self.layout = Layout(mesh.comm, dim * self.nodes.layout.offsets)
-        cell, position = np.nonzero(part.marked)
+        cell, position = np.nonzero(part.clamped)
         closures = np.array(self.space.ufl_element().basix_element.entity_closure_dofs[-2])
         clamped = self.nodes.mark(self.space.dofmap.list[cell[:, None], closures[position]])
         self.free = np.repeat(~clamped[: self.nodes.layout.size], dim)
@@ -57,20 +59,24 @@ class Solid:
         self._bulk = as_function(part, young * poisson / (1 + poisson) / (1 - 2 * poisson))
         energy = self._energy(ufl.TrialFunction(self.space))
         self.stiffness = self._matrix(assemble_rows(fem.form(energy)))
-        # The components do not couple in the mass. One component's space numbers the nodes alike.
-        scalars = fem.functionspace(mesh, ("Lagrange", degree))
-        inertia = ufl.inner(ufl.TrialFunction(scalars), ufl.TestFunction(scalars))
-        rows = assemble_rows(fem.form(as_function(part, density) * inertia * ufl.dx))
-        self.mass = self._matrix(sparse.kron(rows, sparse.eye_array(dim), "csr"))
         self._require_strainless()
         diagonal = self.stiffness.getDiagonal()
         mask = diagonal.duplicate()
         mask.array[:] = self.free
         self.stiffness.diagonalScale(mask, mask)
-        pins, self._springs = self._pins(), diagonal.array * ~self.free
-        self._springs[pins] = diagonal.array[pins]
+        pins, self.springs = self._pins(), diagonal.array * ~self.free
+        self.springs[pins] = diagonal.array[pins]
         diagonal.array[pins] *= 2
         self.stiffness.setDiagonal(diagonal)
+
+    @cached_property
+    def mass(self) -> PETSc.Mat:
+        """The mass matrix, of the clamped dofs too. Collective."""
+        # The components do not couple. One component's space numbers the nodes alike.
+        scalars = fem.functionspace(self.part.mesh, ("Lagrange", self.degree))
+        inertia = ufl.inner(ufl.TrialFunction(scalars), ufl.TestFunction(scalars))
+        rows = assemble_rows(fem.form(as_function(self.part, self._density) * inertia * ufl.dx))
+        return self._matrix(sparse.kron(rows, sparse.eye_array(self.part.complex.dim), "csr"))
 
     def function(self, values: Array) -> fem.Function:
         """Return the displacement with these owned dofs. Collective."""
@@ -90,7 +96,7 @@ class Solid:
         u.x.scatter_forward()
         forces = fem.assemble_vector(form)
         forces.scatter_reverse(la.InsertMode.add)
-        return np.asarray(forces.array[: values.size] * self.free + self._springs * values)
+        return np.asarray(forces.array[: values.size] * self.free + self.springs * values)
 
     @cached_property
     def _action(self) -> tuple[fem.Function, fem.Form]:
@@ -103,11 +109,13 @@ class Solid:
         return (energy + self._bulk * ufl.inner(ufl.div(u), ufl.div(v))) * ufl.dx
 
     def _matrix(self, rows: sparse.csr_array) -> PETSc.Mat:
-        return matrix_from_rows(self.layout, self.layout, rows)
+        matrix = matrix_from_rows(self.layout, self.layout, rows)
+        matrix.setBlockSize(self.part.complex.dim)  # MUMPS then orders the nodes, not the dofs.
+        return matrix
 
     def _rigid_motions(self, clamped_cells: IntArray) -> FloatArray:
         """Move each piece that holds together by facets, as far as shared nodes let it."""
-        complex = CellComplex(self.space.mesh)
+        complex = self.part.complex
         comm, dim = complex.comm, complex.dim
         forest = spanning_forest(complex.dual_graph(~complex.on_boundary))
         clamps = np.bincount(clamped_cells, minlength=complex.num_cells)
@@ -160,7 +168,7 @@ class Solid:
         comm = self.layout.comm
         scale = largest(comm, self.stiffness.getDiagonal().array)
         if any(largest(comm, multiply(self.stiffness, r)) > 1e-6 * scale for r in self.rigid.T):
-            raise ValueError(
+            raise RotationError(
                 "The solid can rotate, but displacements of this degree cannot describe a rotation "
                 "of its curved cells. Raise degree to that of the mesh, or clamp the solid."
             )

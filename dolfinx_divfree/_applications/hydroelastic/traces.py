@@ -24,15 +24,15 @@ def interface_matrix(mesh: Mesh, dofs: FluxDofs, part: Part, solid: Solid) -> PE
     """Return the matrix that gives wet facets the solid's normal moments. Collective."""
     dim = mesh.topology.dim
     # The two sides of a facet may be on different ranks. They meet in the whole mesh's nodes.
-    whole = fem.functionspace(mesh, ("Lagrange", dofs.degree))
+    whole = fem.functionspace(mesh, ("Lagrange", solid.degree))
     numbering = Numbering.of(mesh.comm, whole.dofmap.index_map)
     solid_node = np.full(numbering.size, -1)
-    solid_node[whole.dofmap.list[solid.cells]] = solid.nodes.ids[solid.space.dofmap.list]
+    solid_node[whole.dofmap.list[solid.part.cells]] = solid.nodes.ids[solid.space.dofmap.list]
     numbering.combine(solid_node, np.maximum)
 
     element, parts = whole.ufl_element().basix_element, []
     closures = element.entity_closure_dofs[-2]
-    for rule, closure in zip(_rules(dofs, part.marked), closures, strict=True):
+    for rule, closure in zip(_rules(dofs, part.wet, solid.degree), closures, strict=True):
         shapes = element.tabulate(0, rule.points)[0, :, closure, 0].T
         outflow = shapes[:, :, None] * rule.areas[:, :, None, :]
         nodes = solid_node[whole.dofmap.list[part.cells[rule.cells]][:, closure]]
@@ -81,6 +81,8 @@ def upward_direction(dofs: FluxDofs, surface: BoolArray) -> FloatArray:
     return np.asarray(up)
 
 
-def _rules(dofs: FluxDofs, marked: BoolArray) -> list[FacetRule]:
-    degree = 2 * dofs.degree + dofs.complex.dim * dofs.complex.mesh.geometry.cmaps[0].degree
+def _rules(dofs: FluxDofs, marked: BoolArray, degree: int = 0) -> list[FacetRule]:
+    """Return the rules for a flux's products with itself, or with polynomials of some degree."""
+    degree = dofs.degree + max(degree, dofs.degree)
+    degree += dofs.complex.dim * dofs.complex.mesh.geometry.cmaps[0].degree
     return [FacetRule(dofs, np.flatnonzero(cells), n, degree) for n, cells in enumerate(marked.T)]

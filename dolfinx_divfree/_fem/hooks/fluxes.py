@@ -11,6 +11,7 @@ from dolfinx_divfree._fem.hooks.complex import CellComplex
 from dolfinx_divfree._fem.hooks.elements import Dofs
 from dolfinx_divfree._fem.hooks.pressures import Pressures
 from dolfinx_divfree._fem.reference.divergence import ReferenceDivergence
+from dolfinx_divfree._linalg.sparse import Entries
 from dolfinx_divfree._parallel.exchange import Layout
 from dolfinx_divfree._parallel.loader import load
 from dolfinx_divfree._parallel.numbering import Numbering
@@ -108,6 +109,14 @@ class FluxAndPressure:
     def join(self, flux: Array, pressure: Array) -> Array:
         """Return the inverse of :meth:`split`."""
         return self._stack.join([flux, pressure.ravel()])
+
+    def divergence_entries(self) -> Entries:
+        """Return the matrix of ``(div u, q)``, with a row for each of the pressure's factors."""
+        dofs, complex = self.dofs, self.dofs.complex
+        blocks = complex.orientation[:, None, None] * dofs.reference.matrix.T
+        blocks = dofs.transform("T_apply", blocks, complex.permutations[: len(blocks)])
+        rows = self.numbering.layout.owned.reshape(dofs.pressures.shape)[:, None]
+        return Entries.of(rows, dofs.numbering.ids[dofs.of_cells[: len(blocks), :, None]], blocks)
 
 
 class Frame:

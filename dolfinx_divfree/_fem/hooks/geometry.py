@@ -80,13 +80,22 @@ def bounding_box(mesh: Mesh) -> tuple[FloatArray, FloatArray]:
     return np.min(ends, axis=0)[0], np.max(ends, axis=0)[1]
 
 
-def flatness(mesh: Mesh, marked: BoolArray | slice = slice(None)) -> float:
-    """Return the mean square of the aspect ratios of some owned cells. Collective."""
+def aspect_ratios(mesh: Mesh) -> FloatArray:
+    """Return the spread of each owned cell's vertices along its longest axis, over its shortest.
+
+    The ratio is 1 for a regular simplex or a cube, and 2.4 for one of a cube's six tetrahedra.
+    """
     dim = mesh.topology.dim
-    x = node_coordinates(mesh, slice(mesh.topology.index_map(dim).size_local))[marked]
+    x = node_coordinates(mesh, slice(mesh.topology.index_map(dim).size_local))
+    x = x[:, : mesh.ufl_cell().num_vertices]
     x = x - x.mean(axis=1, keepdims=True)
     moments = np.linalg.eigvalsh(x.transpose(0, 2, 1) @ x)
-    squares = moments[:, -1] / np.maximum(moments[:, -dim], 1e-15 * moments[:, -1])
+    return np.sqrt(moments[:, -1] / np.maximum(moments[:, -dim], 1e-15 * moments[:, -1]))
+
+
+def flatness(mesh: Mesh, marked: BoolArray | slice = slice(None)) -> float:
+    """Return the mean square of the aspect ratios of some owned cells. Collective."""
+    squares = aspect_ratios(mesh)[marked] ** 2
     total, count = mesh.comm.allreduce(np.array([squares.sum(), squares.size]))
     return float(total / count)
 

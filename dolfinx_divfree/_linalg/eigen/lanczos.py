@@ -10,12 +10,13 @@ from petsc4py import PETSc
 import numpy as np
 from scipy import linalg
 
-from dolfinx_divfree._arrays import Array, FloatArray, Operator, by_row
+from dolfinx_divfree._arrays import SCALAR, Array, FloatArray, Operator
 from dolfinx_divfree._errors import shared_failure
 from dolfinx_divfree._linalg.eigen.pairs import TOLERANCE, RowPencil
-from dolfinx_divfree._linalg.krylov import Shells, in_place
-from dolfinx_divfree._linalg.matrices import multiply
+from dolfinx_divfree._linalg.krylov import Shells, on_vector
+from dolfinx_divfree._linalg.matrices import petsc_comm
 from dolfinx_divfree._linalg.options import Options
+from dolfinx_divfree._parallel.exchange import Layout
 from dolfinx_divfree._parallel.memory import require_memory
 
 try:
@@ -51,109 +52,69 @@ def _is_dense(size: int, count: int, options: Options) -> bool:
     return size <= 3 * count + 60 or options.get("eps_type") == "lapack"
 
 
-def eigenpairs(
-    A: PETSc.Mat,
-    B: PETSc.Mat,
-    inverse: Operator,
-    count: int,
-    options: Options,
-    shift: float | None = None,
-    target: float = 0.0,
-) -> tuple[FloatArray, Array]:
-    """Return ``count`` solutions of ``A x = lambda B x``: ascending, and ``B``-orthonormal rows.
+def slepc_pairs(pencil: RowPencil, count: int, options: Options) -> tuple[FloatArray, Array]:
+    """Return the ``count`` most wanted eigenvalues, and their ``B``-orthonormal vectors by row.
 
     Collective. A Krylov space holds one direction of each eigenspace, and finds the others only
     through round-off. So the search is repeated from a new vector, clear of what was found, until
     it brings nothing better.
 
-    Args:
-        A: A Hermitian matrix.
-        B: A positive one.
-        inverse: Applies the inverse of ``A - shift B``, or of ``B`` if there is no shift.
-        count: The number of pairs.
-        options: Those of the EPS.
-        shift: A number near the target. With ``None``, the largest eigenvalues are found.
-        target: Find the eigenvalues nearest to this.
-
     Raises:
         ValueError: If the options ask for other eigenvalues.
-        RuntimeError: If fewer pairs converge, or one is wrong.
+        RuntimeError: If fewer pairs converge.
     """
-    size = A.getSize()[0]
-    require_room(A.comm.tompi4py(), size, count, options)
-
-    def distance(value: Any) -> Any:
-        return -value if shift is None else abs(value - target)
-
-    def least_beyond(value: float) -> float:
-        """Return the least distance of the eigenvalues that the search finds after this one."""
-        return -value if shift is None else abs(value - shift) - abs(shift - target)
-
+    size = pencil.comm.allreduce(pencil.size)
+    require_room(pencil.comm, size, count, options)
     if _is_dense(size, count, options):
-        values, vectors = _all_pairs(A, B)
+        values, vectors = _all_pairs(pencil)
     else:
-        search = _Search(A, B, inverse, shift, options)
+        search = _Search(pencil, options)
         try:
             search.run(count)
             while len(search.values) < size - 2:
-                worst = np.sort(distance(np.array(search.values)))[count - 1]
+                worst = np.sort(pencil.ranks(np.array(search.values)))[count - 1]
                 value, vector = search.look(max(_LOOK_TOLERANCE, search.tolerance))
-                if least_beyond(value) >= worst - 1e-9 * abs(worst):
+                if pencil.ranks(np.array([value]))[0] >= worst - 1e-9 * abs(worst):
                     break
                 search.run(1, vector)
         finally:
             search.solver.destroy()
-        values = np.array(search.values)
-        vectors = np.array([x.array / np.sqrt((B @ x).dot(x).real) for x in search.vectors])
-    best = np.argsort(distance(values), kind="stable")[:count]
-    best = best[np.argsort(values[best], kind="stable")]
-    left, right = (by_row(partial(multiply, matrix)) for matrix in (A, B))
-    pencil = RowPencil(A.comm.tompi4py(), A.getLocalSize()[0], left, right, by_row(inverse), shift)
-    pencil.require_pairs(values[best], vectors[best], options)
-    if shift is None:
-        return values[best], vectors[best]
-    return _rayleigh_ritz(pencil, vectors[best])
+        values, vectors = np.array(search.values), np.array([x.array for x in search.vectors])
+        vectors /= np.sqrt(pencil.products(vectors, pencil.B(vectors)).diagonal().real)[:, None]
+    best = np.argsort(pencil.ranks(values), kind="stable")[:count]
+    return values[best], vectors[best]
 
 
-def _rayleigh_ritz(pencil: RowPencil, rows: Array) -> tuple[FloatArray, Array]:
-    """Return the best pairs in a span. A shift close to an eigenvalue costs orthogonality."""
-    small = [pencil.products(rows, matrix(rows)) for matrix in (pencil.A, pencil.B)]
-    values, factors = pencil.comm.bcast(linalg.eigh(*small))
-    return values, factors.T @ rows
-
-
-def _all_pairs(A: PETSc.Mat, B: PETSc.Mat) -> tuple[FloatArray, Array]:
+def _all_pairs(pencil: RowPencil) -> tuple[FloatArray, Array]:
     """Return every eigenvalue, and the owned part of its vector in a row.
 
     On shell matrices, SLEPc's own LAPACK solver loses the copies of a multiple eigenvalue.
     """
-    comm, size = A.comm.tompi4py(), A.getSize()[0]
-    owned = np.arange(*A.getOwnershipRange())
-    dense = [
-        np.vstack(comm.allgather(np.column_stack([multiply(M, owned == j) for j in range(size)])))
-        for M in (A, B)
-    ]
+    comm, layout = pencil.comm, Layout.of(pencil.comm, pencil.size)
+    units = (np.arange(layout.total)[:, None] == layout.owned).astype(SCALAR)
+    dense = [np.vstack(comm.allgather(times(units).T)) for times in (pencil.A, pencil.B)]
     with shared_failure(comm, "The dense eigensolver, which needs a positive mass form,"):
         values, vectors = linalg.eigh(*dense)
     values, vectors = comm.bcast((values, vectors))
-    return values, vectors[owned].T
+    return values, vectors[layout.owned].T
+
+
+def _compare(distance: Operator, *given: Any) -> int:
+    """Order two eigenvalues. slepc4py documents four real parts, but 3.25 gives two numbers."""
+    left, right = distance(np.real(given[::2] if len(given) == 4 else given[:2]))
+    return int(left > right) - int(left < right)
 
 
 class _Search:
     """An EPS, and the pairs that it has found so far."""
 
-    def __init__(
-        self,
-        A: PETSc.Mat,
-        B: PETSc.Mat,
-        inverse: Operator,
-        shift: float | None,
-        options: Options,
-    ) -> None:
+    def __init__(self, pencil: RowPencil, options: Options) -> None:
         if SLEPc is None:
             raise ImportError("Eigenproblems need slepc4py. Install it beside petsc4py.")
         self.values: list[float] = []
         self.vectors: list[PETSc.Vec] = []
+        self._shells, comm, shift = Shells(), petsc_comm(pencil.comm), pencil.shift
+        A, B = (self._shells.matrix(comm, pencil.size, on_vector(f)) for f in (pencil.A, pencil.B))
         self._B, self._options, self._shift = B, options, shift
         self.tolerance = options.number("eps_tol", TOLERANCE)
         self._rng = np.random.default_rng(B.comm.rank)
@@ -171,9 +132,11 @@ class _Search:
             solver.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
             transform.setType(SLEPc.ST.Type.SINVERT)
             transform.setMatMode(SLEPc.ST.MatMode.SHELL)
+        if distance := pencil.distance:
+            solver.setWhichEigenpairs(SLEPc.EPS.Which.USER)
+            solver.setEigenvalueComparison(partial(_compare, distance))
         transform.getKSP().setType("preonly")
-        self._shells = Shells()
-        self._shells.precondition(transform.getKSP(), in_place(inverse))
+        self._shells.precondition(transform.getKSP(), on_vector(pencil.inverse))
 
     def run(self, wanted: int, start: PETSc.Vec | None = None) -> None:
         """Find more pairs, clear of the known ones."""
@@ -214,9 +177,8 @@ class _Search:
         which, kind = solver.getWhichEigenpairs(), transform.getType()
         solver.setFromOptions()
         chosen = solver.getWhichEigenpairs()
-        same = chosen == which or (
-            self._shift is not None and chosen == SLEPc.EPS.Which.TARGET_REAL
-        )
+        nearest = SLEPc.EPS.Which.TARGET_REAL, SLEPc.EPS.Which.TARGET_MAGNITUDE
+        same = chosen == which or (self._shift is not None and chosen in nearest)
         if not (same and transform.getType() == kind):
             raise ValueError(
                 "petsc_options ask for another part of the spectrum, or another st_type. Leave "

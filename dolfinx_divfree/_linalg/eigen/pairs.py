@@ -27,7 +27,8 @@ class RowPencil:
         A: Applies a Hermitian matrix.
         B: Applies a positive one.
         inverse: Applies the inverse of ``A - shift B``, or of ``B`` if there is no shift.
-        shift: The shift, or ``None``.
+        shift: The eigenvalues nearest to this are wanted; with ``None``, the largest.
+        distance: Gives any other measure, least near the shift, by which they are chosen.
     """
 
     comm: MPI.Comm
@@ -36,6 +37,13 @@ class RowPencil:
     B: Operator
     inverse: Operator
     shift: float | None = None
+    distance: Operator | None = None
+
+    def ranks(self, values: FloatArray) -> FloatArray:
+        """Return a number for each eigenvalue, which is smallest for the most wanted."""
+        if self.shift is None:
+            return -values
+        return self.distance(values) if self.distance else np.abs(values - self.shift)
 
     def products(self, left: Array, right: Array) -> Array:
         """Return the inner product of each row of ``left`` with each of ``right``. Collective."""
@@ -66,8 +74,9 @@ class RowPencil:
             1e3 * options.number("eps_tol", TOLERANCE), 1e-5, 0.1
         ):
             cure = (
-                "The matrices are too ill-conditioned for double precision: use less extreme "
-                'cells or contrasts, and in place of a tree or curl basis, basis="local".'
+                "The matrices are too ill-conditioned for double precision. Check that the data "
+                "are in the mesh's units, and use less extreme cells or contrasts. If the basis is "
+                'a tree or curl one, take basis="local".'
             )
             if given := options.for_eigensolver():
                 cure = f"Leave out the options {', '.join(given)}."

@@ -14,7 +14,7 @@ import numpy as np
 from dolfinx import fem
 from scipy import sparse
 
-from dolfinx_divfree._arrays import Array, FloatArray, IntArray, ScalarArray, digest
+from dolfinx_divfree._arrays import Array, FloatArray, ScalarArray, digest
 from dolfinx_divfree._fem.data.source import Source
 from dolfinx_divfree._fem.data.storage import StorageMatrices
 from dolfinx_divfree._fem.data.values import Data
@@ -187,13 +187,9 @@ class Storage(Constraint):
     @cached_property
     def _couplings(self) -> dict[tuple[int, int], PETSc.Mat]:
         """The matrices of ``-(p, div v)`` and of ``-(div u, q)``."""
-        dofs, complex, pressures = self._dofs, self._dofs.complex, self._numbering.layout
-        blocks = -complex.orientation[:, None, None] * dofs.reference.matrix.T
-        blocks = dofs.transform("T_apply", blocks, complex.permutations[: len(blocks)])
-        rows: IntArray = dofs.numbering.ids[dofs.of_cells[: len(blocks), :, None]]
-        columns = pressures.owned.reshape(self._shape)[:, None]
-        fluxes = dofs.numbering.layout
+        fluxes, pressures = self._dofs.numbering.layout, self._numbering.layout
+        rows, columns, values = vars(self.pair.divergence_entries()).values()
         return {
-            (0, 1): matrix_from_entries(fluxes, pressures, Entries.of(rows, columns, blocks)),
-            (1, 0): matrix_from_entries(pressures, fluxes, Entries.of(columns, rows, blocks)),
+            (0, 1): matrix_from_entries(fluxes, pressures, Entries(columns, rows, -values)),
+            (1, 0): matrix_from_entries(pressures, fluxes, Entries(rows, columns, -values)),
         }
