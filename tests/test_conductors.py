@@ -9,6 +9,7 @@ from scipy import special
 from support.domains import block, box, voxels
 from support.magnets import (
     MU0,
+    RATE,
     curl_curl,
     dense_range,
     dense_solution,
@@ -16,9 +17,9 @@ from support.magnets import (
     potentials,
     region,
     rounded,
+    swirl,
 )
 from support.oracles import (
-    IS_COMPLEX,
     assert_close,
     constant,
     function,
@@ -31,7 +32,7 @@ from support.oracles import (
 
 from dolfinx_divfree import CotreeGauge, DivFreeSpace, LinearProblem, NonlinearProblem, flux_bc
 
-RATE = 1j if IS_COMPLEX else 1
+RTOL = 3e-9
 RING = ~block((5, 5, 3), np.s_[1:4, 1:4, 1]) & block((5, 5, 3), np.s_[2, 2])
 # name: (the voxels that conduct, degree)
 CONDUCTORS = {
@@ -51,12 +52,6 @@ def conductors(name, **options):
     )
 
 
-def swirl(N, length=1.0):
-    x = ufl.SpatialCoordinate(N.mesh) / length
-    field = ufl.as_vector([x[1], x[0] * x[2], 1 + x[0]]) if len(x) == 3 else x[0] * x[1]
-    return ufl.inner(field, ufl.curl(ufl.TestFunction(N))) * ufl.dx
-
-
 @pytest.mark.parametrize("condition", ["none", "all", "patches"])
 @pytest.mark.parametrize("name", CONDUCTORS)
 @pytest.mark.in_turn
@@ -70,10 +65,12 @@ def test_partial_gauge_gives_the_field_and_the_eddy_currents(name, condition):
     L = swirl(N) + ufl.inner(sigma, ufl.TestFunction(N)[0]) * ufl.dx
     found = whole(LinearProblem(a, L, gauge).solve())
     assert_close(E @ found, E @ dense_solution(a, L, N, bcs, basis), 1e-9)
+    iterated = LinearProblem(a, L, gauge, method="iterative", rtol=1e-10).solve()
+    assert_close(whole(iterated), found, 1e-8)
 
 
 @pytest.mark.parametrize("conductivity", [4, 5.8e7])
-def test_ring_of_sea_water_or_copper_has_the_loss_of_the_limit(conductivity):
+def test_ring_of_sea_water_or_copper_has_the_loss_of_the_limit(conductivity, method):
     msh, inside, _, air = conductors("ring")
     msh.geometry.x[:] *= 0.1
     N, bcs = potentials(msh, 1)
@@ -130,7 +127,7 @@ def test_compiled_forms_and_curls_spelled_out_are_tested_by_their_numbers(degree
 
 @pytest.mark.parametrize("dim", [2, 3])
 @pytest.mark.large
-def test_conducting_tube_shields_its_bore(dim):
+def test_conducting_tube_shields_its_bore(dim, method):
     (a, b), sigma = (0.04, 0.05), 3.526e7
     radii = np.r_[np.linspace(0, a, 7), 0.045, b]
     msh = rounded(

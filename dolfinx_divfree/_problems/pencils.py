@@ -12,78 +12,86 @@ from dolfinx_divfree._errors import require
 from dolfinx_divfree._fem.hooks.forms import assemble_matrix
 from dolfinx_divfree._linalg.eigen.pairs import RowPencil
 from dolfinx_divfree._linalg.factor import Factor, is_hermitian
-from dolfinx_divfree._linalg.krylov import Shells, in_place, new_solver
+from dolfinx_divfree._linalg.krylov import new_solver
 from dolfinx_divfree._linalg.matrices import largest, multiply
 from dolfinx_divfree._linalg.options import Options
 from dolfinx_divfree._solvers.reduction import Span, reduced_system
 from dolfinx_divfree._spaces.constraints.interface import SpaceConstraint
 
 
+def _times(matrix: PETSc.Mat, transpose: bool = False) -> Operator:
+    return by_row(partial(multiply, matrix, transpose=transpose))
+
+
 class Pencil:
     """The pencil on a subspace. Construction and every method are collective.
 
+    Its operators take reduced vectors by row.
+
     Attributes:
-        A: The reduced matrix of ``a``.
-        M: That of ``m``.
-        unit: The eigenvalue of the forms that is 1 for these matrices.
+        unit: The eigenvalue of the forms that is 1 for its matrices.
     """
 
     def __init__(
         self, a: fem.Form, m: fem.Form, constraint: SpaceConstraint, options: Options
     ) -> None:
-        self._constraint, self._options = constraint, options
-        self._comm = constraint.dofs.complex.comm
-        (self.A, scale), (self.M, self._mass_scale) = self._reduced(a, "a"), self._reduced(m, "m")
+        self._constraint, self._options, self._comm = constraint, options, constraint.dofs.comm
+        self._Z, self._A = constraint.basis.matrix, reduced_system(a, Span.of(constraint)).matrix
+        self._M = self._mass_matrix(m)
+        scale, self._mass_scale = self._normalise(self._A, "a"), self._normalise(self._M, "m")
         self.unit = scale / self._mass_scale
-        positive = (self.M.getDiagonal().array.real > 0).all()
-        require(self._comm, positive, "m must be positive on the subspace. Check its sign.")
+        diagonal = self._M.getDiagonal().array.real
+        require(
+            self._comm,
+            (diagonal > 0).all(),
+            "m must be positive in every cell. Check its sign and its coefficient.",
+        )
 
-    def inverse(self, shift: float) -> Operator:
-        """Return the inverse of ``A - shift M``."""
-        shifted = self.A.copy()
-        if shift:
-            shifted.axpy(-shift, self.M)
-        return self._factor(shifted, lambda c: multiply(self.A, c) - shift * multiply(self.M, c))
+    def shifted(self, shift: float, distance: Operator | None) -> RowPencil:
+        """Return the pencil for an eigensolver, with ``A - shift M`` factored."""
+        size, inverse = self._A.getLocalSize()[0], self._inverse(shift)
+        return RowPencil(self._comm, size, _times(self._A), self._mass, inverse, shift, distance)
 
-    def on_rows(self, inverse: Operator, shift: float, distance: Operator | None) -> RowPencil:
-        """Return the pencil for an eigensolver, given a shift's inverse."""
-        A, M = (by_row(partial(multiply, matrix)) for matrix in (self.A, self.M))
-        size = self.A.getLocalSize()[0]
-        return RowPencil(self._comm, size, A, M, by_row(inverse), shift, distance)
+    def expand(self, rows: Array) -> ScalarArray:
+        """Return the owned dofs of eigenvectors, of the same mass."""
+        return self._fields(rows) / np.sqrt(self._mass_scale)
 
-    def distance(self, inverse: Operator) -> float:
-        """Return how far an inverse's shift is from an eigenvalue, roughly."""
-        start = np.random.default_rng(self._comm.rank).standard_normal(self.A.getLocalSize()[0])
-        once = inverse(multiply(self.M, start))
-        twice = inverse(multiply(self.M, once))
-        return largest(self._comm, once) / (largest(self._comm, twice) or 1.0)
+    def _mass_matrix(self, m: fem.Form) -> PETSc.Mat:
+        return reduced_system(m, Span.of(self._constraint), "m").matrix
 
-    def expand(self, c: Array) -> ScalarArray:
-        """Return the owned dofs of an eigenvector, of the same mass."""
-        return multiply(self._constraint.basis.matrix, c) / np.sqrt(self._mass_scale)
+    def _fields(self, rows: Array) -> ScalarArray:
+        return _times(self._Z)(rows)
 
-    def _factor(self, matrix: PETSc.Mat, action: Operator) -> Operator:
+    def _mass(self, rows: Array) -> ScalarArray:
+        return _times(self._M)(rows)
+
+    def _inverse(self, shift: float) -> Operator:
+        A, M = self._A, self._M
+        return self._factor(
+            A - shift * M if shift else A, lambda c: multiply(A, c) - shift * multiply(M, c)
+        )
+
+    def _factor(self, matrix: PETSc.Mat, action: Operator | None = None) -> Operator:
         factor = Factor(new_solver(self._comm, self._options), matrix, self._options)
-        factor.require_regular(action)
-        return factor.solve
+        factor.require_regular(action or partial(multiply, matrix))
+        return factor.solve_rows
 
-    def _reduced(self, form: fem.Form, name: str) -> tuple[PETSc.Mat, float]:
-        """Return a form's reduced matrix divided by its largest diagonal entry, and that entry."""
-        matrix = reduced_system(form, Span.of(self._constraint), name).matrix
+    def _normalise(self, matrix: PETSc.Mat, name: str) -> float:
+        """Divide a Hermitian matrix by its largest diagonal entry, and return that entry."""
         if not is_hermitian(matrix):
             raise ValueError(
                 f"{name} is not Hermitian. EigenProblem needs {name}(u, v) = conj({name}(v, u))."
             )
         scale = largest(self._comm, matrix.getDiagonal().array) or 1.0
         matrix.scale(1 / scale)
-        return matrix, scale
+        return scale
 
 
 class QuotientPencil(Pencil):
     """The pencil on a subspace whose members stand for themselves plus any *dropped* field.
 
     The form ``a`` vanishes on those, so an eigenfunction with another eigenvalue than zero is
-    orthogonal to them in ``m``. That makes the mass a Schur complement.
+    orthogonal to them in ``m``. That makes the mass a Schur complement, which is never formed.
     """
 
     def __init__(
@@ -95,39 +103,30 @@ class QuotientPencil(Pencil):
         dropped: PETSc.Mat,
     ) -> None:
         super().__init__(a, m, constraint, options)
-        mass = assemble_matrix(m, constraint.dofs, None, "the bilinear form m")
-        mass.scale(1 / self._mass_scale)
-        self._dropped, self._plain = dropped, self.M
-        self._coupling = dropped.transposeMatMult(mass @ constraint.basis.matrix)
-        self._gram = mass.ptap(dropped)
-        positive = (self._gram.getDiagonal().array.real > 0).all()
-        require(self._comm, positive, "m must be positive in every cell. Check its coefficient.")
-        solve = self._solve = self._factor(self._gram, lambda c: multiply(self._gram, c))
-        plain, coupling = self._plain, self._coupling
+        self._dropped, self._gram = dropped, self._M.ptap(dropped)
+        self._solve = self._factor(self._gram)
 
-        def schur(c: Array) -> Array:
-            return multiply(plain, c) - multiply(coupling, solve(multiply(coupling, c)), True)
+    def _mass_matrix(self, m: fem.Form) -> PETSc.Mat:
+        """Return that on the whole space."""
+        return assemble_matrix(m, self._constraint.dofs, None, "the bilinear form m")
 
-        self._shells = Shells()
-        self.M = self._shells.matrix(plain.comm, plain.getLocalSize()[0], in_place(schur))
+    def _fields(self, rows: Array) -> ScalarArray:
+        """Return the members' dofs, made orthogonal to the dropped fields."""
+        fields = _times(self._Z)(rows)
+        shares = self._solve(_times(self._dropped, True)(_times(self._M)(fields)))
+        return np.asarray(fields - _times(self._dropped)(shares))
 
-    def inverse(self, shift: float) -> Operator:
-        """Return the inverse of ``A - shift M``, from that on the whole space."""
+    def _mass(self, rows: Array) -> ScalarArray:
+        return _times(self._Z, True)(_times(self._M)(self._fields(rows)))
+
+    def _inverse(self, shift: float) -> Operator:
+        """Return the inverse of the shifted matrix, from that on the whole space."""
         if not shift:
-            return self._factor(self.A, lambda c: multiply(self.A, c))
+            return self._factor(self._A)
         # The dropped fields are scaled so that their block does not vanish with the shift.
-        corner, side, size = (
-            self.A.copy(),
-            self._coupling * abs(shift) ** 0.5,
-            self.A.getLocalSize()[0],
-        )
-        corner.axpy(-shift, self._plain)
+        corner, size = self._A - shift * self._M.ptap(self._Z), self._A.getLocalSize()[0]
+        side = self._dropped.transposeMatMult(self._M @ self._Z) * abs(shift) ** 0.5
         blocks = [[corner, side.copy().hermitianTranspose()], [side, self._gram * -np.sign(shift)]]
         nest = PETSc.Mat().createNest(blocks, comm=corner.comm)
-        solve = self._factor(nest.convert("aij", PETSc.Mat()), lambda c: multiply(nest, c))
-        return lambda b: solve(np.pad(b, (0, side.getLocalSize()[0])))[:size]
-
-    def expand(self, c: Array) -> ScalarArray:
-        """Return the owned dofs of an eigenvector, made orthogonal to the dropped fields."""
-        excess = multiply(self._dropped, self._solve(multiply(self._coupling, c)))
-        return super().expand(c) - excess / np.sqrt(self._mass_scale)
+        solve = self._factor(nest.convert("aij", PETSc.Mat()), partial(multiply, nest))
+        return lambda b: solve(np.pad(b, ((0, 0), (0, side.getLocalSize()[0]))))[:, :size]

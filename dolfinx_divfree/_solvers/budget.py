@@ -31,7 +31,7 @@ class FactorisationBudget:
 
     def prefers(self, iteration: Solver) -> bool:
         """Return whether an iteration is likely to beat the factorisation."""
-        return self._is_cheaper(iteration.expected_seconds())
+        return self.is_dearer_than(iteration.expected_seconds())
 
     def begin(self) -> None:
         """Start on another solve with the same form."""
@@ -48,7 +48,9 @@ class FactorisationBudget:
 
     def allows(self, seconds: float) -> bool:
         """Return whether more work beats the factorisation. What is spent counts against hope."""
-        allowed = not self.limited or self._is_cheaper(seconds + min(self._spent, 3 * seconds) / 2)
+        allowed = not self.limited or self.is_dearer_than(
+            seconds + min(self._spent, 3 * seconds) / 2
+        )
         self.has_refused |= not allowed
         return allowed
 
@@ -68,7 +70,8 @@ class FactorisationBudget:
             cure = 'Use more machines or fewer cells; method="direct" tries it all the same.'
             require_memory(comm, 16 * self._elimination[1] / comm.size, "A factorisation", cure)
 
-    def _is_cheaper(self, seconds: float) -> bool:
+    def is_dearer_than(self, seconds: float) -> bool:
+        """Return whether the factorisation takes longer than so much work, or does not fit."""
         if seconds <= self._least:
             return True
         return seconds <= self._least + self._elimination[0] or not self.fits(1)

@@ -17,8 +17,10 @@ from dolfinx_divfree._solvers.darcy.iteration import HybridIteration
 from dolfinx_divfree._solvers.darcy.storage import StorageIteration
 from dolfinx_divfree._solvers.either import FirstThatServes
 from dolfinx_divfree._solvers.iteration import Iteration, Means
+from dolfinx_divfree._solvers.maxwell.conductors import ConductorIteration
 from dolfinx_divfree._solvers.maxwell.induction import PlaneInduction, SpaceInduction
 from dolfinx_divfree._solvers.maxwell.iteration import CurlIteration
+from dolfinx_divfree._solvers.maxwell.modes import CurlModes
 from dolfinx_divfree._solvers.viscous.condensation import Condensation
 from dolfinx_divfree._solvers.viscous.hdiv import FacetCondensation
 from dolfinx_divfree._solvers.viscous.inertial import InertialIteration
@@ -39,6 +41,13 @@ def has_iteration(constraint: Constraint) -> bool:
 def iteration_for(constraint: Constraint, a: fem.Form, means: Means) -> Iteration:
     """Return the iteration that suits a form, or raise :class:`NotApplicableError`. Collective."""
     return _ITERATIONS[type(constraint)](constraint, a, means)
+
+
+def modes_for(constraint: Constraint) -> Any:
+    """Return the class that iterates for eigenpairs, or raise :class:`NotApplicableError`."""
+    if type(constraint) is not Gauge:
+        raise NotApplicableError("it finds the modes of a CotreeGauge alone")
+    return CurlModes
 
 
 def condensation_for(
@@ -84,7 +93,7 @@ def _with_storage(storage: Storage, a: fem.Form, means: Means) -> Iteration:
 
 def _in_gauge(gauge: Gauge, a: fem.Form, means: Means) -> Iteration:
     if gauge.has_conductors:
-        raise NotApplicableError("it is made for magnetostatics, with all cells gauged")
+        return ConductorIteration(gauge, means)
     complex = gauge.dofs.complex
     if complex.dim == 2:
         plane = PlaneInduction(gauge.dropped.inverse)

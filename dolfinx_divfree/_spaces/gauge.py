@@ -3,12 +3,14 @@
 from collections.abc import Iterable
 
 import numpy.typing as npt
+import ufl
 from dolfinx import fem
 
 from dolfinx_divfree._arrays import BoolArray
 from dolfinx_divfree._fem.hooks.elements import Dofs
 from dolfinx_divfree._fem.hooks.indices import marked_cells
 from dolfinx_divfree._spaces.constraints.gauge import Gauge
+from dolfinx_divfree._spaces.sheets import sheet_load
 from dolfinx_divfree._spaces.subspace import Subspace
 
 
@@ -45,3 +47,18 @@ class CotreeGauge(Subspace):
         super().__init__(gauge)
         self.tree: BoolArray = gauge.trees.tree
         self.belts: BoolArray = gauge.trees.belts
+        self._gauge = gauge
+
+    def sheet_current(self, K: ufl.core.expr.Expr, ds: ufl.Measure) -> ufl.Form:
+        """Return the load ``inner(K, v) * ds`` of a current on facets, made divergence-free.
+
+        An interpolated current is not, and so is refused. This takes the nearest one in L2 that
+        is. The current may enter and leave where the facets meet ``bcs`` or a conductor. Scale the
+        result by a Constant to change its strength; call this again if ``K`` changes.
+
+        Args:
+            K: The current per unit of width, as a Function or a UFL vector. Its normal part is
+                left out.
+            ds: A measure on outer or on interior facets, such as ``ds(port)``.
+        """
+        return sheet_load(self._gauge, K, ds)

@@ -5,9 +5,10 @@ import ufl
 from dolfinx import fem, mesh
 
 from support.domains import fixed_facets
-from support.oracles import boundary_values, matrix, vector
+from support.oracles import IS_COMPLEX, boundary_values, matrix, vector
 
 MU0 = 4e-7 * np.pi
+RATE = 1j if IS_COMPLEX else 1
 
 
 def potentials(msh, degree, facets="all", field=None):
@@ -27,6 +28,12 @@ def curl_curl(N, reluctivity=1):
 
 def mass(N, weight=1):
     return weight * ufl.inner(ufl.TrialFunction(N), ufl.TestFunction(N)) * ufl.dx
+
+
+def swirl(N, length=1.0):
+    x = ufl.SpatialCoordinate(N.mesh) / length
+    field = ufl.as_vector([x[1], x[0] * x[2], 1 + x[0]]) if len(x) == 3 else x[0] * x[1]
+    return ufl.inner(field, ufl.curl(ufl.TestFunction(N))) * ufl.dx
 
 
 def region(msh, marker, inside=1.0, outside=0.0):

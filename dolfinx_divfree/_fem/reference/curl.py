@@ -9,12 +9,21 @@ from dolfinx_divfree._fem.reference.divergence import ReferenceDivergence
 from dolfinx_divfree._fem.reference.polynomials import orthogonal_polynomials, quadrature
 
 
+def reference_gradient(
+    element: basix.finite_element.FiniteElement, lagrange: basix.finite_element.FiniteElement
+) -> FloatArray:
+    """Return an N1curl element's dofs of the gradient of each Lagrange function, by column."""
+    slopes = lagrange.tabulate(1, element.points)[1:, ..., 0]
+    return np.asarray(element.interpolation_matrix @ np.vstack(slopes))
+
+
 class ReferenceCurl:
     """A curl is held as RT dofs in 3D, and as moments against orthogonal polynomials in 2D.
 
     Attributes:
         matrix: From the element's dofs to the curl.
         fluxes: From that to the flux out through each facet; in 2D, to the integral.
+        gradient: The dofs of a generic field without curl.
     """
 
     def __init__(self, element: basix.finite_element.FiniteElement) -> None:
@@ -33,10 +42,8 @@ class ReferenceCurl:
             self.matrix = drop_round_off(reference_curl(fields, element))
             self._complete(ReferenceDivergence(fields))
         generic = np.cos(np.arange(element.dim) ** 2)
-        gradient, identity = (
-            generic - self._potentials @ (self.matrix @ generic),
-            np.eye(element.dim),
-        )
+        gradient = self.gradient = generic - self._potentials @ (self.matrix @ generic)
+        identity = np.eye(element.dim)
         self._on_gradient = np.kron(identity, gradient).T + np.kron(0.7 * gradient, identity).T
 
     def gradient_leak(self, tensors: Array) -> float:

@@ -6,7 +6,6 @@ second search. This is the common case alone: what needs restarts or locking is 
 """
 
 import numpy as np
-from scipy import linalg
 
 from dolfinx_divfree._arrays import SCALAR, Array, FloatArray
 from dolfinx_divfree._linalg.eigen.lanczos import slepc_pairs
@@ -32,12 +31,8 @@ def eigenpairs(pencil: RowPencil, count: int, options: Options) -> tuple[FloatAr
     order = np.argsort(values, kind="stable")
     values, vectors = values[order], vectors[order]
     pencil.require_pairs(values, vectors, options)
-    if pencil.shift is None:
-        return values, vectors
-    # A shift close to an eigenvalue costs orthogonality, so take the best pairs in their span.
-    small = [pencil.products(vectors, times(vectors)) for times in (pencil.A, pencil.B)]
-    values, factors = pencil.comm.bcast(linalg.eigh(*small))
-    return values, factors.T @ vectors
+    # A shift close to an eigenvalue costs orthogonality.
+    return (values, vectors) if pencil.shift is None else pencil.best_pairs(vectors)
 
 
 def _search(pencil: RowPencil, count: int) -> tuple[FloatArray, Array] | None:

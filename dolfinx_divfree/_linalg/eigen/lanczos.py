@@ -26,6 +26,35 @@ except ImportError:
 
 _LOOK_TOLERANCE = 1e-5
 """A residual that tells whether a pair is missing. The value has twice as many digits."""
+OTHER_SPECTRUM = (
+    "petsc_options ask for another part of the spectrum, or another st_type. Leave those options "
+    "out: count and target choose the eigenvalues."
+)
+
+
+def new_eigensolver(pencil: RowPencil, shells: Shells, options: Options) -> Any:
+    """Return an EPS on a pencil, whose ``inverse`` is that of its ST. Collective."""
+    if SLEPc is None:
+        raise ImportError("Eigenproblems need slepc4py. Install it beside petsc4py.")
+    solver = SLEPc.EPS().create(comm := petsc_comm(pencil.comm))
+    solver.setOptionsPrefix(options.prefix)
+    solver.setOperators(
+        *(shells.matrix(comm, pencil.size, on_vector(f)) for f in (pencil.A, pencil.B))
+    )
+    solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
+    solver.getST().getKSP().setType("preonly")
+    shells.precondition(solver.getST().getKSP(), on_vector(pencil.inverse))
+    return solver
+
+
+def require_pairs_converged(solver: Any, wanted: int) -> None:
+    """Raise unless an EPS has found so many pairs."""
+    if solver.getConverged() < wanted:
+        raise RuntimeError(
+            f"The eigensolver converged on {solver.getConverged()} of {wanted} pairs in "
+            f"{solver.getIterationNumber()} iterations. Raise eps_max_it or eps_ncv in "
+            "petsc_options."
+        )
 
 
 def require_count(count: int) -> None:
@@ -109,19 +138,13 @@ class _Search:
     """An EPS, and the pairs that it has found so far."""
 
     def __init__(self, pencil: RowPencil, options: Options) -> None:
-        if SLEPc is None:
-            raise ImportError("Eigenproblems need slepc4py. Install it beside petsc4py.")
         self.values: list[float] = []
         self.vectors: list[PETSc.Vec] = []
-        self._shells, comm, shift = Shells(), petsc_comm(pencil.comm), pencil.shift
-        A, B = (self._shells.matrix(comm, pencil.size, on_vector(f)) for f in (pencil.A, pencil.B))
-        self._B, self._options, self._shift = B, options, shift
+        self._shells, self._options, shift = Shells(), options, pencil.shift
+        solver = self.solver = new_eigensolver(pencil, self._shells, options)
+        self._B, self._shift = solver.getOperators()[1], shift
         self.tolerance = options.number("eps_tol", TOLERANCE)
-        self._rng = np.random.default_rng(B.comm.rank)
-        solver = self.solver = SLEPc.EPS().create(B.comm)
-        solver.setOptionsPrefix(options.prefix)
-        solver.setOperators(A, B)
-        solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
+        self._rng = np.random.default_rng(pencil.comm.rank)
         transform = solver.getST()
         if shift is None:
             solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
@@ -135,8 +158,6 @@ class _Search:
         if distance := pencil.distance:
             solver.setWhichEigenpairs(SLEPc.EPS.Which.USER)
             solver.setEigenvalueComparison(partial(_compare, distance))
-        transform.getKSP().setType("preonly")
-        self._shells.precondition(transform.getKSP(), on_vector(pencil.inverse))
 
     def run(self, wanted: int, start: PETSc.Vec | None = None) -> None:
         """Find more pairs, clear of the known ones."""
@@ -162,12 +183,7 @@ class _Search:
         with self._options.in_force("The eigensolver", defaults, forced):
             self._configure()
             solver.solve()
-        if solver.getConverged() < wanted:
-            raise RuntimeError(
-                f"The eigensolver converged on {solver.getConverged()} of {wanted} pairs in "
-                f"{solver.getIterationNumber()} iterations. Raise eps_max_it or eps_ncv in "
-                "petsc_options."
-            )
+        require_pairs_converged(solver, wanted)
         vectors = [self._B.createVecRight() for _ in range(wanted)]
         return [(float(np.real(solver.getEigenpair(n, x))), x) for n, x in enumerate(vectors)]
 
@@ -180,10 +196,7 @@ class _Search:
         nearest = SLEPc.EPS.Which.TARGET_REAL, SLEPc.EPS.Which.TARGET_MAGNITUDE
         same = chosen == which or (self._shift is not None and chosen in nearest)
         if not (same and transform.getType() == kind):
-            raise ValueError(
-                "petsc_options ask for another part of the spectrum, or another st_type. Leave "
-                "those options out: count and target choose the eigenvalues."
-            )
+            raise ValueError(OTHER_SPECTRUM)
         solver.setWhichEigenpairs(which)
         solver.setTarget(self._shift or 0.0)
         transform.setShift(self._shift or 0.0)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from mpi4py import MPI
 
 import numpy as np
+from scipy import linalg
 
 from dolfinx_divfree._arrays import Array, FloatArray, Operator
 from dolfinx_divfree._linalg.options import Options
@@ -48,6 +49,12 @@ class RowPencil:
     def products(self, left: Array, right: Array) -> Array:
         """Return the inner product of each row of ``left`` with each of ``right``. Collective."""
         return np.asarray(self.comm.allreduce(left.conj() @ right.T))
+
+    def best_pairs(self, rows: Array) -> tuple[FloatArray, Array]:
+        """Return the Ritz pairs in the span of some rows, ascending. Collective."""
+        small = [self.products(rows, times(rows)) for times in (self.A, self.B)]
+        values, factors = self.comm.bcast(linalg.eigh(*small))
+        return values, factors.T @ rows
 
     def require_pairs(self, values: FloatArray, vectors: Array, options: Options) -> None:
         """Raise unless the rows of ``vectors`` are orthonormal eigenvectors. Collective.

@@ -1,5 +1,6 @@
 """The multigrid cycle, with smoothed aggregation below the level that a caller gives."""
 
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
@@ -37,14 +38,30 @@ class Solver(Protocol):
         """Set the owned ``x`` to its product with ``b``. Collective."""
 
 
+class Additive(Protocol):
+    """What improves an iterate by a linear function of its residual, at the cost of ``entries``."""
+
+    entries: float
+
+    def add(self, residual: Array, x: Array) -> None:
+        """Add that to the owned ``x``. Collective."""
+
+
 class Correction:
     """An interpolation, and a solver on its coarse level. Construction is collective."""
 
-    def __init__(self, matrix: SymmetricMatrix, interpolation: Interpolation, coarse: Rows) -> None:
+    def __init__(
+        self,
+        matrix: SymmetricMatrix,
+        interpolation: Interpolation,
+        coarse: Rows,
+        solver: Callable[[Rows], Solver] | None = None,
+    ) -> None:
+        """Take the two levels' matrices, and what builds any solver but :func:`multigrid`."""
         self._interpolation, self.weight = interpolation, 1.0
         comm = matrix.layout.comm
         fine, below = comm.allreduce(np.array([2 * matrix.arrays[2].size, coarse.matrix.nnz]))
-        self._coarse = multigrid(coarse, twice=_CHEAP * below < fine)
+        self._coarse = solver(coarse) if solver else multigrid(coarse, twice=_CHEAP * below < fine)
         self.entries: float = interpolation.entries + self._coarse.entries
 
     def add(self, residual: Array, x: Array) -> None:
@@ -58,7 +75,7 @@ class Correction:
 class Level:
     """A sweep, a coarse correction, and a sweep back."""
 
-    def __init__(self, smoother: Smoother, correction: Correction) -> None:
+    def __init__(self, smoother: Smoother, correction: Additive) -> None:
         self._smoother, self._correction = smoother, correction
         self.entries: float = 2 * smoother.entries + correction.entries
 

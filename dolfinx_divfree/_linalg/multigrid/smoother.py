@@ -33,7 +33,10 @@ class Smoother:
         room: A spare vector.
     """
 
-    def __init__(self, matrix: SymmetricMatrix, clusters: Clusters | None = None) -> None:
+    def __init__(
+        self, matrix: SymmetricMatrix, clusters: Clusters | None = None, shift: float = 0.0
+    ) -> None:
+        """Take any clusters, and a share of the diagonal to add where a block may be singular."""
         self._matrix, size, blocks = matrix, matrix.layout.size, matrix.arrays[2]
 
         def new_blocks(count: int) -> Array:
@@ -47,9 +50,15 @@ class Smoother:
             longest += int((np.arange(size) - clusters.heads).max(initial=0))
             self.entries *= 1 + 2 * clusters.columns.size / max(1, len(blocks))
         marks = None if clusters is None else np.full(size, -1, dtype=np.int32)
+        if shift:
+            kept, where = matrix.diagonal, matrix.arrays[0][1:] - 1
+            blocks[where] += (
+                shift * matrix.scales.reshape(size, matrix.width, 1) * np.eye(matrix.width)
+            )
         matrix.library.factor(size, *matrix.arrays, *factors, new_blocks(longest), marks)
-
         damping = _damping(matrix) if matrix.layout.comm.size > 1 else None
+        if shift:
+            blocks[where] = kept
         if damping is not None and clusters is not None:
             np.minimum.at(damping, clusters.heads, damping.copy())
         self._factors = *factors, damping, np.empty(2 * longest * matrix.width, dtype=blocks.dtype)

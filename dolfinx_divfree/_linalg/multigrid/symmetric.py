@@ -5,7 +5,7 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from dolfinx_divfree._arrays import Array, IntArray, ScalarArray
+from dolfinx_divfree._arrays import SCALAR, Array, FloatArray, IntArray, ScalarArray
 from dolfinx_divfree._linalg.sparse import Rows
 from dolfinx_divfree._parallel.exchange import Layout
 from dolfinx_divfree._parallel.loader import load
@@ -65,6 +65,24 @@ class SymmetricMatrix:
     def diagonal(self) -> ScalarArray:
         """The blocks on the diagonal."""
         return self.arrays[2][self.arrays[0][1:] - 1]
+
+    def plus(self, factor: float, other: Self) -> "SymmetricMatrix":
+        """Return the sum with a multiple of a matrix that has the same pattern."""
+        lower = *self.arrays[:2], self.arrays[2] + factor * other.arrays[2]
+        ids = self.far_columns.ids[self.far_columns.indices]
+        far = self.far_rows, ids, self.far_blocks + factor * other.far_blocks
+        return SymmetricMatrix(self.layout, lower, far)
+
+    def times(self, x: Array) -> ScalarArray:
+        """Return the product with ``x``."""
+        self.multiply(x := np.ascontiguousarray(x, SCALAR), image := np.empty_like(x))
+        return image
+
+    @property
+    def scales(self) -> FloatArray:
+        """The numbers on the diagonal, each no less than a thousandth of its block's largest."""
+        entries = np.einsum("bii->bi", self.diagonal).real
+        return np.asarray(np.maximum(entries, 1e-3 * entries.max(axis=1, keepdims=True)).ravel())
 
     def multiply(self, x: Array, y: Array) -> None:
         """Set ``y`` to the product with ``x``."""

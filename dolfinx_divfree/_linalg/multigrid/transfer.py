@@ -42,6 +42,15 @@ class Interpolation:
         """Add the product with owned coarse values to ``fine``."""
         self._library.prolong(self._layout.size, *self._arrays, self.coarse.extend(coarse), fine)
 
+    def squares(self, diagonal: FloatArray) -> FloatArray:
+        """Return the owned diagonal of ``P^T D P``, for a diagonal matrix ``D``."""
+        starts, columns, weights = self._arrays
+        by_entry = diagonal.reshape(-1, weights.shape[1]).repeat(np.diff(starts), axis=0)
+        sums = np.bincount(
+            columns, np.einsum("ei,ei,ei->e", weights, weights, by_entry), self.coarse.size
+        )
+        return self.coarse.reduce(1.0 * sums)
+
     def owned_rows(self) -> sparse.csr_array:
         """Return the owned rows as numbers, with global columns."""
         starts, columns, weights = self._arrays

@@ -6,6 +6,7 @@ from dolfinx_divfree._arrays import Array, FloatArray, ScalarArray
 from dolfinx_divfree._errors import NotApplicableError
 from dolfinx_divfree._solvers.blocks.dof_part import DofPart
 from dolfinx_divfree._solvers.blocks.part import Neighbours, Plan, inverse_root
+from dolfinx_divfree._solvers.maxwell.conductors import ConductorIteration
 from dolfinx_divfree._solvers.maxwell.iteration import CurlIteration
 
 _FALL = 1e-3
@@ -17,7 +18,7 @@ class GaugePart(DofPart):
 
     is_swept = True
 
-    def __init__(self, plan: Plan, iteration: CurlIteration) -> None:
+    def __init__(self, plan: Plan, iteration: CurlIteration | ConductorIteration) -> None:
         super().__init__(plan)
         if plan.P:
             raise NotApplicableError("a gauge takes no block of P")

@@ -2,13 +2,12 @@
 
 import numpy as np
 
-from dolfinx_divfree._arrays import SCALAR, Array, BoolArray, IntArray, ScalarArray, chunks
+from dolfinx_divfree._arrays import Array, BoolArray, IntArray, ScalarArray
 from dolfinx_divfree._fem.hooks.complex import CellComplex
+from dolfinx_divfree._linalg.multigrid.cliques import Cliques
 from dolfinx_divfree._linalg.multigrid.symmetric import SymmetricMatrix
 from dolfinx_divfree._parallel.exchange import Layout, anywhere, send
-from dolfinx_divfree._parallel.loader import load
 from dolfinx_divfree._parallel.numbering import Ghosted
-from dolfinx_divfree._parallel.spanning import positions, require_countable
 from dolfinx_divfree._solvers.darcy.cells import CellProblems
 from dolfinx_divfree._solvers.darcy.clusters import cluster
 
@@ -51,7 +50,7 @@ class Multipliers:
             self.layout, renumbered, self.heads = cluster(self.layout, ids, grades, planes)
             ids = np.append(old.extend(renumbered), -1)[old.indices]
         self.local = Ghosted(self.layout, ids)
-        self._find_pattern(ids)
+        self._cliques = Cliques(self.local, ids)
 
     def to_owners(self, sides: tuple[IntArray, IntArray], values: Array, fill: float) -> Array:
         """Return the owned blocks' values, given at one ``(cell, position)`` of each."""
@@ -76,41 +75,4 @@ class Multipliers:
             blocks[cells.springs[chosen], 0, 0, 0, 0] *= 2
             return blocks
 
-        (arrived,) = send(self.layout.comm, self._readers, couplings(self._sent))
-        sides, width, size = arrived.shape[2], arrived.shape[3], cells.springs.size
-        library = load(self.layout.comm, "symmetric", W=width)
-        lower = *self._pattern, np.zeros((self._pattern[1].size, width, width), dtype=SCALAR)
-        for part in chunks(size, 4 * (sides * width) ** 2):
-            cliques = self._cliques[part]
-            library.add(*lower, len(cliques), cliques, sides, couplings(part))
-        library.add(*lower, len(arrived), self._cliques[size:], sides, arrived)
-        blocks = np.concatenate([couplings(self._split), arrived])
-        return SymmetricMatrix(self.layout, lower, (*self._far, blocks[self._far_slots]))
-
-    def _find_pattern(self, ids: IntArray) -> None:
-        """Send each cell to the other ranks that own its blocks, and find the entries."""
-        layout, indices = self.layout, self.local.indices
-        cell, side = np.nonzero(indices >= layout.size)
-        self._split = np.unique(cell)
-        pairs = np.unique(cell * layout.comm.size + layout.owner(ids[cell, side]))
-        self._sent, self._readers = np.divmod(pairs, layout.comm.size)
-        (arrived,) = send(layout.comm, self._readers, ids[self._sent])
-
-        shared = np.vstack([ids[self._split], arrived])
-        near = layout.owns(shared)
-        self._far_slots = np.nonzero(near[:, :, None] & (~near & (shared >= 0))[:, None])
-        cell, row, column = self._far_slots
-        self._far = shared[cell, row] - layout.start, shared[cell, column]
-
-        self._cliques = indices
-        if shared.size:
-            theirs = np.where(layout.owns(arrived), arrived - layout.start, -1).astype(np.int32)
-            self._cliques = np.vstack([np.where(indices < layout.size, indices, -1), theirs])
-        sides = indices.shape[1]
-        starts = np.empty(layout.size + 1, dtype=np.int32)
-        columns = np.empty(layout.size + self._cliques.size * (sides - 1) // 2, dtype=np.int32)
-        require_countable(layout.comm, columns.size)
-        by_row = positions(layout.comm, self._cliques, layout.size)
-        library = load(layout.comm, "symmetric", W=1)
-        library.pattern(layout.size, self._cliques, sides, *by_row, starts, columns)
-        self._pattern = starts, columns[: starts[-1]]
+        return self._cliques.assemble(couplings)

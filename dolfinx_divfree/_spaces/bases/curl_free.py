@@ -1,14 +1,17 @@
 """A basis of the curl-free fields that a gauge drops."""
 
+from collections.abc import Iterator
+
 from petsc4py import PETSc
 
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_divfree._arrays import BoolArray, FloatArray
+from dolfinx_divfree._arrays import BoolArray, FloatArray, ScalarArray
 from dolfinx_divfree._fem.hooks.elements import Dofs
 from dolfinx_divfree._fem.mapping.cardinal import CardinalDofs, CellClass
 from dolfinx_divfree._fem.reference.closure import within_closures
+from dolfinx_divfree._fem.reference.curl import reference_gradient
 from dolfinx_divfree._linalg.matrices import largest, matrix_from_entries
 from dolfinx_divfree._linalg.sparse import Entries
 from dolfinx_divfree._parallel.exchange import Halo, gather
@@ -28,8 +31,7 @@ def curl_free_basis(
     dofs, complex, numbering = cardinal.dofs, cardinal.dofs.complex, cardinal.dofs.numbering
     space = fem.functionspace(complex.mesh, ("Lagrange", dofs.degree))
     nodes = Dofs(space, ("Lagrange",), "CotreeGauge", complex)
-    slopes = nodes.element.tabulate(1, dofs.element.points)[1:, ..., 0]
-    reference = dofs.element.interpolation_matrix @ np.vstack(slopes)
+    reference = reference_gradient(dofs.element, nodes.element)
 
     def gradients(each: CellClass) -> FloatArray:
         block = dofs.transform("Tt_inv_apply", reference[None], each.permutation)[0]
@@ -48,13 +50,21 @@ def curl_free_basis(
     parts = [Entries(numbering.ids[entries.rows], ids[entries.columns], entries.values)]
     parts[0] = parts[0].where(parts[0].columns >= 0)
 
-    names = gather(complex.comm, edges.owned[belts[: edges.size]])
-    columns, last = with_generators(own, names.size)
-    last_moments = cardinal.of_entities(1)[:, -1]
-    for name, column in zip(names, last, strict=True):
-        loop = dofs.zeros()
-        loop[last_moments[complex.numbering[1].ids == name]] = 1
-        field = inverse.curl_free(inverse.from_moments(loop)).real[: numbering.layout.size]
+    count = complex.comm.allreduce(int(belts[: edges.size].sum()))
+    columns, last = with_generators(own, count)
+    for field, column in zip(belt_fields(cardinal, inverse, belts), last, strict=True):
+        field = field.real[: numbering.layout.size]
         rows = np.flatnonzero(np.abs(field) > 1e-13 * largest(complex.comm, field))
         parts.append(Entries.of(numbering.ids[rows], column, field[rows]))
     return matrix_from_entries(numbering.layout, columns, Entries.join(parts))
+
+
+def belt_fields(
+    cardinal: CardinalDofs, inverse: CurlInverse, belts: BoolArray
+) -> Iterator[ScalarArray]:
+    """Yield for each belt the local dofs of a curl-free field that crosses it alone. Collective."""
+    edges, last_moments = cardinal.dofs.complex.numbering[1], cardinal.of_entities(1)[:, -1]
+    for name in gather(edges.layout.comm, edges.layout.owned[belts[: edges.layout.size]]):
+        loop = cardinal.dofs.zeros()
+        loop[last_moments[edges.ids == name]] = 1
+        yield inverse.curl_free(inverse.from_moments(loop))

@@ -48,7 +48,9 @@ class CurlInverse:
         identity, slots = np.eye(dofs.element.dim), cardinal.slots
         self._curl = _ByClass(cardinal, dofs.of_cells, lambda each: curl(each, identity))
         self._backward = _ByClass(cardinal, slots, lambda each: each.backward)
-        self._inverse = None
+        self._forward = _ByClass(cardinal, dofs.of_cells, lambda each: each.forward)
+        self._slots, self._inverse = slots[: complex.num_cells], None
+        self._on_tree = ~held & (cotree.columns < 0)
         if higher.any():
             self._inverse = _ByClass(cardinal, slots, lambda each: left_inverse(each).T)
         self._cells = dofs.of_cells[: complex.num_cells]
@@ -94,6 +96,16 @@ class CurlInverse:
     def curl_free(self, u: Array) -> ScalarArray:
         """Return local dofs less the gauged potential of their curl."""
         return u - self.potential(self.curl(u))
+
+    def on_tree(self, u: Array) -> ScalarArray:
+        """Return the part of local dofs that the cardinal functions on the belted tree span."""
+        moments = _sum(self.dofs.numbering, self._slots, self._forward.pull(u))
+        return self.from_moments(moments * self._shares * self._on_tree)
+
+    def on_tree_transposed(self, load: Array) -> ScalarArray:
+        """Return the linear form ``load(on_tree(v))``."""
+        moments = self._to_moments(load) * self._shares * self._on_tree
+        return self._forward.push(moments[self._slots])
 
     def from_moments(self, moments: Array) -> ScalarArray:
         """Return the local dofs of a sum of cardinal functions that are not held."""

@@ -12,7 +12,7 @@ from dolfinx import fem
 from dolfinx_divfree._arrays import Array, BoolArray, ScalarArray
 from dolfinx_divfree._fem.hooks.forms import AnyForm, fingerprint
 from dolfinx_divfree._fem.mapping.cardinal import CardinalDofs
-from dolfinx_divfree._linalg.matrices import largest, multiply
+from dolfinx_divfree._linalg.matrices import largest
 from dolfinx_divfree._parallel.exchange import anywhere
 from dolfinx_divfree._spaces.bases.belted_tree import HighOrderCotree
 from dolfinx_divfree._spaces.bases.curl_free import curl_free_basis
@@ -68,7 +68,7 @@ class CurlFreeFields(DroppedFields):
             form, state = self._vouched
             if form is a and not anywhere(self._comm, state != fingerprint(a)):
                 return
-            if not terms.vanish(lambda: self._sample, self._free):
+            if not terms.vanish(lambda: self._sample, self._free, self._held):
                 raise _VisibleError(
                     "The solution would depend on the gauge: the form does not vanish on the "
                     "curl-free fields. In the gauged cells it must hold curls alone. Gauge only "
@@ -94,7 +94,8 @@ class CurlFreeFields(DroppedFields):
                 f"equations on the tree are missed by {missed:.1e}, for a load of {scale:.1e}. "
                 'With V = fem.functionspace(mesh, ("RT", degree)), use J = DivFreeSpace(V, '
                 "cells=coil).project(J). Where the coil meets a boundary without A x n = 0, give "
-                "that space flux_bc(V, facets) too."
+                "that space flux_bc(V, facets) too. For a current K on facets, as at a port, "
+                "replace inner(K, v) * ds by gauge.sheet_current(K, ds)."
             )
 
     def sample(self) -> ScalarArray:
@@ -103,10 +104,14 @@ class CurlFreeFields(DroppedFields):
 
     def remove(self, u: Array) -> ScalarArray:
         """Return local dofs, zero on the fixed ones, less the curl-free field on their tree."""
-        moments = self._dofs.zeros()
-        moments[self._cotree.kept] = multiply(self._cardinal.forward, u)[self._cotree.kept]
-        kept = self._dofs.numbering.extend(multiply(self._cardinal.backward, moments))
-        return u - self.inverse.curl_free((u - kept) * ~self._held)
+        return u - self.inverse.curl_free(self.inverse.on_tree(u))
+
+    def remove_transposed(self, load: Array) -> ScalarArray:
+        """Return the linear form that equals another on the gauged fields, and is 0 on these."""
+        inverse = self.inverse
+        return load - inverse.on_tree_transposed(
+            load - inverse.curl_transposed(inverse.field(load))
+        )
 
     def narrower(self, a: AnyForm, **compiler: Any) -> SpaceConstraint | None:
         """Return the gauge on all cells, if this is not that and the form allows it."""

@@ -12,9 +12,10 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_divfree._arrays import Array, BoolArray
+from dolfinx_divfree._arrays import Array, BoolArray, chunks
 from dolfinx_divfree._fem.hooks.elements import Dofs
 from dolfinx_divfree._fem.hooks.forms import AnyForm, assemble_rows, compile_form, fingerprint
+from dolfinx_divfree._fem.hooks.tensors import CellMatrices, why_no_tensors
 from dolfinx_divfree._linalg.matrices import largest
 from dolfinx_divfree._linalg.sparse import Rows
 from dolfinx_divfree._parallel.exchange import anywhere
@@ -31,19 +32,22 @@ class OtherTerms:
         self._dofs, self._passed = dofs, 0
         self._forms = [(sides, compile_form(f, dofs, 2, "a", **compiler)) for sides, f in parts]
 
-    def vanish(self, sample: Callable[[], tuple[Array, float]], free: BoolArray) -> bool:
+    def vanish(
+        self, sample: Callable[[], tuple[Array, float]], free: BoolArray, held: BoolArray
+    ) -> bool:
         """Return whether they vanish on a generic curl-free field, against the ``free`` dofs.
 
         ``sample`` gives that field's local dofs, and the relative size of its curl's round-off.
+        It is zero on the local dofs marked ``held``.
         """
         comm, layout = self._dofs.complex.comm, self._dofs.numbering.layout
         state = hash(tuple(fingerprint(form) for _, form in self._forms))
         if not self._forms or not anywhere(comm, state != self._passed):
             return True
-        field, round_off = sample()
-        field, owned = field[: layout.size], free[: layout.size]
-        bound = (1e-13 + 100 * round_off) * largest(comm, field) * (field != 0)
-        for sides, form in self._forms:
+        for sides, form in (each for each in self._forms if self._reaches(each[1], held)):
+            field, round_off = sample()
+            field, owned = field[: layout.size], free[: layout.size]
+            bound = (1e-13 + 100 * round_off) * largest(comm, field) * (field != 0)
             rows = Rows.of(assemble_rows(form), layout)
             for times in ((Rows.transposed_times, Rows.times)[side] for side in sides):
                 image, sizes = times(rows, field), times(abs(rows), bound)
@@ -51,6 +55,16 @@ class OtherTerms:
                     return False
         self._passed = state
         return True
+
+    def _reaches(self, form: fem.Form, held: BoolArray) -> bool:
+        """Return false if a form is exactly zero in each cell that has a dof which is not held."""
+        dofs = self._dofs
+        if why_no_tensors(form, dofs, cellwise=True):
+            return True
+        matrices, count = CellMatrices(form, dofs), dofs.complex.num_cells
+        cells = np.flatnonzero(~held[dofs.of_cells[:count]].all(axis=1))
+        parts = chunks(cells.size, dofs.element.dim**2)
+        return anywhere(dofs.comm, any(matrices[cells[part]].any() for part in parts))
 
 
 def _suspects(form: ufl.Form, u: fem.Function | None) -> list[tuple[int, ufl.Form]]:

@@ -9,15 +9,18 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_divfree._arrays import Array, BoolArray, IntArray, ScalarArray
+from dolfinx_divfree._arrays import SCALAR, Array, BoolArray, IntArray, ScalarArray
 from dolfinx_divfree._errors import require
 from dolfinx_divfree._fem.data.conditions import Conditions
 from dolfinx_divfree._fem.data.values import Data
 from dolfinx_divfree._fem.hooks.elements import Dofs
 from dolfinx_divfree._fem.mapping.cardinal import CardinalDofs
 from dolfinx_divfree._linalg.matrices import matrix_from_entries, multiply
+from dolfinx_divfree._parallel.exchange import anywhere
 from dolfinx_divfree._spaces.bases.basis import Basis
 from dolfinx_divfree._spaces.bases.belted_tree import HighOrderCotree
+from dolfinx_divfree._spaces.bases.curl_free import belt_fields
+from dolfinx_divfree._spaces.bases.curl_inverse import CurlInverse
 from dolfinx_divfree._spaces.bases.edge_trees import EdgeTrees
 from dolfinx_divfree._spaces.constraints.curl_free import CurlFreeFields
 from dolfinx_divfree._spaces.constraints.interface import Solution, SpaceConstraint, Targets
@@ -31,7 +34,10 @@ class Gauge(SpaceConstraint):
 
     Attributes:
         trees: The tree and the belts.
-        has_conductors: Whether some cells are not gauged.
+        cardinal: The moments or weights.
+        conducts: Which owned cells are not gauged.
+        conducting: Which local dofs are in such a cell.
+        has_conductors: Whether there are any.
     """
 
     membership = "It must vanish on the tree, on the belts and on the dofs of bcs."
@@ -46,24 +52,25 @@ class Gauge(SpaceConstraint):
         """Take the space, its conditions, the kind of dofs, and the owned cells that insulate."""
         self.dofs, self.conditions, complex = dofs, Conditions(dofs, bcs), dofs.complex
         with PETSc.Log.Event("DivFreeBasis"):
-            self._cardinal, self._fixed_edges = CardinalDofs(dofs, kind), self._checked_edges()
-            conductors = np.empty(0, dtype=int) if gauged is None else np.flatnonzero(~gauged)
-            self.has_conductors = complex.comm.allreduce(conductors.size) > 0
-            conducting = dofs.numbering.mark(dofs.of_cells[conductors])
+            self.cardinal, self._fixed_edges = CardinalDofs(dofs, kind), self._checked_edges()
+            self.conducts = np.zeros(complex.num_cells, dtype=bool) if gauged is None else ~gauged
+            self.has_conductors = anywhere(complex.comm, self.conducts.any())
+            conductors = dofs.of_cells[: complex.num_cells][self.conducts]
+            conducting = self.conducting = dofs.numbering.mark(conductors)
             held = self.conditions.fixed | conducting
             self.trees = EdgeTrees(complex, held[dofs.of_entities(1)[:, 0]])
             kept = self.trees.kept
-            self._cotree = HighOrderCotree(self._cardinal, self.conditions.fixed, kept, conducting)
+            self._cotree = HighOrderCotree(self.cardinal, self.conditions.fixed, kept, conducting)
         self.dim = self._cotree.layout.total
         whole = partial(Gauge, dofs, self.conditions.bcs, kind) if self.has_conductors else None
         self.dropped: CurlFreeFields = CurlFreeFields(
-            self._cardinal, self.trees, self._cotree, self.conditions.fixed, held, whole
+            self.cardinal, self.trees, self._cotree, self.conditions.fixed, held, whole
         )
 
     @cached_property
     def basis(self) -> Basis:
         """The cardinal functions of the dofs off the belted tree."""
-        cardinal, cotree = self._cardinal, self._cotree
+        cardinal, cotree = self.cardinal, self._cotree
         with PETSc.Log.Event("DivFreeBasis"):
             entries = cardinal.images(self.dofs, cotree.columns, lambda each: each.backward)
             matrix = matrix_from_entries(self.dofs.numbering.layout, cotree.layout, entries)
@@ -86,7 +93,27 @@ class Gauge(SpaceConstraint):
         """Return the linear form that is the residual on the basis, and zero on the tree."""
         moments = self.dofs.zeros()
         moments[self._cotree.kept] = multiply(self.basis.matrix, residual, transpose=True)
-        return self.dofs.numbering.extend(multiply(self._cardinal.forward, moments, transpose=True))
+        return self.dofs.numbering.extend(multiply(self.cardinal.forward, moments, transpose=True))
+
+    def loops(self) -> ScalarArray:
+        """Return by row the curl-free fields that meet the conditions and are no gradients.
+
+        They go round a handle of the whole mesh, or from one fixed part of it to another.
+        """
+        if (found := self._whole_trees) is None:
+            return np.empty((0, self.free.size), dtype=SCALAR)
+        fixed = self.conditions.fixed
+        cotree = HighOrderCotree(self.cardinal, fixed, found.kept)
+        inverse = CurlInverse(self.cardinal, found, cotree, fixed)
+        return np.array(list(belt_fields(self.cardinal, inverse, found.belts)))
+
+    @cached_property
+    def _whole_trees(self) -> EdgeTrees | None:
+        """The trees of the gauge on all cells, if it has belts."""
+        trees = (
+            EdgeTrees(self.dofs.complex, self._fixed_edges) if self.has_conductors else self.trees
+        )
+        return trees if anywhere(self.dofs.comm, trees.belts.any()) else None
 
     def closed_faces(self) -> IntArray:
         """Return the owned faces on which the conditions fix the flux of the curl, in 3D."""
