@@ -27,6 +27,7 @@ class CotreeGauge(Subspace):
         dofs: Whether the tree's arcs are ``"moments"`` or ``"weights"``.
         cells: Local indices of the cells to gauge, where a form must hold curls alone; by default
             all. The others are conductors, and keep every dof on them and their boundaries.
+            Where all cells conduct, the list is empty.
 
     Attributes:
         tree: Which local edges are in the spanning tree of the mesh.
@@ -43,7 +44,7 @@ class CotreeGauge(Subspace):
         cells: npt.ArrayLike | None = None,
     ) -> None:
         space = Dofs(V, ("N1curl",), "CotreeGauge")
-        gauge = Gauge(space, bcs, dofs, marked_cells(space.complex, cells))
+        gauge = Gauge(space, bcs, dofs, marked_cells(space.complex, cells, may_be_empty=True))
         super().__init__(gauge)
         self.tree: BoolArray = gauge.trees.tree
         self.belts: BoolArray = gauge.trees.belts

@@ -12,22 +12,25 @@ from mpi4py import MPI
 
 import conftest  # noqa: F401  It sets the compiler's options, so the tests' forms serve here.
 
+from drawn.gauges import draw_gauge, judge_gauge
 from drawn.recipes import draw
 from drawn.verdicts import judge
 
 parser = argparse.ArgumentParser("./run draw", description=__doc__)
 parser.add_argument("count", type=int, help="how many problems")
 parser.add_argument("--seed", type=int, default=0, help="that of the first; the others follow")
+parser.add_argument("--gauges", action="store_true", help="curl-curl problems, in place of flows")
 parser.add_argument("--refusals", action="store_true", help="print those too")
 arguments, comm, counts = parser.parse_args(), MPI.COMM_WORLD, Counter()
 if arguments.refusals and comm.rank == 0:
     logging.getLogger("drawn").setLevel(logging.INFO)
     logging.getLogger("drawn").addHandler(logging.StreamHandler(sys.stdout))
+drawn, judged = (draw_gauge, judge_gauge) if arguments.gauges else (draw, judge)
 gc.disable()  # Destructors are collective.
 for seed in range(arguments.seed, arguments.seed + arguments.count):
     faulthandler.dump_traceback_later(300, exit=True)
     try:
-        counts[judge(recipe := draw(seed))] += 1
+        counts[judged(recipe := drawn(seed))] += 1
     except Exception as error:
         counts["WRONG"] += 1
         cause = error if isinstance(error, AssertionError) else traceback.format_exc()

@@ -67,7 +67,7 @@ class Posed:
         return a, [*self.L, row * ufl.inner(flow.source, q) * ufl.dx]
 
 
-def _unit_mesh(recipe, rng):
+def unit_mesh(recipe, rng):
     filled, simplex = np.ones(recipe.intervals, dtype=bool), recipe.cell.startswith("t")
     if min(recipe.intervals) >= 3:
         filled[tuple(rng.integers(1, n - 1, recipe.holes) for n in recipe.intervals)] = False
@@ -85,7 +85,7 @@ def _graded(points, recipe):
     return np.c_[points[:, :-1], points[:, -1] ** recipe.grading]
 
 
-def _coefficient(msh, recipe, rng):
+def coefficient(msh, recipe, rng):
     values = rng.random((4, 4, 4))
     exponent = {
         "blocks": lambda x: values[tuple(np.clip((4 * x).astype(int), 0, 3))] < 0.5,
@@ -99,21 +99,26 @@ def _coefficient(msh, recipe, rng):
     return k
 
 
+def placed(msh, recipe):
+    """Flatten, turn and scale the unit mesh, and return the matrix of that."""
+    dim, cos, sin = len(recipe.intervals), np.cos(recipe.angle), np.sin(recipe.angle)
+    (turn := np.eye(dim))[:2, :2] = [[cos, -sin], [sin, cos]]
+    frame = recipe.units[0] * turn * np.r_[np.ones(dim - 1), 1 / recipe.aspect]
+    msh.geometry.x[:, :dim] = msh.geometry.x[:, :dim] @ frame.T
+    return frame
+
+
 def pose(recipe):
     rng, (length, stiffness, speed) = np.random.default_rng(recipe.seed), recipe.units
-    msh, dim = _unit_mesh(recipe, rng), len(recipe.intervals)
+    msh, dim = unit_mesh(recipe, rng), len(recipe.intervals)
     shape = (dim,) if recipe.family == "Lagrange" else None
     V = fem.functionspace(msh, (recipe.family, recipe.degree, shape))
-    k, is_slip = _coefficient(msh, recipe, rng), "slip" in recipe.conditions
+    k, is_slip = coefficient(msh, recipe, rng), "slip" in recipe.conditions
     bcs = conditions(V, recipe.conditions) if is_slip else []
     walls = None if is_slip else fixed_facets(msh, recipe.conditions)
     floor = mesh.locate_entities_boundary(msh, dim - 1, lambda x: x[1] < 1e-9)
 
-    turn, cos, sin = np.eye(dim), np.cos(recipe.angle), np.sin(recipe.angle)
-    turn[:2, :2] = [[cos, -sin], [sin, cos]]
-    frame = length * turn * np.r_[np.ones(dim - 1), 1 / recipe.aspect]
-    msh.geometry.x[:, :dim] = msh.geometry.x[:, :dim] @ frame.T
-    back = np.linalg.inv(frame)
+    back = np.linalg.inv(frame := placed(msh, recipe))
     s = (to_box := constant(msh, back)) * ufl.SpatialCoordinate(msh)  # In the unit box.
 
     # The data depend on the height alone, so they suit a periodic mesh and balance exactly.

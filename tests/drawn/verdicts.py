@@ -20,8 +20,23 @@ PLAIN = 100
 """The multiple of the tolerance within which the error must be with no coefficient in the norm."""
 
 
-def _norm(A, x):
+def norm_in(A, x):
     return abs(np.vdot(x, A @ x)) ** 0.5
+
+
+def refusal(recipe, error, is_regular, energy):
+    diagonal = abs(energy.diagonal())
+    is_extreme = "contrast" in str(error) and diagonal.max() > EXTREME * diagonal.min()
+    is_fair = recipe.method == "iterative" or is_extreme or not is_regular
+    assert is_fair, f"A regular problem: {error}"
+    logging.getLogger("drawn").info("Seed %d: %s", recipe.seed, error)
+    return "refused"
+
+
+def allowance(tolerance, sizes, floors):
+    # Where round-off is near, the manual allows ten times the tolerance.
+    allowed = np.clip(1000 * floors, tolerance * sizes, 10 * tolerance * sizes) + 10 * floors
+    return allowed + sizes * (floors > 0.01 * sizes)  # For a zero, the reference is round-off too.
 
 
 def judge(recipe):
@@ -34,12 +49,12 @@ def judge(recipe):
     p, q = (f(pressure_space(flow.V)) for f in (ufl.TrialFunction, ufl.TestFunction))
     mass = matrix(ufl.inner(p, q) * ufl.dx)
     storage = 0.0 if flow.storage is None else flow.storage.value
-    stored = abs(storage) ** 0.5 * _norm(mass, pressure)
+    stored = abs(storage) ** 0.5 * norm_in(mass, pressure)
 
     def distances(answer):
         """By unknown, the distance from the exact solution in energy and in the plain norm."""
         parts = zip(posed.norms, answer, exact, strict=True)
-        return np.array([[_norm(A, x - y) for A in norms] for norms, x, y in parts])
+        return np.array([[norm_in(A, x - y) for A in norms] for norms, x, y in parts])
 
     sizes, floors = distances([0 * x for x in exact]), distances(noisy)
     sizes[0, 0] = np.hypot(sizes[0, 0], stored)
@@ -53,12 +68,7 @@ def judge(recipe):
                 posed.solve_earlier(problem, *recipe.earlier, recipe.seed)
             found = problem.solve()
     except (ValueError, RuntimeError) as error:
-        diagonal = abs(posed.norms[0][0].diagonal())
-        is_extreme = "contrast" in str(error) and diagonal.max() > EXTREME * diagonal.min()
-        is_fair = recipe.method == "iterative" or is_extreme or not is_regular
-        assert is_fair, f"A regular problem: {error}"
-        logging.getLogger("drawn").info("Seed %d: %s", recipe.seed, error)
-        return "refused"
+        return refusal(recipe, error, is_regular, posed.norms[0][0])
     if not np.isfinite(floors).all():
         return "singular"
 
@@ -66,10 +76,7 @@ def judge(recipe):
     errors, tolerance = distances(found), max(recipe.rtol, 1e-10) * np.array([1, PLAIN])
     with np.errstate(all="ignore"):
         message = f"Errors {errors / sizes}, where round-off explains {floors / sizes}"
-    # Where round-off is near, the manual allows ten times the tolerance.
-    allowed = np.clip(1000 * floors, tolerance * sizes, 10 * tolerance * sizes) + 10 * floors
-    allowed += sizes * (floors > 0.01 * sizes)  # The reference is itself round-off, for a zero.
-    assert (errors <= allowed).all(), message
+    assert (errors <= allowance(tolerance, sizes, floors)).all(), message
 
     B, found_pressure = divergence(flow.V), whole(problem.pressure())
     terms = [
@@ -81,8 +88,8 @@ def judge(recipe):
     leak = np.abs(sum(terms)).max()
     assert leak <= 1e-12 * scale or not is_regular, f"Mass is off by {leak:.1e} in {scale:.1e}"
     if is_regular and recipe.rtol <= 1e-8 and recipe.contrast == recipe.aspect == 1:
-        error, floor = (_norm(mass, x - pressure) for x in (found_pressure, noisy_pressure))
-        size = _norm(mass, pressure) + recipe.units[1] ** 0.5 * sizes[0, 0]  # With the stress.
+        error, floor = (norm_in(mass, x - pressure) for x in (found_pressure, noisy_pressure))
+        size = norm_in(mass, pressure) + recipe.units[1] ** 0.5 * sizes[0, 0]  # With the stress.
         assert error <= 1e-4 * size + 100 * floor, (
             f"The pressure is off by {error:.1e} in {size:.1e}"
         )

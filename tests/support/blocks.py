@@ -46,7 +46,7 @@ def _assembled(form, **options):
     return whole(b)
 
 
-def _equilibrated_solve(K, b):
+def equilibrated_solve(K, b):
     rows = columns = np.ones(b.size)
     for _ in range(30):
         scaled = abs(sparse.diags_array(rows) @ K @ sparse.diags_array(columns))
@@ -119,7 +119,7 @@ def mixed_system(a, L, unknowns, **options):
             noisy.data *= 1 + noise * rng.uniform(-1, 1, K.nnz)
             b = np.r_[*loads] * (1 + noise * rng.uniform(-1, 1, x.size))
             try:
-                x[free] = _equilibrated_solve(noisy[free][:, free], (b - noisy @ x)[free])
+                x[free] = equilibrated_solve(noisy[free][:, free], (b - noisy @ x)[free])
             except RuntimeError:  # Singular. The other ranks must not be left waiting.
                 x[free] = np.nan
         parts = np.split(comm.bcast(x), np.cumsum(list(map(len, loads)))[:-1])

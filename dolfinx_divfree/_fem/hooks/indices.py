@@ -29,11 +29,13 @@ def marked_entities(numbering: Numbering, entities: npt.ArrayLike, name: str) ->
     return numbering.mark(listed.astype(np.int64))
 
 
-def marked_cells(complex: CellComplex, cells: npt.ArrayLike | None) -> BoolArray | None:
-    """Return which owned cells a keyword ``cells`` lists, refusing none at all. Collective."""
+def marked_cells(
+    complex: CellComplex, cells: npt.ArrayLike | None, may_be_empty: bool = False
+) -> BoolArray | None:
+    """Return which owned cells a keyword ``cells`` lists. Collective."""
     if cells is None:
         return None
     marks = marked_entities(complex.numbering[-1], cells, "cells")[: complex.num_cells]
-    if not anywhere(complex.comm, marks.any()):
+    if not (may_be_empty or anywhere(complex.comm, marks.any())):
         raise ValueError("cells is empty on every rank. Check the tag, or leave the keyword out.")
     return marks
