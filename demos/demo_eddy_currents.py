@@ -21,7 +21,9 @@ from helpers.results import integrate, write_fields
 
 from dolfinx_divfree import CotreeGauge, DivFreeSpace, LinearProblem
 
-args = Parser("Eddy currents of TEAM problem 7.", degree=2, size=1, smallest=1).parse()
+parser = Parser("Eddy currents of TEAM problem 7.", degree=2, size=1, smallest=1)
+parser.flag("--method", "auto", "that of the solve", choices=("auto", "direct", "iterative"))
+args = parser.parse()
 if not np.issubdtype(default_scalar_type, np.complexfloating):
     fail("This demo needs a complex build of DOLFINx, which ./run demo eddy_currents sets up.")
 omega, mu0, ampere_turns = 2 * np.pi * 50, 4e-7 * np.pi, 2742
@@ -44,7 +46,7 @@ with stage("solve"):
     u, v = ufl.TrialFunction(N), ufl.TestFunction(N)
     a = (ufl.inner(ufl.curl(u), ufl.curl(v)) / mu0 + 1j * omega * sigma * ufl.inner(u, v)) * ufl.dx
     gauge = CotreeGauge(N, [bc], cells=air)
-    A = LinearProblem(a, ufl.inner(J, v) * ufl.dx, gauge).solve()
+    A = LinearProblem(a, ufl.inner(J, v) * ufl.dx, gauge, method=args.method).solve()
 
 # The field is measured along a line between the coil and the plate.
 

@@ -153,7 +153,7 @@ def test_iron_core_saturates(folder):
 @pytest.mark.skipif(not IS_COMPLEX, reason="needs complex scalars")
 @pytest.mark.large
 def test_eddy_current_demo_meets_the_measurements(folder):
-    assert run_demo("eddy_currents", folder)["gap"] < 0.05
+    assert run_demo("eddy_currents", folder, "--method", "iterative")["gap"] < 0.05
 
 
 @pytest.mark.in_turn

@@ -219,14 +219,12 @@ def test_preconditioner_serves_a_users_own_curl_curl_matrix(degree, factor):
     N, bcs, sigma, gauge = plate(degree, 8 // degree)
     weight, gauge = constant(N.mesh, factor), gauge if factor else CotreeGauge(N, bcs)
     a, L = curl_curl(N) + mass(N, weight * sigma), swirl(N)
-    options = {
-        "ksp_type": "gmres" if np.imag(factor) else "cg",
-        "ksp_rtol": 1e-9,
-        "ksp_max_it": 100,
-    }
-    options |= {"ksp_error_if_not_converged": True, "ksp_gmres_restart": 100}
+    options = {"ksp_rtol": 1e-9, "ksp_max_it": 100, "ksp_error_if_not_converged": True}
+    options |= {"ksp_gmres_restart": 100} if np.imag(factor) else {"ksp_type": "cg"}
+    # DOLFINx leaves its options behind, so each kind needs a prefix of its own.
+    prefix = "curl_gmres_" if np.imag(factor) else "curl_cg_"
     problem = petsc.LinearProblem(
-        7 * a, 7 * L, bcs=bcs, petsc_options_prefix="own_", petsc_options=options
+        7 * a, 7 * L, bcs=bcs, petsc_options_prefix=prefix, petsc_options=options
     )
     (pc := problem.solver.getPC()).setType("python")
     pc.setPythonContext(Preconditioner(a, gauge))

@@ -108,14 +108,6 @@ def test_harmonic_generators_need_no_factorisation(caplog):
     assert abs(integral(ufl.inner(h, uniform) * ufl.dx)) < 1e-9 * norm(h, msh)
 
 
-def test_conductors_are_left_to_the_direct_method():
-    N, bcs = potentials(box(3), 1)
-    sigma, _, air = region(N.mesh, lambda x: x[0] < 0.4)
-    gauge, a = CotreeGauge(N, bcs, cells=air), curl_curl(N) + mass(N, sigma)
-    with pytest.raises(ValueError, match='Use method="direct"'):
-        LinearProblem(a, load(N), gauge, method="iterative")
-
-
 @pytest.mark.large
 def test_permeable_shell_shields_its_inside():
     a, b, m = 0.75, 1.0, 1000
