@@ -14,7 +14,7 @@ from dolfinx import fem
 
 from dolfinx_divfree._arrays import Array, FloatArray, ScalarArray
 from dolfinx_divfree._errors import NotApplicableError
-from dolfinx_divfree._linalg.driver import Evidence, TrueResidual, drive
+from dolfinx_divfree._linalg.driver import Evidence, StallError, TrueResidual, drive
 from dolfinx_divfree._linalg.estimate import GMRES, LOOSEST, SLACK, ErrorTest, Ruler, energy_norm
 from dolfinx_divfree._linalg.history import History
 from dolfinx_divfree._linalg.krylov import in_place
@@ -92,20 +92,36 @@ class ConductorIteration:
         krylov = self._krylov
         goal, krylov.steps = min(rtol, krylov.options.number("ksp_rtol", rtol), LOOSEST), 0
         b = self._consistent(load) - self._of_boundary(targets.boundary)
-        with np.errstate(all="ignore"):
-            x, _ = drive(self._runs(b, targets.boundary, goal), rtol, self._cause, goal)
+        guess = self._history.guess(self._system.multiply, b, 1 / self._roots)
+        is_near = guess and self._norm(guess[1] / self._roots) < 0.3 * self._norm(b / self._roots)
+        for start in (guess, None) if is_near else (None,):
+            try:
+                with np.errstate(all="ignore"):
+                    runs = self._runs(b, targets.boundary, goal, start)
+                    x, _ = drive(runs, rtol, self._cause, goal)
+                break
+            except StallError:  # A gauged guess has large dofs, and so more round-off.
+                if start is None:
+                    raise
         krylov.accept()
-        self._history.add(x, b)
-        u = targets.boundary + self._gauged(x)
+        # Ungauged solutions would pass their curl-free parts on, and those would grow unseen.
+        self._history.add((gauged := self._gauged(x))[self._blocks.order], b)
+        u = targets.boundary + gauged
         return Solution(u, cache(lambda: self.apply(u) - load))
 
-    def _runs(self, b: Array, given: Array, goal: float) -> Iterator[tuple[Array, Evidence]]:
-        """Yield what the Krylov method makes of the data, and then of each true residual."""
+    def _runs(
+        self, b: Array, given: Array, goal: float, start: tuple[Array, Array] | None
+    ) -> Iterator[tuple[Array, Evidence]]:
+        """Yield the Krylov method's answers, each from the true residual of the one before.
+
+        Args:
+            b: The right-hand side.
+            given: The boundary values, on the local dofs.
+            goal: The relative error to aim for.
+            start: Any first guess, with its residual.
+        """
         system, cycle, roots, solver = self._system, self._cycle, self._roots, self._krylov.solver
-        x, rest, fall = np.zeros_like(b), b, None
-        guess = self._history.guess(system.multiply, b, 1 / roots)
-        if guess and self._norm(guess[1] / roots) < 0.3 * self._norm(b / roots):
-            x, rest = guess
+        (x, rest), fall = start or (np.zeros_like(b), b), None
         coupling = self._of_boundary(given)
         own = (
             self._system.forces(given, self._cells_of(given))
@@ -114,12 +130,16 @@ class ConductorIteration:
         )
         size = self._dofs.numbering.layout.size
         known = self._comm.allreduce(np.vdot(given[:size], own[:size]))
+        # Where the boundary values are those of a gradient, the solution is their round-off.
+        noise = min(1e-13 / goal, 1e-3) * self._norms(0 * b, given, known.real)[[0, 1, 1]]
 
         def sizes(x: Array) -> FloatArray:
             norms = self._norms(
                 x, given, 2 * self._comm.allreduce(np.vdot(x, coupling)).real + known.real
             )
-            return np.asarray(_SLACK * np.maximum(norms, [0, 0, 1e-4 * norms[1]]))
+            return np.asarray(
+                _SLACK * np.maximum(np.maximum(norms, [0, 0, 1e-4 * norms[1]]), noise)
+            )
 
         # The safety is that for a form that is not Hermitian: the error of a flux round a closed
         # iron core may rest for some steps.
@@ -127,6 +147,8 @@ class ConductorIteration:
         entries = self._comm.allreduce(cycle.entries + system.matrix.entries)
         pace = Pace(5e-4 + 3.5e-9 * entries, self._budget)
         while True:
+            if rest is not b:  # Its round-off would drive the curl-free fields.
+                rest = self._consistent(self._blocks.to_dofs(rest)) / system.sign
             test = ErrorTest(ruler, goal, pace, fall)
             if is_inexact := self._norm(rest) > 0:
                 x = x + self._krylov.run(rest / roots, _until_it_rises(test)) / roots
@@ -152,7 +174,6 @@ class ConductorIteration:
             if is_spent:
                 return
             fall = ruler.fall_for(goal, evidence.worst())
-            rest = self._consistent(self._blocks.to_dofs(rest)) / system.sign
 
     def _norms(self, x: Array, given: Array | float = 0.0, energy: float = 0.0) -> FloatArray:
         """Return a field's energy norm, and the plain norms of its curl and of it in conductors.

@@ -6,10 +6,11 @@ and scalar multigrid each of the others. Where there is no mass a gradient costs
 needs no correction. Above degree 1, the vector fields act through the lowest-order edge elements.
 """
 
+import itertools
 from collections.abc import Callable
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from dolfinx_divfree._arrays import SCALAR, Array, BoolArray, FloatArray, ScalarArray, by_row
 from dolfinx_divfree._linalg.multigrid.cycle import Additive, Correction, Level, Solver, multigrid
@@ -41,20 +42,28 @@ class Loops:
     """The exact correction on the few curl-free fields that are no gradients. Collective."""
 
     def __init__(self, matrix: SymmetricMatrix, fields: Array, gradients: Correction) -> None:
-        """Take those by row, and rid them of most of their gradient parts."""
-        self._comm, self._fields, self.entries = matrix.layout.comm, fields, 2.0 * fields.size
-        sizes = self._comm.allreduce(np.abs(fields) ** 2 @ matrix.scales)
-        for field in fields:
-            for _ in range(8):
+        """Take the loops' fields by row, and rid them of their gradient parts.
+
+        A loop that can pass by the conductors is then left with no energy, and is dropped. It shows
+        as a combination whose energy keeps falling.
+        """
+        comm = self._comm = matrix.layout.comm
+        noise = 100 * _NOISE * np.diag(comm.allreduce(np.abs(fields) ** 2 @ matrix.scales))
+        gram = comm.allreduce(fields.conj() @ by_row(matrix.times)(fields).T)
+        for _ in range(8):
+            for field in itertools.chain(*[fields] * 4):
                 gradients.add(-matrix.times(field), field)
-        gram = self._comm.allreduce(fields.conj() @ by_row(matrix.times)(fields).T)
-        self._inverse = np.linalg.inv(
-            gram + _SHIFT * np.diag(gram.diagonal()) + 100 * _NOISE * np.diag(sizes)
-        )
+            before, gram = gram, comm.allreduce(fields.conj() @ by_row(matrix.times)(fields).T)
+            shares, vectors = comm.bcast(linalg.eigh(gram, before + noise))
+            is_noise = noise.diagonal() @ np.abs(vectors) ** 2 > 0.9
+            if ((shares > 0.5) | is_noise).all():
+                break
+        self._fields = (vectors[:, shares > 0.3] / shares[shares > 0.3] ** 0.5).T @ fields
+        self.entries = 2.0 * self._fields.size
 
     def add(self, residual: Array, x: Array) -> None:
         """Add their solution for a residual to ``x``."""
-        x += self._inverse @ self._comm.allreduce(self._fields.conj() @ residual) @ self._fields
+        x += self._comm.allreduce(self._fields.conj() @ residual) @ self._fields
 
 
 class CurlCycle:

@@ -105,7 +105,12 @@ class CurlSystem:
         whole = matrices[odd]
         adjoint = whole.conj().transpose(0, 2, 1)
         imaginary = (whole - adjoint) / 2j
-        turns = np.sign(np.einsum("cii->c", imaginary).real)[:, None, None]
+        # The imaginary part counts with the sign of its mass, or else with that of its curls.
+        mass = (imaginary @ self._gradient @ self._gradient).real
+        has_mass = np.abs(mass) > _ROUND_OFF * (scales[odd] @ self._gradient**2)
+        turns = np.sign(np.where(has_mass, mass, np.einsum("cii->c", imaginary).real))[
+            :, None, None
+        ]
         matrices[odd] = (whole + adjoint) / 2 + (turns * imaginary if IS_COMPLEX else 0)
         if isinstance(cells, slice):
             energies = (flat @ np.outer(self._gradient, self._gradient).ravel()).real
@@ -113,8 +118,12 @@ class CurlSystem:
             self.masses[cells] = masses * (np.abs(masses) > _ROUND_OFF)
             self._is_positive &= bool((self.masses[cells] >= 0).all())
             self._is_positive &= bool((flat[:, :: size + 1].real.sum(axis=1) >= 0).all())
-            if odd.size:
-                self._rests.append((cells.start + odd, whole - matrices[odd]))
+            rests = whole - matrices[odd]
+            counts = np.abs(rests).max(axis=(1, 2), initial=0) > _ROUND_OFF * scales[odd].max(
+                axis=1
+            )
+            if counts.any():
+                self._rests.append((cells.start + odd[counts], rests[counts]))
         return self._turned(matrices, cells)
 
     def _turned(self, matrices: Array, cells: slice | IntArray) -> ScalarArray:
