@@ -3,6 +3,8 @@
 from dataclasses import replace
 
 import pytest
+from drawn.gauges import ELEMENTS as GAUGES
+from drawn.gauges import draw_gauge, judge_gauge
 from drawn.recipes import ELEMENTS, draw
 from drawn.verdicts import judge
 from support.domains import COMM
@@ -32,6 +34,12 @@ def as_found(seed):
 def test_drawn_problems_are_solved_or_fairly_refused(first):
     seeds = range(first + 100 * COMM.size, first + 100 * COMM.size + 10)
     assert [judge(draw(seed, PLANE)) for seed in seeds].count("right") >= 5
+
+
+def test_drawn_curl_curl_problems_are_solved_or_fairly_refused():
+    seeds = range(100 * COMM.size, 100 * COMM.size + 12)
+    lowest = [each for each in GAUGES if each[1] == 1]
+    assert [judge_gauge(draw_gauge(seed, lowest)) for seed in seeds].count("right") >= 8
 
 
 @pytest.mark.parametrize(("aspect", "rtol"), [(5, 1e-2), (100, 1e-2), (1e3, 1e-5), (1e5, 1e-8)])

@@ -25,7 +25,13 @@ from support.magnets import (
 )
 from support.oracles import IS_COMPLEX, assert_close, constant, function, norm, whole
 
-from dolfinx_divfree import CotreeGauge, LinearProblem, NonlinearProblem, Preconditioner
+from dolfinx_divfree import (
+    CotreeGauge,
+    EigenProblem,
+    LinearProblem,
+    NonlinearProblem,
+    Preconditioner,
+)
 
 
 def machine(degree, size=10, grading=1.0, length=0.1):
@@ -115,6 +121,69 @@ def test_time_steps_start_from_the_last_solutions_and_follow_the_data():
         old.x.array[:] = fresh.x.array
         steps.append(kept.solver.getIterationNumber())
     assert steps[0] == 0 and steps[9] < 0.8 * steps[1]
+
+
+def test_solves_whose_guess_is_exact_stay_short_and_accurate():
+    N, _, sigma, gauge = plate()
+    a, drive = curl_curl(N) + mass(N, 1e3 * RATE * sigma), constant(N.mesh, 1.0)
+    exact = whole(LinearProblem(a, L := drive * swirl(N), gauge, method="direct").solve())
+    kept, steps = LinearProblem(a, L, gauge, method="iterative"), []
+    for drive.value in np.sin(0.3 * np.arange(1, 15)):
+        assert_close(whole(kept.solve()), drive.value * exact, 1e-7)
+        steps.append(kept.solver.getIterationNumber())
+    assert max(steps[1:]) <= steps[0]
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.in_turn
+def test_a_hole_in_the_air_and_boundary_values_of_a_gradient(degree):
+    N, uniform = potentials(msh := voxels(block((6, 6), (1, 2))), degree, field=np.ones_like)
+    sigma, _, air = region(msh, lambda x: (abs(x[:2] - 0.67) < 0.17).all(axis=0))
+    a = curl_curl(N) + mass(N, 10 * RATE * sigma)
+    for bcs, drive in (([], 1.0), (uniform, 0.0)):
+        posed = a, constant(msh, drive) * swirl(N), CotreeGauge(N, bcs, cells=air)
+        exact, found = (LinearProblem(*posed, method=m).solve() for m in ("direct", "iterative"))
+        assert_close(whole(found), whole(exact), 1e-7)
+
+
+@pytest.mark.parametrize(("degree", "thickness"), [(1, 1e-3), (2, 1e-3), (1, 0.5)])
+@pytest.mark.in_turn
+def test_a_thin_shell_costs_few_more_steps(degree, thickness):
+    msh = grid_mesh([np.arange(5.0)] * 2 + [np.array([-2, -1, 0, thickness, 1, 2])])
+    N, bcs = potentials(msh, degree)
+    sigma, _, air = region(msh, lambda x: (abs(x[2] - thickness / 2) < thickness / 2) & (x[0] < 3))
+    a = curl_curl(N) + mass(N, constant(msh, RATE / thickness) * sigma)
+    posed = a, swirl(N), CotreeGauge(N, bcs, cells=air)
+    exact, problem = (
+        LinearProblem(*posed, method="direct"),
+        LinearProblem(*posed, method="iterative"),
+    )
+    assert errors(problem.solve(), exact.solve(), 1.0, sigma).max() < 1e-6
+    assert problem.solver.getIterationNumber() < 45 * (1 + IS_COMPLEX)
+
+
+def test_every_cell_may_conduct():
+    N, bcs = potentials(box(3), 1)
+    a, gauge = curl_curl(N) + mass(N, RATE), CotreeGauge(N, bcs, cells=[])
+    exact = dense_solution(a, swirl(N), N, bcs, dense_range(mass(N), N, bcs))
+    for method in ("direct", "iterative"):
+        assert_close(whole(LinearProblem(a, swirl(N), gauge, method=method).solve()), exact, 1e-7)
+        with pytest.raises((ValueError, RuntimeError), match=r"no mass term"):
+            LinearProblem(curl_curl(N), swirl(N), gauge, method=method).solve()
+
+
+@pytest.mark.skipif(not IS_COMPLEX, reason="needs complex scalars")
+def test_a_lossy_core_beside_a_poor_conductor_and_a_gyrotropic_cavity():
+    N, bcs, sigma, gauge = plate(size=4)
+    nu = region(N.mesh, lambda x: x[2] > 0.75, 1e-3 * (1 + 0.1j), 1.0)[0]
+    posed = curl_curl(N, nu) + mass(N, 1j * sigma), swirl(N), gauge
+    exact, found = (LinearProblem(*posed, method=m).solve() for m in ("direct", "iterative"))
+    assert_close(whole(found), whole(exact), 1e-6)
+    ferrite = constant(N.mesh, [[2, 0.8j, 0], [-0.8j, 2, 0], [0, 0, 1]])
+    m = ufl.inner(ferrite * ufl.TrialFunction(N), ufl.TestFunction(N)) * ufl.dx
+    posed = curl_curl(N), m, CotreeGauge(N, bcs)
+    exact, found = (EigenProblem(*posed, method=x).solve(2) for x in ("direct", "iterative"))
+    assert found.values == pytest.approx(exact.values, rel=1e-9)
 
 
 @pytest.mark.large

@@ -14,7 +14,6 @@ from support.magnets import (
     curl_curl,
     dense_range,
     dense_solution,
-    mass,
     potentials,
     region,
     rounded,

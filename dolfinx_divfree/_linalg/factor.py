@@ -26,8 +26,8 @@ class SingularFormError(PrecisionError):
         super().__init__(
             "The form is singular on the subspace, to working precision. It must control every "
             "field there: check that its coefficient is nowhere zero, that it covers all cells, "
-            "and that the boundary conditions leave no rigid motion free. A very thin domain or "
-            "very flat cells can have the same effect."
+            "and that the boundary conditions leave no rigid motion free. A gauge must cover every "
+            "cell with no mass term. A very thin domain or very flat cells have the same effect."
         )
 
 

@@ -53,7 +53,7 @@ def require_pairs_converged(solver: Any, wanted: int) -> None:
         raise RuntimeError(
             f"The eigensolver converged on {solver.getConverged()} of {wanted} pairs in "
             f"{solver.getIterationNumber()} iterations. Raise eps_max_it or eps_ncv in "
-            "petsc_options."
+            'petsc_options, or in place of an iteration take method="direct".'
         )
 
 

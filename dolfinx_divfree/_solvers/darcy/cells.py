@@ -88,7 +88,8 @@ class CellProblems:
         )
         if anywhere(dofs.complex.comm, _NOT_DEFINITE in verdicts):
             raise NotApplicableError(
-                "the form is not symmetric and definite on every cell, and P= gives none that is"
+                "the form is not symmetric and definite on every cell (for a flow, P= may give "
+                "one that is)"
             )
         # Dividing by these takes the coefficient out of the energy.
         lengths = np.abs(dofs.complex.jacobian_determinants()) ** (2 / dofs.complex.dim - 1)

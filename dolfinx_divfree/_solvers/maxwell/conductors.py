@@ -229,7 +229,8 @@ class ConductorIteration:
         with PETSc.Log.Event("DivFreeSetUp"):
             self._krylov.renew()
             cycle = CurlCycle(self._blocks, system.matrix, system.masses > 0, self._gauge.loops)
-            defaults = GMRES | {"ksp_type": "gmres", "ksp_max_it": 2000}
+            # On the left, the cycle would leave curl-free round-off in the residual for good.
+            defaults = GMRES | {"ksp_type": "gmres", "ksp_pc_side": "right", "ksp_max_it": 2000}
             if self._krylov.options.get("ksp_type", "cg" if system.is_hermitian else "") == "cg":
                 defaults = {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_max_it": 2000}
             operator = in_place(lambda y: system.multiply(y / roots) / roots)

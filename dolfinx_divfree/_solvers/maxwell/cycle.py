@@ -20,11 +20,15 @@ from dolfinx_divfree._linalg.multigrid.transfer import Interpolation
 from dolfinx_divfree._linalg.sparse import Rows
 from dolfinx_divfree._parallel.exchange import anywhere
 from dolfinx_divfree._solvers.maxwell.edges import EdgeBlocks
+from dolfinx_divfree._solvers.maxwell.flat_cells import flattest, on_cells
 from dolfinx_divfree._solvers.maxwell.sharpened import Sharpened
 
 _NOISE, _SHIFT = 1e-15, 1e-9
 """What is added to the matrix of the curl-free fields, and to that of the vector fields, over what
 the diagonal gives them. The first is the curls' round-off; the second may be singular."""
+_FLAT_SHIFT = 1e-6
+"""The share of the diagonal that is added on the flat cells, whose gradients may have no energy.
+Its inverse magnifies the round-off in a residual."""
 
 
 class _Sum:
@@ -91,9 +95,9 @@ class CurlCycle:
             loops: Gives the curl-free fields that are no gradients, by row on the local dofs.
             is_sharp: Whether :attr:`curl_free` must be accurate to a small factor.
         """
-        parts: list[Additive] = []
+        parts, flat = list[Additive](), flattest(blocks.dofs.complex)
         if anywhere(blocks.layout.comm, conducts.any()):
-            parts.append(gradients := _gradients(blocks, matrix, conducts))
+            parts.append(gradients := _gradients(blocks, matrix, conducts, flat))
             if len(fields := loops()):
                 parts.append(Loops(matrix, fields.take(blocks.order, axis=1), gradients))
         self.curl_free: Additive = Sharpened(matrix, _Sum(parts)) if is_sharp else _Sum(parts)
@@ -114,6 +118,7 @@ class CurlCycle:
                 )
             ]
         )
+        others += on_cells(blocks, matrix, flat, _FLAT_SHIFT)
         # A cell's or a face's block may hold a gradient.
         self._level = Level(
             Smoother(matrix, shift=1e-4 * (matrix.width > 1)), _Sum([self.curl_free, *others])
@@ -126,13 +131,18 @@ class CurlCycle:
         return x
 
 
-def _gradients(blocks: EdgeBlocks, matrix: SymmetricMatrix, conducts: BoolArray) -> Correction:
+def _gradients(
+    blocks: EdgeBlocks, matrix: SymmetricMatrix, conducts: BoolArray, flat: BoolArray
+) -> Correction:
     nodes, vertices = blocks.potentials(conducts)
 
     def through_vertices(rows: Rows) -> Solver:
         matrix = SymmetricMatrix.of_rows(rows)
         linear = blocks.from_vertices(matrix, nodes, vertices)
-        return Level(Smoother(matrix), Correction(matrix, linear, linear.galerkin(matrix)))
+        coarse = Correction(matrix, linear, linear.galerkin(matrix))
+        return Level(
+            Smoother(matrix), _Sum([coarse, *on_cells(nodes, matrix, flat & conducts, 1e-13)])
+        )
 
     gradient = blocks.from_potentials(matrix, nodes)
     rows, springs = gradient.galerkin(matrix), _NOISE * gradient.squares(matrix.scales)

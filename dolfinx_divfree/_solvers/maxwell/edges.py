@@ -73,6 +73,16 @@ class Unknowns:
         starts = np.r_[0, np.cumsum(np.bincount(rows, minlength=self.layout.size))]
         return Interpolation(matrix, local, starts, local.indices, weights)
 
+    def from_cells(self, matrix: SymmetricMatrix, chosen: BoolArray) -> Interpolation:
+        """Return the injection of the unknowns of some owned cells, given a matrix on all."""
+        ids, width = self.ids[: chosen.size][chosen], matrix.width
+        met = Ghosted(self.layout, ids[ids >= 0])
+        is_inside = met.reduce(np.bincount(met.indices, minlength=met.size)) > 0
+        layout = Layout.of(self.layout.comm, width * int(is_inside.sum()))
+        local, starts = Ghosted(layout, layout.owned), np.r_[0, width * np.cumsum(is_inside)]
+        weights = np.tile(np.eye(width), (layout.size // width, 1))
+        return Interpolation(matrix, local, starts, local.indices, weights)
+
 
 class EdgeBlocks(Unknowns):
     """The blocks of the space itself. Construction and every method are collective.

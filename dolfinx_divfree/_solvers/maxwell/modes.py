@@ -80,7 +80,9 @@ class CurlModes:
         """Return the lowest pairs, starting from any ``known`` vectors."""
         comm, size, width = self._comm, self._K.diagonal.size, count + _SPARE + count // 5
         if 5 * width > self._gauge.dim:
-            raise NotApplicableError(f"{count} modes are too many for so small a mesh")
+            raise NotApplicableError(
+                f"{count} modes, with any below a target, are too many for so small a mesh"
+            )
         needed, cure = np.dtype(SCALAR).itemsize * 20.0 * width * size, "Ask for fewer, or lower."
         require_memory(comm, needed, f"Finding {count:,} eigenpairs", cure)
         goal = tolerance = self._options.number("eps_tol", _ERROR)
