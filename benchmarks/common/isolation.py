@@ -29,13 +29,18 @@ MUMPS = {
 type Figures = dict[str, Any]
 
 
-def isolated(task: str, *arguments: object, ranks: int = 1, limit: float = 900) -> Figures:
-    """Run a function, named with its module, in a new process.
+def isolated(
+    task: str, *arguments: object, ranks: int = 1, limit: float = 900, is_complex: bool = False
+) -> Figures:
+    """Run a function, named with its module, in a new process; if asked, on the complex wheel.
 
     One that fails, or takes over ``limit`` seconds, gives no figures, and the benchmark goes on.
     """
     launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
-    command = [*launcher, sys.executable, "-m", __name__, json.dumps([task, *arguments])]
+    python = [sys.executable]
+    if is_complex:
+        python = ["env", "DIVFREE_SCALAR=complex", str(Path(__file__).parents[2] / "run"), "python"]
+    command = [*launcher, *python, "-m", __name__, json.dumps([task, *arguments])]
     try:
         done = subprocess.run(command, stdout=subprocess.PIPE, text=True, timeout=limit, check=True)
     except subprocess.SubprocessError as error:

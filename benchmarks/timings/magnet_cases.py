@@ -37,18 +37,20 @@ def materials(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.where(in_core, 1 / 5000, 1), np.cross(slopes[..., 0], [0, 0, 1])
 
 
-def dolfinx(cells: int, degree: int, method: str, reference: str = "") -> Figures:
-    """Solve by a method of the gauge, ``"regularised"`` or by AMS; save or compare the result."""
+def posed(cells: int, degree: int) -> tuple[fem.FunctionSpace, list, fem.Function, fem.Function]:
+    """Return the space, its conditions, the reluctivity and the current."""
     msh = unstructured("cube", cells)
     nu, J = (fem.Function(fem.functionspace(msh, ("DG", 0, shape))) for shape in ((), (3,)))
-    order = nu.function_space.dofmap.list[:, 0]
-    nu.x.array[order], J.x.array.reshape(-1, 3)[order] = materials(
-        msh.geometry.x[msh.geometry.dofmaps[0]]
-    )
+    order, corners = nu.function_space.dofmap.list[:, 0], msh.geometry.x[msh.geometry.dofmaps[0]]
+    nu.x.array[order], J.x.array.reshape(-1, 3)[order] = materials(corners)
     N = fem.functionspace(msh, ("N1curl", degree))
-    bcs = [
-        fem.dirichletbc(fem.Function(N), fem.locate_dofs_topological(N, 2, boundary_facets(msh)))
-    ]
+    walls = fem.locate_dofs_topological(N, 2, boundary_facets(msh))
+    return N, [fem.dirichletbc(fem.Function(N), walls)], nu, J
+
+
+def dolfinx(cells: int, degree: int, method: str, reference: str = "") -> Figures:
+    """Solve by a method of the gauge, ``"regularised"`` or by AMS; save or compare the result."""
+    N, bcs, nu, J = posed(cells, degree)
     A, u, v = fem.Function(N), ufl.TrialFunction(N), ufl.TestFunction(N)
     a, L = nu * ufl.inner(ufl.curl(u), ufl.curl(v)) * ufl.dx, ufl.inner(J, v) * ufl.dx
     if method == "regularised":
@@ -76,7 +78,7 @@ def dolfinx(cells: int, degree: int, method: str, reference: str = "") -> Figure
         figures = fastest(lambda: _by_ams(a, L, A, bcs, AMS[method], FirstWithin(excess)))
     else:
         figures = fastest(lambda: dict(zip(("iterations", "seconds"), timed(solve), strict=True)))
-    figures |= {"cells": order.size, "norm": norm(weight * ufl.curl(A))}
+    figures |= {"cells": nu.x.array.size, "norm": norm(weight * ufl.curl(A))}
     if reference == "save":
         np.save(_REFERENCE, A.x.array)
     elif reference:
@@ -93,16 +95,25 @@ def _by_ams(
     matrix, b = petsc.assemble_matrix(fem.form(a), bcs), petsc.assemble_vector(fem.form(L))
     matrix.assemble()
     petsc.set_bc(b, bcs)
+    solver = with_ams(matrix, N, has_mass=False)
+    solver.setConvergenceTest(test)
+    solve_with(solver, {"ksp_type": "cg", "ksp_max_it": 500} | options, b, x := b.duplicate())
+    A.x.array[:], seconds = x.array, time.perf_counter() - start - test.seconds
+    return {"iterations": solver.getIterationNumber(), "seconds": seconds}
+
+
+def with_ams(matrix: PETSc.Mat, N: fem.FunctionSpace, has_mass: bool = True) -> PETSc.KSP:
+    """Return a KSP on a curl-curl matrix, whose preconditioner is AMS."""
     solver, degree = PETSc.KSP().create(matrix.comm), N.ufl_element().degree
     solver.setOptionsPrefix("ams_")
     solver.setOperators(matrix)
-    solver.setConvergenceTest(test)
     pc, scalars = solver.getPC(), fem.functionspace(N.mesh, ("Lagrange", degree))
     pc.setType("hypre")
     pc.setHYPREType("ams")
     (gradient := petsc.discrete_gradient(scalars, N)).assemble()
     pc.setHYPREDiscreteGradient(gradient)
-    pc.setHYPRESetBetaPoissonMatrix(None)  # There is no mass term.
+    if not has_mass:
+        pc.setHYPRESetBetaPoissonMatrix(None)
     if degree == 1:
         constants = [fem.Function(N) for _ in range(3)]
         for constant, axis in zip(constants, np.eye(3), strict=True):
@@ -122,9 +133,7 @@ def _by_ams(
         arguments = pc_handle, index(3), None, None, whole, (ctypes.c_void_p * 3)(*handles)
         if call.PCHYPRESetInterpolations(*arguments):
             raise RuntimeError("PETSc refused the interpolations.")
-    solve_with(solver, {"ksp_type": "cg", "ksp_max_it": 500} | options, b, x := b.duplicate())
-    A.x.array[:], seconds = x.array, time.perf_counter() - start - test.seconds
-    return {"iterations": solver.getIterationNumber(), "seconds": seconds}
+    return solver
 
 
 def ngsolve(cells: int, degree: int) -> Figures:

@@ -48,7 +48,7 @@ class EigenProblem:
             zeros of the curl-free fields. The functions are orthogonal to those, and not gauged.
         method: ``"direct"`` factors a shifted matrix. ``"iterative"`` has linear cost, for a
             :class:`CotreeGauge` and the lowest modes; it finds those below a target too. Its
-            functions are right to about 1e-6, and its values to 1e-10. ``"auto"`` takes the faster.
+            functions are right to about 3e-6, and its values to 1e-10. ``"auto"`` takes the faster.
         **keywords: As in DOLFINx: ``petsc_options``, ``petsc_options_prefix`` (by default
             ``"divfree_eigen_"``), ``form_compiler_options``, ``jit_options`` and ``entity_maps``.
             The options reach SLEPc's EPS (``eps_*``) and the factorisation.

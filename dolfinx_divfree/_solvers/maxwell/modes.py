@@ -25,7 +25,7 @@ from dolfinx_divfree._solvers.maxwell.edges import EdgeBlocks
 from dolfinx_divfree._solvers.maxwell.system import CurlSystem
 from dolfinx_divfree._spaces.constraints.gauge import Gauge
 
-_ERROR = 1e-6
+_ERROR = 3e-6
 """The relative error of an eigenvector in the energy norm. Its eigenvalue's is about the square."""
 _PENALTY = 3.0
 """``s`` over ``t``."""
@@ -99,7 +99,7 @@ class CurlModes:
         for _ in range(20):
             shifted = _Shifted(self._K, self._M, scale, self._gauge)
             pencil, start = shifted.pencil, shifted.start(width, known)
-            found = lowest_pairs(pencil, count, start, tolerance / 30, self._options, gives_up)
+            found = lowest_pairs(pencil, count, start, tolerance / 50, self._options, gives_up)
             log(comm, logging.DEBUG, "With a shift of %.3g, modes up to %.3g", scale, highest)
             if found is None and highest < scale:
                 scale = highest
