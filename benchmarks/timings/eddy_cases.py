@@ -41,7 +41,10 @@ class Plate:
         x = mesh.compute_midpoints(msh, 3, np.arange(nu.x.array.size, dtype=np.int32)) - 0.5
         conducts = (abs(np.hypot(x[:, 0], x[:, 1]) - 0.3) < 0.12) & (abs(x[:, 2] - 0.29) < 0.06)
         self._sigma.x.array[nu.function_space.dofmap.list[:, 0]] = CONDUCTIVITY * conducts
-        self.air, self.L = np.flatnonzero(~conducts), ufl.inner(J, ufl.TestFunction(self.N)) * ufl.dx
+        self.air, self.L = (
+            np.flatnonzero(~conducts),
+            ufl.inner(J, ufl.TestFunction(self.N)) * ufl.dx,
+        )
         tags = mesh.meshtags(msh, 3, np.flatnonzero(conducts).astype(np.int32), 1)
         self._in_plate = ufl.dx(msh, subdomain_data=tags)(1)
         self.A = fem.Function(self.N)
