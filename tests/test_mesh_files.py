@@ -122,22 +122,6 @@ def test_demo_on_two_ranks_ends_with_one_line_for_a_missing_file(tmp_path):
     assert ours == "error: Cannot read absent.msh: there is no such file.\n"
 
 
-SQUARES = ["square.msh", "size4.msh", "loose_fracture.msh", "ascii.xdmf"]
-SQUARES += [f"meshio_{kind}.xdmf" for kind in ("default", "z0", "mixed")]
-
-
-@pytest.mark.parametrize("name", SQUARES)
-def test_squares_as_other_tools_write_them(name):
-    domain = read_mesh(MESHES / name)
-    assert integral(1 * ufl.dx(domain.mesh)) == pytest.approx(1)
-    assert [COMM.allreduce(end.size) for end in domain.openings(None, None)] == [1, 1]
-
-
-def test_demo_says_when_no_path_joins_the_openings(folder, capsys):
-    line = refusal(capsys, lambda: run_demo("darcy", folder, "--mesh", MESHES / "unfused.msh"))
-    assert "No path joins the inlet and the outlet" in line
-
-
 def test_ascii_xdmf_of_dolfinx_keeps_its_tags(folder):
     domain = read_mesh(write_ascii_xdmf(folder))
     assert_is_the_plate(domain, {"7": [2, 2]})

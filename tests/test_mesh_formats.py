@@ -1,5 +1,6 @@
 """``io.read_mesh`` on Exodus, Abaqus, MED and VTK files."""
 
+import re
 import sys
 from pathlib import Path
 
@@ -16,26 +17,13 @@ from dolfinx.io.gmsh import MeshData
 from helpers.grids import grid_mesh
 from scipy.io import netcdf_file
 from support.domains import COMM, boundary_facets
-from support.files import mutants, saved, written
+from support.files import AWKWARD, measures, mutants, saved, written
 from support.oracles import integral
 
 from dolfinx_divfree import barycentric_refine, io, transfer_meshtag
 
 MESHES = Path(__file__).parent / "meshes"
 CUBE = np.array([[x, y, z] for z in (0.0, 1) for x, y in ((0, 0), (1, 0), (1, 1), (0, 1))])
-
-
-def measures(data, group):
-    """Return the size of a group of cells or outer facets, and its centre."""
-    dim, tag = data.physical_groups[group] if isinstance(group, str) else group
-    msh, is_cells = data.mesh, dim == data.mesh.topology.dim
-    tags = data.cell_tags if is_cells else data.facet_tags
-    tags = mesh.meshtags(msh, dim, tags.find(tag), 1)
-    there = ufl.Measure("dx" if is_cells else "ds", msh, subdomain_data=tags)(1)
-    size = integral(1 * there).real
-    return pytest.approx(
-        [size, *(integral(x * there).real / size for x in ufl.SpatialCoordinate(msh))], abs=1e-12
-    )
 
 
 def exodus(folder, points, blocks, sides=()):
@@ -75,7 +63,9 @@ def test_result_is_dolfinxs_and_overlapping_groups_stay_whole():
     ):
         ds = ufl.Measure("ds", msh, subdomain_data=tags)
         assert [integral(1 * ds(n)) for n in (1, 2, 3)] == pytest.approx([1, 1, 2])
-    assert io.read_mesh(MESHES / "square.msh", MPI.COMM_SELF).mesh.comm.size == 1
+        assert (np.diff(tags.indices) > 0).all() and set(tags.values) <= {1, 2}
+        assert tags.numbers.tolist() == [1, 2, 3]
+    assert io.read_mesh(AWKWARD / "square.msh", MPI.COMM_SELF).mesh.comm.size == 1
 
 
 def test_exodus_hex27_with_each_side(folder):
@@ -180,6 +170,8 @@ end, P-1.left
 5, 7
 *Surface, type=ELEMENT, name="top side"
 _top, S3
+*Surface, name=end
+"P-1".Right, S2
 *End Assembly
 *Step
 *Static
@@ -191,8 +183,38 @@ def test_abaqus_sets_surfaces_and_reference_nodes(folder):
     data = io.read_mesh(saved(folder, "job.inp", "*Include, input=model.inp\n"))
     assert measures(data, "Right") == [2, 12, 0.5] and measures(data, "both") == [3, 11.5, 0.5]
     assert measures(data, "left") == [1, 10, 0.5] and measures(data, "ends") == [2, 11.5, 0.5]
-    assert measures(data, "top side") == [3, 11.5, 1]
+    assert measures(data, "top side") == [3, 11.5, 1] and measures(data, "end") == [1, 13, 0.5]
     assert not COMM.allreduce(0 if data.ridge_tags is None else data.ridge_tags.indices.size)
+
+
+def test_abaqus_sets_of_one_name_and_different_kinds_stay_apart(folder):
+    text = STRIP.replace("11, 0., 0.", "11,,0.") + "*NS ET, NS=a,\n GEN\n11, 21, 10\n"
+    data = io.read_mesh(saved(folder, "a.inp", text + "*Surf, name=a\n5, S2\n"))
+    assert (measures(data, "a"), measures(data, "a (1D)")) == ([1, 3, 0.5], [1, 0, 0.5])
+
+
+def xdmf(folder, *grids):
+    item = '<DataItem Dimensions="{}" NumberType="Int" Format="XML">{}</DataItem>'.format
+    parts = {
+        "SQUARE": f'<Geometry Type="X_Y">{item(4, "0 1 1 0")}{item(4, "0 0 1 1")}</Geometry>',
+        "OTHER": f'<Geometry GeometryType="XY">{item("4 2", "0 0 2 0 2 2 0 2")}</Geometry>',
+        "CELLS": f'<Topology Type="Triangle" BaseOffset="1">{item(6, "1 2 3 1 3 4")}</Topology>',
+        "UPPER": f'<Set Name="upper" SetType="Cell">{item(1, 1)}</Set>',
+        "LEFT": f'<Set Name="left" SetType="Node">{item(2, "0 3")}</Set>',
+    }
+    text = re.sub("|".join(parts), lambda name: parts[name[0]], "".join(grids))
+    return saved(folder, "a.xdmf", f"<Xdmf><Domain>{text}</Domain></Xdmf>")
+
+
+def test_xdmf_sets_offsets_and_further_meshes(folder):
+    first, second = "<Grid>SQUARE CELLS UPPER LEFT</Grid>", '<Grid Name="b">OTHER CELLS</Grid>'
+    with pytest.warns(UserWarning, match="'b' is on another mesh"):
+        data = io.read_mesh(xdmf(folder, first, second))
+    assert (measures(data, "upper"), measures(data, "left")) == ([0.5, 1 / 3, 2 / 3], [1, 0, 0.5])
+    collection = f'<Grid GridType="Collection" CollectionType="{{}}">{first}{second}</Grid>'
+    assert len(io.read_mesh(xdmf(folder, collection.format("Temporal"))).physical_groups) == 2
+    with pytest.raises(ValueError, match="collection of pieces"):
+        io.read_mesh(xdmf(folder, collection.format("Spatial")))
 
 
 def test_abaqus_faces_of_solids_and_second_order_cells(folder):
@@ -223,6 +245,9 @@ def test_abaqus_faces_of_solids_and_second_order_cells(folder):
         ),
         (MODEL.replace(" 10., 0., 0.", "0,0,0\n0,0,0,0,0,1,90"), "is rotated"),
         (STRIP.replace("CPE4", "CPE8"), "type CPE8, which are not supported"),
+        (STRIP + "*Imperfection, file=a\n1, 0.1\n", "IMPERFECTION is not supported"),
+        (STRIP + "*Nset, nset=a, fuzzy\n11\n", "NSET with FUZZY is not supported"),
+        (STRIP.replace("3., 1.", "<length>, 1."), "PARAMETER <length>"),
         (STRIP + "*Ngen\n11, 13\n", "NGEN is not supported"),
         (STRIP + "*Surface, name=skin\nRight,\n", "does not say which face"),
         (STRIP + "*Elset, elset=a\nb\n", "uses the set b"),
@@ -257,6 +282,25 @@ def test_vtu_of_dolfinx(kind, folder):
     )
 
 
+def test_the_pieces_of_a_vtu_are_joined(folder):
+    pytest.importorskip("vtkmodules")
+    array = '<DataArray type="{}" Name="{}" NumberOfComponents="{}">{}</DataArray>'.format
+    lists = ("connectivity", "0 1 2"), ("offsets", 3), ("types", 5)
+    piece = (
+        '<Piece NumberOfPoints="3" NumberOfCells="1"><Points>{}</Points><Cells>{}</Cells></Piece>'
+    )
+    pieces = "".join(
+        piece.format(
+            array("Float64", "x", 3, x), "".join(array("Int32", a, 1, b) for a, b in lists)
+        )
+        for x in ("0 0 0 1 0 0 1 1 0", "0 0 0 1 1 0 0 1 0")
+    ).replace('" Name', '" format="ascii" Name')
+    text = (
+        f'<VTKFile type="UnstructuredGrid"><UnstructuredGrid>{pieces}</UnstructuredGrid></VTKFile>'
+    )
+    assert integral(1 * ufl.ds(io.read_mesh(saved(folder, "a.vtu", text)).mesh)) == pytest.approx(4)
+
+
 def test_ids_in_a_vtu_are_no_groups(folder):
     points = np.c_[np.indices((2, 41)).reshape(2, -1).T, np.zeros(82)]
     cells, ids = [("quad", np.arange(40)[:, None] + [0, 1, 42, 41])], np.arange(40)
@@ -264,7 +308,7 @@ def test_ids_in_a_vtu_are_no_groups(folder):
     assert measures(io.read_mesh(written(folder / "a.vtu", content.write)), (2, 1)) == [10, 0.5, 35]
 
 
-def test_med_groups_that_share_families_and_a_type_that_meshio_lacks(folder):
+def test_med_groups_that_share_families_and_an_incomplete_type(folder):
     cells = [("triangle", [[0, 1, 2], [0, 2, 3]])]
     content = meshio.Mesh(CUBE[:4], cells, cell_data={"cell_tags": [[-1, -2]]})
     content.cell_tags = {-1: ["all", "lower"], -2: ["all"]}
@@ -273,16 +317,28 @@ def test_med_groups_that_share_families_and_a_type_that_meshio_lacks(folder):
 
     def rename(path):
         with h5py.File(path, "a") as file:
-            next(iter(file["ENS_MAA/mesh"].values())).move("MAI/TR3", "MAI/QU9")
+            next(iter(file["ENS_MAA/mesh"].values())).move("MAI/TR3", "MAI/QU8")
 
-    with pytest.raises(ValueError, match="type QU9, which are not supported"):
+    with pytest.raises(ValueError, match="type QU8, which are not supported"):
         io.read_mesh(written(path, rename))
 
 
+def test_a_negative_number_has_a_twin_that_a_measure_takes(folder):
+    cells = [("triangle", [[0, 1, 2], [0, 2, 3]])]
+    content = meshio.Mesh(CUBE[:4], cells, cell_data={"cell_tags": [[-1, -2]]})
+    content.cell_tags = {-1: ["lower"]}
+    data = io.read_mesh(written(folder / "a.med", content.write))
+    dx = ufl.Measure("dx", data.mesh, subdomain_data=data.cell_tags)
+    for name, number in (("lower", -1), ("family -2", -2)):
+        assert integral(1 * dx(data.physical_groups[name].tag)) == pytest.approx(0.5)
+        assert measures(data, name) == measures(data, (2, number)).expected
+
+
 def test_missing_library_is_named(monkeypatch):
-    monkeypatch.setitem(sys.modules, "meshio", None)
-    with pytest.raises(ImportError, match="pip install meshio"):
-        io.read_mesh(MESHES / "ascii.xdmf")
+    for library, name in (("meshio", "global_ids.vtk"), ("h5py", "meshio_z0.xdmf")):
+        monkeypatch.setitem(sys.modules, library, None)
+        with pytest.raises(ImportError, match=f"pip install {library}"):
+            io.read_mesh(AWKWARD / name)
 
 
 @pytest.mark.serial

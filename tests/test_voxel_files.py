@@ -137,6 +137,8 @@ def test_eclipse_grids_includes_and_edits(folder):
         3,
         5,
     ]
+    sealed = saved(folder, "sealed.grdecl", blocks + "MULTZ\n4*0 /\n")
+    assert np.array_equal(io.read_voxels(sealed, key="PERMX").values, expected)
     assert (io.read_voxels(folder / "b.grdecl", key="poro").values == 0.2).all()
     for text, message in (
         (PERMX, "4 values and no SPECGRID"),
@@ -145,15 +147,55 @@ def test_eclipse_grids_includes_and_edits(folder):
         (corner_points() + PERMX[:-2], "PERMX is cut short"),
         (corner_points() + PERMX.replace("2*7", "7"), "3 values, and the shape"),
         (corner_points() + PERMX + "MULTZ\n4*0 /\n", "MULTZ is not supported"),
-        (corner_points() + PERMX + "MULTIPLY\nPERMX 2 1 1 1 1 1 1 /\n/\n", "MULTIPLY of PERMX"),
+        (corner_points() + PERMX + "MULTIPLY\nPERMX 2 1 3 1 1 1 1 /\n/\n", "not inside the grid"),
+        (corner_points() + PERMX + "NEWFANGL\n1 2 /\n", "NEWFANGL is not understood"),
+        (corner_points() + PERMX + "MULTX\n4*0.5 /\nEDIT\nMULTX\n4*1 /\n", "MULTX is not"),
+        (corner_points() + PERMX + "EDIT\nADD\nPORV -1 /\n/\n", "negative pore volume"),
+        (corner_points(dip=5e-4) + PERMX, "by up to 0.0015"),
+        (corner_points() + PERMX + "CARFIN\n'A' 1 1 1 1 1 1 /\n", "CARFIN is not supported"),
+        (corner_points() + PERMX + "EDIT\nEQUALS\nTRANX 0 /\n/\n", "TRANX is not supported"),
+        (corner_points() + PERMX + "EDIT\nADD\nPERMX 1 /\n/\n", "move that into GRID"),
+        (corner_points() + "BOX\n1 2 1 1 1 1 /\nPERMX\n1 2 /\n", "PERMX leaves values"),
+        (corner_points() + PERMX + "OPERATE\nPERMX 6* INV PERMX /\n/\n", "OPERATE is not"),
         (corner_points() + PERMX + PERMX.replace("X", "Z"), "PERMX and PERMZ alone"),
         (corner_points(), "no PERMX"),
     ):
         with pytest.raises(ValueError, match=message):
             io.read_voxels(saved(folder, "c.grdecl", text))
     assert io.read_voxels(
-        saved(folder, "d.grdecl", corner_points(lean=1e-6, dip=1e-6) + PERMX)
+        saved(folder, "d.grdecl", corner_points(lean=5e-4, dip=2e-4) + PERMX)
     ).spacing
+
+
+def test_a_decks_own_arrays_and_remarks_change_nothing(folder):
+    text = "Field data of a tool\nEnd of the header\n"
+    text += "NNC\n/\nPINCH\n/\nFACIES\n2*1 2 3 /\nMULTZ\n4*1 /\n"
+    text += "EQUALS\nDX 5 /\nDY 2 /\nDZ 1 /\nDZ 3 4* 2 2 /\n/\nNTG 2*1 2*0.5 /\nMINPV\n1 /\n"
+    later = "PROPS\nINCLUDE\n'absent.inc' /\nREGIONS\nSATNUM\n4*2 /\n"
+    scan = io.read_voxels(saved(folder, "a.DATA", "DIMENS 2 1 2 /\n" + text + PERMX + later))
+    assert scan.values[1, 0].tolist() == [[7, 7, 7], [2, 2, 4]]
+    assert np.hstack(scan.spacing).tolist() == [5, 2, 1, 3]
+    with pytest.raises(ValueError, match=r"absent\.inc, which is missing"):
+        io.read_voxels(folder / "a.DATA", key="SATNUM")
+    saved(folder, "absent.inc", "SWOF\n0 0 1 0\n1 1 0 0 /\n")
+    assert (io.read_voxels(folder / "a.DATA", key="SATNUM").values == 2).all()
+
+
+@pytest.mark.parametrize(("units", "metre"), [("METRIC", 1), ("FIELD", 0.3048), ("LAB", 0.01)])
+def test_cells_that_a_simulator_would_remove_or_bridge_are_refused(units, metre, folder):
+    head = f"{units}\nDIMENS\n1 1 3 /\nDXV\n2 /\nDYV\n5 /\nDZV\n1 0.01 1 /\nPERMX\n3*1 /\n"
+    volume = 0.05 / (5.614583 if units == "FIELD" else 1)
+    for text, limit, cure in (
+        ("PORO\n3*0.5 /\nMINPV\n{} /\n", volume, "ACTNUM\n1 0 1 /\n"),
+        ("ACTNUM\n1 0 1 /\nPINCH\n{} /\n", 0.01, None),
+    ):
+        scan = io.read_voxels(saved(folder, "a.DATA", head + text.format(0.99 * limit)))
+        assert scan.spacing[0] == 2 * metre
+        with pytest.raises(ValueError, match=r"(MINPV|PINCH) would"):
+            io.read_voxels(saved(folder, "a.DATA", head + text.format(1.01 * limit)))
+        if cure:
+            path = saved(folder, "a.DATA", head + text.format(1.01 * limit) + cure)
+            assert io.read_voxels(path).values.ravel().tolist() == [1, 0, 1]
 
 
 def test_public_files(data_folder):

@@ -80,8 +80,7 @@ def read_mesh(path: Path) -> Domain:
         if tags is None:
             return {}
         owned = tags.topology.index_map(tags.dim).size_local
-        numbers = np.unique(np.concatenate(COMM.allgather(np.unique(tags.values)))).tolist()
-        found = {Group(n, names.get((tags.dim, n))): tags.find(n) for n in numbers}
+        found = {Group(n, names.get((tags.dim, n))): tags.find(n) for n in tags.numbers.tolist()}
         return {group: entities[entities < owned] for group, entities in found.items()}
 
     return Domain(data.mesh, groups(data.facet_tags), groups(data.cell_tags))

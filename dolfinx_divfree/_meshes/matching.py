@@ -43,7 +43,7 @@ class Boundary:
 
     @classmethod
     def of(cls, complex: CellComplex, nodes: Nodes, shifts: FloatArray) -> Self:
-        """Return those that some translation leaves near the mesh's bounding box. Collective."""
+        """Return the facets that a translation leaves near the mesh's bounding box. Collective."""
         reference, mesh = complex.reference, complex.mesh
         cell, side = np.nonzero(complex.on_boundary[complex.cell_facets[: complex.num_cells]])
         at, each = reference.facet_vertices[side], np.arange(cell.size)

@@ -1,4 +1,4 @@
-"""Carrying tags over to a mesh that was made from theirs."""
+"""Tags whose groups may overlap, and carrying tags over to a mesh that was made from theirs."""
 
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -16,6 +16,31 @@ from dolfinx_divfree._parallel.numbering import Numbering
 
 SOURCES: WeakKeyDictionary[Mesh, tuple[Any, IntArray]] = WeakKeyDictionary()
 """For each periodic mesh, the topology that it was made from, and each owned cell's index there."""
+
+
+class GroupTags(MeshTags):
+    """Tags in which an entity may be in several groups. Construction is collective.
+
+    DOLFINx allows each entity one value, so ``values`` has the first that is listed for it.
+    :meth:`find` knows them all, and the measures of forms go through that.
+
+    Attributes:
+        numbers: Those of all groups, ascending, and the same on every rank.
+    """
+
+    def __init__(self, mesh: Mesh, dim: int, entities: IntArray, values: Array) -> None:
+        """Take ascending local entities, each as often as it has groups, and those groups."""
+        is_first = np.diff(entities, prepend=-1) > 0
+        super().__init__(
+            compat.unwrapped(meshtags(mesh, dim, entities[is_first], values[is_first]))
+        )
+        self._others = entities[~is_first], values[~is_first]
+        self.numbers: Array = np.unique(gather(mesh.comm, np.unique(values)))
+
+    def find(self, value: int) -> IntArray:
+        """Return the local entities of a group, ascending."""
+        entities, values = self._others
+        return np.union1d(super().find(value), entities[values == value])
 
 
 def transfer_meshtag(
@@ -42,19 +67,23 @@ def transfer_meshtag(
     else:
         children, parents = _refined(old, dim, fine, parent_cell, parent_facet)
     numberings = [Numbering.of(comm, each.index_map(dim)) for each in (old, fine.topology)]
-    # An entity that is listed for several groups takes one turn for each.
-    layers: list[Array | slice] = [slice(None)]
-    if anywhere(comm, not np.diff(meshtag.indices).all()):
-        layers = [meshtag.values == n for n in np.unique(gather(comm, np.unique(meshtag.values)))]
+    layers = [(meshtag.indices, meshtag.values)]
+    # Where groups overlap, each takes a turn of its own too.
+    if isinstance(meshtag, GroupTags) or anywhere(comm, not np.diff(meshtag.indices).all()):
+        numbers = getattr(meshtag, "numbers", np.unique(gather(comm, np.unique(meshtag.values))))
+        found = {number: meshtag.find(number) for number in numbers}
+        if anywhere(comm, sum(map(len, found.values())) > np.unique(meshtag.indices).size):
+            layers += [(members, np.full(members.size, n)) for n, members in found.items()]
     parts = []
     for layer in layers:
-        tagged, values = _on_all_ranks(numberings[0], meshtag.indices[layer], meshtag.values[layer])
+        tagged, values = _on_all_ranks(numberings[0], *layer)
         chosen = tagged[parents]
         tagged, values = _on_all_ranks(numberings[1], children[chosen], values[parents[chosen]])
         parts.append((np.flatnonzero(tagged).astype(np.int32), values[tagged]))
     entities, values = map(np.concatenate, zip(*parts, strict=True))
     order = np.argsort(entities, kind="stable")
-    tags = meshtags(fine, dim, entities[order], values[order])
+    kind = GroupTags if isinstance(meshtag, GroupTags) or len(layers) > 1 else meshtags
+    tags = kind(fine, dim, entities[order], values[order])
     tags.name = meshtag.name
     return tags
 

@@ -12,20 +12,26 @@ from mpi4py import MPI
 
 import conftest  # noqa: F401  It sets the compiler's options, so the tests' forms serve here.
 
+from drawn.decks import draw_deck, judge_deck
 from drawn.gauges import draw_gauge, judge_gauge
 from drawn.recipes import draw
 from drawn.verdicts import judge
 
+KINDS = {
+    "flows": (draw, judge),
+    "gauges": (draw_gauge, judge_gauge),
+    "decks": (draw_deck, judge_deck),
+}
 parser = argparse.ArgumentParser("./run draw", description=__doc__)
 parser.add_argument("count", type=int, help="how many problems")
 parser.add_argument("--seed", type=int, default=0, help="that of the first; the others follow")
-parser.add_argument("--gauges", action="store_true", help="curl-curl problems, in place of flows")
+parser.add_argument("--kind", choices=KINDS, default="flows")
 parser.add_argument("--refusals", action="store_true", help="print those too")
 arguments, comm, counts = parser.parse_args(), MPI.COMM_WORLD, Counter()
 if arguments.refusals and comm.rank == 0:
     logging.getLogger("drawn").setLevel(logging.INFO)
     logging.getLogger("drawn").addHandler(logging.StreamHandler(sys.stdout))
-drawn, judged = (draw_gauge, judge_gauge) if arguments.gauges else (draw, judge)
+drawn, judged = KINDS[arguments.kind]
 gc.disable()  # Destructors are collective.
 for seed in range(arguments.seed, arguments.seed + arguments.count):
     faulthandler.dump_traceback_later(300, exit=True)

@@ -3,12 +3,12 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from dolfinx_divfree._arrays import FloatArray, IntArray, ranges
+from dolfinx_divfree._meshes.readers.abaqus_cards import Card, cards
 from dolfinx_divfree._meshes.readers.raw_mesh import (
     Elements,
     Group,
@@ -16,10 +16,10 @@ from dolfinx_divfree._meshes.readers.raw_mesh import (
     in_dolfinx_order,
     unsupported,
 )
-from dolfinx_divfree._meshes.readers.reading import RefusalError, numbers, require_room, text_of
+from dolfinx_divfree._meshes.readers.reading import RefusalError, caution, numbers, require_room
 
 _TYPES = {
-    r"(?:[ADFQ]|EM)?C3D(\d+)": {
+    r"(?:(?:[ADEFQ]|EM)?C3D|F3D|COH3D|SC|CSS)(\d+)": {
         4: "tetrahedron", 10: "tetrahedron", 8: "hexahedron", 27: "hexahedron",
     },
     r"(?:CP[SE]G?|[ADQ]?CAX|(?:[ADF]|EM)C2D|(?:SF)?M3D|R3D|STRI|D?S)(\d)": {
@@ -29,7 +29,6 @@ _TYPES = {
     r"B[23]([123])": {1: "interval", 2: "interval", 3: "interval"},
 }  # fmt: skip
 _NO_CELLS = re.compile(r"MASS|ROTARYI|SPRING|DASHPOT|CONN|HEATCAP|DCOUP")
-_GENERATORS = {"ngen", "nfill", "ncopy", "nmap", "elgen", "elcopy", "system", "parameter"}
 _FACES: dict[str, list[tuple[int, ...]]] = {
     "triangle": [(0, 1), (1, 2), (2, 0)],
     "quadrilateral": [(0, 1), (1, 3), (3, 2), (2, 0)],
@@ -47,47 +46,16 @@ _FACES: dict[str, list[tuple[int, ...]]] = {
 _FLATTEN = "write it without parts and assemblies"
 
 
-@dataclass(frozen=True)
-class _Card:
-    """A keyword in lower case, its parameters, and the data lines that follow it."""
-
-    keyword: str
-    parameters: dict[str, str]
-    data: str
-
-    @property
-    def words(self) -> list[str]:
-        """The data, of all lines together."""
-        if '"' not in self.data:
-            return self.data.replace(",", " ").split()
-        return [each.strip('"') for each in re.findall(r'"[^"]*"|[^,\s]+', self.data)]
+type _Name = tuple[bool, str]
+"""Whether a set is the part's and not the assembly's, and its name in capitals."""
 
 
 def read(path: Path) -> RawMesh:
     """Return a file's content, or say what is wrong."""
     model = _Model()
-    for card in _cards(path):
+    for card in cards(path):
         model.take(card)
     return model.mesh()
-
-
-def _cards(path: Path) -> Iterator[_Card]:
-    def included(found: re.Match[str]) -> str:
-        other = path.parent / found[1].strip().strip('"')
-        if not other.is_file() or depth > 8:
-            raise RefusalError(f"it includes {other}, which is missing or includes itself")
-        return text_of(other)
-
-    text, depth = text_of(path), 0
-    pattern = re.compile(r"(?im)^[ \t]*\*include[ \t]*,[ \t]*input[ \t]*=(.*)$")
-    while pattern.search(text):
-        text, depth = pattern.sub(included, text), depth + 1
-    text = re.sub(r"(?m)^[ \t]*(\*\*.*)?(\n|\Z)", "", text)  # Comments and blank lines.
-    for part in re.split(r"(?m)^[ \t]*\*", text)[1:]:
-        line, _, data = re.sub(r"\A(.*,)[ \t]*\n(?=.*=)", r"\1", part).partition("\n")
-        keyword, *pairs = (each.partition("=") for each in line.split(","))
-        parameters = {name.strip().lower(): value.strip().strip('"') for name, _, value in pairs}
-        yield _Card(" ".join(keyword[0].lower().split()), parameters, data)
 
 
 class _Model:
@@ -97,25 +65,26 @@ class _Model:
         self._nodes: list[FloatArray] = []
         self._blocks: list[tuple[str, str, IntArray]] = []
         self._others = [np.empty(0, dtype=np.int64)]  # Elements that are no part of a mesh.
-        self._sets: dict[tuple[str, str], list[IntArray]] = defaultdict(list)
-        self._faces: list[tuple[str, str, IntArray]] = []
-        self._names: dict[str, str] = {}
-        self._scope, self._instances, self._parts = "", 0, 0
+        self._sets: dict[tuple[str, _Name], list[IntArray]] = defaultdict(list)
+        self._faces: list[tuple[_Name, str, IntArray]] = []
+        self._names: dict[_Name, str] = {}
+        self._outside: set[tuple[str, str]] = set()  # Sets of the assembly's own nodes or elements.
+        self._scope, self._instance, self._instances, self._parts = "", "", 0, 0
         self._shift = np.zeros(3)
 
-    def take(self, card: _Card) -> None:
+    def take(self, card: Card) -> None:
         """Add one keyword's data."""
         keyword, given = card.keyword, card.parameters
-        if keyword in _GENERATORS and card.words:
-            raise RefusalError(f"*{keyword.upper()} is not supported; list the nodes and elements")
-        if keyword in ("part", "assembly", "instance", "end part", "end instance", "end assembly"):
-            self._scope = {"end part": "", "end assembly": "", "end instance": "assembly"}.get(
-                keyword, keyword
-            )
+        if keyword.removeprefix("end") in ("part", "assembly", "instance"):
+            after = {"endpart": "", "endassembly": "", "endinstance": "assembly"}
+            self._scope = after.get(keyword, keyword)
             self._enter(card)
         # An assembly's own nodes are reference points, and have numbers of their own.
         elif self._scope == "assembly" and keyword in ("node", "element"):
-            return
+            if keyword == "element" and not _NO_CELLS.match(card.needed("type").upper()):
+                caution("the elements of the assembly itself are left out")
+            if name := given.get(kind := "nset" if keyword == "node" else "elset"):
+                self._outside.add((kind, name.upper()))
         elif keyword in ("node", "element"):
             if "input" in given or given.get("system", "R").upper() != "R":
                 raise RefusalError(
@@ -131,8 +100,10 @@ class _Model:
 
     def mesh(self) -> RawMesh:
         """Return what has been read."""
-        if self._scope or not self._nodes:
-            raise RefusalError("it is cut short, or has no *NODE; export it again")
+        if self._scope:
+            raise RefusalError(f"it is cut short in its *{self._scope.upper()}; export it again")
+        if not self._nodes:
+            raise RefusalError("it has no *NODE; give the file that has the mesh")
         table = np.vstack(self._nodes)
         labels, points = table[:, 0].astype(np.int64), table[:, 1:] + self._shift
         ids = [rows[:, 0] for *_, rows in self._blocks]
@@ -144,9 +115,8 @@ class _Model:
             for shape, kind, rows in self._blocks
         ]
         elements, node_sets = list(blocks), {}
-        for (kind, key), parts in self._sets.items():
-            members, group = np.concatenate(parts), Group(None, self._names[key])
-            if kind == "nset":
+        for kind, group, members in self._grouped_sets():
+            if kind != "elset":
                 node_sets[group] = np.flatnonzero(np.isin(labels, members))
             else:
                 pairs = zip(blocks, ids, strict=True)
@@ -156,10 +126,29 @@ class _Model:
         for key, face, members in self._faces:
             for block, its in zip(blocks, ids, strict=True):
                 if len(nodes := block.nodes[np.isin(its, members)]):
-                    elements.append(_face(block.shape, nodes, face, Group(None, self._names[key])))
+                    elements.append(_face(block.shape, nodes, face, self._group(key, "surface")))
         return RawMesh(points, elements, node_sets)
 
-    def _enter(self, card: _Card) -> None:
+    def _grouped_sets(self) -> Iterator[tuple[str, Group, IntArray]]:
+        """Yield the sets in the order of their names, and last those whose names are taken."""
+        sets = {key: np.unique(np.concatenate(parts)) for key, parts in self._sets.items()}
+        later = []
+        for kind, name in dict.fromkeys((kind, name) for kind, (_, name) in sets):
+            own, *others = (key for key in ((False, name), (True, name)) if (kind, key) in sets)
+            yield kind, self._group(own, kind), sets[kind, own]
+            later += [
+                (kind, k) for k in others if not np.array_equal(sets[kind, k], sets[kind, own])
+            ]
+        yield from ((kind, self._group(key, kind), sets[kind, key]) for kind, key in later)
+
+    def _group(self, key: _Name, source: str) -> Group:
+        """Return a set's group. Where the assembly has a part's name too, that gets a prefix."""
+        is_hidden = key[0] and (False, key[1]) in self._names
+        return Group(None, f"{self._instance}." * is_hidden + self._names[key], source)
+
+    def _enter(self, card: Card) -> None:
+        if card.keyword in ("part", "instance"):
+            self._instance = card.parameters.get("name", card.keyword)
         self._parts += card.keyword == "part"
         self._instances += card.keyword == "instance"
         if self._parts > 1 or self._instances > 1:
@@ -171,19 +160,19 @@ class _Model:
                 raise RefusalError(f"its *INSTANCE is rotated; {_FLATTEN}")
             self._shift[: min(moves.size, 3)] = moves[:3]
 
-    def _take_nodes(self, card: _Card) -> IntArray:
-        lines = np.array(re.findall(r"(?m)^.*\S.*$", card.data), dtype=str)
-        widths = np.char.count(np.char.rstrip(lines, ", \t"), ",") + 1
-        values = numbers(card.words, "*NODE")
-        if values.size != widths.sum() or widths.min(initial=3) < 3:
-            raise RefusalError("a line of *NODE is cut short, or lacks a comma; export it again")
+    def _take_nodes(self, card: Card) -> IntArray:
+        # A coordinate that is left out is zero.
+        data = re.sub(r",(?=[ \t]*,)", ",0", card.data)
+        widths, values = _widths(data), numbers(data.replace(",", " ").split(), "*NODE")
+        if values.size != widths.sum():
+            raise RefusalError("a line of *NODE lacks a comma; correct it")
         table, kept = np.zeros((widths.size, 4)), np.minimum(widths, 4)
         table[np.arange(4) < kept[:, None]] = values[ranges(np.cumsum(widths) - widths, kept)]
         self._nodes.append(table)
         return table[:, 0].astype(np.int64)
 
-    def _take_elements(self, card: _Card) -> IntArray:
-        kind = card.parameters.get("type", "").upper()
+    def _take_elements(self, card: Card) -> IntArray:
+        kind = card.needed("type").upper()
         if _NO_CELLS.match(kind):
             self._others.append(np.array(re.findall(r"(?m)^\s*(\d+)", card.data), dtype=np.int64))
             return self._others[-1]
@@ -195,22 +184,29 @@ class _Model:
             raise unsupported(kind)
         count = (2, 3, 2)[count - 1] if kind[0] == "B" else count
         values = numbers(card.words, "*ELEMENT")
-        if values.size % (1 + count) or (values != values.round()).any():
-            raise RefusalError(f"its elements of type {kind} are cut short; export it again")
+        ends, widths = np.arange(1 + count, values.size + 1, 1 + count), _widths(card.data)
+        is_in_lines = widths.sum() != values.size or np.isin(ends, np.cumsum(widths)).all()
+        if values.size % (1 + count) or not is_in_lines or (values != values.round()).any():
+            raise RefusalError(
+                f"an element of type {kind} is cut short, or has not {count} nodes; correct it"
+            )
         rows = values.astype(np.int64).reshape(-1, 1 + count)
         self._blocks.append(
             (shape, kind, rows[:, [0, 1, 3, 2]] if (shape, count) == ("interval", 3) else rows)
         )
         return rows[:, 0]
 
-    def _take_set(self, card: _Card) -> None:
+    def _take_set(self, card: Card) -> None:
         kind, given = card.keyword, card.parameters
+        is_parts = self._is_in_part or "instance" in given
+        # Bare numbers in an assembly are those of its reference points.
+        has_numbers = is_parts or self._scope != "assembly"
         if kind == "nset" and "elset" in given:
-            members = self._members("elset", [given["elset"]])
+            members = self._members("elset", [given["elset"]], is_parts)
             parts = [rows[np.isin(rows[:, 0], members), 1:].ravel() for *_, rows in self._blocks]
         elif "generate" in given:
             parts = []
-            for line in card.data.strip().splitlines():
+            for line in card.data.strip().splitlines() if has_numbers else ():
                 first, last, step = (
                     *numbers(line.replace(",", " ").split(), f"*{kind.upper()}"),
                     1,
@@ -218,50 +214,56 @@ class _Model:
                 require_room(8 * (last - first) / step)
                 parts.append(np.arange(int(first), int(last) + 1, int(step)))
         else:
-            parts = [
-                self._members(
-                    kind, card.words, self._scope == "assembly" and "instance" not in given
-                )
-            ]
-        self._sets[kind, self._key(given[kind])] += [np.empty(0, dtype=np.int64), *parts]
+            words = [each for each in card.words if has_numbers or not each.isdigit()]
+            parts = [self._members(kind, words, is_parts)]
+        self._sets[kind, self._key(card.needed(kind))] += [np.empty(0, dtype=np.int64), *parts]
 
-    def _take_surface(self, card: _Card) -> None:
-        key, kind = (
-            self._key(card.parameters["name"]),
-            card.parameters.get("type", "ELEMENT").upper(),
-        )
-        if kind not in ("ELEMENT", "NODE") or {"combine", "crop"} & card.parameters.keys():
+    def _take_surface(self, card: Card) -> None:
+        key, kind = self._key(card.needed("name")), card.parameters.get("type", "ELEMENT").upper()
+        if not ("ELEMENT".startswith(kind) or "NODE".startswith(kind)):
             raise RefusalError(f"*SURFACE {self._names[key]} is not a list of faces; make it one")
         by_face = defaultdict(list)
-        for name, face in re.findall(
-            r'(?m)^[ \t]*"?([^,"\n]+?)"?[ \t]*(?:,[ \t]*([\w.]*).*)?$', card.data
-        ):
-            by_face[face.upper()].append(name)
+        for line in card.data.splitlines():
+            name, face, *_ = *re.findall(r'(?:"[^"]*"|[^,])+', line), ""
+            by_face[face.strip().upper()].append(name.strip().replace('"', ""))
         for face, names in by_face.items():
-            if kind == "NODE":
-                self._sets["nset", key].append(self._members("nset", names))
+            if kind[0] == "N":
+                self._sets["surface", key].append(self._members("nset", names, self._is_in_part))
             else:
-                self._faces.append((key, face, self._members("elset", names)))
+                self._faces.append((key, face, self._members("elset", names, self._is_in_part)))
 
-    def _members(self, kind: str, words: list[str], is_assemblys: bool = False) -> IntArray:
-        """Return what numbers and names of sets stand for, less an assembly's own numbers."""
+    def _members(self, kind: str, words: list[str], is_parts: bool) -> IntArray:
+        """Return what numbers and names of sets stand for, in the part or else in the assembly."""
         listed = np.array(words, dtype=str)
         is_number = np.char.isdigit(listed)
-        parts: list[IntArray] = [listed[is_number & (not is_assemblys)].astype(np.int64)]
+        parts: list[IntArray] = [listed[is_number].astype(np.int64)]
         for word in listed[~is_number].tolist():
-            name = word if (kind, word.upper()) in self._sets else word.partition(".")[2]
-            if name.isdigit():
-                parts.append(np.array([int(name)]))
-            elif (kind, name.upper()) in self._sets:
-                parts += self._sets[kind, name.upper()]
-            else:
-                raise RefusalError(f"it uses the set {word} before defining it; move that up")
+            inner = word.upper().partition(".")[2]
+            names = (is_parts, word.upper()), (True, inner), (not is_parts, word.upper())
+            if name := next((each for each in names if (kind, each) in self._sets), None):
+                parts += self._sets[kind, name]
+            elif inner.isdigit():
+                parts.append(np.array([int(inner)]))
+            elif (kind, word.upper()) not in self._outside:
+                raise RefusalError(
+                    f"it uses the set {word}, which is not defined above; define it there"
+                )
         return np.concatenate(parts)
 
-    def _key(self, name: str) -> str:
-        """Return a name as it is compared, and keep its first spelling."""
-        self._names.setdefault(name.upper(), name)
-        return name.upper()
+    @property
+    def _is_in_part(self) -> bool:
+        return self._scope in ("part", "instance")
+
+    def _key(self, name: str) -> _Name:
+        """Return a name that is defined here as it is compared, and keep its first spelling."""
+        self._names.setdefault(key := (self._is_in_part, name.upper()), name)
+        return key
+
+
+def _widths(data: str) -> IntArray:
+    """Return how many items each line has."""
+    lines = np.array(re.findall(r"(?m)^.*\S.*$", data), dtype=str)
+    return np.char.count(np.char.rstrip(lines, ", \t"), ",") + 1
 
 
 def _places(labels: IntArray, wanted: IntArray) -> IntArray:

@@ -1,6 +1,8 @@
 """A file's elements as cells, and its groups as numbered sets of their entities."""
 
+import itertools
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Self
 
@@ -18,7 +20,8 @@ class Labels:
 
     Attributes:
         of_cells: The class of each entity of each cell. Class 0 is in no group.
-        numbers: The numbers of the groups of each class.
+        numbers: The numbers of the groups of each class. The first is the one to show where only
+            one can be: that of the file's first array of tags, and then of the smallest group.
     """
 
     of_cells: IntArray
@@ -70,14 +73,17 @@ class Content:
 
         labels, names = {}, {}
         for d in sorted(members, reverse=True):
-            numbers = _numbers(list(members[d]))
-            labels[d] = _labels(
-                keys(cells[:, topology[d]]), dict(zip(numbers, members[d].values(), strict=True))
+            groups = _distinct(members[d])
+            sources = [*dict.fromkeys(each.source for each in groups)]
+            listed = sorted(
+                _listed(groups, len(sources) > 1),
+                key=lambda each: (each.is_alias, sources.index(each.source), each.members.size),
             )
-            for group, number in zip(members[d], numbers, strict=True):
-                choices = group.name, f"{group.name} ({d}D)", f"{group.name} ({d}D, {number})"
-                if group.name:
-                    names[next(str(each) for each in choices if each not in names)] = d, number
+            labels[d] = _labels(keys(cells[:, topology[d]]), {x.number: x.members for x in listed})
+            for x in sorted(listed, key=lambda each: each.place):
+                choices = x.name, f"{x.name} ({d}D)", f"{x.name} ({d}D, {x.number})"
+                if x.name:
+                    names[next(each for each in choices if each not in names)] = d, x.number
         return cls(shape, points, numbered.reshape(cells.shape), labels, names)
 
 
@@ -99,6 +105,44 @@ def _cells(raw: RawMesh) -> tuple[str, IntArray]:
     return blocks[0].shape, cells[np.sort(np.unique(keys(corners), return_index=True)[1])]
 
 
+@dataclass(frozen=True)
+class _Listed:
+    """A group with its final number and name, its place in the file, and its members' keys."""
+
+    place: int
+    number: int
+    name: str
+    source: str
+    members: Array
+    is_alias: bool = False
+
+
+def _listed(groups: dict[Group, Array], has_many_sources: bool) -> Iterator[_Listed]:
+    """Yield the groups. A measure takes no negative number, so those get a second one."""
+    numbers = _numbers(list(groups))
+    spare = itertools.count(max(0, *numbers) + 1)
+    for place, ((group, members), number) in enumerate(zip(groups.items(), numbers, strict=True)):
+        own = f"{group.source or 'family'} {group.number}"
+        name = group.name or own * bool(number < 0 or (has_many_sources and group.source))
+        if number < 0:
+            yield _Listed(place, number, "", group.source, members, bool(group.name))
+            yield _Listed(place, next(spare), name, group.source, members, not group.name)
+        else:
+            yield _Listed(place, number, name, group.source, members)
+
+
+def _distinct(members: dict[Group, list[Array]]) -> dict[Group, Array]:
+    """Return each group's keys. Groups with no number, one name and the same keys count once."""
+    found: dict[Group, Array] = {}
+    first: dict[str | None, Array] = {}
+    for group, parts in members.items():
+        own = np.unique(np.concatenate(parts))
+        twin = first.setdefault(group.name, own)
+        if twin is own or group.number is not None or not np.array_equal(twin, own):
+            found[group] = own
+    return found
+
+
 def _numbers(groups: list[Group]) -> list[int]:
     """Return each group's own number, or a new one if it has none or an earlier group has that."""
     own = [None if g.number is None or abs(g.number) >= 2**31 else g.number for g in groups]
@@ -112,12 +156,11 @@ def _numbers(groups: list[Group]) -> list[int]:
     return numbers
 
 
-def _labels(entities: Array, groups: dict[int, list[Array]]) -> Labels:
+def _labels(entities: Array, groups: dict[int, Array]) -> Labels:
     """Return the labels of entities with these keys, given the keys of each group's members."""
     order = np.argsort(entities, axis=None)
     known, classes, numbers = entities.ravel()[order], np.zeros(order.size, np.int32), [list[int]()]
-    for number, parts in groups.items():
-        wanted = np.unique(np.concatenate(parts))
+    for number, wanted in groups.items():
         starts = np.searchsorted(known, wanted)
         slots = order[ranges(starts, np.searchsorted(known, wanted, "right") - starts)]
         before, index = np.unique(classes[slots], return_inverse=True)

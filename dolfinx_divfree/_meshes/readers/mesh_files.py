@@ -12,31 +12,33 @@ from dolfinx.io.gmsh import MeshData, PhysicalGroup
 
 from dolfinx_divfree._arrays import IntArray, ranges
 from dolfinx_divfree._fem.hooks import compat
-from dolfinx_divfree._meshes.readers import abaqus, exodus, meshio_formats, msh
+from dolfinx_divfree._meshes.readers import abaqus, exodus, med, msh, vtk_meshes, xdmf
 from dolfinx_divfree._meshes.readers.groups import Content
 from dolfinx_divfree._meshes.readers.raw_mesh import SHAPES
 from dolfinx_divfree._meshes.readers.reading import RefusalError, on_first_rank
+from dolfinx_divfree._meshes.tags import GroupTags
 from dolfinx_divfree._parallel.exchange import Halo, Layout
 
-_READERS = {".msh": msh.read, ".inp": abaqus.read} | dict.fromkeys(exodus.SUFFIXES, exodus.read)
-_READERS |= dict.fromkeys(meshio_formats.FORMATS, meshio_formats.read)
+_READERS = {".msh": msh.read, ".inp": abaqus.read, ".med": med.read}
+_READERS |= {suffix: each.read for each in (exodus, xdmf, vtk_meshes) for suffix in each.SUFFIXES}
 
 
 def read_mesh(path: str | PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> MeshData:
     """Return a file's mesh, with ghost cells, and its groups. Collective.
 
     A flat mesh in any plane gets two coordinates. A set of nodes becomes the boundary facets that
-    it covers, or if there are none its vertices. An entity in several groups is listed in the tags
-    once for each, so ``find`` and the measures see every group whole.
+    it covers, or if there are none its vertices. Groups may overlap: ``find`` and the measures see
+    each one whole, while ``values`` has one number for each entity.
 
     Args:
         path: Gmsh's ``.msh``, Abaqus's ``.inp``, Exodus, ``.xdmf``, ``.vtu``, ``.vtk`` or ``.med``.
         comm: The ranks.
 
     Returns:
-        DOLFINx's ``MeshData``. Its tags are ``None`` in a dimension with no groups. A group keeps
-        the file's number if it has one, and ``physical_groups`` gives that of each name. Where
-        names repeat, the later has its dimension added, as in ``"wall (1D)"``.
+        DOLFINx's ``MeshData``. Its tags are ``None`` in a dimension with no groups, and otherwise
+        list the numbers of all their groups as ``numbers``. A group keeps the file's number if no
+        earlier one has that, and ``physical_groups`` gives the number of each name. Where names
+        repeat, the later has its dimension added, as in ``"wall (1D)"``.
     """
     file = Path(path)
     content = on_first_rank(comm, file, lambda: _read(file))
@@ -86,6 +88,6 @@ def _tags(made: mesh.Mesh, dim: int, of_cells: IntArray, numbers: list[list[int]
     values = np.array([number for each in numbers for number in each], dtype=np.int32)
     places = ranges((np.cumsum(sizes) - sizes)[classes], sizes[classes])
     entities = np.arange(classes.size, dtype=np.int32).repeat(sizes[classes])
-    tags = mesh.meshtags(made, dim, entities, values[places])
+    tags = GroupTags(made, dim, entities, values[places])
     tags.name = ("cell", "facet", "ridge", "peak")[top - dim] + "_tags"
     return tags

@@ -16,7 +16,7 @@ from dolfinx.io.gmsh import cell_perm_array
 
 from dolfinx_divfree._arrays import Array
 from dolfinx_divfree._meshes.readers.raw_mesh import Elements, Group, RawMesh
-from dolfinx_divfree._meshes.readers.reading import RefusalError, decoded
+from dolfinx_divfree._meshes.readers.reading import RefusalError, decoded, runs
 
 # Gmsh's element type: (cell, dimension, degree, nodes)
 ELEMENTS = {
@@ -58,21 +58,16 @@ class MshFile:
 
 def read(path: Path) -> RawMesh:
     """Return a file's content, or say what is wrong."""
-    try:
-        file = _parse(decoded(path.read_bytes()))
-        order, elements = np.argsort(file.tags), []
-        for block in file.blocks:
-            index = order[
-                np.searchsorted(file.tags, block.nodes, sorter=order) % max(1, order.size)
-            ]
-            if (file.tags[index] != block.nodes).any():
-                raise RefusalError("an element has a node that the file does not list")
-            shape, dim, _, width = ELEMENTS[block.type]
-            nodes = index[:, cell_perm_array(mesh.to_type(shape), width)] if dim else index
-            group = Group(block.group, file.names.get((dim, block.group))) if block.group else None
-            elements.append(Elements(shape, nodes, group))
-    except (IndexError, KeyError):
-        raise RefusalError("it is damaged; export it again") from None
+    file = _parse(decoded(path.read_bytes()))
+    order, elements = np.argsort(file.tags), []
+    for block in file.blocks:
+        index = order[np.searchsorted(file.tags, block.nodes, sorter=order) % max(1, order.size)]
+        if (file.tags[index] != block.nodes).any():
+            raise RefusalError("an element has a node that the file does not list")
+        shape, dim, _, width = ELEMENTS[block.type]
+        nodes = index[:, cell_perm_array(mesh.to_type(shape), width)] if dim else index
+        group = Group(block.group, file.names.get((dim, block.group))) if block.group else None
+        elements.append(Elements(shape, nodes, group))
     return RawMesh(file.points, elements)
 
 
@@ -88,22 +83,31 @@ def _parse(data: bytes) -> MshFile:
     if binary and (header[3], header[4]) != (b"8", np.int32(1).tobytes()):
         raise RefusalError("it is binary with another byte order or word size; save it as ASCII")
 
-    def section(name: str) -> bytes:
-        start = re.search(rb"\$%b[ \t]*(\r\n|\n|\r)" % name.encode(), data)
-        end = data.find(b"$End" + name.encode(), start.end()) if start else -1
-        if end < 0 and (start or name in ("Nodes", "Elements")):
-            raise RefusalError(f"its ${name} section is missing or cut short; export it again")
-        return data[start.end() : end] if start else b""
+    def sections(name: str) -> Iterator[bytes]:
+        """Yield each section of a name. Any may come several times."""
+        for start in re.finditer(rb"\$%b[ \t]*(\r\n|\n|\r)" % name.encode(), data):
+            if (end := data.find(b"$End" + name.encode(), start.end())) < 0:
+                raise RefusalError(f"its ${name} section is cut short; export it again")
+            yield data[start.end() : end]
 
-    listed = re.findall(rb'(\d)\s+(\d+)\s+"([^"]*)"', section("PhysicalNames"))
+    def numbers(name: str) -> list[_Numbers]:
+        return [_Numbers(each, binary) for each in sections(name)]
+
+    listed = re.findall(rb'(\d)\s+(\d+)\s+"([^"]*)"', b"".join(sections("PhysicalNames")))
     names = {(int(dim), int(tag)): name.decode(errors="replace") for dim, tag, name in listed}
-    nodes, elements = _Numbers(section("Nodes"), binary), _Numbers(section("Elements"), binary)
     if version == "4.1":
-        if section("PartitionedEntities"):
+        if any(sections("PartitionedEntities")):
             raise RefusalError("it is partitioned; save it in one piece")
-        groups = _groups(_Numbers(section("Entities"), binary))
-        return MshFile(*_nodes_4(nodes), list(_elements_4(elements, groups)), names)
-    return MshFile(*_nodes_2(nodes), list(_elements_2(elements)), names)
+        groups = {key: x for each in numbers("Entities") for key, x in _groups(each).items()}
+        nodes = list(map(_nodes_4, numbers("Nodes")))
+        blocks = [x for each in numbers("Elements") for x in _elements_4(each, groups)]
+    else:
+        nodes = [*map(_nodes_2, numbers("Nodes")), *map(_parametric_2, numbers("ParametricNodes"))]
+        blocks = [x for each in numbers("Elements") for x in _elements_2(each)]
+    if not (nodes and blocks):
+        raise RefusalError("it has no nodes or no elements: it is not meshed, or it is cut short")
+    tags, points = map(np.concatenate, zip(*nodes, strict=True))
+    return MshFile(tags, points, blocks, names)
 
 
 class _Numbers:
@@ -150,25 +154,38 @@ def _nodes_2(numbers: _Numbers) -> tuple[Array, Array]:
     return records[:, 0].astype(np.int64), records[:, 1:]
 
 
+def _parametric_2(numbers: _Numbers) -> tuple[Array, Array]:
+    """Return nodes that are followed by their entity, and by any parameters on that."""
+    count, head = numbers.count_line(), np.dtype([("tag", "i4"), ("x", "f8", 3)])
+    if numbers.binary:
+        values = numbers.read("i4", (len(numbers.data) - numbers.position) // 4)
+        tables = runs(values, lambda x: (9 + 2 * (x[7] % 3), slice(7, 8)))
+        records = np.concatenate([each[:, :7] for each in tables]).view(head)[:, 0]
+        tags, points = records["tag"], records["x"]
+    else:
+        tables = runs(numbers.data[1:], lambda x: (6 + int(x[4]) % 3, slice(4, 5)))
+        rows = np.concatenate([each[:, :4] for each in tables])
+        tags, points = rows[:, 0].astype(np.int64), rows[:, 1:]
+    if tags.size != count:
+        raise RefusalError("it has not as many nodes as its header says; export it again")
+    return tags, points
+
+
 def _elements_2(numbers: _Numbers) -> Iterator[Block]:
-    left = numbers.count_line()
-    values = numbers.read(
-        "i4", (len(numbers.data) - numbers.position) // (4 if numbers.binary else 1)
-    )
-    while left > 0 and values.size > 3:
+    left, binary = numbers.count_line(), numbers.binary
+    values = numbers.read("i4", (len(numbers.data) - numbers.position) // (4 if binary else 1))
+
+    def first(rest: Array) -> tuple[int, slice]:
         # A text record is (id, type, tags, ...). A binary header is (type, count, tags).
-        element, count, tags = values[:3] if numbers.binary else (values[1], 1, values[2])
-        width, shared = 1 + tags + _node_count(element), slice(0 if numbers.binary else 1, 3)
-        stride = 3 + count * width if numbers.binary else 2 + width
-        records = values[: min(values.size // stride, 4096) * stride].reshape(-1, stride)
-        if not records.size:
-            break
-        alike = (records[:, shared] == records[0, shared]).all(axis=1).cumprod().sum()
-        rows = records[:alike, 3 if numbers.binary else 2 :].reshape(-1, width)
-        groups = rows[:, 1] if tags else 0 * rows[:, 0]
+        element, count, tags = map(int, rest[:3] if binary else (rest[1], 1, rest[2]))
+        return 2 + binary + count * (1 + tags + _node_count(element)), slice(1 - binary, 3)
+
+    for records in runs(values, first):
+        element, tags = records[0, 1 - binary], records[0, 2]
+        rows = records[:, 2 + binary :].reshape(-1, 1 + tags + _node_count(element))
+        groups, left = rows[:, 1] if tags else 0 * rows[:, 0], left - len(rows)
         for group in np.unique(groups):
             yield Block(int(element), int(group), rows[groups == group, 1 + tags :])
-        values, left = values[alike * stride :], left - len(rows)
     if left:
         raise RefusalError("it has not as many elements as its header says; export it again")
 

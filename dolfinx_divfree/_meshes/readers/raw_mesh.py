@@ -23,10 +23,14 @@ SHAPES = {
 
 @dataclass(frozen=True)
 class Group:
-    """A group's number or name, or both."""
+    """A group's number or name, or both.
+
+    Groups of different ``source``, such as two arrays of tags, are never the same group.
+    """
 
     number: int | None
     name: str | None = None
+    source: str = ""
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_divfree._arrays import FloatArray
+from dolfinx_divfree._arrays import Array, FloatArray
 from dolfinx_divfree._parallel.memory import require_memory
 
 _KINDS = FileNotFoundError, ImportError, MemoryError, ValueError
@@ -22,47 +22,61 @@ class RefusalError(ValueError):
     """A file cannot be read, for a reason that is known. The message follows its name."""
 
 
+class _Caution(UserWarning):
+    """A file is read, in a way that its user may not expect."""
+
+
+def caution(message: str) -> None:
+    """Have :func:`on_first_rank` warn on every rank. The message follows the file's name."""
+    warnings.warn(message, _Caution, stacklevel=2)
+
+
 def on_first_rank[T](comm: MPI.Comm, path: Path, read: Callable[[], T]) -> T | None:
     """Return what ``read`` does on rank 0, and ``None`` elsewhere; or raise on all. Collective."""
-    result, failure = None, None
+    result, failure, cautions = None, None, list[str]()
     if comm.rank == 0:
         try:
             if not path.exists():
                 raise FileNotFoundError("there is no such file")
             if path.is_file() and not path.stat().st_size:
                 raise RefusalError("it is empty; export it again")
-            with blamed_on_damage():
+            with _contained(cautions):
                 result = read()
         except (*_KINDS, OSError) as error:
             kind = next(each for each in (*_KINDS, OSError) if isinstance(error, each))
             failure = kind(f"Cannot read {path}: {str(error).rstrip('.')}.")
-    if failure := comm.bcast(failure):
+    failure, cautions = comm.bcast((failure, cautions))
+    if failure:
         raise failure
+    for message in dict.fromkeys(cautions):
+        warnings.warn(f"In {path}, {message}.", stacklevel=3)
     return result
 
 
 @contextmanager
-def blamed_on_damage() -> Iterator[None]:
-    """Refuse a file on which a library or a parser has tripped. They raise whatever they meet."""
+def _contained(cautions: list[str]) -> Iterator[None]:
+    """Collect the cautions, and refuse a file on which a library or a parser has tripped."""
     try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
+        with warnings.catch_warnings(record=True) as caught, np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
+            warnings.simplefilter("always", _Caution)
             yield
+        cautions += [str(each.message) for each in caught if each.category is _Caution]
     except (RefusalError, ImportError, MemoryError, PermissionError):
         raise
     except Exception as error:
         raise RefusalError(
-            "it or its data file is missing, damaged or cut short; export it again "
-            f"({type(error).__name__}: {error})"
+            f"its reader stopped with {type(error).__name__}: {error}. It may use a feature that "
+            "is not supported, or be cut short; export it again, with plain settings"
         ) from None
 
 
-def library(name: str) -> Any:
-    """Return an optional library, or name it as missing."""
+def library(name: str, package: str | None = None) -> Any:
+    """Return a module of an optional library, or name the ``package`` of that as missing."""
     try:
         return importlib.import_module(name)
     except ImportError as error:
-        missing = (error.name or name).partition(".")[0]
+        missing = package or (error.name or name).partition(".")[0]
         raise ImportError(f"its format needs {missing}; pip install {missing}") from None
 
 
@@ -93,3 +107,21 @@ def numbers(words: list[str], where: str) -> FloatArray:
         return np.array(" ".join(words).upper().replace("D", "E").split(), dtype=float)
     except ValueError as error:
         raise RefusalError(f"{where} has text where numbers belong ({error}); correct it") from None
+
+
+def runs(values: Array, first: Callable[[Array], tuple[int, slice]]) -> Iterator[Array]:
+    """Yield records that follow one another as the rows of tables, one for each run of a kind.
+
+    Args:
+        values: All records.
+        first: Given those that are left, returns the length of the first, and the part of it
+            that is the same in others of its kind.
+    """
+    while values.size:
+        length, shared = first(values)
+        if not 0 < length <= values.size:
+            raise RefusalError("its last record is cut short; export it again")
+        records = values[: min(values.size // length, 4096) * length].reshape(-1, length)
+        alike = (records[:, shared] == records[0, shared]).all(axis=1).cumprod().sum()
+        yield records[:alike]
+        values = values[alike * length :]

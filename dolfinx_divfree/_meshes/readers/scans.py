@@ -1,17 +1,16 @@
 """What a file of voxels holds, and the formats that are plain arrays."""
 
 import math
-import re
 import zipfile
-import zlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 
 from dolfinx_divfree._arrays import Array, FloatArray
-from dolfinx_divfree._meshes.readers.reading import RefusalError, require_room, text_of
+from dolfinx_divfree._meshes.readers.reading import RefusalError, caution, require_room
 
 
 @dataclass(frozen=True)
@@ -28,6 +27,37 @@ class Scan:
     values: Array
     spacing: tuple[float | FloatArray, ...] | None = None
     unit: str | None = None
+
+
+def chosen(names: Sequence[str], key: str | None, kind: str) -> str:
+    """Return the name that a key picks among a file's arrays or images, or else the only one."""
+    if not names:
+        raise RefusalError(f"it holds no {kind}; export it with its values")
+    if key not in names and (key is not None or len(names) > 1):
+        raise RefusalError(f"choose one of its {kind} as the key: {', '.join(names)}")
+    return key or names[0]
+
+
+def as_spacing(widths: Sequence[FloatArray], tolerance: float) -> tuple[float | FloatArray, ...]:
+    """Return the voxels' widths along each axis, as one number where they agree to a tolerance."""
+    return tuple(float(w.mean()) if np.ptp(w) <= tolerance * w.max() else w for w in widths)
+
+
+def along_the_axes(scan: Scan, directions: FloatArray) -> Scan:
+    """Return a scan with the axes x, y and z, given the directions of its own as columns."""
+    dim, nearest = len(directions), np.round(directions)
+    is_turn = np.array_equal(nearest @ nearest.T, np.eye(dim))
+    if not is_turn or np.abs(directions - nearest).max() > 1e-4:
+        caution("its axes are oblique to x, y and z, and the array keeps the image's own")
+        return scan
+    order = np.abs(nearest).argmax(axis=1)
+    cuts = tuple(slice(None, None, int(sign)) for sign in nearest.sum(axis=1))
+    values = scan.values.transpose(*order, *range(dim, scan.values.ndim))[cuts]
+    if scan.spacing is None:
+        return Scan(values)
+    widths = [scan.spacing[axis] for axis in order]
+    pairs = zip(widths, cuts, strict=True)
+    return Scan(values, tuple(w if isinstance(w, float) else w[cut] for w, cut in pairs), scan.unit)
 
 
 def read_numpy(path: Path, key: str | None) -> Scan:
@@ -48,9 +78,7 @@ def read_numpy(path: Path, key: str | None) -> Scan:
                     fields.append(name)
         if not fields:
             raise RefusalError("it holds no array with two or three axes; reshape its data")
-        if key not in fields and (key is not None or len(fields) > 1):
-            raise RefusalError(f"choose one of its arrays as the key: {', '.join(fields)}")
-        with archive.open(member := members[key or fields[0]]) as stream:
+        with archive.open(member := members[chosen(fields, key, "arrays")]) as stream:
             return Scan(_array(stream, member.file_size))
 
 
@@ -85,11 +113,12 @@ def read_raw(path: Path, shape: tuple[int, ...] | None, dtype: np.dtype | None) 
         side = round((size / dtype.itemsize) ** (1 / 3))
         cube = f", as a cube of side {side} has" if side**3 * dtype.itemsize == size else ""
         raise RefusalError(f"a raw file needs its shape (nx, ny, nz). It has {size:,} bytes{cube}")
-    _require_size(size, shape, dtype, "correct the shape")
+    require_size(size, shape, dtype, "correct the shape")
     return Scan(np.fromfile(path, dtype).reshape(shape, order="F"))
 
 
-def _require_size(size: int, shape: tuple[int, ...], dtype: np.dtype, cure: str) -> None:
+def require_size(size: int, shape: tuple[int, ...], dtype: np.dtype, cure: str) -> None:
+    """Refuse a number of bytes that is not that of an array."""
     count = math.prod(shape)
     if size != count * dtype.itemsize:
         if size % count == 0 and size // count in (1, 2, 4, 8):
@@ -99,66 +128,3 @@ def _require_size(size: int, shape: tuple[int, ...], dtype: np.dtype, cure: str)
             f"{count * dtype.itemsize:,}; {cure}"
         )
     require_room(size)
-
-
-_META_TYPES = {
-    "UCHAR": "u1",
-    "CHAR": "i1",
-    "USHORT": "u2",
-    "SHORT": "i2",
-    "UINT": "u4",
-    "INT": "i4",
-}
-_META_TYPES |= {"ULONG": "u4", "LONG": "i4", "ULONG_LONG": "u8", "LONG_LONG": "i8"}
-_META_TYPES |= {"FLOAT": "f4", "DOUBLE": "f8"}
-
-
-def read_metaimage(path: Path) -> Scan:
-    """Return the data that a ``.mhd`` file describes, or that a ``.mha`` file holds."""
-    data = path.read_bytes()
-    local = re.search(rb"(?im)^\s*ElementDataFile\s*=\s*LOCAL[ \t]*\r?\n", data)
-    text = data[: local.end()].decode(errors="replace") if local else text_of(path)
-    pairs = re.findall(r"(?m)^[ \t]*(\w+)[ \t]*=[ \t]*(.*?)\s*$", text)
-    given: dict[str, Any] = {name.lower(): value for name, value in pairs}
-    for name in ("DimSize", "ElementType", "ElementDataFile"):
-        if name.lower() not in given:
-            raise RefusalError(f"its header has no {name}; export it again")
-    kind, source = given["elementtype"].upper().removeprefix("MET_"), given["elementdatafile"]
-    is_text = given.get("binarydata", "true").lower() == "false"
-    if kind not in _META_TYPES or given.get("elementnumberofchannels", "1") != "1" or is_text:
-        raise RefusalError(
-            "it has several channels, text or no plain type; export one binary channel"
-        )
-    if source.upper().startswith("LIST") or "%" in source:
-        raise RefusalError("its data are a list of slices; export them as one file")
-    shape = tuple(map(int, given["dimsize"].split()))
-    if (
-        not _is_field(shape)
-        or len(shape) > 3
-        or min(shape) < 1
-        or int(given.get("ndims", len(shape))) != len(shape)
-    ):
-        raise RefusalError(f"its DimSize is {shape}; export an image with two or three axes")
-    order = given.get("binarydatabyteordermsb", given.get("elementbyteordermsb", "false"))
-    dtype = np.dtype((">" if order.lower() == "true" else "<") + _META_TYPES[kind])
-    if local:
-        data = data[local.end() :]
-    elif (path.parent / source).is_file():
-        require_room((path.parent / source).stat().st_size)
-        data = (path.parent / source).read_bytes()
-    else:
-        raise RefusalError(f"its data file {source} is missing; put that beside it")
-    skip, size = int(given.get("headersize", 0)), math.prod(shape) * dtype.itemsize
-    data = data[skip:] if skip >= 0 else data[-size:]
-    if given.get("compresseddata", "false").lower() == "true":
-        require_room(size)
-        data = zlib.decompressobj(47).decompress(data, size + 1)
-    _require_size(len(data), shape, dtype, "it is cut short, or its DimSize is wrong")
-    lengths = given.get("elementspacing", given.get("elementsize"))
-    spacing = None if lengths is None else tuple(map(float, lengths.split()))
-    if spacing is not None and not (
-        len(spacing) == len(shape) and all(0 < h < np.inf for h in spacing)
-    ):
-        raise RefusalError(f"its spacing is {lengths}; give a positive length for each axis")
-    values = np.frombuffer(data, dtype).astype(dtype.newbyteorder("="))
-    return Scan(values.reshape(shape, order="F"), spacing)

@@ -7,29 +7,30 @@ from contextlib import contextmanager
 from logging.handlers import BufferingHandler
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 
 from dolfinx_divfree._arrays import Array
-from dolfinx_divfree._meshes.readers.reading import RefusalError, library, require_room
-from dolfinx_divfree._meshes.readers.scans import Scan
+from dolfinx_divfree._meshes.readers.reading import RefusalError, caution, library, require_room
+from dolfinx_divfree._meshes.readers.scans import Scan, chosen
 
 SUFFIXES = ".tif", ".tiff"
-_METRES = {
-    "nm": 1e-9,
-    "um": 1e-6,
-    "\\u00b5m": 1e-6,
-    "\u00b5m": 1e-6,
-    "micron": 1e-6,
-    "microns": 1e-6,
-}
-_METRES |= {"mm": 1e-3, "cm": 1e-2, "m": 1.0, "meter": 1.0}
+_METRES = {"pm": 1e-12, "nm": 1e-9, "mm": 1e-3, "cm": 1e-2, "dm": 0.1, "km": 1e3}
+_METRES |= dict.fromkeys(("um", "\u00b5m", "\u03bcm", "micron", "micrometer", "micrometre"), 1e-6)
+_METRES |= dict.fromkeys(("\u00e5", "angstrom"), 1e-10) | dict.fromkeys(
+    ("m", "meter", "metre"), 1.0
+)
+_METRES |= dict.fromkeys(("in", "inch", "inche"), 0.0254) | {"nanometer": 1e-9, "millimeter": 1e-3}
+"""By a unit's name in small letters, without the s of a plural."""
+
+type _Spacing = tuple[tuple[float, ...] | None, str | None]
 
 
-def read(path: Path) -> Scan:
-    """Return the stack, whose pages or files are z. Only ImageJ's spacing is trusted."""
+def read(path: Path, key: str | None) -> Scan:
+    """Return the stack, whose pages or files are z. The ``key`` picks an image of an OME file."""
     if path.is_file():
-        return _read_file(path)
+        return _read_file(path, key)
     files = [
         each for each in path.iterdir() if each.suffix.lower() in SUFFIXES and each.name[0] != "."
     ]
@@ -41,21 +42,34 @@ def read(path: Path) -> Scan:
     numbers = [re.findall(r"\d+", each.stem)[-1:] for each in files]
     if all(numbers) and np.unique(np.diff([int(each[0]) for each in numbers])).size > 1:
         raise RefusalError("the numbers of its slices have a gap; add those that are missing")
-    first = _read_file(files[0]).values
+    first = _read_file(files[0], key).values
     require_room(first.nbytes * len(files))
-    slices = [_read_file(each).values for each in files]
+    slices = [_read_file(each, key).values for each in files]
     for file, each in zip(files, slices, strict=True):
         if each.ndim != 2 or (each.shape, each.dtype) != (first.shape, first.dtype):
             raise RefusalError(f"{file.name} is no slice like {files[0].name}; move it elsewhere")
     return Scan(np.stack(slices, axis=2))
 
 
-def _read_file(path: Path) -> Scan:
+def _read_file(path: Path, key: str | None) -> Scan:
     with _complaints_refused(), library("tifffile").TiffFile(path) as file:
-        series = file.series
+        series, index = file.series, 0
+        # Some programs write each slice as an image of its own.
+        are_slices = key is None and all(each.ndim == 2 for each in series)
+        if file.is_ome and not are_slices:
+            names = [each.name for each in series]
+            if len(set(names)) < len(names) or not all(names):
+                names = list(map(str, range(len(series))))
+            series = [series[index := names.index(chosen(names, key, "images"))]]
+        elif key is not None:
+            raise RefusalError("it holds one array; leave the key out")
+        elif sum(each.ndim > 2 + each.axes.endswith("S") for each in series) > 1:
+            caution(f"its {len(series)} stacks are taken as parts of one sample")
+        if file.pages[0].tags.valueof("Orientation", 1) != 1:
+            caution("its tag Orientation is not applied, and the rows are in the file's order")
         require_room(sum(each.nbytes for each in series))
         try:
-            parts = [_grey(each.asarray(), each.axes) for each in series]
+            parts = [_grey(each.asarray(), each.axes, file.is_shaped) for each in series]
         except (ValueError, ImportError) as error:
             if "imagecodecs" in str(error):
                 raise ImportError(
@@ -66,7 +80,11 @@ def _read_file(path: Path) -> Scan:
             raise RefusalError("its pages differ in size; save the slices alone")
         values = np.concatenate([each.reshape(-1, *each.shape[-2:]) for each in parts])
         values = values[0] if len(parts) == 1 and parts[0].ndim == 2 else values
-        return Scan(values.T, *_spacing(file, values.ndim))
+        if values.ndim > 2 and "T" in series[0].axes:
+            return Scan(values.T)  # The pages are times, with no distance between them.
+        if file.is_ome:
+            return Scan(values.T, *_ome_spacing(file.ome_metadata, index, values.ndim))
+        return Scan(values.T, *_imagej_spacing(file, values.ndim))
 
 
 @contextmanager
@@ -90,21 +108,52 @@ def _complaints_refused() -> Iterator[None]:
             raise RefusalError(f"it is damaged or cut short; copy it again ({message})")
 
 
-def _grey(values: Array, axes: str) -> Array:
-    """Return the pages of a series, which must have one value for each pixel."""
-    if axes.endswith("S"):
+def _grey(values: Array, axes: str, is_array: bool) -> Array:
+    """Return the pages of a series, which must have one value for each pixel.
+
+    If it was saved from an array, planes of colours are slices: tifffile takes three or four so.
+    """
+    if "S" in axes and (axes.endswith("S") or not is_array):
+        values = np.moveaxis(values, axes.index("S"), -1)
         if values.shape[-1] > 2 and (values[..., :3] != values[..., :1]).any():
             raise RefusalError("it is in colour; save it as grey values or labels")
         values = values[..., 0]
     if sum(size > 1 for size in values.shape[:-2]) > 1 or "C" in axes:
-        raise RefusalError(f"it has the axes {axes}; save one channel at one time")
+        raise RefusalError(
+            f"it has the axes {axes}; save one channel at one time. If its pages are slices, say "
+            'so: tifffile takes metadata={"axes": "ZYX"}'
+        )
     return values
 
 
-def _spacing(file: Any, dim: int) -> tuple[tuple[float, ...] | None, str | None]:
+def _imagej_spacing(file: Any, dim: int) -> _Spacing:
+    """Return ImageJ's. The resolution in any other file is mostly a printer's."""
     given = file.imagej_metadata or {}
-    metres = _METRES.get(str(given.get("unit")).lower())
-    if not (metres or "spacing" in given):
+    units = [given.get(name, given.get("unit")) for name in ("unit", "yunit", "zunit")]
+    if "spacing" not in given and _metres(units[0]) is None:
         return None, None
     lengths = [*(1 / each for each in file.pages[0].resolution), given.get("spacing", 1.0)]
-    return tuple(float(each * (metres or 1)) for each in lengths[:dim]), "m" if metres else None
+    return _in_metres(lengths[:dim], units[:dim])
+
+
+def _ome_spacing(text: str, index: int, dim: int) -> _Spacing:
+    pixels = ElementTree.fromstring(text).findall("{*}Image/{*}Pixels")[index].attrib
+    names = [f"PhysicalSize{axis}" for axis in "XYZ"[:dim]]
+    if not all(name in pixels for name in names):
+        return None, None
+    return _in_metres([pixels[n] for n in names], [pixels.get(n + "Unit", "um") for n in names])
+
+
+def _metres(unit: object) -> float | None:
+    # ImageJ escapes letters beyond ASCII.
+    name = re.sub(r"\\u([0-9a-fA-F]{4})", lambda code: chr(int(code[1], 16)), str(unit))
+    return _METRES.get(name.lower().removesuffix("s"))
+
+
+def _in_metres(lengths: list[Any], units: list[Any]) -> _Spacing:
+    factors, sizes = list(map(_metres, units)), np.abs(np.array(lengths, dtype=float))
+    if not ((sizes > 0) & (sizes < np.inf)).all():
+        return None, None
+    if None not in factors:
+        return tuple((sizes * np.array(factors)).tolist()), "m"
+    return tuple(sizes.tolist()) if len(set(units)) == 1 else None, None

@@ -10,10 +10,13 @@ from mpi4py import MPI
 import numpy as np
 import numpy.typing as npt
 
-from dolfinx_divfree._meshes.readers import eclipse, tiff
+from dolfinx_divfree._meshes.readers import metaimage, tiff, vtk_images
+from dolfinx_divfree._meshes.readers.eclipse import fields as eclipse
 from dolfinx_divfree._meshes.readers.reading import RefusalError, on_first_rank
-from dolfinx_divfree._meshes.readers.scans import Scan, read_metaimage, read_numpy, read_raw
+from dolfinx_divfree._meshes.readers.scans import Scan, read_numpy, read_raw
 from dolfinx_divfree._parallel.memory import require_memory
+
+_RAW = ".raw", ".bin", ".vol"
 
 
 def read_voxels(
@@ -29,11 +32,13 @@ def read_voxels(
 
     Args:
         path: A ``.npy`` or ``.npz`` file; a ``.tif`` stack or a folder of slices; ``.raw``;
-            ``.mhd`` or ``.mha``; or Eclipse's ``.grdecl`` or ``.inc``. Inactive cells become zero.
+            ``.mhd`` or ``.mha``; VTK's ``.vti``, ``.vtr`` or ``.vtk``; or Eclipse's ``.DATA``,
+            ``.grdecl`` or ``.inc``, whose inactive cells become zero.
         shape: ``(nx, ny, nz)``, for a raw file or an Eclipse file with no grid.
         dtype: That of a raw file; by default, unsigned bytes.
-        key: Which array of a ``.npz`` file, or which keyword of an Eclipse file. There the default
-            is PERMX, with PERMY and PERMZ if they differ from it.
+        key: Which array of a ``.npz`` or VTK file, which image of an OME-TIFF, or which keyword of
+            an Eclipse file. For Eclipse the default is the permeability: PERMX and PERMY times
+            NTG, and PERMZ, on a fourth axis if the three differ.
         comm: The ranks.
     """
     file, kind = Path(path), None if dtype is None else np.dtype(dtype)
@@ -60,21 +65,24 @@ def _read(
     path: Path, shape: tuple[int, ...] | None, dtype: np.dtype | None, key: str | None
 ) -> Scan:
     suffix = path.suffix.lower()
-    if key is not None and suffix not in (".npy", ".npz", *eclipse.SUFFIXES):
+    if key is not None and suffix in (*_RAW, *metaimage.SUFFIXES):
         raise RefusalError("it holds one array; leave the key out")
     if path.is_dir() or suffix in tiff.SUFFIXES:
-        scan = tiff.read(path)
-    elif suffix in (".raw", ".bin", ".vol"):
+        scan = tiff.read(path, key)
+    elif suffix in _RAW:
         scan = read_raw(path, shape, dtype)
-    elif suffix in (".mhd", ".mha"):
-        scan = read_metaimage(path)
+    elif suffix in metaimage.SUFFIXES:
+        scan = metaimage.read(path)
+    elif suffix in vtk_images.SUFFIXES:
+        scan = vtk_images.read(path, key)
     elif suffix in eclipse.SUFFIXES:
         scan = eclipse.read(path, shape, key)
     elif suffix in (".npy", ".npz") or np.fromfile(path, "S2", 1).tobytes() in (b"PK", b"\x93N"):
         scan = read_numpy(path, key)
     else:
         raise RefusalError(
-            "its name must end in .npy, .npz, .tif, .raw, .mhd, .mha, .grdecl or .inc"
+            "its name must end in .npy, .npz, .tif, .raw, .mhd, .mha, .vti, .vtr, .vtk, .data, "
+            ".grdecl or .inc"
         )
     found = scan.values.shape[: len(shape or ())], scan.values.dtype
     if found[0] != (shape or ()) or (dtype is not None and found[1] != dtype):
