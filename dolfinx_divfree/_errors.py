@@ -87,7 +87,7 @@ class Once:
         self._level = -1
 
     def warn(self, message: str, level: int = 0) -> None:
-        """Issue it, unless one of this level or a graver has been."""
+        """Issue the warning, unless one of this level or a graver one has been issued."""
         if level > self._level:
             self._level = level
             warn(message)

@@ -68,6 +68,15 @@ def test_porous_examples_do_what_they_say():
     theis = -0.01 / (4e-3 * np.pi) * special.exp1(r[near] ** 2 * 1e-4 / (4e-3 * 3600))
     assert np.abs(head.x.array[near] - theis).max(initial=0) < 0.01 * abs(theis).max(initial=1)
 
+    m, forward, x, misfits = found["m"], found["forward"], found["x"], []
+    direction, start = np.cos(5 * m.x.array), m.x.array.copy()
+    for step in (1e-4, -1e-4):
+        m.x.array[:] = start + step * direction
+        forward.solve()
+        misfits.append(norm(forward.pressure() - (1 - x[0] ** 2), found["site"]) ** 2 / 2)
+    slope = COMM.allreduce(found["gradient"].array @ direction)
+    assert slope == pytest.approx((misfits[0] - misfits[1]) / 2e-4, rel=1e-6)
+
 
 @pytest.mark.large
 @pytest.mark.in_turn

@@ -182,7 +182,7 @@ def is_hermitian(matrix: PETSc.Mat) -> bool:
 
 
 def is_symmetric(matrix: PETSc.Mat) -> bool:
-    """Return likewise whether a matrix equals its transpose. Collective."""
+    """Return whether a matrix equals its transpose, to round-off. Collective."""
     return _equals_its_adjoint(matrix, np.conj)
 
 

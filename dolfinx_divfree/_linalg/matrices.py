@@ -70,7 +70,7 @@ def stored_rows(matrix: PETSc.Mat) -> sparse.csr_array:
 
 
 def owned_rows(matrix: PETSc.Mat) -> sparse.csr_array:
-    """Return those of a real matrix, as real numbers."""
+    """Return the owned rows of a matrix whose entries are real, as real numbers."""
     rows = stored_rows(matrix)
     rows.data = np.ascontiguousarray(rows.data.real)
     return rows

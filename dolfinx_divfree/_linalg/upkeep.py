@@ -63,7 +63,7 @@ class SoftFields:
 
 
 class Upkeep:
-    """Renews it once the further steps that it has cost would have paid for a new one.
+    """Says when the extra steps of an old preconditioner would have paid for a new one.
 
     Steps are counts, so all ranks and all runs agree.
     """

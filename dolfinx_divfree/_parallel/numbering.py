@@ -28,7 +28,7 @@ class Numbering:
 
     @classmethod
     def of(cls, comm: MPI.Comm, index_map: Any, block: int = 1) -> Self:
-        """Return that of a DOLFINx index map, whose indices each stand for ``block`` items."""
+        """Return the numbering of a DOLFINx index map, with ``block`` items for each index."""
         layout = Layout.of(comm, block * index_map.size_local)
         return cls(layout, unrolled(index_map.ghosts.astype(np.int64), block))
 

@@ -13,7 +13,7 @@ from dolfinx_divfree._spaces.constraints.solenoidal import Solenoidal
 
 
 class MassBalance:
-    """That of one flow, on the local dofs of all the unknowns. Every method is collective."""
+    """One flow's mass balance, on the local dofs of all unknowns. Every method is collective."""
 
     def __init__(self, flow: Solenoidal, velocity: int, pressure: int) -> None:
         """Take a subspace, and the places of its velocity and its pressure among the fields."""

@@ -16,7 +16,7 @@ _CG = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-12, "ksp_atol": 0.0
 
 
 class ContinuousPressure:
-    """It is the projection in L2 of the active cells. Construction and use are collective."""
+    """The pressure's L2 projection onto linear elements on the active cells. All is collective."""
 
     def __init__(self, Q: fem.FunctionSpace, active: BoolArray, jit_options: Any) -> None:
         """Take the DG space, and which owned cells may carry flux."""

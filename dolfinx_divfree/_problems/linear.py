@@ -41,7 +41,7 @@ class LinearProblem(Problem):
         L: A linear form on ``V``. ``None`` or 0 is no load.
         V0: The subspace. With a :class:`CotreeGauge`, the problem is ``a(u, v) = L(v)``.
         source: A number, Constant, Function, UFL scalar or callable. The default is zero.
-        storage: Likewise, and nowhere negative. It is for RT and BDM elements.
+        storage: Data of the same kinds, nowhere negative. It is for RT and BDM elements.
         bcs: Conditions on the plain spaces in a list.
         nullspace: Fields that the problem leaves free, to which the solution is then orthogonal in
             L2: a list of Functions, or ``"rigid"`` for the rigid motions that the boundary
@@ -50,8 +50,8 @@ class LinearProblem(Problem):
             blocks on the diagonal are read, and one that is ``None`` is taken from ``a``. The
             solution does not depend on them.
         method: ``"direct"`` factors the reduced matrix. ``"iterative"`` has linear cost, for Darcy
-            flow, viscous flow, magnetostatics, and lists of those and of plain spaces. ``"auto"``
-            takes the faster.
+            flow, viscous flow, magnetostatics, eddy currents, and lists of those and of plain
+            spaces. ``"auto"`` takes the faster.
         rtol: The relative error in the energy norm. For Darcy flow and magnetostatics by iteration
             it is a proven bound; otherwise an estimate, which the true residual must confirm. If
             round-off ends a solve above it, the result is accepted up to ``max(10 rtol, 1e-10)``,

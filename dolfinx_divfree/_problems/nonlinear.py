@@ -33,7 +33,7 @@ class NonlinearProblem(Problem):
         V0: The subspace. With a :class:`CotreeGauge`, the problem is ``F(u; v) = 0``.
         source: A number, Constant, Function, UFL scalar or callable. The default is zero. It must
             not hold an unknown: for that, list :attr:`DivFreeSpace.pressure_space`.
-        storage: Likewise, and nowhere negative. It is for RT and BDM elements.
+        storage: Data of the same kinds, nowhere negative. It is for RT and BDM elements.
         bcs: Conditions on the plain spaces in a list.
         nullspace: As in :class:`LinearProblem`.
         J: The Jacobian, or an approximation such as Picard's. By default it is derived.

@@ -107,7 +107,7 @@ class QuotientPencil(Pencil):
         self._solve = self._factor(self._gram)
 
     def _mass_matrix(self, m: fem.Form) -> PETSc.Mat:
-        """Return that on the whole space."""
+        """Return the mass matrix on the whole space, with no reduction."""
         return assemble_matrix(m, self._constraint.dofs, None, "the bilinear form m")
 
     def _fields(self, rows: Array) -> ScalarArray:

@@ -46,7 +46,7 @@ class Residual:
         self._unknowns.put(self.u, self._functions)
 
     def nudge(self) -> None:
-        """Move them off zero, where ``|u| u`` and the like evaluate to 0/0, by next to nothing."""
+        """Move the unknowns by next to nothing, off zero, where ``|u| u`` has a slope of 0/0."""
         nudged = self.u + 1e-50 * np.sin(1.0 + self._stack.numbering.ids)
         self._unknowns.put(nudged, self._functions)
 

@@ -22,7 +22,7 @@ SHIFT = 1e-10
 
 
 class LinearsSolver:
-    """It works on the matrix scaled to a unit diagonal. Construction and use are collective."""
+    """A solver for a matrix on linear elements, scaled to a unit diagonal. All is collective."""
 
     def __init__(
         self,

@@ -62,7 +62,7 @@ class ReducedSystem(ABC):
 
     @abstractmethod
     def reduce(self) -> None:
-        """Take those into :attr:`matrix`, which keeps its pattern."""
+        """Put the form's current data into :attr:`matrix`, which keeps its pattern."""
 
     @abstractmethod
     def apply(self, u: Array) -> ScalarArray:

@@ -116,7 +116,7 @@ class Fluid:
         return by_row(self.force)(self.follow(states)[1])
 
     def force(self, momentum: Array) -> ScalarArray:
-        """Return the same for one state, given the momentum that follows it."""
+        """Return the fluid's force on the state's unknowns, given the momentum that follows it."""
         return self._force(momentum, self.potential(momentum))
 
     def chambers(self) -> tuple[FloatArray, FloatArray]:

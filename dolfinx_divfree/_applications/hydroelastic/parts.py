@@ -40,7 +40,7 @@ class Part:
 
     @cached_property
     def volumes(self) -> FloatArray:
-        """Those of its cells. Collective."""
+        """The volumes of the submesh's cells. Collective."""
         return Pressures(self.complex, 1).volume_moments()[:, 0]
 
 

@@ -23,7 +23,7 @@ class DarcyVoxels:
     """The arcs are the faces, in order along the lines of each axis. Every method is collective."""
 
     def __init__(self, lattice: Lattice, permeability: Array, open_axis: int | None) -> None:
-        """Take that of each owned voxel along each axis, and the axis whose two ends are open."""
+        """Take each owned voxel's permeability along each axis, and the axis with open ends."""
         self._lattice = lattice
         nodes, tails, heads = self._find_arcs(open_axis)
         # The last entry takes the faces that are walls.

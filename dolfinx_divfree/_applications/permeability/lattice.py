@@ -36,11 +36,11 @@ class Lattice:
         )
 
     def width(self, axis: int, step: int = 0) -> FloatArray:
-        """Return that of each owned voxel along an axis, or of its neighbour there."""
+        """Return each owned voxel's width along an axis, or that of a neighbour on that axis."""
         return self.widths[axis].take(self.index[axis] + step, mode="wrap")
 
     def volumes(self) -> FloatArray:
-        """Return that of each owned voxel."""
+        """Return the volume of each owned voxel."""
         return np.prod([self.width(axis) for axis in range(len(self.widths))], axis=0)
 
     def at_end(self, axis: int, step: int) -> BoolArray:

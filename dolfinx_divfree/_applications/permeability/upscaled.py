@@ -28,7 +28,7 @@ class Sample:
 
     @property
     def volume(self) -> float:
-        """That of the whole array."""
+        """The volume of the whole array, solids included."""
         return float(np.prod([each.sum() for each in self.widths]))
 
     @cached_property
@@ -52,10 +52,10 @@ class Column(Protocol):
     steps: int
 
     def flux(self) -> fem.Function:
-        """Return it on the sample's mesh."""
+        """Return the flux, as a Function on the sample's mesh."""
 
     def pressure(self) -> fem.Function:
-        """Return likewise its pressure."""
+        """Return the pressure, as a Function on the sample's mesh."""
 
     def pressure_at(self, index: Index) -> FloatArray:
         """Return the mean pressure in some voxels that conduct, which every rank names alike."""
@@ -87,7 +87,7 @@ class Permeability:
 
     @property
     def mesh(self) -> Mesh:
-        """That of the voxels that conduct.
+        """The mesh of the voxels that conduct.
 
         It is built when it or a field is first read. On a large scan that takes longer than the
         tensor did. A periodic array of one or two layers is repeated, to three or four.

@@ -83,7 +83,7 @@ class SlipBC:
         self._closures = np.array(dofs.element.entity_closure_dofs[-2])
 
     def facets(self) -> WallFacets:
-        """Return those of all ranks, where the mesh is now. Collective."""
+        """Return the wall's facets of all ranks, where the mesh is now. Collective."""
         dofs, complex, cell, side = self._dofs, self._dofs.complex, self._cell, self._side
         element, reference, dim = dofs.element, complex.reference, complex.dim
         at, closures = reference.facet_vertices[side], self._closures

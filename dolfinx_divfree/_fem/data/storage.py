@@ -42,7 +42,7 @@ class StorageMatrices:
             self._form = fem.form(form, dtype=SCALAR, **form_options)
 
     def current(self) -> FloatArray:
-        """Return that of each owned cell. While the data stay the same, it is the same array."""
+        """Return each owned cell's matrix. While the data stay the same, it is the same array."""
         pressures, mesh, comm = (
             self._pressures,
             self._pressures.complex.mesh,

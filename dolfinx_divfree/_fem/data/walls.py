@@ -109,10 +109,12 @@ class Walls:
 
     def _find_frames(self, facets: WallFacets) -> None:
         dim, normals, nodes = facets.areas.shape[1], self._normals, self._nodes
-        room: FloatArray = np.eye(dim) * ~self._later[:, None]
-        self._to_wall, room = _solved(self._mean(normals[..., None] * normals[..., None, :]), room)
-        self._to_earlier, room = _solved(np.eye(dim) * self._earlier[:, None], room)
-        sizes, frames = np.linalg.eigh(room)
+        freedom: FloatArray = np.eye(dim) * ~self._later[:, None]
+        self._to_wall, freedom = _solved(
+            self._mean(normals[..., None] * normals[..., None, :]), freedom
+        )
+        self._to_earlier, freedom = _solved(np.eye(dim) * self._earlier[:, None], freedom)
+        sizes, frames = np.linalg.eigh(freedom)
         self.is_free: BoolArray = sizes.ravel() > 0.5
         size, shape = self.ids.size, (len(nodes), self.ids.size)
         arrays = frames, np.arange(len(frames)), np.arange(len(frames) + 1)
@@ -147,12 +149,12 @@ class Walls:
         return values
 
 
-def _solved(squares: FloatArray, room: FloatArray) -> tuple[FloatArray, FloatArray]:
+def _solved(squares: FloatArray, freedom: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Return the pseudo-inverse of each matrix on a projector's range, and what it leaves free."""
-    sizes, axes = np.linalg.eigh(room @ squares @ room)
+    sizes, axes = np.linalg.eigh(freedom @ squares @ freedom)
     held = axes * (sizes > _PARALLEL)[:, None]
     inverses = held / np.maximum(sizes, _PARALLEL)[:, None] @ held.transpose(0, 2, 1)
-    return inverses, room - held @ held.transpose(0, 2, 1)
+    return inverses, freedom - held @ held.transpose(0, 2, 1)
 
 
 def _times(matrices: FloatArray, vectors: Array) -> Array:

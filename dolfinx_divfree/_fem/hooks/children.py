@@ -49,7 +49,7 @@ class ChildMatrices:
         self._has_rest = np.isin(self._cells, others) | (not self._terms.serve)
 
     def __getitem__(self, groups: slice) -> Layers:
-        """Return those of a range of groups, one cell after the other."""
+        """Return the cell matrices of a range of groups, one cell after the other."""
         cells, places = self._cells[groups].ravel(), np.flatnonzero(self._has_rest[groups])
         rest, layer = self._matrices.of(cells[places], not self._terms.serve), self._terms.layer
         far = places[cells[places] < 0] + groups.start * self._cells.shape[1]

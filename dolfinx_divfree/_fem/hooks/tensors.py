@@ -142,7 +142,7 @@ class CellSource(Protocol):
     """Gives a matrix for each owned cell, with no communication."""
 
     def __getitem__(self, cells: slice) -> ScalarArray:
-        """Return those of a range of cells, in the reference frame."""
+        """Return the matrices of a range of cells, in the reference frame."""
 
 
 class CellMatrices:
@@ -168,7 +168,7 @@ class CellMatrices:
         return self.of(cells)
 
     def of(self, cells: slice | IntArray, inside: bool = True) -> ScalarArray:
-        """Return such matrices, with this rank's own cell integrals only if ``inside``."""
+        """Return some cells' matrices, with this rank's own cell integrals only if ``inside``."""
         matrices = self.tensors.on_cells(cells, inside)
         if self.arrived.size:
             chosen, targets = _find(self.arrived, cells)

@@ -80,7 +80,7 @@ class ReferenceSplit:
         return np.searchsorted(self._node_codes, self._codes(roles, self._nodes))
 
     def moment_places(self, roles: IntArray) -> IntArray:
-        """Return likewise the row of :attr:`divergence` for each of their Bernstein moments."""
+        """Return the row of :attr:`divergence` for each Bernstein moment of some children."""
         size = roles.shape[-1]
         child = size * (size + 1) // 2 - roles.sum(axis=-1, keepdims=True)
         # Here the centre takes the place of the corner that a child lacks.

@@ -42,16 +42,16 @@ def _search(pencil: RowPencil, count: int) -> tuple[FloatArray, Array] | None:
     the latter is ``1 / (lambda - shift)``.
     """
     comm, width, shift = pencil.comm, max(4, count // 4), pencil.shift
-    room = (6 * count + 120) // width * width
-    needed = np.dtype(SCALAR).itemsize * room * (3.0 * pencil.size + 4.0 * room)
-    if room > comm.allreduce(pencil.size) or not fits_in_memory(comm, needed):
+    capacity = (6 * count + 120) // width * width
+    needed = np.dtype(SCALAR).itemsize * capacity * (3.0 * pencil.size + 4.0 * capacity)
+    if capacity > comm.allreduce(pencil.size) or not fits_in_memory(comm, needed):
         return None
-    basis, images = np.empty((2, room + width, pencil.size), dtype=SCALAR)
-    tridiagonal = np.zeros((room + width, room), dtype=SCALAR)
+    basis, images = np.empty((2, capacity + width, pencil.size), dtype=SCALAR)
+    tridiagonal = np.zeros((capacity + width, capacity), dtype=SCALAR)
     basis[:width] = np.random.default_rng(comm.rank).standard_normal((width, pencil.size))
     if _orthonormalise(pencil, basis[:width], images[:width], width) is None:
         return None
-    for end in range(width, room + 1, width):
+    for end in range(width, capacity + 1, width):
         last, new = slice(end - width, end), slice(end, end + width)
         loads = pencil.A(basis[last]) if shift is None else images[last]
         basis[new] = pencil.inverse(loads)

@@ -44,7 +44,7 @@ class Additive(Protocol):
     entries: float
 
     def add(self, residual: Array, x: Array) -> None:
-        """Add that to the owned ``x``. Collective."""
+        """Add the correction for a residual to the owned ``x``. Collective."""
 
 
 class Correction:
@@ -81,10 +81,10 @@ class Level:
 
     def apply(self, b: Array, x: Array) -> None:
         """Set ``x`` to one cycle's solution. Collective."""
-        room = self._smoother.room
-        self._smoother.forwards(b, x, room)
-        self._correction.add(room, x)
-        self._smoother.backwards(b, x, room)
+        workspace = self._smoother.workspace
+        self._smoother.forwards(b, x, workspace)
+        self._correction.add(workspace, x)
+        self._smoother.backwards(b, x, workspace)
 
 
 class Sequence:

@@ -19,10 +19,10 @@ class Clusters:
     def __init__(self, matrix: SymmetricMatrix, heads: IntArray) -> None:
         self.heads, self.starts = heads, np.empty(heads.size + 1, dtype=np.int64)
         pattern = heads.size, *matrix.arrays[:2], heads, self.starts
-        room = np.empty((2, heads.size), dtype=np.int32)
-        self.work: float = matrix.library.analyse(*pattern, None, *room) * matrix.width**3
+        workspace = np.empty((2, heads.size), dtype=np.int32)
+        self.work: float = matrix.library.analyse(*pattern, None, *workspace) * matrix.width**3
         self.columns = np.empty(self.starts[-1], dtype=np.int32)
-        matrix.library.analyse(*pattern, self.columns, *room)
+        matrix.library.analyse(*pattern, self.columns, *workspace)
 
 
 class Smoother:
@@ -30,7 +30,7 @@ class Smoother:
 
     Attributes:
         entries: The cost of a sweep, like that of :attr:`SymmetricMatrix.entries`.
-        room: A spare vector.
+        workspace: A spare vector.
     """
 
     def __init__(
@@ -62,18 +62,18 @@ class Smoother:
         if damping is not None and clusters is not None:
             np.minimum.at(damping, clusters.heads, damping.copy())
         self._factors = *factors, damping, np.empty(2 * longest * matrix.width, dtype=blocks.dtype)
-        self.room = np.empty(size * matrix.width, dtype=blocks.dtype)
+        self.workspace = np.empty(size * matrix.width, dtype=blocks.dtype)
 
     def forwards(self, b: Array, x: Array, residual: Array) -> None:
         """Set ``x`` to one sweep from zero, and ``residual`` to what it leaves of ``b``."""
         self._relax(True, b, x, residual)
         self._matrix.add_far(-1, x, residual)
 
-    def backwards(self, b: Array, x: Array, room: Array) -> None:
+    def backwards(self, b: Array, x: Array, workspace: Array) -> None:
         """Improve ``x`` by one sweep."""
-        room[:] = b
-        self._matrix.add_far(-1, x, room)
-        self._relax(False, room, x, room)
+        workspace[:] = b
+        self._matrix.add_far(-1, x, workspace)
+        self._relax(False, workspace, x, workspace)
 
     def _relax(self, *arguments: object) -> None:
         matrix = self._matrix

@@ -45,8 +45,12 @@ class SymmetricMatrix:
     def of_rows(cls, rows: Rows) -> Self:
         """Return the matrix with these rows."""
         layout, (size, starts, columns, values) = rows.columns.layout, rows.arrays
-        room = min(values.size, values.size // 2 + size + 1) + size
-        lower = np.empty(size + 1, np.int32), np.empty(room, np.int32), np.empty(room, values.dtype)
+        capacity = min(values.size, values.size // 2 + size + 1) + size
+        lower = (
+            np.empty(size + 1, np.int32),
+            np.empty(capacity, np.int32),
+            np.empty(capacity, values.dtype),
+        )
         load(layout.comm, "aggregation").lower(*rows.arrays, *lower)
         far = np.flatnonzero(columns >= size)
         ids = rows.columns.ghost_ids[columns[far] - size]

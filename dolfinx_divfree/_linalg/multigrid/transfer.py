@@ -78,13 +78,13 @@ class Interpolation:
         by_column = positions(self._layout.comm, self._arrays[1], size)
         rows = np.repeat(np.arange(fine, dtype=np.int32), np.diff(self._arrays[0]))
         where = np.full(fine, -1, np.int32), np.full(size, -1, np.int32)
-        room = np.empty(fine, np.int32), np.empty(fine * matrix.width, dtype)
+        workspace = np.empty(fine, np.int32), np.empty(fine * matrix.width, dtype)
         starts, row = np.zeros(size + 1, dtype=np.int32), 0
         columns, values = np.empty(40 * size, dtype=np.int32), np.empty(40 * size, dtype=dtype)
         while True:
             row = self._library.galerkin(
                 *(*matrix.arrays, *self._arrays, *by_column, rows),
-                *(row, size, values.size, starts, columns, values, *where, *room),
+                *(row, size, values.size, starts, columns, values, *where, *workspace),
             )
             if row == size:
                 arrays = values[: starts[-1]], columns[: starts[-1]], starts

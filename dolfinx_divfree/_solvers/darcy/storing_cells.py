@@ -53,7 +53,7 @@ class StoringCells(CellProblems):
         return self.respond(forces, base), divergence, pressure
 
     def couplings(self, cells: slice | IntArray, scale: float) -> ScalarArray:
-        """Return those of the flow through the cells, and of the flow into storage."""
+        """Return the facet pressures' couplings, by flow through the cells and into storage."""
         dofs, lifts = self._dofs, self._lifts[cells]
         (sides, width), count = dofs.reference.facet_dofs.shape, lifts.shape[1]
         modes = (dofs.reference.to_modes @ np.linalg.inv(dofs.frames))[dofs.turns[cells]]

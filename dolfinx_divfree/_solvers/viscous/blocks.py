@@ -98,7 +98,7 @@ class BlockMatrix:
 
     @property
     def layout(self) -> Layout:
-        """That of the nodes."""
+        """The distribution of the nodes over the ranks."""
         return self.nodes.layout
 
     def assemble(self) -> None:

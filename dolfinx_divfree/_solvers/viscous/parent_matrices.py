@@ -92,7 +92,7 @@ class ParentMatrices:
         return iter(self._kept)
 
     def keep(self) -> FloatArray:
-        """Store them all, and return the size of the diagonal on the local dofs. Collective."""
+        """Store the parents' matrices; return ``abs(diag(A))`` on the local dofs. Collective."""
         parents, diagonal = self._parents, np.empty(self._parents.ids.shape)
         needed = diagonal.size * diagonal.shape[1] * np.dtype(SCALAR).itemsize
         require_memory(parents.mesh.comm, needed, "The velocity's matrix", "Use more machines.")

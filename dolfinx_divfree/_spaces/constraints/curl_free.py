@@ -23,7 +23,7 @@ from dolfinx_divfree._spaces.constraints.interface import DroppedFields, SpaceCo
 
 
 class CurlFreeFields(DroppedFields):
-    """Those that vanish on the conditions and on the conductors. Every method is collective."""
+    """The curl-free fields that vanish on the conditions and the conductors. All is collective."""
 
     def __init__(
         self,

@@ -75,7 +75,7 @@ class Divergence(Solenoidal):
 
     @cached_property
     def sweeps(self) -> Sweeps:
-        """Those of a breadth-first dual forest."""
+        """The sweeps along a breadth-first forest of the dual graph."""
         return Sweeps(self.dofs, spanning_forest(self.dofs.complex.dual_graph(~self.fixed)))
 
     @cached_property
@@ -99,7 +99,7 @@ class Divergence(Solenoidal):
 
     @property
     def cavities(self) -> Cavities:
-        """Those of the core."""
+        """The mesh's cavities, as the lowest-order basis has found them."""
         return self.core.cavities
 
     def bind(self, source: Data | None, **compiler: Any) -> Callable[[], Targets]:
@@ -170,7 +170,7 @@ class Divergence(Solenoidal):
         return self.core.decompose(self.dofs.fluxes(u))[1]
 
     def generator_loads(self) -> list[ScalarArray]:
-        """Return the core's, on the local dofs."""
+        """Return a basis of the linear forms that vanish on all curls, on the local dofs."""
         self.require_unmirrored()
         dofs, loads = self.dofs, []
         for on_facets in self.core.generator_loads():

@@ -87,7 +87,7 @@ class SplitDivergence(Solenoidal):
 
     @cached_property
     def cavities(self) -> Cavities:
-        """Those of the split mesh, which are in the order of the parents'."""
+        """The cavities of the split mesh, which are in the order of the parents' cavities."""
         return find_cavities(self.dofs.complex)
 
     def bind(self, source: Data | None, **compiler: Any) -> Callable[[], Targets]:
@@ -156,12 +156,12 @@ class SplitDivergence(Solenoidal):
         return self.confine_load(residual - self._gradient(self._pressure(residual)))
 
     def strengths(self, u: Array) -> Array:
-        """Return those of the fluxes, less what passes through weak facets."""
+        """Return each generator's coefficient in ``u``, less what passes through weak facets."""
         fluxes = self.pivots.weak.without_flows(self.pivots.of(u), self.coarse.dofs)
         return self.coarse.strengths(fluxes)
 
     def generator_loads(self) -> list[ScalarArray]:
-        """Return those of the fluxes."""
+        """Return the generators' loads on the parents' fluxes, carried over to the velocity."""
         return [self.pivots.extend(load) for load in self.coarse.generator_loads()]
 
     def require_current_basis(self) -> None:

@@ -36,7 +36,7 @@ class Product(Constraint):
 
     @property
     def fields(self) -> list[Field]:
-        """Those of all factors."""
+        """The fields of all factors, in order."""
         return [field for each in self._factors for field in each.fields]
 
     def bind(self, source: Sequence[Any], **compiler: Any) -> Callable[[], Targets]:
@@ -76,16 +76,16 @@ class Product(Constraint):
         return self._factors[n].multiplier(part, self.split(targets)[n])
 
     def imbalance(self, residual: Array) -> ScalarArray:
-        """Return that of each part."""
+        """Return each factor's imbalance for its part of the residual, joined."""
         return self._parts.join([each.imbalance(part) for each, part in self._with(residual)])
 
     def follow_data(self) -> None:
-        """Evaluate those of each factor."""
+        """Evaluate each factor's own coefficients anew."""
         for each in self._factors:
             each.follow_data()
 
     def own_terms(self, diagonal: FloatArray) -> OwnTerms | None:
-        """Return those of all factors."""
+        """Return the blocks that the factors add, given ``abs(diag(A))`` on the owned dofs."""
         parts = zip(self._factors, self._parts.owned, strict=True)
         terms = [each.own_terms(diagonal[owned]) for each, owned in parts]
         if not (any(terms) or self._borders):
@@ -106,12 +106,12 @@ class Product(Constraint):
         return OwnTerms(matrices, apply)
 
     def own_load(self, targets: Targets) -> ScalarArray:
-        """Return that of all factors."""
+        """Return the right-hand sides of the factors' own equations, joined."""
         parts = zip(self._factors, self.split(targets), strict=True)
         return self._joined([each.own_load(its) for each, its in parts])
 
     def own_forces(self, u: Array) -> ScalarArray:
-        """Return those of all factors."""
+        """Return the forces of the factors' own fields and of the borders, joined."""
         forces = [each.own_forces(part) for each, part in self._with(u)]
         return self._joined(forces) + self._border_terms(u)
 

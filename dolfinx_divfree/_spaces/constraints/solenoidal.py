@@ -67,7 +67,7 @@ class Solenoidal(SpaceConstraint):
     @property
     @abstractmethod
     def cavities(self) -> Cavities:
-        """Those of the mesh."""
+        """The voids that the mesh encloses."""
 
     @abstractmethod
     def piece_sums(self, values: Array) -> Array:
