@@ -37,7 +37,7 @@ def signed_permutation(rng):
 
 
 def test_decks_agree_with_opms_parser():
-    verdicts = [judge_deck(draw_deck(seed)) for seed in range(100)]
+    verdicts = [judge_deck(draw_deck(seed)) for seed in (*range(100), 1225, 1690)]
     assert verdicts.count("right") > 60
 
 

@@ -53,6 +53,7 @@ class Arrays:
         }
         whole, section = tuple(slice(0, n) for n in shape), ""
         self._box: _Box = whole
+        self._default_region = "F"
         for each in statements:
             if each.section == "EDIT" != section:
                 names = filter(_FACTORS.fullmatch, list(self._arrays))
@@ -96,7 +97,9 @@ class Arrays:
 
     def _take(self, statement: Statement) -> None:
         keyword = statement.keyword
-        if keyword == "BOX":
+        if keyword == "GRIDOPTS":
+            self._default_region = "F" if next(statement.items(3))[1] in (None, "0") else "M"
+        elif keyword == "BOX":
             self._box = self._inner_box(next(statement.items(6)), self._box, keyword)
         elif keyword in (*keywords.BOX_EDITS, *keywords.REGION_EDITS):
             self._edit(statement)
@@ -155,7 +158,7 @@ class Arrays:
                 cells = self._inner_box(limits, cells, keyword)
             if cells is None:
                 self._unknown[name] = (
-                    f"{keyword} with no M, F or O for a region array that is given"
+                    f"{keyword} on a region array that is not given"
                 )
                 continue
             if operation == "COPY" and first in self._unknown:
@@ -175,9 +178,8 @@ class Arrays:
 
     def _region(self, keyword: str, number: str | None, letter: str | None) -> Any:
         """Return which cells are in a region, or ``None`` if that is not plain."""
-        given = [each for each in _REGIONS.values() if each in self]
-        name = _REGIONS.get(letter[0]) if letter else given[0] if len(given) == 1 else None
-        if name not in given or name in self._unknown or number is None:
+        name = _REGIONS.get((letter or self._default_region)[0], "")
+        if name not in self or name in self._unknown or number is None:
             return None
         regions = np.nan_to_num(self[name], nan=1)
         return regions == numbers([number], keyword)[0]
