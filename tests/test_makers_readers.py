@@ -195,7 +195,9 @@ def test_meshes_and_their_groups_agree_with_gmsh(dim, tmp_path):
     gmsh.initialize(interruptible=False)
     try:
         gmsh.option.setNumber("General.Terminal", 0)
-        for seed, suffix in zip(range(24), itertools.cycle(["msh", "msh", "med", "inp"])):
+        has_med = "Med" in gmsh.option.getString("General.BuildOptions").split()
+        suffixes = itertools.cycle(["msh", "msh", "med" if has_med else "msh", "inp"])
+        for seed, suffix in zip(range(24), suffixes):
             gmsh.clear()
             shapes, model = gmsh.model.occ, gmsh.model
             add = shapes.addBox if dim == 3 else shapes.addRectangle
