@@ -197,7 +197,7 @@ def test_meshes_and_their_groups_agree_with_gmsh(dim, tmp_path):
         gmsh.option.setNumber("General.Terminal", 0)
         has_med = "Med" in gmsh.option.getString("General.BuildOptions").split()
         suffixes = itertools.cycle(["msh", "msh", "med" if has_med else "msh", "inp"])
-        for seed, suffix in zip(range(24), suffixes):
+        for seed, suffix in zip(range(24), suffixes, strict=False):
             gmsh.clear()
             shapes, model = gmsh.model.occ, gmsh.model
             add = shapes.addBox if dim == 3 else shapes.addRectangle
