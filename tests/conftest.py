@@ -38,7 +38,7 @@ def pytest_configure(config):
 def cases_in_turn(items, size):
     """Return the cases of the pass on so many ranks.
 
-    Each test's first cases go to two ranks and to three, and so do a scattered third of the others.
+    Each test's first cases go to two ranks and to three, and so do a scattered few of the others.
     One rank runs every case, but those of a costly test that another pass has.
     """
     for name, cases in groupby(list(items), lambda item: item.originalname):
@@ -47,7 +47,8 @@ def cases_in_turn(items, size):
             turns = (3, 1, 2) if is_costly else (2, 3)
             ranks = turns[(len(name) + n) % len(turns)]
             if n >= len(turns):
-                ranks = (2, 3, 1, 1, 1, 1)[zlib.crc32(item.name.encode()) % 6]
+                lot = zlib.crc32(item.name.encode()) % (6 if is_costly else 18)
+                ranks = (2, 3, 1)[min(lot, 2)]
             is_due = size == ranks or not (is_costly or size in (2, 3))
             if is_due or item.get_closest_marker("two_ranks") or item.get_closest_marker("serial"):
                 yield item

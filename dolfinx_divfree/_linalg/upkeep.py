@@ -34,15 +34,32 @@ class SoftFields:
     """
 
     def __init__(
-        self, comm: MPI.Comm, inverse: Operator, multiply: Operator, roots: FloatArray
+        self,
+        comm: MPI.Comm,
+        inverse: Operator,
+        multiply: Operator,
+        roots: FloatArray,
+        steps: int = 1,
     ) -> None:
-        """Take an operator and about its inverse, and the root of its owned diagonal."""
+        """Find the fields by some ``steps`` of inverse iteration, from random ones.
+
+        Args:
+            comm: The ranks.
+            inverse: About the inverse of the operator.
+            multiply: The operator.
+            roots: The root of its owned diagonal.
+            steps: How many.
+        """
         self._comm, self._owned, self._fields = comm, slice(roots.size), list[Array]()
         for noise in np.random.default_rng(comm.rank).uniform(-1, 1, (_PROBES, roots.size)):
-            field = inverse(noise * roots)
-            for other in self._fields:
-                field = field - self._product(other, field, roots**2) * other
-            self._fields.append(field / (abs(self._product(field, field, roots**2)) ** 0.5 or 1))
+            load = noise * roots
+            for _ in range(steps):
+                field = inverse(load)
+                for other in self._fields:
+                    field = field - self._product(other, field, roots**2) * other
+                field = field / (abs(self._product(field, field, roots**2)) ** 0.5 or 1)
+                load = roots**2 * field[self._owned]
+            self._fields.append(field)
         self.energies = self._energies(multiply)
 
     def are_alike(self, multiply: Operator) -> bool:

@@ -70,8 +70,9 @@ class DirectMethod:
         """Prepare the factors, while they are current, for :meth:`solve_near`."""
         if self._watched is None and self._factor.is_exact:
             system, roots = self._system, np.sqrt(self._diagonal)
+            # After one step, a soft field may still hide among others that are ten times as stiff.
             soft = SoftFields(
-                self._comm, lambda b: self._correction(system.restrict(b)), system.apply, roots
+                self._comm, lambda b: self._correction(system.restrict(b)), system.apply, roots, 2
             )
             self._watched = self._diagonal, soft
 

@@ -157,9 +157,7 @@ class Arrays:
             for limits in places if keyword == operation else ():
                 cells = self._inner_box(limits, cells, keyword)
             if cells is None:
-                self._unknown[name] = (
-                    f"{keyword} on a region array that is not given"
-                )
+                self._unknown[name] = f"{keyword} on a region array that is not given"
                 continue
             if operation == "COPY" and first in self._unknown:
                 self._unknown[name] = self._unknown[first]
