@@ -3,6 +3,8 @@
 from typing import Any
 from weakref import WeakKeyDictionary
 
+from mpi4py import MPI
+
 import basix
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags, meshtags
@@ -35,7 +37,7 @@ class GroupTags(MeshTags):
             compat.unwrapped(meshtags(mesh, dim, entities[is_first], values[is_first]))
         )
         self._others = entities[~is_first], values[~is_first]
-        self.numbers: Array = np.unique(gather(mesh.comm, np.unique(values)))
+        self.numbers: Array = _numbers_in(mesh.comm, values)
 
     def find(self, value: int) -> IntArray:
         """Return the local entities of a group, ascending."""
@@ -69,8 +71,9 @@ def transfer_meshtag(
     numberings = [Numbering.of(comm, each.index_map(dim)) for each in (old, fine.topology)]
     layers = [(meshtag.indices, meshtag.values)]
     # Where groups overlap, each takes a turn of its own too.
-    if isinstance(meshtag, GroupTags) or anywhere(comm, not np.diff(meshtag.indices).all()):
-        numbers = getattr(meshtag, "numbers", np.unique(gather(comm, np.unique(meshtag.values))))
+    has_groups = isinstance(meshtag, GroupTags)
+    if has_groups or anywhere(comm, not np.diff(meshtag.indices).all()):
+        numbers = meshtag.numbers if has_groups else _numbers_in(comm, meshtag.values)
         found = {number: meshtag.find(number) for number in numbers}
         if anywhere(comm, sum(map(len, found.values())) > np.unique(meshtag.indices).size):
             layers += [(members, np.full(members.size, n)) for n, members in found.items()]
@@ -82,10 +85,15 @@ def transfer_meshtag(
         parts.append((np.flatnonzero(tagged).astype(np.int32), values[tagged]))
     entities, values = map(np.concatenate, zip(*parts, strict=True))
     order = np.argsort(entities, kind="stable")
-    kind = GroupTags if isinstance(meshtag, GroupTags) or len(layers) > 1 else meshtags
+    kind = GroupTags if has_groups or len(layers) > 1 else meshtags
     tags = kind(fine, dim, entities[order], values[order])
     tags.name = meshtag.name
     return tags
+
+
+def _numbers_in(comm: MPI.Comm, values: Array) -> Array:
+    """Return the values that some rank has, ascending. Collective."""
+    return np.unique(gather(comm, np.unique(values)))
 
 
 def _joined(old: Any, dim: int, new: Mesh) -> tuple[IntArray, IntArray]:

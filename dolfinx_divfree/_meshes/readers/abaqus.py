@@ -214,7 +214,7 @@ class _Model:
                 require_room(8 * (last - first) / step)
                 parts.append(np.arange(int(first), int(last) + 1, int(step)))
         else:
-            words = [each for each in card.words if has_numbers or not each.isdigit()]
+            words = card.words if has_numbers else [x for x in card.words if not x.isdigit()]
             parts = [self._members(kind, words, is_parts)]
         self._sets[kind, self._key(card.needed(kind))] += [np.empty(0, dtype=np.int64), *parts]
 

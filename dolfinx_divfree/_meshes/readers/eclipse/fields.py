@@ -113,24 +113,24 @@ def _refuse_other_connections(
     for name in sorted(arrays):
         if keywords.MULTIPLIERS.fullmatch(name) and (arrays[name][active] != 1).any():
             raise changes_the_flow(name)
-    sizes = np.ix_(*widths) if widths and len(widths) == 3 else None
+    if not widths or len(widths) < 3:
+        return
+    sizes = np.ix_(*widths)
 
     def first_item(name: str, default: str) -> float:
         record = next(last[name].items(5)) if last[name].records else [None]
         return float(numbers([record[0] or default], name)[0])
 
-    for name in {"MINPV", "MINPORV", "MINPVV"} & {*last, *arrays} if sizes else ():
+    for name in {"MINPV", "MINPORV", "MINPVV"} & {*last, *arrays}:
         least = arrays[name] if name in arrays else first_item(name, "1e-6")
         factors = [arrays[each] for each in ("PORO", "NTG", "MULTPV") if each in arrays]
-        volumes = np.prod(np.broadcast_arrays(*(sizes or ()), *factors), axis=0)
+        volumes = np.prod(np.broadcast_arrays(*sizes, *factors), axis=0)
         if (active & (volumes < least * _CUBIC_METRES[length])).any():
             raise RefusalError(
                 f"{name} would remove cells that are active; set ACTNUM to zero there, or remove it"
             )
-    for name in {"PINCH", "PINCHOUT"} & set(last) if sizes else ():
+    for name in {"PINCH", "PINCHOUT"} & set(last):
         above = np.logical_or.accumulate(active, axis=2)
         below = np.logical_or.accumulate(active[..., ::-1], axis=2)[..., ::-1]
-        if (
-            above & below & ~active & ((sizes or [0])[-1] <= first_item(name, "1e-3") * length)
-        ).any():
+        if (above & below & ~active & (sizes[-1] <= first_item(name, "1e-3") * length)).any():
             raise RefusalError(f"{name} would join cells across thin inactive ones; remove it")

@@ -16,6 +16,7 @@ _RECORD = re.compile(r"([^/']*+(?:'[^'\n]*'[^/']*+)*+)/.*")
 _NUMBERS = re.compile(r"[-+.\d][-+.\d*,eEdD\s]*+(/|\Z)")
 _NEXT_DATA = re.compile(r"\s*+([-+.\d*'/]|.*/)")
 _FILE = re.compile(r"""\s*(?:'([^']*)'|"([^"]*)"|(\S*[^\s/]))\s*/?.*""")
+_OF_THE_GRID = "", "GRID", "EDIT"
 _LATE = "PROPS", "REGIONS", "SOLUTION"
 _SKIPPED = re.compile(r"(?ims)^[ \t]*SKIP(?:100)?(?!\S).*?(?:^[ \t]*ENDSKIP[^\n]*|(\Z))")
 
@@ -31,7 +32,7 @@ class Statement:
     @property
     def is_about_the_grid(self) -> bool:
         """Whether the section is one that gives the cells' arrays: GRID, EDIT or none."""
-        return self.section in ("", "GRID", "EDIT")
+        return self.section in _OF_THE_GRID
 
     def items(self, count: int) -> Iterator[list[str | None]]:
         """Yield so many items of each record, without quotes. A defaulted one is ``None``."""
@@ -121,7 +122,7 @@ class Deck:
         if keywords.FLAGS.fullmatch(keyword) or not (is_sure or _NEXT_DATA.match(text, position)):
             return records, position
         if not is_sure and (line := _KEYWORD.match(text, text.find("\n", position) + 1)):
-            if _is_known(line[1].upper()) and self._section not in ("", "GRID", "EDIT"):
+            if _is_known(line[1].upper()) and self._section not in _OF_THE_GRID:
                 return records, position
         while found := _RECORD.match(text, position):
             position = found.end()
