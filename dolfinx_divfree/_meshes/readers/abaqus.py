@@ -222,11 +222,11 @@ class _Model:
         key, kind = self._key(card.needed("name")), card.parameters.get("type", "ELEMENT").upper()
         if not ("ELEMENT".startswith(kind) or "NODE".startswith(kind)):
             raise RefusalError(f"*SURFACE {self._names[key]} is not a list of faces; make it one")
-        by_face = defaultdict(list)
-        for line in card.data.splitlines():
-            name, face, *_ = *re.findall(r'(?:"[^"]*"|[^,])+', line), ""
-            by_face[face.strip().upper()].append(name.strip().replace('"', ""))
-        for face, names in by_face.items():
+        lines = np.array(re.findall(r'(?m)^((?:"[^"]*"|[^,\n])+),?([^,\n]*)', card.data), dtype=str)
+        listed, faces = np.char.strip(lines.reshape(-1, 2)).T
+        faces = np.char.upper(faces)
+        for face in dict.fromkeys(faces.tolist()):
+            names = np.char.replace(listed[faces == face], '"', "").tolist()
             if kind[0] == "N":
                 self._sets["surface", key].append(self._members("nset", names, self._is_in_part))
             else:

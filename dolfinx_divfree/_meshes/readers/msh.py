@@ -14,9 +14,11 @@ import numpy as np
 from dolfinx import mesh
 from dolfinx.io.gmsh import cell_perm_array
 
-from dolfinx_divfree._arrays import Array
+from dolfinx_divfree._arrays import Array, IntArray
+from dolfinx_divfree._meshes.readers.cell_data import by_value
 from dolfinx_divfree._meshes.readers.raw_mesh import Elements, Group, RawMesh
-from dolfinx_divfree._meshes.readers.reading import RefusalError, decoded, runs
+from dolfinx_divfree._meshes.readers.reading import RefusalError, decoded
+from dolfinx_divfree._meshes.readers.records import records
 
 # Gmsh's element type: (cell, dimension, degree, nodes)
 ELEMENTS = {
@@ -35,6 +37,7 @@ ELEMENTS = {
     5: ("hexahedron", 3, 1, 8),
     12: ("hexahedron", 3, 2, 27),
 }
+_NODE = np.dtype([("tag", "i4"), ("x", "f8", 3)])
 
 
 @dataclass(frozen=True)
@@ -148,23 +151,23 @@ def _node_count(element: int) -> int:
 def _nodes_2(numbers: _Numbers) -> tuple[Array, Array]:
     count = numbers.count_line()
     if numbers.binary:
-        records = numbers.read(np.dtype([("tag", "i4"), ("x", "f8", 3)]), count)
-        return records["tag"], records["x"]
-    records = numbers.read("f8", 4 * count).reshape(-1, 4)
-    return records[:, 0].astype(np.int64), records[:, 1:]
+        rows = numbers.read(_NODE, count)
+        return rows["tag"], rows["x"]
+    rows = numbers.read("f8", 4 * count).reshape(-1, 4)
+    return rows[:, 0].astype(np.int64), rows[:, 1:]
 
 
 def _parametric_2(numbers: _Numbers) -> tuple[Array, Array]:
     """Return nodes that are followed by their entity, and by any parameters on that."""
-    count, head = numbers.count_line(), np.dtype([("tag", "i4"), ("x", "f8", 3)])
+    count = numbers.count_line()
     if numbers.binary:
         values = numbers.read("i4", (len(numbers.data) - numbers.position) // 4)
-        tables = runs(values, lambda x: (9 + 2 * (x[7] % 3), slice(7, 8)))
-        records = np.concatenate([each[:, :7] for each in tables]).view(head)[:, 0]
-        tags, points = records["tag"], records["x"]
+        tables = records(values, lambda x: (9 + 2 * (x[7] % 3), x[7]))
+        rows = np.concatenate([each[:, :7] for _, each in tables]).view(_NODE)[:, 0]
+        tags, points = rows["tag"], rows["x"]
     else:
-        tables = runs(numbers.data[1:], lambda x: (6 + int(x[4]) % 3, slice(4, 5)))
-        rows = np.concatenate([each[:, :4] for each in tables])
+        tables = records(numbers.data[1:], lambda x: (6 + x[4] % 3, x[4]))
+        rows = np.concatenate([each[:, :4] for _, each in tables])
         tags, points = rows[:, 0].astype(np.int64), rows[:, 1:]
     if tags.size != count:
         raise RefusalError("it has not as many nodes as its header says; export it again")
@@ -175,17 +178,22 @@ def _elements_2(numbers: _Numbers) -> Iterator[Block]:
     left, binary = numbers.count_line(), numbers.binary
     values = numbers.read("i4", (len(numbers.data) - numbers.position) // (4 if binary else 1))
 
-    def first(rest: Array) -> tuple[int, slice]:
-        # A text record is (id, type, tags, ...). A binary header is (type, count, tags).
-        element, count, tags = map(int, rest[:3] if binary else (rest[1], 1, rest[2]))
-        return 2 + binary + count * (1 + tags + _node_count(element)), slice(1 - binary, 3)
+    widths = np.array([ELEMENTS[n][3] if n in ELEMENTS else 0 for n in range(max(ELEMENTS) + 2)])
 
-    for records in runs(values, first):
-        element, tags = records[0, 1 - binary], records[0, 2]
-        rows = records[:, 2 + binary :].reshape(-1, 1 + tags + _node_count(element))
-        groups, left = rows[:, 1] if tags else 0 * rows[:, 0], left - len(rows)
-        for group in np.unique(groups):
-            yield Block(int(element), int(group), rows[groups == group, 1 + tags :])
+    def describe(x: IntArray) -> tuple[IntArray, IntArray]:
+        # A text record is (id, type, tags, ...). A binary header is (type, count, tags).
+        element, count, tags = x[:3] if binary else (x[1], 1, x[2])
+        width = 1 + tags + widths.take(element, mode="clip")
+        return 2 + binary + count * width, element + (tags << 32)
+
+    for _, table in records(values, describe):
+        element, tags = int(table[0, 1 - binary]), table[0, 2]
+        rows = table[:, 2 + binary :].reshape(-1, 1 + tags + _node_count(element))
+        nodes, left = rows[:, 1 + tags :], left - len(rows)
+        groups = list(by_value(rows[:, 1])) if tags else []
+        if len(groups) != 1:  # The cells keep the file's order.
+            yield Block(element, 0, nodes)
+        yield from (Block(element, group, nodes[members]) for group, members in groups)
     if left:
         raise RefusalError("it has not as many elements as its header says; export it again")
 

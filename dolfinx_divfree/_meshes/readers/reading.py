@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_divfree._arrays import Array, FloatArray
+from dolfinx_divfree._arrays import FloatArray
 from dolfinx_divfree._parallel.memory import require_memory
 
 _KINDS = FileNotFoundError, ImportError, MemoryError, ValueError
@@ -107,21 +107,3 @@ def numbers(words: list[str], where: str) -> FloatArray:
         return np.array(" ".join(words).upper().replace("D", "E").split(), dtype=float)
     except ValueError as error:
         raise RefusalError(f"{where} has text where numbers belong ({error}); correct it") from None
-
-
-def runs(values: Array, first: Callable[[Array], tuple[int, slice]]) -> Iterator[Array]:
-    """Yield records that follow one another as the rows of tables, one for each run of a kind.
-
-    Args:
-        values: All records.
-        first: Given those that are left, returns the length of the first, and the part of it
-            that is the same in others of its kind.
-    """
-    while values.size:
-        length, shared = first(values)
-        if not 0 < length <= values.size:
-            raise RefusalError("its last record is cut short; export it again")
-        records = values[: min(values.size // length, 4096) * length].reshape(-1, length)
-        alike = (records[:, shared] == records[0, shared]).all(axis=1).cumprod().sum()
-        yield records[:alike]
-        values = values[alike * length :]

@@ -34,14 +34,17 @@ _TYPE = re.compile(
 
 def read(path: Path) -> RawMesh:
     """Return a file's content, or say what is wrong."""
-    meshio = library("meshio")
+    meshio, data = library("meshio"), path.read_bytes()
+    has_pieces = len(re.findall(rb"<Piece\s", data)) > 1
     try:
-        points, cells, arrays = _by_meshio(meshio, path)
+        if has_pieces:
+            raise NotImplementedError("it has several pieces")
+        points, cells, arrays = _by_meshio(meshio, path, data)
     except MemoryError:
         raise
     except Exception as error:
         try:
-            points, cells, arrays = _by_vtk(path)
+            points, cells, arrays = _by_vtk(path, has_pieces)
         except ImportError:
             raise RefusalError(
                 f"meshio cannot read it ({type(error).__name__}: {error}). Unless it is damaged or "
@@ -62,15 +65,9 @@ def _elements(name: str, nodes: IntArray, points: Array) -> Elements:
     return Elements(_STEMS[found[1]], in_dolfinx_order(_STEMS[found[1]], nodes, points, name))
 
 
-def _has_pieces(data: bytes) -> bool:
-    return len(re.findall(rb"<Piece\s", data)) > 1
-
-
-def _by_meshio(meshio: object, path: Path) -> _Content:
-    """Raise also where meshio would read only a part."""
-    data, kind, chatter = path.read_bytes(), path.suffix.lower()[1:], io.StringIO()
-    if _has_pieces(data):
-        raise NotImplementedError("it has several pieces")
+def _by_meshio(meshio: object, path: Path, data: bytes) -> _Content:
+    """Read the file that holds ``data``. Raise also where meshio would read only a part."""
+    kind, chatter = path.suffix.lower()[1:], io.StringIO()
     with (
         tempfile.TemporaryDirectory() as folder,
         contextlib.redirect_stdout(chatter),
@@ -90,7 +87,7 @@ def _by_meshio(meshio: object, path: Path) -> _Content:
     return found.points, [(each.type, each.data) for each in found.cells], arrays
 
 
-def _by_vtk(path: Path) -> _Content:
+def _by_vtk(path: Path, has_pieces: bool) -> _Content:
     joiner = vtk_files.module("vtkFiltersCore").vtkAppendFilter()
     joiner.AddInputData(whole := vtk_files.dataset(path))
     joiner.Update()
@@ -101,7 +98,7 @@ def _by_vtk(path: Path) -> _Content:
     types = model.vtkCellTypes if hasattr(model.vtkCellTypes, "GetClassNameFromTypeId") else None
     kinds = vtk_files.cell_types(grid) + 256 * np.diff(starts)
     points = vtk_files.as_array(grid.GetPoints().GetData())
-    if _has_pieces(path.read_bytes()):
+    if has_pieces:
         points, joined = np.unique(points, axis=0, return_inverse=True)
         nodes = joined.ravel()[nodes]
     parts = [(*divmod(kind, 256), members) for kind, members in by_value(kinds)]

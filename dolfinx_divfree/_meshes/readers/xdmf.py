@@ -1,6 +1,7 @@
 """XDMF files. meshio reads one grid alone, and no references or parts of arrays."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from xml.etree.ElementTree import Element
@@ -17,7 +18,8 @@ from dolfinx_divfree._meshes.readers.raw_mesh import (
     in_dolfinx_order,
     unsupported,
 )
-from dolfinx_divfree._meshes.readers.reading import RefusalError, caution, runs
+from dolfinx_divfree._meshes.readers.reading import RefusalError, caution
+from dolfinx_divfree._meshes.readers.records import records
 from dolfinx_divfree._meshes.readers.xdmf_items import Document
 
 SUFFIXES = ".xdmf", ".xmf"
@@ -27,6 +29,9 @@ _MIXED = {1: "Polyvertex", 2: "Polyline", 4: "Triangle", 5: "Quadrilateral", 6: 
 _MIXED |= {3: "Polygon", 7: "Pyramid", 8: "Wedge", 9: "Hexahedron", 34: "Edge_3", 35: "Quad_9"}
 _MIXED |= {36: "Tri_6", 37: "Quad_8", 38: "Tet_10", 48: "Hex_20", 50: "Hex_27"}
 """The names of the types that a mixed topology gives by number."""
+
+type _Part = tuple[IntArray, Elements]
+"""The places of some elements in their topology, and those elements."""
 
 
 def read(path: Path) -> RawMesh:
@@ -43,16 +48,19 @@ def read(path: Path) -> RawMesh:
                     raise RefusalError("it is a collection of pieces; export the mesh as one grid")
                 caution(f"its grid {name!r} is on another mesh than the first, and is left out")
                 continue
-        blocks = list(_blocks(document, document.child(grid, "Topology"), mesh.points))
-        arrays = {
-            each.get("Name", name): document.arrays(each)[0]
-            for each in grid.iterfind("Attribute[@Center='Cell']")
-            if blocks
-        }
-        groups = list(tagged(blocks, arrays, not is_first)) if blocks else []
+        parts = list(_blocks(document, document.child(grid, "Topology"), mesh.points))
+        blocks, groups = [block for _, block in parts], []
+        if parts:
+            order = np.concatenate([places for places, _ in parts])
+            arrays = {
+                each.get("Name", name): values.ravel()[order]
+                for each in grid.iterfind("Attribute[@Center='Cell']")
+                if (values := document.arrays(each)[0]).size == order.size
+            }
+            groups = list(tagged(blocks, arrays, not is_first))
         mesh.elements.extend([*blocks, *_apart(groups, mesh.elements, is_piece)])
         for each in grid.iterfind("Set"):
-            mesh = _with_set(mesh, blocks, each, document.arrays(each)[0].ravel().astype(np.int64))
+            mesh = _with_set(mesh, parts, each, document.arrays(each)[0].ravel().astype(np.int64))
     if mesh is None:
         raise RefusalError("it has no grid with a Topology; give the file that has the mesh")
     return mesh
@@ -97,8 +105,8 @@ def _points(document: Document, geometry: Element | None) -> FloatArray:
     return arrays[0].reshape(-1, len(kind)).astype(float)
 
 
-def _blocks(document: Document, topology: Element | None, points: Array) -> Iterator[Elements]:
-    """Yield the elements of a topology in its order, those of one type together."""
+def _blocks(document: Document, topology: Element | None, points: Array) -> Iterator[_Part]:
+    """Yield the elements of a topology, those of one type together."""
     assert topology is not None
     kind = topology.get("TopologyType") or topology.get("Type", "")
     if "mesh" in kind.lower() or topology.get("Order"):
@@ -110,13 +118,14 @@ def _blocks(document: Document, topology: Element | None, points: Array) -> Iter
     (values,) = (each.astype(np.int64) for each in document.arrays(topology))
     offset = int(topology.get("BaseOffset", topology.get("Offset", 0)))
     if kind.lower() == "mixed":
-        parts = [_of_mixed(rows) for rows in runs(values.ravel(), _mixed_record)]
+        parts = list(_of_mixed(values.ravel()))
     else:
         width = values.shape[1] if values.ndim == 2 else topology.get("NodesPerElement")
-        parts = [(kind, values.reshape(-1, int(width or _shape(kind)[1])))]
-    for name, nodes in parts:
+        nodes = values.reshape(-1, int(width or _shape(kind)[1]))
+        parts = [(np.arange(len(nodes)), kind, nodes)]
+    for places, name, nodes in parts:
         shape = _shape(name)[0]
-        yield Elements(shape, in_dolfinx_order(shape, nodes - offset, points, name))
+        yield places, Elements(shape, in_dolfinx_order(shape, nodes - offset, points, name))
 
 
 def _shape(name: str) -> tuple[str, int]:
@@ -128,25 +137,29 @@ def _shape(name: str) -> tuple[str, int]:
     raise unsupported(name)
 
 
-def _mixed_record(values: IntArray) -> tuple[int, slice]:
-    """Return the length of the first element, and the numbers in it that decide that."""
-    count = _shape(_MIXED.get(values[0], f"{values[0]} of XDMF"))[1]
-    return (2 + values[1], slice(2)) if values[0] < 3 else (1 + count, slice(1))
+def _of_mixed(values: IntArray) -> Iterator[tuple[IntArray, str, IntArray]]:
+    """Yield the places, the type and the nodes of the elements of each type in a mixed list."""
+    widths = np.zeros(max(_MIXED) + 2, dtype=np.int64)
+    for number, name in _MIXED.items():
+        with suppress(RefusalError):
+            widths[number] = _shape(name)[1]
+
+    def describe(x: IntArray) -> tuple[IntArray, IntArray]:
+        # The types 1 and 2 give their number of nodes next.
+        return np.where(np.isin(x[0], (1, 2)), 2 + x[1], 1 + widths.take(x[0], mode="clip")), x[0]
+
+    for places, rows in records(values, describe):
+        _shape(name := _MIXED.get(rows[0, 0], f"{rows[0, 0]} of XDMF"))
+        yield places, name, rows[:, 1 + (rows[0, 0] < 3) :]
 
 
-def _of_mixed(rows: IntArray) -> tuple[str, IntArray]:
-    return _MIXED[rows[0, 0]], rows[:, 1 + (rows[0, 0] < 3) :]
-
-
-def _with_set(mesh: RawMesh, blocks: list[Elements], element: Element, ids: IntArray) -> RawMesh:
+def _with_set(mesh: RawMesh, parts: list[_Part], element: Element, ids: IntArray) -> RawMesh:
     kind = element.get("SetType") or element.get("Type")
-    group, start = Group(None, element.get("Name"), f"{kind} set"), 0
+    group = Group(None, element.get("Name"), f"{kind} set")
     if kind == "Node":
         return replace(mesh, node_sets={**mesh.node_sets, group: ids})
     if kind != "Cell":
         raise RefusalError(f"its Set of the type {kind} is not supported; export that as tags")
-    for block in blocks:
-        inside = ids[(ids >= start) & (ids < start + len(block.nodes))] - start
-        mesh.elements.append(Elements(block.shape, block.nodes[inside], group))
-        start += len(block.nodes)
+    for places, block in parts:
+        mesh.elements.append(Elements(block.shape, block.nodes[np.isin(places, ids)], group))
     return mesh
