@@ -2,6 +2,7 @@
 
 import importlib
 import json
+import os
 import re
 import subprocess
 import sys
@@ -57,8 +58,13 @@ def peak_memory() -> float:
 
 
 def fastest(run: Callable[[], Figures]) -> Figures:
-    """Return the fastest of up to five runs begun within 4 s, and the first one's memory."""
-    start, runs = time.perf_counter(), [run()]
+    """Return the fastest of up to five runs begun within 4 s, and the first one's memory.
+
+    If the first has called the compiler, the 4 s count from its end.
+    """
+    compiling, start, runs = os.times().children_user, time.perf_counter(), [run()]
+    if COMM.allreduce(os.times().children_user > compiling):
+        start = time.perf_counter()
     memory = COMM.allreduce(peak_memory())
     while len(runs) < 5 and COMM.bcast(time.perf_counter() - start < 4):
         runs.append(run())
