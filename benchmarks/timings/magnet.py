@@ -106,4 +106,5 @@ if __name__ == "__main__":
 
     formats = {"cells": ",", "seconds": ".1f", "memory": ".2f", "iterations": "d", "error": ".0e"}
     header = ["", "method", "cells", "seconds", "GB", "iterations", "error", "ratio"]
-    table(title, header, (row for each in contests() for row in ratio_rows(*each, formats)))
+    if set(args.cases) != {"static"}:
+        table(title, header, (row for each in contests() for row in ratio_rows(*each, formats)))
