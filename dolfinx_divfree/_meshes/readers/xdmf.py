@@ -121,8 +121,8 @@ def _blocks(document: Document, topology: Element | None, points: Array) -> Iter
         parts = list(_of_mixed(values.ravel()))
     else:
         width = values.shape[1] if values.ndim == 2 else topology.get("NodesPerElement")
-        nodes = values.reshape(-1, int(width or _shape(kind)[1]))
-        parts = [(np.arange(len(nodes)), kind, nodes)]
+        rows = values.reshape(-1, int(width or _shape(kind)[1]))
+        parts = [(np.arange(len(rows)), kind, rows)]
     for places, name, nodes in parts:
         shape = _shape(name)[0]
         yield places, Elements(shape, in_dolfinx_order(shape, nodes - offset, points, name))
