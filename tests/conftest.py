@@ -2,6 +2,7 @@ import gc
 import io
 import os
 import tempfile
+import time
 import zlib
 from functools import partial
 from itertools import groupby
@@ -47,8 +48,7 @@ def cases_in_turn(items, size):
             turns = (3, 1, 2) if is_costly else (2, 3)
             ranks = turns[(len(name) + n) % len(turns)]
             if n >= len(turns):
-                lot = zlib.crc32(item.name.encode()) % (6 if is_costly else 18)
-                ranks = (2, 3, 1)[min(lot, 2)]
+                ranks = (2, 3, 1)[min(zlib.crc32(item.name.encode()) % 18, 2)]
             is_due = size == ranks or not (is_costly or size in (2, 3))
             if is_due or item.get_closest_marker("two_ranks") or item.get_closest_marker("serial"):
                 yield item
@@ -67,6 +67,7 @@ def pytest_runtest_logreport(report):
     """End all ranks when one fails: the others may be waiting for it."""
     if report.failed and MPI.COMM_WORLD.size > 1:
         os.write(2, f"\nRank {MPI.COMM_WORLD.rank}: {report.nodeid}\n{report.longrepr}\n".encode())
+        time.sleep(1)  # The launcher drops what it has not yet passed on.
         MPI.COMM_WORLD.Abort(1)
 
 

@@ -96,6 +96,7 @@ def set_ups(monkeypatch):
 
 
 @pytest.mark.parametrize("kind", ["Lagrange", "resistance", "penalty", "nearly a mass"])
+@pytest.mark.in_turn
 def test_fifty_kept_steps_equal_fifty_fresh_problems(kind, set_ups, monkeypatch):
     monkeypatch.setattr(terms, "LEAST_FOR_TERMS", 1e5)  # The terms take over on the way.
     flow, steps = flow_of(kind), []
