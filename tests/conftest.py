@@ -39,15 +39,15 @@ def pytest_configure(config):
 def cases_in_turn(items, size):
     """Return the cases of the pass on so many ranks.
 
-    Each test's first cases go to two ranks and to three, and so do a scattered few of the others.
-    One rank runs every case, but those of a costly test that another pass has.
+    Each test's first case goes to two ranks or to three, and so does a ninth of the others. One
+    rank runs every case. A costly test runs each case once, its first two in different passes.
     """
     for name, cases in groupby(list(items), lambda item: item.originalname):
         for n, item in enumerate(cases):
             is_costly = item.get_closest_marker("in_turn")
             turns = (3, 1, 2) if is_costly else (2, 3)
             ranks = turns[(len(name) + n) % len(turns)]
-            if n >= len(turns):
+            if n >= len(turns) - 1:
                 ranks = (2, 3, 1)[min(zlib.crc32(item.name.encode()) % 18, 2)]
             is_due = size == ranks or not (is_costly or size in (2, 3))
             if is_due or item.get_closest_marker("two_ranks") or item.get_closest_marker("serial"):
