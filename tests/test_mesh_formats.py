@@ -353,6 +353,7 @@ def test_missing_library_is_named(monkeypatch):
         "a.exo",
     ],
 )
+@pytest.mark.filterwarnings("ignore:In .* no element is in any")
 def test_mutants_are_read_or_refused(name, folder):
     if name == "a.exo":
         data = exodus(folder, CUBE, [("HEX8", [range(1, 9)])], [([1], [2])]).read_bytes()

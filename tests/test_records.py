@@ -2,7 +2,6 @@
 
 import itertools
 
-import meshio
 import numpy as np
 import pytest
 from support.domains import COMM, voxel_arrays
@@ -57,8 +56,9 @@ def msh(points, elements, is_binary):
     text += b"\n$EndNodes\n$Elements\n%d\n" % len(elements)
     for n, (tag, nodes) in enumerate(elements, 1):
         kind = {1: 15, 2: 1, 3: 2}[len(nodes)]
-        head = (kind, 1, 2, n) if is_binary else (n, kind, 2)
-        text += packed(*head, tag, 9, *np.add(nodes, 1))
+        tags = tag, *[9] * (n % 3)  # Partitions add tags.
+        head = (kind, 1, len(tags), n) if is_binary else (n, kind, len(tags))
+        text += packed(*head, *tags, *np.add(nodes, 1))
     return text + b"\n$EndElements\n"
 
 
@@ -69,8 +69,7 @@ def test_elements_in_any_order_keep_their_groups_and_cells_their_order(kind, fol
         data = io.read_mesh(saved(folder, "a.xdmf", xdmf(points, elements)))
         assert measures(data, "strip") == [0.25, 0.125, 0.5]
     else:
-        data = io.read_mesh(path := saved(folder, "a.msh", msh(points, elements, kind == "binary")))
-        assert kind == "text" or sum(map(len, meshio.read(path, "gmsh").cells)) == len(elements)
+        data = io.read_mesh(saved(folder, "a.msh", msh(points, elements, kind == "binary")))
     assert measures(data, (2, 1)) == [0.25, 0.125, 0.5]
     assert measures(data, (2, 2)) == [0.75, 0.625, 0.5]
     assert measures(data, (1, 5)) == [1, 0, 0.5]
@@ -90,3 +89,19 @@ def test_elements_in_any_order_keep_their_groups_and_cells_their_order(kind, fol
 def test_an_unknown_type_is_named_before_the_rest_is_called_cut_short(before, cause, folder):
     with pytest.raises(ValueError, match=cause):
         io.read_mesh(saved(folder, "a.xdmf", xdmf(*shuffled_elements(), before, [4])))
+
+
+def test_named_groups_that_no_element_is_in_give_a_warning(folder):
+    points, elements = shuffled_elements()
+    text = msh(points, [(0, nodes) for _, nodes in elements], False)
+    names = b'$PhysicalNames\n1\n1 5 "inlet"\n$EndPhysicalNames\n'
+    with pytest.warns(UserWarning, match="SaveAll"):
+        assert io.read_mesh(saved(folder, "a.msh", text + names)).facet_tags is None
+    data = io.read_mesh(saved(folder, "a.msh", msh(points, elements, False) + names))
+    assert measures(data, "inlet") == [1, 0, 0.5]
+
+
+def test_empty_fields_in_an_abaqus_surface_lose_no_face(folder):
+    text = "*NODE\n1,0,0\n2,1,0\n3,1,1\n4,0,1\n*ELEMENT,TYPE=CPS3\n1,1,2,3\n2,1,3,4\n"
+    data = io.read_mesh(saved(folder, "a.inp", text + "*SURFACE,NAME=ends\n,1,S1\n2,,S2,\n"))
+    assert measures(data, "ends") == [2, 0.5, 0.5]

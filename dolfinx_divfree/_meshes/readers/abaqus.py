@@ -222,7 +222,8 @@ class _Model:
         key, kind = self._key(card.needed("name")), card.parameters.get("type", "ELEMENT").upper()
         if not ("ELEMENT".startswith(kind) or "NODE".startswith(kind)):
             raise RefusalError(f"*SURFACE {self._names[key]} is not a list of faces; make it one")
-        lines = np.array(re.findall(r'(?m)^((?:"[^"]*"|[^,\n])+),?([^,\n]*)', card.data), dtype=str)
+        text = "\n".join(card.data.splitlines())
+        lines = np.array(re.findall(r'(?m)^,*((?:"[^"\n]*"|[^,\n])+),*([^,\n]*)', text), dtype=str)
         listed, faces = np.char.strip(lines.reshape(-1, 2)).T
         faces = np.char.upper(faces)
         for face in dict.fromkeys(faces.tolist()):

@@ -5,6 +5,7 @@ only some have a group, and reads neither parametric nodes nor files that Window
 """
 
 import re
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,7 +18,7 @@ from dolfinx.io.gmsh import cell_perm_array
 from dolfinx_divfree._arrays import Array, IntArray
 from dolfinx_divfree._meshes.readers.cell_data import by_value
 from dolfinx_divfree._meshes.readers.raw_mesh import Elements, Group, RawMesh
-from dolfinx_divfree._meshes.readers.reading import RefusalError, decoded
+from dolfinx_divfree._meshes.readers.reading import RefusalError, caution, decoded
 from dolfinx_divfree._meshes.readers.records import records
 
 # Gmsh's element type: (cell, dimension, degree, nodes)
@@ -62,6 +63,11 @@ class MshFile:
 def read(path: Path) -> RawMesh:
     """Return a file's content, or say what is wrong."""
     file = _parse(decoded(path.read_bytes()))
+    if file.names and not any(block.group for block in file.blocks):
+        caution(
+            "no element is in any of its named groups. Gmsh drops them from format 2.2 under "
+            "Mesh.SaveAll; save it without that, or as 4.1"
+        )
     order, elements = np.argsort(file.tags), []
     for block in file.blocks:
         index = order[np.searchsorted(file.tags, block.nodes, sorter=order) % max(1, order.size)]
@@ -184,16 +190,20 @@ def _elements_2(numbers: _Numbers) -> Iterator[Block]:
         # A text record is (id, type, tags, ...). A binary header is (type, count, tags).
         element, count, tags = x[:3] if binary else (x[1], 1, x[2])
         width = 1 + tags + widths.take(element, mode="clip")
-        return 2 + binary + count * width, element + (tags << 32)
+        return np.maximum(2 + binary + count * width, 3), element + (tags << 32)
 
-    for _, table in records(values, describe):
+    found = defaultdict(list)
+    for places, table in records(values, describe):
         element, tags = int(table[0, 1 - binary]), table[0, 2]
         rows = table[:, 2 + binary :].reshape(-1, 1 + tags + _node_count(element))
-        nodes, left = rows[:, 1 + tags :], left - len(rows)
-        groups = list(by_value(rows[:, 1])) if tags else []
-        if len(groups) != 1:  # The cells keep the file's order.
-            yield Block(element, 0, nodes)
-        yield from (Block(element, group, nodes[members]) for group, members in groups)
+        groups, left = rows[:, 1] if tags else 0 * rows[:, 0], left - len(rows)
+        found[element].append((places.repeat(len(rows) // len(table)), groups, rows[:, 1 + tags :]))
+    for element, parts in found.items():
+        places, groups, nodes = map(np.concatenate, zip(*parts, strict=True))
+        order = np.argsort(places, kind="stable")
+        if np.unique(groups).size > 1:  # The cells keep the file's order.
+            yield Block(element, 0, nodes[order])
+        yield from (Block(element, n, nodes[order[each]]) for n, each in by_value(groups[order]))
     if left:
         raise RefusalError("it has not as many elements as its header says; export it again")
 
