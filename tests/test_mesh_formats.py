@@ -187,6 +187,12 @@ def test_abaqus_sets_surfaces_and_reference_nodes(folder):
     assert not COMM.allreduce(0 if data.ridge_tags is None else data.ridge_tags.indices.size)
 
 
+def test_empty_fields_in_an_abaqus_surface_lose_no_face(folder):
+    text = "*NODE\n1,0,0\n2,1,0\n3,1,1\n4,0,1\n*ELEMENT,TYPE=CPS3\n1,1,2,3\n2,1,3,4\n"
+    data = io.read_mesh(saved(folder, "a.inp", text + "*SURFACE,NAME=ends\n,1,S1\n2,,S2,\n"))
+    assert measures(data, "ends") == [2, 0.5, 0.5]
+
+
 def test_abaqus_sets_of_one_name_and_different_kinds_stay_apart(folder):
     text = STRIP.replace("11, 0., 0.", "11,,0.") + "*NS ET, NS=a,\n GEN\n11, 21, 10\n"
     data = io.read_mesh(saved(folder, "a.inp", text + "*Surf, name=a\n5, S2\n"))

@@ -99,9 +99,3 @@ def test_named_groups_that_no_element_is_in_give_a_warning(folder):
         assert io.read_mesh(saved(folder, "a.msh", text + names)).facet_tags is None
     data = io.read_mesh(saved(folder, "a.msh", msh(points, elements, False) + names))
     assert measures(data, "inlet") == [1, 0, 0.5]
-
-
-def test_empty_fields_in_an_abaqus_surface_lose_no_face(folder):
-    text = "*NODE\n1,0,0\n2,1,0\n3,1,1\n4,0,1\n*ELEMENT,TYPE=CPS3\n1,1,2,3\n2,1,3,4\n"
-    data = io.read_mesh(saved(folder, "a.inp", text + "*SURFACE,NAME=ends\n,1,S1\n2,,S2,\n"))
-    assert measures(data, "ends") == [2, 0.5, 0.5]
