@@ -1,5 +1,6 @@
 # From the root of the checkout:  docker build -f docker/Dockerfile -t dolfinx_divfree .
-FROM debian:trixie-slim
+# The wheel of DOLFINx is for x86-64 alone.
+FROM --platform=linux/amd64 debian:trixie-slim
 
 # DOLFINx compiles each form when it is first used.
 RUN apt-get update \

@@ -15,7 +15,15 @@ class NotFiniteError(ValueError):
     """Data hold NaN or infinity."""
 
 
-class PrecisionError(RuntimeError):
+class MethodError(RuntimeError):
+    """A method has failed on this problem, where another may succeed. Raised on every rank."""
+
+
+class LackOfMemoryError(MemoryError):
+    """A step is not going to fit, and has not been begun. Raised on every rank."""
+
+
+class PrecisionError(MethodError):
     """A matrix is singular, or its solution is lost in round-off."""
 
 
@@ -31,6 +39,21 @@ class NotApplicableError(ValueError):
             f'method="iterative" does not apply: {reason}. Use method="direct" or "auto".'
         )
         self.reason = reason
+
+
+METHOD_FAILURES = (NotApplicableError, MethodError, LackOfMemoryError)
+"""The errors after which another method may be tried. Any other may be a bug, or one rank's."""
+
+
+def detached[E: Exception](error: E) -> E:
+    """Return an error without its tracebacks, so that it can be kept while something else is tried.
+
+    A traceback holds the frames of all callers. Kept in one of those, it would close a cycle, and
+    the callers' collective destructors would run when each rank's garbage collector pleases. For
+    the same reason, no variable may still hold the error once it is raised again.
+    """
+    error.__traceback__ = error.__context__ = error.__cause__ = None
+    return error
 
 
 def require(

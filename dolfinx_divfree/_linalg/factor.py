@@ -5,7 +5,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_divfree._arrays import IS_COMPLEX, Array, Operator, ScalarArray, by_row
-from dolfinx_divfree._errors import PrecisionError
+from dolfinx_divfree._errors import MethodError, PrecisionError
 from dolfinx_divfree._linalg.krylov import require_converged, require_iterations
 from dolfinx_divfree._linalg.matrices import largest, multiply
 from dolfinx_divfree._linalg.options import FACTORISATIONS, Options
@@ -167,7 +167,7 @@ class Factor:
             return self._set_up(kind, 4 * headroom)
         if status < 0 and status not in _SINGULAR:
             cause = _CAUSES.get(status, "Its manual explains that code.")
-            raise RuntimeError(f"MUMPS failed with INFOG(1) = {status}. {cause}")
+            raise MethodError(f"MUMPS failed with INFOG(1) = {status}. {cause}")
         return status >= 0 and not (kind == "cholesky" and factor.getMumpsInfog(12))
 
 

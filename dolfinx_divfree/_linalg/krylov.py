@@ -9,7 +9,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_divfree._arrays import Array, Operator, ScalarArray
-from dolfinx_divfree._errors import NotApplicableError
+from dolfinx_divfree._errors import MethodError, NotApplicableError
 from dolfinx_divfree._linalg.matrices import largest, petsc_comm
 from dolfinx_divfree._linalg.options import FACTORISATIONS, Options
 from dolfinx_divfree._linalg.upkeep import SET_UP, Tally
@@ -185,7 +185,7 @@ def require_converged(solver: PETSc.KSP) -> None:
     """Raise unless the last solve converged. The reason is the same on every rank."""
     if (reason := solver.getConvergedReason()) <= 0:
         names = {value: name for name, value in vars(_REASONS).items()}
-        raise RuntimeError(
+        raise MethodError(
             f"The solver did not converge: {names.get(reason, reason)} after "
             f"{solver.getIterationNumber()} iterations. {_CAUSES.get(reason, _BREAKDOWN)}, or use "
             'method="direct" with its default options.'

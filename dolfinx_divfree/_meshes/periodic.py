@@ -15,11 +15,13 @@ from dolfinx_divfree._fem.hooks.meshes import input_order, mesh_in_place, ranks_
 from dolfinx_divfree._meshes.matching import Boundary
 from dolfinx_divfree._meshes.seams import Nodes
 from dolfinx_divfree._meshes.tags import SOURCES
+from dolfinx_divfree._parallel.calls import collective
 from dolfinx_divfree._parallel.exchange import Halo, anywhere, gather
 
 type Match = tuple[IntArray, IntArray, IntArray]
 
 
+@collective
 def periodic_mesh(mesh: Mesh, translations: npt.ArrayLike) -> Mesh:
     """Return the mesh with the facets joined that each translation maps onto each other.
 

@@ -12,9 +12,11 @@ from dolfinx_divfree._fem.hooks.meshes import (
     require_straight_simplices,
 )
 from dolfinx_divfree._meshes.seams import Nodes
+from dolfinx_divfree._parallel.calls import collective
 from dolfinx_divfree._parallel.exchange import Layout
 
 
+@collective
 def barycentric_refine(mesh: Mesh) -> tuple[Mesh, IntArray, IntArray]:
     """Split each triangle or tetrahedron at its barycentre. Collective.
 

@@ -13,11 +13,13 @@ from dolfinx_divfree._arrays import IntArray
 from dolfinx_divfree._fem.hooks import compat
 from dolfinx_divfree._meshes.periodic import periodic_mesh
 from dolfinx_divfree._meshes.voxels import checked_mask, checked_widths, copies_to_join, joined_axes
+from dolfinx_divfree._parallel.calls import collective
 from dolfinx_divfree._parallel.memory import require_memory
 
 type Spacing = float | Sequence[npt.ArrayLike] | npt.NDArray[np.floating]
 
 
+@collective
 def voxel_mesh(
     mask: npt.ArrayLike,
     spacing: Spacing = 1.0,

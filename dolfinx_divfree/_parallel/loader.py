@@ -8,7 +8,10 @@ import shlex
 import subprocess
 import sysconfig
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +32,10 @@ _DTYPES = {"double": np.float64, "scalar": PETSc.ScalarType, "void": np.uint8}
 _DTYPES["single"] = np.complex64 if IS_COMPLEX else np.float32
 _UNSAFE = re.compile(r"-Ofast|-mdaz-ftz|-f.*(math|fp-model|signed-zeros|limited-range|honor-).*")
 """Flags that let a compiler assume away NaN, or make the whole process flush denormal numbers."""
+_FLAGS = ["-O3", "-std=gnu11", "-fPIC", "-shared", "-fopenmp-simd", "-fno-math-errno"]
+_FLAGS += [f"-DSCALAR={_SCALAR}", f"-DIS_COMPLEX={int(IS_COMPLEX)}"]
 _loaded: dict[str, "Library"] = {}
+_jit_options: ContextVar[dict[str, Any] | None] = ContextVar("jit_options", default=None)
 
 
 class Library:
@@ -59,6 +65,16 @@ class Library:
         return self._functions[name]
 
 
+@contextmanager
+def jit_options_in_force(options: Any) -> Iterator[None]:
+    """Have :func:`load` take a user's ``jit_options``, if there are any, for a block."""
+    token = _jit_options.set(options or _jit_options.get())
+    try:
+        yield
+    finally:
+        _jit_options.reset(token)
+
+
 def load(comm: MPI.Comm, name: str, **sizes: int) -> Library:
     """Return the library of ``name.c``, which is kept in the cache of DOLFINx's forms. Collective.
 
@@ -70,8 +86,8 @@ def load(comm: MPI.Comm, name: str, **sizes: int) -> Library:
     for turn in (comm.rank == 0, comm.rank > 0):
         if turn and key not in _loaded:
             try:
-                _loaded[key] = _compile(name, sizes)
-            except (OSError, subprocess.CalledProcessError) as error:
+                _loaded[key] = _library(name, sizes)
+            except Exception as error:  # Whatever it is, the other ranks must hear of it.
                 failure = f"{error} {getattr(error, 'stderr', '')}"
         require(
             comm,
@@ -83,33 +99,55 @@ def load(comm: MPI.Comm, name: str, **sizes: int) -> Library:
     return _loaded[key]
 
 
-def _compile(name: str, sizes: dict[str, int]) -> Library:
-    options = dolfinx.jit.get_options()
-    (file,) = _PACKAGE.rglob(f"{name}.c")
-    source = "".join(path.read_text() for path in (*_HEADERS, file))
-    flags = [*_safe(options["cffi_extra_compile_args"]), "-O3", "-std=gnu11", "-fPIC", "-shared"]
-    flags += [
-        "-fopenmp-simd",
-        "-fno-math-errno",
-        f"-DSCALAR={_SCALAR}",
-        f"-DIS_COMPLEX={int(IS_COMPLEX)}",
-    ]
+def _library(name: str, sizes: dict[str, int]) -> Library:
+    """Return the cached library for this source, compiler and C library, or else a new one."""
+    options = dolfinx.jit.get_options(_jit_options.get())
+    source = "".join(path.read_text() for path in (*_HEADERS, _source_file(name)))
+    compiler = _safe(shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc"))
+    flags = [*_safe(options["cffi_extra_compile_args"]), *_FLAGS]
     flags += [f"-D{macro}={size}" for macro, size in sizes.items()]
-    key = hashlib.sha1(repr((source, flags, platform.machine())).encode()).hexdigest()
+    command = [*compiler, *flags, "-x", "c", "-", "-lm"]
+    system = platform.machine(), platform.libc_ver(), _version(*compiler)
+    key = hashlib.sha1(repr((source, command, system)).encode()).hexdigest()
     # Given a bare name, dlopen would search the system's folders.
     path = Path(options["cache_dir"]).absolute() / f"libdivfree_{name}_{key}.so"
-    record = path.with_suffix(".sha1")
-    # Loading a library that a full disk has cut short would crash the process.
-    if not (path.exists() and record.exists() and record.read_bytes() == _checksum(path)):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
-        with tempfile.TemporaryDirectory(dir=path.parent) as folder:
-            built = Path(folder, path.name)
-            command = [*_safe(compiler), *flags, "-o", str(built), "-x", "c", "-", "-lm"]
-            subprocess.run(command, input=source, capture_output=True, text=True, check=True)
-            record.write_bytes(_checksum(built))
-            built.replace(path)
+    with suppress(OSError):  # It is missing, or does not load here.
+        # Loading a library that a full disk has cut short would crash the process.
+        if path.with_suffix(".sha1").read_bytes() == _checksum(path):
+            return Library(source, path)
+    with suppress(OSError):
+        return _compiled(source, command, path)
+    # A subspace takes no jit_options, and must not need a default cache that can be written to.
+    with tempfile.TemporaryDirectory() as folder:
+        return _compiled(source, command, Path(folder, path.name))
+
+
+def _compiled(source: str, command: list[str], path: Path) -> Library:
+    """Build a library and a record of its checksum. No other process sees it half written."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+        built = Path(folder, path.name)
+        subprocess.run(
+            [*command, "-o", str(built)], input=source, capture_output=True, text=True, check=True
+        )
+        path.with_suffix(".sha1").write_bytes(_checksum(built))
+        built.replace(path)
     return Library(source, path)
+
+
+def _source_file(name: str) -> Path:
+    files = list(_PACKAGE.rglob(f"{name}.c"))
+    if len(files) != 1:
+        raise FileNotFoundError(
+            f"{_PACKAGE} has {len(files)} files of that name. Delete it, and install it again."
+        )
+    return files[0]
+
+
+@cache
+def _version(*compiler: str) -> str:
+    """Return what a compiler says of itself."""
+    return subprocess.run([*compiler, "--version"], capture_output=True, text=True).stdout
 
 
 def _safe(flags: list[str]) -> list[str]:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from dolfinx_divfree._errors import require
+from dolfinx_divfree._errors import LackOfMemoryError, require
 from dolfinx_divfree._parallel.exchange import anywhere
 
 PROC = Path("/proc")
@@ -40,7 +40,7 @@ def require_memory(comm: MPI.Comm, size: float, what: str, cure: str) -> None:
         needed <= free,
         f"{what} needs about {needed / 1e9:,.1f} GB of memory, and {max(free, 0) / 1e9:,.1f} GB "
         f"are free. {cure}",
-        MemoryError,
+        LackOfMemoryError,
     )
 
 

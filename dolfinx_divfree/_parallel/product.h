@@ -10,7 +10,12 @@
 #define PARTS (1 + IS_COMPLEX)
 #define UNROLLED _Pragma("GCC unroll 4")
 #if IS_COMPLEX
-#define JOINED(tile, r, c) (tile[2 * r][c] + CMPLX(-cimag(tile[2 * r + 1][c]), creal(tile[2 * r + 1][c])))
+/* i z, with no multiplication. Older glibc hides the standard's CMPLX from clang. */
+static inline scalar times_i(scalar z) {
+  const union { double parts[2]; scalar whole; } turned = {{-cimag(z), creal(z)}};
+  return turned.whole;
+}
+#define JOINED(tile, r, c) (tile[2 * r][c] + times_i(tile[2 * r + 1][c]))
 #else
 #define JOINED(tile, r, c) tile[r][c]
 #endif

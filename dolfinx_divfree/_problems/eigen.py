@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_divfree._arrays import Array, FloatArray, ScalarArray
-from dolfinx_divfree._errors import NotApplicableError, log, require_choice
+from dolfinx_divfree._errors import METHOD_FAILURES, detached, log, require_choice
 from dolfinx_divfree._fem.hooks.forms import AnyForm, compile_form
 from dolfinx_divfree._linalg.eigen.block_lanczos import eigenpairs
 from dolfinx_divfree._linalg.eigen.lanczos import require_count, require_room
@@ -16,6 +16,7 @@ from dolfinx_divfree._linalg.eigen.pairs import RowPencil, WrongPairsError
 from dolfinx_divfree._linalg.factor import SingularFormError
 from dolfinx_divfree._linalg.matrices import largest
 from dolfinx_divfree._linalg.options import Options
+from dolfinx_divfree._parallel.calls import collective
 from dolfinx_divfree._problems.pencils import Pencil, QuotientPencil
 from dolfinx_divfree._problems.settings import Keywords, Settings
 from dolfinx_divfree._solvers.budget import FactorisationBudget
@@ -54,6 +55,7 @@ class EigenProblem:
             The options reach SLEPc's EPS (``eps_*``) and the factorisation.
     """
 
+    @collective
     def __init__(
         self,
         a: AnyForm,
@@ -67,11 +69,13 @@ class EigenProblem:
         if method == "iterative":
             modes_for(self._constraint)
         self._settings, self._dofs = Settings.of("divfree_eigen_", keywords), self._constraint.dofs
+        self._comm, self._jit_options = self._dofs.comm, keywords.get("jit_options")
         self._forms = [
             compile_form(form, self._dofs, 2, name, **self._settings.compiler)
             for name, form in (("a", a), ("m", m))
         ]
 
+    @collective
     def solve(self, count: int = 6, target: float = 0.0) -> Eigenpairs:
         """Return the ``count`` pairs nearest to ``target``, with every copy of a multiple one.
 
@@ -120,7 +124,7 @@ class EigenProblem:
                     return None
             log(comm, logging.INFO, "Finding the modes by the iterative method")
             return kind(constraint, *self._forms, options).nearest(count, target)
-        except (NotApplicableError, RuntimeError) as error:
+        except METHOD_FAILURES as error:
             if not is_free:
                 raise
             log(
@@ -154,7 +158,7 @@ def _nearest_pairs(
     # Both matrices are of size 1, so a move below 1e-14 is lost in their round-off.
     moves = [move * abs(target) for move in (1e-3, 1e-1) if move * abs(target) > 1e-14]
     moves += [move for move in (1e-12, 1e-9, 1e-6) if move > abs(target)]
-    found, failure = None, RuntimeError()
+    found, failures = None, list[Exception]()
     for shift in target - np.array([0, *moves]):
         try:
             distance = None if shift == target else lambda values: np.abs(values - target)
@@ -163,13 +167,13 @@ def _nearest_pairs(
                 raise SingularFormError
             found = eigenpairs(shifted, count, options)
         except (SingularFormError, WrongPairsError) as error:
-            failure = error.with_traceback(None)
+            failures.append(detached(error))
             continue
         distances = np.abs(found[0] - shift)
         if not shift or distances.max() < 1e6 * distances.min():
             break
     if found is None:
-        raise failure
+        raise failures.pop()
     return found
 
 

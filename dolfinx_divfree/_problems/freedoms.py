@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_divfree._arrays import Array, Operator
-from dolfinx_divfree._errors import NotApplicableError, Once, PrecisionError, warn
+from dolfinx_divfree._errors import MethodError, NotApplicableError, Once, PrecisionError, warn
 from dolfinx_divfree._fem.hooks.forms import Blocks
 from dolfinx_divfree._linalg.driver import StallError
 from dolfinx_divfree._problems.motions import unresisted
@@ -49,7 +49,7 @@ class Freedoms:
         """Name a free rigid motion as the cause of a failure, if there is one."""
         try:
             yield
-        except (RuntimeError, NotApplicableError) as error:
+        except (MethodError, NotApplicableError) as error:
             is_singular = isinstance(error, PrecisionError) or "singular" in str(error)
             if not is_singular or self._posing.nullspaces or not (names := self._unresisted()):
                 raise

@@ -9,8 +9,9 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_divfree._arrays import SCALAR, Array, ScalarArray
-from dolfinx_divfree._errors import PrecisionError, warn
+from dolfinx_divfree._errors import METHOD_FAILURES, NotFiniteError, PrecisionError, warn
 from dolfinx_divfree._fem.hooks.forms import AnyForm
+from dolfinx_divfree._parallel.calls import collective
 from dolfinx_divfree._problems.freedoms import Freedoms
 from dolfinx_divfree._problems.gauges import GaugeChecks
 from dolfinx_divfree._problems.nullspaces import Nullspace
@@ -62,6 +63,7 @@ class LinearProblem(Problem):
             ``"divfree_"``), ``form_compiler_options``, ``jit_options`` and ``entity_maps``.
     """
 
+    @collective
     def __init__(
         self,
         a: AnyForm | Grid,
@@ -101,6 +103,7 @@ class LinearProblem(Problem):
         ]
         unknowns.check(self._u)
 
+    @collective
     def solve(self) -> Any:
         """Solve with the current data, and return :attr:`u`.
 
@@ -126,7 +129,7 @@ class LinearProblem(Problem):
         try:
             with self._freedoms.named():
                 solution = method.solve(targets, load, self._rtol)
-        except (ValueError, RuntimeError) as error:
+        except (*METHOD_FAILURES, NotFiniteError) as error:
             gauges.check_forms()
             if isinstance(error, PrecisionError):  # What a piece lacks may have been all the load.
                 self._freedoms.require_balance(targets.boundary, residual)
@@ -150,6 +153,7 @@ class LinearProblem(Problem):
         return self._method.solver
 
     @property
+    @collective
     def A(self) -> PETSc.Mat:
         """The reduced matrix ``Z^H A Z``, for the current data. Collective.
 
@@ -160,6 +164,7 @@ class LinearProblem(Problem):
         return self._system().matrix
 
     @property
+    @collective
     def b(self) -> PETSc.Vec:
         """``Z^H (L - A lift)``, for the load and the lift of the last solve. Collective."""
         (_, targets), system = self._solved(), self._system()
@@ -169,6 +174,7 @@ class LinearProblem(Problem):
         return b
 
     @property
+    @collective
     def x(self) -> PETSc.Vec:
         """The coefficients of ``u - lift`` in the last solve. Collective."""
         constraint = self._constraint

@@ -8,6 +8,7 @@ from petsc4py import PETSc
 from dolfinx import fem
 
 from dolfinx_divfree._fem.hooks.forms import AnyForm
+from dolfinx_divfree._parallel.calls import collective
 from dolfinx_divfree._problems.nullspaces import Nullspace
 from dolfinx_divfree._problems.posing import PerSpace, Posing, Spaces
 from dolfinx_divfree._problems.problem import Problem
@@ -43,6 +44,7 @@ class NonlinearProblem(Problem):
             the others the linear solves. ``snes_type`` must be ``newtonls``.
     """
 
+    @collective
     def __init__(
         self,
         F: AnyForm | Row,
@@ -70,6 +72,7 @@ class NonlinearProblem(Problem):
             posing.row(F, "F"), self._u, next(grids), next(grids), posing, method, settings
         )
 
+    @collective
     def solve(self) -> Any:
         """Solve with the current data, starting from :attr:`u`, and return that.
 

@@ -18,6 +18,7 @@ from dolfinx_divfree._fem.hooks.tensors import why_no_tensors
 from dolfinx_divfree._linalg.krylov import Krylov
 from dolfinx_divfree._linalg.matrices import multiply
 from dolfinx_divfree._linalg.options import Options
+from dolfinx_divfree._parallel.calls import collective
 from dolfinx_divfree._parallel.exchange import anywhere
 from dolfinx_divfree._solvers.blocks.mass_rows import MassRows
 from dolfinx_divfree._solvers.budget import FactorisationBudget
@@ -62,16 +63,19 @@ class Preconditioner:
         **compiler: ``form_compiler_options``, ``jit_options`` and ``entity_maps``, as in DOLFINx.
     """
 
+    @collective
     def __init__(
         self, a: AnyForm, V0: Subspace, *, storage: Data | None = None, **compiler: Any
     ) -> None:
         constraint = constraint_of(V0)
+        self._comm, self._jit_options = constraint.dofs.comm, compiler.get("jit_options")
         self._context: _OnFlux | _OnPotential = (
             _OnFlux(a, V0, storage, **compiler)
             if constraint.is_solenoidal or storage is not None
             else _OnPotential(a, cast(Gauge, constraint), **compiler)
         )
 
+    @collective
     def setUp(self, pc: PETSc.PC) -> None:
         """Follow the data, and find the factors on the matrix's equations."""
         self._context.set_up(pc.getOperators()[1])

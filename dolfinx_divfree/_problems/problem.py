@@ -4,6 +4,7 @@ from typing import Any
 
 from dolfinx import fem
 
+from dolfinx_divfree._parallel.calls import collective
 from dolfinx_divfree._problems.continuous import ContinuousPressure
 from dolfinx_divfree._problems.posing import Posing
 from dolfinx_divfree._problems.settings import Settings
@@ -21,8 +22,10 @@ class Problem:
         self._posing, self._constraint = posing, posing.constraint
         self._outcome: tuple[Solution, Targets] | None = None
         self._projections: dict[object, ContinuousPressure] = {}
-        self._jit = settings.compiler.get("jit_options")
+        self._comm = posing.constraint.stack.comm
+        self._jit_options = settings.compiler.get("jit_options")
 
+    @collective
     def pressure(self, block: int | None = None, *, continuous: bool = False) -> fem.Function:
         """Return the pressure of the last solve, as a new Function.
 
@@ -38,7 +41,9 @@ class Problem:
         if not continuous:
             return p
         if (flow := self._posing.flow_of(block)) not in self._projections:
-            self._projections[flow] = ContinuousPressure(p.function_space, flow.active, self._jit)
+            self._projections[flow] = ContinuousPressure(
+                p.function_space, flow.active, self._jit_options
+            )
         return self._projections[flow](p)
 
     @property

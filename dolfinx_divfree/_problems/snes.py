@@ -16,7 +16,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_divfree._arrays import Array, ScalarArray
-from dolfinx_divfree._errors import NotFiniteError, log, warn
+from dolfinx_divfree._errors import METHOD_FAILURES, MethodError, NotFiniteError, log, warn
 from dolfinx_divfree._linalg.krylov import Shells, in_place
 from dolfinx_divfree._linalg.matrices import petsc_comm
 from dolfinx_divfree._linalg.stopping import REPORT_SECONDS
@@ -32,8 +32,6 @@ from dolfinx_divfree._problems.unknowns import Grid, Row, Unknowns
 from dolfinx_divfree._solvers.choice import ChosenMethod
 from dolfinx_divfree._spaces.cautions import Cautions
 from dolfinx_divfree._spaces.constraints.interface import Solution, Targets
-
-_FAILURES = (ValueError, RuntimeError, MemoryError)
 
 
 class Nonlinear:
@@ -81,7 +79,7 @@ class Nonlinear:
             self._gauges = GaugeChecks(constraint, own, [None] * len(u), **compiler)
         else:
             self._gauges = GaugeChecks(constraint, F, u, **compiler)
-        self._error: Exception | None = None
+        self._step_failure = ""
         self._balances = posing.balances
         self._create_solver()
 
@@ -175,15 +173,15 @@ class Nonlinear:
 
         try:
             return self._with_finite_jacobian(step)
-        except RuntimeError as error:
-            raise RuntimeError(
+        except MethodError as error:
+            raise MethodError(
                 f"The first Newton step failed, from the values in u. {error} If J is singular "
                 "there alone, start from another u, such as a linear problem's solution."
             ) from None
 
     def _iterate(self, start: Array, before: Array) -> Solution:
         solver, x, largest = self.solver, self._x, self._stack.largest
-        me, self._error = weakref.proxy(self), None
+        me, self._step_failure = weakref.proxy(self), ""
         self._progress = Progress(largest(start), self._limits, lambda change: me._response(change))
         self._progress.note_step(largest(start - before), self._progress.start)
         x.array[:] = start[: x.getLocalSize()]
@@ -201,7 +199,7 @@ class Nonlinear:
             )
             if not (stuck and progress.is_at_round_off(is_stuck=True)):
                 solver.setConvergedReason(reasons.DIVERGED_LINE_SEARCH if stuck else reason)
-                raise self._failure() from self._error
+                raise self._failure()
             solver.setConvergedReason(reasons.CONVERGED_FNORM_ABS)
         residual = self._residual(x.array_r)  # Before the last sweep, as in the direct method.
         return Solution(self._conforming(self._residual.u), lambda: residual)
@@ -243,17 +241,17 @@ class Nonlinear:
         constraint, boundary = self._constraint, self._targets.boundary
         return constraint.lift(boundary + constraint.confine(u - boundary), self._targets)
 
-    def _failure(self) -> RuntimeError:
+    def _failure(self) -> MethodError:
         names = {value: name for name, value in vars(PETSc.SNES.ConvergedReason).items()}
         residuals = [f"{each:.2e}" for each in self._progress.residuals]
         residuals[3:-5] = ["..."] if len(residuals) > 8 else []
-        cause = f" A step failed: {self._error}" if self._error else ""
-        if self._progress.step < 1e-6 and not self._error:
+        cause = f" A step failed: {self._step_failure}" if self._step_failure else ""
+        if self._progress.step < 1e-6 and not self._step_failure:
             cause = (
                 " The steps are short but the residual is not small, so J is nearly infinite "
                 "here, as a power law's is at rest: add a larger number under its root."
             )
-        return RuntimeError(
+        return MethodError(
             f"Newton's method did not converge: {names[self.solver.getConvergedReason()]} after "
             f"{self.solver.getIterationNumber()} iterations, with the residuals "
             f"{', '.join(residuals)}.{cause} u keeps its old values. Start closer to the solution: "
@@ -308,7 +306,7 @@ class Nonlinear:
         return self._residual.unbalanced(self._method.apply(self._stack.numbering.extend(step)))
 
     def _step(self, f: Array) -> ScalarArray:
-        """Solve in the subspace. An exception cannot pass through PETSc, so it waits here."""
+        """Solve in the subspace. A method's failure goes to the SNES as that of its step."""
         residual, progress, largest = self._residual, self._progress, self._stack.largest
         load = self._stack.numbering.extend(f / np.where(residual.weights, residual.weights, 1))
         # With the pressure listed, no tree magnifies a step's error in the next residual.
@@ -316,8 +314,8 @@ class Nonlinear:
         arguments = load, accuracy, progress.step < 0.3
         try:
             step = self._with_finite_jacobian(lambda: self._method.step(*arguments))
-        except _FAILURES as error:
-            self._error = error.with_traceback(None)
+        except (*METHOD_FAILURES, NotFiniteError) as error:
+            self._step_failure = str(error)
             self.solver.getKSP().getPC().setFailedReason(PETSc.PC.FailedReason.SUBPC_ERROR)
             return np.full(f.size, np.inf)
         u = residual.u

@@ -7,7 +7,15 @@ from functools import cached_property, partial
 from petsc4py import PETSc
 
 from dolfinx_divfree._arrays import Array, ScalarArray
-from dolfinx_divfree._errors import NotApplicableError, PrecisionError, log, require_choice
+from dolfinx_divfree._errors import (
+    METHOD_FAILURES,
+    LackOfMemoryError,
+    NotApplicableError,
+    PrecisionError,
+    detached,
+    log,
+    require_choice,
+)
 from dolfinx_divfree._fem.hooks.forms import Blocks, fingerprint
 from dolfinx_divfree._linalg.krylov import Krylov
 from dolfinx_divfree._linalg.options import Options
@@ -19,8 +27,6 @@ from dolfinx_divfree._solvers.iteration import Means, Solver
 from dolfinx_divfree._solvers.kept import KeptFactors
 from dolfinx_divfree._solvers.table import has_iteration, iteration_for
 from dolfinx_divfree._spaces.constraints.interface import Constraint, Solution, Targets
-
-_FAILURES = (NotApplicableError, RuntimeError, MemoryError)
 
 
 class ChosenMethod:
@@ -87,14 +93,14 @@ class ChosenMethod:
                 run = self._iterate if attempt == "iterative" else self._factor_and_solve
                 solution, self._last = run(targets, load, rtol), attempt
                 return solution
-            except _FAILURES as error:
-                errors[attempt], self._budget.limited = error.with_traceback(None), False
+            except METHOD_FAILURES as error:
+                errors[attempt], self._budget.limited = detached(error), False
                 reason = f"the {attempt} one stopped, as {getattr(error, 'reason', error)}"
                 self._discard()
-        last = errors.get("direct", errors[method])
-        if isinstance(last, MemoryError) and last is not errors.get("iterative", last):
-            raise MemoryError(f"{last} The iteration failed too: {errors['iterative']}")
-        raise last
+        if isinstance(errors.get("direct"), MemoryError) and "iterative" in errors:
+            message = f"{errors['direct']} The iteration failed too: {errors['iterative']}"
+            raise LackOfMemoryError(message)
+        raise errors.pop("direct" if "direct" in errors else method)
 
     def step(self, load: Array, rtol: float, is_near: bool) -> ScalarArray:
         """Return the solution in the subspace for one of Newton's steps, whose errors do not last.
@@ -107,7 +113,7 @@ class ChosenMethod:
     def apply(self, u: Array) -> ScalarArray:
         """Return ``a(u, v)`` on the local dofs, by the method that has solved or is going to."""
         if self._has_blocks and not self._iteration_is_current:
-            with suppress(*_FAILURES):  # The solve will meet that failure again.
+            with suppress(*METHOD_FAILURES):  # The solve will meet that failure again.
                 if self._first_choice()[0] == "iterative":
                     self._update_iteration()
         return (self._iteration if self._iteration_is_current else self.direct.system()).apply(u)
@@ -152,7 +158,7 @@ class ChosenMethod:
         tally = krylov.tally = Tally(self._pace if iteration.is_stale else None)
         try:
             solution = iteration.solve(targets, load, rtol)
-        except _FAILURES as error:
+        except METHOD_FAILURES as error:
             is_warm = self._last == "iterative" and not iteration.has_bound
             if tally.pace is not None:
                 upkeep.kept(SET_UP)

@@ -14,6 +14,7 @@ from dolfinx_divfree._fem.hooks.elements import Dofs, family_of
 from dolfinx_divfree._fem.hooks.fluxes import FluxDofs
 from dolfinx_divfree._fem.hooks.indices import marked_cells
 from dolfinx_divfree._fem.mapping.cardinal import KINDS
+from dolfinx_divfree._parallel.calls import collective
 from dolfinx_divfree._spaces.constraints.divergence import Divergence
 from dolfinx_divfree._spaces.constraints.lagrange import SplitDivergence
 from dolfinx_divfree._spaces.constraints.solenoidal import Solenoidal
@@ -44,6 +45,7 @@ class DivFreeSpace(Subspace):
 
     _constraint: Solenoidal
 
+    @collective
     def __init__(
         self,
         V: fem.FunctionSpace,
@@ -98,6 +100,7 @@ class DivFreeSpace(Subspace):
         starts = np.searchsorted(cavities.of_facet[order], np.arange(cavities.count))
         return np.split(order, starts)[1:]
 
+    @collective
     def harmonic_generators(self) -> list[fem.Function]:
         """Return the generators of the default basis, each less its L2 projection on the curls.
 
@@ -109,6 +112,7 @@ class DivFreeSpace(Subspace):
         strengths = [constraint.strengths(field) for field in fields]
         return [self._dofs.function(field) for field in np.linalg.solve(strengths, fields)]
 
+    @collective
     def lift(
         self, source: Data | None = None, *, cavity_flux: npt.ArrayLike | None = None
     ) -> fem.Function:
@@ -129,6 +133,7 @@ class DivFreeSpace(Subspace):
             return self._dofs.function(constraint.lift(targets.boundary, targets))
         return self._dofs.function(constraint.lift_with_cavities(targets, as_scalars(cavity_flux)))
 
+    @collective
     def project(self, f: Data) -> fem.Function:
         """Return the divergence-free field with the values of bcs that is nearest to ``f`` in L2.
 

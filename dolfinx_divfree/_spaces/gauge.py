@@ -9,6 +9,7 @@ from dolfinx import fem
 from dolfinx_divfree._arrays import BoolArray
 from dolfinx_divfree._fem.hooks.elements import Dofs
 from dolfinx_divfree._fem.hooks.indices import marked_cells
+from dolfinx_divfree._parallel.calls import collective
 from dolfinx_divfree._spaces.constraints.gauge import Gauge
 from dolfinx_divfree._spaces.sheets import sheet_load
 from dolfinx_divfree._spaces.subspace import Subspace
@@ -35,6 +36,7 @@ class CotreeGauge(Subspace):
             surface or join two fixed parts of the boundary.
     """
 
+    @collective
     def __init__(
         self,
         V: fem.FunctionSpace,
@@ -50,6 +52,7 @@ class CotreeGauge(Subspace):
         self.belts: BoolArray = gauge.trees.belts
         self._gauge = gauge
 
+    @collective
     def sheet_current(self, K: ufl.core.expr.Expr, ds: ufl.Measure) -> ufl.Form:
         """Return the load ``inner(K, v) * ds`` of a current on facets, made divergence-free.
 

@@ -6,11 +6,13 @@ from dolfinx import fem
 from dolfinx_divfree._errors import shown
 from dolfinx_divfree._fem.hooks.fluxes import FluxDofs
 from dolfinx_divfree._linalg.matrices import largest, multiply
+from dolfinx_divfree._parallel.calls import collective
 from dolfinx_divfree._spaces.bases.curl import Curls
 from dolfinx_divfree._spaces.constraints.divergence import Divergence
 from dolfinx_divfree._spaces.membership import MEMBERSHIP, checked_coefficients
 
 
+@collective
 def vector_potential(B: fem.Function) -> fem.Function:
     """Return an ``A`` with ``curl A = B``, by substitution along the trees. Collective.
 

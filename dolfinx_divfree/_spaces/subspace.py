@@ -11,6 +11,7 @@ from dolfinx import fem
 from dolfinx_divfree._errors import require
 from dolfinx_divfree._fem.data.values import Data
 from dolfinx_divfree._linalg.matrices import multiply
+from dolfinx_divfree._parallel.calls import collective
 from dolfinx_divfree._spaces.constraints.interface import Constraint, SpaceConstraint
 from dolfinx_divfree._spaces.membership import checked_coefficients
 
@@ -49,12 +50,14 @@ class Subspace:
         """The number of columns, over all ranks."""
         return self._constraint.dim
 
+    @collective
     def expand(self, c: PETSc.Vec) -> fem.Function:
         """Return the Function ``Z c``, ghosts updated. Get ``c`` from ``matrix.createVecs()``."""
         self._constraint.require_current_basis()
         self._require_layout(c, PETSc.Vec, 1, "c")
         return self._dofs.function(multiply(self.matrix, c.array_r))
 
+    @collective
     def coefficients(self, u: fem.Function) -> PETSc.Vec:
         """Return the vector ``c`` with ``Z c = u``.
 
@@ -66,6 +69,7 @@ class Subspace:
         c.array[:] = checked_coefficients(self._constraint, self._dofs.values(u, "u"))
         return c
 
+    @collective
     def reduce(self, A: PETSc.Mat | PETSc.Vec) -> PETSc.Mat | PETSc.Vec:
         """Return ``Z^H A Z`` for an assembled matrix on ``V``, or ``Z^H b`` for a vector.
 

@@ -34,6 +34,7 @@ from dolfinx_divfree._arrays import FloatArray, ScalarArray
 from dolfinx_divfree._errors import log, require_choice, warn
 from dolfinx_divfree._linalg.eigen.lanczos import require_count
 from dolfinx_divfree._linalg.options import Options
+from dolfinx_divfree._parallel.calls import collective
 from dolfinx_divfree._parallel.exchange import anywhere
 from dolfinx_divfree._parallel.memory import require_memory
 
@@ -78,6 +79,7 @@ class VibrationModes:
         return np.abs(self.participation) ** 2
 
 
+@collective
 def vibration_modes(
     mesh: Mesh,
     fluid_cells: npt.ArrayLike,

@@ -22,11 +22,13 @@ from dolfinx_divfree._meshes.voxels import (
     checked_widths,
     labels_and_shares,
 )
+from dolfinx_divfree._parallel.calls import collective
 from dolfinx_divfree._parallel.memory import require_memory
 
 type Axes = int | Iterable[int] | None
 
 
+@collective
 def darcy_permeability(
     values: npt.ArrayLike,
     spacing: Spacing = 1.0,
@@ -84,6 +86,7 @@ def darcy_permeability(
     return _result(sample, chosen, voxel_columns(sample, chosen, build, rtol))
 
 
+@collective
 def stokes_permeability(
     pores: npt.ArrayLike,
     spacing: Spacing = 1.0,

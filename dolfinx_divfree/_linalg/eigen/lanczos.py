@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg
 
 from dolfinx_divfree._arrays import SCALAR, Array, FloatArray, Operator
-from dolfinx_divfree._errors import shared_failure
+from dolfinx_divfree._errors import MethodError, shared_failure
 from dolfinx_divfree._linalg.eigen.pairs import TOLERANCE, RowPencil
 from dolfinx_divfree._linalg.krylov import Shells, on_vector
 from dolfinx_divfree._linalg.matrices import petsc_comm
@@ -50,7 +50,7 @@ def new_eigensolver(pencil: RowPencil, shells: Shells, options: Options) -> Any:
 def require_pairs_converged(solver: Any, wanted: int) -> None:
     """Raise unless an EPS has found so many pairs."""
     if solver.getConverged() < wanted:
-        raise RuntimeError(
+        raise MethodError(
             f"The eigensolver converged on {solver.getConverged()} of {wanted} pairs in "
             f"{solver.getIterationNumber()} iterations. Raise eps_max_it or eps_ncv in "
             'petsc_options, or in place of an iteration take method="direct".'

@@ -8,13 +8,14 @@ import numpy as np
 from scipy import linalg
 
 from dolfinx_divfree._arrays import Array, FloatArray, Operator
+from dolfinx_divfree._errors import MethodError
 from dolfinx_divfree._linalg.options import Options
 
 TOLERANCE = 1e-10
 """The relative residual at which a pair has converged."""
 
 
-class WrongPairsError(RuntimeError):
+class WrongPairsError(MethodError):
     """Eigenpairs have failed their check."""
 
 

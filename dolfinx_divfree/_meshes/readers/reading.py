@@ -44,10 +44,11 @@ def on_first_rank[T](comm: MPI.Comm, path: Path, read: Callable[[], T]) -> T | N
                 result = read()
         except (*_KINDS, OSError) as error:
             kind = next(each for each in (*_KINDS, OSError) if isinstance(error, each))
-            failure = kind(f"Cannot read {path}: {str(error).rstrip('.')}.")
+            failure = kind, f"Cannot read {path}: {str(error).rstrip('.')}."
     failure, cautions = comm.bcast((failure, cautions))
     if failure:
-        raise failure
+        kind, message = failure
+        raise kind(message)
     for message in dict.fromkeys(cautions):
         warnings.warn(f"In {path}, {message}.", stacklevel=3)
     return result
