@@ -13,7 +13,7 @@ pytestmark = pytest.mark.serial
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "dolfinx_divfree"
 LAYERS = [
-    ("_arrays", "_errors"),
+    ("_arrays", "_errors", "_shortcuts"),
     ("_parallel",),
     ("_linalg",),
     ("_fem.reference",),

@@ -55,6 +55,7 @@ class Evidence:
         residual: The true residual. It is left out only if the errors are proven bounds.
         is_noise: Whether such a bound is no more than round-off in the data causes.
         is_final: Whether the method is a complete factorisation, so that none would do better.
+        passed_on: The errors that blocks which are lost in their load's round-off may cause.
     """
 
     errors: FloatArray | float
@@ -62,6 +63,7 @@ class Evidence:
     residual: TrueResidual | None = None
     is_noise: bool = False
     is_final: bool = False
+    passed_on: FloatArray | float = 0.0
 
     @cached_property
     def measures(self) -> tuple[FloatArray, FloatArray]:
@@ -111,6 +113,7 @@ class Evidence:
             return not self.misses(max(rtol, 1e-10)).any()
         excused = errors * residual.terms <= FLOOR * sizes * forces
         excused[:-1] &= self.is_final
+        excused[:-1] |= errors[:-1] <= self.passed_on
         excused[-1] &= self.is_final or not self.misses(max(rtol, 1e-10))[:-1].any()
         return not (misses & ~excused & ~residual.is_lost_in_load()).any()
 

@@ -39,6 +39,7 @@ class Factor:
 
     Attributes:
         is_exact: Whether the solver is a complete factorisation.
+        pc: The preconditioner that holds the factors. The KSP may wear another between solves.
     """
 
     def __init__(
@@ -50,7 +51,7 @@ class Factor:
         cholesky: bool = True,
     ) -> None:
         """Factor the matrix, unless that is deferred to :meth:`update`; by LU if told so."""
-        self._solver, self._options = solver, options
+        self._solver, self._options, self.pc = solver, options, solver.getPC()
         self._matrix = self._given = matrix
         self._scaling: tuple[Array, Array] | None = None
         self._comm, self._analysed = matrix.comm.tompi4py(), ("", 0)
@@ -66,6 +67,7 @@ class Factor:
         """
         if not self._matrix.getSize()[0]:
             return
+        self._solver.setPC(self.pc)
         if scaling:
             self._matrix = self._given.copy(self._matrix if self._scaling else None, True)
             self._scaling = scaling
@@ -84,6 +86,7 @@ class Factor:
         x, right_side = self._vectors
         right_side.array[:] = b * self._scaling[0] if self._scaling else b
         if self._matrix.getSize()[0]:
+            self._solver.setPC(self.pc)
             self._solver.setTolerances(min(rtol, self._options.number("ksp_rtol", rtol)), 0.0)
             self._solver.setInitialGuessNonzero(False)
             with self._options.in_force("The solve"):
@@ -92,6 +95,19 @@ class Factor:
                 raise SingularFormError
             require_converged(self._solver)
         return x.array * self._scaling[1] if self._scaling else x.array.copy()
+
+    @property
+    def is_scaled(self) -> bool:
+        """Whether :attr:`pc` is for a scaled copy of the matrix. Not collective."""
+        return self._scaling is not None
+
+    def precondition(self, b: Array, transpose: bool = False) -> ScalarArray:
+        """Apply :attr:`pc`, or its transpose, as one for the matrix that was given."""
+        (x, right_side), scaling = self._vectors, self._scaling or (1.0, 1.0)
+        before, after = scaling[::-1] if transpose else scaling
+        right_side.array[:] = b * before
+        (self.pc.applyTranspose if transpose else self.pc.apply)(right_side, x)
+        return np.asarray(x.array_r * after)
 
     def solve_rows(self, rows: Array) -> ScalarArray:
         """Solve for each row. A factorisation reads its factors once for all of them."""
@@ -102,6 +118,7 @@ class Factor:
         right_sides.getDenseArray()[:] = rows.T
         right_sides.assemble()
         x = right_sides.duplicate()
+        self._solver.setPC(self.pc)
         with self._options.in_force("The solve"):
             self._solver.matSolve(right_sides, x)
         solutions: ScalarArray = x.getDenseArray().T.copy()

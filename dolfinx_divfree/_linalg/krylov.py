@@ -42,8 +42,10 @@ def on_vector(by_rows: Operator) -> InPlace:
 class _Context:
     """An operator on owned values, as the context of a PETSc matrix or preconditioner."""
 
-    def __init__(self, function: InPlace) -> None:
+    def __init__(self, function: InPlace, transpose: InPlace | None = None) -> None:
         self._function = function
+        if transpose is not None:
+            self.applyTranspose = lambda _, x, y: transpose(x.array_r, y.array)
 
     def mult(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._function(x.array_r, y.array)
@@ -71,9 +73,15 @@ class Shells:
         solver.getPC().setType("python")
         solver.getPC().setPythonContext(self._context(inverse))
 
-    def _context(self, function: InPlace) -> _Context:
-        self._kept.append(function)
-        return _Context(weakref.proxy(function))
+    def inverse(self, matrix: PETSc.Mat, inverse: InPlace, transpose: InPlace) -> PETSc.PC:
+        """Return a preconditioner for a matrix, given an operator and its transpose."""
+        pc = PETSc.PC().createPython(self._context(inverse, transpose), matrix.comm)
+        pc.setOperators(matrix)
+        return pc
+
+    def _context(self, *functions: InPlace) -> _Context:
+        self._kept += functions
+        return _Context(*map(weakref.proxy, functions))
 
 
 class Krylov:

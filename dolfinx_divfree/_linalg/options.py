@@ -86,11 +86,25 @@ class Options:
                 database[key] = value
             yield
         except (PETSc.Error, SystemError) as error:
-            # slepc4py wraps PETSc's error in a SystemError.
-            cause = error.__cause__ if isinstance(error, SystemError) else error
-            raise RuntimeError(f"{activity} failed in PETSc.{cure}\n{cause}") from error
+            # slepc4py wraps PETSc's error in a SystemError, and petsc4py wraps a callback's.
+            if not isinstance(_innermost(error), PETSc.Error | SystemError):
+                raise _unwrapped(error) from None
+            raise RuntimeError(f"{activity} failed in PETSc.{cure}\n{_innermost(error)}") from error
         finally:
             for key in options:
                 del database[key]
             for key, value in before.items():
                 database[key] = value or None
+
+
+def _innermost(error: BaseException) -> BaseException:
+    """Return the exception that the libraries have wrapped, or else their own first one."""
+    while isinstance(error, PETSc.Error | SystemError) and error.__cause__ is not None:
+        error = error.__cause__
+    return error
+
+
+def _unwrapped(error: BaseException) -> BaseException:
+    """Return :func:`_innermost`, cut off from its wrapper so that raising it closes no cycle."""
+    inner, error.__cause__, error.__context__ = _innermost(error), None, None
+    return inner

@@ -9,11 +9,12 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_divfree._arrays import SCALAR, Array, ScalarArray
-from dolfinx_divfree._errors import METHOD_FAILURES, NotFiniteError, PrecisionError, warn
+from dolfinx_divfree._errors import METHOD_FAILURES, NotFiniteError, PrecisionError
 from dolfinx_divfree._fem.hooks.forms import AnyForm
 from dolfinx_divfree._parallel.calls import collective
 from dolfinx_divfree._problems.freedoms import Freedoms
 from dolfinx_divfree._problems.gauges import GaugeChecks
+from dolfinx_divfree._problems.load_noise import LoadNoise
 from dolfinx_divfree._problems.nullspaces import Nullspace
 from dolfinx_divfree._problems.posing import PerSpace, Posing, Spaces
 from dolfinx_divfree._problems.problem import Problem
@@ -21,7 +22,6 @@ from dolfinx_divfree._problems.settings import Keywords, Settings
 from dolfinx_divfree._problems.unknowns import Grid, Row, Unknowns
 from dolfinx_divfree._solvers.choice import ChosenMethod
 from dolfinx_divfree._solvers.reduction import ReducedSystem
-from dolfinx_divfree._solvers.round_off import LOAD_CURE
 from dolfinx_divfree._spaces.cautions import Cautions
 
 
@@ -57,7 +57,7 @@ class LinearProblem(Problem):
             it is a proven bound; otherwise an estimate, which the true residual must confirm. If
             round-off ends a solve above it, the result is accepted up to ``max(10 rtol, 1e-10)``,
             or a factorisation's up to 1e-5 if its residual is round-off. A larger error from
-            round-off in the load gives a warning. Mass is always conserved.
+            round-off in the load raises, unless the fluid is at rest. Mass is always conserved.
         u: A Function in ``V`` to receive the solution.
         **keywords: As in DOLFINx: ``petsc_options``, ``petsc_options_prefix`` (by default
             ``"divfree_"``), ``form_compiler_options``, ``jit_options`` and ``entity_maps``.
@@ -97,6 +97,7 @@ class LinearProblem(Problem):
         guides = unknowns.diagonal(None if P is None else posing.grid(P, "P"), a)
         self._method = ChosenMethod(blocks, constraint, method, settings.options, guides)
         self._freedoms = Freedoms(posing, blocks, self._method)
+        self._noise = LoadNoise(constraint, self._method, posing.velocities)
         self._u = [
             fem.Function(space.V, name="u", dtype=SCALAR) if given is None else given
             for space, given in zip(unknowns.spaces, posing.row(u, "u"), strict=True)
@@ -137,19 +138,20 @@ class LinearProblem(Problem):
         gauges.check_forms()
         gauges.check_load(lambda: load, solution.terms)
         gauges.check_couplings(lambda u: method.apply(u) - load, solution.u, solution.terms)
-        if solution.noise:
-            share = f"about {solution.noise:.0e}" if solution.noise < 0.3 else "all"
-            warn(
-                f"Round-off in the load drives {share} of this flow, whatever rtol is. {LOAD_CURE}"
-            )
         self._freedoms.check(solution.u, residual)
+        self._noise.check(solution.u, load, targets, self._rtol, solution.is_noisy)
+        method.expose()
         self._outcome, self._last_load = (solution, targets), load
         self._unknowns.put(solution.u, self._u)
         return self.u
 
     @property
     def solver(self) -> PETSc.KSP:
-        """The KSP: on :attr:`A` in a direct solve, and on its own unknowns in an iteration."""
+        """The KSP: on :attr:`A` in a direct solve, and on its own unknowns in an iteration.
+
+        After a direct solve, your own solves with it invert ``A``, for the data of that solve or of
+        a later reading of :attr:`A`. If older factors have served, your first solve renews them.
+        """
         return self._method.solver
 
     @property
@@ -189,7 +191,9 @@ class LinearProblem(Problem):
         """Return the matrices for the current data of the form and of any storage."""
         self._constraint.follow_data()
         self._method.follow_form()
-        return self._method.direct.system(reduced=True)
+        system = self._method.direct.system(reduced=True)
+        self._method.expose()
+        return system
 
     def _lift(self) -> ScalarArray:
         targets = self._solved()[1]

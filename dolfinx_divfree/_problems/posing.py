@@ -41,6 +41,7 @@ class Posing:
         pieces: The closed pieces of each flow whose pressure is an unknown.
         balances: The mass balance of each such flow.
         nullspaces: The multipliers that take a null space out.
+        velocities: The place of each flow's among the fields, with that of its pressure if any.
     """
 
     def __init__(
@@ -69,6 +70,7 @@ class Posing:
         parts = zip(_dealt(bcs, spaces), *self._data, strict=True)
         factors = [self._factor(n, *each, **compiler) for n, each in enumerate(parts)]
         self._firsts = first_fields(factors)
+        self.velocities = {self._firsts[n]: self._pressure_field(n, factors) for n in self._flows}
         self.pieces, self.balances = list[ClosedPieces](), list[MassBalance]()
         for n, m in self._pressures.items():
             flow, Q, companions = (
@@ -143,6 +145,12 @@ class Posing:
         if not (isinstance(block, Integral) and 0 <= block < len(self._spaces)):
             raise ValueError(f"block must be an index in the list of spaces, not {block!r}.")
         return block
+
+    def _pressure_field(self, n: int, factors: list[Constraint]) -> int | None:
+        """Return the place among the fields of a flow's pressure: a listed one, or a storage's."""
+        if n in self._pressures:
+            return self._firsts[self._pressures[n]]
+        return self._firsts[n] + 1 if factors[n].fields[1:] else None
 
     def _flow(self, n: int) -> Solenoidal:
         return cast(Solenoidal, constraint_of(self._spaces[n]))

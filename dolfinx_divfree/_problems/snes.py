@@ -23,6 +23,7 @@ from dolfinx_divfree._linalg.stopping import REPORT_SECONDS
 from dolfinx_divfree._parallel.exchange import anywhere
 from dolfinx_divfree._problems.freedoms import Freedoms
 from dolfinx_divfree._problems.gauges import GaugeChecks
+from dolfinx_divfree._problems.load_noise import LoadNoise
 from dolfinx_divfree._problems.newton import STEP_TOLERANCE, Progress
 from dolfinx_divfree._problems.newton_options import configure
 from dolfinx_divfree._problems.posing import Posing
@@ -81,6 +82,7 @@ class Nonlinear:
             self._gauges = GaugeChecks(constraint, F, u, **compiler)
         self._step_failure = ""
         self._balances = posing.balances
+        self._noise = LoadNoise(constraint, self._method, posing.velocities)
         self._create_solver()
 
     def solve(self) -> tuple[Solution, Targets]:
@@ -107,6 +109,7 @@ class Nonlinear:
             solution = replace(solution, u=self._balanced(solution.u))
             self._freedoms.check(solution.u, residual)
             gauges.check_couplings(residual, solution.u, residual.terms)
+            self._check_noise(solution.u)
             residual.put(solution.u)
             gauges.check_forms()  # A term may have been zero at the guess alone.
             return solution, self._targets
@@ -232,6 +235,16 @@ class Nonlinear:
                 warn("No sweep balances the mass, so it holds to Newton's tolerance alone.")
             u = u if found is None else found
         return u
+
+    def _check_noise(self, u: Array) -> None:
+        """Refuse a flow that the round-off in the residual's terms drives."""
+        forces = self._residual(u)
+        if not self._progress.residuals[
+            1:
+        ]:  # With no step, there may be no Jacobian of these data.
+            self._linearise(u)
+        may_show = self._with_finite_jacobian(lambda: self._noise.may_show(u, forces))
+        self._noise.check(u, forces, self._targets, self._tolerance(), may_show)
 
     def _tolerance(self) -> float:
         return float(self.solver.getTolerances()[2] or STEP_TOLERANCE)

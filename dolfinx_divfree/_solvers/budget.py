@@ -7,6 +7,7 @@ import numpy as np
 from dolfinx_divfree._fem.hooks.forms import Blocks
 from dolfinx_divfree._parallel.memory import fits_in_memory, require_memory
 from dolfinx_divfree._parallel.spanning import spanning_forest
+from dolfinx_divfree._shortcuts import SIZES
 from dolfinx_divfree._solvers.fill import fill_of
 from dolfinx_divfree._solvers.iteration import Solver
 from dolfinx_divfree._spaces.constraints.interface import Constraint
@@ -25,7 +26,7 @@ class FactorisationBudget:
         self._fill = fill_of(constraint, a)
         self._comm, self.limited, self.has_refused = constraint.stack.comm, False, False
         self._spent = self._earlier = 0.0
-        self._solves, self.is_large = 0, constraint.dim > 3000
+        self._solves, self.is_large = 0, constraint.dim > SIZES.iteration
         # All but the elimination itself: the basis, the reduced matrix and its ordering.
         self._least = 0.012 + (self._fill.seconds if self._fill else 0) * constraint.dim
 

@@ -21,6 +21,7 @@ from dolfinx_divfree._linalg.krylov import Krylov
 from dolfinx_divfree._linalg.options import Options
 from dolfinx_divfree._linalg.upkeep import SET_UP, Tally, Upkeep
 from dolfinx_divfree._parallel.exchange import anywhere
+from dolfinx_divfree._shortcuts import SIZES
 from dolfinx_divfree._solvers.blocks.iteration import BlockIteration
 from dolfinx_divfree._solvers.budget import FactorisationBudget
 from dolfinx_divfree._solvers.iteration import Means, Solver
@@ -57,7 +58,7 @@ class ChosenMethod:
         # A Jacobian may be symmetric at rest alone. In 2D, LU costs little more than Cholesky, and
         # less than ordering twice.
         cholesky = not for_newton or self._a.mesh.topology.dim == 3
-        may_age = self._budget.is_large and not for_newton
+        may_age = constraint.dim > SIZES.kept_factors and not for_newton
         self.direct = KeptFactors(a, constraint, self._means.krylov, cholesky, may_age)
         if name == "iterative":
             _ = self._iteration
@@ -102,6 +103,11 @@ class ChosenMethod:
             raise LackOfMemoryError(message)
         raise errors.pop("direct" if "direct" in errors else method)
 
+    def expose(self) -> None:
+        """After a direct solve, have :attr:`solver` stand for the current reduced matrix."""
+        if self._last == "direct":
+            self.direct.expose()
+
     def step(self, load: Array, rtol: float, is_near: bool) -> ScalarArray:
         """Return the solution in the subspace for one of Newton's steps, whose errors do not last.
 
@@ -109,6 +115,13 @@ class ChosenMethod:
         """
         u = self.direct.step(load, rtol, is_near) if self._last == "direct" else None
         return self.solve(self._constraint.no_targets(), load, rtol).u if u is None else u
+
+    def response(self, load: Array) -> ScalarArray:
+        """Return about the solution in the subspace. The KSP goes on reporting the last solve."""
+        steps = self.solver.getIterationNumber()
+        u = self.step(load, 0.1, is_near=True)
+        self.solver.setIterationNumber(steps)
+        return u
 
     def apply(self, u: Array) -> ScalarArray:
         """Return ``a(u, v)`` on the local dofs, by the method that has solved or is going to."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from functools import partial
+from dataclasses import replace
 from itertools import count
 
 from petsc4py import PETSc
@@ -11,24 +11,43 @@ import numpy as np
 
 from dolfinx_divfree._arrays import Array, FloatArray, ScalarArray, by_row
 from dolfinx_divfree._errors import PrecisionError
-from dolfinx_divfree._linalg.driver import Evidence, TrueResidual, drive
+from dolfinx_divfree._linalg.driver import FLOOR, Evidence, StallError, TrueResidual, drive
 from dolfinx_divfree._linalg.factor import Factor, SingularFormError
 from dolfinx_divfree._linalg.options import Options
 from dolfinx_divfree._linalg.upkeep import SoftFields, is_alike
 from dolfinx_divfree._solvers.reduction import ReducedSystem
-from dolfinx_divfree._solvers.round_off import contrast_of, load_noise, require_moderate_contrast
+from dolfinx_divfree._solvers.round_off import (
+    SUSPECT,
+    contrast_of,
+    is_noisy,
+    require_moderate_contrast,
+)
 from dolfinx_divfree._spaces.constraints.interface import Constraint, Solution, Targets
 
 _EXACT = 1e-10
 """The relative error that a complete factorisation aims at."""
 _MOST_STALE = 12
 """The most steps of refinement that earlier factors may take."""
+_HIDDEN = 40.0
+"""By how much the error in a conductor may exceed the last step of refinement there. A step shows
+the round-off of one product, and not that of the cell matrices, which is the same at each step."""
+_LEAST_IN_CONDUCTORS = 1e-4
+"""The share of the largest dof against which smaller ones in conductors are measured."""
+_WEAK_CONDUCTOR = (
+    "If a conductor's mass term is that far below the curl term, its current does not change the "
+    "field: leave the term out, and gauge its cells too. Or raise rtol."
+)
+
 type _Answer = tuple[ScalarArray, ScalarArray]
 """The local dofs of ``u``, and of ``a(u, v) - L(v)``."""
 
 
 class DirectMethod:
-    """A factored reduced system, which must be regular. Every method is collective."""
+    """A factored reduced system, which must be regular. Every method is collective.
+
+    Attributes:
+        factor: Its solver.
+    """
 
     _count = 0
 
@@ -42,7 +61,13 @@ class DirectMethod:
     ) -> None:
         self._constraint, self._system = constraint, system
         self._stack, self._comm = constraint.stack, constraint.stack.comm
-        self._factor = Factor(solver, system.matrix, options, deferred=True, cholesky=cholesky)
+        self._conducting = self._stack.join(
+            [
+                np.zeros(each.numbering.size, bool) if each.conducting is None else each.conducting
+                for each in constraint.fields
+            ]
+        )
+        self.factor = Factor(solver, system.matrix, options, deferred=True, cholesky=cholesky)
         self.update()
 
     def update(self) -> None:
@@ -51,8 +76,8 @@ class DirectMethod:
         self._watched: tuple[FloatArray, SoftFields] | None = None
         try:
             with PETSc.Log.Event("DivFreeSetUp"):
-                self._factor.update(system.scaling())
-                self._factor.require_regular(
+                self.factor.update(system.scaling())
+                self.factor.require_regular(
                     lambda c: system.restrict(system.apply(system.expand(c)))
                 )
         except SingularFormError:
@@ -64,11 +89,11 @@ class DirectMethod:
         constraint = self._constraint
         load, lift = load + constraint.own_load(targets), constraint.lift(targets.boundary, targets)
         with PETSc.Log.Event("DivFreeSolve"):
-            return self._finished(*self._refined(lift, load, rtol), targets, load, rtol)
+            return self._finished(*self._swept(lift, targets, load, rtol), load, rtol)
 
     def watch(self) -> None:
         """Prepare the factors, while they are current, for :meth:`solve_near`."""
-        if self._watched is None and self._factor.is_exact:
+        if self._watched is None and self.factor.is_exact:
             system, roots = self._system, np.sqrt(self._diagonal)
             # After one step, a soft field may still hide among others that are ten times as stiff.
             soft = SoftFields(
@@ -89,9 +114,9 @@ class DirectMethod:
         with PETSc.Log.Event("DivFreeSolve"), np.errstate(all="ignore"), suppress(PrecisionError):
             if self._fits():
                 start = constraint.lift(boundary + constraint.confine(start - boundary), targets)
-                answer, evidence = self._refined(start, load, rtol, is_stale=True)
+                answer, evidence = self._swept(start, targets, load, rtol, is_stale=True)
                 if not evidence.misses(min(rtol, _EXACT)).any():
-                    return self._finished(answer, evidence, targets, load, rtol), self._count
+                    return self._finished(answer, evidence, load, rtol), self._count
         return None, self._count
 
     def _fits(self) -> bool:
@@ -100,18 +125,22 @@ class DirectMethod:
             return False
         return self._watched[1].are_alike(self._system.apply)
 
-    def _finished(
-        self, answer: _Answer, evidence: Evidence, targets: Targets, load: Array, rtol: float
-    ) -> Solution:
-        (u, residual), constraint, stack = answer, self._constraint, self._stack
-        # The lift's round-off is large beside the solution. One more sweep takes it out, but would
-        # put forces into the residual that no pressure balances: large ones, in flat cells.
-        u = constraint.lift(u, targets)
+    def _finished(self, answer: _Answer, evidence: Evidence, load: Array, rtol: float) -> Solution:
+        (u, residual), stack = answer, self._stack
+        self._require_currents(evidence, rtol)
         shares = np.maximum(evidence.shares(), self._load_noise(u, load))
-        noise = max(
-            map(partial(load_noise, self._comm), shares, [rtol] * len(stack), self._diagonals())
-        )
-        return Solution(u, lambda: residual, self._system.gains() @ stack.largest(u), noise)
+        blocks = zip(shares, self._diagonals(), strict=True)
+        noisy = [is_noisy(self._comm, share, rtol, diagonal) for share, diagonal in blocks]
+        return Solution(u, lambda: residual, self._system.gains() @ stack.largest(u), any(noisy))
+
+    def _require_currents(self, evidence: Evidence, rtol: float) -> None:
+        """Raise unless the current in the conductors has five digits, or meets ``rtol``."""
+        errors, sizes = (each[2] for each in evidence.measures)
+        if self.factor.is_exact and (_HIDDEN * errors > max(rtol, FLOOR) * sizes).any():
+            error = _HIDDEN * (errors / np.where(sizes > 0, sizes, np.inf)).max()
+            raise StallError(
+                f"Round-off may change a current by a relative {error:.0e}. {_WEAK_CONDUCTOR}"
+            )
 
     def step(self, load: Array, rtol: float, is_current: bool) -> ScalarArray | None:
         """Return a solution in the subspace that is accurate to ``rtol`` and no further.
@@ -119,7 +148,7 @@ class DirectMethod:
         Factors of an earlier matrix serve if a few substitutions do; otherwise return ``None``.
         """
         system, sizes = self._system, []
-        if not self._factor.is_exact:
+        if not self.factor.is_exact:
             return None
         with PETSc.Log.Event("DivFreeSolve"):
             u = change = self._correction(system.restrict(load))
@@ -143,10 +172,10 @@ class DirectMethod:
         With no complete factorisation, return ``None``.
         """
         system = self._system
-        if not self._factor.is_exact:
+        if not self.factor.is_exact:
             return None
         with PETSc.Log.Event("DivFreeSolve"):
-            return by_row(system.expand)(self._factor.solve_rows(by_row(system.restrict)(loads)))
+            return by_row(system.expand)(self.factor.solve_rows(by_row(system.restrict)(loads)))
 
     def apply(self, u: Array) -> ScalarArray:
         """Return ``a(u, v)`` on the local dofs."""
@@ -155,6 +184,33 @@ class DirectMethod:
     def minimise(self, lift: Array) -> ScalarArray:
         """Return the local dofs of least energy in ``lift`` + the subspace."""
         return self._refined(lift, np.zeros_like(lift), 1e-8)[0][0]
+
+    def _goal(self, rtol: float) -> float:
+        return min(rtol, _EXACT) if self.factor.is_exact else rtol
+
+    def _swept(
+        self, start: Array, targets: Targets, load: Array, rtol: float, is_stale: bool = False
+    ) -> tuple[_Answer, Evidence]:
+        """Return what :meth:`_refined` does, after a last sweep that counts in the error.
+
+        Refinement keeps the round-off in the divergence of its start, which may be far larger than
+        the solution. The sweep takes that out, and moves the solution by as much. If that shows,
+        the refinement goes on from there. The forces are those before the sweep, since in flat
+        cells it adds large ones that no pressure balances.
+        """
+        goal = self._goal(rtol)
+
+        def runs() -> Iterator[tuple[_Answer, Evidence]]:
+            u = start
+            while True:
+                (unswept, forces), evidence = self._refined(u, load, rtol, is_stale)
+                u = self._constraint.lift(unswept, targets)
+                moved = self._norms(u - unswept)
+                yield (u, forces), replace(evidence, errors=evidence.errors + moved)
+                if (moved <= np.maximum(evidence.errors, goal / 2 * evidence.sizes)).all():
+                    return
+
+        return drive(runs(), rtol, self._cause, goal)
 
     def _refined(
         self, lift: Array, load: Array, rtol: float, is_stale: bool = False
@@ -166,8 +222,8 @@ class DirectMethod:
         residual on ``V`` again and again. Each step measures the error that was left before it.
         """
         system, stack, gains = self._system, self._stack, self._system.gains()
-        is_exact, own, seen = self._factor.is_exact, gains.diagonal(), np.ones(len(stack))
-        goal = min(rtol, _EXACT) if is_exact else rtol
+        is_exact, own, seen = self.factor.is_exact, gains.diagonal(), np.ones(len(stack))
+        goal = self._goal(rtol)
         if not is_exact:  # An error in soft cells leaves small forces beside the stiff ones'.
             seen = np.minimum(1, [1e6 / contrast_of(self._comm, d) for d in self._diagonals()])
 
@@ -189,7 +245,9 @@ class DirectMethod:
                 least = 1e-16 * (data + others) / np.where(own > 0, own, np.inf)
                 others = (gains - np.diag(own)) @ np.maximum(sizes[0], least)
                 residual = TrueResidual(left, seen * (data + terms + others), data, terms, others)
-                evidence = Evidence(self._sizes(step), sizes, residual, is_final=is_exact)
+                evidence = Evidence(self._norms(step), sizes, residual, is_final=is_exact)
+                if run and len(stack) > 1 and evidence.misses(goal).any():
+                    evidence = replace(evidence, passed_on=self._passed_on(residual))
                 yield (u, forces), evidence
                 # A finished block's round-off would swamp one that is far smaller.
                 if not is_stale:
@@ -197,9 +255,20 @@ class DirectMethod:
 
         return drive(runs(), rtol, self._cause, goal)
 
+    def _passed_on(self, residual: TrueResidual) -> FloatArray | float:
+        """Return the :meth:`_norms` of the error that the blocks at rest may cause in all.
+
+        Such a block is lost in the round-off of its load, and so is whatever it alone moves.
+        """
+        if not (is_lost := residual.is_lost_in_load() & (residual.load > 0)).any():
+            return 0.0
+        sizes = self._stack.spread(is_lost * (residual.load + residual.others))
+        noise = 1e-14 * sizes * np.random.default_rng(self._comm.rank).uniform(-1, 1, sizes.size)
+        return self._norms(self._correction(self._system.restrict(noise)))
+
     def _correction(self, defect: Array) -> ScalarArray:
         """Return the local dofs that solve for a reduced right-hand side, but for round-off."""
-        system, found = self._system, self._factor.solve(defect, 1e-6)
+        system, found = self._system, self.factor.solve(defect, 1e-6)
         self._count += 1
         return system.expand(system.keep(found, system.moved_by(defect)))
 
@@ -209,7 +278,7 @@ class DirectMethod:
         noise, counts = 1e-16 * load[:size], self._constraint.free[:size] & (self._diagonal > 0)
         # The diagonal gives a cheap guess of the response, and a substitution the true one.
         if (
-            stack.largest(noise * counts / np.where(counts, self._diagonal, 1)) <= 1e-8 * whole
+            stack.largest(noise * counts / np.where(counts, self._diagonal, 1)) <= SUSPECT * whole
         ).all():
             return 0 * whole
         noise = noise * np.random.default_rng(self._comm.rank).uniform(-1, 1, size)
@@ -217,12 +286,14 @@ class DirectMethod:
         return response / np.where(whole > 0, whole, np.inf)
 
     def _cause(self) -> str:
-        if not self._factor.is_exact:
+        if not self.factor.is_exact:
             return "Leave ksp_type and pc_type at their defaults, or raise rtol."
         self._blame_contrast()
+        has_conductors = any(each.conducting is not None for each in self._constraint.fields)
         return (
             "Round-off in the form swamps its solution: some of its terms are too small beside the "
-            "others, or the cells or the whole domain are too flat. Raise rtol."
+            "others, or the cells or the whole domain are too flat. "
+            + (_WEAK_CONDUCTOR if has_conductors else "Raise rtol.")
         )
 
     def _blame_contrast(self) -> None:
@@ -237,7 +308,17 @@ class DirectMethod:
         )
         return [d if f.ignored is None else d[~f.ignored[: d.size]] for f, d in parts]
 
-    def _sizes(self, u: Array) -> Array:
-        """Return each block's largest dof, and below that the energy norm of the diagonal."""
-        energies = self._stack.sums(self._diagonal * np.abs(u[: self._diagonal.size]) ** 2)
-        return np.array([self._stack.largest(u), np.sqrt(energies)])
+    def _norms(self, u: Array) -> FloatArray:
+        """Return three norms of each block, by row.
+
+        They are its largest dof, its energy by the diagonal, and its largest dof in conductors.
+        """
+        stack = self._stack
+        energies = stack.sums(self._diagonal * np.abs(u[: self._diagonal.size]) ** 2)
+        return np.array([stack.largest(u), np.sqrt(energies), stack.largest(u * self._conducting)])
+
+    def _sizes(self, u: Array) -> FloatArray:
+        """Return what the :meth:`_norms` of an error are compared with, for a solution."""
+        sizes = self._norms(u)
+        sizes[2] = np.maximum(sizes[2], _LEAST_IN_CONDUCTORS * sizes[0])
+        return sizes

@@ -1,13 +1,17 @@
 """The direct method for a form whose data change: what is kept, and when it is renewed."""
 
+import weakref
 from collections.abc import Callable
 from contextlib import suppress
+
+from petsc4py import PETSc
 
 from dolfinx_divfree._arrays import Array, ScalarArray
 from dolfinx_divfree._errors import PrecisionError
 from dolfinx_divfree._fem.hooks.forms import Blocks
+from dolfinx_divfree._linalg.factor import Factor
 from dolfinx_divfree._linalg.history import History
-from dolfinx_divfree._linalg.krylov import Krylov
+from dolfinx_divfree._linalg.krylov import Krylov, Shells, in_place, new_solver
 from dolfinx_divfree._linalg.upkeep import Upkeep
 from dolfinx_divfree._solvers.blocks.reduced import system_of
 from dolfinx_divfree._solvers.direct import DirectMethod
@@ -84,6 +88,28 @@ class KeptFactors:
         solution, self._mixed, self._current = mixed.solve(targets, load, rtol), mixed, _FACTORS
         return solution
 
+    def expose(self) -> None:
+        """Leave the KSP such that a user's own solve with it inverts the current reduced matrix.
+
+        The factors may be those of earlier data, of a scaled copy, or of the mixed matrix. The KSP
+        then wears a shell, which undoes the scaling, and factors anew if it is ever applied.
+        """
+        method = self._method if self._current == _FACTORS else None
+        if method is not None and not method.factor.is_scaled:
+            self._krylov.solver.setPC(method.factor.pc)
+            return
+        me, self._shells = weakref.proxy(self), Shells()
+        inverse = in_place(lambda b: me._current_factor().precondition(b))
+        transpose = in_place(lambda b: me._current_factor().precondition(b, transpose=True))
+        self._krylov.solver.setPC(self._shells.inverse(self.system().matrix, inverse, transpose))
+
+    def _current_factor(self) -> Factor:
+        """Return current factors, made on a KSP of their own since the user's is at work."""
+        if self._method is None or self._current < _FACTORS:
+            self.discard()
+            self._factored(new_solver(self._constraint.stack.comm, self._krylov.options))
+        return self._factored().factor
+
     def _by_reduced_matrix(self, targets: Targets, load: Array, rtol: float) -> Solution:
         """Return the solution, by the factors of earlier data while those are worth keeping."""
         if not self._may_age:
@@ -108,12 +134,12 @@ class KeptFactors:
         self._history.add(solution.u, data)
         return solution
 
-    def _factored(self) -> DirectMethod:
-        """Return the method with current factors. Their ordering is kept."""
+    def _factored(self, solver: PETSc.KSP | None = None) -> DirectMethod:
+        """Return the method with current factors. Their ordering is kept, and so is their KSP."""
         system = self.system(reduced=True)
         method, self._method = self._method, None  # Until the factors are known to be sound.
         if method is None:
-            solver, options = self._krylov.renew(), self._krylov.options
+            solver, options = solver or self._krylov.renew(), self._krylov.options
             method = DirectMethod(self._constraint, system, solver, options, self._cholesky)
         elif self._current < _FACTORS:
             method.update()

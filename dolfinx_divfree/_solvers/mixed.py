@@ -62,4 +62,4 @@ class MixedMethod:
         )
         residual = stack.join(whole.split(found.residual() - pushes)[: len(stack)])
         u = self._constraint.lift(stack.join(parts[: len(stack)]), targets)
-        return Solution(u, lambda: residual, np.asarray(found.terms)[: len(stack)], found.noise)
+        return Solution(u, lambda: residual, np.asarray(found.terms)[: len(stack)], found.is_noisy)

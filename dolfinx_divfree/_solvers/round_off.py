@@ -7,9 +7,9 @@ from dolfinx_divfree._linalg.driver import FLOOR, StallError
 from dolfinx_divfree._linalg.matrices import largest
 from dolfinx_divfree._parallel.exchange import anywhere
 
-_AT_REST, _MILD = 1e-2, 1e6
-"""A flow of which round-off is more than this share is at rest, unless the contrast is above that:
-then the noise of soft cells may hide a real flow through stiff ones."""
+SUSPECT = 1e-8
+"""A guess at the share of a flow that the load's round-off drives, from which that is measured.
+Such guesses look at single dofs, and the true share may be some hundred times as large."""
 LOAD_CURE = "Take any offset or hydrostatic part of the pressure out of the load."
 
 
@@ -31,12 +31,11 @@ def require_moderate_contrast(comm: MPI.Comm, sizes: FloatArray, cure: str = "")
         ) from None
 
 
-def load_noise(comm: MPI.Comm, share: float, rtol: float, sizes: FloatArray) -> float:
-    """Return the share of a flow that the load's round-off drives, if a user must hear of it.
+def is_noisy(comm: MPI.Comm, share: float, rtol: float, sizes: FloatArray) -> bool:
+    """Return whether the load's round-off may show, given a guess at its share of a flow.
 
-    Collective. Otherwise return 0. If a huge contrast in the form's ``sizes`` is the cause, raise.
+    Collective. If it does, and a huge contrast in the form's local ``sizes`` is the cause, raise.
     """
-    if not share > max(10 * rtol, FLOOR):
-        return 0.0
-    require_moderate_contrast(comm, sizes, LOAD_CURE)
-    return share if share < _AT_REST or contrast_of(comm, sizes) > _MILD else 0.0
+    if share > max(10 * rtol, FLOOR):
+        require_moderate_contrast(comm, sizes, LOAD_CURE)
+    return bool(share > SUSPECT)

@@ -43,15 +43,19 @@ class ChildMatrices:
         halo, tensors = Halo(cells, groups.ravel()), self._matrices.tensors
         slots, far = send(cells.comm, halo.readers, halo.slots, self._matrices[halo.served])
         self._slots, self._far = np.sort(slots), far[np.argsort(slots)]
-        self._terms, self._blocks = CellTerms(a, dofs, tensors), dofs.complex.dim**2
+        self._terms = CellTerms(a, dofs, tensors)
         self.is_scalar = self._terms.are_scalar
         others = np.r_[-1, tensors.beside_facets(), self._matrices.arrived]
-        self._has_rest = np.isin(self._cells, others) | (not self._terms.serve)
+        self._has_rest = np.isin(self._cells, others)
 
     def __getitem__(self, groups: slice) -> Layers:
         """Return the cell matrices of a range of groups, one cell after the other."""
-        cells, places = self._cells[groups].ravel(), np.flatnonzero(self._has_rest[groups])
-        rest, layer = self._matrices.of(cells[places], not self._terms.serve), self._terms.layer
+        cells = self._cells[groups].ravel()
+        scalar, blocks, served = self._terms.layers(cells)
+        places = np.flatnonzero(self._has_rest[groups].ravel() | ~served)
+        rest = self._matrices.of(cells[places], inside=not served.any())
+        if served.any() and not served.all():
+            rest[~served[places]] = self._matrices[cells[~served]]
         far = places[cells[places] < 0] + groups.start * self._cells.shape[1]
         rest[cells[places] < 0] = self._far[np.searchsorted(self._slots, far)]
-        return Layers(layer(cells, 1), layer(cells, self._blocks), places, rest)
+        return Layers(scalar, blocks, places, rest)

@@ -20,8 +20,10 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl import classes
-from ufl.algorithms import compute_form_data, expand_indices, extract_elements
+from ufl.algorithms import compute_form_data, extract_elements
+from ufl.algorithms.expand_indices import IndexExpander
 from ufl.checks import is_cellwise_constant
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from dolfinx_divfree._arrays import IS_COMPLEX, FloatArray, IntArray
 from dolfinx_divfree._fem.hooks import compat
@@ -56,6 +58,35 @@ class _UnsuitableError(Exception):
     """An integrand has second derivatives, or some other part that has no factors here."""
 
 
+class _Expander(IndexExpander):
+    """UFL's ``expand_indices``, in a time that is linear in the number of distinct subexpressions.
+
+    UFL's own visits a subexpression once for each path to it, and gives all components of a
+    ``variable`` the value of the first.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._expanded: dict[tuple[Any, ...], Any] = {}
+
+    def visit(self, node: Any) -> Any:
+        """Return the present component of a node, for the present values of its free indices."""
+        if isinstance(node, classes.MultiIndex):
+            return super().visit(node)
+        is_scalar = not (isinstance(node, classes.Condition) or node.ufl_shape)
+        if is_scalar and not (node.ufl_free_indices or _has_argument(node)):
+            return node
+        indices = () if isinstance(node, classes.Condition) else node.ufl_free_indices
+        key = node, self.component(), *(self._index2value[classes.Index(n)] for n in indices)
+        if key not in self._expanded:
+            self._expanded[key] = super().visit(node)
+        return self._expanded[key]
+
+    def variable(self, node: Any) -> Any:
+        """Return the expression that it wraps. Any ``diff`` has been taken by now."""
+        return self.visit(node.ufl_operands[0])
+
+
 def pointwise_terms(a: fem.Form) -> list[Term] | None:
     """Return the terms of all cell integrals of a form on straight simplices. Collective.
 
@@ -88,7 +119,7 @@ def _terms(a: fem.Form, integral: ufl.Integral, integrals: list[int]) -> list[Te
     """Return an integral's terms: scalar or in blocks, and constant in each cell or not."""
     domain, element = integral.ufl_domain(), a.function_spaces[0].element.basix_element
     dim, (points, weights) = a.mesh.topology.dim, _rule(integral, element.cell_type)
-    factors = _factors(expand_indices(integral.integrand()), {})
+    factors = _factors(_Expander().visit(integral.integrand()), {})
     C = np.full((dim, dim + 1, dim, dim + 1), classes.Zero(), dtype=object)
     for ((_, i, m), (_, j, n)), value in factors.items():
         C[i, m, j, n] = value
@@ -149,14 +180,17 @@ def _rule(integral: ufl.Integral, cell: basix.CellType) -> tuple[FloatArray, Flo
 def _factors(node: Any, known: dict[Any, _Factors]) -> _Factors:
     """Return a scalar expression with no free indices as a sum over products of arguments."""
     if node not in known:
-        parts = [_factors(each, known) for each in node.ufl_operands]
         if isinstance(node, ufl.Argument):
             known[node] = {((node.number(), -1, 0),): node}
-        elif all(set(each) <= {()} for each in parts):
+        elif not _has_argument(node):
             known[node] = {} if isinstance(node, classes.Zero) else {(): node}
         else:
-            known[node] = _combined(node, parts)
+            known[node] = _combined(node, [_factors(each, known) for each in node.ufl_operands])
     return known[node]
+
+
+def _has_argument(node: Any) -> bool:
+    return any(isinstance(each, ufl.Argument) for each in traverse_unique_terminals(node))
 
 
 def _combined(node: Any, parts: list[_Factors]) -> _Factors:

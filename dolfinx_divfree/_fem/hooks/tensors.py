@@ -1,4 +1,4 @@
-"""The matrices of a bilinear form on each cell and facet, before assembly."""
+"""The matrices or vectors of a form on each cell and facet, before assembly."""
 
 import math
 from collections.abc import Callable
@@ -46,7 +46,8 @@ class Tensors:
 
     def __init__(self, a: fem.Form, dofs: Dofs) -> None:
         complex = self._complex = dofs.complex
-        self._size, self._library = dofs.of_cells.shape[1], load(complex.comm, "tabulate")
+        self._size, self._rank = dofs.of_cells.shape[1], a.rank
+        self._library = load(complex.comm, "tabulate")
         constants, self._x = fem.pack_constants(a), complex.mesh.geometry.x.copy()
         self._permutations = None
         if anywhere(complex.comm, compat.needs_facet_permutations(a)):
@@ -76,17 +77,12 @@ class Tensors:
     def on_cells(self, cells: slice | IntArray, inside: bool = True) -> ScalarArray:
         """Return what this rank integrates over some local cells' outer facets, and ``inside``."""
         integrals = [each for each in self._on_cells if inside or each.entities.shape[1] > 1]
-        return self._tabulate(integrals, cells, (self._size,) * 2)
+        return self._tabulate(integrals, cells, (self._size,) * self._rank)
 
     def beside_facets(self) -> IntArray:
         """Return the local cells that have an integral over an outer facet, some of them twice."""
         cells = [each.targets for each in self._on_cells if each.entities.shape[1] > 1]
         return np.concatenate([np.empty(0, np.int64), *cells])
-
-    def sample(self, count: int) -> IntArray:
-        """Return up to so many cells of each cell integral, evenly spread."""
-        cells = [each.targets[:: 1 + each.targets.size // count] for each in self._inside.values()]
-        return np.unique(np.concatenate([np.empty(0, np.int64), *cells]))
 
     def evaluator(self, term: Term) -> Callable[[IntArray], ScalarArray]:
         """Return what gives a term's entries on some local cells; zero outside its subdomains."""
@@ -100,12 +96,12 @@ class Tensors:
         centres = x.mean(axis=1, keepdims=True)
         own[cells] = np.arange(x[..., 0].size).reshape(x.shape[:2])
         moved = centres + factor * (x - centres), own
-        return self._tabulate([*self._inside.values()], cells, (self._size,) * 2, moved)
+        return self._tabulate([*self._inside.values()], cells, (self._size,) * self._rank, moved)
 
     def on_pairs(self, chosen: IntArray | None = None) -> ScalarArray:
         """Return the tensors of all :attr:`pairs` or of some, on the dofs of both their cells."""
         part = slice(0, len(self.pairs)) if chosen is None else chosen
-        return self._tabulate(self._on_pairs, part, (2 * self._size,) * 2)
+        return self._tabulate(self._on_pairs, part, (2 * self._size,) * self._rank)
 
     def _tabulate(
         self,

@@ -1,53 +1,103 @@
-"""A form's cell integrals on vector Lagrange elements, from its pointwise terms."""
+"""A form's cell integrals on vector Lagrange elements, from its pointwise terms.
 
+The terms are derived from the user's form, and so may be wrong where its own kernel is right. Each
+cell's matrix is therefore multiplied by a random field, and compared with what FFCx's kernel for
+the form's action on that field gives. A cell in which they differ takes the form's own kernel.
+"""
+
+from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_divfree._arrays import SCALAR, Array, IntArray, ScalarArray, chunks
+from dolfinx_divfree._arrays import SCALAR, BoolArray, IntArray, ScalarArray, chunks
 from dolfinx_divfree._fem.hooks import geometry
 from dolfinx_divfree._fem.hooks.elements import Dofs
+from dolfinx_divfree._fem.hooks.forms import Action
 from dolfinx_divfree._fem.hooks.integrands import Term, pointwise_terms
 from dolfinx_divfree._fem.hooks.tensors import Tensors
-from dolfinx_divfree._parallel.exchange import anywhere
 from dolfinx_divfree._parallel.loader import load
+from dolfinx_divfree._shortcuts import SIZES
 
-LEAST_FOR_TERMS = 5e6
-"""The entries that a form's own kernel must have given, in all, before its terms are compiled."""
-_terms: WeakKeyDictionary[fem.Form, list[Term] | None] = WeakKeyDictionary()
+_AGREEMENT = 1e-12
+"""The difference of a cell's two products, over their largest entry, that is round-off."""
+
+
+@dataclass(frozen=True)
+class _Compiled:
+    """A form's terms, and the action of its cell integrals on a random field."""
+
+    terms: list[Term]
+    probe: Action
+
+
+_compiled: WeakKeyDictionary[fem.Form, _Compiled | None] = WeakKeyDictionary()
 _entries: WeakKeyDictionary[fem.Form, int] = WeakKeyDictionary()
 
 
 class CellTerms:
-    """The terms replace the form's own cell kernel, if they agree with it on a sample of cells.
+    """The terms replace the form's own cell kernel, in the cells where they agree with it.
 
     Construction is collective.
 
     Attributes:
-        serve: Whether they do.
-        are_scalar: Whether they also act on each component alike.
+        are_scalar: Whether there are terms, and they act on each component alike.
     """
 
     def __init__(self, a: fem.Form, dofs: Dofs, tensors: Tensors) -> None:
         """Take the form's present data, in its tensors."""
-        complex, self._tensors, self._dim = dofs.complex, tensors, dofs.complex.dim
-        self._nodes, self._library = (
-            dofs.of_cells.shape[1] // self._dim,
-            load(dofs.comm, "tabulate"),
-        )
-        _entries[a] = _entries.get(a, 0) + complex.cells.total * dofs.of_cells.shape[1] ** 2
-        if a not in _terms and _entries[a] >= LEAST_FOR_TERMS:
-            suits = dofs.V.dofmap.bs == self._dim and geometry.is_affine(complex.mesh)
-            _terms[a] = pointwise_terms(a) if suits else None
-        self._terms = [(term, tensors.evaluator(term)) for term in _terms.get(a) or ()]
+        self._dofs, self._tensors, self._dim = dofs, tensors, dofs.complex.dim
+        self._nodes = dofs.of_cells.shape[1] // self._dim
+        self._library = load(dofs.comm, "tabulate")
+        compiled = _compiled_once_it_pays(a, dofs)
+        self._terms = [(t, tensors.evaluator(t)) for t in (compiled.terms if compiled else ())]
         self._tables: dict[int, ScalarArray] = {}
-        self.serve = bool(self._terms)
-        if self.serve and anywhere(dofs.comm, self._differ(tensors.sample(8))):
-            _terms[a], self._terms, self.serve = None, [], False
         self.are_scalar = {term.shape[1] for term, _ in self._terms} == {1}
+        if compiled:
+            self._field = compiled.probe.field.x.array
+            self._images = Tensors(compiled.probe.form, dofs)
+            # A last entry is for the index -1, which stands for a cell of another rank.
+            self._is_checked, self._agrees = np.zeros((2, len(dofs.of_cells) + 1), dtype=bool)
 
-    def layer(self, cells: IntArray, blocks: int) -> ScalarArray | None:
+    def layers(self, cells: IntArray) -> tuple[ScalarArray | None, ScalarArray | None, BoolArray]:
+        """Return the integrals over some local cells, as far as the terms give them.
+
+        Returns:
+            Any matrices on the nodes that act on all components alike, a flat one for each cell;
+            any such matrices for each pair of components; and the cells for which these are right.
+            In the others they are zero.
+        """
+        if not self._terms:
+            return None, None, np.zeros(cells.size, dtype=bool)
+        scalar, blocks = self._layer(cells, 1), self._layer(cells, self._dim**2)
+        if not self._is_checked[cells].all():
+            self._agrees[cells] = self._agree(cells, scalar, blocks)
+            self._is_checked[cells] = True
+        served = self._agrees[cells]
+        for layer in (scalar, blocks):
+            if layer is not None:
+                layer[~served] = 0
+        return scalar, blocks, served
+
+    def on_cells(self, cells: IntArray) -> ScalarArray:
+        """Return what :meth:`Tensors.on_cells` does."""
+        if not self._terms:
+            return self._tensors.on_cells(cells)
+        tensors, dim, nodes = self._tensors.on_cells(cells, inside=False), self._dim, self._nodes
+        for part in chunks(cells.size, (dim * nodes) ** 2):
+            scalar, blocks, served = self.layers(cells[part])
+            by_block = tensors[part].reshape(-1, nodes, dim, nodes, dim).transpose(0, 2, 4, 1, 3)
+            if scalar is not None:
+                for axis in range(dim):
+                    by_block[:, axis, axis] += scalar.reshape(-1, nodes, nodes)
+            if blocks is not None:
+                by_block += blocks.reshape(-1, dim, dim, nodes, nodes)
+            if not served.all():
+                tensors[part][~served] = self._tensors.on_cells(cells[part][~served])
+        return tensors
+
+    def _layer(self, cells: IntArray, blocks: int) -> ScalarArray | None:
         """Return for some local cells the sum of any terms with so many blocks, flat."""
         terms = [each for each in self._terms if each[0].shape[1] == blocks]
         if not terms:
@@ -60,22 +110,34 @@ class CellTerms:
         self._library.contract(count, *table.shape[::-1], np.hstack(rows), table, total)
         return total
 
-    def on_cells(self, cells: IntArray) -> ScalarArray:
-        """Return what :meth:`Tensors.on_cells` does."""
-        tensors, dim, nodes = self._tensors.on_cells(cells, not self.serve), self._dim, self._nodes
-        for part in chunks(cells.size, (dim * nodes) ** 2) if self.serve else ():
-            by_block = tensors[part].reshape(-1, nodes, dim, nodes, dim).transpose(0, 2, 4, 1, 3)
-            if (scalar := self.layer(cells[part], 1)) is not None:
-                for axis in range(dim):
-                    by_block[:, axis, axis] += scalar.reshape(-1, nodes, nodes)
-            if (blocks := self.layer(cells[part], dim**2)) is not None:
-                by_block += blocks.reshape(-1, dim, dim, nodes, nodes)
-        return tensors
+    def _agree(
+        self, cells: IntArray, scalar: ScalarArray | None, blocks: ScalarArray | None
+    ) -> BoolArray:
+        """Return in which cells the layers act on the random field as the form does."""
+        dim, nodes = self._dim, self._nodes
+        field = self._field[self._dofs.of_cells[cells]].reshape(-1, nodes, dim)
+        true = self._images.on_cells(cells)
+        gap = true.reshape(field.shape).copy()
+        with np.errstate(all="ignore"):  # A form may be undefined in inactive cells.
+            if scalar is not None:
+                gap -= scalar.reshape(-1, nodes, nodes) @ field
+            if blocks is not None:
+                by_block = blocks.reshape(-1, dim, dim, nodes, nodes)
+                gap -= np.einsum("cijmn,cnj->cmi", by_block, field)
+        gaps, sizes = (np.abs(each).max(axis=1) for each in (gap.reshape(true.shape), true))
+        return np.asarray(gaps <= _AGREEMENT * sizes)
 
-    def _differ(self, cells: IntArray) -> bool:
-        true = self._tensors.on_cells(cells)
-        return bool((_largest(self.on_cells(cells) - true) > 1e-11 * _largest(true)).any())
 
-
-def _largest(matrices: Array) -> Array:
-    return np.asarray(np.abs(matrices).max(axis=(1, 2)))
+def _compiled_once_it_pays(a: fem.Form, dofs: Dofs) -> _Compiled | None:
+    """Count one more assembly of a form, and return its terms if it has any by now. Collective."""
+    complex = dofs.complex
+    _entries[a] = _entries.get(a, 0) + complex.cells.total * dofs.of_cells.shape[1] ** 2
+    if a not in _compiled and _entries[a] >= SIZES.terms:
+        suits = dofs.V.dofmap.bs == complex.dim and geometry.is_affine(complex.mesh)
+        _compiled[a] = None
+        if terms := suits and pointwise_terms(a):
+            probe = Action.of(a, dofs, only="cell")
+            values = probe.field.x.array
+            values[:] = np.random.default_rng(dofs.comm.rank).uniform(-1, 1, values.size)
+            _compiled[a] = _Compiled(terms, probe)
+    return _compiled.get(a)

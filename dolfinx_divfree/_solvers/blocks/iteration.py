@@ -21,7 +21,7 @@ from dolfinx_divfree._solvers.blocks.parts import parts_of
 from dolfinx_divfree._solvers.blocks.sweeping import Sweeping
 from dolfinx_divfree._solvers.blocks.system import CoupledSystem
 from dolfinx_divfree._solvers.iteration import Means, require_own_solver
-from dolfinx_divfree._solvers.round_off import load_noise
+from dolfinx_divfree._solvers.round_off import SUSPECT
 from dolfinx_divfree._spaces.constraints.interface import Constraint, Solution, Targets
 
 _PATIENCE = 12.0
@@ -84,8 +84,8 @@ class BlockIteration:
         with PETSc.Log.Event("DivFreeSweep"):
             self._guess, u = x, system.solution(x)
         self._history.add(x, b)
-        noise = max(load_noise(self._comm, share, rtol, np.ones(1)) for share in measures.shares(x))
-        return Solution(u, system.gradient(x, rest, u, load), measures.terms(self._stack), noise)
+        noisy = bool(measures.shares(x).max() > SUSPECT)
+        return Solution(u, system.gradient(x, rest, u, load), measures.terms(self._stack), noisy)
 
     def _runs(
         self, b: Array, measures: Measures, goal: float

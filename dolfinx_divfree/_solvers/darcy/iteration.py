@@ -34,7 +34,7 @@ from dolfinx_divfree._solvers.darcy.preconditioner import CYCLES, Memory, Precon
 from dolfinx_divfree._solvers.darcy.set_up import set_up
 from dolfinx_divfree._solvers.darcy.system import HybridSystem
 from dolfinx_divfree._solvers.iteration import Means
-from dolfinx_divfree._solvers.round_off import load_noise, require_moderate_contrast
+from dolfinx_divfree._solvers.round_off import is_noisy, require_moderate_contrast
 from dolfinx_divfree._spaces.bases.sweeps import Sweeps
 from dolfinx_divfree._spaces.constraints.interface import Solution, Targets
 
@@ -116,9 +116,9 @@ class HybridIteration:
         sign = self.system.cells.sign
         load = load if sign == 1 else sign * load
         best = self._refined(targets, self._without_gradient(load)[0], rtol, load)
-        noise = self._load_noise(best, load, rtol)
+        noisy = self._is_noisy(best, load, rtol)
         residual = self.system.forces(best.broken) - load
-        return Solution(best.u, lambda: residual / sign, noise=noise)
+        return Solution(best.u, lambda: residual / sign, is_noisy=noisy)
 
     @property
     def step_seconds(self) -> float:
@@ -198,14 +198,14 @@ class HybridIteration:
     def _pressure_of(self, found: Candidate, load: Array) -> ScalarArray:
         return self.sweeps.pressure(self.system.forces(found.broken.copy()) - load)
 
-    def _load_noise(self, best: Candidate, load: Array, rtol: float) -> float:
-        """Return :func:`load_noise`, from the flux that round-off drives through single facets."""
+    def _is_noisy(self, best: Candidate, load: Array, rtol: float) -> bool:
+        """Return :func:`is_noisy`, from the flux that round-off drives through single facets."""
         comm, system = self._dofs.comm, self.system
         drops = self._drops(load) / system.resistance if load.any() else load[:0]
         if not (noise := 1e-16 * largest(comm, drops)):
-            return 0.0
+            return False
         share = noise / (largest(comm, self._dofs.fluxes(best.u)) or np.inf)
-        return load_noise(comm, share, rtol, system.cells.resistances[system.active])
+        return is_noisy(comm, share, rtol, system.cells.resistances[system.active])
 
     def _condensed(
         self, start: Candidate | None, source: Array, load: Array, boundary: Array

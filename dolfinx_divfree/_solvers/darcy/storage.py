@@ -45,9 +45,9 @@ class StorageIteration(HybridIteration):
         source = targets.source[:, :-1] + levels.stored(offset)
         is_noise = partial(self._is_round_off, offset=offset)
         best = self._refined(Targets(boundary, source), rest, rtol, rest, is_noise)
-        noise = self._load_noise(best, forces, rtol) if best.error <= rtol else 0.0
+        noisy = best.error > rtol or self._is_noisy(best, forces, rtol)
         u = self._joined(best.u, best.cells[1] - offset)
-        return Solution(u, lambda: self.apply(u) - load, noise=noise)
+        return Solution(u, lambda: self.apply(u) - load, is_noisy=noisy)
 
     def require_positive(self) -> None:
         """Refuse a form whose sign is not that of the storage."""

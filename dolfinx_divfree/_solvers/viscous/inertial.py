@@ -3,7 +3,7 @@
 Let ``M`` be the Hermitian part of the integrals over cells and outer facets, and ``E = A - M`` the
 rest. For a guess ``g`` of ``E u``, one Darcy solve of ``M u = L - g`` gives a ``u`` that conserves
 mass, and whose true residual is ``E u - g``. The next ``g`` is Anderson's mixture of the earlier
-``E u``. ``A`` is applied as a linear form, so its facets' matrices are never computed.
+``E u``. ``A`` is applied as a linear form, so its facets' matrices are never assembled or kept.
 """
 
 from collections.abc import Iterator
@@ -12,26 +12,21 @@ from functools import cached_property
 from petsc4py import PETSc
 
 import numpy as np
-import ufl
 from dolfinx import fem
 
-from dolfinx_divfree._arrays import SCALAR, Array, FloatArray, IntArray, ScalarArray
+from dolfinx_divfree._arrays import Array, FloatArray, IntArray, ScalarArray
 from dolfinx_divfree._errors import NotApplicableError, PrecisionError
-from dolfinx_divfree._fem.hooks.forms import ORIGINS, assemble_vector, compile_form
+from dolfinx_divfree._fem.hooks.forms import ORIGINS, Action, assemble_vector
 from dolfinx_divfree._fem.hooks.tensors import CellMatrices, why_no_tensors
 from dolfinx_divfree._linalg.driver import Evidence, drive
 from dolfinx_divfree._linalg.estimate import LOOSEST
 from dolfinx_divfree._linalg.history import History
 from dolfinx_divfree._parallel.exchange import anywhere
 from dolfinx_divfree._solvers.darcy.iteration import FLUX_SLACK, HybridIteration
-from dolfinx_divfree._solvers.iteration import Means, sign_of
+from dolfinx_divfree._solvers.iteration import Means
+from dolfinx_divfree._solvers.viscous.near_mass import SOFTEST, is_near_mass
 from dolfinx_divfree._spaces.constraints.divergence import Divergence
 from dolfinx_divfree._spaces.constraints.interface import Solution, Targets
-
-_SOFTEST, _STIFFEST = 0.5, 8.0
-"""The least that ``A`` may be beside ``M``, and the most that ``E`` may be."""
-_SAMPLE = 48
-"""How many facets on each rank show those two: so many spread out, and so many of small cells."""
 
 
 class _HermitianParts:
@@ -65,20 +60,19 @@ class InertialIteration:
             raise NotApplicableError("it takes a UFL form, and no options")
         with PETSc.Log.Event("DivFreeAssemble"):
             cells = CellMatrices(a, dofs)
-            if anywhere(dofs.comm, not self._is_near_mass(cells)):
+            if not is_near_mass(cells, dofs, self._flow.active):
                 raise NotApplicableError("the form is not nearly a mass")
         try:
             self._darcy.take(_HermitianParts(cells), keep=False)
         except NotApplicableError as error:
-            raise PrecisionError("The sample has missed a cell with no mass.") from error
+            raise PrecisionError("A cell with no neighbour has no mass.") from error
         self._roots: FloatArray = np.sqrt(self._darcy.system.cells.diagonal())
 
     def apply(self, u: Array) -> ScalarArray:
         """Return ``a(u, v)`` on the local dofs, for the data that the form has now."""
-        given, action = self._action
-        given.x.array[:] = u
+        self._action.field.x.array[:], flow = u, self._flow
         with PETSc.Log.Event("DivFreeAssemble"):
-            return assemble_vector(action, self._flow.dofs, self._flow.ignored, "the form a")
+            return assemble_vector(self._action.form, flow.dofs, flow.ignored, "the form a")
 
     def approximate(self, load: Array, fall: float) -> ScalarArray:
         """Return what the Darcy iteration makes of a load."""
@@ -107,13 +101,13 @@ class InertialIteration:
         mixing, last, steps = History(self._flow.dofs.comm), None, 0
         error = goal if anywhere(self._flow.dofs.comm, guess.any()) else 0.1
         for count in range(1, 40):
-            accuracy = _SOFTEST * max(goal / 2, error / 30)
+            accuracy = SOFTEST * max(goal / 2, error / 30)
             solution = darcy.solve(targets, load - guess, accuracy)
             self._krylov.steps = steps = steps + self._krylov.steps
             self._budget.spend(10 * darcy.step_seconds)
             image = self.apply(solution.u) - darcy.apply(solution.u)
             rest = (image - guess) * self._flow.free
-            error = (self._response(solution.u, rest) + accuracy) / _SOFTEST
+            error = (self._response(solution.u, rest) + accuracy) / SOFTEST
             if error <= goal or not count % 3:
                 yield (solution, image), Evidence(error)
             rest = rest[:owned] * scale
@@ -132,37 +126,9 @@ class InertialIteration:
         sizes, responses = system.cells.norms(broken, moved).T
         return float(np.max(responses / np.maximum(sizes, 1e-300) / [1, FLUX_SLACK]))
 
-    def _is_near_mass(self, cells: CellMatrices) -> bool:
-        """Return whether the eigenvalues on a sample of this rank's facets are within limits."""
-        complex, pairs = self._flow.dofs.complex, cells.tensors.pairs
-        is_own = np.r_[self._flow.active, False][np.minimum(pairs, complex.num_cells)].all(axis=1)
-        own, volumes = np.flatnonzero(is_own), np.abs(complex.jacobian_determinants())
-        smallest = own[np.argsort(volumes[pairs[own]].min(axis=1))[:_SAMPLE]]
-        chosen = np.unique(np.r_[own[:: 1 + own.size // _SAMPLE], smallest])
-        inside, size = cells[pairs[chosen].ravel()], self._flow.dofs.of_cells.shape[1]
-        sign = sign_of(complex.comm, np.einsum("cii->ci", inside.real).ravel())
-        whole = np.zeros((chosen.size, 2 * size, 2 * size), dtype=SCALAR)
-        whole[:, :size, :size], whole[:, size:, size:] = sign * inside[::2], sign * inside[1::2]
-        try:
-            roots = np.linalg.inv(np.linalg.cholesky((whole + _adjoint(whole)) / 2))
-            # A cell has so many facets, each of which may add this much.
-            rest = sign * complex.cell_facets.shape[1] * cells.tensors.on_pairs(chosen)
-            rest = roots @ (rest + (whole - _adjoint(whole)) / 2) @ _adjoint(roots)
-            least = np.linalg.eigvalsh((rest + _adjoint(rest)) / 2).min(initial=0)
-            most = np.linalg.eigvalsh(rest @ _adjoint(rest)).max(initial=0) ** 0.5
-        except np.linalg.LinAlgError:
-            return False
-        return bool(1 + least >= _SOFTEST and most <= _STIFFEST)
-
     def _scale(self) -> FloatArray:
         return np.asarray((self._roots > 0) / np.where(self._roots > 0, self._roots, 1))
 
     @cached_property
-    def _action(self) -> tuple[fem.Function, fem.Form]:
-        (form, options), dofs = ORIGINS[self._a], self._flow.dofs
-        given = fem.Function(dofs.V, dtype=SCALAR)
-        return given, compile_form(ufl.action(form, given), dofs, 1, "a", **options)
-
-
-def _adjoint(matrices: Array) -> Array:
-    return np.asarray(matrices.conj().transpose(0, 2, 1))
+    def _action(self) -> Action:
+        return Action.of(self._a, self._flow.dofs)

@@ -16,7 +16,7 @@ from dolfinx_divfree._linalg.history import History
 from dolfinx_divfree._linalg.krylov import in_place
 from dolfinx_divfree._linalg.stopping import Pace
 from dolfinx_divfree._solvers.iteration import Means, require_own_solver
-from dolfinx_divfree._solvers.round_off import contrast_of, load_noise, require_moderate_contrast
+from dolfinx_divfree._solvers.round_off import contrast_of, is_noisy, require_moderate_contrast
 from dolfinx_divfree._solvers.viscous.condensation import Condensation, Condensed
 from dolfinx_divfree._solvers.viscous.form import CondensedForm
 from dolfinx_divfree._solvers.viscous.saddle import SaddlePoint
@@ -74,14 +74,14 @@ class ViscousIteration:
             )
         system.require_digits(change, data, rtol)
         share = float(found.shares().max())
-        noise = load_noise(self._flow.stack.comm, share, rtol, self._form.system.diagonal)
+        noisy = is_noisy(self._flow.stack.comm, share, rtol, self._form.system.diagonal)
         krylov.accept()
         with PETSc.Log.Event("DivFreeSweep"):
             u = data.expand(change)
         self._history.add(system.scaled(change, pressures), b)
         forces = condensation.forces(u)
         rest = condensation.embed(left / self._form.sign) - load
-        return Solution(u, cache(lambda: forces() + rest), noise=noise)
+        return Solution(u, cache(lambda: forces() + rest), is_noisy=noisy)
 
     def _prepared(self) -> SaddlePoint:
         system, krylov = self._form.system, self._krylov

@@ -1,6 +1,7 @@
 """The tree-cotree gauge of an N1curl space."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -23,7 +24,7 @@ from dolfinx_divfree._spaces.bases.curl_free import belt_fields
 from dolfinx_divfree._spaces.bases.curl_inverse import CurlInverse
 from dolfinx_divfree._spaces.bases.edge_trees import EdgeTrees
 from dolfinx_divfree._spaces.constraints.curl_free import CurlFreeFields
-from dolfinx_divfree._spaces.constraints.interface import Solution, SpaceConstraint, Targets
+from dolfinx_divfree._spaces.constraints.interface import Field, Solution, SpaceConstraint, Targets
 
 
 class Gauge(SpaceConstraint):
@@ -66,6 +67,12 @@ class Gauge(SpaceConstraint):
         self.dropped: CurlFreeFields = CurlFreeFields(
             self.cardinal, self.trees, self._cotree, self.conditions.fixed, held, whole
         )
+
+    @property
+    def fields(self) -> list[Field]:
+        """The potential alone."""
+        (field,) = super().fields
+        return [replace(field, conducting=self.conducting if self.has_conductors else None)]
 
     @cached_property
     def basis(self) -> Basis:

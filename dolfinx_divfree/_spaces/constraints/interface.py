@@ -47,13 +47,13 @@ class Solution:
         residual: Gives ``a(u, v) - L(v)`` on the local dofs, which may take work. Collective.
         terms: The size of the terms whose round-off is in the residual, beyond the load's, in
             each block.
-        noise: The relative error that the load's round-off causes, if a user must hear of it.
+        is_noisy: Whether the load's round-off may have a share in it that matters.
     """
 
     u: ScalarArray
     residual: Callable[[], ScalarArray]
     terms: FloatArray | float = 0.0
-    noise: float = 0.0
+    is_noisy: bool = False
 
 
 class DroppedFields:
@@ -102,6 +102,7 @@ class Field:
         ignored: Local dofs that are always zero, on which the forms may be undefined.
         dropped: What the basis leaves out although it meets the constraint.
         is_border: Whether it holds multipliers, whose own block only keeps the idle ones at zero.
+        conducting: Local dofs in conductors, whose curl-free part the mass term alone determines.
     """
 
     numbering: Numbering
@@ -110,6 +111,7 @@ class Field:
     ignored: BoolArray | None = None
     dropped: DroppedFields = field(default_factory=DroppedFields)
     is_border: bool = False
+    conducting: BoolArray | None = None
 
 
 @dataclass(frozen=True)
