@@ -69,10 +69,8 @@ class Duct:
             normal = [integrate(each * self.openings[n]) for each in self._normal if not given]
             if normal and np.linalg.norm(normal) < 0.99 * self._areas[n]:
                 say(f"warning: The {self.names[n]} is not flat, and may hold wall. Give {flag}.")
-        cells, count = self.mesh.topology.index_map(self._tags.dim + 1), self._tags.dim + 2
-        children = self.mesh.topology.original_cell_index[: cells.size_local] - cells.local_range[0]
-        originals = domain.mesh.topology.original_cell_index[parents[0][children]]
-        self.order = count * originals + children % count
+        owned = self.mesh.topology.index_map(self.mesh.topology.dim).size_local
+        self.order = self.mesh.topology.original_cell_index[:owned]
 
     def fingerprint(self) -> np.ndarray:
         """Return some numbers that tell this mesh, its order and its openings from others."""

@@ -117,6 +117,8 @@ def _pore_space(
     if is_image or args.stokes:
         fail(f"Say which values are pore, as in --pore 0 or --pore 0:90. The voxels hold {listed}.")
     if suffix not in _ECLIPSE and labels.size <= 8 and np.isin(labels, range(256)).all():
+        if values.dtype.kind in "iu":
+            fail(f"The values {listed} may be labels: give --pore. Save permeabilities as floats.")
         warnings.warn(
             f"The values {listed} are taken for permeabilities. For labels, give --pore.",
             stacklevel=1,

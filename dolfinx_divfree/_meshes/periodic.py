@@ -11,12 +11,17 @@ from dolfinx_divfree._arrays import FloatArray, IntArray
 from dolfinx_divfree._errors import require
 from dolfinx_divfree._fem.hooks import compat, geometry
 from dolfinx_divfree._fem.hooks.complex import CellComplex
-from dolfinx_divfree._fem.hooks.meshes import input_order, mesh_in_place, ranks_across
+from dolfinx_divfree._fem.hooks.meshes import (
+    input_order,
+    mesh_in_place,
+    original_cells,
+    ranks_across,
+)
 from dolfinx_divfree._meshes.matching import Boundary
 from dolfinx_divfree._meshes.seams import Nodes
 from dolfinx_divfree._meshes.tags import SOURCES
 from dolfinx_divfree._parallel.calls import collective
-from dolfinx_divfree._parallel.exchange import Halo, anywhere, gather
+from dolfinx_divfree._parallel.exchange import gather
 
 type Match = tuple[IntArray, IntArray, IntArray]
 
@@ -50,13 +55,9 @@ def periodic_mesh(mesh: Mesh, translations: npt.ArrayLike) -> Mesh:
             ranks[at] = complex.cells.owner(boundary.cells[there[mine]])  # type: ignore[index]
     x = nodes.x + _snaps(complex, nodes, boundary, matches, shifts).astype(nodes.x.dtype)
     names = mesh.geometry.input_global_indices[: len(x)]
-    joined = mesh_in_place(mesh, nodes.of_cells, x, ranks, vertices, names)
+    joined = mesh_in_place(mesh, nodes.of_cells, x, ranks, vertices, names, original_cells(complex))
     joined.topology.create_connectivity(complex.dim - 1, complex.dim)
     SOURCES[joined] = compat.unwrapped(mesh.topology), input_order(joined)
-    originals = mesh.topology.original_cell_index
-    if not anywhere(complex.comm, len(originals) < complex.num_cells):
-        places = Halo(complex.cells, joined.topology.original_cell_index)
-        compat.set_original_cells(joined, places.pull(originals))
     return joined
 
 

@@ -1,13 +1,16 @@
 """The barycentric split of a mesh."""
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from dolfinx_divfree._arrays import IntArray
+from dolfinx_divfree._arrays import IntArray, unrolled
 from dolfinx_divfree._fem.hooks import geometry
 from dolfinx_divfree._fem.hooks.complex import CellComplex
 from dolfinx_divfree._fem.hooks.meshes import (
     mesh_in_place,
+    original_cells,
     ranks_across,
     require_straight_simplices,
 )
@@ -21,24 +24,32 @@ def barycentric_refine(mesh: Mesh) -> tuple[Mesh, IntArray, IntArray]:
     """Split each triangle or tetrahedron at its barycentre. Collective.
 
     Children stay on their parent's rank, and the new mesh has ghost cells if the old one has. A
-    periodic mesh stays periodic.
+    periodic mesh stays periodic. Child ``i`` of the cell whose ``original_cell_index`` is ``n`` has
+    the index ``(dim + 1) n + i``, on any number of ranks. Likewise the nodes keep their
+    ``input_global_indices``, and the centres follow them.
 
     Returns:
         As ``dolfinx.mesh.refine`` does: the new mesh, and the arrays ``parent_cell`` and
-        ``parent_facet`` that :func:`transfer_meshtag` takes. They list the children by
-        ``topology.original_cell_index``, not by their local index.
+        ``parent_facet`` that :func:`transfer_meshtag` takes. They list this rank's children in
+        ascending order of ``topology.original_cell_index``, not by their local index.
     """
     complex = CellComplex(mesh)
     require_straight_simplices(mesh, "barycentric_refine")
     dim, count = complex.dim, complex.num_cells
     nodes = Nodes(complex)
-    x = np.vstack([nodes.x, geometry.node_coordinates(mesh, slice(count)).mean(axis=1)])
+    parents = np.argsort(originals := original_cells(complex)).astype(np.int32)
+    x = np.vstack([nodes.x, geometry.node_coordinates(mesh, parents).mean(axis=1)])
+    node_names = mesh.geometry.input_global_indices[: len(nodes.x)]
+    first_centre = 1 + mesh.comm.allreduce(node_names.max(initial=-1), MPI.MAX)
+    node_names = np.r_[node_names, first_centre + originals[parents]]
+    cell_names = unrolled(originals[parents], dim + 1)
     # Each rank's centres follow its old nodes.
     centres = Layout.of(mesh.comm, len(x)).owned[len(nodes.x) :]
     # Child i has the centre in place of corner i, so its facet i is its parent's.
     replaced = np.eye(dim + 1, dtype=bool)
 
     def children(corners: IntArray) -> IntArray:
+        corners = corners[parents]
         corners = corners + complex.cells.offsets[nodes.numbering.layout.owner(corners)]
         return np.where(replaced, centres[:, None, None], corners[:, None]).reshape(-1, dim + 1)
 
@@ -46,10 +57,12 @@ def barycentric_refine(mesh: Mesh) -> tuple[Mesh, IntArray, IntArray]:
         ranks_across(complex),
         children(nodes.vertices) if nodes.is_periodic else None,
     )
-    ghosted_on = None if across is None else across.reshape(-1, 1)
-    fine = mesh_in_place(mesh, children(nodes.of_cells), x, ghosted_on, vertices)
+    ghosted_on = None if across is None else across[parents].reshape(-1, 1)
+    fine = mesh_in_place(
+        mesh, children(nodes.of_cells), x, ghosted_on, vertices, node_names, cell_names
+    )
     fine.topology.create_connectivity(dim - 1, dim)
     parent_facet = np.tile(
         np.where(replaced, np.arange(dim + 1), -1).astype(np.int8).ravel(), count
     )
-    return fine, np.repeat(np.arange(count, dtype=np.int32), dim + 1), parent_facet
+    return fine, parents.repeat(dim + 1), parent_facet

@@ -22,6 +22,7 @@ from dolfinx_divfree._problems.settings import Keywords, Settings
 from dolfinx_divfree._solvers.budget import FactorisationBudget
 from dolfinx_divfree._solvers.table import modes_for
 from dolfinx_divfree._spaces.constraints.interface import SpaceConstraint
+from dolfinx_divfree._spaces.soundness import require_valid_cells
 from dolfinx_divfree._spaces.subspace import Subspace, constraint_of
 
 type _Pairs = tuple[FloatArray, list[ScalarArray]]
@@ -100,6 +101,7 @@ class EigenProblem:
         require_room(self._dofs.comm, self._constraint.dim, count, options)
         constraint, compiler = self._constraint, self._settings.compiler
         constraint.require_current_basis()
+        require_valid_cells(constraint)
         constraint = constraint.dropped.narrower(self._a, **compiler) or constraint
         constraint.dropped.bind_form(self._a, **compiler)()
         values, vectors = self._iterated(constraint, count, target) or self._factored(

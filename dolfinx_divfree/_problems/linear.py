@@ -22,7 +22,8 @@ from dolfinx_divfree._problems.settings import Keywords, Settings
 from dolfinx_divfree._problems.unknowns import Grid, Row, Unknowns
 from dolfinx_divfree._solvers.choice import ChosenMethod
 from dolfinx_divfree._solvers.reduction import ReducedSystem
-from dolfinx_divfree._spaces.cautions import Cautions
+from dolfinx_divfree._spaces.constraints.interface import Solution
+from dolfinx_divfree._spaces.soundness import Soundness
 
 
 class LinearProblem(Problem):
@@ -89,8 +90,8 @@ class LinearProblem(Problem):
         L, self._targets = posing.row(L, "L"), constraint.bind(posing.source, **compiler)
         unknowns = self._unknowns = Unknowns(constraint, **compiler)
         blocks, self._load = unknowns.bilinear(a, "a"), unknowns.linear(L, "L")
-        self._cautions = Cautions(constraint, blocks)
-        self._cautions.voice()
+        self._soundness = Soundness(constraint, blocks)
+        self._soundness.check()
         own = [row[n] for n, row in enumerate(a)]
         self._gauges = GaugeChecks(constraint, own, [None] * len(a), **compiler)
         self._is_compiled = blocks.get((0, 0)) is a[0][0]
@@ -117,7 +118,7 @@ class LinearProblem(Problem):
         gauges, method = self._gauges, self._method
         with PETSc.Log.Event("DivFreeData"):
             targets, load = self._targets(), self._load()
-            self._cautions.voice()
+            self._soundness.check()
         # The test of a compiled form costs an assembly, unless the method has made it on its way.
         if not self._is_compiled:
             gauges.check_forms()
@@ -127,9 +128,12 @@ class LinearProblem(Problem):
         def residual(u: Array) -> ScalarArray:
             return np.asarray(method.apply(u) - self._constraint.own_forces(u) - load)
 
+        def solve(levels: Array) -> Solution:
+            return method.solve(targets, load + self._freedoms.holding_load(levels), self._rtol)
+
         try:
             with self._freedoms.named():
-                solution = method.solve(targets, load, self._rtol)
+                solution = self._freedoms.settled(solve, 0 * load, residual, self._rtol, True)
         except (*METHOD_FAILURES, NotFiniteError) as error:
             gauges.check_forms()
             if isinstance(error, PrecisionError):  # What a piece lacks may have been all the load.
@@ -141,7 +145,8 @@ class LinearProblem(Problem):
         self._freedoms.check(solution.u, residual)
         self._noise.check(solution.u, load, targets, self._rtol, solution.is_noisy)
         method.expose()
-        self._outcome, self._last_load = (solution, targets), load
+        self._outcome = solution, targets
+        self._last_load = load + self._freedoms.holding_load(solution.u)
         self._unknowns.put(solution.u, self._u)
         return self.u
 

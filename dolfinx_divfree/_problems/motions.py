@@ -1,24 +1,28 @@
 """The rigid motions that a space's boundary conditions leave free, or nearly so."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import cast
+
+from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_divfree._arrays import SCALAR, FloatArray, Operator, ScalarArray
-from dolfinx_divfree._fem.hooks import geometry
+from dolfinx_divfree._arrays import SCALAR, FloatArray, Operator, ScalarArray, digest
 from dolfinx_divfree._fem.hooks.complex import CellComplex
 from dolfinx_divfree._fem.hooks.elements import Dofs, family_of
 from dolfinx_divfree._fem.hooks.geometry import rigid_motions
 from dolfinx_divfree._linalg.matrices import largest
+from dolfinx_divfree._meshes.seams import Nodes
+from dolfinx_divfree._parallel.exchange import anywhere
+from dolfinx_divfree._problems.round_walls import slides_along
 from dolfinx_divfree._spaces.constraints.interface import Constraint
 
 NEARLY_FREE = 0.3
-"""The share of a motion's speed that the conditions may hold. On a sphere of flat facets, a
-rotation crosses each facet a little."""
-_ROUND = 0.02
-"""The ellipticity up to which a body is taken for round."""
+"""The share of a motion's speed that slip walls may hold. On a sphere of flat facets, a rotation
+crosses each facet a little."""
+_FREE = 1e-8
+"""The share that any other condition may hold, which is round-off."""
 _NO_ENERGY = 1e-9
 """The energy of a motion, over that of the same dofs with random signs, that counts as none."""
 
@@ -31,17 +35,21 @@ class Motion:
         dofs: Its local dofs.
         spin: Its gradient, which is zero for a translation.
         name: What a message calls it.
+        is_free: Whether nothing but the facets of round walls holds it. The others cross a wall a
+            little, as a rotation does in an oval.
     """
 
     dofs: ScalarArray
     spin: FloatArray
     name: str
+    is_free: bool
 
 
-def free_motions(constraint: Constraint) -> list[Motion]:
+def nearly_free_motions(constraint: Constraint) -> list[Motion]:
     """Return a basis of those for a constraint's first field, if it is a velocity. Collective."""
     field = constraint.fields[0]
-    assert field.space is not None
+    if field.space is None:
+        return []
     V, comm, owned = field.space.V, field.space.comm, slice(field.numbering.layout.size)
     dim, x = V.mesh.geometry.dim, V.mesh.geometry.x[:, : V.mesh.geometry.dim]
     if V.value_shape != (dim,) or V.ufl_element().is_real or family_of(V) == "N1curl":
@@ -65,28 +73,41 @@ def free_motions(constraint: Constraint) -> list[Motion]:
     stack = constraint.stack
     kept = [stack.split(constraint.confine(stack.padded(0, each)))[0].real for each in motions]
     held = np.subtract(kept, motions)[:, owned][:, counts] / scale[counts]
-    found = []
-    for factors in np.linalg.eigh(comm.allreduce(held @ held.T))[1].T:
-        if largest(comm, factors @ held) <= NEARLY_FREE:
+    # Any condition but a slip wall holds a motion for good, however slowly that point moves.
+    firmly = held[:, ~constraint.slipping[owned][counts]]
+    allowed = [each for each in _principal(comm, firmly) if largest(comm, each @ firmly) <= _FREE]
+    basis, found = np.reshape(allowed, (-1, len(units))), []
+    for factors in _principal(comm, basis @ held) @ basis:
+        if (share := largest(comm, factors @ held)) <= NEARLY_FREE:
             motion, turns = factors @ units, np.linalg.norm(factors[dim:]) > 0.5
             spin = turns * rigid_motions(np.eye(dim))[..., dim:] @ motion[dim:]
-            found.append(
-                Motion(
-                    factors @ motions, spin, _name(motion[dim:] if turns else motion[:dim], turns)
-                )
+            is_free = share <= _FREE or slides_along(
+                cast(Dofs, field.space), constraint.slipping, centre, motion
             )
+            name = _name(motion[dim:] if turns else motion[:dim], turns)
+            found.append(Motion(factors @ motions, spin, name, is_free))
     return found
 
 
-def unresisted(constraint: Constraint, operator: Operator) -> list[str]:
-    """Return the names of the free motions of any unknown that cost no energy. Collective."""
-    stack, names = constraint.stack, []
-    signs = stack.numbering.update(np.random.default_rng(0).choice([-1, 1], constraint.free.size))
-    reals = [bool(f.space and f.space.V.ufl_element().is_real) for f in constraint.fields]
-    for first, factor in zip(constraint.firsts, constraint.factors, strict=True):
-        for motion in free_motions(factor) if factor.fields[0].space else ():
-            if motion.spin.any() and not _is_round(factor.fields[0].space, motion.spin):
-                continue
+def _principal(comm: MPI.Comm, rows: FloatArray) -> FloatArray:
+    """Return orthonormal combinations of some distributed rows, from the smallest up."""
+    return np.asarray(np.linalg.eigh(comm.allreduce(rows @ rows.T))[1].T)
+
+
+class Motions:
+    """The free motions of all unknowns, as the mesh is now. Every method is collective."""
+
+    def __init__(self, constraint: Constraint) -> None:
+        self._constraint, self._state = constraint, 0
+        self._found: list[tuple[int, Motion]] = []
+
+    def names(self, operator: Operator, resisted: bool, field: int | None) -> list[str]:
+        """Return the names of those that cost energy, or of the others; of one field or of all."""
+        constraint, stack, names = self._constraint, self._constraint.stack, []
+        signs = np.random.default_rng(0).choice([-1, 1], constraint.free.size)
+        signs = stack.numbering.update(signs)
+        reals = [bool(f.space and f.space.V.ufl_element().is_real) for f in constraint.fields]
+        for first, motion in (each for each in self._current() if field in (None, each[0])):
             u = stack.padded(first, motion.dofs)
             images = [operator(each) for each in (u, signs * u)]
             energy, generic = (
@@ -94,20 +115,33 @@ def unresisted(constraint: Constraint, operator: Operator) -> list[str]:
             )
             # A real unknown may be the user's own multiplier for this motion.
             seen, usual = (stack.largest(each)[reals] for each in images)
-            if energy < _NO_ENERGY * generic and (seen <= _NO_ENERGY * usual).all():
+            costs_nothing = energy < _NO_ENERGY * generic and (seen <= _NO_ENERGY * usual).all()
+            if costs_nothing != resisted:
                 names.append(motion.name)
-    return names
+        return names
+
+    def _current(self) -> list[tuple[int, Motion]]:
+        """Return each with the place of its field."""
+        constraint = self._constraint
+        state = digest(*(f.space.V.mesh.geometry.x for f in constraint.fields if f.space))
+        if anywhere(constraint.stack.comm, state != self._state):
+            factors = zip(constraint.firsts, constraint.factors, strict=True)
+            self._found = [
+                (first, motion) for first, factor in factors for motion in free_motions(factor)
+            ]
+            self._state = state
+        return self._found
 
 
-def _is_round(space: Any, spin: FloatArray) -> bool:
-    """Return whether a mesh has the symmetry of a rotation, and so is no ellipse or the like."""
-    complex = CellComplex(space.V.mesh)
-    x = geometry.node_coordinates(complex.mesh, slice(complex.num_cells)).mean(axis=1)
-    x, volumes = np.c_[x, np.ones(len(x))], np.abs(complex.jacobian_determinants())
-    sums = complex.comm.allreduce(x.T * volumes @ x)
-    moments = sums[:-1, :-1] - np.outer(sums[-1, :-1], sums[-1, :-1]) / sums[-1, -1]
-    change, size = spin @ moments - moments @ spin, np.linalg.norm(spin @ moments)
-    return bool(np.linalg.norm(change) <= 2 * _ROUND * size)
+def free_motions(constraint: Constraint) -> list[Motion]:
+    """Return the :func:`nearly_free_motions` that are free, and fit any seams. Collective."""
+    motions, space = (
+        [m for m in nearly_free_motions(constraint) if m.is_free],
+        constraint.fields[0].space,
+    )
+    if motions and space and Nodes(CellComplex(space.V.mesh)).is_periodic:
+        return [each for each in motions if not each.spin.any()]
+    return motions
 
 
 def _name(axis: FloatArray, turns: object) -> str:

@@ -10,12 +10,10 @@ from dolfinx import fem
 from scipy import sparse
 
 from dolfinx_divfree._arrays import SCALAR, BoolArray, ScalarArray
-from dolfinx_divfree._fem.hooks.complex import CellComplex
 from dolfinx_divfree._fem.hooks.forms import assemble_vector, compile_form
 from dolfinx_divfree._fem.hooks.spaces import Space
-from dolfinx_divfree._meshes.seams import Nodes
 from dolfinx_divfree._parallel.exchange import Layout
-from dolfinx_divfree._problems.motions import free_motions
+from dolfinx_divfree._problems.motions import free_motions, nearly_free_motions
 from dolfinx_divfree._spaces.constraints.border import Border
 from dolfinx_divfree._spaces.constraints.interface import Constraint, first_fields
 
@@ -38,7 +36,7 @@ def borders_for(
         if space := factor.fields[0].space:
             mine: list[Any] = [z for z in left if _is_on(z, space)]
             left = [z for z in left if not _is_on(z, space)]
-            fields = partial(_rigid, factor, space) if is_rigid else partial(_values, mine, space)
+            fields = partial(_rigid, factor) if is_rigid else partial(_values, mine, space)
             if count := len(fields()):
                 field, numbers = (
                     factor.fields[0],
@@ -51,7 +49,8 @@ def borders_for(
         raise ValueError(
             "A Function of nullspace is on none of the unknowns' own spaces. Create it there."
         )
-    if is_rigid and not borders:
+    # Where walls are nearly round but resist a rotation, there is just nothing to take out.
+    if is_rigid and not (borders or any(map(nearly_free_motions, factors))):
         raise ValueError("The boundary conditions leave no rigid motion free. Leave nullspace out.")
     return borders
 
@@ -60,11 +59,8 @@ def _is_on(z: Any, space: Space) -> bool:
     return bool(space.is_space(z.function_space))
 
 
-def _rigid(factor: Constraint, space: Space) -> list[ScalarArray]:
-    motions = free_motions(factor)
-    if motions and Nodes(CellComplex(space.V.mesh)).is_periodic:
-        motions = [each for each in motions if not each.spin.any()]
-    return [each.dofs for each in motions]
+def _rigid(factor: Constraint) -> list[ScalarArray]:
+    return [each.dofs for each in free_motions(factor)]
 
 
 def _values(functions: list[Any], space: Space) -> list[ScalarArray]:

@@ -41,6 +41,7 @@ class Posing:
         pieces: The closed pieces of each flow whose pressure is an unknown.
         balances: The mass balance of each such flow.
         nullspaces: The multipliers that take a null space out.
+        is_rigid: Whether that was given as the rigid motions.
         velocities: The place of each flow's among the fields, with that of its pressure if any.
     """
 
@@ -83,6 +84,7 @@ class Posing:
             if anywhere(Q.comm, flow.closed_roots.any()):
                 companions.append(len(factors) + len(self.pieces))
                 self.pieces.append(ClosedPieces(flow, Q, self._firsts[n], self._firsts[m]))
+        self.is_rigid = isinstance(nullspace, str)
         self.nullspaces = borders_for(nullspace, factors, **compiler)
         factors += [*(each.border for each in self.pieces), *self.nullspaces]
         sources = self._data[0] + [None] * (len(factors) - len(spaces))

@@ -30,6 +30,7 @@ from dolfinx_divfree._solvers.maxwell.system import CurlSystem
 from dolfinx_divfree._solvers.table import iteration_for
 from dolfinx_divfree._spaces.constraints.gauge import Gauge
 from dolfinx_divfree._spaces.constraints.storage import Storage
+from dolfinx_divfree._spaces.soundness import require_valid_cells
 from dolfinx_divfree._spaces.subspace import Subspace, constraint_of, with_storage
 
 _MISFIT = (
@@ -67,7 +68,7 @@ class Preconditioner:
     def __init__(
         self, a: AnyForm, V0: Subspace, *, storage: Data | None = None, **compiler: Any
     ) -> None:
-        constraint = constraint_of(V0)
+        constraint = self._constraint = constraint_of(V0)
         self._comm, self._jit_options = constraint.dofs.comm, compiler.get("jit_options")
         self._context: _OnFlux | _OnPotential = (
             _OnFlux(a, V0, storage, **compiler)
@@ -78,6 +79,7 @@ class Preconditioner:
     @collective
     def setUp(self, pc: PETSc.PC) -> None:
         """Follow the data, and find the factors on the matrix's equations."""
+        require_valid_cells(self._constraint)
         self._context.set_up(pc.getOperators()[1])
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:

@@ -21,6 +21,7 @@ class Residual:
     unknown's step is compared with that unknown. A single block needs neither.
 
     Attributes:
+        load: What is taken off the forms: that of the constraint's own equations, if any.
         u: The local dofs that the Functions were last given.
         weights: The factor on each owned equation.
         terms: The norm of the terms in each block of equations.
@@ -37,6 +38,7 @@ class Residual:
     def forget(self) -> None:
         """Start on another solve."""
         self.weights: FloatArray = np.ones(self._size)
+        self.load: ScalarArray | float = 0.0
         self._known: list[tuple[ScalarArray, ScalarArray]] = []
         self.terms = self._most = np.zeros(len(self._stack))
 
@@ -55,7 +57,7 @@ class Residual:
         self.put(x)
         for u, known in self._known:  # Newton's method asks for each iterate's several times.
             if not anywhere(self._stack.comm, not np.array_equal(u, self.u)):
-                return known.copy()
+                return known - self.load
         try:
             residual = self._assemble()
         except NotFiniteError:
@@ -63,7 +65,7 @@ class Residual:
             residual = self._assemble()
             self.put(x)
         self._known = [(self.u, residual), *self._known[:1]]
-        return residual.copy()
+        return residual - self.load
 
     def unbalanced(self, forces: Array) -> ScalarArray:
         """Return the weighted part of a linear form that no multiplier balances, where owned."""

@@ -16,7 +16,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_divfree._arrays import Array, ScalarArray
-from dolfinx_divfree._errors import METHOD_FAILURES, MethodError, NotFiniteError, log, warn
+from dolfinx_divfree._errors import METHOD_FAILURES, MethodError, NotFiniteError, log
 from dolfinx_divfree._linalg.krylov import Shells, in_place
 from dolfinx_divfree._linalg.matrices import petsc_comm
 from dolfinx_divfree._linalg.stopping import REPORT_SECONDS
@@ -31,8 +31,8 @@ from dolfinx_divfree._problems.residual import Residual
 from dolfinx_divfree._problems.settings import Settings
 from dolfinx_divfree._problems.unknowns import Grid, Row, Unknowns
 from dolfinx_divfree._solvers.choice import ChosenMethod
-from dolfinx_divfree._spaces.cautions import Cautions
 from dolfinx_divfree._spaces.constraints.interface import Solution, Targets
+from dolfinx_divfree._spaces.soundness import Soundness
 
 
 class Nonlinear:
@@ -70,7 +70,7 @@ class Nonlinear:
         blocks = unknowns.bilinear(J, "J")
         guides = unknowns.diagonal(P, J)
         self._method = ChosenMethod(blocks, constraint, method, settings.options, guides, True)
-        self._cautions = Cautions(constraint, blocks)
+        self._soundness = Soundness(constraint, blocks)
         self._freedoms, self._has_pieces = (
             Freedoms(posing, blocks, self._method),
             bool(posing.pieces),
@@ -82,6 +82,7 @@ class Nonlinear:
             self._gauges = GaugeChecks(constraint, F, u, **compiler)
         self._step_failure = ""
         self._balances = posing.balances
+        self._has_flows = bool(posing.velocities)
         self._noise = LoadNoise(constraint, self._method, posing.velocities)
         self._create_solver()
 
@@ -95,18 +96,13 @@ class Nonlinear:
             guess = self._guess()
             residual.forget()
             residual.put(guess)
-            self._cautions.voice()
+            self._soundness.check()
             gauges.check_forms()
             gauges.check_load(lambda: residual(0 * guess), 0.0)
-            self._follow_levels(guess)
             with self._freedoms.named():
-                solution = self._iterate(self._first_iterate(guess), guess)
-            # A storage may have been zero at the guess alone.
-            if not self._freedoms.is_balanced(solution.u, residual) and self._follow_levels(
-                solution.u
-            ):
-                solution = self._iterate(solution.u, solution.u)
-            solution = replace(solution, u=self._balanced(solution.u))
+                solution = self._freedoms.settled(
+                    self._solved_from, guess, residual, self._tolerance(), is_linear=False
+                )
             self._freedoms.check(solution.u, residual)
             gauges.check_couplings(residual, solution.u, residual.terms)
             self._check_noise(solution.u)
@@ -117,6 +113,16 @@ class Nonlinear:
             for each, values in zip(self._u, before, strict=True):
                 each.x.array[:] = values
             raise
+
+    def _solved_from(self, guess: Array) -> Solution:
+        """Return the solution from some dofs, with any weak piece held at the level of those."""
+        self._follow_levels(guess)
+        solution = self._iterate(self._first_iterate(guess), guess)
+        # A storage may have been zero at the guess alone.
+        is_balanced = self._freedoms.is_balanced(solution.u, self._residual)
+        if not is_balanced and self._follow_levels(solution.u):
+            solution = self._iterate(solution.u, solution.u)
+        return replace(solution, u=self._balanced(solution.u))
 
     def _create_solver(self) -> None:
         comm, layout = petsc_comm(self._comm), self._stack.numbering.layout
@@ -157,7 +163,9 @@ class Nonlinear:
         if not self._has_pieces:
             return False
         self._linearise(u)
-        return self._with_finite_jacobian(self._freedoms.follow)
+        has_changed = self._with_finite_jacobian(self._freedoms.follow)
+        self._residual.load = self._freedoms.holding_load(u)
+        return has_changed
 
     def _first_iterate(self, u: Array) -> ScalarArray:
         """Return a field that meets the constraint: ``u`` if it does, or else one step from it.
@@ -212,11 +220,17 @@ class Nonlinear:
 
         Where far more is stored than flows, a sweep would spoil the flux. Then steps come first.
         """
-        constraint, norms, users = self._constraint, self._stack.norms, self._unknowns.blocks
+        constraint, stack, users = self._constraint, self._stack, self._unknowns.blocks
         allowed = max(1e-8, self._tolerance(), 10 * self._progress.error())
 
         def residual(u: Array) -> ScalarArray:
             return self._residual(u) + constraint.own_forces(u)
+
+        def is_near(found: Array, u: Array) -> bool:
+            sizes, moves = stack.largest(u), stack.largest(found - u)
+            if (moves > allowed * sizes)[users].any():  # A block may be at rest.
+                sizes = np.maximum(sizes, self._residual.least_sizes(self._method.apply))
+            return bool((moves <= allowed * sizes)[users].all())
 
         def solve(load: Array) -> ScalarArray:
             return self._method.step(constraint.confine_load(load), 1e-6, True)
@@ -224,24 +238,26 @@ class Nonlinear:
         for balance in self._balances:
             for steps_left in (3, 2, 1, 0):
                 found = balance.closed(constraint, u, residual, self._method.apply, solve)
-                is_near = (
-                    found is not None and (norms(found - u) <= allowed * norms(u))[users].all()
-                )
-                if is_near or not steps_left:
+                if found is not None and is_near(found, u):
                     break
+                if not steps_left:
+                    raise MethodError(
+                        "Newton's method has converged, but no nearby velocity meets the "
+                        "pressure's equation in each cell to round-off. Start closer to the "
+                        "solution, or shorten the time step."
+                    )
                 self._linearise(u)
                 u = u - solve(residual(u))
-            if found is None:
-                warn("No sweep balances the mass, so it holds to Newton's tolerance alone.")
-            u = u if found is None else found
+            assert found is not None
+            u = found
         return u
 
     def _check_noise(self, u: Array) -> None:
         """Refuse a flow that the round-off in the residual's terms drives."""
+        if not self._has_flows:
+            return
         forces = self._residual(u)
-        if not self._progress.residuals[
-            1:
-        ]:  # With no step, there may be no Jacobian of these data.
+        if len(self._progress.residuals) == 1:  # No step has taken the Jacobian of these data.
             self._linearise(u)
         may_show = self._with_finite_jacobian(lambda: self._noise.may_show(u, forces))
         self._noise.check(u, forces, self._targets, self._tolerance(), may_show)

@@ -36,6 +36,7 @@ class ChosenMethod:
     Attributes:
         solver: The KSP of whichever is in use.
         direct: The form's matrices and their factors, which are built when first needed.
+        version: How often the form's data have changed. It is the same on all ranks.
     """
 
     def __init__(
@@ -63,6 +64,7 @@ class ChosenMethod:
         if name == "iterative":
             _ = self._iteration
         self._fingerprint: int | None = None
+        self.version = 0
         self._upkeep, self._pace = Upkeep(), 0.0  # That of the preconditioner when it was new.
         self._iteration_is_current, self._last = False, ""
 
@@ -72,6 +74,7 @@ class ChosenMethod:
         state = hash((*map(fingerprint, forms), self._constraint.own_state()))
         if anywhere(self._comm, state != self._fingerprint):
             self._fingerprint, self._iteration_is_current = state, False
+            self.version += 1
             self.direct.expire()
             self._budget.forget()
 

@@ -12,6 +12,8 @@ from dolfinx_divfree._fem.hooks.tensors import Tensors, why_no_tensors
 from dolfinx_divfree._parallel.exchange import anywhere
 
 _SHRINK = 2.0**-14
+_GROWTH = 1e5
+"""A term with one derivative grows like ``1 / _SHRINK``, which is less than this."""
 _SAMPLE = 500
 
 
@@ -34,7 +36,9 @@ def has_divergence_term(a: fem.Form, dofs: Space | None) -> bool:
         np.abs(((tensors.on_shrunk_cells(cells, factor) @ fields) * fields).sum(axis=1))
         for factor in (1.0, _SHRINK)
     )
-    grows = after[:, 0] * before[:, 1:].sum(axis=1) > 1e3 * before[:, 0] * after[:, 1:].sum(axis=1)
+    grows = after[:, 0] * before[:, 1:].sum(axis=1) > _GROWTH * before[:, 0] * after[:, 1:].sum(
+        axis=1
+    )
     return anywhere(dofs.comm, grows.any())
 
 

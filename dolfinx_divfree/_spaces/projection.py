@@ -13,8 +13,8 @@ from dolfinx_divfree._fem.hooks import geometry
 from dolfinx_divfree._fem.hooks.forms import assemble_vector, compile_form
 from dolfinx_divfree._linalg.options import Options
 from dolfinx_divfree._solvers.choice import ChosenMethod
-from dolfinx_divfree._spaces.cautions import Cautions
 from dolfinx_divfree._spaces.constraints.interface import SpaceConstraint
+from dolfinx_divfree._spaces.soundness import require_valid_cells
 
 
 def project(constraint: SpaceConstraint, f: Data) -> ScalarArray:
@@ -53,7 +53,7 @@ def _on_mass(constraint: SpaceConstraint, prefix: str) -> ChosenMethod:
     V = constraint.dofs.V
     mass = ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
     blocks = {(0, 0): compile_form(mass, constraint.dofs, 2, "a")}
-    Cautions(constraint, blocks).voice()
+    require_valid_cells(constraint)
     return ChosenMethod(blocks, constraint, "auto", Options(prefix))
 
 

@@ -52,6 +52,7 @@ def split(
 ) -> tuple[Part | None, Part]:
     """Return any solid and the fluid, refusing a split that is no such problem. Collective."""
     complex = CellComplex(mesh)
+    complex.refuse_inverted(complex.inverted())
     comm, facets = complex.comm, complex.cell_facets[: complex.num_cells]
     is_fluid = marked_entities(complex.numbering[-1], fluid_cells, "fluid_cells")[: len(facets)]
     clamped = marked_entities(complex.facets, clamped_facets, "clamped_facets")

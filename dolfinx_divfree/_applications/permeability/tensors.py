@@ -14,7 +14,7 @@ from dolfinx_divfree._applications.permeability.darcy import DarcyVoxels
 from dolfinx_divfree._applications.permeability.lattice import Lattice
 from dolfinx_divfree._applications.permeability.stokes import StokesVoxels
 from dolfinx_divfree._applications.permeability.upscaled import Column, Permeability, Sample
-from dolfinx_divfree._errors import log, warn
+from dolfinx_divfree._errors import log
 from dolfinx_divfree._meshes.voxel_mesh import Spacing
 from dolfinx_divfree._meshes.voxels import (
     checked_array,
@@ -70,8 +70,8 @@ def darcy_permeability(
             "small permeability, such as a millionth of the others."
         )
     if given.dtype.kind in "iu" and given.itemsize <= 2 and given.max() > 1:
-        warn(
-            f"values looks like an image, with {labels_and_shares(given)}, and is taken for "
+        raise ValueError(
+            f"values looks like an image, with {labels_and_shares(given)}, and not like "
             "permeabilities. Pass a mask, such as values == 0; or else values.astype(float)."
         )
     if not isinstance(degree, Integral) or degree < 1:

@@ -70,9 +70,27 @@ def mesh_of_parts(comm: MPI.Comm, topology: Any, geometry: Any, domain: ufl.Mesh
     return mesh.Mesh(kind(comm, unwrapped(topology), unwrapped(geometry)), domain)
 
 
-def set_original_cells(msh: mesh.Mesh, indices: IntArray) -> None:
-    """Set ``topology.original_cell_index``."""
-    unwrapped(msh.topology).original_cell_index = np.ascontiguousarray(indices, np.int64)
+class _RenamedTopology(mesh.Topology):
+    """A topology whose ``original_cell_index`` is not that of its C++ object."""
+
+    def __init__(self, topology: mesh.Topology, names: IntArray) -> None:
+        super().__init__(unwrapped(topology))
+        self._names = np.array(names, dtype=np.int64)
+        self._names.flags.writeable = False
+
+    @property
+    def original_cell_index(self) -> IntArray:
+        """The index of each local cell in the input, which does not depend on the partition."""
+        return self._names
+
+
+def rename_cells(msh: mesh.Mesh, names: IntArray) -> None:
+    """Set ``topology.original_cell_index`` as Python sees it, where checkpoint libraries read it.
+
+    The C++ object keeps its own, in which each rank's cells are consecutive. DOLFINx's
+    ``transfer_meshtag`` indexes an array by those, and would write past its end with any others.
+    """
+    msh._topology = _RenamedTopology(msh.topology, names)
 
 
 def coefficient_values(form: fem.Form) -> list[Array]:

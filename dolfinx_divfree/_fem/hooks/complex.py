@@ -1,7 +1,7 @@
 """A mesh as a cell complex: oriented incidence between cells, facets, ridges and vertices."""
 
 from collections.abc import Iterator
-from functools import cached_property, reduce
+from functools import cached_property
 
 import basix
 import numpy as np
@@ -18,6 +18,8 @@ from dolfinx_divfree._parallel.numbering import Numbering
 from dolfinx_divfree._parallel.spanning import Graph, spanning_forest
 
 _CELLS = ("triangle", "quadrilateral", "tetrahedron", "hexahedron")
+_STRAIGHT = 1e-6
+"""A determinant at a vertex, over the largest in its cell, that the digits of a file may cause."""
 
 
 class CellComplex:
@@ -152,17 +154,31 @@ class CellComplex:
             self._oriented_at = state
         return False
 
-    def count_inverted(self) -> int:
-        """Return how many cells, on all ranks, are inside out at some vertex. Collective."""
+    def inverted(self) -> IntArray:
+        """Return the owned cells that are now inside out at some vertex. Collective."""
         state = digest(self.mesh.geometry.x)
         if anywhere(self.comm, state != self._counted_at):
             orientation = (CellComplex(self.mesh) if self.is_mirrored() else self).orientation
-            count = 0
+            marks = []
             for values in self._determinants(self.reference.vertices):
                 signs, orientation = np.split(orientation, [len(values)])
-                count += int(reduce(np.logical_or, values.T * signs < 0).sum())
-            self._counted_at, self._inverted = state, int(self.comm.allreduce(count))
+                # A corner of 180 degrees has a determinant of either sign, and does no harm.
+                least = -_STRAIGHT * np.abs(values).max(axis=1, keepdims=True)
+                marks.append((values * signs[:, None] < least).any(axis=1))
+            self._counted_at, self._inverted = state, np.flatnonzero(np.concatenate(marks))
         return self._inverted
+
+    def refuse_inverted(self, cells: IntArray) -> None:
+        """Raise if any rank lists some of its :meth:`inverted` cells. Collective."""
+        if count := self.comm.allreduce(cells.size):
+            nodes = geometry.node_coordinates(self.mesh, cells[:1]).reshape(-1, self.dim)
+            place = ", ".join(f"{x:.6g}" for x in nodes.mean(axis=0)) if cells.size else ""
+            require(
+                self.comm,
+                not cells.size,
+                f"{count} cells of the mesh are inverted, one of them near ({place}). Integrals "
+                "over them and their facets would be wrong. Repair the mesh, or move it less.",
+            )
 
     def _orient(self) -> None:
         frames = self.facet_frames(slice(self.num_cells))
@@ -205,6 +221,12 @@ class CellComplex:
         orientation = 1 - 2 * (flips & 1)
         votes = forest.tree_sums(orientation * by_geometry)
         return np.where(votes < 0, -orientation, orientation).astype(np.int8)
+
+
+def is_supported(mesh: Mesh) -> bool:
+    """Return whether a mesh has one kind of cells that a complex may have, and is no manifold."""
+    names = [cell.name for cell in mesh.topology.entity_types[-1]]
+    return len(names) == 1 and names[0] in _CELLS and mesh.geometry.dim == mesh.topology.dim
 
 
 def _check_mesh(mesh: Mesh) -> None:

@@ -56,6 +56,7 @@ class Dofs(Space):
         self.element = V.ufl_element().basix_element
         self.degree: int = self.element.degree
         super().__init__(V)
+        self._cells = self.complex
         self.of_cells = unrolled(V.dofmap.list, V.dofmap.bs)
 
     def owned_sums(self, values: FloatArray) -> FloatArray:
@@ -64,10 +65,6 @@ class Dofs(Space):
         return self.numbering.reduce(
             1.0 * np.bincount(indices, values.ravel(), self.numbering.size)
         )
-
-    def count_inverted(self) -> int:
-        """Return how many cells are inside out. Collective."""
-        return self.complex.count_inverted()
 
     def transform(self, operation: str, values: Array, permutations: Array) -> Array:
         """Return ``values[cell, dof, ...]`` after a transformation of the element.

@@ -33,6 +33,7 @@ def mesh_in_place(
     ghosted_on: IntArray | None = None,
     vertices: IntArray | None = None,
     node_names: IntArray | None = None,
+    cell_names: IntArray | None = None,
 ) -> mesh.Mesh:
     """Return a mesh with the kind of cells and the ranks of another. Collective.
 
@@ -42,7 +43,8 @@ def mesh_in_place(
         x: This rank's rows of the nodes' coordinates.
         ghosted_on: For each cell, a row of ranks. Any but this one get it as a ghost.
         vertices: On a periodic mesh, a node for each corner that stands for all joined to it.
-        node_names: There, the ``input_global_indices`` of this rank's nodes, if not their own.
+        node_names: The ``input_global_indices`` of this rank's nodes, if not their own.
+        cell_names: Likewise the ``original_cell_index`` of its cells.
     """
     comm, partitioner = like.comm, None
     if comm.size > 1:
@@ -54,17 +56,26 @@ def mesh_in_place(
         partitioner = compat.fixed_partitioner(ranks[wanted], starts)
     element = basix.ufl.element("Lagrange", like.basix_cell(), 1, shape=x.shape[1:], dtype=x.dtype)
     made = mesh.create_mesh(comm, cells if vertices is None else vertices, element, x, partitioner)
-    if vertices is None:
+    if vertices is None and node_names is None:
         return made
-    # The topology is that of the joined vertices, and each cell keeps its own nodes.
-    cells = Halo(Layout.of(comm, len(cells)), made.topology.original_cell_index).pull(cells)
-    nodes = Ghosted(Layout.of(comm, len(x)), cells)
+    # Each cell keeps its own nodes, also where the topology is that of joined vertices.
+    given = Halo(Layout.of(comm, len(cells)), made.topology.original_cell_index)
+    nodes = Ghosted(Layout.of(comm, len(x)), given.pull(cells))
     numbering = compat.index_map(comm, len(x), nodes.ghost_ids, nodes.layout.owner(nodes.ghost_ids))
     names = nodes.ids if node_names is None else nodes.extend(node_names)
     arrays = np.ascontiguousarray(nodes.extend(x)), names.astype(np.int64)
     shape = mesh.create_geometry(numbering, nodes.indices, like.geometry.cmaps[0], *arrays)
     domain = ufl.Mesh(like.ufl_domain().ufl_coordinate_element())
-    return compat.mesh_of_parts(comm, made.topology, shape, domain)
+    made = compat.mesh_of_parts(comm, made.topology, shape, domain)
+    if cell_names is not None:
+        compat.rename_cells(made, given.pull(cell_names))
+    return made
+
+
+def original_cells(complex: CellComplex) -> IntArray:
+    """Return each owned cell's index in the input, if it has one, or else its own. Collective."""
+    names = complex.mesh.topology.original_cell_index[: complex.num_cells]
+    return complex.cells.owned if anywhere(complex.comm, len(names) < complex.num_cells) else names
 
 
 def ranks_across(complex: CellComplex) -> IntArray | None:
@@ -79,4 +90,4 @@ def ranks_across(complex: CellComplex) -> IntArray | None:
 def input_order(msh: mesh.Mesh) -> IntArray:
     """Return where each owned cell stood among this rank's, if the mesh was made in place."""
     cells = Layout.of(msh.comm, msh.topology.index_map(msh.topology.dim).size_local)
-    return msh.topology.original_cell_index[: cells.size] - cells.start
+    return compat.unwrapped(msh.topology).original_cell_index[: cells.size] - cells.start

@@ -1,10 +1,13 @@
 """Any function space, as an array of dofs."""
 
+from functools import cached_property
+
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_divfree._arrays import SCALAR, Array, ScalarArray
+from dolfinx_divfree._arrays import SCALAR, Array, BoolArray, ScalarArray, unrolled
 from dolfinx_divfree._fem.hooks import compat
+from dolfinx_divfree._fem.hooks.complex import CellComplex, is_supported
 from dolfinx_divfree._parallel.numbering import Numbering
 
 
@@ -55,9 +58,19 @@ class Space:
         """Return whether a function space is ``V``, or one of its components."""
         return self.is_space(space) or compat.unwrapped(self.V).contains(compat.unwrapped(space))
 
-    def count_inverted(self) -> int:
-        """Return how many cells are known to be inside out. Collective."""
-        return 0
+    def require_valid_cells(self, ignored: BoolArray | None) -> None:
+        """Refuse cells that are inside out, unless all their dofs are ignored. Collective."""
+        if complex := self._cells:
+            inverted = complex.inverted()
+            if ignored is not None:
+                dofs = unrolled(self.V.dofmap.list[inverted], self.V.dofmap.bs)
+                inverted = inverted[~ignored[dofs].all(axis=1)]
+            complex.refuse_inverted(inverted)
+
+    @cached_property
+    def _cells(self) -> CellComplex | None:
+        """The mesh, unless it is of a kind whose cells have no orientation here. Collective."""
+        return CellComplex(self.V.mesh) if is_supported(self.V.mesh) else None
 
 
 def check_dtype(dtype: object, name: str) -> None:

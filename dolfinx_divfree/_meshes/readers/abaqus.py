@@ -16,16 +16,16 @@ from dolfinx_divfree._meshes.readers.raw_mesh import (
     in_dolfinx_order,
     unsupported,
 )
-from dolfinx_divfree._meshes.readers.reading import RefusalError, caution, numbers, require_room
+from dolfinx_divfree._meshes.readers.reading import RefusalError, numbers, require_room
 
 _TYPES = {
-    r"(?:(?:[ADEFQ]|EM)?C3D|F3D|COH3D|SC|CSS)(\d+)": {
+    r"(?:(?:[ADEFQ]|EM)?C3D|COH3D|SC|CSS)(\d+)": {
         4: "tetrahedron", 10: "tetrahedron", 8: "hexahedron", 27: "hexahedron",
     },
-    r"(?:CP[SE]G?|[ADQ]?CAX|(?:[ADF]|EM)C2D|(?:SF)?M3D|R3D|STRI|D?S)(\d)": {
+    r"(?:CP[SE]G?|[ADQ]?CAX|(?:[ADF]|EM)C2D|(?:SF)?M3D|[RF]3D|STRI|D?S)(\d)": {
         3: "triangle", 6: "triangle", 4: "quadrilateral", 9: "quadrilateral",
     },
-    r"(?:T[23]D|R2D|DC1D)(\d)": {2: "interval", 3: "interval"},
+    r"(?:T[23]D|[RF]2D|DC1D)(\d)": {2: "interval", 3: "interval"},
     r"B[23]([123])": {1: "interval", 2: "interval", 3: "interval"},
 }  # fmt: skip
 _NO_CELLS = re.compile(r"MASS|ROTARYI|SPRING|DASHPOT|CONN|HEATCAP|DCOUP")
@@ -58,6 +58,14 @@ def read(path: Path) -> RawMesh:
     return model.mesh()
 
 
+def _type_of(kind: str) -> tuple[int, str]:
+    """Return the number of nodes and the shape of a type of element, or refuse it."""
+    for pattern, shapes in _TYPES.items():
+        if (found := re.match(pattern, kind)) and (count := int(found[1])) in shapes:
+            return (2, 3, 2)[count - 1] if kind[0] == "B" else count, shapes[count]
+    raise unsupported(kind)
+
+
 class _Model:
     """The nodes, elements and sets so far, by their numbers in the file."""
 
@@ -79,10 +87,12 @@ class _Model:
             after = {"endpart": "", "endassembly": "", "endinstance": "assembly"}
             self._scope = after.get(keyword, keyword)
             self._enter(card)
-        # An assembly's own nodes are reference points, and have numbers of their own.
+        # An assembly's own nodes are reference points with numbers of their own, and rods may
+        # tie those.
         elif self._scope == "assembly" and keyword in ("node", "element"):
-            if keyword == "element" and not _NO_CELLS.match(card.needed("type").upper()):
-                caution("the elements of the assembly itself are left out")
+            kind = card.needed("type").upper() if keyword == "element" else ""
+            if kind and not _NO_CELLS.match(kind) and _type_of(kind)[1] != "interval":
+                raise RefusalError(f"the assembly has cells of its own; {_FLATTEN}")
             if name := given.get(kind := "nset" if keyword == "node" else "elset"):
                 self._outside.add((kind, name.upper()))
         elif keyword in ("node", "element"):
@@ -176,13 +186,7 @@ class _Model:
         if _NO_CELLS.match(kind):
             self._others.append(np.array(re.findall(r"(?m)^\s*(\d+)", card.data), dtype=np.int64))
             return self._others[-1]
-        for pattern, shapes in _TYPES.items():
-            if (found := re.match(pattern, kind)) and int(found[1]) in shapes:
-                count, shape = int(found[1]), shapes[int(found[1])]
-                break
-        else:
-            raise unsupported(kind)
-        count = (2, 3, 2)[count - 1] if kind[0] == "B" else count
+        count, shape = _type_of(kind)
         values = numbers(card.words, "*ELEMENT")
         ends, widths = np.arange(1 + count, values.size + 1, 1 + count), _widths(card.data)
         is_in_lines = widths.sum() != values.size or np.isin(ends, np.cumsum(widths)).all()

@@ -2,8 +2,10 @@
 
 import logging
 import re
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import pairwise
 from logging.handlers import BufferingHandler
 from pathlib import Path
 from typing import Any
@@ -12,7 +14,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from dolfinx_divfree._arrays import Array
-from dolfinx_divfree._meshes.readers.reading import RefusalError, caution, library, require_room
+from dolfinx_divfree._meshes.readers.reading import RefusalError, library, require_room
 from dolfinx_divfree._meshes.readers.scans import Scan, chosen
 
 SUFFIXES = ".tif", ".tiff"
@@ -23,12 +25,14 @@ _METRES |= dict.fromkeys(("\u00e5", "angstrom"), 1e-10) | dict.fromkeys(
 )
 _METRES |= dict.fromkeys(("in", "inch", "inche"), 0.0254) | {"nanometer": 1e-9, "millimeter": 1e-3}
 """By a unit's name in small letters, without the s of a plural."""
+_REVERSED = {1: (), 2: (0,), 3: (0, 1), 4: (1,), 5: (), 6: (0,), 7: (0, 1), 8: (1,)}
+"""By the tag Orientation, the axes that run backwards. From 5 on, rows and columns swap first."""
 
 type _Spacing = tuple[tuple[float, ...] | None, str | None]
 
 
 def read(path: Path, key: str | None) -> Scan:
-    """Return the stack, whose pages or files are z. The ``key`` picks an image of an OME file."""
+    """Return the stack, whose pages or files are z. The ``key`` picks one of several in a file."""
     if path.is_file():
         return _read_file(path, key)
     files = [
@@ -36,19 +40,56 @@ def read(path: Path, key: str | None) -> Scan:
     ]
     if not files:
         raise RefusalError("it is a folder with no .tif slices; convert the slices to TIFF")
-    files.sort(
-        key=lambda each: [int(w) if w.isdigit() else w for w in re.split(r"(\d+)", each.name)]
-    )
-    numbers = [re.findall(r"\d+", each.stem)[-1:] for each in files]
-    if all(numbers) and np.unique(np.diff([int(each[0]) for each in numbers])).size > 1:
-        raise RefusalError("the numbers of its slices have a gap; add those that are missing")
-    first = _read_file(files[0], key).values
-    require_room(first.nbytes * len(files))
+    files = _in_order(files)
+    first = _read_file(files[0], key)
+    if first.values.ndim > 2 and _is_one_image(files):
+        return first
+    require_room(first.values.nbytes * len(files))
     slices = [_read_file(each, key).values for each in files]
     for file, each in zip(files, slices, strict=True):
-        if each.ndim != 2 or (each.shape, each.dtype) != (first.shape, first.dtype):
+        if each.ndim != 2 or (each.shape, each.dtype) != (slices[0].shape, slices[0].dtype):
             raise RefusalError(f"{file.name} is no slice like {files[0].name}; move it elsewhere")
     return Scan(np.stack(slices, axis=2))
+
+
+def _in_order(files: list[Path]) -> list[Path]:
+    """Return files whose names differ in numbers alone, by one that runs in equal steps."""
+    files = sorted(files)
+    words = [re.split(r"(\d+)", each.stem.lower()) for each in files]
+    texts = [tuple(each[::2]) for each in words]
+    usual = Counter(texts).most_common(1)[0][0]
+    for stray in (file for file, text in zip(files, texts, strict=True) if text != usual):
+        raise RefusalError(
+            f"{stray.name} is not named like {files[texts.index(usual)].name}; move it elsewhere, "
+            "or if it is a slice, give all slices one name with a running number"
+        )
+    if len(files) == 1:
+        return files
+    columns = [list(map(int, column)) for column in zip(*(w[1::2] for w in words), strict=True)]
+    # Further numbers may be positions or times, which need not run evenly.
+    runs = [sorted(zip(c, files, strict=True)) for c in columns if len(set(c)) == len(files)]
+    if not runs:
+        raise RefusalError(
+            f"no number runs through the names from {files[0].name} to {files[-1].name}, so they "
+            "may be several channels, times or samples; keep one of those in a folder of its own"
+        )
+    for run in runs:
+        steps = [after[0] - before[0] for before, after in pairwise(run)]
+        if len(set(steps)) == 1:
+            return [file for _, file in run]
+    last = next(file for (_, file), step in zip(run, steps, strict=False) if step > min(steps))
+    raise RefusalError(
+        f"the numbers of its slices have a gap after {last.name}; add those that are missing"
+    )
+
+
+def _is_one_image(files: list[Path]) -> bool:
+    """Return whether the first file's OME description names just these, which tifffile joins."""
+    with library("tifffile").TiffFile(files[0]) as file:
+        if not file.is_ome:
+            return False
+        parts = ElementTree.fromstring(file.ome_metadata).iterfind(".//{*}UUID")
+    return {each.get("FileName") for each in parts} | {files[0].name} == {f.name for f in files}
 
 
 def _read_file(path: Path, key: str | None) -> Scan:
@@ -61,15 +102,13 @@ def _read_file(path: Path, key: str | None) -> Scan:
             if len(set(names)) < len(names) or not all(names):
                 names = list(map(str, range(len(series))))
             series = [series[index := names.index(chosen(names, key, "images"))]]
+        elif sum(each.ndim > 2 + each.axes.endswith("S") for each in series) > 1:
+            series = [series[int(chosen(list(map(str, range(len(series)))), key, "stacks"))]]
         elif key is not None:
             raise RefusalError("it holds one array; leave the key out")
-        elif sum(each.ndim > 2 + each.axes.endswith("S") for each in series) > 1:
-            caution(f"its {len(series)} stacks are taken as parts of one sample")
-        if file.pages[0].tags.valueof("Orientation", 1) != 1:
-            caution("its tag Orientation is not applied, and the rows are in the file's order")
         require_room(sum(each.nbytes for each in series))
         try:
-            parts = [_grey(each.asarray(), each.axes, file.is_shaped) for each in series]
+            parts = [_grey(*_by_slice(each), file.is_shaped) for each in series]
         except (ValueError, ImportError) as error:
             if "imagecodecs" in str(error):
                 raise ImportError(
@@ -81,10 +120,29 @@ def _read_file(path: Path, key: str | None) -> Scan:
         values = np.concatenate([each.reshape(-1, *each.shape[-2:]) for each in parts])
         values = values[0] if len(parts) == 1 and parts[0].ndim == 2 else values
         if values.ndim > 2 and "T" in series[0].axes:
-            return Scan(values.T)  # The pages are times, with no distance between them.
-        if file.is_ome:
-            return Scan(values.T, *_ome_spacing(file.ome_metadata, index, values.ndim))
-        return Scan(values.T, *_imagej_spacing(file, values.ndim))
+            spacing: _Spacing = None, None  # The pages are times, with no distance between them.
+        elif file.is_ome:
+            spacing = _ome_spacing(file.ome_metadata, index, values.ndim)
+        else:
+            spacing = _imagej_spacing(file, values.ndim)
+        return _upright(values.T, spacing, int(series[0].keyframe.tags.valueof("Orientation", 1)))
+
+
+def _by_slice(series: Any) -> tuple[Array, str]:
+    """Return a series with its axes' names. Rows and columns come last, before any samples."""
+    rank = {"Y": 1, "X": 2, "S": 3 * series.axes.endswith("S")}
+    order = sorted(range(series.ndim), key=lambda n: rank.get(series.axes[n], 0))
+    return series.asarray().transpose(order), "".join(series.axes[n] for n in order)
+
+
+def _upright(values: Array, spacing: _Spacing, orientation: int) -> Scan:
+    """Return the scan with x to the right and y down, given the tag that says how it is stored."""
+    if orientation not in _REVERSED:
+        raise RefusalError(f"its tag Orientation is {orientation}, and not 1 to 8; export it again")
+    lengths, unit = spacing
+    if orientation > 4:
+        values, lengths = values.swapaxes(0, 1), lengths and (*lengths[1::-1], *lengths[2:])
+    return Scan(np.flip(values, _REVERSED[orientation]), lengths, unit)
 
 
 @contextmanager

@@ -122,7 +122,7 @@ class ReleasedPart(FlowPart):
     def _follow_levels(self, volumes: FloatArray, cells: FloatArray) -> FloatArray:
         """Prepare for the closed pieces, and return the scale of their multipliers' equations.
 
-        Where a level floats, a uniform source takes up the total, and the mean pressure is given.
+        Where a level is held, the border's source takes up the total, and a mean pressure is given.
         Elsewhere the storage does, or for want of any a leak as large as one cell's compliance.
         """
         assert self._border is not None
@@ -133,8 +133,9 @@ class ReleasedPart(FlowPart):
             sums(self._stores) > 0, self._stores, cells / np.maximum(sums(1.0 * flow.active), 1)
         )
         stores = volumes * (leaks / np.where(flow.active, volumes[:, 0], 1))[:, None]
+        shapes = self.rows.moments(self._border.forces(np.ones(is_on.size)))
         sinks, self._gauges = (
-            np.where(floats[:, None], volumes / each[:, None], stores).astype(SCALAR)
+            np.where(floats[:, None], shapes / each[:, None], stores).astype(SCALAR)
             for each in (self.rows.multiples, self._g)
         )
         self._densities, self._gains = (

@@ -12,8 +12,10 @@ from dolfinx_divfree._spaces.bases.sweeps import Sweeps
 
 ROUND_OFF = 1e-11
 """Relative imbalance that needs no explanation."""
-_MOST_FROM_INTERPOLATION = 0.03
-_MOST_IN_SILENCE = 1e-3
+MOST_SPREAD = 0.03
+"""The largest share of the data that is put down to discretisation, and spread over a piece."""
+MOST_IN_SILENCE = 1e-3
+"""The share from which a user is told."""
 
 
 @dataclass(frozen=True)
@@ -75,7 +77,7 @@ def _check_imbalance(
     interpolation = np.zeros(scale.size) + doubts.jumps
     for order, sizes in doubts.interpolated:
         if order:
-            interpolation += sizes * np.minimum(resolution**order, _MOST_FROM_INTERPOLATION)
+            interpolation += sizes * np.minimum(resolution**order, MOST_SPREAD)
 
     supplied, drained = sweeps.piece_sums(doubts.integrals), sweeps.piece_sums(account.outflow)
     unexplained = np.abs(supplied - drained) - ROUND_OFF * scale
@@ -95,11 +97,12 @@ def _check_imbalance(
     size = sweeps.piece_sums(np.abs(account.supply))
     size = np.where(has_source := size > 1e-9 * scale, size, scale)
     passing = sweeps.piece_sums(account.passing)
-    large = np.abs(spread) > np.maximum(_MOST_IN_SILENCE * size, ROUND_OFF * scale)
+    data = np.where(has_source, size + passing, size)
+    large = np.abs(spread) > np.maximum(MOST_IN_SILENCE * size, ROUND_OFF * scale)
     cure = "Make the data balance, and refine the mesh where they are narrow."
     if anywhere(comm, np.any(doubts.jumps > 1e-6 * scale)):
         cure += " Where a sliding lid meets a wall, list the wall last in bcs."
-    message = ""
+    message, is_lost = "", large & (np.abs(spread) > MOST_SPREAD * data)
     if (noticed := large | (unexplained > 1e-6 * scale)).any():
         cell = np.where(noticed, np.abs(spread) / np.where(noticed, size, 1), -1).argmax()
         size = np.where(has_source, size, np.maximum(passing, np.abs(spread)))
@@ -111,8 +114,10 @@ def _check_imbalance(
         message = (
             "In a closed piece of the mesh, the source and the boundary flux do not balance as "
             f"they are integrated on it. The difference, {shown(spread[cell])} or "
-            f"{100 * abs(spread[cell]) / size[cell]:.2g}% of {whole}, is spread evenly over the "
-            f"piece. {cure} Later solves do not repeat this."
+            f"{100 * abs(spread[cell]) / size[cell]:.2g}% of {whole}, is"
         )
+    require(comm, not is_lost.any(), f"{message} too large to spread over the piece. {cure}")
+    message = message and f"{message} spread evenly over the piece. {cure}"
     if message := max(comm.allgather(message)):
-        warning.warn(message, int(anywhere(comm, large.any())))
+        level = int(anywhere(comm, large.any()))
+        warning.warn(f"{message} Later solves do not repeat this.", level)

@@ -197,6 +197,11 @@ class Constraint(ABC):
         """Return whether a fluid slides on walls, given whether its form couples the cells."""
         return False
 
+    @property
+    def slipping(self) -> BoolArray:
+        """Which local dofs of the first field are on walls that hold the normal velocity alone."""
+        return np.zeros(self.fields[0].numbering.size, dtype=bool)
+
     def no_targets(self) -> Targets:
         """Return the targets of the subspace itself: no boundary values and no source."""
         zero = np.zeros(self.free.size, dtype=SCALAR)

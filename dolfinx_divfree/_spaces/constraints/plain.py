@@ -74,6 +74,11 @@ class Released(Plain):
         """Return whether the subspace has slip walls."""
         return self.flow.slips(is_viscous)
 
+    @property
+    def slipping(self) -> BoolArray:
+        """Those of the subspace."""
+        return self.flow.slipping
+
     def confine(self, u: Array) -> ScalarArray:
         """Project as the subspace does."""
         return self.flow.confine(u)

@@ -41,6 +41,13 @@ class Solenoidal(SpaceConstraint):
         """Return whether there are slip walls. On H(div), any condition leaves the tangent free."""
         return bool(self.walls or (is_viscous and self.conditions.bcs))
 
+    @property
+    def slipping(self) -> BoolArray:
+        """The dofs on slip walls. On H(div), those are all that are fixed."""
+        if self.dofs.family != "vector Lagrange":
+            return ~self.free
+        return self.walls.on_wall & self.free if self.walls else super().slipping
+
     def mixed(self) -> Mixed:
         """Return the velocity and the pressure as plain unknowns."""
         Q = Space(self.pressures.space)
