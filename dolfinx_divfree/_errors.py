@@ -2,8 +2,8 @@
 
 import logging
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 from mpi4py import MPI
@@ -50,7 +50,8 @@ def detached[E: Exception](error: E) -> E:
 
     A traceback holds the frames of all callers. Kept in one of those, it would close a cycle, and
     the callers' collective destructors would run when each rank's garbage collector pleases. For
-    the same reason, no variable may still hold the error once it is raised again.
+    the same reason, no variable may still hold the error once it is raised again. And a context
+    manager made from a generator must detach an error that it replaces by another.
     """
     error.__traceback__ = error.__context__ = error.__cause__ = None
     return error
@@ -78,18 +79,24 @@ def require_finite(comm: MPI.Comm, values: np.ndarray, name: str) -> None:
     )
 
 
-@contextmanager
-def shared_failure(comm: MPI.Comm, activity: str) -> Iterator[None]:
-    """Turn an exception on some ranks into a ``ValueError`` on all.
+@dataclass(frozen=True)
+class shared_failure:
+    """A context that turns an exception on some ranks into a ``ValueError`` on all.
 
     Collective. The body must not communicate.
     """
-    try:
-        yield
-    except Exception as failure:
-        require(comm, False, f"{activity} failed with {type(failure).__name__}: {failure}")
-    else:
-        require(comm, True, "")
+
+    comm: MPI.Comm
+    activity: str
+
+    def __enter__(self) -> None:
+        """Do nothing. A generator in place of this class would close a cycle when it raises."""
+
+    def __exit__(self, kind: object, failure: BaseException | None, traceback: object) -> None:
+        """Tell the other ranks how the body has ended."""
+        if failure is None or isinstance(failure, Exception):
+            message = f"{self.activity} failed with {type(failure).__name__}: {failure}"
+            require(self.comm, failure is None, message)
 
 
 def log(comm: MPI.Comm, level: int, message: str, *values: object) -> None:

@@ -11,6 +11,7 @@ from support.oracles import assert_close, whole
 from support.reservoirs import layers
 
 from dolfinx_divfree import DivFreeSpace, LinearProblem
+from dolfinx_divfree._errors import MethodError
 from dolfinx_divfree._linalg import stopping
 from dolfinx_divfree._linalg.factor import Factor
 from dolfinx_divfree._parallel import memory
@@ -50,7 +51,7 @@ def test_iteration_takes_over_from_a_failed_factorisation(shape, messages, monke
     expected = whole(LinearProblem(a, L, V0, method="direct").solve())
 
     def fail(self, *_):
-        raise RuntimeError("MUMPS is out of memory")
+        raise MethodError("MUMPS is out of memory")
 
     monkeypatch.setattr(Factor, "update", fail)
     assert_close(whole(LinearProblem(a, L, V0).solve()), expected, 1e-6)

@@ -1,5 +1,7 @@
 """The gauge on part of a mesh, the forms that it refuses, and coils."""
 
+from contextlib import suppress
+
 import numpy as np
 import pytest
 import ufl
@@ -175,3 +177,31 @@ def test_refusal_of_a_current_shows_the_line_that_keeps_it_in_its_coil(through_t
         ends = mesh.locate_entities_boundary(msh, 2, lambda x: x[2] % 1 == 0)
         closed = DivFreeSpace(V, [flux_bc(V, ends)], cells=coil).project(J)
         assert norm(ufl.curl(solve(closed, [])), msh) < 0.1 * norm(ufl.curl(A), msh)
+
+
+@pytest.mark.parametrize(("dim", "cells", "degree"), [(3, 6, 1), (2, 8, 2)])
+@pytest.mark.parametrize("length", [1e-3, 1e3])
+@pytest.mark.in_turn
+def test_a_weak_conductors_current_has_five_digits_or_is_refused(dim, cells, degree, length):
+    msh = box(dim, cells, jiggle=0)
+    N, bcs = potentials(msh, degree)
+    sigma, _, air = region(msh, lambda x: abs(x[:dim] - 0.5).max(axis=0) < 0.26)
+    inside, weight = matrix(mass(N, sigma)), constant(msh, 1.0)
+    msh.geometry.x[:] *= length
+    a, L = (
+        curl_curl(N) + mass(N, RATE * weight / constant(msh, length**2) * sigma),
+        swirl(N, length),
+    )
+    problem, found = LinearProblem(a, L, CotreeGauge(N, bcs, cells=air), method="direct"), {}
+    for power in range(2, 12):
+        weight.value = 10.0**-power
+        with suppress(RuntimeError):
+            found[10.0**-power] = whole(problem.solve())
+    assert {1e-2, 1e-3} <= found.keys() and min(found) > 1e-9
+    for size, u in found.items():  # The potential is smooth in the weight, down to zero.
+        exact = found[1e-3] + (found[1e-2] - found[1e-3]) * (size - 1e-3) / 9e-3
+        errors = [abs(np.vdot(w, inside @ w)) ** 0.5 for w in (u - exact, exact)]
+        assert errors[0] <= 1e-5 * errors[1]
+    weight.value = 0.3 * min(found) / 10
+    with pytest.raises(RuntimeError, match="gauge its cells too"):
+        problem.solve()

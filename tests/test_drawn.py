@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 from drawn.gauges import ELEMENTS as GAUGES
 from drawn.gauges import draw_gauge, judge_gauge
-from drawn.recipes import ELEMENTS, draw
+from drawn.recipes import ELEMENTS, draw, draw_equations
 from drawn.verdicts import judge
 from support.domains import COMM
 
@@ -26,7 +26,7 @@ FOUND = {
 
 
 def as_found(seed):
-    return replace(draw(seed), heat_degree=1, resistance=None, guide=0.0, earlier=None)
+    return replace(draw_equations(seed), heat_degree=1, resistance=None, guide=0.0, earlier=None)
 
 
 @pytest.mark.parametrize("first", range(0, 60, 10))
@@ -71,7 +71,7 @@ MISLEADING = {
 @pytest.mark.parametrize("seed", [41509, 43633])
 @pytest.mark.in_turn
 def test_a_guess_does_not_carry_the_errors_of_earlier_solves_along(seed):
-    assert judge(draw(seed)) == "right"
+    assert judge(draw_equations(seed)) == "right"
 
 
 @pytest.mark.parametrize("resistance", [None, (0.0, 1.0)])
@@ -86,7 +86,7 @@ def test_digits_that_the_condensation_loses_are_refused_with_a_cure(resistance):
 @pytest.mark.parametrize(("seed", "method"), [(60016, "direct"), (50279, "iterative")])
 @pytest.mark.in_turn
 def test_later_runs_gain_where_a_block_is_tiny_or_a_sweep_is_large(seed, method):
-    assert judge(replace(draw(seed), method=method, earlier=None)) == "right"
+    assert judge(replace(draw_equations(seed), method=method, earlier=None)) == "right"
 
 
 @pytest.mark.parametrize("seed", MISLEADING)

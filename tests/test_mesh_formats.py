@@ -374,3 +374,39 @@ def test_mutants_are_read_or_refused(name, folder):
             assert str(error).startswith("Cannot read")
         else:
             assert np.isfinite(msh.geometry.x).all() and msh.topology.index_map(0).size_global > 2
+
+
+@pytest.mark.parametrize(
+    ("elements", "outcome"),
+    [
+        ("*ELEMENT,TYPE=F3D4\n1,1,2,5,4\n2,2,3,6,5", "quadrilateral"),
+        ("*ELEMENT,TYPE=F3D4\n1,1,2,4,7\n2,2,4,5,7", "tetrahedron"),
+        ("*ELEMENT,TYPE=F3D3\n1,1,2,4", "triangle"),
+        ("*ELEMENT,TYPE=S4R\n1,1,2,5,4\n*ELEMENT,TYPE=F3D4\n2,1,2,5,4", "rename the type to M3D4"),
+        ("*ELEMENT,TYPE=S4R\n1,1,2,5,4\n*ELEMENT,TYPE=M3D4\n2,1,2,5,4", "quadrilateral"),
+    ],
+)
+def test_a_fluid_cavitys_shell_is_not_read_as_a_solid(elements, outcome, folder):
+    nodes = "1,0,0,0\n2,1,0,0\n3,2,0,0\n4,0,1,0\n5,1,1,0\n6,2,1,0\n7,0,0,1"
+    path = saved(folder, "cavity.inp", f"*NODE\n{nodes}\n{elements}\n".encode())
+    if " " in outcome:
+        with pytest.raises(ValueError, match=outcome):
+            io.read_mesh(path)
+    else:
+        assert io.read_mesh(path).mesh.topology.cell_name() == outcome
+
+
+@pytest.mark.parametrize(("kind", "nodes"), [("B31", "1,2"), ("S3", "1,2,3")])
+def test_an_assembly_may_have_rods_of_its_own_but_no_cells(kind, nodes, folder):
+    points = "*NODE\n1,0,0\n2,1,0\n3,0,1\n"
+    text = (
+        f"*PART,NAME=A\n{points}*ELEMENT,TYPE=CPS3\n1,1,2,3\n*END PART\n*ASSEMBLY,NAME=B\n"
+        f"*INSTANCE,NAME=C,PART=A\n*END INSTANCE\n{points}*ELEMENT,TYPE={kind}\n1,{nodes}\n"
+        "*END ASSEMBLY\n"
+    )
+    path = saved(folder, "assembly.inp", text.encode())
+    if kind == "B31":
+        assert io.read_mesh(path).mesh.topology.index_map(2).size_global == 1
+        return
+    with pytest.raises(ValueError, match="cells of its own"):
+        io.read_mesh(path)

@@ -63,11 +63,11 @@ def test_mirrored_mesh_is_refused_until_the_space_is_built_again():
     assert integral(ufl.dot(on_walls, ufl.FacetNormal(V.mesh)) * ufl.ds).real > 6
 
 
-def test_cells_that_a_move_inverts_give_a_warning():
+def test_cells_that_a_move_inverts_are_refused():
     V = fem.functionspace(box(2, 4), ("RT", 1))
     problem, x = LinearProblem(*forms(V), DivFreeSpace(V)), V.mesh.geometry.x
     x[np.hypot(x[:, 0] - 0.5, x[:, 1] - 0.5) < 0.1, 0] += 0.4
-    with pytest.warns(UserWarning, match="cells of the mesh are inverted"):
+    with pytest.raises(ValueError, match="cells of the mesh are inverted"):
         problem.solve()
 
 

@@ -1,14 +1,20 @@
 """Free rigid motions are named, and ``nullspace`` takes them out."""
 
-import warnings
-
 import basix.ufl
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
 from support.domains import block, boundary_facets, box, build, voxel_arrays
-from support.oracles import IS_COMPLEX, assert_close, constant, integral, norm, whole
+from support.oracles import (
+    IS_COMPLEX,
+    assert_close,
+    constant,
+    integral,
+    mixed_solution,
+    norm,
+    whole,
+)
 from support.split_domains import conditions, split, velocities
 from support.viscous import viscous_form
 from ufl import dot, dx, grad, inner
@@ -64,7 +70,7 @@ def test_rotation_in_an_annulus_is_named_and_taken_out(length, method):
         w = fem.Function(V)
         NonlinearProblem(ufl.action(a, w) - L, w, V0, nullspace="rigid").solve()
         assert_close(whole(w), whole(u), 1e-8)
-    with pytest.warns(UserWarning, match="net force or torque"):
+    with pytest.raises(ValueError, match="net force or torque"):
         LinearProblem(a, inner(turn, ufl.TestFunction(V)) * dx, V0, nullspace="rigid").solve()
 
 
@@ -73,7 +79,7 @@ def test_rotation_in_an_annulus_is_named_and_taken_out(length, method):
 def test_nearly_free_rotations_of_a_faceted_shell(method):
     V, V0 = shell(3, 4, 1)
     (a, L), x = driven(V), ufl.SpatialCoordinate(V.mesh)
-    with pytest.warns(UserWarning, match="Only the facets of the walls resist 3 rigid motions"):
+    with pytest.raises(RuntimeError, match="Only the facets of the walls resist 3 rigid motions"):
         LinearProblem(a, L, V0).solve()
     u = LinearProblem(a, L, V0, nullspace="rigid").solve()
     spin = [integral(ufl.cross(x, u)[i] * dx) for i in range(3)]
@@ -154,9 +160,80 @@ def test_a_nullspace_follows_its_functions_and_the_mesh(method):
         np.linalg.norm([integral(each * dx) for each in (u[0], u[1], dot(ufl.perp(x), u))]) < 1e-10
     )
     (weight := fem.Function(W)).x.array[:] = 1
-    a = [[(inner(w, z) + inner(grad(w), grad(z))) * dx]]
-    problem = LinearProblem(a, L, [W], nullspace=[weight])
-    with warnings.catch_warnings(action="ignore"):
+    (other := fem.Function(W)).interpolate(lambda x: np.outer([1, -1], 1 + 0 * x[0]))
+    problem = LinearProblem([[viscous_form(W)]], L, [W], nullspace=[weight, other])
+    problem.solve()
+    weight.interpolate(lambda x: 1 + x[:2])
+    assert abs(integral(inner(problem.solve()[0], weight) * dx)) < 1e-10
+
+
+def ring(facets, shape, family="Lagrange"):
+    """Return what :func:`shell` does, for two circles that a function of the points distorts."""
+    angles, radii = np.meshgrid(2 * np.pi * np.arange(facets) / facets, np.linspace(1, 2, 4))
+    points = shape((radii * np.exp(1j * angles)).ravel())
+    inner_nodes = np.arange(3 * facets)
+    ahead = inner_nodes + np.where((inner_nodes + 1) % facets, 1, 1 - facets)
+    cells = np.r_[
+        np.c_[inner_nodes, ahead, inner_nodes + facets],
+        np.c_[ahead, ahead + facets, inner_nodes + facets],
+    ]
+    msh = build(np.c_[points.real, points.imag], cells, "triangle", ghost=True)
+    V = (
+        velocities(barycentric_refine(msh)[0])
+        if family == "Lagrange"
+        else fem.functionspace(msh, (family, 2))
+    )
+    return V, DivFreeSpace(V, [flux_bc(V, boundary_facets(V.mesh))])
+
+
+SHAPES = {
+    "axes 1.001": (32, lambda z: z + 0.001 * z.real, True),
+    "axes 1.04": (32, lambda z: z + 0.04 * z.real, False),
+    "axes 1.2": (32, lambda z: z + 0.2 * z.real, False),
+    "axes 1.01, in millimetres": (160, lambda z: 1e-3 * (z + 0.01 * z.real), False),
+    "three lobes": (48, lambda z: z * (1 + 0.04 * ((z / abs(z)) ** 3).real), False),
+    "rounded square": (64, lambda z: z * (1 + 0.03 * ((z / abs(z)) ** 4).real), False),
+    "uneven facets": (20, lambda z: z * np.exp(0.3j * (z / abs(z)).imag), True),
+}
+
+
+@pytest.mark.parametrize("family", ["Lagrange", "BDM"])
+@pytest.mark.parametrize("name", SHAPES)
+@pytest.mark.in_turn
+def test_a_rotation_is_taken_out_only_between_round_walls(name, family):
+    facets, shape, is_round = SHAPES[name]
+    V, V0 = ring(facets, shape, family)
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    a = 2 * inner(ufl.sym(grad(u)), grad(v)) * dx
+    if family == "BDM":
+        a += 30 / ufl.avg(ufl.CellDiameter(V.mesh)) * inner(ufl.jump(u), ufl.jump(v)) * ufl.dS
+    L = inner((x[0] ** 2 - x[1] ** 2 + 0.02 * x[0] * x[1]) * x, v) * dx(degree=5)
+    found = LinearProblem(a, L, V0, nullspace="rigid").solve()
+    if is_round:
+        with pytest.raises(RuntimeError, match=r'a rotation.*nullspace="rigid"'):
+            LinearProblem(a, L, V0).solve()
+        assert abs(integral(inner(found, ufl.perp(x)) * dx)) < 1e-10
+    else:
+        assert_close(whole(found), whole(LinearProblem(a, L, V0).solve()), 1e-8)
+        if family == "BDM":
+            assert_close(whole(found), mixed_solution(a, L, V, V0.bcs)[0], 1e-6)
+
+
+def test_rigid_takes_out_no_motion_that_a_drag_or_a_hub_resists():
+    V, V0 = shell(2, 12, 3)
+    (a, L), x = driven(V), ufl.SpatialCoordinate(V.mesh)
+    u, v, drag = ufl.TrialFunction(V), ufl.TestFunction(V), constant(V.mesh, 1e-3)
+    a, L = a + inner(drag * u, v) * dx, L + inner(0.01 * ufl.perp(x), v) * dx
+    with pytest.raises(ValueError, match="The form resists a rotation"):
+        LinearProblem(a, L, V0, nullspace="rigid").solve()
+    spin = integral(inner((problem := LinearProblem(a, L, V0)).solve(), ufl.perp(x)) * dx)
+    assert spin == pytest.approx(10 * integral(dot(x, x) * dx), rel=0.05)
+    drag.value = 0
+    with pytest.raises(RuntimeError, match="a rotation"):
         problem.solve()
-        weight.interpolate(lambda x: x[:2])
-        assert abs(integral(inner(problem.solve()[0], weight) * dx)) < 1e-10
+
+    W = fem.functionspace(box(2, 20, jiggle=0), ("Lagrange", 1, (2,)))
+    hub = fem.locate_dofs_geometrical(W, lambda x: abs(x[:2] - 0.5).max(axis=0) < 0.06)
+    bcs, elastic = [fem.dirichletbc(fem.Function(W), hub)], viscous_form(W, symmetric=True)
+    with pytest.raises(ValueError, match="leave no rigid motion free"):
+        LinearProblem([[elastic]], [None], [W], bcs=bcs, nullspace="rigid")

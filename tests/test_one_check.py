@@ -216,9 +216,10 @@ def test_driver_accepts_a_stall_only_as_the_manual_says(error, left, load, is_fi
     [
         (1e4, 1e5, "right"),
         (1e4, 0, "rest"),
-        (1e8, 100, "warns"),
-        (1e9, 1, "warns"),
-        (1e13, 1, "raises"),
+        (1e9, 0, "rest"),
+        (1e8, 100, "hydrostatic"),
+        (1e9, 1, "hydrostatic"),
+        (1e13, 1, "contrast of"),
     ],
 )
 @pytest.mark.in_turn
@@ -238,12 +239,7 @@ def test_round_off_in_a_deep_reservoir_is_not_silent(contrast, drop, outcome, me
         assert norm(problem.solve(), msh) / 1e3 < 1e-13 * 1e4 / 1e9
         return
     if outcome != "right":
-        heard = (
-            pytest.warns(UserWarning, match="hydrostatic")
-            if outcome == "warns"
-            else pytest.raises(RuntimeError, match="contrast of")
-        )
-        with heard:
+        with pytest.raises(RuntimeError, match=outcome):
             problem.solve()
         depth.value = 0  # The cure.
         r.x.array[:] = np.minimum(r.x.array.real, 1e18)

@@ -239,7 +239,7 @@ def test_bad_input_is_refused_on_every_rank():
     ):
         with pytest.raises(ValueError, match=message):
             solve(*arguments)
-    with pytest.warns(UserWarning, match="looks like an image"):
+    with pytest.raises(ValueError, match="looks like an image"):
         darcy_permeability(labels)
     assert darcy_permeability(labels.astype(float)).tensor[0, 0] == pytest.approx(0.75 * 255)
     with pytest.raises(ValueError, match="Add it to axes"):

@@ -76,8 +76,11 @@ def test_cropped_and_refined_duct_in_millidarcy(folder, capsys):
     assert "Porosity: 100.00%" in printed and " = 229" in printed and "mD" in printed
 
 
-def test_array_of_small_integers_is_read_as_permeabilities_with_a_warning(folder, capsys):
+def test_a_few_small_integers_may_be_labels_and_the_same_floats_are_permeabilities(folder, capsys):
+    values, flags = np.array([[1, 2]] * 3), ("--periodic", "--degree", 1)
+    with pytest.raises(SystemExit):
+        effective(folder, values, *flags)
     with warnings.catch_warnings(action="always"):
-        found = effective(folder, np.array([[1, 2]] * 3), "--periodic", "--degree", 1)
+        found = effective(folder, values.astype(float), *flags)
     assert found == pytest.approx({0: 1.5, 1: 4 / 3})
     assert "warning: The values 1 (50.0%), 2 (50.0%)" in COMM.bcast(capsys.readouterr().out)

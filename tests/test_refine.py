@@ -1,13 +1,17 @@
 """The barycentric split, and its tags."""
 
+from pathlib import Path
+
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import ufl
 from dolfinx import mesh
-from support.domains import COMM, box
+from support.domains import COMM, block, box
 from support.oracles import constant, integral
 
-from dolfinx_divfree import barycentric_refine, transfer_meshtag
+from dolfinx_divfree import barycentric_refine, io, periodic_mesh, transfer_meshtag, voxel_mesh
 
 
 def tags_by_position(msh, dim):
@@ -50,3 +54,38 @@ def test_tags_of_another_mesh_are_refused():
         transfer_meshtag(tags_by_position(box(2, 5), 2), fine, parent_cell)
     with pytest.raises(ValueError, match="with parent_facet"):
         transfer_meshtag(tags_by_position(msh, 1), fine, parent_cell)
+
+
+MESHES = {
+    "split": lambda comm: barycentric_refine(box(2, 5, ghost=True, comm=comm))[0],
+    "split twice": lambda comm: barycentric_refine(barycentric_refine(box(3, comm=comm))[0])[0],
+    "split and joined": lambda comm: periodic_mesh(
+        barycentric_refine(box(2, 5, jiggle=0, comm=comm))[0], [[1, 0]]
+    ),
+    "joined and split": lambda comm: barycentric_refine(
+        periodic_mesh(box(2, 5, jiggle=0, ghost=True, comm=comm), [[1, 0]])
+    )[0],
+    "voxels": lambda comm: voxel_mesh(block((4, 3, 3), np.s_[1, 1]), 1, True, comm=comm)[0],
+    "file": lambda comm: (
+        io.read_mesh(Path(__file__).parent / "meshes/plate_41_ascii.msh", comm).mesh
+    ),
+}
+
+
+@pytest.mark.parametrize("name", MESHES)
+@pytest.mark.in_turn
+def test_cells_and_nodes_have_the_same_names_on_any_number_of_ranks(name):
+    alone, shared = MESHES[name](MPI.COMM_SELF), MESHES[name](COMM)
+    order = np.argsort(alone.topology.original_cell_index)
+    assert np.array_equal(alone.topology.original_cell_index[order], np.arange(order.size))
+    nodes = alone.geometry.dofmaps[0][order[shared.topology.original_cell_index]]
+    for part in ("x", "input_global_indices"):
+        expected = getattr(alone.geometry, part)[nodes]
+        assert np.array_equal(getattr(shared.geometry, part)[shared.geometry.dofmaps[0]], expected)
+    assert np.unique(alone.geometry.input_global_indices).size == len(alone.geometry.x)
+
+
+def test_parents_are_listed_in_the_order_of_the_childrens_names():
+    fine, parent_cell, _ = barycentric_refine(msh := box(2, 5, ghost=True))
+    names = np.sort(fine.topology.original_cell_index[: parent_cell.size])
+    assert np.array_equal(names // 3, msh.topology.original_cell_index[parent_cell])

@@ -10,9 +10,19 @@ import ufl
 from dolfinx import fem, mesh
 from support.darcy import forms, resistance
 from support.domains import COMM, boundary_facets, box, build, voxel_arrays
-from support.oracles import IS_COMPLEX, constant
+from support.magnets import region
+from support.oracles import IS_COMPLEX, assert_solves_mixed_system, constant, norm
 
-from dolfinx_divfree import DivFreeSpace, DofMapping, LinearProblem, betti_numbers, flux_bc
+from dolfinx_divfree import (
+    DivFreeSpace,
+    DofMapping,
+    EigenProblem,
+    LinearProblem,
+    NonlinearProblem,
+    betti_numbers,
+    flux_bc,
+    vibration_modes,
+)
 from dolfinx_divfree._linalg import matrices
 from dolfinx_divfree._parallel import memory
 
@@ -185,10 +195,34 @@ def test_sizes_beyond_the_index_type_or_the_memory(V, monkeypatch):
         DivFreeSpace(V)
 
 
-def test_inverted_cells_give_a_warning():
-    V = fem.functionspace(box(3, jiggle=0.9), ("RT", 1))
-    with pytest.warns(UserWarning, match="cells of the mesh are inverted"):
-        LinearProblem(*forms(V), DivFreeSpace(V))
+@pytest.mark.parametrize("simplex", [True, False])
+def test_inverted_cells_are_refused_by_every_kind_of_problem(simplex):
+    msh = box(2, 8, simplex=simplex, jiggle=0)
+    x, away = msh.geometry.x, region(msh, lambda x: x[0] < 0.3)[1]
+    x[np.hypot(x[:, 0] - 0.5, x[:, 1] - 0.5) < 1e-9, 0] += 0.2
+    V, W = (fem.functionspace(msh, (family, 1)) for family in ("RT", "Lagrange"))
+    (a, L), V0, u = forms(V), DivFreeSpace(V), fem.Function(V)
+    mass = ufl.inner(ufl.TrialFunction(W), ufl.TestFunction(W)) * ufl.dx
+    for call in (
+        lambda: LinearProblem(a, L, V0),
+        lambda: LinearProblem([[mass]], [None], [W]),
+        lambda: NonlinearProblem(ufl.action(a, u) - L, u, V0, J=a).solve(),
+        lambda: EigenProblem(a, a, V0).solve(1),
+        lambda: V0.project((1, 0)),
+        lambda: vibration_modes(msh, away, []),
+    ):
+        with pytest.raises(
+            ValueError, match=r"cells of the mesh are inverted, one of them near \(0\.[56]"
+        ):
+            call()
+    assert norm(DivFreeSpace(V, cells=away).project((0, 1)), msh) == pytest.approx(0.25**0.5, 0.15)
+
+
+def test_a_straight_corner_of_a_quadrilateral_is_not_inverted():
+    points = np.array([[0, 0], [1, 0], [0, 1], [0.5 - 1e-9, 0.5]])
+    V = fem.functionspace(build(points, np.array([[0, 1, 2, 3]]), "quadrilateral"), ("RT", 1))
+    a, L = forms(V)
+    assert_solves_mixed_system(LinearProblem(a, L, DivFreeSpace(V)), a, L)
 
 
 @pytest.mark.serial

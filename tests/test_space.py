@@ -166,11 +166,19 @@ def wells(msh, kind, rates):
 
 
 @pytest.mark.parametrize(("kind", "rates"), [("discs", (1, -0.8)), ("gaussians", (1, -1))])
-def test_a_source_that_is_spread_gives_a_warning_whose_cure_works(kind, rates):
+def test_a_source_that_quadrature_spoils_is_spread_or_refused_and_the_cure_works(kind, rates):
     V = fem.functionspace(mesh.create_unit_square(COMM, 32, 32), ("RT", 1))
-    V0 = DivFreeSpace(V, [flux_bc(V, boundary_facets(V.mesh))])
+    V0, narrow = DivFreeSpace(V, [flux_bc(V, boundary_facets(V.mesh))]), wells(V.mesh, kind, rates)
+    with pytest.raises(ValueError, match=r"too large to spread.*DG Function"):
+        V0.lift(narrow)
+    # Beside a larger source that balances, the same imbalance is a small share.
+    y = ufl.SpatialCoordinate(V.mesh)[1]
     with pytest.warns(UserWarning, match="spread evenly.*DG Function") as caught:
-        u = V0.lift(wells(V.mesh, kind, rates))
+        u = V0.lift(
+            narrow + 100 * (y - 0.5)
+            if kind == "discs"
+            else lambda x: narrow(x) + 100 * (x[1] - 0.5)
+        )
     assert caught[0].filename == __file__
     spread = float(re.search(r"difference, (\S+) or", str(caught[0].message))[1])
     far = ufl.conditional(ufl.real(ufl.SpatialCoordinate(V.mesh)[0]) < 0.125, 8, 0)

@@ -255,12 +255,14 @@ def test_storage_written_into_the_form_is_named(unit, size, compiled):
     u, v, V0 = ufl.TrialFunction(V), ufl.TestFunction(V), DivFreeSpace(V)
     (a, L), prepare = forms(V), fem.form if compiled else lambda form: form
     term = constant(msh, size) * ufl.inner(ufl.div(u), ufl.div(v)) * ufl.dx
-    with pytest.warns(UserWarning, match="pass storage=S / dt"):
+    with pytest.raises(ValueError, match="pass storage=S / dt"):
         LinearProblem(prepare(a + term), L, V0)
     w = fem.Function(V)
-    with pytest.warns(UserWarning, match="pass storage=S / dt"):
+    with pytest.raises(ValueError, match="pass storage=S / dt"):
         NonlinearProblem(ufl.action(a + term, w) - L, w, V0).solve()
     LinearProblem(prepare(a), L, V0).solve()
+    drift = constant(msh, size / unit) * ufl.inner(ufl.div(u), v[0]) * ufl.dx  # One derivative.
+    LinearProblem(prepare(a + drift), L, V0)
     LinearProblem(prepare(viscous_form(V) + term), L, V0)
 
 

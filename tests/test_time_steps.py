@@ -8,13 +8,16 @@ import pytest
 import ufl
 from basix.ufl import real_element
 from dolfinx import fem, mesh
+from drawn.problems import extracted, few_cells
 from helpers.grids import grid_mesh
+from scipy.sparse.linalg import eigsh
 from support.domains import COMM, block, boundary_facets, fixed_facets, voxels
 from support.magnets import region
 from support.oracles import (
     assert_close,
     constant,
     function,
+    gathered,
     integral,
     matrix,
     mixed_solution,
@@ -25,9 +28,9 @@ from support.split_domains import dofs_on, split, velocities
 from support.viscous import energy_error, viscous_form
 
 from dolfinx_divfree import DivFreeSpace, LinearProblem, barycentric_refine
-from dolfinx_divfree._fem.hooks import terms
+from dolfinx_divfree._shortcuts import lowered
 from dolfinx_divfree._solvers import direct
-from dolfinx_divfree._solvers.viscous import inertial, saddle
+from dolfinx_divfree._solvers.viscous import near_mass, saddle
 
 RTOL = 1e-7
 
@@ -97,8 +100,8 @@ def set_ups(monkeypatch):
 
 @pytest.mark.parametrize("kind", ["Lagrange", "resistance", "penalty", "nearly a mass"])
 @pytest.mark.in_turn
-def test_fifty_kept_steps_equal_fifty_fresh_problems(kind, set_ups, monkeypatch):
-    monkeypatch.setattr(terms, "LEAST_FOR_TERMS", 1e5)  # The terms take over on the way.
+@lowered(terms=1e5)  # The terms take over on the way.
+def test_fifty_kept_steps_equal_fifty_fresh_problems(kind, set_ups):
     flow, steps = flow_of(kind), []
     problem, msh = flow.problem(), flow.V.mesh
     for step in range(50):
@@ -127,10 +130,10 @@ def test_fifty_kept_steps_equal_fifty_fresh_problems(kind, set_ups, monkeypatch)
 
 @pytest.mark.parametrize("kind", ["Lagrange", "resistance", "penalty"])
 @pytest.mark.in_turn
+@lowered(kept_factors=0)
 def test_old_factors_serve_as_exactly_as_new_ones(kind, monkeypatch):
     flow, factored, update = flow_of(kind), [], direct.DirectMethod.update
     problem = flow.problem("direct")
-    problem._method.direct._may_age = True  # As if it were large.
 
     def counted(self):
         factored.append(self._system is problem._method.direct._system)
@@ -174,6 +177,7 @@ def test_a_preconditioner_is_renewed_when_the_wind_has_left_it_behind(kind, set_
     ],
 )
 @pytest.mark.in_turn
+@lowered(kept_factors=0)
 def test_a_field_that_softens_unseen_by_the_diagonal_renews_it(factors, built, unit, set_ups):
     V = velocities(split(block((5, 5))))
     u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
@@ -184,7 +188,6 @@ def test_a_field_that_softens_unseen_by_the_diagonal_renews_it(factors, built, u
         LinearProblem(a, L, DivFreeSpace(V), method=method, rtol=1e-6)
         for method in ("iterative", "direct")
     ]
-    problems[1]._method.direct._may_age = True  # As if it were large.
     for _ in range(2):
         drag.value *= 1.01
         [each.solve() for each in problems]
@@ -198,23 +201,64 @@ def test_a_field_that_softens_unseen_by_the_diagonal_renews_it(factors, built, u
             assert len(set_ups) == built
 
 
-def test_a_warm_start_is_refused_nothing_that_a_new_problem_solves():
+@pytest.mark.parametrize(("contrast", "rtol"), [(1e4, 1e-8), (1e6, 1e-7)])
+def test_warm_starts_round_a_stiff_body_meet_the_tolerance(contrast, rtol):
     V = velocities(msh := split(block((8, 8))))
     u, v, f = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
-    nu = region(msh, lambda x: (abs(x[0] - 0.5) < 0.2) & (abs(x[1] - 0.5) < 0.26), 1e6, 1)[0]
+    nu = region(msh, lambda x: (abs(x[0] - 0.5) < 0.2) & (abs(x[1] - 0.5) < 0.26), contrast, 1)[0]
     a, L = viscous_form(V, nu) + ufl.inner(u, v) * ufl.dx, ufl.inner(f, v) * ufl.dx
     walls = mesh.locate_entities_boundary(msh, 1, lambda x: abs(x[1] - 0.5) > 0.5 - 1e-9)
     bcs = [fem.dirichletbc(fem.Function(V), dofs_on(V, walls))]
-    problem = LinearProblem(a, L, V0 := DivFreeSpace(V, bcs), method="iterative")
+    problem = LinearProblem(a, L, DivFreeSpace(V, bcs), method="iterative", rtol=rtol)
     for step in range(7):
         f.interpolate(lambda x, step=step: np.array([np.sin(3 * x[1] + 0.02 * step), 0 * x[0]]))
-        try:
-            found = problem.solve()
-        except RuntimeError:  # So near to round-off, the partition decides.
-            with pytest.raises(RuntimeError):
-                LinearProblem(a, L, V0, method="iterative").solve()
-            continue
-        assert energy_error(a, found, function(V, mixed_solution(a, L, V, bcs)[0])) <= 4e-8
+        exact = function(V, mixed_solution(a, L, V, bcs)[0])
+        assert energy_error(a, problem.solve(), exact) <= 4 * rtol
+
+
+@pytest.mark.parametrize("method", ["direct", "iterative"])
+@pytest.mark.parametrize(("jitter", "rate"), [(0.01, 0), (0, 1), (0, 1e12)])
+@pytest.mark.in_turn
+@lowered()
+def test_a_jump_after_smooth_steps_meets_the_tolerance(jitter, rate, method):
+    V, rng = velocities(msh := split(block((5, 5))), 3), np.random.default_rng(0)
+    v, x = ufl.TestFunction(V), ufl.SpatialCoordinate(msh)
+    walls = mesh.locate_entities_boundary(msh, 1, lambda x: x[0] < 0.999)
+    bcs = [fem.dirichletbc(fem.Function(V), dofs_on(V, walls))]
+    nu, place, well = (constant(msh, 0.0) for _ in range(3))
+    force = 100 * ufl.exp(-20 * ((x[0] - place) ** 2 + (x[1] - 0.5) ** 2))
+    a, L = viscous_form(V, nu), ufl.inner(force, v[1]) * ufl.dx(degree=6)
+    problem = LinearProblem(a, L, DivFreeSpace(V, bcs), source=well * x[0], method=method)
+    for step in range(11):
+        nu.value, well.value = 1 + jitter * rng.random() + 1e-4 * step, rate * (step % 3 == 0)
+        place.value = 0.3 + 1e-3 * step if step < 10 else 0.7
+        found = problem.solve()
+    velocity, pressure = mixed_solution(a, L, V, bcs)
+    assert energy_error(a, found, function(V, velocity)) <= 1e-8
+    assert_close(whole(problem.pressure()), pressure, 1e-6)
+
+
+@pytest.mark.parametrize("kind", ["Lagrange", "resistance"])
+@pytest.mark.parametrize("options", [{}, {"ksp_type": "gmres", "pc_type": "lu", "ksp_rtol": 1e-13}])
+@pytest.mark.in_turn
+@lowered(kept_factors=0)
+def test_the_solver_of_a_direct_solve_inverts_the_current_matrix(kind, options):
+    flow = flow_of(kind)
+    problem = LinearProblem(*flow.forms, flow.spaces, method="direct", petsc_options=options)
+    solver, solutions = problem.solver, []
+    for step in range(6):
+        flow.dt.value *= 1.03
+        A = gathered(flow.problem("direct").A).toarray()
+        assert flow.step(problem) <= 1e-9
+        if step in (0, 3, 5):
+            x, b = solver.getOperators()[0].createVecs()
+            b.array[:] = np.sin(np.arange(*b.getOwnershipRange()))
+            for solve in (solver.solve, solver.solveTranspose):
+                solve(b, x)
+                solutions.append(np.concatenate(COMM.allgather(x.array)))
+            right_side = np.sin(np.arange(len(A)))
+            assert_close(solutions[-2], np.linalg.solve(A, right_side), 1e-7)
+            assert_close(solutions[-1], np.linalg.solve(A.T, right_side), 1e-7)
 
 
 def test_a_mass_that_falls_behind_a_stiffer_term_is_followed_and_so_is_a_pause(set_ups):
@@ -266,10 +310,25 @@ def test_a_short_step_on_hdiv_needs_no_viscous_cycle(cell, element, viscosity, i
     assert (not set_ups) == is_near
 
 
-def test_the_viscous_cycle_takes_over_if_the_sample_has_missed_the_stiff_facets(
-    set_ups, monkeypatch
-):
-    monkeypatch.setattr(inertial, "_STIFFEST", np.inf)
+@pytest.mark.parametrize("size", [-0.01, -0.97, 3e3])
+@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.in_turn
+def test_a_few_soft_or_stiff_facets_among_many_are_found(size, seed, set_ups):
+    V = fem.functionspace(voxels(block((20, 20)), ghost=True), ("BDM", 1))
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    mass = ufl.inner(u, v) * ufl.dx + viscous_form(V, 1e-9)
+    jumps = ufl.avg(few_cells(V.mesh, seed)) * ufl.inner(ufl.jump(u), ufl.jump(v)) * ufl.dS
+    M, J = (matrix(each).real.tocsc() for each in (mass, jumps))
+    largest = COMM.bcast(eigsh(J, 1, M, return_eigenvectors=False)[0])
+    a = mass + constant(V.mesh, size / largest) * jumps
+    L = ufl.inner(ufl.sin(30 * x[1]), v[0]) * ufl.dx(degree=3)
+    found = LinearProblem(extracted(a), L, DivFreeSpace(V), method="iterative", rtol=1e-4).solve()
+    assert energy_error(mass, found, function(V, mixed_solution(a, L, V)[0])) <= 1e-4
+    assert bool(set_ups) == (size != -0.01)
+
+
+def test_the_viscous_cycle_takes_over_from_a_mass_that_is_too_weak(set_ups, monkeypatch):
+    monkeypatch.setattr(near_mass, "_STIFFEST", np.inf)
     flow = flow_of("penalty")
     u, v = ufl.TrialFunction(flow.V), ufl.TestFunction(flow.V)
     flow.a += 1e5 * ufl.inner(ufl.jump(u), ufl.jump(v)) * ufl.dS

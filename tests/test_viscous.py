@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
+from drawn.problems import few_cells
 from support.darcy import balanced_data
-from support.domains import block, boundary_facets, box, named
+from support.domains import COMM, block, boundary_facets, box, named
 from support.magnets import region
 from support.oracles import (
     IS_COMPLEX,
@@ -21,10 +22,12 @@ from support.oracles import (
 )
 from support.split_domains import conditions, dofs_on, split, velocities
 from support.viscous import energy_error, geometry, split_with_walls, viscous_form
+from ufl.algorithms import Transformer
 
 from dolfinx_divfree import DivFreeSpace, LinearProblem, NonlinearProblem, flux_bc
 from dolfinx_divfree._fem.hooks import integrands, terms
 from dolfinx_divfree._parallel import memory
+from dolfinx_divfree._shortcuts import lowered
 from dolfinx_divfree._solvers import linears
 from dolfinx_divfree._spaces.constraints import divergence, lagrange
 
@@ -135,11 +138,22 @@ def test_rtol_bounds_the_error_and_mass_is_conserved(element, contrast):
         ("two_holes", 2, "second derivatives"),
         ("two_holes", 2, "vertex rule"),
         ("two_holes", 2, "wrong rule"),
+        ("two_holes", 2, "variable in a few cells"),
+        ("two_holes", 2, "wrong in a few cells"),
+        ("two_holes", 2, "nested"),
     ],
 )
 @pytest.mark.in_turn
+@lowered(terms=0)
 def test_pointwise_terms_stand_in_for_the_kernel_where_they_can(name, degree, kind, monkeypatch):
-    monkeypatch.setattr(terms, "LEAST_FOR_TERMS", 0)
+    verdicts, layers = [], terms.CellTerms.layers
+
+    def watched(self, cells):
+        found = layers(self, cells)
+        verdicts.extend(found[2][cells >= 0])
+        return found
+
+    monkeypatch.setattr(terms.CellTerms, "layers", watched)
     V = velocities(msh := split(name, ranks="scatter", ghost=True), degree)
     u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(msh)
     nu, tags = region(msh, lambda x: x[0] < 0.45, 30, 1)[0], _halves(msh)
@@ -167,6 +181,17 @@ def test_pointwise_terms_stand_in_for_the_kernel_where_they_can(name, degree, ki
     elif kind == "wrong rule":  # As if another FFCx chose its points otherwise.
         rule = basix.make_quadrature(msh.basix_cell(), 3)
         monkeypatch.setattr(integrands, "_rule", lambda *_: rule)
+    elif "few cells" in kind:
+        tensor = constant(msh, np.diag([1e4, 1e2])) * few_cells(msh, 0)
+        a += ufl.inner(ufl.variable(tensor) * u, v) * dx
+        if "wrong" in kind:  # As UFL's own does, give all components the value of the first.
+            monkeypatch.delattr(integrands._Expander, "variable")
+            monkeypatch.setattr(Transformer, "_handlers_cache", {})
+    elif kind == "nested":  # Its tree has 4^16 leaves.
+        stress = strain = 1 + ufl.inner(wind, wind)
+        for _ in range(16):
+            stress -= (stress + stress**3 - strain) / (1 + 3 * stress**2)
+        a += ufl.inner(stress * ufl.sym(ufl.grad(u)), ufl.grad(v)) * dx(degree=4)
     L, bcs = brinkman(V)[1], conditions(V, "walls")
     problem = LinearProblem(a, L, DivFreeSpace(V, bcs), source=x[1], **TIGHT)
     for _ in range(2):
@@ -175,7 +200,11 @@ def test_pointwise_terms_stand_in_for_the_kernel_where_they_can(name, degree, ki
     direct = LinearProblem(a, L, DivFreeSpace(V, bcs), source=x[1], method="direct")
     assert_solves_mixed_system(direct, a, L, bcs, x[1])
     is_unsuitable = kind in ("second derivatives", "vertex rule", "wrong rule")
-    assert (terms._terms[problem._method._a] is None) == is_unsuitable
+    served, count = COMM.allreduce(np.array([sum(verdicts), len(verdicts)]))
+    if kind == "wrong in a few cells":
+        assert 0.9 * count < served < count
+    else:
+        assert served == (0 if is_unsuitable else count)
 
 
 def _halves(msh):

@@ -2,10 +2,12 @@
 
 import sys
 import zlib
+from io import BytesIO
 
 import numpy as np
 import pytest
 import tifffile
+from PIL import Image, ImageOps
 from support.files import mutants, saved, written
 
 from dolfinx_divfree import io
@@ -54,6 +56,71 @@ def test_x_runs_fastest_in_every_kind_of_stack(folder):
     ):
         with pytest.raises(ValueError, match=message):
             io.read_voxels(path)
+
+
+@pytest.mark.parametrize(
+    ("names", "message"),
+    [
+        ([f"slice_z{z:03}_ch00" for z in range(8, 13)], None),
+        ([f"{z}_of_5_at_{z**2}um" for z in range(1, 6)], None),
+        ([f"Rec{5 * z}" for z in range(5)], None),
+        ([f"slice_z{z:03}_ch00" for z in (1, 2, 5, 6, 7)], "gap after slice_z002"),
+        (["rec0000", "rec0001", "rec0002", "rec0003", "rec_spr"], "rec_spr.tif is not named like"),
+        (["a_preview1", "rec1", "rec2", "rec3", "rec4"], "a_preview1.tif is not named like"),
+        (["z0_c0", "z0_c1", "z1_c0", "z1_c1", "z2_c0"], "several channels"),
+        (["rec1", "rec2", "rec3", "rec4", "rec4 (1)"], "is not named like"),
+    ],
+)
+def test_a_folder_is_one_run_of_slices_or_is_refused_by_name(names, message, folder):
+    for name, page in zip(names, SCAN.T, strict=True):
+        tiff(folder, f"{name}.tif", page)
+    if message is None:
+        assert_is_the_scan(io.read_voxels(folder))
+        return
+    with pytest.raises(ValueError, match=message):
+        io.read_voxels(folder)
+
+
+def test_an_ome_image_may_have_a_file_for_each_slice(folder):
+    planes = "".join(
+        f'<TiffData FirstZ="{z}" IFD="0" PlaneCount="1"><UUID FileName="s{z}.ome.tif">urn:uuid:{z}'
+        "</UUID></TiffData>"
+        for z in range(5)
+    )
+    for z, page in enumerate(SCAN.T):
+        description = (
+            '<?xml version="1.0"?><OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06" '
+            f'UUID="urn:uuid:{z}"><Image ID="Image:0"><Pixels ID="Pixels:0" Type="uint16" '
+            'DimensionOrder="XYZCT" SizeX="3" SizeY="4" SizeZ="5" SizeC="1" SizeT="1"><Channel '
+            f'ID="Channel:0:0" SamplesPerPixel="1"/>{planes}</Pixels></Image></OME>'
+        )
+        tiff(folder, f"s{z}.ome.tif", page, description=description, metadata=None, ome=False)
+    assert_is_the_scan(io.read_voxels(folder))
+    written(folder / "s4.ome.tif", lambda path: path.unlink())
+    with pytest.raises(ValueError, match="Cannot read"):
+        io.read_voxels(folder)
+
+
+@pytest.mark.parametrize("axes", ["XYZ", "ZXY", "YXZ", "XZY", "ZYX"])
+def test_a_stack_that_names_its_axes_is_read_by_them(axes, folder):
+    pages = SCAN.transpose(["XYZ".index(axis) for axis in axes])
+    options = {"photometric": "minisblack", "metadata": {"axes": axes}}
+    assert_is_the_scan(io.read_voxels(tiff(folder, "a.tif", pages, **options)))
+
+
+@pytest.mark.parametrize("orientation", range(1, 9))
+def test_the_tag_orientation_is_applied_as_a_viewer_does(orientation, folder):
+    path = tiff(folder, "a.tif", SCAN[..., 0].T, extratags=[(274, "H", 1, orientation, True)])
+    with Image.open(BytesIO(path.read_bytes())) as image:
+        assert np.array_equal(io.read_voxels(path).values.T, ImageOps.exif_transpose(image))
+
+
+def test_one_of_several_stacks_is_chosen_by_its_number(folder):
+    for pages in (0 * SCAN.T, SCAN.T):
+        path = tiff(folder, "a.tif", pages, append=True, photometric="minisblack")
+    with pytest.raises(ValueError, match="choose one of its stacks as the key: 0, 1"):
+        io.read_voxels(path)
+    assert_is_the_scan(io.read_voxels(path, key="1"))
 
 
 def test_raw_file_needs_its_shape_and_a_wrong_one_is_told_by_its_size(folder):

@@ -6,6 +6,8 @@ from typing import Any
 
 from petsc4py import PETSc
 
+from dolfinx_divfree._errors import detached
+
 FACTORISATIONS = ("lu", "cholesky")
 
 
@@ -89,7 +91,8 @@ class Options:
             # slepc4py wraps PETSc's error in a SystemError, and petsc4py wraps a callback's.
             if not isinstance(_innermost(error), PETSc.Error | SystemError):
                 raise _unwrapped(error) from None
-            raise RuntimeError(f"{activity} failed in PETSc.{cure}\n{_innermost(error)}") from error
+            message = f"{activity} failed in PETSc.{cure}\n{_innermost(error)}"
+            raise RuntimeError(message) from detached(error)
         finally:
             for key in options:
                 del database[key]
@@ -104,7 +107,8 @@ def _innermost(error: BaseException) -> BaseException:
     return error
 
 
-def _unwrapped(error: BaseException) -> BaseException:
+def _unwrapped(error: Exception) -> BaseException:
     """Return :func:`_innermost`, cut off from its wrapper so that raising it closes no cycle."""
-    inner, error.__cause__, error.__context__ = _innermost(error), None, None
+    inner = _innermost(error)
+    detached(error)
     return inner

@@ -71,7 +71,8 @@ class ClosedPieces:
             entries = Entries.of(ids, names[:, None], weights)
             return entries.where(entries.columns >= 0).owned_rows(layout, numbers.total)
 
-        self.border = Border(pressure, (layout, numbers), columns, [Q.V.mesh.geometry.x, shapes])
+        data = [Q.V.mesh.geometry.x, shapes]
+        self.border = Border(pressure, (layout, numbers), columns, data)
 
     def follow(self, constraint: Constraint, operator: Operator, given: list[Border]) -> bool:
         """Find which pieces float and which are weak, and return whether the border has changed.
@@ -116,6 +117,9 @@ class ClosedPieces:
         rows = uniform[self._stack.owned[self._pressure]][self._dofs] * self._is_weak[:, None]
         sums = self._flow.piece_sums(rows.sum(axis=1))
         self._shapes[:] = rows / np.where(sums != 0, sums, 1)[:, None]
+        # The mean that is held is the total's own, so that the rest of the pressure stores nothing.
+        factors = self._weights * sums / np.where(self._is_weak, self._stored, 1)
+        self.border.weights[:] = self._rows.spread(np.where(self._is_weak, np.abs(factors), 1))
         self.border.is_on = (self._floats | self._is_weak)[self._flow.closed_roots]
         self.border.follow_data()
         return anywhere(self._comm, self.border.own_state() != before)

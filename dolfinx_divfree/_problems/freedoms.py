@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_divfree._arrays import Array, Operator, ScalarArray
-from dolfinx_divfree._errors import MethodError, NotApplicableError, Once, PrecisionError
+from dolfinx_divfree._errors import MethodError, NotApplicableError, Once, PrecisionError, detached
 from dolfinx_divfree._fem.hooks.forms import Blocks
 from dolfinx_divfree._linalg.driver import StallError
 from dolfinx_divfree._problems.motions import Motions
@@ -106,7 +106,7 @@ class Freedoms:
             if not is_singular or self._posing.nullspaces or not (names := self._named(False)):
                 raise
             message = f"The form is singular on the subspace: nothing resists {names}. {_CURE}"
-            raise StallError(message) from error
+            raise StallError(message) from detached(error)
 
     def is_balanced(self, u: Array, residual: Operator) -> bool:
         """Return whether a solution's closed pieces balance well enough for :meth:`check`."""

@@ -12,6 +12,9 @@ from dolfinx_divfree._problems.unknowns import Row, Unknowns
 from dolfinx_divfree._spaces.constraints.interface import Constraint
 
 _PROBE = 1e-5
+_NEGLIGIBLE = 1e-2
+"""A block's terms at the start, over those that the first step brings, below which they count as
+none. The error that this step is allowed would swamp them, and the line search would refuse it."""
 
 
 class Residual:
@@ -87,10 +90,11 @@ class Residual:
             self.put(x)
             return 0 * step
 
-    def reweigh(self, x: Array, has_moved: bool) -> bool:
+    def reweigh(self, x: Array, has_moved: bool, jacobian: Operator | None = None) -> bool:
         """Follow the size of each block's terms at owned dofs. Return whether the weights moved.
 
         Unless the iterate ``has_moved`` far, only a term that has just set in can change them.
+        The first iterate may come with its ``jacobian``.
         """
         if len(self._stack) == 1:
             return False
@@ -99,6 +103,8 @@ class Residual:
             return False
         parts = self.response(x, _PROBE) / _PROBE, self(x)
         terms = np.sum([self._stack.norms(self._constraint.confine_load(f)) for f in parts], axis=0)
+        if jacobian is not None:
+            terms[terms < _NEGLIGIBLE * self._terms_to_come(x, left, jacobian)] = 0
         # A block whose solution is zero keeps a little of the size that it had.
         self._most = np.maximum(self._most, terms)
         terms = np.maximum(terms, 1e-14 * self._most)
@@ -108,15 +114,30 @@ class Residual:
         self.terms, self.weights = terms, self._stack.spread(weights)[: self._size]
         return True
 
+    def _terms_to_come(self, x: Array, left: FloatArray, jacobian: Operator) -> FloatArray:
+        """Return about the terms that the unknowns which are still zero will bring to each block.
+
+        ``left`` is the norm of each block's residual.
+        """
+        gains = self._gains(jacobian)
+        starts = (self._stack.largest(x) == 0) & (gains.diagonal() > 0)
+        return np.asarray(gains @ (starts * left / np.where(starts, gains.diagonal(), 1)))
+
+    def _gains(self, jacobian: Operator) -> FloatArray:
+        """Return the norm of the terms in block ``i``, for dofs of size 1 in block ``j``."""
+        stack, constraint = self._stack, self._constraint
+        return stack.gains(
+            lambda u: stack.norms(constraint.confine_load(jacobian(constraint.confine(u))))
+        )
+
     def least_sizes(self, jacobian: Operator) -> FloatArray | float:
         """Return for each unknown a size below which it is lost beside the others' terms.
 
         That is in every equation, or else in the round-off of its own, as a dying flow is.
         """
-        stack, confine = self._stack, self._constraint.confine_load
-        if len(stack) == 1:
+        if len(self._stack) == 1:
             return 0.0
-        gains = stack.gains(lambda u: stack.norms(confine(jacobian(self._constraint.confine(u)))))
+        gains = self._gains(jacobian)
         seen = (gains > 0) & (self.terms[:, None] > 0)
         sizes = np.where(seen, self.terms[:, None] / np.where(seen, gains, 1), np.inf).min(axis=0)
         own = np.where(gains.diagonal() > 0, gains.diagonal(), np.inf)

@@ -310,10 +310,18 @@ class Nonlinear:
     def _verdict(self, norm: float) -> int:
         """Judge an iterate, in weights that suit it. The SNES takes the norm anew for its step."""
         has_moved = self._progress.step > 0.1 or not self._progress.residuals
-        if np.isfinite(norm) and self._residual.reweigh(self._x.array_r, has_moved):
+        x, jacobian = self._x.array_r, None
+        is_cold = not self._progress.start[self._unknowns.blocks].all()
+        if not self._progress.residuals and len(self._stack) > 1 and is_cold:
+            self._linearise(x)
+            jacobian = self._apply_jacobian
+        if np.isfinite(norm) and self._residual.reweigh(x, has_moved, jacobian):
             self._function(self._x, f := self.solver.getFunction()[0])
             self._progress.rescale(norm, norm := f.norm())
         return self._progress.verdict(self.solver, norm)
+
+    def _apply_jacobian(self, u: Array) -> ScalarArray:
+        return self._with_finite_jacobian(lambda: self._method.apply(u))
 
     def _response(self, change: float) -> float:
         """Return the norm of the change in the residual when each dof changes by a fraction."""
@@ -349,7 +357,8 @@ class Nonlinear:
             return np.full(f.size, np.inf)
         u = residual.u
         sizes = largest(u)
-        shares = largest(step) / np.where(sizes > 0, sizes, 1e-300)
+        with np.errstate(over="ignore"):
+            shares = largest(step) / np.where(sizes > 0, sizes, 1e-300)
         is_even = shares.max() < 100 * shares[sizes > 0].min(initial=np.inf)
         if progress.residuals[1:] and not is_even:  # A block may be at rest.
             sizes = np.maximum(sizes, residual.least_sizes(self._method.apply))

@@ -199,13 +199,15 @@ class DirectMethod:
         cells it adds large ones that no pressure balances.
         """
         goal = self._goal(rtol)
+        # A storage's own pressure gets its level from the sweep, exactly.
+        is_given = [each.space is not None for each in self._constraint.fields]
 
         def runs() -> Iterator[tuple[_Answer, Evidence]]:
             u = start
             while True:
                 (unswept, forces), evidence = self._refined(u, load, rtol, is_stale)
                 u = self._constraint.lift(unswept, targets)
-                moved = self._norms(u - unswept)
+                moved = self._norms(u - unswept) * is_given
                 yield (u, forces), replace(evidence, errors=evidence.errors + moved)
                 if (moved <= np.maximum(evidence.errors, goal / 2 * evidence.sizes)).all():
                     return

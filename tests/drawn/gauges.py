@@ -12,7 +12,7 @@ from support.oracles import boundary_values, constant, matrix, vector, whole
 
 from dolfinx_divfree import CotreeGauge, EigenProblem, LinearProblem
 from drawn.problems import coefficient, placed, unit_mesh
-from drawn.recipes import Recipe, draw
+from drawn.recipes import Recipe, draw_equations
 from drawn.verdicts import NOISE, PLAIN, REGULAR, allowance, norm_in, refusal
 
 ELEMENTS = [
@@ -49,7 +49,9 @@ def draw_gauge(seed, elements=ELEMENTS):
     rng = np.random.default_rng([seed, 1])
     conductors, conductivity = rng.choice(list(CONDUCTORS)), 10 ** rng.uniform(-5, 6)
     count = int(rng.integers(1, 9)) * (rng.random() < 0.25)
-    return Magnet(draw(seed, elements), "none" if count else str(conductors), conductivity, count)
+    return Magnet(
+        draw_equations(seed, elements), "none" if count else str(conductors), conductivity, count
+    )
 
 
 def judge_gauge(magnet):

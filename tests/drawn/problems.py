@@ -13,7 +13,7 @@ from support.oracles import constant, matrix
 from support.split_domains import conditions, split
 from support.viscous import viscous_form
 
-from dolfinx_divfree import DivFreeSpace, LinearProblem, flux_bc, periodic_mesh
+from dolfinx_divfree import DivFreeSpace, LinearProblem, NonlinearProblem, flux_bc, periodic_mesh
 
 
 @dataclass
@@ -26,10 +26,12 @@ class Posed:
     norms: list
     guide: ufl.Form | None
     frame: fem.Constant
+    written: ufl.Form | None = None
+    """The flow's own block as the package gets it, if the reference gets it otherwise."""
 
     def solve_earlier(self, problem, count, rate, seed):
         """Solve with other values of the flow's coefficients and load, and then restore those."""
-        forms, rng = (self.a[0][0], self.L[0]), np.random.default_rng(seed)
+        forms, rng = (self.written or self.a[0][0], self.L[0]), np.random.default_rng(seed)
         constants = dict.fromkeys(c for f in forms for c in f.constants() if c is not self.frame)
         arrays = [c.value for c in constants] + [k.x.array for k in forms[0].coefficients()]
         rates = rate * rng.uniform(-1, 1, len(arrays)) * rng.integers(0, 2, len(arrays))
@@ -41,7 +43,26 @@ class Posed:
             with suppress(ValueError, RuntimeError):
                 _ = age and problem.solve()
 
-    def problem(self, mass_row=0.0, **keywords):
+    def solve_history(self, problem, drift, jitter, jump, burst, seed):
+        """Solve ten times while the data drift, and then let them jump to their own values."""
+        rng, source = np.random.default_rng(seed), self.unknowns[0].source
+        forms = self.written or self.a[0][0], self.L[0], source * ufl.dx(self.unknowns[0].V.mesh)
+        arrays = [[c.value for c in f.constants() if c is not self.frame] for f in forms]
+        true = [[each.copy() for each in group] for group in arrays]
+        rates = [rng.uniform(-3, 3, each.shape) for each in true[1]]
+        for age in range(10, -1, -1):
+            factor = 1 + bool(age) * (jitter * rng.random() + 1e-4 * age)
+            for array, values in zip(arrays[0], true[0], strict=True):
+                array[...] = values * factor
+            for array, values, rate in zip(arrays[1], true[1], rates, strict=True):
+                array[...] = values * np.exp(bool(age) * (jump + age * drift) * rate)
+            for array, values in zip(arrays[2], true[2], strict=True):
+                array[...] = values * (1 + burst * (age % 3 == 1))
+            with suppress(ValueError, RuntimeError):
+                _ = age and problem.solve()
+
+    def problem(self, mass_row=0.0, cubic=None, **keywords):
+        """Return a linear problem; or with a ``cubic`` term for the flow, a nonlinear one."""
         flow, *others = self.unknowns
         V0 = DivFreeSpace(flow.V, flow.bcs)
         spaces, bcs = [V0, *(u.V for u in others)], [bc for u in others for bc in u.bcs]
@@ -49,13 +70,24 @@ class Posed:
             count = len(spaces) + bool(mass_row)
             blocks = [[None if i or j else self.guide for j in range(count)] for i in range(count)]
             keywords["P"] = blocks if count > 1 else self.guide
+        a, L = self._with_pressure(V0.pressure_space, mass_row) if mass_row else (self.a, self.L)
+        a = [[self.written or a[0][0], *a[0][1:]], *a[1:]]
         if mass_row:
-            a, L = self._with_pressure(V0.pressure_space, mass_row)
-            return LinearProblem(a, L, [*spaces, V0.pressure_space], bcs=bcs, **keywords)
-        keywords |= {"source": flow.source, "storage": flow.storage}
-        if not others:
-            return LinearProblem(self.a[0][0], self.L[0], V0, **keywords)
-        return LinearProblem(self.a, self.L, spaces, bcs=bcs, **keywords)
+            spaces.append(V0.pressure_space)
+        else:
+            keywords |= {"source": flow.source, "storage": flow.storage}
+        keywords |= {"bcs": bcs} if spaces[1:] else {}
+
+        def given(items):
+            return items if spaces[1:] else items[0]
+
+        if not cubic:
+            return LinearProblem(given(list(map(given, a))), given(L), given(spaces), **keywords)
+        u = [fem.Function(V) for V in (flow.V, *spaces[1:])]
+        F = [_residual(row, load, u) for row, load in zip(a, L, strict=True)]
+        F[0] += cubic(u[0], F[0].arguments()[0])
+        del keywords["rtol"]
+        return NonlinearProblem(given(F), given(u), given(spaces), **keywords)
 
     def _with_pressure(self, Q, factor):
         flow, gaps, row = self.unknowns[0], [None] * (len(self.a) - 1), constant(Q.mesh, factor)
@@ -65,6 +97,14 @@ class Posed:
         a = [[*blocks, last] for blocks, last in zip(self.a, column, strict=True)]
         a.append([row * ufl.inner(ufl.div(u), q) * ufl.dx, *gaps, stored])
         return a, [*self.L, row * ufl.inner(flow.source, q) * ufl.dx]
+
+
+def _residual(blocks, load, u):
+    """Return one row of equations in some Functions, with the test function of its first block."""
+    pairs = [(a, w) for a, w in zip(blocks, u, strict=True) if a is not None]
+    terms = [ufl.replace(a, {a.arguments()[1]: w}) for a, w in pairs] + [-load]
+    test = terms[0].arguments()[0]
+    return sum(ufl.replace(term, {term.arguments()[0]: test}) for term in terms)
 
 
 def unit_mesh(recipe, rng):
@@ -99,6 +139,26 @@ def coefficient(msh, recipe, rng):
     return k
 
 
+def few_cells(msh, seed):
+    """Return a coefficient that is 1 in about three cells, and otherwise 0."""
+    marks = fem.Function(fem.functionspace(msh, ("DG", 0)))
+    count = msh.topology.index_map(msh.topology.dim).size_global
+    chosen = np.random.default_rng(seed).integers(count, size=3)
+    marks.x.array[marks.function_space.dofmap.list[:, 0]] = np.isin(
+        msh.topology.original_cell_index, chosen
+    )
+    return marks
+
+
+def extracted(a):
+    """Return a form as ``ufl.extract_blocks`` gives it, from one on a ``MixedFunctionSpace``."""
+    V = a.arguments()[0].ufl_function_space()
+    W = ufl.MixedFunctionSpace(V, fem.functionspace(V.mesh, ("DG", 0)))
+    (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    whole = ufl.replace(a, dict(zip(a.arguments(), (v, u), strict=True))) + ufl.inner(p, q) * ufl.dx
+    return ufl.extract_blocks(whole)[0][0]
+
+
 def placed(msh, recipe):
     """Flatten, turn and scale the unit mesh, and return the matrix of that."""
     dim, cos, sin = len(recipe.intervals), np.cos(recipe.angle), np.sin(recipe.angle)
@@ -114,6 +174,7 @@ def pose(recipe):
     shape = (dim,) if recipe.family == "Lagrange" else None
     V = fem.functionspace(msh, (recipe.family, recipe.degree, shape))
     k, is_slip = coefficient(msh, recipe, rng), "slip" in recipe.conditions
+    few = few_cells(msh, recipe.seed)
     bcs = conditions(V, recipe.conditions) if is_slip else []
     walls = None if is_slip else fixed_facets(msh, recipe.conditions)
     floor = mesh.locate_entities_boundary(msh, dim - 1, lambda x: x[1] < 1e-9)
@@ -139,16 +200,35 @@ def pose(recipe):
     spin, wind = np.zeros((dim, dim)), rng.uniform(-1, 1, dim) @ frame.T / length
     spin[0, 1], spin[1, 0] = 1, -1
 
-    def form(recipe):
-        scale = recipe.sign * stiffness
-        drag = constant(msh, scale * recipe.mass / length**2) * k * u
-        drag += constant(msh, scale * recipe.rotation / length**2 * spin) * u
+    def form(recipe, wrapper=""):
+        scale, wrap = (
+            recipe.sign * stiffness,
+            ufl.variable if wrapper == "variable" else lambda f: f,
+        )
+        friction = constant(msh, scale * recipe.mass / length**2) * k
+        drag = friction * wrap(u)
+        if wrapper == "diff":
+            drag = ufl.diff(friction / 2 * ufl.dot(w := ufl.variable(u), w), w)
+        drag += wrap(constant(msh, scale * recipe.rotation / length**2 * spin)) * u
+        if recipe.spot:
+            tensor = (
+                scale
+                * recipe.spot
+                * max(recipe.mass, 1)
+                / length**2
+                * np.diag([1, 0.01, 0.1][:dim])
+            )
+            drag += wrap(constant(msh, tensor) * few) * u
         a = ufl.inner(drag, v) * dx
+        if recipe.facet_spot:
+            thickness = ufl.avg(few * ufl.CellVolume(msh) / ufl.CellDiameter(msh) ** (dim - 1))
+            size = constant(msh, scale * recipe.facet_spot * recipe.mass / length**2)
+            a += size * thickness * ufl.inner(ufl.jump(u), ufl.jump(v)) * ufl.dS
         if recipe.viscous:
             a += viscous_form(V, constant(msh, scale) * k, recipe.symmetric and bool(shape))
-            b = constant(msh, scale * recipe.convection / length * wind)
+            b = wrap(constant(msh, scale * recipe.convection / length * wind))
             a += (ufl.inner(ufl.grad(u) * b, v) - ufl.inner(u, ufl.grad(v) * b)) * dx
-        return a
+        return extracted(a) if wrapper == "extract_blocks" else a
 
     push = recipe.sign * stiffness * speed / length**2
     force = constant(msh, push * recipe.force * rng.uniform(-1, 1, (dim, 2))) * ufl.as_vector(
@@ -157,9 +237,20 @@ def pose(recipe):
     force += constant(msh, push * recipe.weight * length * back[1])
     storage = constant(msh, recipe.storage / stiffness) if recipe.storage else None
     flow = Unknown(V, bcs, flow=True, source=source, storage=storage)
-    energy = matrix(form(replace(recipe, sign=1.0, rotation=0.0, convection=0.0)))
+    positive = {
+        "sign": 1.0,
+        "rotation": 0.0,
+        "convection": 0.0,
+        "facet_spot": abs(recipe.facet_spot),
+    }
+    energy = matrix(form(replace(recipe, **positive)))
     norms = energy, matrix(ufl.inner(u, v) * dx)
     posed = Posed([[form(recipe)]], [ufl.inner(force, v) * dx], [flow], [norms], None, to_box)
+    if recipe.wrapper:
+        posed.written = form(recipe, recipe.wrapper)
+    if recipe.at_rest:  # The openings bear the fluid's weight.
+        pressure = constant(msh, push * recipe.weight * length) * s[1]
+        posed.L[0] -= ufl.inner(pressure * ufl.FacetNormal(msh), v) * ufl.ds
     if recipe.guide:
         posed.guide = constant(msh, recipe.guide) * form(
             replace(recipe, rotation=0.0, convection=0.0)

@@ -1,6 +1,6 @@
 """What a seed stands for. The same seed gives the same recipe on any number of ranks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -60,21 +60,72 @@ class Recipe:
     resistance: tuple | None
     guide: float
     earlier: tuple | None
+    wrapper: str = ""
+    spot: float = 0.0
+    facet_spot: float = 0.0
+    history: tuple | None = None
+    at_rest: bool = False
+    newton: float = 0.0
+    shortcuts: bool = False
 
     def __str__(self):
         return " ".join(f"{name}={value}" for name, value in vars(self).items() if value)
 
 
-def draw(seed, elements=ELEMENTS):
-    rng = np.random.default_rng(seed)
+class Dice:
+    def __init__(self, seed):
+        self.rng = np.random.default_rng(seed)
 
-    def pick(*choices):
-        return choices[rng.integers(len(choices))]
+    def pick(self, *choices):
+        return choices[self.rng.integers(len(choices))]
 
-    def sometimes(chance, low, high, otherwise=0.0):
+    def sometimes(self, chance, low, high, otherwise=0.0):
         """Return, by that chance, a power of ten between two exponents."""
-        return float(f"{10 ** rng.uniform(low, high):.2g}") if rng.random() < chance else otherwise
+        if self.rng.random() >= chance:
+            return otherwise
+        return float(f"{10 ** self.rng.uniform(low, high):.2g}")
 
+
+def draw(seed, elements=ELEMENTS):
+    """Return :func:`draw_equations`, with a way to write them, a history and a kind of problem."""
+    recipe, dice = draw_equations(seed, elements), Dice([seed, 2])
+    pick, sometimes = dice.pick, dice.sometimes
+    has_penalty = recipe.viscous and recipe.family != "Lagrange"
+    # The rate of a smooth drift, a jitter of the form, the last jump, and a source that stops.
+    history = (
+        sometimes(1, -4, -1),
+        sometimes(0.5, -4, -2),
+        sometimes(0.8, -2, 0),
+        sometimes(0.3, 0, 12),
+    )
+    recipe = replace(
+        recipe,
+        wrapper=pick("", "", "", "variable", "diff", "extract_blocks"),
+        # An anisotropic drag in a few cells, and a penalty of either sign on a few facets.
+        spot=sometimes(0.25, -1, 5),
+        facet_spot=pick(1, -1) * sometimes(0.3 * has_penalty, -2, 1),
+        history=history if dice.rng.random() < 0.2 else None,
+        # The size of a cubic drag, which Newton's method must overcome from a zero start.
+        newton=sometimes(0.15, -3, 0.5),
+        shortcuts=pick(True, True, False),
+    )
+    if recipe.facet_spot:  # Such a form is to be nearly a mass.
+        recipe = replace(
+            recipe, mass=sometimes(1, 4, 7), contrast=1.0, convection=0.0, rotation=0.0
+        )
+    if recipe.newton:
+        recipe = replace(recipe, rtol=1e-8, earlier=None, history=None)
+    if dice.rng.random() < 0.08:
+        heat = recipe.heat and (*recipe.heat[:2], 0.0, *recipe.heat[3:])
+        still = {"force": 0.0, "inflow": 0.0, "storage": 0.0, "resistance": None, "heat": heat}
+        recipe = replace(recipe, at_rest=True, weight=sometimes(1, -3, 8), **still)
+    return recipe
+
+
+def draw_equations(seed, elements=ELEMENTS):
+    """Return the mesh, the terms and the data. Tests name seeds, so the order of draws is fixed."""
+    dice = Dice(seed)
+    rng, pick, sometimes = dice.rng, dice.pick, dice.sometimes
     weights = np.array([each[3:] for each in elements], dtype=float).ravel()
     element, viscous = divmod(rng.choice(weights.size, p=weights / weights.sum()), 2)
     family, degree, cell = elements[element][:3]

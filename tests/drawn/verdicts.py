@@ -2,12 +2,24 @@
 
 import logging
 import warnings
+from contextlib import nullcontext
 
 import numpy as np
 import ufl
 from support.blocks import mixed_system
-from support.oracles import divergence, matrix, pressure_space, vector, whole
+from support.oracles import (
+    IS_COMPLEX,
+    constant,
+    divergence,
+    function,
+    integral,
+    matrix,
+    pressure_space,
+    vector,
+    whole,
+)
 
+from dolfinx_divfree._shortcuts import lowered
 from drawn.problems import pose
 
 NOISE = 1e-14
@@ -39,6 +51,38 @@ def allowance(tolerance, sizes, floors):
     return allowed + sizes * (floors > 0.01 * sizes)  # For a zero, the reference is round-off too.
 
 
+def holds_still(recipe, posed, noise):
+    """Return whether the form is regular enough to keep a fluid at rest, given a noisy solution."""
+    mass = posed.norms[0][1]
+    volume = integral(constant(posed.unknowns[0].V.mesh, 1.0) * ufl.dx)
+    speed = recipe.units[2] * recipe.weight / max(1, recipe.mass) / max(1, recipe.contrast)
+    return bool(norm_in(mass, noise) <= 1e-9 * speed * abs(volume) ** 0.5)
+
+
+def shortcuts(recipe):
+    if recipe.shortcuts:
+        return lowered()
+    return lowered(kept_factors=0) if recipe.earlier else nullcontext()
+
+
+def cubic_drag(recipe, posed, exact, is_regular):
+    """Return a monotone term for a flow and its test function, which vanishes at the solution."""
+    if IS_COMPLEX:
+        return None
+    V, energy = posed.unknowns[0].V, posed.norms[0][0]
+    solution, dx = function(V, np.nan_to_num(exact) * is_regular), ufl.dx(degree=4)
+    # Beside the form, on the solution or else on a flow of the recipe's unit, it is of some size.
+    size = recipe.units[1] / recipe.units[0] ** 2 / recipe.units[2] ** 2
+    if is_regular and (fourth := integral(ufl.dot(solution, solution) ** 2 * dx)):
+        size = norm_in(energy, exact) ** 2 / fourth
+    factor = constant(V.mesh, recipe.sign * recipe.newton * size * (is_regular or recipe.at_rest))
+
+    def term(u, v):
+        return factor * ufl.dot(ufl.dot(u, u) * u - ufl.dot(solution, solution) * solution, v) * dx
+
+    return term
+
+
 def judge(recipe):
     """Return "right", "refused" or "singular", or raise ``AssertionError``. Collective."""
     posed = pose(recipe)
@@ -60,15 +104,19 @@ def judge(recipe):
     sizes[0, 0] = np.hypot(sizes[0, 0], stored)
     is_regular = (floors <= REGULAR * sizes).all() and sizes.any()
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)
-            problem = posed.problem(recipe.mass_row, method=recipe.method, rtol=recipe.rtol)
+        with warnings.catch_warnings(action="error", category=UserWarning), shortcuts(recipe):
+            cubic = recipe.newton and cubic_drag(recipe, posed, exact[0], is_regular)
+            keywords = {"method": recipe.method, "rtol": recipe.rtol}
+            problem = posed.problem(recipe.mass_row, cubic, **keywords)
             if recipe.earlier:
-                problem._method.direct._may_age = True  # As a large problem's may.
                 posed.solve_earlier(problem, *recipe.earlier, recipe.seed)
+            if recipe.history:
+                posed.solve_history(problem, *recipe.history, recipe.seed)
             found = problem.solve()
     except (ValueError, RuntimeError) as error:
-        return refusal(recipe, error, is_regular, posed.norms[0][0])
+        # At rest the solution is all round-off, which must be small beside what the weight drives.
+        is_still = recipe.at_rest and holds_still(recipe, posed, noisy[0])
+        return refusal(recipe, error, is_regular or is_still, posed.norms[0][0])
     if not np.isfinite(floors).all():
         return "singular"
 

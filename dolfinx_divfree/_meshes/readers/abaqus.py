@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterator
+from itertools import combinations
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +20,7 @@ from dolfinx_divfree._meshes.readers.raw_mesh import (
 from dolfinx_divfree._meshes.readers.reading import RefusalError, numbers, require_room
 
 _TYPES = {
-    r"(?:(?:[ADEFQ]|EM)?C3D|COH3D|SC|CSS)(\d+)": {
+    r"(?:(?:[ADEFQ]|EM)?C3D|F3D|COH3D|SC|CSS)(\d+)": {
         4: "tetrahedron", 10: "tetrahedron", 8: "hexahedron", 27: "hexahedron",
     },
     r"(?:CP[SE]G?|[ADQ]?CAX|(?:[ADF]|EM)C2D|(?:SF)?M3D|[RF]3D|STRI|D?S)(\d)": {
@@ -64,6 +65,19 @@ def _type_of(kind: str) -> tuple[int, str]:
         if (found := re.match(pattern, kind)) and (count := int(found[1])) in shapes:
             return (2, 3, 2)[count - 1] if kind[0] == "B" else count, shapes[count]
     raise unsupported(kind)
+
+
+def _shape_of_f3d4(nodes: IntArray) -> str:
+    """Tell CalculiX's tetrahedra, which share faces, from Abaqus's surface cells of that name."""
+    nodes = np.unique(np.sort(nodes), axis=0)
+    for size, shape in ((3, "tetrahedron"), (2, "quadrilateral")):
+        parts = nodes[:, list(combinations(range(4), size))].reshape(-1, size)
+        if len(np.unique(parts, axis=0)) < len(parts):
+            return shape
+    raise RefusalError(
+        "its elements of type F3D4 may be Abaqus's quadrilaterals or CalculiX's tetrahedra; "
+        "rename the type to M3D4 for the first, or to C3D4"
+    )
 
 
 class _Model:
@@ -195,6 +209,7 @@ class _Model:
                 f"an element of type {kind} is cut short, or has not {count} nodes; correct it"
             )
         rows = values.astype(np.int64).reshape(-1, 1 + count)
+        shape = _shape_of_f3d4(rows[:, 1:]) if kind == "F3D4" else shape
         self._blocks.append(
             (shape, kind, rows[:, [0, 1, 3, 2]] if (shape, count) == ("interval", 3) else rows)
         )

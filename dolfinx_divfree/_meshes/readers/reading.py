@@ -13,6 +13,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_divfree._arrays import FloatArray
+from dolfinx_divfree._errors import detached
 from dolfinx_divfree._parallel.memory import require_memory
 
 _KINDS = FileNotFoundError, ImportError, MemoryError, ValueError
@@ -69,7 +70,7 @@ def _contained(cautions: list[str]) -> Iterator[None]:
         raise RefusalError(
             f"its reader stopped with {type(error).__name__}: {error}. It may use a feature that "
             "is not supported, or be cut short; export it again, with plain settings"
-        ) from None
+        ) from detached(error)
 
 
 def library(name: str, package: str | None = None) -> Any:

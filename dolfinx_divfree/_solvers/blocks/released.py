@@ -133,10 +133,13 @@ class ReleasedPart(FlowPart):
             sums(self._stores) > 0, self._stores, cells / np.maximum(sums(1.0 * flow.active), 1)
         )
         stores = volumes * (leaks / np.where(flow.active, volumes[:, 0], 1))[:, None]
-        shapes = self.rows.moments(self._border.forces(np.ones(is_on.size)))
+        column = self._border.forces(np.ones(is_on.size))
+        shapes = (column, self.rows.multiples), (column * self._border.weights, self._g)
         sinks, self._gauges = (
-            np.where(floats[:, None], shapes / each[:, None], stores).astype(SCALAR)
-            for each in (self.rows.multiples, self._g)
+            np.where(floats[:, None], self.rows.moments(shape) / each[:, None], stores).astype(
+                SCALAR
+            )
+            for shape, each in shapes
         )
         self._densities, self._gains = (
             _inverse(sums(each[:, 0])) for each in (sinks, self._gauges)

@@ -17,12 +17,13 @@ from dolfinx_divfree._spaces.constraints.interface import Constraint, Field, Tar
 
 
 class Border(Constraint):
-    """Numbers ``l`` that add the forces ``M l`` to a field's equations, and ask ``M^H u = 0``.
+    """Numbers ``l`` that add the forces ``M l`` to a field's equations, and ask ``M^H W u = 0``.
 
     It is a factor of a :class:`Product`, which adds those terms. Every method is collective.
 
     Attributes:
         target: The place of the other field in the product.
+        weights: The diagonal of ``W``, on the other field's owned dofs. At first it is 1.
         is_on: Which of the owned numbers act. The others are zero.
     """
 
@@ -42,6 +43,7 @@ class Border(Constraint):
             data: The arrays that those depend on, such as the mesh's coordinates.
         """
         self.target, self._layouts, self._columns, self._data = target, layouts, columns, data
+        self.weights = np.ones(layouts[0].size)
         numbers = self._numbers = layouts[1]
         self.dim = numbers.total
         self._state: int | None = None
@@ -68,7 +70,9 @@ class Border(Constraint):
 
     def follow_data(self) -> None:
         """Build ``M`` again, if what it depends on has changed."""
-        if anywhere(self._numbers.comm, (state := digest(*self._data)) != self._state):
+        if anywhere(
+            self._numbers.comm, (state := digest(self.weights, *self._data)) != self._state
+        ):
             self._matrix, self._state = matrix_from_rows(*self._layouts, self._columns()), state
 
     def forces(self, numbers: Array) -> ScalarArray:
@@ -77,7 +81,8 @@ class Border(Constraint):
 
     def residual(self, u: Array, numbers: Array) -> ScalarArray:
         """Return the numbers' own equations, given the other field's dofs."""
-        return np.where(self.is_on, multiply(self._matrix, u, transpose=True), numbers)
+        means = multiply(self._matrix, self.weights * u[: self.weights.size], transpose=True)
+        return np.where(self.is_on, means, numbers)
 
     def matrices(self, place: int) -> dict[tuple[int, int], PETSc.Mat]:
         """Return the blocks of those terms, given this field's place. Their pattern is constant."""
@@ -88,7 +93,9 @@ class Border(Constraint):
         idle = matrix_from_rows(
             numbers, numbers, sparse.csr_array(arrays, (numbers.size, numbers.total))
         )
-        rows = columns.copy().hermitianTranspose()
+        rows, weights = columns.copy().hermitianTranspose(), columns.createVecLeft()
+        weights.array[:] = self.weights
+        rows.diagonalScale(None, weights)
         return {(self.target, place): columns, (place, self.target): rows, (place, place): idle}
 
     def own_state(self) -> int:
