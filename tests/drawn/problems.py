@@ -221,7 +221,7 @@ def pose(recipe):
             drag += wrap(constant(msh, tensor) * few) * u
         a = ufl.inner(drag, v) * dx
         if recipe.facet_spot:
-            thickness = ufl.avg(few * ufl.CellVolume(msh) / ufl.CellDiameter(msh) ** (dim - 1))
+            thickness = ufl.avg(few * ufl.MinCellEdgeLength(msh))
             size = constant(msh, scale * recipe.facet_spot * recipe.mass / length**2)
             a += size * thickness * ufl.inner(ufl.jump(u), ufl.jump(v)) * ufl.dS
         if recipe.viscous:

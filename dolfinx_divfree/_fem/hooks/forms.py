@@ -1,8 +1,7 @@
 """Compiling, checking and assembling a user's forms."""
 
-from dataclasses import dataclass
 from numbers import Number
-from typing import Any, Self
+from typing import Any
 from weakref import WeakKeyDictionary
 
 from mpi4py import MPI
@@ -66,24 +65,6 @@ def compile_form(
     compiled = fem.form(form, dtype=SCALAR, **options)
     ORIGINS[compiled] = form, options
     return compiled
-
-
-@dataclass(frozen=True)
-class Action:
-    """The compiled linear form ``a(field, v)``, which applies a bilinear one with no matrix."""
-
-    field: fem.Function
-    form: fem.Form
-
-    @classmethod
-    def of(cls, a: fem.Form, dofs: Space, only: str | None = None) -> Self:
-        """Return that of a form in :data:`ORIGINS`, or of one type of its integrals. Collective."""
-        form, options = ORIGINS[a]
-        form = ufl.Form(form.integrals_by_type(only)) if only else form
-        field = fem.Function(dofs.V, dtype=SCALAR)
-        # ``ufl.action`` takes no argument that is a part of a mixed space.
-        action = ufl.replace(form, {form.arguments()[1]: field})
-        return cls(field, compile_form(action, dofs, 1, "a", **options))
 
 
 def is_zero(form: object) -> bool:

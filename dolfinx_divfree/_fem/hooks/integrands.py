@@ -18,7 +18,7 @@ from typing import Any
 import basix
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, jit
 from ufl import classes
 from ufl.algorithms import compute_form_data, extract_elements
 from ufl.algorithms.expand_indices import IndexExpander
@@ -28,6 +28,15 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from dolfinx_divfree._arrays import IS_COMPLEX, FloatArray, IntArray
 from dolfinx_divfree._fem.hooks import compat
 from dolfinx_divfree._fem.hooks.forms import ORIGINS
+
+_REORDERING = [
+    "-ftree-vectorize",
+    "-funroll-loops",
+    "-fassociative-math",
+    "-fno-signed-zeros",
+    "-fno-trapping-math",
+]
+"""Unlike ``-ffast-math``, these keep NaN and denormal numbers."""
 
 type _Factors = dict[tuple[tuple[int, int, int], ...], Any]
 """Coefficients, by the arguments that they multiply: each one's number, component and ``D``."""
@@ -111,6 +120,13 @@ def pointwise_terms(a: fem.Form) -> list[Term] | None:
         return None
 
 
+def vectorised(options: dict[str, Any]) -> dict[str, Any]:
+    """Return a form's keywords, with flags that let the compiler reorder the sums of a kernel."""
+    given = options.get("jit_options") or {}
+    flags = [*jit.get_options(given)["cffi_extra_compile_args"], *_REORDERING]
+    return options | {"jit_options": given | {"cffi_extra_compile_args": flags}}
+
+
 def _place(subdomain: int | str, numbers: list[int]) -> int:
     return numbers.index(-1 if subdomain == "otherwise" else int(subdomain))
 
@@ -156,7 +172,9 @@ def _terms(a: fem.Form, integral: ufl.Integral, integrals: list[int]) -> list[Te
         tensor = ufl.as_matrix(list(zip(*entries.values(), strict=True)))
         form, options = ORIGINS[a]
         try:
-            compiled = compat.expression_kernel(a, form, tensor, points[: len(table)], options)
+            compiled = compat.expression_kernel(
+                a, form, tensor, points[: len(table)], vectorised(options)
+            )
         except Exception as error:  # FFCx has no one kind for what only its forms may hold.
             raise _UnsuitableError from error
         shape, flat = (len(table), *tensor.ufl_shape), table.reshape(-1, values.shape[2] ** 2)

@@ -46,7 +46,7 @@ class Tensors:
 
     def __init__(self, a: fem.Form, dofs: Dofs) -> None:
         complex = self._complex = dofs.complex
-        self._size, self._rank = dofs.of_cells.shape[1], a.rank
+        self._size, self._rank = a.function_spaces[0].element.space_dimension, a.rank
         self._library = load(complex.comm, "tabulate")
         constants, self._x = fem.pack_constants(a), complex.mesh.geometry.x.copy()
         self._permutations = None

@@ -2,20 +2,23 @@
 
 The terms are derived from the user's form, and so may be wrong where its own kernel is right. Each
 cell's matrix is therefore multiplied by a random field, and compared with what FFCx's kernel for
-the form's action on that field gives. A cell in which they differ takes the form's own kernel.
+the user's integrand gives on that field. A cell in which they differ takes the form's own kernel.
 """
 
 from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
+import basix.ufl
 import numpy as np
+import ufl
 from dolfinx import fem
 
-from dolfinx_divfree._arrays import SCALAR, BoolArray, IntArray, ScalarArray, chunks
+from dolfinx_divfree._arrays import SCALAR, Array, BoolArray, IntArray, ScalarArray, chunks
 from dolfinx_divfree._fem.hooks import geometry
 from dolfinx_divfree._fem.hooks.elements import Dofs
-from dolfinx_divfree._fem.hooks.forms import Action
-from dolfinx_divfree._fem.hooks.integrands import Term, pointwise_terms
+from dolfinx_divfree._fem.hooks.forms import ORIGINS, compile_form
+from dolfinx_divfree._fem.hooks.integrands import Term, pointwise_terms, vectorised
+from dolfinx_divfree._fem.hooks.spaces import Space
 from dolfinx_divfree._fem.hooks.tensors import Tensors
 from dolfinx_divfree._parallel.loader import load
 from dolfinx_divfree._shortcuts import SIZES
@@ -24,12 +27,51 @@ _AGREEMENT = 1e-12
 """The difference of a cell's two products, over their largest entry, that is round-off."""
 
 
+class _Probe:
+    """The form's cell integrals on ``u = f d`` and ``v = q e``, for every scalar test function q.
+
+    ``f`` is a random polynomial in each cell, and ``d`` and ``e`` are random vectors.
+    No error in a cell's matrix vanishes on those but by chance, and they cost a third of a product
+    with any vector field. Construction is collective.
+
+    Attributes:
+        form: The compiled linear form.
+    """
+
+    def __init__(self, a: fem.Form, dofs: Dofs) -> None:
+        (form, options), mesh = ORIGINS[a], dofs.complex.mesh
+        cell, family, variant = (
+            mesh.basix_cell(),
+            basix.ElementFamily.P,
+            dofs.element.lagrange_variant,
+        )
+        S = fem.functionspace(
+            mesh, basix.ufl.element(family, cell, dofs.degree, variant, discontinuous=True)
+        )
+        f, rng = fem.Function(S, dtype=SCALAR), np.random.default_rng(0)
+        f.x.array[S.dofmap.list] = self._f = rng.uniform(-1, 1, dofs.element.dim)
+        self._e, self._d = rng.uniform(0.5, 1.5, (2, dofs.complex.dim))
+        fields = ufl.TestFunction(S) * ufl.as_vector(self._e), f * ufl.as_vector(self._d)
+        inside = ufl.Form(form.integrals_by_type("cell"))
+        action = ufl.replace(inside, dict(zip(form.arguments(), fields, strict=True)))
+        self.form = compile_form(action, Space(S), 1, "a", **vectorised(options))
+
+    def image(self, scalar: Array | None, blocks: Array | None) -> ScalarArray:
+        """Return the form's vectors on some cells, according to their :meth:`CellTerms.layers`."""
+        size, pairs, images = self._f.size, np.outer(self._e, self._d), []
+        for layer, factors in ((scalar, np.array([pairs.trace()])), (blocks, pairs.ravel())):
+            if layer is not None:
+                products = (layer.reshape(-1, size) @ self._f).reshape(-1, factors.size, size)
+                images.append(np.einsum("b,cbm->cm", factors, products))
+        return np.asarray(sum(images))
+
+
 @dataclass(frozen=True)
 class _Compiled:
-    """A form's terms, and the action of its cell integrals on a random field."""
+    """A form's terms, and what they are held against."""
 
     terms: list[Term]
-    probe: Action
+    probe: _Probe
 
 
 _compiled: WeakKeyDictionary[fem.Form, _Compiled | None] = WeakKeyDictionary()
@@ -47,7 +89,7 @@ class CellTerms:
 
     def __init__(self, a: fem.Form, dofs: Dofs, tensors: Tensors) -> None:
         """Take the form's present data, in its tensors."""
-        self._dofs, self._tensors, self._dim = dofs, tensors, dofs.complex.dim
+        self._tensors, self._dim = tensors, dofs.complex.dim
         self._nodes = dofs.of_cells.shape[1] // self._dim
         self._library = load(dofs.comm, "tabulate")
         compiled = _compiled_once_it_pays(a, dofs)
@@ -55,8 +97,7 @@ class CellTerms:
         self._tables: dict[int, ScalarArray] = {}
         self.are_scalar = {term.shape[1] for term, _ in self._terms} == {1}
         if compiled:
-            self._field = compiled.probe.field.x.array
-            self._images = Tensors(compiled.probe.form, dofs)
+            self._probe, self._images = compiled.probe, Tensors(compiled.probe.form, dofs)
             # A last entry is for the index -1, which stands for a cell of another rank.
             self._is_checked, self._agrees = np.zeros((2, len(dofs.of_cells) + 1), dtype=bool)
 
@@ -114,18 +155,10 @@ class CellTerms:
         self, cells: IntArray, scalar: ScalarArray | None, blocks: ScalarArray | None
     ) -> BoolArray:
         """Return in which cells the layers act on the random field as the form does."""
-        dim, nodes = self._dim, self._nodes
-        field = self._field[self._dofs.of_cells[cells]].reshape(-1, nodes, dim)
         true = self._images.on_cells(cells)
-        gap = true.reshape(field.shape).copy()
         with np.errstate(all="ignore"):  # A form may be undefined in inactive cells.
-            if scalar is not None:
-                gap -= scalar.reshape(-1, nodes, nodes) @ field
-            if blocks is not None:
-                by_block = blocks.reshape(-1, dim, dim, nodes, nodes)
-                gap -= np.einsum("cijmn,cnj->cmi", by_block, field)
-        gaps, sizes = (np.abs(each).max(axis=1) for each in (gap.reshape(true.shape), true))
-        return np.asarray(gaps <= _AGREEMENT * sizes)
+            gap = true - self._probe.image(scalar, blocks)
+        return np.asarray(np.abs(gap).max(axis=1) <= _AGREEMENT * np.abs(true).max(axis=1))
 
 
 def _compiled_once_it_pays(a: fem.Form, dofs: Dofs) -> _Compiled | None:
@@ -136,8 +169,5 @@ def _compiled_once_it_pays(a: fem.Form, dofs: Dofs) -> _Compiled | None:
         suits = dofs.V.dofmap.bs == complex.dim and geometry.is_affine(complex.mesh)
         _compiled[a] = None
         if terms := suits and pointwise_terms(a):
-            probe = Action.of(a, dofs, only="cell")
-            values = probe.field.x.array
-            values[:] = np.random.default_rng(dofs.comm.rank).uniform(-1, 1, values.size)
-            _compiled[a] = _Compiled(terms, probe)
+            _compiled[a] = _Compiled(terms, _Probe(a, dofs))
     return _compiled.get(a)

@@ -12,11 +12,12 @@ from functools import cached_property
 from petsc4py import PETSc
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
-from dolfinx_divfree._arrays import Array, FloatArray, IntArray, ScalarArray
+from dolfinx_divfree._arrays import SCALAR, Array, FloatArray, IntArray, ScalarArray
 from dolfinx_divfree._errors import NotApplicableError, PrecisionError
-from dolfinx_divfree._fem.hooks.forms import ORIGINS, Action, assemble_vector
+from dolfinx_divfree._fem.hooks.forms import ORIGINS, assemble_vector, compile_form
 from dolfinx_divfree._fem.hooks.tensors import CellMatrices, why_no_tensors
 from dolfinx_divfree._linalg.driver import Evidence, drive
 from dolfinx_divfree._linalg.estimate import LOOSEST
@@ -70,9 +71,10 @@ class InertialIteration:
 
     def apply(self, u: Array) -> ScalarArray:
         """Return ``a(u, v)`` on the local dofs, for the data that the form has now."""
-        self._action.field.x.array[:], flow = u, self._flow
+        given, action = self._action
+        given.x.array[:] = u
         with PETSc.Log.Event("DivFreeAssemble"):
-            return assemble_vector(self._action.form, flow.dofs, flow.ignored, "the form a")
+            return assemble_vector(action, self._flow.dofs, self._flow.ignored, "the form a")
 
     def approximate(self, load: Array, fall: float) -> ScalarArray:
         """Return what the Darcy iteration makes of a load."""
@@ -130,5 +132,9 @@ class InertialIteration:
         return np.asarray((self._roots > 0) / np.where(self._roots > 0, self._roots, 1))
 
     @cached_property
-    def _action(self) -> Action:
-        return Action.of(self._a, self._flow.dofs)
+    def _action(self) -> tuple[fem.Function, fem.Form]:
+        (form, options), dofs = ORIGINS[self._a], self._flow.dofs
+        given = fem.Function(dofs.V, dtype=SCALAR)
+        # ``ufl.action`` takes no argument that is a part of a mixed space.
+        action = ufl.replace(form, {form.arguments()[1]: given})
+        return given, compile_form(action, dofs, 1, "a", **options)
