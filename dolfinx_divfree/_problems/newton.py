@@ -105,7 +105,9 @@ class Progress:
             return True
         # Beside far larger terms, as where a flow dies down, round-off alone makes longer steps.
         longest = FLOOR if is_stuck or self._rate() > 0.95 else 10 * STEP_TOLERANCE
-        return self.step <= longest and self._is_explained_by(10 * _NOISE)
+        # A residual that so short a step cannot lower need only be as small as convergence asks.
+        error = STEP_TOLERANCE if self.step <= STEP_TOLERANCE else 10 * _NOISE
+        return self.step <= longest and self._is_explained_by(error)
 
     def _judge(self, solver: PETSc.SNES, residual: float) -> int:
         rtol, atol, stol, _ = solver.getTolerances()

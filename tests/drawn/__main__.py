@@ -42,6 +42,8 @@ for seed in range(arguments.seed, arguments.seed + arguments.count):
         cause = error if isinstance(error, AssertionError) else traceback.format_exc()
         if comm.rank == 0 or not isinstance(error, AssertionError):
             print(f"Seed {seed} on {comm.size} rank(s): {cause}\n  {recipe}", flush=True)
+    if comm.rank == 0 and counts.total() % 100 == 0:
+        print(f"{counts.total()} done", file=sys.stderr, flush=True)
     gc.collect()
     gc.freeze()
 if comm.rank == 0:

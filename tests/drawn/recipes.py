@@ -105,8 +105,9 @@ def draw(seed, elements=ELEMENTS):
         spot=sometimes(0.25, -1, 5),
         facet_spot=pick(1, -1) * sometimes(0.3 * has_penalty, -2, 1),
         history=history if dice.rng.random() < 0.2 else None,
-        # The size of a cubic drag, which Newton's method must overcome from a zero start.
-        newton=sometimes(0.15, -3, 0.5),
+        # The size of a cubic drag, which Newton's method must overcome from a zero start. On boxes
+        # the residual would get another quadrature rule than the linear forms.
+        newton=sometimes(0.2 * recipe.cell.startswith("t"), -3, 0.5),
         shortcuts=pick(True, True, False),
     )
     if recipe.facet_spot:  # Such a form is to be nearly a mass.
