@@ -42,7 +42,7 @@ from dolfinx_divfree._spaces.divfree import DivFreeSpace
 from dolfinx_divfree._spaces.gauge import CotreeGauge
 from dolfinx_divfree._spaces.potential import vector_potential
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "CotreeGauge",
