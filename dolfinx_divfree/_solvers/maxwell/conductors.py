@@ -98,21 +98,21 @@ class ConductorIteration:
             try:
                 with np.errstate(all="ignore"):
                     runs = self._runs(b, targets.boundary, goal, start)
-                    x, _ = drive(runs, rtol, self._cause, goal)
+                    gauged, _ = drive(runs, rtol, self._cause, goal)
                 break
             except StallError:  # A gauged guess has large dofs, and so more round-off.
                 if start is None:
                     raise
         krylov.accept()
         # Ungauged solutions would pass their curl-free parts on, and those would grow unseen.
-        self._history.add((gauged := self._gauged(x))[self._blocks.order], b)
+        self._history.add(gauged[self._blocks.order], b)
         u = targets.boundary + gauged
         return Solution(u, cache(lambda: self.apply(u) - load))
 
     def _runs(
         self, b: Array, given: Array, goal: float, start: tuple[Array, Array] | None
     ) -> Iterator[tuple[Array, Evidence]]:
-        """Yield the Krylov method's answers, each from the true residual of the one before.
+        """Yield gauged local dofs, each from the true residual of the iterate before.
 
         Args:
             b: The right-hand side.
@@ -162,6 +162,9 @@ class ConductorIteration:
             errors = np.maximum(errors if is_inexact else 0, self._norms(step))
             if is_spent := is_inexact and self._krylov.is_spent:
                 errors[:] = np.inf  # The last look is long past.
+            # Gauging changes neither the curl nor the conductors, but for its round-off.
+            gauged = self._gauged(x)
+            errors = errors + self._norms(gauged[self._blocks.order] - x) * [0, 1, 1]
             whole = sizes(x)
             norms = (
                 self._norm(rest / roots),
@@ -170,7 +173,7 @@ class ConductorIteration:
                 self._norm(x * roots),
             )
             evidence = Evidence(errors, whole, TrueResidual(*np.outer(norms, np.ones(3))))
-            yield x, evidence
+            yield gauged, evidence
             if is_spent:
                 return
             fall = ruler.fall_for(goal, evidence.worst())

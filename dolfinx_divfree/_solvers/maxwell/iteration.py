@@ -23,6 +23,10 @@ from dolfinx_divfree._solvers.maxwell.induction import Induction
 from dolfinx_divfree._spaces.constraints.curl_free import CurlFreeFields
 from dolfinx_divfree._spaces.constraints.interface import Solution, Targets
 
+_NO_CURL = 'The field is nearly one that no potential has. Use method="direct".'
+_ROUND_OFF = 1e-10
+"""The share of the boundary values' own curl that may be left where they are a gradient's."""
+
 
 class CurlIteration:
     """Every method is collective.
@@ -64,13 +68,18 @@ class CurlIteration:
         with PETSc.Log.Event("DivFreeSweep"):
             given, field = inverse.curl(targets.boundary), inverse.field(load)
         if self._obstacles:
-            cure = 'The field is nearly one that no potential has. Use method="direct".'
-            found = drive(self._runs(given, field, rtol / 4), rtol, lambda: cure)[0]
+            found = drive(self._runs(given, field, rtol / 4), rtol, lambda: _NO_CURL)[0]
         else:
             found = induction.solve(given, field, rtol)
         with PETSc.Log.Event("DivFreeSweep"):
-            u = targets.boundary + inverse.potential(found - given)
+            potential = inverse.potential(found - given)
+            u = targets.boundary + potential
             residual = self.apply(u) - load
+            # The bound is that of the induction, so the potential's curl must be that induction.
+            gap = self._norm(given + inverse.curl(potential) - found)
+            is_noise = gap <= _ROUND_OFF * self._norm(given)
+        evidence = Evidence(gap, self._norm(found), is_noise=is_noise)
+        drive(iter([(u, evidence)]), rtol, lambda: _NO_CURL)
         return Solution(u, lambda: residual)
 
     def apply(self, u: Array) -> ScalarArray:
