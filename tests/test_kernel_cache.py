@@ -80,6 +80,8 @@ def test_the_cache_knows_the_compiler_and_the_c_library(jit_option, folder, monk
     load_anew()
     monkeypatch.setattr(loader, "_version", lambda *_: "another")
     load_anew()
+    monkeypatch.setattr(loader, "_version", lambda *_: "")  # A node with no compiler.
+    load_anew()
     assert len(list(folder.glob("*.so"))) == 3
 
 

@@ -110,3 +110,73 @@ def test_a_listed_pressure_that_is_zero_gives_no_warning(method):
     flux, pressure = LinearProblem(blocks, [inner(force, v) * dx, None], [V0, Q]).solve()
     assert norm(flux - force, V.mesh) < 1e-7
     assert norm(pressure, V.mesh) < 1e-7
+
+
+def tank(corner=0.0, cells=6):
+    """Return water in a closed box under its weight, with a lid whose speed is a Function's."""
+    V = velocities(split(block((cells, cells))))
+    lid, fixed = fem.Function(V), dofs_on(V, boundary_facets(V.mesh))
+    lid.interpolate(lambda x: np.outer([4, 0], (x[1] > 0.999) * x[0] * (1 - x[0])))
+    V.mesh.geometry.x[:, :2] += corner
+    profile, lid.x.array[:] = lid.x.array.copy(), 0
+    L = inner(constant(V.mesh, [0, -9810]), ufl.TestFunction(V)) * dx
+    return DivFreeSpace(V, [fem.dirichletbc(lid, fixed)]), viscous_form(V, 1e-3), L, lid, profile
+
+
+@pytest.mark.parametrize("corner", [0, 10, 1e3])
+@pytest.mark.in_turn
+def test_still_water_is_solved_far_from_the_origin_and_beside_a_lid_at_round_off(corner, method):
+    V0, a, L, lid, profile = tank(corner, 12)
+    lid.x.array[:] = np.sin(np.pi) * profile
+    assert abs(whole(LinearProblem(a, L, V0).solve())).max() < 1e-9 * (1 + corner)
+
+
+def test_a_flow_may_start_gently_under_its_weight_and_be_restarted(method):
+    V0, a, L, lid, profile = tank()
+    V = V0.function_space
+    old, u, v = fem.Function(V), ufl.TrialFunction(V), ufl.TestFunction(V)
+    a, push = a + inner(1e3 * u, v) * dx, inner(1e3 * old, v) * dx
+    problem = LinearProblem(a, L + push, V0)
+    for speed in 10.0 ** np.arange(-16, -3):
+        lid.x.array[:] = speed * profile
+        weightless = whole(LinearProblem(a, push, V0).solve())
+        for each in (LinearProblem(a, L + push, V0), problem):
+            assert abs(whole(each.solve()) - weightless).max() < 1e-12 + 1e-7 * speed
+        old.x.array[:] = problem.u.x.array
+
+
+def test_a_steady_flow_is_judged_whatever_was_solved_before(method):
+    V0, a, L, lid, profile = tank()
+    problem = LinearProblem(a, L, V0)
+    lid.x.array[:] = profile
+    problem.solve()
+    lid.x.array[:] = 1e-8 * profile
+    with pytest.raises(RuntimeError, match="hydrostatic"):
+        problem.solve()
+
+
+@real_only
+@pytest.mark.parametrize("storage", [1e-6, 1e-9, 1e-12])
+@pytest.mark.in_turn
+def test_a_sealed_reservoir_evens_out_when_its_well_is_shut(storage, method):
+    V = fem.functionspace(box(2, 4), ("RT", 1))
+    V0, x = DivFreeSpace(V, [flux_bc(V, boundary_facets(V.mesh))]), ufl.SpatialCoordinate(V.mesh)
+    Q = V0.pressure_space
+    u, p, old = map(fem.Function, (V, Q, Q))
+    old.interpolate(lambda x: 3 + x[0])
+    v, q, rate, p.x.array[:] = (
+        ufl.TestFunction(V),
+        ufl.TestFunction(Q),
+        constant(V.mesh, 1),
+        old.x.array,
+    )
+    gain = p + 0.1 * p**2 - old - 0.1 * old**2
+    stored = constant(V.mesh, storage) * gain - rate * (x[0] - 0.5)
+    problem = NonlinearProblem(
+        [(inner(u, v) - p * div(v)) * dx, (div(u) + stored) * q * dx], [u, p], [V0, Q]
+    )
+    problem.solve()
+    rate.value = 0
+    problem.solve()
+    assert abs(integral(gain * dx)) < 1e-8
+    assert np.ptp(whole(p)) < storage

@@ -25,6 +25,7 @@ from dolfinx_divfree import (
     NonlinearProblem,
     barycentric_refine,
     flux_bc,
+    periodic_mesh,
 )
 
 RTOL = 2e-10
@@ -188,6 +189,12 @@ def ring(facets, shape, family="Lagrange"):
 
 SHAPES = {
     "axes 1.001": (32, lambda z: z + 0.001 * z.real, True),
+    "axes 1.01": (32, lambda z: z + 0.01 * z.real, False),
+    "refined polygon": (
+        96,
+        lambda z: z / np.cos((np.angle(z) + np.pi / 24) % (np.pi / 12) - np.pi / 24),
+        True,
+    ),
     "axes 1.04": (32, lambda z: z + 0.04 * z.real, False),
     "axes 1.2": (32, lambda z: z + 0.2 * z.real, False),
     "axes 1.01, in millimetres": (160, lambda z: 1e-3 * (z + 0.01 * z.real), False),
@@ -217,6 +224,46 @@ def test_a_rotation_is_taken_out_only_between_round_walls(name, family):
         assert_close(whole(found), whole(LinearProblem(a, L, V0).solve()), 1e-8)
         if family == "BDM":
             assert_close(whole(found), mixed_solution(a, L, V, V0.bcs)[0], 1e-6)
+
+
+def test_a_periodic_pipe_may_turn_about_its_axis_alone():
+    points, cells, name = voxel_arrays(block((3, 3, 3)), jiggle=0)
+    W = fem.functionspace(
+        periodic_mesh(build(points, cells, name), [[0, 0, 1]]), ("Lagrange", 1, (3,))
+    )
+    x, a = ufl.SpatialCoordinate(W.mesh), [[viscous_form(W, symmetric=True)]]
+    L = [inner(x[0] * x[1], grad(ufl.TestFunction(W))[0, 0]) * dx]
+    with pytest.raises(RuntimeError, match="4 rigid motions"):
+        LinearProblem(a, L, [W]).solve()
+    (u,) = LinearProblem(a, L, [W], nullspace="rigid").solve()
+    assert abs(integral((x[0] * u[1] - x[1] * u[0]) * dx)) < 1e-10 * norm(u, W.mesh)
+
+
+@pytest.mark.parametrize("length", [0.1, 1e3])
+@pytest.mark.in_turn
+def test_a_weight_drives_no_flow_along_a_curved_slip_wall_unseen(length, method):
+    def problem(family):
+        V, V0 = ring(32, lambda z: length * z, family)
+        u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+        weight, stirring = constant(V.mesh, 9810), constant(V.mesh, 0)
+        a = inner(1e4 * u, v) * dx + viscous_form(V, 1e-3)
+        L = inner(stirring * ufl.perp(x) - weight * ufl.as_vector([0, 1]), v) * dx
+        return LinearProblem(a, L, V0), weight, stirring
+
+    lagrange, weight, stirring = problem("Lagrange")
+    for weight.value, stirring.value in (
+        (0, 1 / length),
+        (9810, 0),
+        (9810, 1 / length),
+        (0.1, 1 / length),
+    ):
+        if weight.value > 1:
+            with pytest.raises(ValueError, match="drives all of this flow across"):
+                lagrange.solve()
+        else:
+            assert abs(whole(lagrange.solve())).max() == pytest.approx(2e-4, rel=0.05)
+    still = problem("BDM")[0].solve()
+    assert norm(still, still.function_space.mesh) < 1e-10 * length
 
 
 def test_rigid_takes_out_no_motion_that_a_drag_or_a_hub_resists():

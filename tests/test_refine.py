@@ -85,6 +85,15 @@ def test_cells_and_nodes_have_the_same_names_on_any_number_of_ranks(name):
     assert np.unique(alone.geometry.input_global_indices).size == len(alone.geometry.x)
 
 
+def test_a_submesh_may_be_split():
+    part = mesh.create_submesh(
+        msh := box(2, 4, jiggle=0), 2, mesh.locate_entities(msh, 2, lambda x: x[0] < 0.51)
+    )[0]
+    fine = barycentric_refine(part)[0]
+    assert fine.topology.index_map(2).size_global == 48
+    assert integral(constant(fine, 1) * ufl.dx) == pytest.approx(0.5)
+
+
 def test_parents_are_listed_in_the_order_of_the_childrens_names():
     fine, parent_cell, _ = barycentric_refine(msh := box(2, 5, ghost=True))
     names = np.sort(fine.topology.original_cell_index[: parent_cell.size])

@@ -327,6 +327,15 @@ def test_a_few_soft_or_stiff_facets_among_many_are_found(size, seed, set_ups):
     assert bool(set_ups) == (size != -0.01)
 
 
+def test_a_short_step_with_a_lumped_term_is_that_of_the_forms_own_matrix():
+    V = fem.functionspace(voxels(block((5, 5)), ghost=True), ("BDM", 2))
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    a = ufl.inner(u, v) * ufl.dx + ufl.inner(u, v) * ufl.dx(degree=1) + viscous_form(V, 1e-7)
+    L = ufl.inner(ufl.sin(3 * x[1]), v[0]) * ufl.dx(degree=3)
+    found = LinearProblem(a, L, DivFreeSpace(V), method="iterative").solve()
+    assert_close(whole(found), mixed_solution(a, L, V)[0], 1e-6)
+
+
 def test_the_viscous_cycle_takes_over_from_a_mass_that_is_too_weak(set_ups, monkeypatch):
     monkeypatch.setattr(near_mass, "_STIFFEST", np.inf)
     flow = flow_of("penalty")

@@ -5,6 +5,7 @@ import os
 import platform
 import re
 import shlex
+import shutil
 import subprocess
 import sysconfig
 import tempfile
@@ -107,19 +108,25 @@ def _library(name: str, sizes: dict[str, int]) -> Library:
     flags = [*_safe(options["cffi_extra_compile_args"]), *_FLAGS]
     flags += [f"-D{macro}={size}" for macro, size in sizes.items()]
     command = [*compiler, *flags, "-x", "c", "-", "-lm"]
-    system = platform.machine(), platform.libc_ver(), _version(*compiler)
-    key = hashlib.sha1(repr((source, command, system)).encode()).hexdigest()
+    stem = f"libdivfree_{name}_{_hash(source, command, platform.machine(), platform.libc_ver())}"
     # Given a bare name, dlopen would search the system's folders.
-    path = Path(options["cache_dir"]).absolute() / f"libdivfree_{name}_{key}.so"
-    with suppress(OSError):  # It is missing, or does not load here.
-        # Loading a library that a full disk has cut short would crash the process.
-        if path.with_suffix(".sha1").read_bytes() == _checksum(path):
-            return Library(source, path)
+    folder, version = Path(options["cache_dir"]).absolute(), _version(*compiler)
+    path = folder / f"{stem}_{_hash(version)}.so"
+    # A compute node may have no compiler, and then takes what any has built for its system.
+    for cached in [path] if version else folder.glob(f"{stem}_*.so"):
+        with suppress(OSError):  # It is missing, or does not load here.
+            # Loading a library that a full disk has cut short would crash the process.
+            if cached.with_suffix(".sha1").read_bytes() == _checksum(cached):
+                return Library(source, cached)
     with suppress(OSError):
         return _compiled(source, command, path)
     # A subspace takes no jit_options, and must not need a default cache that can be written to.
-    with tempfile.TemporaryDirectory() as folder:
-        return _compiled(source, command, Path(folder, path.name))
+    with tempfile.TemporaryDirectory() as temporary:
+        return _compiled(source, command, Path(temporary, path.name))
+
+
+def _hash(*things: object) -> str:
+    return hashlib.sha1(repr(things).encode()).hexdigest()
 
 
 def _compiled(source: str, command: list[str], path: Path) -> Library:
@@ -146,7 +153,9 @@ def _source_file(name: str) -> Path:
 
 @cache
 def _version(*compiler: str) -> str:
-    """Return what a compiler says of itself."""
+    """Return what a compiler says of itself, or nothing if there is none."""
+    if not shutil.which(compiler[0]):
+        return ""
     return subprocess.run([*compiler, "--version"], capture_output=True, text=True).stdout
 
 

@@ -147,7 +147,7 @@ class Freedoms:
         signs = stack.numbering.update(np.random.default_rng(0).choice([-1.0, 1.0], u.size))
         for border, numbers in zip(borders, stack.split(u)[-len(borders) :], strict=True):
             at_rest = u - constraint.confine(u) * stack.spread(fields == border.target)
-            load = stack.norms(constraint.confine_load(residual(at_rest)))[border.target]
+            load = stack.norms(constraint.confine_load(forces := residual(at_rest)))[border.target]
             held = stack.comm.allreduce(np.linalg.norm(border.forces(numbers)) ** 2) ** 0.5
             excess = held - 1e-8 * stack.norms(self._method.apply(signs * u))[border.target]
             is_suspect = self._posing.is_rigid and excess > _MOST_RESISTED * load
@@ -156,7 +156,9 @@ class Freedoms:
                     f'The form resists {names}, which nullspace="rigid" would take out of the '
                     "solution. Leave nullspace out, or list the free motions as Functions."
                 )
-            if excess > _MOST_HELD * load:
+            # The multipliers also bear what the facets of a round wall do to the flow.
+            share = self._motions.net_share(forces, border.target) if is_suspect else 1.0
+            if excess > _MOST_HELD * load and share > _MOST_HELD:
                 raise ValueError(
                     f"It would take {held / load:.0%} of the load to keep the solution clear of "
                     "nullspace: the load has a net force or torque, or the form resists those "

@@ -58,7 +58,8 @@ class LinearProblem(Problem):
             it is a proven bound; otherwise an estimate, which the true residual must confirm. If
             round-off ends a solve above it, the result is accepted up to ``max(10 rtol, 1e-10)``,
             or a factorisation's up to 1e-5 if its residual is round-off. A larger error from
-            round-off in the load raises, unless the fluid is at rest. Mass is always conserved.
+            round-off in the load raises, unless the fluid is about at rest. Mass is always
+            conserved.
         u: A Function in ``V`` to receive the solution.
         **keywords: As in DOLFINx: ``petsc_options``, ``petsc_options_prefix`` (by default
             ``"divfree_"``), ``form_compiler_options``, ``jit_options`` and ``entity_maps``.
@@ -98,7 +99,8 @@ class LinearProblem(Problem):
         guides = unknowns.diagonal(None if P is None else posing.grid(P, "P"), a)
         self._method = ChosenMethod(blocks, constraint, method, settings.options, guides)
         self._freedoms = Freedoms(posing, blocks, self._method)
-        self._noise = LoadNoise(constraint, self._method, posing.velocities)
+        self._blocks, flows = blocks, posing.flows(blocks, unknowns.functions_in_load)
+        self._noise = LoadNoise(constraint, self._method, flows)
         self._u = [
             fem.Function(space.V, name="u", dtype=SCALAR) if given is None else given
             for space, given in zip(unknowns.spaces, posing.row(u, "u"), strict=True)
@@ -144,6 +146,7 @@ class LinearProblem(Problem):
         gauges.check_couplings(lambda u: method.apply(u) - load, solution.u, solution.terms)
         self._freedoms.check(solution.u, residual)
         self._noise.check(solution.u, load, targets, self._rtol, solution.is_noisy)
+        self._posing.check_walls(self._blocks, method, solution, targets)
         method.expose()
         self._outcome = solution, targets
         self._last_load = load + self._freedoms.holding_load(solution.u)

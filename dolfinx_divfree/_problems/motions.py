@@ -7,14 +7,23 @@ from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
-from dolfinx_divfree._arrays import SCALAR, FloatArray, Operator, ScalarArray, digest
-from dolfinx_divfree._fem.hooks.complex import CellComplex
+from dolfinx_divfree._arrays import (
+    SCALAR,
+    Array,
+    FloatArray,
+    Operator,
+    ScalarArray,
+    accumulate,
+    digest,
+)
+from dolfinx_divfree._fem.hooks import geometry
 from dolfinx_divfree._fem.hooks.elements import Dofs, family_of
 from dolfinx_divfree._fem.hooks.geometry import rigid_motions
 from dolfinx_divfree._linalg.matrices import largest
-from dolfinx_divfree._meshes.seams import Nodes
 from dolfinx_divfree._parallel.exchange import anywhere
+from dolfinx_divfree._parallel.numbering import Numbering
 from dolfinx_divfree._problems.round_walls import slides_along
 from dolfinx_divfree._spaces.constraints.interface import Constraint
 
@@ -33,14 +42,12 @@ class Motion:
 
     Attributes:
         dofs: Its local dofs.
-        spin: Its gradient, which is zero for a translation.
         name: What a message calls it.
         is_free: Whether nothing but the facets of round walls holds it. The others cross a wall a
             little, as a rotation does in an oval.
     """
 
     dofs: ScalarArray
-    spin: FloatArray
     name: str
     is_free: bool
 
@@ -73,20 +80,34 @@ def nearly_free_motions(constraint: Constraint) -> list[Motion]:
     stack = constraint.stack
     kept = [stack.split(constraint.confine(stack.padded(0, each)))[0].real for each in motions]
     held = np.subtract(kept, motions)[:, owned][:, counts] / scale[counts]
-    # Any condition but a slip wall holds a motion for good, however slowly that point moves.
-    firmly = held[:, ~constraint.slipping[owned][counts]]
+    # Any condition but a slip wall holds a motion for good, however slowly that point moves. So
+    # does a seam across which the motion would jump.
+    jumps = np.einsum("pim,nm->npi", rigid_motions(_seam_shifts(V.mesh))[..., dim:], units[:, dim:])
+    firmly = np.c_[held[:, ~constraint.slipping[owned][counts]], jumps.reshape(len(units), -1)]
     allowed = [each for each in _principal(comm, firmly) if largest(comm, each @ firmly) <= _FREE]
     basis, found = np.reshape(allowed, (-1, len(units))), []
     for factors in _principal(comm, basis @ held) @ basis:
         if (share := largest(comm, factors @ held)) <= NEARLY_FREE:
             motion, turns = factors @ units, np.linalg.norm(factors[dim:]) > 0.5
-            spin = turns * rigid_motions(np.eye(dim))[..., dim:] @ motion[dim:]
             is_free = share <= _FREE or slides_along(
                 cast(Dofs, field.space), constraint.slipping, centre, motion
             )
             name = _name(motion[dim:] if turns else motion[:dim], turns)
-            found.append(Motion(factors @ motions, spin, name, is_free))
+            found.append(Motion(factors @ motions, name, is_free))
     return found
+
+
+def _seam_shifts(mesh: Mesh) -> FloatArray:
+    """Return how far each copy of a vertex on a seam is from the mean of all. Collective."""
+    topology, dim = mesh.topology, mesh.geometry.dim
+    vertices = topology.connectivity(topology.dim, 0).array
+    corners = geometry.node_coordinates(mesh, slice(None))[:, : mesh.ufl_cell().num_vertices]
+    x, numbering = corners.reshape(-1, dim), Numbering.of(mesh.comm, topology.index_map(0))
+    sums = accumulate(np.zeros((numbering.size, dim + 1)), vertices, np.c_[x, np.ones(len(x))])
+    sums = numbering.combine(sums)[vertices]
+    shifts = x - sums[:, :-1] / sums[:, -1:]
+    widths = np.ptp(corners, axis=1).max(axis=1).repeat(corners.shape[1])
+    return np.asarray(shifts[np.abs(shifts).max(axis=1) > 1e-3 * widths])
 
 
 def _principal(comm: MPI.Comm, rows: FloatArray) -> FloatArray:
@@ -120,6 +141,14 @@ class Motions:
                 names.append(motion.name)
         return names
 
+    def net_share(self, load: Array, field: int) -> float:
+        """Return the largest work of a load on a free motion of a field, over that of its terms."""
+        stack, shares = self._constraint.stack, [0.0]
+        for motion in (each for first, each in self._current() if first == field):
+            terms = stack.padded(field, motion.dofs) * load
+            shares.append(abs(stack.sums(terms)[field]) / (stack.sums(np.abs(terms))[field] or 1))
+        return max(shares)
+
     def _current(self) -> list[tuple[int, Motion]]:
         """Return each with the place of its field."""
         constraint = self._constraint
@@ -134,14 +163,8 @@ class Motions:
 
 
 def free_motions(constraint: Constraint) -> list[Motion]:
-    """Return the :func:`nearly_free_motions` that are free, and fit any seams. Collective."""
-    motions, space = (
-        [m for m in nearly_free_motions(constraint) if m.is_free],
-        constraint.fields[0].space,
-    )
-    if motions and space and Nodes(CellComplex(space.V.mesh)).is_periodic:
-        return [each for each in motions if not each.spin.any()]
-    return motions
+    """Return the :func:`nearly_free_motions` that are free. Collective."""
+    return [each for each in nearly_free_motions(constraint) if each.is_free]
 
 
 def _name(axis: FloatArray, turns: object) -> str:

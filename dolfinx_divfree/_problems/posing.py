@@ -1,6 +1,6 @@
 """The spaces of a problem as a user gives them: one subspace, or a list with plain spaces too."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from numbers import Integral, Number
 from typing import Any, cast
 
@@ -8,15 +8,20 @@ from mpi4py import MPI
 
 from dolfinx import fem
 
+from dolfinx_divfree._arrays import Array
 from dolfinx_divfree._fem.data.conditions import Conditions, checked_conditions
 from dolfinx_divfree._fem.data.values import Data, functions_in
 from dolfinx_divfree._fem.hooks import compat
 from dolfinx_divfree._fem.hooks.elements import family_of
+from dolfinx_divfree._fem.hooks.forms import Blocks
 from dolfinx_divfree._fem.hooks.spaces import Space
 from dolfinx_divfree._parallel.exchange import anywhere
 from dolfinx_divfree._problems.balances import MassBalance
 from dolfinx_divfree._problems.closed_pieces import ClosedPieces
+from dolfinx_divfree._problems.load_noise import Flow
 from dolfinx_divfree._problems.nullspaces import Nullspace, borders_for
+from dolfinx_divfree._problems.wall_work import WallWork
+from dolfinx_divfree._solvers.choice import ChosenMethod
 from dolfinx_divfree._spaces.constraints.interface import (
     Constraint,
     Solution,
@@ -42,7 +47,6 @@ class Posing:
         balances: The mass balance of each such flow.
         nullspaces: The multipliers that take a null space out.
         is_rigid: Whether that was given as the rigid motions.
-        velocities: The place of each flow's among the fields, with that of its pressure if any.
     """
 
     def __init__(
@@ -71,7 +75,7 @@ class Posing:
         parts = zip(_dealt(bcs, spaces), *self._data, strict=True)
         factors = [self._factor(n, *each, **compiler) for n, each in enumerate(parts)]
         self._firsts = first_fields(factors)
-        self.velocities = {self._firsts[n]: self._pressure_field(n, factors) for n in self._flows}
+        self._compiler, self._wall_work = compiler, dict[int, WallWork]()
         self.pieces, self.balances = list[ClosedPieces](), list[MassBalance]()
         for n, m in self._pressures.items():
             flow, Q, companions = (
@@ -90,6 +94,40 @@ class Posing:
         sources = self._data[0] + [None] * (len(factors) - len(spaces))
         self.constraint = Product(factors) if len(factors) > 1 else factors[0]
         self.source = sources if len(factors) > 1 else sources[0]
+
+    def flows(self, a: Blocks, functions: Callable[[int], list[Array]]) -> dict[int, Flow]:
+        """Return the flows by their place among the fields.
+
+        Args:
+            a: The bilinear form, or the Jacobian.
+            functions: Gives the dofs of the Functions in a space's load that are in that space.
+        """
+        flows = {}
+        for n in self._flows:
+            first, has_storage = self._firsts[n], len(self.constraint.factors[n].fields) > 1
+            pressure = first + 1 if has_storage else None
+            if n in self._pressures:
+                pressure = self._firsts[self._pressures[n]]
+            stores = has_storage or (pressure, pressure) in a
+            flows[first] = Flow(self._flow(n).dofs, pressure, stores, functions(n))
+        return flows
+
+    def check_walls(
+        self, a: Blocks, method: ChosenMethod, solution: Solution, targets: Targets
+    ) -> None:
+        """Refuse a flow that its pressure drives along curved slip walls. Collective."""
+        for n in self._flows:
+            flow, first = self._flow(n), self._firsts[n]
+            push = (
+                a.get((first, self._firsts[self._pressures[n]])) if n in self._pressures else None
+            )
+            # A user who lists the pressure may have given it its term on the wall.
+            has_term = push is not None and fem.IntegralType.exterior_facet in push.integral_types
+            if flow.walls and flow.walls.is_curved and not has_term:
+                if n not in self._wall_work:
+                    self._wall_work[n] = WallWork(flow, first, **self._compiler)
+                p = self.pressure(n, solution, targets)
+                self._wall_work[n].check(self.constraint, method, solution.u, p)
 
     def refuse_unknowns_in_data(self, u: Sequence[fem.Function]) -> None:
         """Refuse data of a constraint that hold an unknown, which Newton's method would not see."""
@@ -147,12 +185,6 @@ class Posing:
         if not (isinstance(block, Integral) and 0 <= block < len(self._spaces)):
             raise ValueError(f"block must be an index in the list of spaces, not {block!r}.")
         return block
-
-    def _pressure_field(self, n: int, factors: list[Constraint]) -> int | None:
-        """Return the place among the fields of a flow's pressure: a listed one, or a storage's."""
-        if n in self._pressures:
-            return self._firsts[self._pressures[n]]
-        return self._firsts[n] + 1 if factors[n].fields[1:] else None
 
     def _flow(self, n: int) -> Solenoidal:
         return cast(Solenoidal, constraint_of(self._spaces[n]))

@@ -79,11 +79,17 @@ class Residual:
         owned = values[: self._size]
         return float(self._stack.comm.allreduce(np.vdot(owned, owned).real) ** 0.5)
 
-    def response(self, x: Array, change: float) -> ScalarArray:
-        """Return the change in the residual when each owned dof changes by a random fraction."""
-        constraint = self._constraint
+    def response(self, x: Array, change: float, least: FloatArray | None = None) -> ScalarArray:
+        """Return the change in the residual when each owned dof changes by a random fraction.
+
+        The dofs of a block at rest change by that fraction of its ``least`` size.
+        """
+        constraint, sizes = self._constraint, x
+        if least is not None:
+            at_rest = least * (self._stack.largest(self._stack.numbering.extend(x)) < least)
+            sizes = x + self._stack.spread(at_rest)[: x.size]
         noise = np.random.default_rng(self._stack.comm.rank).uniform(-change, change, x.size)
-        step = constraint.confine(self._stack.numbering.extend(x * noise))
+        step = constraint.confine(self._stack.numbering.extend(sizes * noise))
         try:
             return self(x + step[: x.size]) - self(x) + constraint.own_forces(step)
         except NotFiniteError:
@@ -130,13 +136,13 @@ class Residual:
             lambda u: stack.norms(constraint.confine_load(jacobian(constraint.confine(u))))
         )
 
-    def least_sizes(self, jacobian: Operator) -> FloatArray | float:
+    def least_sizes(self, jacobian: Operator) -> FloatArray:
         """Return for each unknown a size below which it is lost beside the others' terms.
 
         That is in every equation, or else in the round-off of its own, as a dying flow is.
         """
         if len(self._stack) == 1:
-            return 0.0
+            return np.zeros(1)
         gains = self._gains(jacobian)
         seen = (gains > 0) & (self.terms[:, None] > 0)
         sizes = np.where(seen, self.terms[:, None] / np.where(seen, gains, 1), np.inf).min(axis=0)

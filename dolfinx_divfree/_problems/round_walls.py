@@ -18,10 +18,10 @@ _ROUND = 0.0035
 """The normal speed, over the speed, up to which a wall is round: axes that differ by 0.5%."""
 _FACETED = 0.25
 """The share of the normal speed that the polynomials may take on a round wall of few facets."""
-_SMOOTH = 5.0
-"""The facets' mean normal speed, over its variation within them, that no round wall reaches."""
-_MOST_DEGREE, _FACETS_FOR_EACH = 6, 8
-"""The polynomials' degree is from 2 up to the first, as long as each has so many facets."""
+_MOST_DEGREE = 8
+"""That of the polynomials. A regular polygon of more sides stands for a circle."""
+_FACETS_FOR_EACH = {2: 3, 3: 8}
+"""By dimension, the facets that each polynomial above degree 2 must have."""
 
 
 def slides_along(dofs: Dofs, slipping: BoolArray, centre: FloatArray, motion: FloatArray) -> bool:
@@ -45,7 +45,7 @@ def slides_along(dofs: Dofs, slipping: BoolArray, centre: FloatArray, motion: Fl
     speed, mean, variation = np.sqrt(comm.allreduce(np.array(squares) @ areas))
 
     count, degree = comm.allreduce(len(areas)), _MOST_DEGREE
-    while degree > 2 and _FACETS_FOR_EACH * math.comb(degree + dim, dim) > count:
+    while degree > 2 and _FACETS_FOR_EACH[dim] * math.comb(degree + dim, dim) > count:
         degree -= 1
     reach = max(comm.allgather(np.abs(middles).max(initial=0)))
     powers = [each for each in product(range(degree + 1), repeat=dim) if sum(each) <= degree]
@@ -53,8 +53,9 @@ def slides_along(dofs: Dofs, slipping: BoolArray, centre: FloatArray, motion: Fl
     gram, moments = (comm.allreduce(values.T * areas @ each) for each in (values, means))
     smooth = abs(moments @ np.linalg.pinv(gram, rcond=1e-12, hermitian=True) @ moments) ** 0.5
 
-    is_faceting = smooth <= _FACETED * np.hypot(mean, variation) and mean <= _SMOOTH * variation
-    return bool(comm.bcast(is_faceting or mean <= _ROUND * speed))
+    # The chord of a circle has no flux at all, but a triangle on a sphere has some.
+    faceting = np.hypot(mean, variation) if dim == 3 else mean
+    return bool(comm.bcast(smooth <= max(_ROUND * speed, _FACETED * faceting)))
 
 
 def _facets(dofs: Dofs, slipping: BoolArray) -> tuple[FloatArray, FloatArray, FloatArray]:

@@ -9,13 +9,14 @@ import time
 import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 from petsc4py import PETSc
 
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_divfree._arrays import Array, ScalarArray
+from dolfinx_divfree._arrays import Array, FloatArray, ScalarArray
 from dolfinx_divfree._errors import METHOD_FAILURES, MethodError, NotFiniteError, log
 from dolfinx_divfree._linalg.krylov import Shells, in_place
 from dolfinx_divfree._linalg.matrices import petsc_comm
@@ -82,8 +83,9 @@ class Nonlinear:
             self._gauges = GaugeChecks(constraint, F, u, **compiler)
         self._step_failure = ""
         self._balances = posing.balances
-        self._has_flows = bool(posing.velocities)
-        self._noise = LoadNoise(constraint, self._method, posing.velocities)
+        flows = posing.flows(blocks, lambda n: unknowns.functions_in_load(n, u[n]))
+        self._noise = LoadNoise(constraint, self._method, flows) if flows else None
+        self._check_walls = partial(posing.check_walls, blocks, self._method)
         self._create_solver()
 
     def solve(self) -> tuple[Solution, Targets]:
@@ -105,7 +107,7 @@ class Nonlinear:
                 )
             self._freedoms.check(solution.u, residual)
             gauges.check_couplings(residual, solution.u, residual.terms)
-            self._check_noise(solution.u)
+            self._check_flows(solution)
             residual.put(solution.u)
             gauges.check_forms()  # A term may have been zero at the guess alone.
             return solution, self._targets
@@ -195,6 +197,8 @@ class Nonlinear:
         me, self._step_failure = weakref.proxy(self), ""
         self._progress = Progress(largest(start), self._limits, lambda change: me._response(change))
         self._progress.note_step(largest(start - before), self._progress.start)
+        self._peak = self._progress.start
+        self._least: FloatArray | None = None
         x.array[:] = start[: x.getLocalSize()]
         self._residual(start)
         solver.getKSP().getPC().setFailedReason(PETSc.PC.FailedReason.NOERROR)
@@ -252,15 +256,19 @@ class Nonlinear:
             u = found
         return u
 
-    def _check_noise(self, u: Array) -> None:
-        """Refuse a flow that the round-off in the residual's terms drives."""
-        if not self._has_flows:
+    def _check_flows(self, solution: Solution) -> None:
+        """Refuse a flow that round-off drives, or the pressure on a faceted wall."""
+        if (noise := self._noise) is None:
             return
-        forces = self._residual(u)
+        u, forces = solution.u, self._residual(solution.u)
         if len(self._progress.residuals) == 1:  # No step has taken the Jacobian of these data.
             self._linearise(u)
-        may_show = self._with_finite_jacobian(lambda: self._noise.may_show(u, forces))
-        self._noise.check(u, forces, self._targets, self._tolerance(), may_show)
+
+        def check() -> None:
+            noise.check_residual(u, forces, self._targets, self._tolerance())
+            self._check_walls(solution, self._targets)
+
+        self._with_finite_jacobian(check)
 
     def _tolerance(self) -> float:
         return float(self.solver.getTolerances()[2] or STEP_TOLERANCE)
@@ -326,7 +334,8 @@ class Nonlinear:
     def _response(self, change: float) -> float:
         """Return the norm of the change in the residual when each dof changes by a fraction."""
         residual = self._residual
-        return residual.norm(residual.unbalanced(residual.response(self._x.array_r, change)))
+        forces = residual.response(self._x.array_r, change, self._least)
+        return residual.norm(residual.unbalanced(forces))
 
     def _linearise(self, x: Array, lags: bool = False) -> None:
         self._residual.put(x)
@@ -361,9 +370,11 @@ class Nonlinear:
             shares = largest(step) / np.where(sizes > 0, sizes, 1e-300)
         is_even = shares.max() < 100 * shares[sizes > 0].min(initial=np.inf)
         if progress.residuals[1:] and not is_even:  # A block may be at rest.
-            sizes = np.maximum(sizes, residual.least_sizes(self._method.apply))
+            self._least = residual.least_sizes(self._method.apply)
+            sizes = np.maximum(sizes, self._least)
         progress.note_step(largest(step), sizes)
-        if (progress.start > 100 * sizes).any():  # The first steps' round-off is large by now.
+        self._peak = np.maximum(self._peak, sizes)
+        if (self._peak > 100 * sizes).any():  # The earlier steps' round-off is large by now.
             step = step + (u - self._conforming(u))
         message = "Newton step from a residual of %.2e, of relative size %.2e"
         is_long = time.monotonic() > self._started + REPORT_SECONDS

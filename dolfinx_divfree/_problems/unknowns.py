@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_divfree._arrays import SCALAR, Array, ScalarArray
+from dolfinx_divfree._fem.hooks import compat
 from dolfinx_divfree._fem.hooks.forms import AnyForm, Blocks, assemble_vector, compile_form, is_zero
 from dolfinx_divfree._spaces.constraints.interface import Constraint
 
@@ -66,7 +67,7 @@ class Unknowns:
             else compile_form(form, V, 1, self._named(name, n), **self._compiler)
             for n, (form, V) in enumerate(zip(L, self.spaces, strict=True))
         ]
-        ignored = [self._fields[n].ignored for n in self.blocks]
+        self._loads, ignored = forms, [self._fields[n].ignored for n in self.blocks]
         title = "the residual F" if name == "F" else f"the linear form {name}"
 
         def assemble() -> ScalarArray:
@@ -79,6 +80,15 @@ class Unknowns:
             )
 
         return assemble
+
+    def functions_in_load(self, n: int, unknown: fem.Function | None = None) -> list[Array]:
+        """Return the local dofs of each Function of space ``n`` in its :meth:`linear` form.
+
+        Any ``unknown`` is left out. Not collective.
+        """
+        found = compat.coefficients(form) if (form := self._loads[n]) else []
+        own = [each for each in found if self.spaces[n].is_space(each.function_space)]
+        return [each.x.array for each in own if each is not compat.unwrapped(unknown)]
 
     def derivative(self, F: Row, u: Sequence[fem.Function]) -> Grid | None:
         """Return the Jacobian of a residual, or ``None`` if that is compiled."""

@@ -98,7 +98,8 @@ class KeptFactors:
         if method is not None and not method.factor.is_scaled:
             self._krylov.solver.setPC(method.factor.pc)
             return
-        me, self._shells = weakref.proxy(self), Shells()
+        me = weakref.proxy(self)
+        self._shells = Shells()
         inverse = in_place(lambda b: me._current_factor().precondition(b))
         transpose = in_place(lambda b: me._current_factor().precondition(b, transpose=True))
         self._krylov.solver.setPC(self._shells.inverse(self.system().matrix, inverse, transpose))

@@ -9,6 +9,7 @@ import ufl
 
 from dolfinx_divfree._arrays import Array
 from dolfinx_divfree._fem.hooks.forms import Blocks, compile_form
+from dolfinx_divfree._linalg.driver import Evidence, drive
 from dolfinx_divfree._linalg.krylov import Krylov
 from dolfinx_divfree._solvers.blocks.reduced import BlockSystem
 from dolfinx_divfree._solvers.direct import DirectMethod
@@ -61,5 +62,9 @@ class MixedMethod:
             whole.join([*(0 * x for x in parts[: len(stack)]), *parts[len(stack) :]])
         )
         residual = stack.join(whole.split(found.residual() - pushes)[: len(stack)])
-        u = self._constraint.lift(stack.join(parts[: len(stack)]), targets)
+        u = self._constraint.lift(unswept := stack.join(parts[: len(stack)]), targets)
+        if not found.is_noisy:  # The sweep is to take out round-off, and no more.
+            moved = stack.largest(u - unswept) * [bool(f.space) for f in self._constraint.fields]
+            evidence = Evidence(moved, stack.largest(u))
+            drive(iter([(u, evidence)]), rtol, lambda: "The cells are too flat. Raise rtol.")
         return Solution(u, lambda: residual, np.asarray(found.terms)[: len(stack)], found.is_noisy)

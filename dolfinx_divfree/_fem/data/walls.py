@@ -19,7 +19,7 @@ from dolfinx_divfree._arrays import (
 )
 from dolfinx_divfree._fem.data.conditions import Conditions
 from dolfinx_divfree._fem.data.slip_bc import WallFacets
-from dolfinx_divfree._fem.data.wall_normals import wall_normals
+from dolfinx_divfree._fem.data.wall_normals import FLAT, wall_normals
 from dolfinx_divfree._fem.hooks.elements import Dofs
 from dolfinx_divfree._parallel.exchange import gather
 
@@ -34,6 +34,7 @@ class Walls:
 
     Attributes:
         ids: The global dofs on the walls, ascending. The matrices are on these.
+        is_curved: Whether some facets stand for a curve, and so share their normals.
         on_wall: Which local dofs are among them.
         is_free: Which of their slots are free.
         frames: From the slots to the dofs, node by node.
@@ -61,6 +62,8 @@ class Walls:
         np.maximum.at(turn, self._nodes, turns[:, None])
         self._later, self._earlier = last > turn[:, None], (last >= 0) & (last < turn[:, None])
         self._normals = wall_normals(facets) if turns.size else np.empty((*self._nodes.shape, dim))
+        own = facets.areas / np.linalg.norm(facets.areas, axis=1, keepdims=True)
+        self.is_curved = bool(np.abs(self._normals - own[:, None]).max(initial=0) > FLAT)
         self._find_frames(facets)
 
     def values(self, given: Array) -> ScalarArray:

@@ -13,7 +13,7 @@ from dolfinx import cpp, fem, graph, jit, mesh
 from dolfinx.common import IndexMap
 from ufl.algorithms.analysis import extract_constants
 
-from dolfinx_divfree._arrays import Array, FloatArray, IntArray, ranges
+from dolfinx_divfree._arrays import FloatArray, IntArray, ranges
 
 _FFI = cffi.FFI()
 _MODULES: dict[str, Any] = {}
@@ -93,9 +93,9 @@ def rename_cells(msh: mesh.Mesh, names: IntArray) -> None:
     msh._topology = _RenamedTopology(msh.topology, names)
 
 
-def coefficient_values(form: fem.Form) -> list[Array]:
-    """Return the local dofs of each Function in a compiled form."""
-    return [u.x.array for u in form._cpp_object.coefficients]
+def coefficients(form: fem.Form) -> list[Any]:
+    """Return the C++ object of each Function in a compiled form."""
+    return list(form._cpp_object.coefficients)
 
 
 def integration_entities(form: fem.Form, kind: fem.IntegralType, index: int) -> IntArray:

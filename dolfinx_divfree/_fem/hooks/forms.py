@@ -166,4 +166,5 @@ def assemble_rows(a: fem.Form) -> sparse.csr_array:
 
 def fingerprint(form: fem.Form) -> int:
     """Return a hash of all that the form's values depend on, on this rank."""
-    return digest(form.mesh.geometry.x, fem.pack_constants(form), *compat.coefficient_values(form))
+    values = (each.x.array for each in compat.coefficients(form))
+    return digest(form.mesh.geometry.x, fem.pack_constants(form), *values)

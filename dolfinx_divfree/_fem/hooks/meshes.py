@@ -74,8 +74,10 @@ def mesh_in_place(
 
 def original_cells(complex: CellComplex) -> IntArray:
     """Return each owned cell's index in the input, if it has one, or else its own. Collective."""
-    names = complex.mesh.topology.original_cell_index[: complex.num_cells]
-    return complex.cells.owned if anywhere(complex.comm, len(names) < complex.num_cells) else names
+    try:
+        return complex.mesh.topology.original_cell_index[: complex.num_cells]
+    except RuntimeError:  # A submesh has none, on any rank.
+        return complex.cells.owned
 
 
 def ranks_across(complex: CellComplex) -> IntArray | None:

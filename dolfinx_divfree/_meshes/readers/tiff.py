@@ -25,6 +25,9 @@ _METRES |= dict.fromkeys(("\u00e5", "angstrom"), 1e-10) | dict.fromkeys(
 )
 _METRES |= dict.fromkeys(("in", "inch", "inche"), 0.0254) | {"nanometer": 1e-9, "millimeter": 1e-3}
 """By a unit's name in small letters, without the s of a plural."""
+_NUMBER = re.compile(r"(\d+(?:\.\d+(?=[a-z\u00b5\u03bc]|$))?)")
+_CHANNEL = re.compile(r"(?<![a-z])ch(annel)?_?$")
+_RENAME = "give all slices one name with a running number"
 _REVERSED = {1: (), 2: (0,), 3: (0, 1), 4: (1,), 5: (), 6: (0,), 7: (0, 1), 8: (1,)}
 """By the tag Orientation, the axes that run backwards. From 5 on, rows and columns swap first."""
 
@@ -53,34 +56,50 @@ def read(path: Path, key: str | None) -> Scan:
 
 
 def _in_order(files: list[Path]) -> list[Path]:
-    """Return files whose names differ in numbers alone, by one that runs in equal steps."""
+    """Return files whose names differ in numbers alone, by one that runs in even steps."""
     files = sorted(files)
-    words = [re.split(r"(\d+)", each.stem.lower()) for each in files]
-    texts = [tuple(each[::2]) for each in words]
-    usual = Counter(texts).most_common(1)[0][0]
-    for stray in (file for file, text in zip(files, texts, strict=True) if text != usual):
-        raise RefusalError(
-            f"{stray.name} is not named like {files[texts.index(usual)].name}; move it elsewhere, "
-            "or if it is a slice, give all slices one name with a running number"
-        )
+    words = [_NUMBER.split(each.stem.lower()) for each in files]
+    texts = [tuple(text.removesuffix("-") for text in each[::2]) for each in words]
+    _refuse_strays(files, texts)
     if len(files) == 1:
         return files
-    columns = [list(map(int, column)) for column in zip(*(w[1::2] for w in words), strict=True)]
-    # Further numbers may be positions or times, which need not run evenly.
-    runs = [sorted(zip(c, files, strict=True)) for c in columns if len(set(c)) == len(files)]
+    runs, nearly_constant = [], []
+    for place, label in enumerate(texts[0][:-1]):
+        numbers = [float(each[2 * place + 1]) for each in words]
+        has_dash = [each[2 * place].endswith("-") for each in words]
+        # A dash that follows a word in every name is no sign.
+        if not (all(has_dash) and label[-1:].isalnum()) and label:
+            numbers = [-n if dash else n for n, dash in zip(numbers, has_dash, strict=True)]
+        if len(set(numbers)) == len(files) and not _CHANNEL.search(label):
+            runs.append(sorted(zip(numbers, files, strict=True)))
+        elif Counter(numbers).most_common(1)[0][1] >= max(len(files) - 2, 3):
+            nearly_constant.append(numbers)
     if not runs:
         raise RefusalError(
             f"no number runs through the names from {files[0].name} to {files[-1].name}, so they "
-            "may be several channels, times or samples; keep one of those in a folder of its own"
+            f"may be several channels, times or samples; keep one in a folder, or {_RENAME}"
         )
-    for run in runs:
+    for numbers in nearly_constant:
+        _refuse_strays(files, numbers)
+    for run in runs:  # The others may be times, which need not run evenly.
         steps = [after[0] - before[0] for before, after in pairwise(run)]
-        if len(set(steps)) == 1:
+        if max(steps) < 1.5 * min(steps):  # Positions are rounded.
             return [file for _, file in run]
-    last = next(file for (_, file), step in zip(run, steps, strict=False) if step > min(steps))
+    last = run[steps.index(max(steps))][1]
     raise RefusalError(
-        f"the numbers of its slices have a gap after {last.name}; add those that are missing"
+        f"the numbers of its slices have a gap after {last.name}; add those that are missing, or "
+        f"if none is, {_RENAME}"
     )
+
+
+def _refuse_strays(files: list[Path], marks: list[Any]) -> None:
+    """Refuse files unless some part of their names is the same in all."""
+    usual = Counter(marks).most_common(1)[0][0]
+    for stray in (file for file, mark in zip(files, marks, strict=True) if mark != usual):
+        raise RefusalError(
+            f"{stray.name} is not named like {files[marks.index(usual)].name}; move it elsewhere, "
+            f"or if it is a slice, {_RENAME}"
+        )
 
 
 def _is_one_image(files: list[Path]) -> bool:

@@ -61,7 +61,7 @@ class InertialIteration:
             raise NotApplicableError("it takes a UFL form, and no options")
         with PETSc.Log.Event("DivFreeAssemble"):
             cells = CellMatrices(a, dofs)
-            if not is_near_mass(cells, dofs, self._flow.active):
+            if not is_near_mass(cells, self._flow, self.apply):
                 raise NotApplicableError("the form is not nearly a mass")
         try:
             self._darcy.take(_HermitianParts(cells), keep=False)
