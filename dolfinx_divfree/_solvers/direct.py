@@ -152,6 +152,8 @@ class DirectMethod:
             return None
         with PETSc.Log.Event("DivFreeSolve"):
             u = change = self._correction(system.restrict(load))
+            if is_current and len(self._stack) > 1:  # A block's round-off may swamp a smaller one.
+                return u + self._correction(system.restrict(load - self.apply(u)))
             while not is_current:
                 whole = np.maximum(self._stack.largest(u), 1e-300)
                 sizes.append(float((self._stack.largest(change) / whole).max()))

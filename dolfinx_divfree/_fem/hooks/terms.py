@@ -148,7 +148,8 @@ class CellTerms:
         table, count = self._tables[blocks], cells.size * blocks
         rows = [f(cells).transpose(0, 2, 1, 3).reshape(count, len(term.table)) for term, f in terms]
         total = np.empty((cells.size, blocks * table.shape[1]), dtype=SCALAR)
-        self._library.contract(count, *table.shape[::-1], np.hstack(rows), table, total)
+        factors = np.ascontiguousarray(np.hstack(rows))  # One cell's come in the other order.
+        self._library.contract(count, *table.shape[::-1], factors, table, total)
         return total
 
     def _agree(
