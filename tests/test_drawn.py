@@ -29,28 +29,47 @@ def as_found(seed):
     return replace(draw_equations(seed), heat_degree=1, resistance=None, guide=0.0, earlier=None)
 
 
+REFUSED = {103, 106, 123, 132, 139, 215, 216, 218, 219, 259, 331, 332, 338, 343, 353, 354}
+REFUSED_GAUGES = {107, 208, 303}
+"""These are singular, or ask too much of an iteration. The hundreds are the number of ranks."""
+
+
+def outcomes(seeds, refused):
+    return {seed: "refused" if seed in refused else "right" for seed in seeds}
+
+
 @pytest.mark.parametrize("first", range(0, 60, 10))
 @pytest.mark.in_turn
 def test_drawn_problems_are_solved_or_fairly_refused(first):
-    seeds = range(first + 100 * COMM.size, first + 100 * COMM.size + 10)
-    assert [judge(draw(seed, PLANE)) for seed in seeds].count("right") >= 5
+    start = first + 100 * min(COMM.size, 3)
+    seeds = range(start, start + 10)
+    assert {seed: judge(draw(seed, PLANE)) for seed in seeds} == outcomes(seeds, REFUSED)
 
 
 def test_drawn_curl_curl_problems_are_solved_or_fairly_refused():
-    seeds = range(100 * COMM.size, 100 * COMM.size + 12)
-    lowest = [each for each in GAUGES if each[1] == 1]
-    assert [judge_gauge(draw_gauge(seed, lowest)) for seed in seeds].count("right") >= 8
+    start = 100 * min(COMM.size, 3)
+    seeds, lowest = range(start, start + 12), [each for each in GAUGES if each[1] == 1]
+    found = {seed: judge_gauge(draw_gauge(seed, lowest)) for seed in seeds}
+    assert found == outcomes(seeds, REFUSED_GAUGES)
 
 
-@pytest.mark.parametrize(("aspect", "rtol"), [(5, 1e-2), (100, 1e-2), (1e3, 1e-5), (1e5, 1e-8)])
+@pytest.mark.parametrize(
+    ("aspect", "rtol", "iterated", "factored"),
+    [
+        (5, 1e-2, "right", "right"),
+        # At this contrast of 4e8, the partition decides whether the iteration is trusted.
+        pytest.param(100, 1e-2, "right", "right", marks=pytest.mark.serial),
+        (1e3, 1e-5, "refused", "right"),
+        (1e5, 1e-8, "refused", "refused"),
+    ],
+)
 @pytest.mark.in_turn
-def test_bending_that_flat_cells_hide_is_found_or_refused(aspect, rtol):
+def test_bending_that_flat_cells_hide_is_found_or_refused(aspect, rtol, iterated, factored):
     sheet = replace(as_found(1640), degree=2, intervals=(2, 7), holes=0, grading=2, angle=0.0)
     sheet = replace(sheet, conditions="patches", mass=0.0, convection=0.0, contrast=1.0, seed=1144)
     sheet = replace(sheet, force=0.0016, inflow=0.022, aspect=aspect, rtol=rtol)
-    if judge(sheet) != "right":  # From a contrast of 4e8 on, the partition decides.
-        assert aspect >= 100
-        assert judge(replace(sheet, method="direct")) == "right" or aspect > 100
+    assert judge(replace(sheet, method="iterative")) == iterated
+    assert judge(replace(sheet, method="direct")) == factored
 
 
 @pytest.mark.parametrize("seed", FOUND)
@@ -59,13 +78,13 @@ def test_problems_that_chance_has_found_hard(seed):
     assert judge(as_found(seed)) == "right", FOUND[seed]
 
 
-MISLEADING = {
-    10254: "in round-off, the estimate is a third of the error",
-    42494: "condensed rotation stiffens the diagonal",
-    43248: "so does convection",
-    70335: "a sheet bends, beside a second block",
-    41464: "both the estimate and the residual are round-off",
-}
+MISLEADING = [
+    pytest.param(10254, "refused", id="in round-off, the estimate is a third of the error"),
+    pytest.param(42494, "right", id="condensed rotation stiffens the diagonal"),
+    pytest.param(43248, "right", id="so does convection"),
+    pytest.param(70335, "refused", id="a sheet bends beside a block", marks=pytest.mark.serial),
+    pytest.param(41464, "refused", id="both the estimate and the residual are round-off"),
+]
 
 
 @pytest.mark.parametrize("seed", [41509, 43633])
@@ -89,7 +108,7 @@ def test_later_runs_gain_where_a_block_is_tiny_or_a_sweep_is_large(seed, method)
     assert judge(replace(draw_equations(seed), method=method, earlier=None)) == "right"
 
 
-@pytest.mark.parametrize("seed", MISLEADING)
+@pytest.mark.parametrize(("seed", "outcome"), MISLEADING)
 @pytest.mark.in_turn
-def test_a_misleading_estimate_does_not_pass_a_larger_error(seed):
-    assert judge(as_found(seed)) in ("right", "refused"), MISLEADING[seed]
+def test_a_misleading_estimate_does_not_pass_a_larger_error(seed, outcome):
+    assert judge(as_found(seed)) == outcome
