@@ -87,6 +87,12 @@ MISLEADING = [
 ]
 
 
+@pytest.mark.parametrize("seed", [100063, 100066])
+@pytest.mark.in_turn
+def test_a_fluid_at_rest_is_solved_beside_a_listed_pressure_or_in_flat_cells(seed):
+    assert judge(draw(seed)) == "right"
+
+
 @pytest.mark.parametrize("seed", [41509, 43633])
 @pytest.mark.in_turn
 def test_a_guess_does_not_carry_the_errors_of_earlier_solves_along(seed):

@@ -40,6 +40,10 @@ class TrueResidual:
     others: FloatArray | float = 0.0
     round_off: FloatArray | float = _ROUND_OFF
 
+    def is_round_off(self) -> BoolArray:
+        """Return where no method can be asked to lower this."""
+        return np.asarray(self.left <= self.round_off * (self.load + self.terms + self.others))
+
     def is_lost_in_load(self) -> BoolArray:
         """Return where this is the round-off of a load that the constraint takes nearly whole."""
         return (self.left <= _ROUND_OFF * self.load) & (self.terms <= 1e-3 * self.load)
@@ -108,8 +112,7 @@ class Evidence:
         if residual is None:
             return self.is_noise or not misses.any()
         forces, (errors, sizes) = residual.terms + residual.others, self.measures
-        is_round_off = (residual.left <= residual.round_off * (residual.load + forces)).all()
-        if not (is_round_off and np.isfinite(errors).all()):
+        if not (residual.is_round_off().all() and np.isfinite(errors).all()):
             return not self.misses(max(rtol, 1e-10)).any()
         excused = errors * residual.terms <= FLOOR * sizes * forces
         excused[:-1] &= self.is_final

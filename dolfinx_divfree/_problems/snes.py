@@ -85,6 +85,7 @@ class Nonlinear:
         self._balances = posing.balances
         flows = posing.flows(blocks, lambda n: unknowns.functions_in_load(n, u[n]))
         self._noise = LoadNoise(constraint, self._method, flows) if flows else None
+        self._is_flow = np.isin(range(len(self._stack)), list(flows))
         self._check_walls = partial(posing.check_walls, blocks, self._method)
         self._create_solver()
 
@@ -198,7 +199,7 @@ class Nonlinear:
         self._progress = Progress(largest(start), self._limits, lambda change: me._response(change))
         self._progress.note_step(largest(start - before), self._progress.start)
         self._peak = self._progress.start
-        self._least: FloatArray | None = None
+        self._least_flows: FloatArray | None = None
         x.array[:] = start[: x.getLocalSize()]
         self._residual(start)
         solver.getKSP().getPC().setFailedReason(PETSc.PC.FailedReason.NOERROR)
@@ -334,7 +335,7 @@ class Nonlinear:
     def _response(self, change: float) -> float:
         """Return the norm of the change in the residual when each dof changes by a fraction."""
         residual = self._residual
-        forces = residual.response(self._x.array_r, change, self._least)
+        forces = residual.response(self._x.array_r, change, self._least_flows)
         return residual.norm(residual.unbalanced(forces))
 
     def _linearise(self, x: Array, lags: bool = False) -> None:
@@ -370,8 +371,8 @@ class Nonlinear:
             shares = largest(step) / np.where(sizes > 0, sizes, 1e-300)
         is_even = shares.max() < 100 * shares[sizes > 0].min(initial=np.inf)
         if progress.residuals[1:] and not is_even:  # A block may be at rest.
-            self._least = residual.least_sizes(self._method.apply)
-            sizes = np.maximum(sizes, self._least)
+            least = residual.least_sizes(self._method.apply)
+            sizes, self._least_flows = np.maximum(sizes, least), least * self._is_flow
         progress.note_step(largest(step), sizes)
         self._peak = np.maximum(self._peak, sizes)
         if (self._peak > 100 * sizes).any():  # The earlier steps' round-off is large by now.

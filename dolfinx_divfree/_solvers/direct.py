@@ -255,7 +255,8 @@ class DirectMethod:
                 yield (u, forces), evidence
                 # A finished block's round-off would swamp one that is far smaller.
                 if not is_stale:
-                    defect = system.keep(defect, evidence.misses(max(goal, _EXACT)).any(axis=0))
+                    is_open = evidence.misses(max(goal, _EXACT)).any(axis=0)
+                    defect = system.keep(defect, is_open | ~residual.is_round_off())
 
         return drive(runs(), rtol, self._cause, goal)
 

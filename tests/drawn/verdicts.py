@@ -102,6 +102,8 @@ def judge(recipe):
 
     sizes, floors = distances([0 * x for x in exact]), distances(noisy)
     sizes[0, 0] = np.hypot(sizes[0, 0], stored)
+    if recipe.at_rest:  # The solution is zero, so all of the reference is round-off.
+        floors = np.maximum(floors, sizes)
     is_regular = (floors <= REGULAR * sizes).all() and sizes.any()
     try:
         with warnings.catch_warnings(action="error", category=UserWarning), shortcuts(recipe):
