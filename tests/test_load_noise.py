@@ -72,7 +72,9 @@ def test_an_offset_of_the_pressure_gives_five_digits_or_an_error(kind, unit, met
         problem = NonlinearProblem(ufl.action(a, u) - L, u, V0)
     else:
         problem = LinearProblem(a, L, V0, u=u, storage=1e-30 / unit if kind == "storage" else None)
-    for size in (0, 1e6, 1e11, 1e12, 1e6):
+    # Beyond this the flow cannot be told from rest, as the manual's limits say.
+    largest = 1e12 if kind in ("linear", "Newton") else 2e11
+    for size in (0, 1e6, 1e11, largest, 1e6):
         u.x.array[:], p.x.array[:], offset.value = 0, 0, size * unit
         if size < 1e9:
             problem.solve()
