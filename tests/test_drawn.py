@@ -93,6 +93,10 @@ def test_a_fluid_at_rest_is_solved_beside_a_listed_pressure_or_in_flat_cells(see
     assert judge(draw(seed)) == "right"
 
 
+def test_newtons_step_keeps_the_flows_round_off_out_of_a_far_smaller_unknown():
+    assert judge(draw(100793)) == "right"
+
+
 @pytest.mark.parametrize("seed", [41509, 43633])
 @pytest.mark.in_turn
 def test_a_guess_does_not_carry_the_errors_of_earlier_solves_along(seed):

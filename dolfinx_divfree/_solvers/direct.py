@@ -153,7 +153,11 @@ class DirectMethod:
         with PETSc.Log.Event("DivFreeSolve"):
             u = change = self._correction(system.restrict(load))
             if is_current and len(self._stack) > 1:  # A block's round-off may swamp a smaller one.
-                return u + self._correction(system.restrict(load - self.apply(u)))
+                change = self._correction(system.restrict(load - self.apply(u)))
+                if (self._stack.largest(change) <= rtol * self._stack.largest(u)).all():
+                    return u + change
+                u = self._corrections_apart(system.restrict(load))
+                return u + self._corrections_apart(system.restrict(load - self.apply(u)))
             while not is_current:
                 whole = np.maximum(self._stack.largest(u), 1e-300)
                 sizes.append(float((self._stack.largest(change) / whole).max()))
@@ -235,12 +239,8 @@ class DirectMethod:
             u, defect = lift, system.restrict(system.apply(lift) - load)
             data = stack.largest(load)
             for run in range(_MOST_STALE) if is_stale else count():
-                # At last each block goes alone, lest its round-off reach one that it cannot move.
                 is_apart = run > 2 and not is_stale
-                blocks = np.eye(len(stack), dtype=bool) if is_apart else [np.ones(len(stack), bool)]
-                step = np.sum(
-                    [self._correction(system.keep(defect, each)) for each in blocks], axis=0
-                )
+                step = self._corrections_apart(defect) if is_apart else self._correction(defect)
                 u = u - step
                 defect = system.restrict(forces := system.apply(u) - load)
                 sizes, left = self._sizes(u), system.unreduced_sizes(defect)
@@ -276,6 +276,12 @@ class DirectMethod:
         system, found = self._system, self.factor.solve(defect, 1e-6)
         self._count += 1
         return system.expand(system.keep(found, system.moved_by(defect)))
+
+    def _corrections_apart(self, defect: Array) -> ScalarArray:
+        """Return the same by a solve for each block, whose round-off then reaches fewer others."""
+        blocks = np.eye(len(self._stack), dtype=bool)
+        parts = [self._correction(self._system.keep(defect, each)) for each in blocks]
+        return np.asarray(np.sum(parts, axis=0))
 
     def _load_noise(self, u: Array, load: Array) -> FloatArray:
         """Return the share of each block of ``u`` that the load's round-off drives, if it shows."""
