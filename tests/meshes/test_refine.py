@@ -67,7 +67,7 @@ MESHES = {
     )[0],
     "voxels": lambda comm: voxel_mesh(block((4, 3, 3), np.s_[1, 1]), 1, True, comm=comm)[0],
     "file": lambda comm: (
-        io.read_mesh(Path(__file__).parent / "meshes/plate_41_ascii.msh", comm).mesh
+        io.read_mesh(Path(__file__).parents[1] / "plates/plate_41_ascii.msh", comm).mesh
     ),
 }
 

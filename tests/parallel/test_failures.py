@@ -124,7 +124,7 @@ MPI.COMM_WORLD.barrier()
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_a_failure_on_one_rank_ends_the_job_even_if_it_is_caught(ranks):
     command = ["mpirun", "-n", str(ranks), sys.executable, "-c", ONE_FAILS]
-    folder = Path(__file__).parent
+    folder = Path(__file__).parents[1]
     done = subprocess.run(command, capture_output=True, text=True, timeout=150, cwd=folder)
     assert done.returncode
     assert "MemoryError: no room" in done.stderr

@@ -1,6 +1,7 @@
 """The files in tests/awkward, each of which has one trait of another program's output."""
 
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -51,7 +52,7 @@ REFUSED_DECKS = {"depthz": "DEPTHZ is not level", "trailing_multz": "MULTZ", "mi
 
 @pytest.mark.serial
 def test_each_file_is_tested_here():
-    text = (AWKWARD.parent / "test_awkward_files.py").read_text() + " ".join(SQUARES)
+    text = Path(__file__).read_text() + " ".join(SQUARES)
     files = [each for each in AWKWARD.iterdir() if each.suffix not in ("", ".h5", ".raw", ".gz")]
     assert len(files) > 25 and not [each.name for each in files if each.name not in text]
 

@@ -22,7 +22,7 @@ from support.oracles import integral
 
 from dolfinx_divfree import barycentric_refine, io, transfer_meshtag
 
-MESHES = Path(__file__).parent / "meshes"
+MESHES = Path(__file__).parents[1] / "plates"
 CUBE = np.array([[x, y, z] for z in (0.0, 1) for x, y in ((0, 0), (1, 0), (1, 1), (0, 1))])
 
 

@@ -1,4 +1,4 @@
-"""The demo's --mesh flag. The files in tests/meshes are one plate with a hole, saved by Gmsh."""
+"""The demo's --mesh flag. The files in tests/plates are one plate with a hole, saved by Gmsh."""
 
 import re
 import subprocess
@@ -20,7 +20,7 @@ from support.domains import COMM
 from support.files import saved, written
 from support.oracles import integral
 
-MESHES = Path(__file__).parent / "meshes"
+MESHES = Path(__file__).parents[1] / "plates"
 FORMATS = ["plate_22_ascii", "plate_22_binary", "plate_41_ascii", "plate_41_binary"]
 
 
@@ -113,7 +113,7 @@ def test_truncated_xdmf_gives_one_line(suffix, folder, capsys):
 
 @pytest.mark.serial
 def test_demo_on_two_ranks_ends_with_one_line_for_a_missing_file(tmp_path):
-    demo = Path(__file__).parents[1] / "demos" / "demo_darcy.py"
+    demo = Path(__file__).parents[2] / "demos" / "demo_darcy.py"
     command = ["mpirun", "-n", "2", sys.executable, demo, "--mesh", "absent.msh"]
     done = subprocess.run(command, capture_output=True, text=True, timeout=60, cwd=tmp_path)
     assert done.returncode != 0
