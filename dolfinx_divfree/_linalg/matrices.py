@@ -1,5 +1,7 @@
 """PETSc matrices and vectors made from arrays."""
 
+from typing import Any
+
 from mpi4py import MPI
 from petsc4py import PETSc
 
@@ -92,3 +94,16 @@ def largest(comm: MPI.Comm, values: Array) -> float:
     """Return the largest magnitude on all ranks; infinity if any is NaN. Collective."""
     local = float(np.abs(values).max(initial=0.0))
     return float(comm.allreduce(np.inf if np.isnan(local) else local, MPI.MAX))
+
+
+def sign_of(comm: MPI.Comm, diagonal: Array) -> Any:
+    """Return the factor of modulus 1 that makes a diagonal positive on the whole. Collective.
+
+    The iterations are made for a positive form, and multiply the equations by this. Each entry has
+    one vote, whatever its size.
+    """
+    entries = diagonal[np.isfinite(diagonal) & (diagonal != 0)]
+    total = comm.allreduce((entries / np.abs(entries)).sum())
+    if abs(total.imag) <= 1e-12 * abs(total):
+        return -1.0 if total.real < 0 else 1.0
+    return np.conj(total) / abs(total)

@@ -6,7 +6,7 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from dolfinx_divfree._errors import detached
+from dolfinx_divfree._errors import NotApplicableError, detached
 
 FACTORISATIONS = ("lu", "cholesky")
 
@@ -112,3 +112,13 @@ def _unwrapped(error: Exception) -> BaseException:
     inner = _innermost(error)
     detached(error)
     return inner
+
+
+def require_own_solver(options: Options, kinds: tuple[str, ...], subject: str) -> None:
+    """Refuse options that name a preconditioner, or a ``ksp_type`` of other than these kinds."""
+    named = any(key.startswith(("pc_", "mg_")) for key in options.given())
+    if named or options.get("ksp_type") not in (None, *kinds):
+        raise NotApplicableError(
+            f"{subject} takes {kinds[0]} with a preconditioner of its own, and the options name "
+            "another solver"
+        )

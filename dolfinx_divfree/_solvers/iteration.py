@@ -1,17 +1,12 @@
 """What every iteration offers: an operator, an approximate inverse, and a solve that joins them."""
 
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
-from mpi4py import MPI
-
-import numpy as np
 from dolfinx import fem
 
 from dolfinx_divfree._arrays import Array, ScalarArray
-from dolfinx_divfree._errors import NotApplicableError
 from dolfinx_divfree._linalg.krylov import Krylov
-from dolfinx_divfree._linalg.options import Options
 from dolfinx_divfree._linalg.stopping import Budget
 from dolfinx_divfree._spaces.constraints.interface import Solution, Targets
 
@@ -62,26 +57,3 @@ class Iteration(Solver, Protocol):
         The iteration runs until its own residual has fallen by a factor, and nothing judges the
         result. So this serves as the preconditioner of a flexible method, whose driver does.
         """
-
-
-def sign_of(comm: MPI.Comm, diagonal: Array) -> Any:
-    """Return the factor of modulus 1 that makes a diagonal positive on the whole. Collective.
-
-    The iterations are made for a positive form, and multiply the equations by this. Each entry has
-    one vote, whatever its size.
-    """
-    entries = diagonal[np.isfinite(diagonal) & (diagonal != 0)]
-    total = comm.allreduce((entries / np.abs(entries)).sum())
-    if abs(total.imag) <= 1e-12 * abs(total):
-        return -1.0 if total.real < 0 else 1.0
-    return np.conj(total) / abs(total)
-
-
-def require_own_solver(options: Options, kinds: tuple[str, ...], subject: str) -> None:
-    """Refuse options that name a preconditioner, or a ``ksp_type`` of other than these kinds."""
-    named = any(key.startswith(("pc_", "mg_")) for key in options.given())
-    if named or options.get("ksp_type") not in (None, *kinds):
-        raise NotApplicableError(
-            f"{subject} takes {kinds[0]} with a preconditioner of its own, and the options name "
-            "another solver"
-        )

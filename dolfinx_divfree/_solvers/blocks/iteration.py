@@ -14,13 +14,14 @@ from dolfinx_divfree._linalg.driver import FLOOR, Evidence, StallError, TrueResi
 from dolfinx_divfree._linalg.estimate import GMRES, LOOSEST, WARM, ErrorTest, Ruler
 from dolfinx_divfree._linalg.history import History
 from dolfinx_divfree._linalg.krylov import in_place
+from dolfinx_divfree._linalg.options import require_own_solver
 from dolfinx_divfree._linalg.stopping import FallTest, Pace
 from dolfinx_divfree._parallel.exchange import anywhere
 from dolfinx_divfree._solvers.blocks.measures import Measures
 from dolfinx_divfree._solvers.blocks.parts import parts_of
 from dolfinx_divfree._solvers.blocks.sweeping import Sweeping
 from dolfinx_divfree._solvers.blocks.system import CoupledSystem
-from dolfinx_divfree._solvers.iteration import Means, require_own_solver
+from dolfinx_divfree._solvers.iteration import Means
 from dolfinx_divfree._solvers.round_off import SUSPECT
 from dolfinx_divfree._spaces.constraints.interface import Constraint, Solution, Targets
 

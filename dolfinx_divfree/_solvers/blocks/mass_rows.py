@@ -9,8 +9,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_divfree._arrays import SCALAR, Array, BoolArray, FloatArray, Operator, ScalarArray
-from dolfinx_divfree._linalg.matrices import largest
-from dolfinx_divfree._solvers.iteration import sign_of
+from dolfinx_divfree._linalg.matrices import largest, sign_of
 from dolfinx_divfree._spaces.constraints.solenoidal import Solenoidal
 from dolfinx_divfree._spaces.constraints.storage import UNSWEPT
 

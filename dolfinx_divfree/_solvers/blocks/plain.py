@@ -10,7 +10,7 @@ from dolfinx_divfree._arrays import SCALAR, Array, ScalarArray
 from dolfinx_divfree._errors import NotApplicableError
 from dolfinx_divfree._fem.hooks.couplings import Coupling
 from dolfinx_divfree._fem.hooks.geometry import flatness
-from dolfinx_divfree._linalg.matrices import largest, multiply
+from dolfinx_divfree._linalg.matrices import largest, multiply, sign_of
 from dolfinx_divfree._parallel.exchange import anywhere
 from dolfinx_divfree._solvers.blocks.dof_part import DofPart
 from dolfinx_divfree._solvers.blocks.part import (
@@ -21,7 +21,6 @@ from dolfinx_divfree._solvers.blocks.part import (
 )
 from dolfinx_divfree._solvers.blocks.plain_cycle import PlainCycle
 from dolfinx_divfree._solvers.blocks.schur import schur_diagonal
-from dolfinx_divfree._solvers.iteration import sign_of
 
 
 class PlainPart(DofPart):

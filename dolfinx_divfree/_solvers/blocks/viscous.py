@@ -10,10 +10,9 @@ from dolfinx import fem
 
 from dolfinx_divfree._arrays import SCALAR, Array, FloatArray, ScalarArray
 from dolfinx_divfree._linalg.estimate import PLAIN_SLACK
-from dolfinx_divfree._linalg.options import Options
+from dolfinx_divfree._linalg.options import Options, require_own_solver
 from dolfinx_divfree._solvers.blocks.mass_rows import random_fluxes
 from dolfinx_divfree._solvers.blocks.part import Neighbours, Part, Plan, inverse_root
-from dolfinx_divfree._solvers.iteration import require_own_solver
 from dolfinx_divfree._solvers.viscous.condensation import Condensation
 from dolfinx_divfree._solvers.viscous.form import CondensedForm
 from dolfinx_divfree._spaces.constraints.interface import Targets

@@ -17,10 +17,10 @@ from dolfinx_divfree._arrays import (
 from dolfinx_divfree._errors import NotApplicableError, require_finite
 from dolfinx_divfree._fem.hooks.fluxes import FluxDofs
 from dolfinx_divfree._fem.hooks.tensors import CellSource
+from dolfinx_divfree._linalg.matrices import sign_of
 from dolfinx_divfree._parallel.exchange import anywhere
 from dolfinx_divfree._parallel.loader import load
 from dolfinx_divfree._parallel.memory import require_memory
-from dolfinx_divfree._solvers.iteration import sign_of
 
 _NOT_DEFINITE, _NOT_FINITE = 1, 2
 

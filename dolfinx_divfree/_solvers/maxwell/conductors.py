@@ -18,9 +18,10 @@ from dolfinx_divfree._linalg.driver import Evidence, StallError, TrueResidual, d
 from dolfinx_divfree._linalg.estimate import GMRES, LOOSEST, SLACK, ErrorTest, Ruler, energy_norm
 from dolfinx_divfree._linalg.history import History
 from dolfinx_divfree._linalg.krylov import in_place
+from dolfinx_divfree._linalg.options import require_own_solver
 from dolfinx_divfree._linalg.stopping import Pace
 from dolfinx_divfree._parallel.exchange import anywhere
-from dolfinx_divfree._solvers.iteration import Means, require_own_solver
+from dolfinx_divfree._solvers.iteration import Means
 from dolfinx_divfree._solvers.maxwell.cycle import CurlCycle
 from dolfinx_divfree._solvers.maxwell.edges import EdgeBlocks
 from dolfinx_divfree._solvers.maxwell.system import CurlSystem

@@ -11,9 +11,9 @@ from dolfinx_divfree._arrays import Array, BoolArray, ScalarArray
 from dolfinx_divfree._errors import NotApplicableError, require_finite
 from dolfinx_divfree._fem.hooks.fluxes import FluxDofs, Frame
 from dolfinx_divfree._fem.hooks.tensors import CellSource
+from dolfinx_divfree._linalg.matrices import sign_of
 from dolfinx_divfree._parallel.exchange import anywhere
 from dolfinx_divfree._solvers.darcy.iteration import HybridIteration
-from dolfinx_divfree._solvers.iteration import sign_of
 from dolfinx_divfree._spaces.bases.curl_inverse import CurlInverse
 from dolfinx_divfree._spaces.constraints.interface import Targets
 

@@ -13,9 +13,9 @@ from dolfinx_divfree._arrays import IS_COMPLEX, Array, IntArray, ScalarArray, ch
 from dolfinx_divfree._errors import NotApplicableError, require_finite
 from dolfinx_divfree._fem.hooks.tensors import CellMatrices, why_no_tensors
 from dolfinx_divfree._fem.reference.curl import ReferenceCurl
+from dolfinx_divfree._linalg.matrices import sign_of
 from dolfinx_divfree._linalg.sparse import Entries, Rows
 from dolfinx_divfree._parallel.exchange import Layout, anywhere
-from dolfinx_divfree._solvers.iteration import sign_of
 from dolfinx_divfree._solvers.maxwell.edges import EdgeBlocks
 
 _ROUND_OFF = 1e-14

@@ -16,13 +16,13 @@ from dolfinx_divfree._arrays import (
     ranges,
 )
 from dolfinx_divfree._errors import NotApplicableError
+from dolfinx_divfree._linalg.matrices import sign_of
 from dolfinx_divfree._linalg.sparse import transposed, with_ghost_rows
 from dolfinx_divfree._parallel.exchange import Halo, Layout, anywhere, send
 from dolfinx_divfree._parallel.loader import load
 from dolfinx_divfree._parallel.memory import require_memory
 from dolfinx_divfree._parallel.numbering import Ghosted
 from dolfinx_divfree._parallel.spanning import require_countable
-from dolfinx_divfree._solvers.iteration import sign_of
 
 
 @dataclass(frozen=True)

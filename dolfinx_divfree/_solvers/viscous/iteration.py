@@ -14,8 +14,9 @@ from dolfinx_divfree._linalg.driver import Evidence, drive
 from dolfinx_divfree._linalg.estimate import GMRES, LOOSEST, PLAIN_SLACK, WARM, ErrorTest, Ruler
 from dolfinx_divfree._linalg.history import History
 from dolfinx_divfree._linalg.krylov import in_place
+from dolfinx_divfree._linalg.options import require_own_solver
 from dolfinx_divfree._linalg.stopping import Pace
-from dolfinx_divfree._solvers.iteration import Means, require_own_solver
+from dolfinx_divfree._solvers.iteration import Means
 from dolfinx_divfree._solvers.round_off import contrast_of, is_noisy, require_moderate_contrast
 from dolfinx_divfree._solvers.viscous.condensation import Condensation, Condensed
 from dolfinx_divfree._solvers.viscous.form import CondensedForm

@@ -19,8 +19,8 @@ from dolfinx_divfree._arrays import (
 )
 from dolfinx_divfree._fem.hooks.elements import Dofs
 from dolfinx_divfree._fem.hooks.tensors import CellMatrices
+from dolfinx_divfree._linalg.matrices import sign_of
 from dolfinx_divfree._parallel.exchange import anywhere, send
-from dolfinx_divfree._solvers.iteration import sign_of
 from dolfinx_divfree._spaces.constraints.divergence import Divergence
 
 SOFTEST = 0.5
