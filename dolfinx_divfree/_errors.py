@@ -1,4 +1,8 @@
-"""Errors that every rank raises together, so that none is left waiting."""
+"""The package's exceptions, warnings and log, which all ranks must see alike.
+
+A rank that raises alone leaves the others waiting in their next collective call. So a check on data
+that differ between ranks goes through :func:`require` or :class:`shared_failure`, and all raise.
+"""
 
 import logging
 import warnings
@@ -25,6 +29,10 @@ class LackOfMemoryError(MemoryError):
 
 class PrecisionError(MethodError):
     """A matrix is singular, or its solution is lost in round-off."""
+
+
+class StallError(PrecisionError, ValueError):
+    """A method cannot reach the tolerance. Raised on every rank."""
 
 
 class NotApplicableError(ValueError):

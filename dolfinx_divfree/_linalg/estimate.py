@@ -1,4 +1,14 @@
-"""When GMRES has the solution to a given relative error."""
+"""A convergence test that estimates the error of a Krylov method from its own iterates.
+
+Let ``u_j`` be an earlier iterate whose residual ``r_j`` is much larger than that of the present
+one, ``u_k``. Then ``|u_k - u_j|`` is about the error of ``u_j``. The error has since fallen about
+as the residual has, so
+
+    error of u_k  <=  safety * |u_k - u_j| * |r_k| / |r_j|.
+
+Forming an iterate and its norms costs several steps. So there are only a few such *checks* in a
+run, and each plans the residual at which the next is due.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,192 +18,176 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_divfree._arrays import Array, FloatArray, Operator
-from dolfinx_divfree._linalg.stopping import Forecast, Pace, iterate_of
+from dolfinx_divfree._linalg import tolerances
+from dolfinx_divfree._linalg.stopping import (
+    EXHAUSTED,
+    REASONS,
+    ConvergenceTest,
+    RunLimits,
+    iterate_of,
+)
 
-_REASONS = PETSc.KSP.ConvergedReason
-_SAFETY = {True: 4.0, False: 12.0}
-"""By how much the ratio of error to residual may grow from one look to the next, by whether the
-form is Hermitian. With convection, the error may rest for some steps."""
-PLAIN_SLACK = np.array([1.0, 10.0])
-"""The multiples of ``rtol`` for the energy norm, and for the plain one. The energy hardly sees a
-soft fluid beside a stiff one."""
-_WINDOW = 8.0, 1e4
-"""The range of the residual's fall between two iterates whose distance measures an error."""
-_SETTLED = 1e-3
-"""The fall at the first look. Before it, the pressure may gain while the velocity does not."""
-_EXHAUSTED = 1e-15
-"""A fall of the residual beyond which that of the recurrence is no longer the true one."""
-_SEEN = 1e3
-"""The contrast in a diagonal up to which a residual that is scaled by it shows every error."""
-_FLAT = 100.0
-"""The mean square of the cells' aspect ratios up to which that holds too."""
-SLACK = 3.0
-"""The most by which the scaled residual of a sound iterate exceeds its error."""
-SINGULAR = 1e-14
-"""The energy of a field, over that which the diagonal gives it, that is lost in round-off."""
-WARM = 1e-2
-"""The residual of a guess, over that of zero, from which it is all but the solution."""
-_INHERITED = 3.0
-"""The margin on the error from such a guess. It holds the errors of earlier solves, which lie in
-the fields that a short run gains least on."""
-LOOSEST = 1e-3
-"""Above this tolerance, the error may rest while the residual falls."""
-GMRES = {
-    "ksp_gmres_restart": 100,
-    "ksp_max_it": 600,
-    "ksp_gmres_cgs_refinement_type": "refine_ifneeded",
-}
-
-
-def energy_norm(energy: complex, terms: float) -> float:
-    """Return the root of ``u^H A u``, given also the norm of ``sqrt(diag(A)) u``.
-
-    A rigid motion has no energy, so the result is kept well above the round-off in those terms.
-    """
-    return float(max(abs(energy) ** 0.5, SINGULAR**0.5 * terms))
-
-
-def residual_units(
-    sizes: FloatArray, terms: FloatArray, softest: float, flatness: float
-) -> FloatArray:
-    """Return the norms of ``r / sqrt(d)`` and ``r / d`` that go with an error as large as ``u``.
-
-    Here ``r`` is the residual, and ``d`` the diagonal. Stiff parts may move as bodies or on hinges,
-    held by soft ones alone. An error in that motion leaves small forces, at nodes whose diagonal is
-    stiff. So beyond a contrast of ``_SEEN``, the second norm must be smaller by the rest of it.
-    Flat cells are as stiff against all but bending, so both norms must be smaller among those.
-
-    Args:
-        sizes: The energy norm of ``u``, and its plain norm.
-        terms: The norms of ``sqrt(d) u`` and of ``u``.
-        softest: The largest entry of ``1 / sqrt(d)``.
-        flatness: The mean square of the cells' aspect ratios.
-    """
-    seen = _SEEN * (terms[1] / (softest or 1.0) / terms[0]) ** 2 if terms[0] else 1.0
-    return SLACK * sizes * np.array([1.0, min(1.0, seen)]) / max(1.0, flatness / _FLAT)
+_NEAREST, _FARTHEST = 8.0, 1e4
+"""The range of ``|r_j| / |r_k|`` that gives a sound estimate. Nearer iterates have like errors, and
+over a wider range the ratio of error to residual drifts."""
+_FIRST_REDUCTION = 1e-3
+"""The reduction of the residual at the first check. Before it, a pressure may gain while the
+velocity does not."""
+_SINGULAR_RISE, _SINGULAR_DEPTH = 30, 1e-8
+"""A residual that rises by the first factor, after it has fallen by the second, is round-off that
+has begun to drive the null space of a singular system."""
 
 
 @dataclass(frozen=True)
-class Ruler:
+class ErrorNorms:
     """How the iterates of one run are measured. Each function is collective.
 
     Attributes:
-        answer: Gives the answer that an iterate stands for, such as its swept velocity.
+        answer_of: Gives the answer that an iterate stands for, such as its swept velocity.
         norms: Gives some norms of the difference of two answers.
         sizes: Gives what ``rtol`` multiplies in each of those norms, for an answer.
-        is_hermitian: Whether the form is.
+        safety: The factor on the estimate.
     """
 
-    answer: Operator
+    answer_of: Operator
     norms: Callable[[Array], FloatArray]
     sizes: Callable[[Array], FloatArray]
-    is_hermitian: bool
-
-    def fall_for(self, goal: float, error: float) -> float:
-        """Return the fall of the residual at which a further run should first look."""
-        return float(np.clip(goal / error / _SAFETY[self.is_hermitian], 1e-8, 3e-2))
+    safety: float
 
 
-class ErrorTest:
-    """A convergence test that looks at the answer itself, a few times in a run.
+@dataclass(frozen=True)
+class _Check:
+    """An answer that has been formed, and the Krylov method's norm of its residual."""
 
-    The distance from an earlier iterate, whose residual was much larger, is that iterate's error.
-    The error has since fallen about as the residual has.
+    answer: Array
+    residual: float
+
+
+class ErrorTest(ConvergenceTest):
+    """Ends a run from a zero iterate when the estimate meets a tolerance in every norm.
 
     Attributes:
-        errors: The estimate at the last look, in the ruler's norms.
-        residual: The norm that GMRES gave the residual there.
-        ratios: The errors over that norm, once they can be trusted.
-        forecast: It tells whether the run ended for a stronger preconditioner.
-        objection: Why the budget ended the iteration, if it did.
+        errors: The estimate at the last check, in each of the norms.
+        ratios: Those errors over the residual's norm, once they can be trusted.
     """
 
     def __init__(
         self,
-        ruler: Ruler,
+        norms: ErrorNorms,
         rtol: float,
-        pace: Pace,
-        fall: float | None = None,
-        ratios: FloatArray | None = None,
+        limits: RunLimits,
+        first_reduction: float | None = None,
+        known_ratios: FloatArray | None = None,
+        is_singular: bool = False,
     ) -> None:
-        """Take the goal, and the least ``fall`` of the residual if the run corrects another.
+        """Prepare for one run.
 
-        A start that is all but the solution comes with the ``ratios`` of an earlier run on about
-        the same operator. The estimate is then no smaller than those make it, and a short run does.
+        Args:
+            norms: How iterates are measured.
+            rtol: The tolerance.
+            limits: When to give up.
+            first_reduction: That of the residual at the first check, if the run corrects another.
+            known_ratios: The ``ratios`` of an earlier run on about the same operator, if the start
+                is all but the solution. The estimate is then no smaller than those make it, and a
+                short run does.
+            is_singular: Whether the system is, so that the run must end once round-off drives it.
         """
-        self._ruler, self._fall = ruler, fall or _SETTLED
-        self._rtol = rtol if ratios is None else rtol / _INHERITED
-        self.ratios = self._known = ratios
-        self.forecast, self._error, self.objection = Forecast(pace), 1.0, ""
-        self._looks: list[tuple[float, Array]] = []
+        super().__init__(limits)
+        self._norms = norms
+        self._rtol = rtol if known_ratios is None else rtol / tolerances.WARM_SAFETY
+        self._first_reduction = first_reduction or _FIRST_REDUCTION
+        self._known_ratios = known_ratios
+        self._is_singular = is_singular
+        self._checks: list[_Check] = []
+        self._relative_error = 1.0
+        self._checked_residual = 0.0
         self.errors: FloatArray = np.array(np.inf)
-        self.residual = 0.0
+        self.ratios = known_ratios
 
-    def __call__(self, solver: PETSc.KSP, iteration: int, residual: float) -> int:
-        """Return PETSc's reason to stop, or to go on. Collective."""
-        if not np.isfinite(residual):
-            return int(_REASONS.DIVERGED_NANORINF)
-        self.forecast.residuals.append(residual)
-        if not self._looks:
-            self._first, self._next_look = residual, self._fall * residual
-            self._origin = self._ruler.answer(np.zeros_like(solver.getSolution().array_r))
-            self._looks.append((residual, self._origin))
-            if self._known is not None:
-                enough = (
-                    self._rtol * self._ruler.sizes(self._origin) / np.maximum(self._known, 1e-300)
-                )
-                self._next_look = np.clip(enough.min(), self._next_look, residual / _WINDOW[0])
-            return int(_REASONS.ITERATING if residual else _REASONS.CONVERGED_ATOL)
-        exhausted = residual <= _EXHAUSTED * self._first
-        if exhausted or residual <= self._next_look:
-            is_sure = self._look(iterate_of(solver), max(residual, _EXHAUSTED * self._first))
-            if exhausted or (is_sure and self._error <= self._rtol):
-                return int(_REASONS.CONVERGED_RTOL)
-        goal = self._looks[-1][0] * self._rtol / max(self._error, self._rtol)
-        self.objection = self.forecast.objection(solver, iteration, goal)
-        gives_up = self.objection or self.forecast.is_slow
-        return int(_REASONS.DIVERGED_DTOL if gives_up else _REASONS.ITERATING)
-
-    def errors_of(self, u: Array, residual: float) -> FloatArray:
-        """Return the estimate for the last answer, given GMRES's norm of their true residual.
+    def errors_given(self, answer: Array, true_residual: float) -> FloatArray:
+        """Return the estimate for the last answer, given the run's norm of its true residual.
 
         Round-off may have left that larger than the recurrence says. It is in the start's residual
         too, so the error is no more than all that this run has moved.
         """
-        if residual <= 2 * self.residual or not self.residual:
+        if true_residual <= 2 * self._checked_residual or not self._checked_residual:
             return self.errors
-        moved = self._ruler.norms(u - self._origin)
-        return np.minimum(self.errors * residual / self.residual, np.maximum(self.errors, moved))
+        moved = self._norms.norms(answer - self._start.answer)
+        scaled = self.errors * true_residual / self._checked_residual
+        return np.minimum(scaled, np.maximum(self.errors, moved))
 
-    def _look(self, x: Array, residual: float) -> bool:
-        """Estimate the error and plan the next look. Return whether the estimate can be trusted."""
-        ruler, safety = self._ruler, _SAFETY[self._ruler.is_hermitian]
-        u = ruler.answer(x)
-        while len(self._looks) > 1 and self._looks[1][0] >= _WINDOW[0] * residual:
-            del self._looks[0]
-        sizes = ruler.sizes(u)
+    def _reason(self, solver: PETSc.KSP, step: int, residual: float) -> int:
+        if not self._checks:
+            self._begin(solver, residual)
+            return REASONS.ITERATING if residual else REASONS.CONVERGED_ATOL
+        if self._is_singular and self._has_risen(residual):
+            return REASONS.DIVERGED_DTOL
+        least_residual = EXHAUSTED * self._start.residual
+        is_exhausted = residual <= least_residual
+        if is_exhausted or residual <= self._next_check:
+            is_trusted = self._check(iterate_of(solver), max(residual, least_residual))
+            if is_exhausted or (is_trusted and self._relative_error <= self._rtol):
+                return REASONS.CONVERGED_RTOL
+        goal = self._checks[-1].residual * self._rtol / max(self._relative_error, self._rtol)
+        return self.forecast.reason(solver, step, goal)
+
+    def _begin(self, solver: PETSc.KSP, residual: float) -> None:
+        """Note the start, and plan the first check."""
+        zero = np.zeros_like(solver.getSolution().array_r)
+        self._start = _Check(self._norms.answer_of(zero), residual)
+        self._checks.append(self._start)
+        self._next_check = self._first_reduction * residual
+        if self._known_ratios is not None:
+            allowed = self._rtol * self._norms.sizes(self._start.answer)
+            sufficient = (allowed / np.maximum(self._known_ratios, 1e-300)).min()
+            self._next_check = np.clip(sufficient, self._next_check, residual / _NEAREST)
+
+    def _has_risen(self, residual: float) -> bool:
+        least = min(self.forecast.residuals)
+        return _SINGULAR_RISE * least < min(residual, _SINGULAR_DEPTH * self._start.residual)
+
+    def _check(self, iterate: Array, residual: float) -> bool:
+        """Estimate the error and plan the next check. Return whether the estimate is trusted."""
+        answer = self._norms.answer_of(iterate)
+        sizes = self._norms.sizes(answer)
         sizes[sizes == 0] = np.inf
-        before = self._looks[0][0]
-        errors: FloatArray = np.zeros(sizes.size)
-        for then, earlier in self._looks:  # The worst ratio of error to residual counts.
-            if then == before or then > 2 * residual:
-                errors = np.maximum(errors, safety * residual / then * ruler.norms(u - earlier))
-        is_sure = before <= _WINDOW[1] * residual
-        if before == self._first and self._known is not None:
-            errors = np.maximum(errors, self._known * residual)
-        elif (
-            before == self._first
-        ):  # The start is not settled, unless it is as good as the solution.
-            moved = ruler.norms(u - self._origin)
-            is_sure = bool((moved <= self._rtol / 2 * sizes).all())
-            errors = moved if is_sure else errors
-        if is_sure and (before < self._first or self._known is not None):
+        while len(self._checks) > 1 and self._checks[1].residual >= _NEAREST * residual:
+            del self._checks[0]
+        oldest = self._checks[0]
+        errors = self._extrapolated_errors(answer, residual)
+        is_trusted = oldest.residual <= _FARTHEST * residual
+
+        # The start's ratio of error to residual may be unlike that of all later iterates.
+        leans_on_start = oldest.residual == self._start.residual
+        if leans_on_start and self._known_ratios is not None:
+            errors = np.maximum(errors, self._known_ratios * residual)
+        elif leans_on_start:
+            moved = self._norms.norms(answer - self._start.answer)
+            is_trusted = bool((moved <= self._rtol / 2 * sizes).all())
+            errors = moved if is_trusted else errors
+        if is_trusted and (self._known_ratios is not None or not leans_on_start):
             self.ratios = errors / residual
-        self._looks.append((residual, u))
-        self.errors, self._error, self.residual = errors, float((errors / sizes).max()), residual
-        to_go = self._rtol / max(self._error, 1e-300)
-        if to_go < 1e-3:
-            self._next_look = residual * 30 * to_go
-        else:
-            self._next_look = residual * min(to_go, 0.9 if is_sure else 1 / _WINDOW[0])
-        return bool(is_sure)
+
+        self._checks.append(_Check(answer, residual))
+        self.errors = errors
+        self._relative_error = float((errors / sizes).max())
+        self._checked_residual = residual
+        self._next_check = residual * self._next_reduction(is_trusted)
+        return bool(is_trusted)
+
+    def _extrapolated_errors(self, answer: Array, residual: float) -> FloatArray:
+        """Return the module's estimate, by the earlier check that makes it largest."""
+        oldest = self._checks[0].residual
+        estimates = []
+        for earlier in self._checks:
+            if earlier.residual == oldest or earlier.residual > 2 * residual:
+                distance = self._norms.norms(answer - earlier.answer)
+                estimates.append(self._norms.safety * residual / earlier.residual * distance)
+        return np.asarray(np.max(estimates, axis=0))
+
+    def _next_reduction(self, is_trusted: bool) -> float:
+        """Return the reduction of the residual between this check and the next."""
+        needed = self._rtol / max(self._relative_error, 1e-300)
+        if needed < 1e-3:
+            return 30 * needed  # A check a little before the end gives the last one its estimate.
+        return min(needed, 0.9 if is_trusted else 1 / _NEAREST)

@@ -1,5 +1,11 @@
-"""Running PETSc's Krylov methods on operators that are written in Python."""
+"""Running PETSc's Krylov methods on operators that are written in Python.
 
+An operator here is a function on the owned values of a vector. :class:`Shells` wraps such functions
+as PETSc's shell matrices and preconditioners. :class:`Krylov` holds a KSP with a user's options,
+and runs it under one of the convergence tests of ``stopping.py`` or ``estimate.py``.
+"""
+
+import math
 import weakref
 from collections.abc import Callable, Mapping
 
@@ -12,16 +18,24 @@ from dolfinx_divfree._arrays import Array, Operator, ScalarArray
 from dolfinx_divfree._errors import MethodError, NotApplicableError
 from dolfinx_divfree._linalg.matrices import largest, petsc_comm
 from dolfinx_divfree._linalg.options import FACTORISATIONS, Options
-from dolfinx_divfree._linalg.upkeep import SET_UP, Tally
+from dolfinx_divfree._linalg.stopping import REASONS, ConvergenceTest
 
 type InPlace = Callable[[Array, Array], None]
 """An operator that writes its image of the first array into the second."""
 
-_REASONS = PETSc.KSP.ConvergedReason
-_CAUSES = {
-    _REASONS.DIVERGED_MAX_IT: 'Allow more with petsc_options={"ksp_max_it": ...}',
-    _REASONS.DIVERGED_INDEFINITE_MAT: "This ksp_type needs a definite form. Choose gmres",
-    _REASONS.DIVERGED_INDEFINITE_PC: "This ksp_type needs a definite preconditioner. Choose gmres",
+GMRES = {
+    "ksp_type": "gmres",
+    "ksp_gmres_restart": 100,
+    "ksp_max_it": 600,
+    "ksp_gmres_cgs_refinement_type": "refine_ifneeded",
+}
+"""The package's defaults for GMRES. Few solves reach the restart."""
+_MOST_INNER_STEPS = 50
+"""The steps after which :meth:`Krylov.reduce` leaves the rest to the outer iteration."""
+_CURES = {
+    REASONS.DIVERGED_MAX_IT: 'Allow more with petsc_options={"ksp_max_it": ...}',
+    REASONS.DIVERGED_INDEFINITE_MAT: "This ksp_type needs a definite form. Choose gmres",
+    REASONS.DIVERGED_INDEFINITE_PC: "This ksp_type needs a definite preconditioner. Choose gmres",
 }
 _BREAKDOWN = (
     "The preconditioner is unstable or singular on this form, so more iterations would not help. "
@@ -84,6 +98,44 @@ class Shells:
         return _Context(*map(weakref.proxy, functions))
 
 
+class ConvergenceRate:
+    """The steps of the runs of one solve, and the digits that their residuals gain in them."""
+
+    def __init__(self, expected: float | None = None, most_extra_steps: float = math.inf) -> None:
+        """Start on a solve.
+
+        Args:
+            expected: The steps for each digit with a new preconditioner, if an old one is in use.
+            most_extra_steps: The :meth:`extra_steps` at which the solve is to be given up.
+        """
+        self._expected = expected
+        self._most_extra_steps = most_extra_steps
+        self._steps = 0
+        self._digits = 0.0
+        self._residual = 1.0
+
+    def note(self, step: int, residual: float) -> None:
+        """Take the residual's norm at a step of a run."""
+        if not 0 < residual < math.inf:
+            return
+        if step:
+            self._steps += 1
+            self._digits += math.log10(self._residual) - math.log10(residual)
+        self._residual = residual
+
+    def steps_per_digit(self) -> float | None:
+        """Return the rate so far, if anything was gained."""
+        return self._steps / self._digits if self._digits > 0 else None
+
+    def extra_steps(self) -> float:
+        """Return the steps beyond those that the expected rate would have taken."""
+        return 0.0 if self._expected is None else self._steps - self._digits * self._expected
+
+    def is_hopeless(self) -> bool:
+        """Return whether those are too many."""
+        return self.extra_steps() > self._most_extra_steps
+
+
 class Krylov:
     """A KSP with a user's options. Construction and every method are collective.
 
@@ -92,18 +144,21 @@ class Krylov:
         options: Its options.
         steps: The iterations since the caller last set this to zero. The KSP reports them too.
         is_spent: Whether the last run reached its limit on the iterations.
-        tally: That of the present solve. A run gives up once that has lost a whole set-up.
     """
 
     def __init__(self, comm: MPI.Comm, options: Options, is_inner: bool = False) -> None:
         """Take the options, and whether the KSP only serves another as a preconditioner."""
-        self.solver, self.options, self.steps = new_solver(comm, options), options, 0
-        self._is_inner, self.tally = is_inner, Tally()
-        self._shells, self.is_spent = Shells(), False
+        self.solver = new_solver(comm, options)
+        self.options = options
+        self.steps = 0
+        self.is_spent = False
+        self._is_inner = is_inner
+        self._shells = Shells()
 
     def renew(self) -> PETSc.KSP:
         """Free the operator and the preconditioner, and return the KSP."""
-        solver, self._shells = self.solver, Shells()
+        solver = self.solver
+        self._shells = Shells()
         solver.reset()
         solver.setNormType(PETSc.KSP.NormType.DEFAULT)
         preconditioner = PETSc.PC().create(solver.comm)
@@ -128,25 +183,70 @@ class Krylov:
             self.solver.setUp()
             self.solver.getPC().setUpOnBlocks()
 
-    def reduce(self, right_side: Array, fall: float) -> ScalarArray:
-        """Return the first iterate whose residual has fallen by a factor, or else the fiftieth."""
-        goals: list[float] = []
+    def begin(self, rtol: float) -> float:
+        """Start to count the steps of a solve, and return ``rtol`` or any smaller ``ksp_rtol``."""
+        self.steps = 0
+        return min(rtol, self.options.number("ksp_rtol", rtol))
+
+    def reduce(self, right_side: Array, reduction: float) -> ScalarArray:
+        """Return the first iterate whose residual has fallen by a factor, for an outer method."""
+        if not largest(self.solver.comm.tompi4py(), right_side):
+            return right_side
+        residuals: list[float] = []
 
         def test(_: PETSc.KSP, step: int, residual: float) -> int:
-            goals.append(fall * residual)
-            return int(_REASONS.CONVERGED_RTOL * (step >= 50 or not residual > goals[0]))
+            residuals.append(residual)
+            goes_on = step < _MOST_INNER_STEPS and residual > reduction * residuals[0]
+            return int(REASONS.ITERATING if goes_on else REASONS.CONVERGED_RTOL)
 
-        is_zero = not largest(self.solver.comm.tompi4py(), right_side)
-        return right_side if is_zero else self.run(right_side, test)
+        return self._solve(right_side, test)
 
     def run(
+        self,
+        right_side: Array,
+        test: ConvergenceTest | None,
+        guess: Array | None = None,
+        rate: ConvergenceRate | None = None,
+    ) -> ScalarArray:
+        """Return the owned iterate at which a convergence test ends the method.
+
+        The caller must judge it: a breakdown ends a run too, and the next may get further.
+
+        Args:
+            right_side: Its owned values.
+            test: The test, or ``None`` for PETSc's own.
+            guess: The first iterate, if that is not zero.
+            rate: Takes each residual that the test sees, and may end the run.
+
+        Raises:
+            NotApplicableError: If the test's budget or the ``rate`` has given the run up.
+            MethodError: If an outer solver reaches the user's own limit on the iterations.
+        """
+        if test is None:
+            return self._solve(right_side, None, guess)
+        rate = rate or ConvergenceRate()
+
+        def watched(solver: PETSc.KSP, step: int, residual: float) -> int:
+            rate.note(step, residual)
+            if rate.is_hopeless():
+                return int(REASONS.DIVERGED_DTOL)
+            return test(solver, step, residual)
+
+        x = self._solve(right_side, watched, guess)
+        if rate.is_hopeless():
+            raise NotApplicableError("the preconditioner of earlier data no longer serves")
+        if test.forecast.objection:
+            raise NotApplicableError(test.forecast.objection)
+        return x
+
+    def accept(self) -> None:
+        """Have the KSP report a solve that has been accepted, however its last run ended."""
+        self.solver.setIterationNumber(self.steps)
+        self.solver.setConvergedReason(REASONS.CONVERGED_RTOL)
+
+    def _solve(
         self, right_side: Array, test: Callable[..., int] | None, guess: Array | None = None
     ) -> ScalarArray:
-        """Return the iterate at which a convergence test, or else PETSc's own, ends the method.
-
-        The caller must judge it: a breakdown ends a run too, and the next may get further. Reaching
-        the user's own limit on the iterations raises, unless this is an inner solver.
-        """
         solver = self.solver
         PETSc.garbage_cleanup(solver.comm)
         x, b = solver.getOperators()[0].createVecs()
@@ -154,32 +254,18 @@ class Krylov:
         solver.setInitialGuessNonzero(guess is not None)
         if guess is not None:
             x.array[:] = guess
-
-        def watched(solver: PETSc.KSP, step: int, residual: float) -> int:
-            assert test is not None
-            self.tally.note(step, residual)
-            gives_up = self.tally.excess() > SET_UP
-            return int(_REASONS.DIVERGED_DTOL) if gives_up else test(solver, step, residual)
-
-        solver.setConvergenceTest(test and watched)
+        solver.setConvergenceTest(test)
         try:
             with PETSc.Log.Event("DivFreeSolve"), self.options.in_force("The solve"):
                 solver.solve(b, x)
         finally:
             solver.setConvergenceTest(None)
-        if self.tally.excess() > SET_UP:
-            raise NotApplicableError("the preconditioner of earlier data no longer serves")
         self.steps += solver.getIterationNumber()
         solver.setIterationNumber(self.steps)
-        self.is_spent = solver.getConvergedReason() == _REASONS.DIVERGED_MAX_IT
+        self.is_spent = solver.getConvergedReason() == REASONS.DIVERGED_MAX_IT
         if self.is_spent and not self._is_inner and self.options.get("ksp_max_it") is not None:
             require_converged(solver)
         return x.array.copy()
-
-    def accept(self) -> None:
-        """Have the KSP report a solve that the driver accepted, however its last run ended."""
-        self.solver.setIterationNumber(self.steps)
-        self.solver.setConvergedReason(_REASONS.CONVERGED_RTOL)
 
 
 def new_solver(comm: MPI.Comm, options: Options) -> PETSc.KSP:
@@ -191,11 +277,12 @@ def new_solver(comm: MPI.Comm, options: Options) -> PETSc.KSP:
 
 def require_converged(solver: PETSc.KSP) -> None:
     """Raise unless the last solve converged. The reason is the same on every rank."""
-    if (reason := solver.getConvergedReason()) <= 0:
-        names = {value: name for name, value in vars(_REASONS).items()}
+    reason = solver.getConvergedReason()
+    if reason <= 0:
+        names = {value: name for name, value in vars(REASONS).items()}
         raise MethodError(
             f"The solver did not converge: {names.get(reason, reason)} after "
-            f"{solver.getIterationNumber()} iterations. {_CAUSES.get(reason, _BREAKDOWN)}, or use "
+            f"{solver.getIterationNumber()} iterations. {_CURES.get(reason, _BREAKDOWN)}, or use "
             'method="direct" with its default options.'
         )
 

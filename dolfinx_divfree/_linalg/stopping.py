@@ -1,7 +1,14 @@
-"""When one run of a Krylov method is done, has stalled, or is not worth going on with."""
+"""Convergence tests for one run of a Krylov method: by a bound on the error, or by the residual.
+
+A test is what PETSc calls at each step. It ends the run when that is done, or has stalled, or is
+not worth going on with. For the last, a :class:`Forecast` extrapolates the rate of convergence, and
+holds the steps that are left against a budget. The test for an estimated error is in
+``estimate.py``.
+"""
 
 import logging
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
@@ -13,10 +20,17 @@ import numpy as np
 from dolfinx_divfree._arrays import Array
 from dolfinx_divfree._errors import log
 
-_EXHAUSTED = 1e-15
-"""A reduction of the residual beyond which CG has nothing more to give."""
+REASONS = PETSc.KSP.ConvergedReason
 REPORT_SECONDS = 10.0
-_REASONS = PETSc.KSP.ConvergedReason
+"""The time between two lines of progress in the log."""
+EXHAUSTED = 1e-15
+"""A reduction of the residual beyond which that of the recurrence is no longer the true one."""
+_FIRST_FORECAST, _FORECAST_PERIOD = 8, 4
+"""The steps before the first forecast, and between two. Fewer give no steady rate."""
+_WORTH_STRENGTHENING = 20
+"""The steps that must be left for a stronger preconditioner to repay its set-up."""
+_STAGNANT = 20
+"""The reduction of the residual over which a bound must halve, or else has met round-off."""
 
 
 class Budget(Protocol):
@@ -32,7 +46,110 @@ class Budget(Protocol):
         """Return whether so much more work is worthwhile."""
 
 
-class Estimated(Protocol):
+@dataclass(frozen=True)
+class RunLimits:
+    """What may end a run before it has converged.
+
+    Attributes:
+        step_seconds: The cost of a step.
+        budget: What pays for the steps, if anything limits them.
+        patience: The steps for each digit beyond which a stronger preconditioner is to take over.
+            It is ``None`` if there is no stronger one.
+    """
+
+    step_seconds: float = 0.0
+    budget: Budget | None = None
+    patience: float | None = None
+
+
+class Forecast:
+    """The steps that a run has left, from its rate over the later half of those so far.
+
+    Attributes:
+        residuals: The residual's norm at each step.
+        is_slow: Whether a stronger preconditioner should take over.
+        objection: Why the budget refuses the steps that are left, if it does.
+    """
+
+    def __init__(self, limits: RunLimits) -> None:
+        self._limits = limits
+        self._last_report = time.monotonic()
+        self.residuals: list[float] = []
+        self.is_slow = False
+        self.objection = ""
+
+    def reason(self, solver: PETSc.KSP, step: int, goal: float) -> int:
+        """Pay for a step, and return PETSc's reason to give up or to go on. Collective.
+
+        Args:
+            solver: The running KSP.
+            step: Its count of steps.
+            goal: The residual at which it is expected to end.
+        """
+        if self._limits.budget:
+            self._limits.budget.spend(self._limits.step_seconds)
+        if step >= _FIRST_FORECAST and not step % _FORECAST_PERIOD:
+            self._look_ahead(solver, step, goal)
+        return REASONS.DIVERGED_DTOL if self.objection or self.is_slow else REASONS.ITERATING
+
+    def _look_ahead(self, solver: PETSc.KSP, step: int, goal: float) -> None:
+        limits = self._limits
+        least = np.minimum.accumulate(self.residuals)
+        half = least.size // 2
+        rate = np.log(least[-1 - half] / least[-1]) / half
+        steps_left = np.log(least[-1] / goal) / max(rate, 1e-4)
+        if time.monotonic() > self._last_report + REPORT_SECONDS:
+            self._last_report = time.monotonic()
+            message = "Iteration %d: residual down to %.1e, about %.0f more to go"
+            comm = solver.comm.tompi4py()
+            log(comm, logging.INFO, message, step, least[-1] / least[0], steps_left)
+        if limits.patience is not None and steps_left > _WORTH_STRENGTHENING:
+            self.is_slow = rate * limits.patience < np.log(10)
+        # A Krylov method speeds up as it goes, so an early forecast is trusted only so far.
+        trusted_steps = min(steps_left, 100 + 2 * step)
+        if limits.budget and not limits.budget.allows(trusted_steps * limits.step_seconds):
+            self.objection = (
+                f"after {step} iterations it would need about {steps_left:.0f} more, "
+                "which takes longer than a factorisation"
+            )
+
+
+class ConvergenceTest(ABC):
+    """The test of one run. Calling it is collective.
+
+    Attributes:
+        forecast: It tells why the run has given up, if it has.
+    """
+
+    def __init__(self, limits: RunLimits) -> None:
+        self.forecast = Forecast(limits)
+
+    def __call__(self, solver: PETSc.KSP, step: int, residual: float) -> int:
+        """Return PETSc's reason to stop or to go on, given its norm of the residual."""
+        if not np.isfinite(residual):
+            return int(REASONS.DIVERGED_NANORINF)
+        self.forecast.residuals.append(residual)
+        return int(self._reason(solver, step, residual))
+
+    @abstractmethod
+    def _reason(self, solver: PETSc.KSP, step: int, residual: float) -> int:
+        """Do the same for a residual that is finite, and is the last of the forecast's."""
+
+
+class ResidualTest(ConvergenceTest):
+    """Ends a run at a given norm of the residual. It is for a solve that an outer one judges."""
+
+    def __init__(self, goal: float, limits: RunLimits) -> None:
+        super().__init__(limits)
+        self._goal = goal
+
+    def _reason(self, solver: PETSc.KSP, step: int, residual: float) -> int:
+        if residual <= self._goal:
+            return REASONS.CONVERGED_RTOL
+        return self.forecast.reason(solver, step, self._goal)
+
+
+class HasError(Protocol):
     """An approximate solution."""
 
     @property
@@ -40,56 +157,68 @@ class Estimated(Protocol):
         """A bound on its relative error, the same on every rank."""
 
 
-@dataclass(frozen=True)
-class Pace:
-    """The cost of an iteration, any budget for it, and whether a stronger cycle is at hand.
+class BoundTest[T: HasError](ConvergenceTest):
+    """Ends a run when a computable bound on the error meets a tolerance.
 
-    That one pays if each digit takes more steps than the ``patience``.
-    """
-
-    step_seconds: float = 0.0
-    budget: Budget | None = None
-    can_strengthen: bool = False
-    patience: float = 5.0
-
-
-class Forecast:
-    """The steps that an iteration has left, from its rate over the later half of those so far.
+    The bound costs several steps. It falls about as the residual does, so it is computed only when
+    the residual says that it may do.
 
     Attributes:
-        residuals: One for each step, and the first.
-        is_slow: Whether a stronger preconditioner is at hand, and should take over.
+        answer: The approximation at which this test has ended the run, if it has.
+        sufficient_residual: The residual that would then just have met the tolerance.
     """
 
-    def __init__(self, pace: Pace) -> None:
-        self._pace, self.is_slow, self._reported = pace, False, time.monotonic()
-        self.residuals: list[float] = []
+    def __init__(
+        self,
+        answer_of: Callable[[Array], T],
+        rtol: float,
+        first_error: float,
+        limits: RunLimits,
+        hint: float | None = None,
+    ) -> None:
+        """Prepare for one run.
 
-    def objection(self, solver: PETSc.KSP, iteration: int, goal: float) -> str:
-        """Pay for a step, and return why the budget refuses those to a residual, if it does."""
-        budget, seconds = self._pace.budget, self._pace.step_seconds
-        if budget:
-            budget.spend(seconds)
-        if iteration < 8 or iteration % 4:
-            return ""
-        best = np.minimum.accumulate(self.residuals)
-        half = best.size // 2
-        rate = np.log(best[-1 - half] / best[-1]) / half
-        steps = np.log(best[-1] / goal) / max(rate, 1e-4)
-        if time.monotonic() > self._reported + REPORT_SECONDS:
-            self._reported = time.monotonic()
-            message = "Iteration %d: residual down to %.1e, about %.0f more to go"
-            log(solver.comm.tompi4py(), logging.INFO, message, iteration, best[-1] / best[0], steps)
-        if self._pace.can_strengthen and rate * self._pace.patience < np.log(10) and steps > 20:
-            self.is_slow = True
-        # A Krylov method speeds up as it goes, so an early forecast is trusted only so far. A
-        # stronger preconditioner takes fewer steps, but dearer ones.
-        if not budget or budget.allows(min(steps, 100 + 2 * iteration) * seconds):
-            return ""
-        return (
-            f"after {iteration} iterations it would need about {steps:.0f} more, "
-            "which takes longer than a factorisation"
-        )
+        Args:
+            answer_of: Gives the approximation that an owned iterate stands for. Collective.
+            rtol: The tolerance for its error.
+            first_error: The error of a zero iterate.
+            limits: When to give up.
+            hint: The ``sufficient_residual`` of an earlier solve with the same matrix.
+        """
+        super().__init__(limits)
+        self._answer_of = answer_of
+        self._rtol = rtol
+        self._reduction = rtol / first_error
+        self._hint = hint
+        # The error when it last halved, and the residual then.
+        self._halved_error = self._halved_residual = np.inf
+        self.answer: T | None = None
+        self.sufficient_residual: float | None = None
+
+    def _reason(self, solver: PETSc.KSP, step: int, residual: float) -> int:
+        first_residual = self.forecast.residuals[0]
+        if len(self.forecast.residuals) == 1:
+            self._next_check = residual * self._reduction
+            if solver.getInitialGuessNonzero():
+                # From a guess, the first residual does not tell how much is left to do.
+                self._next_check = max(self._next_check, self._hint or residual)
+        is_exhausted = residual <= EXHAUSTED * first_residual
+        if residual <= self._next_check or is_exhausted:
+            answer = self._answer_of(iterate_of(solver))
+            if answer.error < self._halved_error / 2:
+                self._halved_error = answer.error
+                self._halved_residual = residual
+            is_stagnant = residual < self._halved_residual / _STAGNANT
+            if answer.error <= self._rtol or is_exhausted or is_stagnant:
+                self.answer = answer
+                if answer.error:
+                    self.sufficient_residual = 0.8 * residual * self._rtol / answer.error
+                return REASONS.CONVERGED_RTOL
+            self._next_check = residual * min(0.7, 1.2 * self._rtol / answer.error)
+        goal = self._next_check
+        if self._halved_error > 1:  # No bound has yet said anything.
+            goal = min(goal, self._rtol * first_residual)
+        return self.forecast.reason(solver, step, goal)
 
 
 def iterate_of(solver: PETSc.KSP) -> Array:
@@ -100,83 +229,3 @@ def iterate_of(solver: PETSc.KSP) -> Array:
     values = np.array(solver.buildSolution(work).array_r)
     work.destroy()
     return values
-
-
-class StoppingTest[T: Estimated]:
-    """A convergence test that computes the error only when the residual says that it may do.
-
-    Attributes:
-        last: The approximation at which the iteration stopped, if this test stopped it.
-        sufficient: The residual that would then just have met the goal.
-        objection: Why the budget ended it, if it did.
-        is_slow: Whether it ended because a stronger preconditioner should take over.
-    """
-
-    def __init__(
-        self,
-        candidate: Callable[[Array], T],
-        rtol: float,
-        error: float,
-        pace: Pace,
-        hint: float | None = None,
-    ) -> None:
-        """Take the goal, the error of a start from zero, the pace, and the last ``sufficient``."""
-        self._hint = hint
-        self.sufficient: float | None = None
-        self._candidate, self._rtol, self._gain = candidate, rtol, rtol / error
-        self._forecast, self.is_slow = Forecast(pace), False
-        self._residuals, self._progress = self._forecast.residuals, (np.inf, np.inf)
-        self.last: T | None = None
-        self.objection = ""
-
-    def __call__(self, solver: PETSc.KSP, iteration: int, residual: float) -> int:
-        """Return PETSc's reason to stop, or to go on. Collective."""
-        if not np.isfinite(residual):
-            return int(_REASONS.DIVERGED_NANORINF)
-        if not self._residuals:
-            # From a guess, the first residual does not tell how much is left to do.
-            self._next_look = residual * self._gain
-            if solver.getInitialGuessNonzero():
-                self._next_look = max(self._next_look, self._hint or residual)
-        self._residuals.append(residual)
-        exhausted = residual <= _EXHAUSTED * self._residuals[0]
-        if residual <= self._next_look or exhausted:
-            found = self._candidate(iterate_of(solver))
-            # The error falls in step with the residual, until it meets round-off.
-            if found.error < self._progress[0] / 2:
-                self._progress = found.error, residual
-            if found.error <= self._rtol or exhausted or residual < self._progress[1] / 20:
-                self.last = found
-                self.sufficient = 0.8 * residual * self._rtol / found.error if found.error else None
-                return int(_REASONS.CONVERGED_RTOL)
-            self._next_look = residual * min(0.7, 1.2 * self._rtol / found.error)
-        goal = self._next_look
-        if self._progress[0] > 1:
-            goal = min(goal, self._rtol * self._residuals[0])
-        self.objection = self._forecast.objection(solver, iteration, goal)
-        self.is_slow = self._forecast.is_slow
-        return int(_REASONS.DIVERGED_DTOL if self.objection or self.is_slow else _REASONS.ITERATING)
-
-
-class FallTest:
-    """A convergence test on the residual alone, for a solve that an outer iteration judges.
-
-    Attributes:
-        forecast: It tells whether the run ended for a stronger preconditioner.
-        objection: Why the budget ended the iteration, if it did.
-    """
-
-    def __init__(self, goal: float, pace: Pace) -> None:
-        """Take the norm to which the residual is to fall."""
-        self._goal, self.forecast, self.objection = goal, Forecast(pace), ""
-
-    def __call__(self, solver: PETSc.KSP, iteration: int, residual: float) -> int:
-        """Return PETSc's reason to stop, or to go on. Collective."""
-        if not np.isfinite(residual):
-            return int(_REASONS.DIVERGED_NANORINF)
-        if residual <= self._goal:
-            return int(_REASONS.CONVERGED_RTOL)
-        self.forecast.residuals.append(residual)
-        self.objection = self.forecast.objection(solver, iteration, self._goal)
-        gives_up = self.objection or self.forecast.is_slow
-        return int(_REASONS.DIVERGED_DTOL if gives_up else _REASONS.ITERATING)

@@ -1,4 +1,8 @@
-"""The dofs of several spaces as one array, in *blocks*."""
+"""The dofs of several spaces as one distributed vector, in *blocks*.
+
+Each rank owns its dofs of the first block, then those of the second, and so on, as in DOLFINx's
+blocked vectors. A *local* array holds all those owned dofs, and then the ghosts of each block.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from itertools import pairwise
@@ -8,31 +12,34 @@ from mpi4py import MPI
 import numpy as np
 from scipy import sparse
 
-from dolfinx_divfree._arrays import SCALAR, Array, FloatArray, IntArray
+from dolfinx_divfree._arrays import SCALAR, Array, BoolArray, FloatArray, IntArray
 from dolfinx_divfree._parallel.exchange import Layout
 from dolfinx_divfree._parallel.numbering import Numbering
 
 
 class Stack:
-    """Several numberings as one. Locally, the owned items of all come first, and then their ghosts.
-
-    Construction and the norms are collective.
+    """Several numberings as one. Construction, the norms and the random vectors are collective.
 
     Attributes:
         comm: The communicator.
         numbering: That of the whole.
-        owned: Where the owned items of each block stand.
+        owned: Where the owned items of each block stand in a local array.
     """
 
-    def __init__(self, parts: Sequence[Numbering]) -> None:
-        self.comm, self._layouts = parts[0].layout.comm, [part.layout for part in parts]
-        sizes = [each.size for each in self._layouts] + [part.ghost_ids.size for part in parts]
-        slices = [slice(*ends) for ends in pairwise(np.cumsum([0, *sizes]).tolist())]
-        self.owned, self._ghosts = slices[: len(parts)], slices[len(parts) :]
-        self._layout = Layout(self.comm, np.sum([each.offsets for each in self._layouts], axis=0))
-        self.numbering = parts[0]
-        if len(parts) > 1:
-            ghosts = [self._ids(n, part.ghost_ids) for n, part in enumerate(parts)]
+    def __init__(self, blocks: Sequence[Numbering]) -> None:
+        self.comm = blocks[0].layout.comm
+        self._layouts = [block.layout for block in blocks]
+        owned_sizes = [layout.size for layout in self._layouts]
+        ghost_sizes = [block.ghost_ids.size for block in blocks]
+        ends = np.cumsum([0, *owned_sizes, *ghost_sizes]).tolist()
+        slices = [slice(*pair) for pair in pairwise(ends)]
+        self.owned = slices[: len(blocks)]
+        self._ghosts = slices[len(blocks) :]
+        offsets = np.sum([layout.offsets for layout in self._layouts], axis=0)
+        self._layout = Layout(self.comm, offsets)
+        self.numbering = blocks[0]
+        if len(blocks) > 1:
+            ghosts = [self._global_ids(n, block.ghost_ids) for n, block in enumerate(blocks)]
             self.numbering = Numbering(self._layout, np.concatenate(ghosts))
 
     def __len__(self) -> int:
@@ -43,46 +50,66 @@ class Stack:
         """Return each block's local values. A single block is not copied."""
         if len(self) == 1:
             return [values]
-        return [np.r_[values[a], values[b]] for a, b in zip(self.owned, self._ghosts, strict=True)]
+        pairs = zip(self.owned, self._ghosts, strict=True)
+        return [np.r_[values[owned], values[ghosts]] for owned, ghosts in pairs]
 
     def join(self, blocks: Sequence[Array]) -> Array:
         """Return the inverse of :meth:`split`."""
         if len(self) == 1:
             return blocks[0]
-        halves = [np.split(b, [each.size]) for b, each in zip(blocks, self._layouts, strict=True)]
-        return np.concatenate([half[side] for side in (0, 1) for half in halves])
+        pairs = list(zip(blocks, self._layouts, strict=True))
+        owned = [block[: layout.size] for block, layout in pairs]
+        ghosts = [block[layout.size :] for block, layout in pairs]
+        return np.concatenate(owned + ghosts)
 
     def padded(self, block: int, values: Array, items: IntArray | slice = slice(None)) -> Array:
         """Return local scalars that are zero but for some values on the local items of a block."""
-        parts = self.split(np.zeros(self.numbering.size, dtype=SCALAR))
-        parts[block][items] = values
-        return self.join(parts)
+        blocks = self.split(np.zeros(self.numbering.size, dtype=SCALAR))
+        blocks[block][items] = values
+        return self.join(blocks)
 
     def spread(self, numbers: Array) -> Array:
         """Return for each local item the number that its block has."""
-        counts = [part.stop - part.start for part in self.owned + self._ghosts]
+        counts = [each.stop - each.start for each in self.owned + self._ghosts]
         return np.tile(numbers, 2).repeat(counts)
+
+    def mask(self, *blocks: int) -> BoolArray:
+        """Return which local items are in some blocks."""
+        return self.spread(np.isin(np.arange(len(self)), blocks))
+
+    def random_signs(self) -> FloatArray:
+        """Return 1 or -1 for each local item, the same at every call.
+
+        With such signs on its dofs, a product ``A u`` shows the size of its terms, which then do
+        not cancel.
+        """
+        signs = np.random.default_rng(self.comm.rank).choice([-1.0, 1.0], self._layout.size)
+        return self.numbering.extend(signs)
 
     def largest(self, values: Array) -> FloatArray:
         """Return the largest magnitude in each block; infinity where any is NaN."""
-        most = np.array([np.abs(values[part]).max(initial=0.0) for part in self.owned])
+        most = np.array([np.abs(values[owned]).max(initial=0.0) for owned in self.owned])
         most[np.isnan(most)] = np.inf
         self.comm.Allreduce(MPI.IN_PLACE, most, MPI.MAX)
         return most
 
     def sums(self, values: Array) -> Array:
         """Return the sum over each block."""
-        return np.asarray(self.comm.allreduce(np.array([values[n].sum() for n in self.owned])))
+        own = np.array([values[owned].sum() for owned in self.owned])
+        return np.asarray(self.comm.allreduce(own))
 
     def norms(self, values: Array) -> FloatArray:
         """Return the Euclidean norm of each block."""
         return np.sqrt(self.sums(np.abs(values) ** 2))
 
-    def gains(self, size: Callable[[Array], FloatArray]) -> FloatArray:
-        """Return by column a function's values for random signs in one block, and 0 elsewhere."""
-        signs = np.random.default_rng(self.comm.rank).choice([-1.0, 1.0], self._layout.size)
-        signs = self.numbering.extend(signs)
-        return np.array([size(signs * self.spread(unit)) for unit in np.eye(len(self))]).T
+    def gains(self, image_sizes: Callable[[Array], FloatArray]) -> FloatArray:
+        """Return the size of block ``i`` of an operator's image, for dofs of size 1 in block ``j``.
+
+        Args:
+            image_sizes: Gives some norm of each block of the image of a local array.
+        """
+        signs = self.random_signs()
+        return np.array([image_sizes(signs * self.mask(j)) for j in range(len(self))]).T
 
     def pattern(self, blocks: Mapping[tuple[int, int], sparse.csr_array]) -> sparse.csr_array:
         """Return the owned rows of a square block matrix, given those of its blocks.
@@ -90,18 +117,22 @@ class Stack:
         All columns are global, and sorted. Each entry holds its place among the blocks' stored
         values, end to end.
         """
-        whole, first = sparse.csr_array((self._layout.size, self._layout.total), dtype=int), 1
+        whole = sparse.csr_array((self._layout.size, self._layout.total), dtype=int)
+        first = 1  # The places are counted from 1 until the end, since a sum drops zeros.
         for (row, column), block in blocks.items():
             owned = self.owned[row]
             starts = np.pad(block.indptr, (owned.start, self._layout.size - owned.stop), "edge")
-            arrays = first + np.arange(block.nnz), self._ids(column, block.indices), starts
-            whole, first = whole + sparse.csr_array(arrays, whole.shape), first + block.nnz
+            places = first + np.arange(block.nnz)
+            columns = self._global_ids(column, block.indices)
+            whole = whole + sparse.csr_array((places, columns, starts), whole.shape)
+            first += block.nnz
         whole.sort_indices()
         whole.data -= 1
         return whole
 
-    def _ids(self, block: int, ids: IntArray) -> IntArray:
-        """Return the global indices in the whole of some in one block."""
-        before = sum(np.diff(each.offsets) for each in self._layouts[:block])
-        shifts = (self._layout.offsets - self._layouts[block].offsets)[:-1] + before
-        return ids + shifts[self._layouts[block].owner(ids)]
+    def _global_ids(self, block: int, ids: IntArray) -> IntArray:
+        """Return the global indices in the whole, given some in one block."""
+        layout = self._layouts[block]
+        earlier_sizes = sum(np.diff(each.offsets) for each in self._layouts[:block])
+        shifts = (self._layout.offsets - layout.offsets)[:-1] + earlier_sizes
+        return ids + shifts[layout.owner(ids)]

@@ -1,4 +1,8 @@
-"""The projection of a discontinuous pressure onto continuous linear elements."""
+"""The L2 projection of a discontinuous pressure ``p`` onto continuous linear elements.
+
+It finds ``w`` with ``(w, q) = (p, q)`` for all such ``q``, over the active cells, by CG with Jacobi's
+preconditioner. That is for looking at: the DG pressure is the one that balances the forces.
+"""
 
 from typing import Any
 
@@ -16,14 +20,12 @@ _CG = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-12, "ksp_atol": 0.0
 
 
 class ContinuousPressure:
-    """The pressure's L2 projection onto linear elements on the active cells. All is collective."""
+    """The projection for one flow. Construction and use are collective."""
 
     def __init__(self, Q: fem.FunctionSpace, active: BoolArray, jit_options: Any) -> None:
         """Take the DG space, and which owned cells may carry flux."""
-        self._space, self._given = (
-            Space(fem.functionspace(Q.mesh, ("Lagrange", 1))),
-            fem.Function(Q, dtype=SCALAR),
-        )
+        self._space = Space(fem.functionspace(Q.mesh, ("Lagrange", 1)))
+        self._given = fem.Function(Q, dtype=SCALAR)
         weight = fem.Function(fem.functionspace(Q.mesh, ("DG", 0)), dtype=SCALAR)
         weight.x.array[weight.function_space.dofmap.list[: active.size, 0]] = active
         p, q = ufl.TrialFunction(self._space.V), ufl.TestFunction(self._space.V)
@@ -36,7 +38,8 @@ class ContinuousPressure:
 
     def __call__(self, pressure: fem.Function) -> fem.Function:
         """Return the projection. It is zero at the vertices of inactive cells alone."""
-        self._given.x.array[:], numbering = pressure.x.array, self._space.numbering
+        numbering = self._space.numbering
+        self._given.x.array[:] = pressure.x.array
         self._mass.update()
         load = assemble_vector(self._load, self._space, None, "the pressure")
         values = self._krylov.run(load[: numbering.layout.size], None)

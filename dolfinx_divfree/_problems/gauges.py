@@ -1,6 +1,13 @@
-"""The checks that a problem does not see the fields that its gauges drop."""
+"""The checks that a problem's solution does not depend on its gauges.
+
+A tree-cotree gauge drops the curl-free fields from a space. That changes nothing only if no form
+sees them: they must be in the null space of the bilinear form and of every coupling, and the load
+must vanish on them. Otherwise another tree would give another answer, and the problem is refused.
+Each check passes where nothing is dropped.
+"""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,10 +20,12 @@ from dolfinx_divfree._spaces.constraints.interface import Constraint
 
 _VISIBLE = 1e-8
 """The effect of a dropped field on another block, over that of any other field, that is refused."""
+_ROUND_OFF = 1e-11
+"""The same over that block's terms, which the difference of two residuals may leave."""
 
 
 class GaugeChecks:
-    """Each check passes where nothing is dropped. Construction and every method are collective."""
+    """Construction and every method are collective."""
 
     def __init__(
         self,
@@ -25,13 +34,13 @@ class GaugeChecks:
         u: Sequence[fem.Function | None],
         **compiler: Any,
     ) -> None:
-        """Take each unknown's own bilinear form, or its residual and its Function."""
-        self._constraint, self._stack = constraint, constraint.stack
-        self._dropped = [each.dropped for each in constraint.fields]
-        given = (each.dropped for each in constraint.fields if each.space)
+        """Take each user's unknown's own bilinear form; or its residual, with its Function."""
+        self._constraint = constraint
+        self._stack = constraint.stack
+        self._dropped = [field.dropped for field in constraint.fields]
         self._checks = [
             dropped.bind_form(form, unknown, **compiler)
-            for dropped, form, unknown in zip(given, forms, u, strict=True)
+            for dropped, form, unknown in zip(self._dropped, forms, u, strict=False)
             if not is_zero(form)
         ]
 
@@ -41,7 +50,7 @@ class GaugeChecks:
             check()
 
     def check_load(self, load: Callable[[], Array], terms: FloatArray | float) -> None:
-        """Refuse the load of a single unknown, if it sees them."""
+        """Refuse the load of a single unknown if it sees them, beyond the round-off in ``terms``."""
         if len(self._dropped) == 1:
             self._dropped[0].check_load(load, float(np.max(terms)))
 
@@ -49,28 +58,32 @@ class GaugeChecks:
         """Refuse a solution with several blocks, if another gauge would have changed it.
 
         To a gauged block the others are a load. They in turn must not see its dropped fields.
-        """
-        stack, count = self._stack, len(self._stack)
-        for n, dropped in enumerate(self._dropped if count > 1 else ()):
-            if (sample := dropped.sample()) is None:
-                continue
-            inside = stack.spread(np.arange(count) == n)
-            load = stack.split(residual(u * ~inside))[n]
-            dropped.check_load(lambda load=load: load, np.broadcast_to(terms, count)[n])  # type: ignore[misc]
 
-            parts = [0 * part for part in stack.split(u)]
-            parts[n] = sample
-            hidden = stack.join(parts)
+        Args:
+            residual: The equations, as a function of the local dofs.
+            u: The solution.
+            terms: The size of the terms in each block of the equations.
+        """
+        stack = self._stack
+        if len(stack) == 1:
+            return
+        for n, dropped in enumerate(self._dropped):
+            sample = dropped.sample()
+            if sample is None:
+                continue
+            load = stack.split(residual(u * ~stack.mask(n)))[n]
+            dropped.check_load(partial(np.asarray, load), np.broadcast_to(terms, len(stack))[n])
+
             noise = np.random.default_rng(stack.comm.rank).uniform(-1, 1, u.size)
-            generic = self._constraint.confine(stack.numbering.update(noise) * inside)
-            size, base = stack.largest(u)[n], residual(u)
-            effects = [
-                stack.largest(self._constraint.imbalance(residual(u + scale * each) - base))
-                for each in (hidden, generic)
-                for scale in [size / (stack.largest(each)[n] or 1.0)]
-            ]
-            sees = effects[0] > _VISIBLE * effects[1] + 1e-11 * (terms + stack.largest(base))
-            if np.delete(sees, n).any():
+            generic = self._constraint.confine(stack.numbering.update(noise) * stack.mask(n))
+            at_solution = residual(u)
+            effects = []
+            for field in (stack.padded(n, sample), generic):
+                scale = stack.largest(u)[n] / (stack.largest(field)[n] or 1.0)
+                change = residual(u + scale * field) - at_solution
+                effects.append(stack.largest(self._constraint.imbalance(change)))
+            round_off = _ROUND_OFF * (terms + stack.largest(at_solution))
+            if np.delete(effects[0] > _VISIBLE * effects[1] + round_off, n).any():
                 raise ValueError(
                     "The solution would depend on the gauge: another unknown's equation does not "
                     "vanish on the curl-free fields. In the gauged cells it must hold the curl "

@@ -1,5 +1,11 @@
-"""Linear problems on a subspace."""
+"""Linear problems on a subspace: ``a(u, v) = L(v)`` for all its ``v``, with ``u`` in its lift.
 
+A solve evaluates the data, has ``_solvers/policy.py`` solve, and then refuses an answer that is
+right for the matrix but not for what the user meant: one that depends on a gauge or on a null space,
+or that round-off or a faceted wall drives.
+"""
+
+import time
 from collections.abc import Iterable, Sequence
 from typing import Any, Unpack
 
@@ -12,16 +18,18 @@ from dolfinx_divfree._arrays import SCALAR, Array, ScalarArray
 from dolfinx_divfree._errors import METHOD_FAILURES, NotFiniteError, PrecisionError
 from dolfinx_divfree._fem.hooks.forms import AnyForm
 from dolfinx_divfree._parallel.calls import collective
-from dolfinx_divfree._problems.freedoms import Freedoms
 from dolfinx_divfree._problems.gauges import GaugeChecks
+from dolfinx_divfree._problems.layout import BlockLayout, PerSpace, Spaces
 from dolfinx_divfree._problems.load_noise import LoadNoise
 from dolfinx_divfree._problems.nullspaces import Nullspace
-from dolfinx_divfree._problems.posing import PerSpace, Posing, Spaces
 from dolfinx_divfree._problems.problem import Problem
 from dolfinx_divfree._problems.settings import Keywords, Settings
+from dolfinx_divfree._problems.storages import Storages
+from dolfinx_divfree._problems.undetermined import NullSpaceHandler
 from dolfinx_divfree._problems.unknowns import Grid, Row, Unknowns
-from dolfinx_divfree._solvers.choice import ChosenMethod
-from dolfinx_divfree._solvers.reduction import ReducedSystem
+from dolfinx_divfree._problems.wall_work import WallChecks
+from dolfinx_divfree._solvers.direct.system import ReducedSystem
+from dolfinx_divfree._solvers.policy import SolverPolicy
 from dolfinx_divfree._spaces.constraints.interface import Solution
 from dolfinx_divfree._spaces.soundness import Soundness
 
@@ -83,27 +91,35 @@ class LinearProblem(Problem):
         **keywords: Unpack[Keywords],
     ) -> None:
         settings = Settings.of("divfree_", keywords)
-        posing, self._rtol = Posing(V0, bcs, source, storage, nullspace, **settings.compiler), rtol
-        super().__init__(posing, settings)
+        compiler = settings.compiler
+        layout = BlockLayout(V0, bcs, source, storage, nullspace, **compiler)
+        super().__init__(layout, settings)
         if not 0 < rtol < 1:
             raise ValueError(f"rtol is a relative error and must lie between 0 and 1, not {rtol}.")
-        a, constraint, compiler = posing.grid(a, "a"), posing.constraint, settings.compiler
-        L, self._targets = posing.row(L, "L"), constraint.bind(posing.source, **compiler)
-        unknowns = self._unknowns = Unknowns(constraint, **compiler)
-        blocks, self._load = unknowns.bilinear(a, "a"), unknowns.linear(L, "L")
+        self._rtol = rtol
+        constraint = layout.constraint
+        a = layout.grid(a, "a")
+        L = layout.row(L, "L")
+        self._evaluate_targets = constraint.bind(layout.source, **compiler)
+
+        unknowns = self._unknowns = Unknowns(constraint, layout.count, **compiler)
+        self._storages = Storages(layout.flows, constraint.stack)
+        blocks = unknowns.bilinear(a, "a") | self._storages.blocks()
+        self._assemble_load = unknowns.linear(L, "L")
+        self._is_compiled = blocks.get((0, 0)) is a[0][0]
         self._soundness = Soundness(constraint, blocks)
         self._soundness.check()
         own = [row[n] for n, row in enumerate(a)]
-        self._gauges = GaugeChecks(constraint, own, [None] * len(a), **compiler)
-        self._is_compiled = blocks.get((0, 0)) is a[0][0]
-        guides = unknowns.diagonal(None if P is None else posing.grid(P, "P"), a)
-        self._method = ChosenMethod(blocks, constraint, method, settings.options, guides)
-        self._freedoms = Freedoms(posing, blocks, self._method)
-        self._blocks, flows = blocks, posing.flows(blocks, unknowns.functions_in_load)
-        self._noise = LoadNoise(constraint, self._method, flows)
+        self._gauges = GaugeChecks(constraint, own, [None] * layout.count, **compiler)
+
+        guides = unknowns.preconditioner(None if P is None else layout.grid(P, "P"), a)
+        policy = self._policy = SolverPolicy(blocks, constraint, method, settings.options, guides)
+        self._null_spaces = NullSpaceHandler(layout, blocks, policy)
+        self._noise = LoadNoise(layout, blocks, policy, unknowns.functions_in_load)
+        self._walls = WallChecks(layout, blocks, policy, **compiler)
         self._u = [
             fem.Function(space.V, name="u", dtype=SCALAR) if given is None else given
-            for space, given in zip(unknowns.spaces, posing.row(u, "u"), strict=True)
+            for space, given in zip(unknowns.spaces, layout.row(u, "u"), strict=True)
         ]
         unknowns.check(self._u)
 
@@ -117,40 +133,49 @@ class LinearProblem(Problem):
             ValueError: If the data are not finite, or do not balance in a closed domain.
             RuntimeError: If the form is singular or the solver fails. ``u`` is then unchanged.
         """
-        gauges, method = self._gauges, self._method
+        started = time.perf_counter()
+        gauges = self._gauges
+        policy = self._policy
+        null_spaces = self._null_spaces
+        policy.begin_report()
         with PETSc.Log.Event("DivFreeData"):
-            targets, load = self._targets(), self._load()
+            self._storages.update()
+            targets = self._evaluate_targets()
+            load = self._assemble_load() + self._storages.load(targets)
             self._soundness.check()
-        # The test of a compiled form costs an assembly, unless the method has made it on its way.
+        # The test of a compiled form costs an assembly, unless the solver has made it on its way.
         if not self._is_compiled:
             gauges.check_forms()
-        method.follow_form()
-        self._freedoms.follow()
+        policy.update()
+        null_spaces.update()
 
         def residual(u: Array) -> ScalarArray:
-            return np.asarray(method.apply(u) - self._constraint.own_forces(u) - load)
+            return np.asarray(policy.apply(u) - self._constraint.border_terms(u) - load)
 
         def solve(levels: Array) -> Solution:
-            return method.solve(targets, load + self._freedoms.holding_load(levels), self._rtol)
+            return policy.solve(targets, load + null_spaces.holding_load(levels), self._rtol)
 
         try:
-            with self._freedoms.named():
-                solution = self._freedoms.settled(solve, 0 * load, residual, self._rtol, True)
+            with null_spaces.naming_free_motions():
+                solution = null_spaces.settled(solve, 0 * load, residual, self._rtol, is_linear=True)
         except (*METHOD_FAILURES, NotFiniteError) as error:
             gauges.check_forms()
             if isinstance(error, PrecisionError):  # What a piece lacks may have been all the load.
-                self._freedoms.require_balance(targets.boundary, residual)
+                null_spaces.require_balance(targets.boundary, residual)
             raise
+
         gauges.check_forms()
         gauges.check_load(lambda: load, solution.terms)
-        gauges.check_couplings(lambda u: method.apply(u) - load, solution.u, solution.terms)
-        self._freedoms.check(solution.u, residual)
+        gauges.check_couplings(lambda u: policy.apply(u) - load, solution.u, solution.terms)
+        null_spaces.check(solution.u, residual)
         self._noise.check(solution.u, load, targets, self._rtol, solution.is_noisy)
-        self._posing.check_walls(self._blocks, method, solution, targets)
-        method.expose()
-        self._outcome = solution, targets
-        self._last_load = load + self._freedoms.holding_load(solution.u)
+        self._walls.check(solution, targets)
+
+        policy.expose()
+        self._last = solution, targets
+        self._last_load = load + null_spaces.holding_load(solution.u)
         self._unknowns.put(solution.u, self._u)
+        self._report = policy.report(time.perf_counter() - started)
         return self.u
 
     @property
@@ -160,7 +185,7 @@ class LinearProblem(Problem):
         After a direct solve, your own solves with it invert ``A``, for the data of that solve or of
         a later reading of :attr:`A`. If older factors have served, your first solve renews them.
         """
-        return self._method.solver
+        return self._policy.ksp
 
     @property
     @collective
@@ -168,8 +193,8 @@ class LinearProblem(Problem):
         """The reduced matrix ``Z^H A Z``, for the current data. Collective.
 
         An iteration forms it only if you ask. Each rank holds its rows of one block after the
-        other. With a storage, it is the mixed matrix on the free dofs and the pressure. In a sealed
-        piece that stores next to nothing, it pins one cell's pressure, which :attr:`x` does not.
+        other. With a storage, it is the mixed matrix on the free dofs and the pressure, as if you had
+        listed that last. Each closed piece then has a further row, for its mean pressure.
         """
         return self._system().matrix
 
@@ -177,10 +202,10 @@ class LinearProblem(Problem):
     @collective
     def b(self) -> PETSc.Vec:
         """``Z^H (L - A lift)``, for the load and the lift of the last solve. Collective."""
-        (_, targets), system = self._solved(), self._system()
-        load = self._last_load + self._constraint.own_load(targets)
+        lift = self._lift()
+        system = self._system()
         b = system.matrix.createVecLeft()
-        b.array[:] = system.restrict(load - system.apply(self._lift()))
+        b.array[:] = system.restrict(self._last_load - system.apply(lift))
         return b
 
     @property
@@ -188,21 +213,23 @@ class LinearProblem(Problem):
     def x(self) -> PETSc.Vec:
         """The coefficients of ``u - lift`` in the last solve. Collective."""
         constraint = self._constraint
-        parts = constraint.stack.split(self._solved()[0].u - self._lift())
-        c = [f.basis().coefficients(u) for f, u in zip(constraint.fields, parts, strict=True)]
-        sizes = sum(map(len, c)), constraint.dim
-        x = PETSc.Vec().createMPI(sizes, comm=self.solver.comm)
-        x.array[:] = np.concatenate(c)
+        solution, _ = self._solved()
+        blocks = zip(constraint.fields, constraint.stack.split(solution.u - self._lift()), strict=True)
+        owned = np.concatenate([field.basis().coefficients(u) for field, u in blocks])
+        x = PETSc.Vec().createMPI((owned.size, constraint.dim), comm=self.solver.comm)
+        x.array[:] = owned
         return x
 
     def _system(self) -> ReducedSystem:
         """Return the matrices for the current data of the form and of any storage."""
-        self._constraint.follow_data()
-        self._method.follow_form()
-        system = self._method.direct.system(reduced=True)
-        self._method.expose()
+        self._storages.update()
+        self._constraint.update_borders()
+        self._policy.update()
+        self._null_spaces.update()
+        system = self._policy.direct.system(reduced=True)
+        self._policy.expose()
         return system
 
     def _lift(self) -> ScalarArray:
-        targets = self._solved()[1]
+        _, targets = self._solved()
         return self._constraint.lift(targets.boundary, targets)

@@ -1,4 +1,11 @@
-"""The rigid motions that a space's boundary conditions leave free, or nearly so."""
+"""The rigid motions that a space's boundary conditions leave free, or nearly so.
+
+The translations and rotations of the whole mesh span a space of dimension 3 or 6. Each is
+interpolated, and projected onto the fields that meet the conditions with no data. What that takes
+away is what the conditions *hold* of it. The free motions are the combinations of which nothing is
+held, as the eigenvectors of a small Gram matrix show. Slip walls of flat facets hold a little of any
+rotation, so there ``round_walls.py`` decides whether the true wall would.
+"""
 
 from dataclasses import dataclass
 from typing import cast
@@ -12,6 +19,7 @@ from dolfinx.mesh import Mesh
 from dolfinx_divfree._arrays import (
     SCALAR,
     Array,
+    BoolArray,
     FloatArray,
     Operator,
     ScalarArray,
@@ -22,12 +30,12 @@ from dolfinx_divfree._fem.hooks import geometry
 from dolfinx_divfree._fem.hooks.elements import Dofs, family_of
 from dolfinx_divfree._fem.hooks.geometry import rigid_motions
 from dolfinx_divfree._linalg.matrices import largest
-from dolfinx_divfree._parallel.exchange import anywhere
+from dolfinx_divfree._parallel.changes import ChangeDetector
 from dolfinx_divfree._parallel.numbering import Numbering
 from dolfinx_divfree._problems.round_walls import slides_along
-from dolfinx_divfree._spaces.constraints.interface import Constraint
+from dolfinx_divfree._spaces.constraints.interface import Constraint, Field
 
-NEARLY_FREE = 0.3
+_NEARLY_FREE = 0.3
 """The share of a motion's speed that slip walls may hold. On a sphere of flat facets, a rotation
 crosses each facet a little."""
 _FREE = 1e-8
@@ -52,57 +60,101 @@ class Motion:
     is_free: bool
 
 
+def free_motions(constraint: Constraint) -> list[Motion]:
+    """Return the :func:`nearly_free_motions` that are free. Collective."""
+    return [each for each in nearly_free_motions(constraint) if each.is_free]
+
+
 def nearly_free_motions(constraint: Constraint) -> list[Motion]:
-    """Return a basis of those for a constraint's first field, if it is a velocity. Collective."""
+    """Return a basis of those for a constraint's field, if it is a vector. Collective."""
     field = constraint.fields[0]
-    if field.space is None:
+    if field.space is None or field.is_real:
         return []
-    V, comm, owned = field.space.V, field.space.comm, slice(field.numbering.layout.size)
-    dim, x = V.mesh.geometry.dim, V.mesh.geometry.x[:, : V.mesh.geometry.dim]
-    if V.value_shape != (dim,) or V.ufl_element().is_real or family_of(V) == "N1curl":
+    V = field.space.V
+    comm = field.space.comm
+    dim = V.mesh.geometry.dim
+    if V.value_shape != (dim,) or family_of(V) == "N1curl":
         return []
-    centre = comm.allreduce(x.sum(axis=0)) / comm.allreduce(len(x))
-    nodal, u = rigid_motions(x - centre), fem.Function(V, dtype=SCALAR)
-    # These combinations are orthonormal in the mean square of the speed.
-    gram = comm.allreduce(np.einsum("pim,pin->mn", nodal, nodal)) / comm.allreduce(len(x))
-    units, motions = np.linalg.inv(np.linalg.cholesky(gram)), []
-    for unit in units:
-        u.interpolate(lambda x, unit=unit: (rigid_motions(x[:dim].T - centre) @ unit).T)
-        motions.append(field.numbering.extend(u.x.array.real))
-    # A dof may be a flux, so each is measured by what the translations give it.
-    scale = np.linalg.norm(motions[:dim], axis=0)[owned]
-    counts = scale > 1e-9 * largest(comm, scale)
-    if isinstance(field.space, Dofs) and field.space.family == "vector Lagrange":
+    centre, units = _orthonormal_motions(V.mesh)
+    motions = [_interpolated(field, centre, unit) for unit in units]
+    held, counts = _held_shares(constraint, motions)
+
+    # Any condition but a slip wall holds a motion for good, however slowly that point moves. So
+    # does a seam across which a rotation would jump.
+    rotations = rigid_motions(_seam_shifts(V.mesh))[..., dim:]
+    jumps = np.einsum("pim,nm->npi", rotations, units[:, dim:]).reshape(len(units), -1)
+    is_slipping = constraint.slipping[: counts.size][counts]
+    firmly_held = np.c_[held[:, ~is_slipping], jumps]
+    candidates = _principal_axes(comm, firmly_held)
+    allowed = [each for each in candidates if largest(comm, each @ firmly_held) <= _FREE]
+    basis = np.reshape(allowed, (-1, len(units)))
+
+    found = []
+    for factors in _principal_axes(comm, basis @ held) @ basis:
+        share = largest(comm, factors @ held)
+        if share > _NEARLY_FREE:
+            continue
+        motion = factors @ units
+        is_free = share <= _FREE or slides_along(
+            cast(Dofs, field.space), constraint.slipping, centre, motion
+        )
+        is_rotation = bool(np.linalg.norm(factors[dim:]) > 0.5)
+        axis = motion[dim:] if is_rotation else motion[:dim]
+        found.append(Motion(factors @ motions, _name(axis, is_rotation), is_free))
+    return found
+
+
+def _orthonormal_motions(mesh: Mesh) -> tuple[FloatArray, FloatArray]:
+    """Return the nodes' centre, and by row the factors on :func:`rigid_motions` about it.
+
+    These combinations are orthonormal in the mean square of the speed at the nodes.
+    """
+    comm = mesh.comm
+    x = mesh.geometry.x[:, : mesh.geometry.dim]
+    count = comm.allreduce(len(x))
+    centre = comm.allreduce(x.sum(axis=0)) / count
+    at_nodes = rigid_motions(x - centre)
+    gram = comm.allreduce(np.einsum("pim,pin->mn", at_nodes, at_nodes)) / count
+    return centre, np.linalg.inv(np.linalg.cholesky(gram))
+
+
+def _interpolated(field: Field, centre: FloatArray, factors: FloatArray) -> FloatArray:
+    """Return the local dofs of a combination of the rigid motions about a centre."""
+    assert field.space is not None
+    u = fem.Function(field.space.V, dtype=SCALAR)
+    u.interpolate(lambda x: (rigid_motions(x[: centre.size].T - centre) @ factors).T)
+    return field.numbering.extend(u.x.array.real)
+
+
+def _held_shares(constraint: Constraint, motions: list[FloatArray]) -> tuple[FloatArray, BoolArray]:
+    """Return by row what the conditions hold of each motion, and on which owned dofs that is.
+
+    The translations come first. A dof may be a flux, so each is measured by what those give it.
+    """
+    field = constraint.fields[0]
+    space = field.space
+    assert space is not None
+    owned = slice(field.numbering.layout.size)
+    scale = np.linalg.norm(motions[: space.V.mesh.geometry.dim], axis=0)[owned]
+    counts = scale > 1e-9 * largest(space.comm, scale)
+    if isinstance(space, Dofs) and space.family == "vector Lagrange":
         # The nodes inside a facet also make up its flux, and so overstate what a wall holds.
-        counts &= field.numbering.mark(field.space.of_entities(0))[owned]
+        counts &= field.numbering.mark(space.of_entities(0))[owned]
     if field.ignored is not None:
         counts &= ~field.ignored[owned]
-    stack = constraint.stack
-    kept = [stack.split(constraint.confine(stack.padded(0, each)))[0].real for each in motions]
-    held = np.subtract(kept, motions)[:, owned][:, counts] / scale[counts]
-    # Any condition but a slip wall holds a motion for good, however slowly that point moves. So
-    # does a seam across which the motion would jump.
-    jumps = np.einsum("pim,nm->npi", rigid_motions(_seam_shifts(V.mesh))[..., dim:], units[:, dim:])
-    firmly = np.c_[held[:, ~constraint.slipping[owned][counts]], jumps.reshape(len(units), -1)]
-    allowed = [each for each in _principal(comm, firmly) if largest(comm, each @ firmly) <= _FREE]
-    basis, found = np.reshape(allowed, (-1, len(units))), []
-    for factors in _principal(comm, basis @ held) @ basis:
-        if (share := largest(comm, factors @ held)) <= NEARLY_FREE:
-            motion, turns = factors @ units, np.linalg.norm(factors[dim:]) > 0.5
-            is_free = share <= _FREE or slides_along(
-                cast(Dofs, field.space), constraint.slipping, centre, motion
-            )
-            name = _name(motion[dim:] if turns else motion[:dim], turns)
-            found.append(Motion(factors @ motions, name, is_free))
-    return found
+    confined = [constraint.confine(motion.astype(SCALAR)).real for motion in motions]
+    return np.subtract(confined, motions)[:, owned][:, counts] / scale[counts], counts
 
 
 def _seam_shifts(mesh: Mesh) -> FloatArray:
     """Return how far each copy of a vertex on a seam is from the mean of all. Collective."""
-    topology, dim = mesh.topology, mesh.geometry.dim
+    topology = mesh.topology
+    dim = mesh.geometry.dim
     vertices = topology.connectivity(topology.dim, 0).array
     corners = geometry.node_coordinates(mesh, slice(None))[:, : mesh.ufl_cell().num_vertices]
-    x, numbering = corners.reshape(-1, dim), Numbering.of(mesh.comm, topology.index_map(0))
+    x = corners.reshape(-1, dim)
+    numbering = Numbering.of(mesh.comm, topology.index_map(0))
+    # For each vertex, the sum of the coordinates that its cells give it, and then their number.
     sums = accumulate(np.zeros((numbering.size, dim + 1)), vertices, np.c_[x, np.ones(len(x))])
     sums = numbering.combine(sums)[vertices]
     shifts = x - sums[:, :-1] / sums[:, -1:]
@@ -110,65 +162,68 @@ def _seam_shifts(mesh: Mesh) -> FloatArray:
     return np.asarray(shifts[np.abs(shifts).max(axis=1) > 1e-3 * widths])
 
 
-def _principal(comm: MPI.Comm, rows: FloatArray) -> FloatArray:
-    """Return orthonormal combinations of some distributed rows, from the smallest up."""
+def _principal_axes(comm: MPI.Comm, rows: FloatArray) -> FloatArray:
+    """Return orthonormal combinations of some distributed rows, from the smallest result up."""
     return np.asarray(np.linalg.eigh(comm.allreduce(rows @ rows.T))[1].T)
 
 
-class Motions:
-    """The free motions of all unknowns, as the mesh is now. Every method is collective."""
+def _name(axis: FloatArray, is_rotation: bool) -> str:
+    scaled = axis / axis[np.abs(axis).argmax()]
+    direction = (np.round(scaled, 2) + 0).tolist()  # The sum turns -0.0 into 0.0.
+    if not is_rotation:
+        return f"a translation along {direction}"
+    return f"a rotation about an axis along {direction}" if axis.size == 3 else "a rotation"
 
-    def __init__(self, constraint: Constraint) -> None:
-        self._constraint, self._state = constraint, 0
-        self._found: list[tuple[int, Motion]] = []
+
+class Motions:
+    """The free motions of a user's unknowns, as the mesh is now. Every method is collective."""
+
+    def __init__(self, constraint: Constraint, count: int) -> None:
+        """Take a problem's constraint, of whose fields so many are the user's."""
+        self._constraint = constraint
+        self._count = count
+        self._changes = ChangeDetector(constraint.stack.comm)
 
     def names(self, operator: Operator, resisted: bool, field: int | None) -> list[str]:
         """Return the names of those that cost energy, or of the others; of one field or of all."""
-        constraint, stack, names = self._constraint, self._constraint.stack, []
-        signs = np.random.default_rng(0).choice([-1, 1], constraint.free.size)
-        signs = stack.numbering.update(signs)
-        reals = [bool(f.space and f.space.V.ufl_element().is_real) for f in constraint.fields]
-        for first, motion in (each for each in self._current() if field in (None, each[0])):
-            u = stack.padded(first, motion.dofs)
-            images = [operator(each) for each in (u, signs * u)]
-            energy, generic = (
-                abs(stack.sums(x * y)[first]) for x, y in zip((u, signs * u), images, strict=True)
-            )
+        stack = self._constraint.stack
+        signs = stack.random_signs()
+        is_real = [each.is_real for each in self._constraint.fields]
+        names = []
+        for n, motion in self._current():
+            if field not in (None, n):
+                continue
+            u = stack.padded(n, motion.dofs)
+            rough = signs * u
+            image = operator(u)
+            rough_image = operator(rough)
+            energy = abs(stack.sums(u * image)[n])
+            rough_energy = abs(stack.sums(rough * rough_image)[n])
             # A real unknown may be the user's own multiplier for this motion.
-            seen, usual = (stack.largest(each)[reals] for each in images)
-            costs_nothing = energy < _NO_ENERGY * generic and (seen <= _NO_ENERGY * usual).all()
+            on_reals = stack.largest(image)[is_real]
+            is_unseen = (on_reals <= _NO_ENERGY * stack.largest(rough_image)[is_real]).all()
+            costs_nothing = energy < _NO_ENERGY * rough_energy and is_unseen
             if costs_nothing != resisted:
                 names.append(motion.name)
         return names
 
     def net_share(self, load: Array, field: int) -> float:
         """Return the largest work of a load on a free motion of a field, over that of its terms."""
-        stack, shares = self._constraint.stack, [0.0]
-        for motion in (each for first, each in self._current() if first == field):
-            terms = stack.padded(field, motion.dofs) * load
-            shares.append(abs(stack.sums(terms)[field]) / (stack.sums(np.abs(terms))[field] or 1))
+        stack = self._constraint.stack
+        shares = [0.0]
+        for n, motion in self._current():
+            if n == field:
+                terms = stack.padded(n, motion.dofs) * load
+                shares.append(abs(stack.sums(terms)[n]) / (stack.sums(np.abs(terms))[n] or 1))
         return max(shares)
 
     def _current(self) -> list[tuple[int, Motion]]:
         """Return each with the place of its field."""
-        constraint = self._constraint
-        state = digest(*(f.space.V.mesh.geometry.x for f in constraint.fields if f.space))
-        if anywhere(constraint.stack.comm, state != self._state):
-            factors = zip(constraint.firsts, constraint.factors, strict=True)
+        factors = self._constraint.factors[: self._count]
+        spaces = [factor.fields[0].space for factor in factors]
+        if self._changes.has_changed(digest(*(each.V.mesh.geometry.x for each in spaces if each))):
             self._found = [
-                (first, motion) for first, factor in factors for motion in free_motions(factor)
+                (n, motion) for n, factor in enumerate(factors) for motion in free_motions(factor)
             ]
-            self._state = state
+            self._changes.confirm()
         return self._found
-
-
-def free_motions(constraint: Constraint) -> list[Motion]:
-    """Return the :func:`nearly_free_motions` that are free. Collective."""
-    return [each for each in nearly_free_motions(constraint) if each.is_free]
-
-
-def _name(axis: FloatArray, turns: object) -> str:
-    direction = (np.round(axis / axis[np.abs(axis).argmax()], 2) + 0).tolist()
-    if not turns:
-        return f"a translation along {direction}"
-    return "a rotation" + f" about an axis along {direction}" * (axis.size == 3)

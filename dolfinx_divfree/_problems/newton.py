@@ -1,146 +1,270 @@
-"""When Newton's method is done, and how accurate its steps must be."""
+"""One solve of a nonlinear problem: all that stands round Newton's iteration of ``snes.py``.
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+1. The user's Functions give a guess. Unless that meets the constraint, one full step does.
+2. The iteration runs, with the levels of any closed pieces held as ``undetermined.py`` says.
+3. Where a pressure is an unknown, sweeps close its mass balance to round-off.
+4. The answer passes the checks that a linear problem's does. If anything fails, the Functions get
+   their old values back.
+"""
+
+import time
+from collections.abc import Sequence
+from dataclasses import replace
 
 from petsc4py import PETSc
 
 import numpy as np
+from dolfinx import fem
 
-from dolfinx_divfree._arrays import FloatArray
-from dolfinx_divfree._linalg.driver import FLOOR
+from dolfinx_divfree._arrays import Array, ScalarArray
+from dolfinx_divfree._errors import MethodError
+from dolfinx_divfree._problems.gauges import GaugeChecks
+from dolfinx_divfree._problems.layout import BlockLayout
+from dolfinx_divfree._problems.load_noise import LoadNoise
+from dolfinx_divfree._problems.mass_correction import MassCorrection
+from dolfinx_divfree._problems.residual import Residual
+from dolfinx_divfree._problems.settings import Settings
+from dolfinx_divfree._problems.snes import NewtonIteration
+from dolfinx_divfree._problems.storages import Storages
+from dolfinx_divfree._problems.undetermined import NullSpaceHandler
+from dolfinx_divfree._problems.unknowns import Grid, Row, Unknowns
+from dolfinx_divfree._problems.wall_work import WallChecks
+from dolfinx_divfree._solvers.policy import SolverPolicy
+from dolfinx_divfree._solvers.report import Report
+from dolfinx_divfree._spaces.constraints.interface import Solution, Targets
+from dolfinx_divfree._spaces.soundness import Soundness
 
-_REASONS = PETSc.SNES.ConvergedReason
-STEP_TOLERANCE = 1e-10
-_PROBE = 1e-5
-"""The relative change of ``u`` over which the residual's stiffness is measured."""
-_NOISE = 1e-13
-"""A relative error of ``u`` that round-off may cause."""
+_SMALL_CHANGE = 1e-8
+"""A relative change by a sweep that spoils no iterate, however rough it is."""
+_FIRST_STEP_RTOL, _CORRECTION_RTOL = 1e-3, 1e-6
+"""The accuracies of the step to the first iterate, and of those that close a mass balance."""
+_MOST_CORRECTIONS = 3
+"""The further steps of Newton's method after which no sweep is expected to do."""
 
 
-@dataclass(frozen=True)
-class Limits:
-    """The options of PETSc's own convergence test, beyond its tolerances.
+class NewtonSolver:
+    """The compiled forms of a problem, and its solvers. Construction and solving are collective.
 
-    Attributes:
-        growth: The factor on the first residual at which the iteration has diverged.
-        evaluations: The most evaluations of the residual.
-        must_step: Whether the first iterate is never accepted.
-    """
-
-    growth: float
-    evaluations: float
-    must_step: bool
-
-
-@dataclass
-class Progress:
-    """The history of one solve.
-
-    A residual that has fallen by some factor says little if the start was far off. So the default
-    test is on the error, which is the last step times the rate at which the residual falls. But a
-    nearly infinite Jacobian, as of a power law at rest, makes short steps far from the solution. So
-    the residual must also be no larger than such an error would make it.
+    Arrays hold the local dofs of all fields.
 
     Attributes:
-        start: The size of each block of the first iterate.
-        limits: When to give up.
-        response: Gives the change of the residual's norm for a random relative change of ``u``.
-        residuals: The norm at each iterate.
-        step: The size of the last full step, relative to its iterate, in its worst block.
-        accuracy: The relative error that it was allowed.
-        forces: The norm of the last residual before the multiplier is taken out of it.
-        reason: The last verdict.
-        is_lagging: Whether the present step has the Jacobian of the last.
+        iteration: It holds the SNES.
     """
 
-    start: FloatArray
-    limits: Limits
-    response: Callable[[float], float]
-    residuals: list[float] = field(default_factory=list)
-    step: float = 1.0
-    accuracy: float = 0.0
-    forces: float = 0.0
-    reason: int = 0
-    is_lagging: bool = False
+    def __init__(
+        self,
+        F: Row,
+        u: Sequence[fem.Function],
+        J: Grid | None,
+        P: Grid | None,
+        layout: BlockLayout,
+        method: str,
+        settings: Settings,
+    ) -> None:
+        """Take the arguments of :class:`NonlinearProblem`, with an entry for each unknown."""
+        constraint = layout.constraint
+        compiler = settings.compiler
+        self._u = u
+        self._layout = layout
+        self._constraint = constraint
+        self._stack = constraint.stack
+        unknowns = self._unknowns = Unknowns(constraint, layout.count, **compiler)
+        unknowns.check(u)
+        layout.refuse_unknowns_in_data(u)
+        self._evaluate_targets = constraint.bind(layout.source, **compiler)
+        self._residual = Residual(F, u, unknowns, layout)
+        self._storages = Storages(layout.flows, self._stack)
 
-    def note_step(self, sizes: FloatArray, iterate: FloatArray) -> None:
-        """Take the sizes of the blocks of a full step, and of the iterate that it starts from."""
-        wholes = np.maximum.reduce([iterate, sizes, 1e-30 * self.start + 1e-300])
-        self.step = float((sizes / wholes).max())
+        derived = unknowns.derivative(F, u)
+        J = derived if J is None else J
+        if J is None:
+            raise TypeError("A compiled F cannot be differentiated. Pass J too, or the UFL form.")
+        blocks = unknowns.bilinear(J, "J") | self._storages.blocks()
+        guides = unknowns.preconditioner(P, J)
+        policy = self._policy = SolverPolicy(
+            blocks, constraint, method, settings.options, guides, for_newton=True
+        )
+        self.iteration = NewtonIteration(layout, self._residual, policy, settings.options)
 
-    def rescale(self, before: float, after: float) -> None:
-        """Take the norm of the next residual in the old weights of its blocks, and in new ones.
+        self._soundness = Soundness(constraint, blocks)
+        self._null_spaces = NullSpaceHandler(layout, blocks, policy)
+        if derived is None:
+            own = [blocks.get((n, n)) for n in range(layout.count)]
+            self._gauges = GaugeChecks(constraint, own, [None] * layout.count, **compiler)
+        else:
+            self._gauges = GaugeChecks(constraint, F, u, **compiler)
+        self._noise = LoadNoise(layout, blocks, policy, lambda n: unknowns.functions_in_load(n, u[n]))
+        self._walls = WallChecks(layout, blocks, policy, **compiler)
+        self._corrections = [
+            MassCorrection(self._stack, flow.constraint, flow.velocity, flow.pressure)
+            for flow in layout.flows
+            if flow.pressure is not None
+        ]
+        # The last solution's pressures that have no Function of the user's.
+        self._own_pressures: ScalarArray | float = 0.0
 
-        A block that only now has terms makes the new norm far larger, and says nothing of the past.
+    def solve(self) -> tuple[Solution, Targets, Report]:
+        """Put the solution into the Functions and return it, or raise and leave those alone."""
+        started = time.perf_counter()
+        before = [function.x.array.copy() for function in self._u]
+        self._policy.begin_report()
+        self._steps = 0
+        try:
+            solution = self._checked_solution()
+        except BaseException:
+            for function, values in zip(self._u, before, strict=True):
+                function.x.array[:] = values
+            raise
+        places = [flow.pressure for flow in self._layout.flows if flow.storage and flow.pressure]
+        if places:
+            self._own_pressures = solution.u * self._stack.mask(*places)
+
+        linear = self._policy.report(time.perf_counter() - started)
+        progress = self.iteration.progress
+        error = progress.error() if len(progress.residuals) > 1 else 0.0
+        counts = {"iterations": self._steps, "linear_iterations": linear.iterations}
+        return solution, self._targets, replace(linear, error=error, is_bound=False, **counts)
+
+    def _checked_solution(self) -> Solution:
+        residual = self._residual
+        gauges = self._gauges
+        storages = self._storages
+        with PETSc.Log.Event("DivFreeData"):
+            storages.update()
+            self._targets = self._evaluate_targets()
+            sources = storages.load(self._targets)
+        residual.begin(lambda u: storages.apply(u) - sources)
+        guess = self._guess()
+        residual.put(guess)
+        self._soundness.check()
+        gauges.check_forms()
+        gauges.check_load(lambda: residual(0 * guess), 0.0)
+
+        with self._null_spaces.naming_free_motions():
+            solution = self._null_spaces.settled(
+                self._solved_from, guess, residual, self.iteration.tolerance, is_linear=False
+            )
+
+        self._null_spaces.check(solution.u, residual)
+        gauges.check_couplings(residual, solution.u, residual.terms)
+        if self._layout.flows:
+            self._check_flows(solution)
+        residual.put(solution.u)
+        gauges.check_forms()  # A term may have been zero at the guess alone.
+        return solution
+
+    def _guess(self) -> ScalarArray:
+        """Return the user's dofs, but for what is not finite, ignored or dropped."""
+        u = self._unknowns.get(self._u) + self._own_pressures
+        u[~np.isfinite(u)] = 0
+        blocks = []
+        are_free = self._stack.split(self._constraint.free)
+        fields = zip(self._constraint.fields, self._stack.split(u), are_free, strict=True)
+        for field, block, is_free in fields:
+            if field.ignored is not None:
+                block[field.ignored] = 0
+            blocks.append(np.where(is_free, field.dropped.remove(block * is_free), block))
+        return self._stack.join(blocks)
+
+    def _solved_from(self, guess: Array) -> Solution:
+        """Return the solution from some dofs, with any weak piece held at the level of those."""
+        self._hold_levels(guess)
+        solution = self._run(self._first_iterate(guess), guess)
+        # A storage may have been zero at the guess alone.
+        is_balanced = self._null_spaces.is_balanced(solution.u, self._residual)
+        if not is_balanced and self._hold_levels(solution.u):
+            solution = self._run(solution.u, solution.u)
+        u = solution.u
+        for correction in self._corrections:
+            u = self._balanced(u, correction)
+        return replace(solution, u=u)
+
+    def _run(self, start: Array, guess: Array) -> Solution:
+        solution = self.iteration.run(start, guess, self._targets)
+        self._steps += self.iteration.snes.getIterationNumber()
+        return solution
+
+    def _hold_levels(self, u: Array) -> bool:
+        """Hold the levels that the Jacobian at ``u`` leaves free. Return whether they change."""
+        if not self._layout.closed_pieces:
+            return False
+        self.iteration.linearise(u)
+        has_changed = self.iteration.with_finite_jacobian(self._null_spaces.update)
+        self._residual.load = self._null_spaces.holding_load(u)
+        return has_changed
+
+    def _first_iterate(self, u: Array) -> ScalarArray:
+        """Return a field that meets the constraint: ``u`` if it does, or else one step from it.
+
+        A sweep along the tree would be too rough a start. That step is the mixed form's first.
         """
-        factor = after / before if before else 1.0
-        self.residuals = [min(factor * each, max(each, after)) for each in self.residuals]
+        constraint = self._constraint
+        targets = self._targets
+        swept = constraint.conforming(u, targets)
+        if (self._stack.largest(swept - u) <= _SMALL_CHANGE * self._stack.largest(swept)).all():
+            return swept
+        load = -self._residual(u)
+        shortfall = constraint.shortfall(u, targets)
+        self.iteration.linearise(u)
 
-    def keeps_jacobian(self) -> bool:
-        """Return whether the last step was so good that its Jacobian serves for another."""
-        self.is_lagging = not self.is_lagging and self.step < 2e-3 and self._rate() < 1e-2
-        return self.is_lagging
+        def step() -> ScalarArray:
+            change = self._policy.solve(shortfall, load, _FIRST_STEP_RTOL).u
+            return constraint.conforming(u + change, targets)
 
-    def linear_tolerance(self, goal: float, loosest: float) -> float:
-        """Return the relative accuracy beyond which the next step gains nothing for a goal."""
-        expected = max(self.step * min(1.0, self._rate()), 1e-300) if self.residuals[1:] else 1.0
-        wanted = max(0.1 * expected, 0.1 * goal / expected)
-        self.accuracy = float(np.clip(wanted, 1e-6, loosest))
-        return self.accuracy
+        try:
+            first = self.iteration.with_finite_jacobian(step)
+        except MethodError as error:
+            raise MethodError(
+                f"The first Newton step failed, from the values in u. {error} If J is singular "
+                "there alone, start from another u, such as a linear problem's solution."
+            ) from None
+        self._steps += 1
+        return first
 
-    def verdict(self, solver: PETSc.SNES, residual: float) -> int:
-        """Note a new iterate, and return PETSc's reason to stop or to go on. Collective."""
-        self.residuals.append(residual)
-        self.reason = int(self._judge(solver, residual))
-        return self.reason
+    def _balanced(self, u: Array, correction: MassCorrection) -> ScalarArray:
+        """Return the solution with one flow's mass balance met to round-off.
 
-    def error(self) -> float:
-        """Return about the relative error of the last iterate."""
-        return self.step * min(1.0, max(self._rate(), self.accuracy))
+        Where far more is stored than flows, a sweep would spoil the flux. Then steps come first.
+        """
 
-    def is_at_round_off(self, is_stuck: bool = False) -> bool:
-        """Return whether it is round-off that keeps the residual from falling. Collective."""
-        if self.residuals[-1] <= _NOISE * self.forces:
-            return True
-        # Beside far larger terms, as where a flow dies down, round-off alone makes longer steps.
-        longest = FLOOR if is_stuck or self._rate() > 0.95 else 10 * STEP_TOLERANCE
-        # A residual that so short a step cannot lower need only be as small as convergence asks.
-        error = STEP_TOLERANCE if self.step <= STEP_TOLERANCE else 10 * _NOISE
-        return self.step <= longest and self._is_explained_by(error)
+        def residual(u: Array) -> ScalarArray:
+            return self._residual(u) + self._constraint.border_terms(u)
 
-    def _judge(self, solver: PETSc.SNES, residual: float) -> int:
-        rtol, atol, stol, _ = solver.getTolerances()
-        is_first = len(self.residuals) == 1
-        if not np.isfinite(residual):
-            return _REASONS.DIVERGED_FUNCTION_NANORINF
-        if residual <= max(atol, 1e-15 * self.forces) and not (is_first and self.limits.must_step):
-            return _REASONS.CONVERGED_FNORM_ABS
-        if is_first:
-            return _REASONS.ITERATING
-        if residual <= rtol * self.residuals[0]:
-            return _REASONS.CONVERGED_FNORM_RELATIVE
-        rate = max(self._rate(), self.accuracy)
-        close = rate < 1 and self.step**2 <= 100 * stol and self.step * rate <= stol * (1 - rate)
-        if stol > 0 and close and self._is_explained_by(max(stol, _NOISE)):
-            return _REASONS.CONVERGED_SNORM_RELATIVE
-        if rate > 0.5 and self.is_at_round_off():
-            return _REASONS.CONVERGED_FNORM_ABS
-        if residual > self.limits.growth * self.residuals[0]:
-            return _REASONS.DIVERGED_DTOL
-        if solver.getFunctionEvaluations() >= self.limits.evaluations:
-            return _REASONS.DIVERGED_FUNCTION_COUNT
-        return _REASONS.ITERATING
+        def solve(load: Array) -> ScalarArray:
+            return self._policy.step(self._constraint.confine_load(load), _CORRECTION_RTOL, True)
 
-    def _is_explained_by(self, error: float) -> bool:
-        """Return whether a relative error of this size in ``u`` could cause the last residual."""
-        residual = self.residuals[-1]
-        # A solution that is zero has no forces of its own.
-        if residual <= max(_NOISE * self.forces, 1e-16 * self.residuals[0]):
-            return True
-        return residual <= min(1.0, error / _PROBE) * self.response(max(_PROBE, error))
+        for count in range(_MOST_CORRECTIONS + 1):
+            if count:
+                self.iteration.linearise(u)
+                u = u - solve(residual(u))
+            balanced = correction.balanced(u, residual, self._policy.apply, solve)
+            if balanced is not None and self._is_within_error(balanced - u, u):
+                return balanced
+        raise MethodError(
+            "Newton's method has converged, but no nearby velocity meets the pressure's equation "
+            "in each cell to round-off. Start closer to the solution, or shorten the time step."
+        )
 
-    def _rate(self) -> float:
-        if len(self.residuals) == 1 or not self.residuals[-2]:
-            return 1.0
-        return self.residuals[-1] / self.residuals[-2]
+    def _is_within_error(self, change: Array, u: Array) -> bool:
+        """Return whether a change of each field of a solution is no larger than its error may be."""
+        iteration = self.iteration
+        allowed = max(_SMALL_CHANGE, iteration.tolerance, 10 * iteration.progress.error())
+        has_space = [field.space is not None for field in self._constraint.fields]
+        sizes = self._stack.largest(u)
+        changes = self._stack.largest(change)
+        if (changes > allowed * sizes)[has_space].any():  # A block may be at rest.
+            sizes = np.maximum(sizes, self._residual.least_sizes(self._policy.apply))
+        return bool((changes <= allowed * sizes)[has_space].all())
+
+    def _check_flows(self, solution: Solution) -> None:
+        """Refuse a flow that round-off drives, or the pressure on a faceted wall."""
+        u = solution.u
+        forces = self._residual(u)
+        if len(self.iteration.progress.residuals) == 1:  # No step has taken this Jacobian.
+            self.iteration.linearise(u)
+
+        def check() -> None:
+            self._noise.check_residual(u, forces, self._targets, self.iteration.tolerance)
+            self._walls.check(solution, self._targets)
+
+        self.iteration.with_finite_jacobian(check)

@@ -1,16 +1,21 @@
-"""The options of the SNES: the defaults, those that are refused, and the limits of a solve."""
+"""The options of the SNES: the defaults, those that are refused, and the limits of a solve.
+
+Only a line search along steps in the subspace keeps the constraint, and the test of convergence is
+the package's own. So options that would replace either are refused, with the reason.
+"""
 
 from petsc4py import PETSc
 
 import numpy as np
 
 from dolfinx_divfree._linalg.options import Options
-from dolfinx_divfree._problems.newton import STEP_TOLERANCE, Limits
+from dolfinx_divfree._linalg.tolerances import NEWTON_STEP
+from dolfinx_divfree._problems.newton_convergence import Limits
 
 _DEFAULTS = {
     "snes_rtol": 0,
     "snes_atol": 0,
-    "snes_stol": STEP_TOLERANCE,
+    "snes_stol": NEWTON_STEP,
     "snes_max_it": 60,
     # Some line searches end the whole solve on this test, which depends on the units of F.
     "snes_linesearch_atol": 0,
@@ -40,5 +45,5 @@ def configure(solver: PETSc.SNES, options: Options) -> Limits:
         )
     # PETSc's default would end solves that recover. A negative value means no limit.
     growth = solver.getDivergenceTolerance() if "snes_divergence_tolerance" in given else -1
-    limits = (each if each > 0 else np.inf for each in (growth, solver.getMaxFunctionEvaluations()))
-    return Limits(next(limits), next(limits), must_step)
+    evaluations = solver.getMaxFunctionEvaluations()
+    return Limits(growth if growth > 0 else np.inf, evaluations if evaluations > 0 else np.inf, must_step)

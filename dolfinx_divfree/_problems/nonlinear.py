@@ -1,4 +1,7 @@
-"""Nonlinear problems on a subspace."""
+"""Nonlinear problems on a subspace: ``F(u; v) = 0`` for all its ``v``, with ``u`` in its lift.
+
+This is the public face. ``newton.py`` has the solve.
+"""
 
 from collections.abc import Iterable, Sequence
 from typing import Any, Unpack
@@ -10,19 +13,19 @@ from dolfinx import fem
 from dolfinx_divfree._fem.hooks.forms import AnyForm
 from dolfinx_divfree._parallel.calls import collective
 from dolfinx_divfree._problems.nullspaces import Nullspace
-from dolfinx_divfree._problems.posing import PerSpace, Posing, Spaces
+from dolfinx_divfree._problems.layout import BlockLayout, PerSpace, Spaces
 from dolfinx_divfree._problems.problem import Problem
 from dolfinx_divfree._problems.settings import Keywords, Settings
-from dolfinx_divfree._problems.snes import Nonlinear
+from dolfinx_divfree._problems.newton import NewtonSolver
 from dolfinx_divfree._problems.unknowns import Grid, Row
 
 
 class NonlinearProblem(Problem):
     """Find ``u`` with ``F(u; v) - (p, div v) = 0`` and ``div u + storage p = source``.
 
-    Every iterate of Newton's method meets the second equation and the ``bcs``. If ``u`` does not
-    at the start, one full step from it gives the first iterate. Construction and every method are
-    collective. Further unknowns are given as lists, as in :class:`LinearProblem`.
+    Every iterate of Newton's method meets the ``bcs``, and with no storage the second equation. If
+    ``u`` does not at the start, one full step from it gives the first iterate. Construction and
+    every method are collective. Further unknowns are given as lists, as in :class:`LinearProblem`.
 
     By default, the iteration ends when the estimated relative error is below ``snes_stol``, which
     is 1e-10, and the residual is as small as that implies. ``snes_rtol`` and ``snes_atol`` are
@@ -61,16 +64,13 @@ class NonlinearProblem(Problem):
         **keywords: Unpack[Keywords],
     ) -> None:
         settings = Settings.of("divfree_", keywords)
-        posing = Posing(V0, bcs, source, storage, nullspace, **settings.compiler)
-        super().__init__(posing, settings)
-        self._u = posing.row(u, "u")
-        grids = (
-            None if given is None else posing.grid(given, name)
-            for given, name in ((J, "J"), (P, "P"))
-        )
-        self._problem = Nonlinear(
-            posing.row(F, "F"), self._u, next(grids), next(grids), posing, method, settings
-        )
+        layout = BlockLayout(V0, bcs, source, storage, nullspace, **settings.compiler)
+        super().__init__(layout, settings)
+        self._u = layout.row(u, "u")
+        F = layout.row(F, "F")
+        J = None if J is None else layout.grid(J, "J")
+        P = None if P is None else layout.grid(P, "P")
+        self._newton = NewtonSolver(F, self._u, J, P, layout, method, settings)
 
     @collective
     def solve(self) -> Any:
@@ -80,10 +80,11 @@ class NonlinearProblem(Problem):
             ValueError: If the data are not finite, or do not balance in a closed domain.
             RuntimeError: If the iteration fails. In either case ``u`` keeps its old values.
         """
-        self._outcome = self._problem.solve()
+        solution, targets, self._report = self._newton.solve()
+        self._last = solution, targets
         return self.u
 
     @property
     def solver(self) -> PETSc.SNES:
         """The SNES. Its vectors hold the owned dofs of ``V``, or of one space after the other."""
-        return self._problem.solver
+        return self._newton.iteration.snes

@@ -1,4 +1,9 @@
-"""Taking given fields, or the free rigid motions, out of a problem's unknowns."""
+"""The borders that take a user's ``nullspace`` out of a problem's unknowns.
+
+For an unknown ``u`` with null fields ``z_i``, the border asks ``(u, z_i) = 0`` in L2, by a multiplier
+for each. Its columns are the mass matrix times an orthonormal basis of the ``z_i``. The fields are a
+list of Functions, or the rigid motions that the boundary conditions leave free.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -15,37 +20,40 @@ from dolfinx_divfree._fem.hooks.spaces import Space
 from dolfinx_divfree._parallel.exchange import Layout
 from dolfinx_divfree._problems.motions import free_motions, nearly_free_motions
 from dolfinx_divfree._spaces.constraints.border import Border
-from dolfinx_divfree._spaces.constraints.interface import Constraint, first_fields
+from dolfinx_divfree._spaces.constraints.interface import Constraint
 
 type Nullspace = str | Sequence[fem.Function] | None
+
+_DEPENDENT = 1e-12
+"""The least eigenvalue of the normalised fields' Gram matrix, below which they are no basis."""
 
 
 def borders_for(
     nullspace: Nullspace, factors: Sequence[Constraint], **compiler: Any
 ) -> list[Border]:
-    """Return the multipliers that keep each unknown orthogonal in L2 to its fields. Collective."""
+    """Return a border for each unknown that has null fields, given its constraint. Collective."""
     if nullspace is None:
         return []
     is_rigid = isinstance(nullspace, str) and nullspace == "rigid"
-    if not (is_rigid or isinstance(nullspace, list | tuple)) or not (
-        is_rigid or all(isinstance(each, fem.Function) for each in nullspace)
-    ):
+    is_list = isinstance(nullspace, list | tuple)
+    if not (is_rigid or (is_list and all(isinstance(each, fem.Function) for each in nullspace))):
         raise ValueError(f'nullspace must be "rigid" or a list of Functions, not {nullspace!r}.')
-    left, borders = [] if is_rigid else list(nullspace), []
-    for first, factor in zip(first_fields(factors), factors, strict=True):
-        if space := factor.fields[0].space:
-            mine: list[Any] = [z for z in left if _is_on(z, space)]
-            left = [z for z in left if not _is_on(z, space)]
-            fields = partial(_rigid, factor) if is_rigid else partial(_values, mine, space)
-            if count := len(fields()):
-                field, numbers = (
-                    factor.fields[0],
-                    Layout.of(space.comm, count * (space.comm.rank == 0)),
-                )
-                columns = _Columns(fields, count, space, field.ignored, **compiler)
-                data = [space.V.mesh.geometry.x, *(z.x.array for z in mine)]
-                borders.append(Border(first, (space.numbering.layout, numbers), columns, data))
-    if left:
+    unplaced: list[Any] = [] if is_rigid else list(nullspace)
+    borders = []
+    for n, factor in enumerate(factors):
+        field = factor.fields[0]
+        space = field.space
+        assert space is not None
+        own = [z for z in unplaced if space.is_space(z.function_space)]
+        unplaced = [z for z in unplaced if not space.is_space(z.function_space)]
+        null_fields = partial(_rigid_dofs, factor) if is_rigid else partial(_dofs_of, own, space)
+        count = len(null_fields())
+        if count:
+            multipliers = Layout.of(space.comm, count if space.comm.rank == 0 else 0)
+            columns = _Columns(null_fields, count, space, field.ignored, **compiler)
+            data = [space.V.mesh.geometry.x, *(z.x.array for z in own)]
+            borders.append(Border(n, space.numbering.layout, multipliers, columns, data))
+    if unplaced:
         raise ValueError(
             "A Function of nullspace is on none of the unknowns' own spaces. Create it there."
         )
@@ -55,51 +63,54 @@ def borders_for(
     return borders
 
 
-def _is_on(z: Any, space: Space) -> bool:
-    return bool(space.is_space(z.function_space))
+def _rigid_dofs(factor: Constraint) -> list[ScalarArray]:
+    return [motion.dofs for motion in free_motions(factor)]
 
 
-def _rigid(factor: Constraint) -> list[ScalarArray]:
-    return [each.dofs for each in free_motions(factor)]
-
-
-def _values(functions: list[Any], space: Space) -> list[ScalarArray]:
+def _dofs_of(functions: list[Any], space: Space) -> list[ScalarArray]:
     return [space.values(z, "nullspace") for z in functions]
 
 
 class _Columns:
-    """Gives the owned rows of the mass matrix times an orthonormal basis of some fields."""
+    """Gives the owned rows of a border's columns, for the current mesh and fields. Collective."""
 
     def __init__(
         self,
-        fields: Callable[[], list[ScalarArray]],
+        null_fields: Callable[[], list[ScalarArray]],
         count: int,
         space: Space,
         ignored: BoolArray | None,
         **compiler: Any,
     ) -> None:
-        self._fields, self._count, self._space, self._ignored = fields, count, space, ignored
+        """Take what gives the local dofs of so many fields, and any dofs that are always zero."""
+        self._null_fields = null_fields
+        self._count = count
+        self._space = space
+        self._ignored = ignored
         self._z = fem.Function(space.V, dtype=SCALAR)
         mass = ufl.inner(self._z, ufl.TestFunction(space.V)) * ufl.dx(space.V.mesh)
         self._form = compile_form(mass, space, 1, "nullspace", **compiler)
 
     def __call__(self) -> sparse.csr_array:
-        space, fields, columns = self._space, self._fields(), []
+        space = self._space
+        fields = self._null_fields()
         if len(fields) != self._count:
             raise ValueError(
                 "The moved mesh leaves other rigid motions free. Build the problem again."
             )
         size = space.numbering.layout.size
-        for self._z.x.array[:] in fields:
-            columns.append(assemble_vector(self._form, space, self._ignored, "nullspace")[:size])
-        gram = space.comm.allreduce(np.conj(fields)[:, :size] @ np.transpose(columns))
-        sizes = np.sqrt(np.abs(gram.diagonal()))
-        if not sizes.all() or np.linalg.eigvalsh(gram / sizes / sizes[:, None])[0] < 1e-12:
+        masses = []
+        for field in fields:
+            self._z.x.array[:] = field
+            masses.append(assemble_vector(self._form, space, self._ignored, "nullspace")[:size])
+        columns = np.transpose(masses)
+        gram = space.comm.allreduce(np.conj(fields)[:, :size] @ columns)
+        norms = np.sqrt(np.abs(gram.diagonal()))
+        if not norms.all() or np.linalg.eigvalsh(gram / norms / norms[:, None])[0] < _DEPENDENT:
             raise ValueError(
                 "The Functions of nullspace are zero or depend on each other. List a basis."
             )
-        rows = sparse.csr_array(np.ones((size, self._count), dtype=SCALAR))
-        rows.data[:] = (
-            np.transpose(columns) @ np.linalg.inv(np.linalg.cholesky(gram)).conj().T
-        ).ravel()
+        orthonormal = columns @ np.linalg.inv(np.linalg.cholesky(gram)).conj().T
+        rows = sparse.csr_array(np.ones((size, self._count), dtype=SCALAR))  # Zeros are stored too.
+        rows.data[:] = orthonormal.ravel()
         return rows

@@ -15,7 +15,7 @@ from dolfinx_divfree._linalg.factor import Factor, is_hermitian
 from dolfinx_divfree._linalg.krylov import new_solver
 from dolfinx_divfree._linalg.matrices import largest, multiply
 from dolfinx_divfree._linalg.options import Options
-from dolfinx_divfree._solvers.reduction import Span, reduced_system
+from dolfinx_divfree._solvers.direct.reduction import Span, reduced_system
 from dolfinx_divfree._spaces.constraints.interface import SpaceConstraint
 
 

@@ -1,4 +1,9 @@
-"""The cycles for Darcy flow and for curl-curl forms, in a user's own PETSc solver."""
+"""The cycles for Darcy flow and for curl-curl forms, in a user's own PETSc solver.
+
+The user's matrix has signs, scales and rows for boundary conditions of its own. So at each set-up
+random vectors show the factor by which each of its blocks differs from the standard one, and the
+cycle is applied with those factors taken out. A fixed dof is divided by its diagonal entry.
+"""
 
 from functools import partial
 from typing import Any, cast
@@ -11,28 +16,35 @@ from dolfinx import fem
 
 from dolfinx_divfree._arrays import SCALAR, Array, ScalarArray
 from dolfinx_divfree._errors import require
+from dolfinx_divfree._fem.data.storage import Storage
 from dolfinx_divfree._fem.data.values import Data
 from dolfinx_divfree._fem.hooks.elements import Dofs
-from dolfinx_divfree._fem.hooks.forms import AnyForm, compile_form, fingerprint
+from dolfinx_divfree._fem.hooks.forms import AnyForm, compile_form
 from dolfinx_divfree._fem.hooks.tensors import why_no_tensors
 from dolfinx_divfree._linalg.krylov import Krylov
 from dolfinx_divfree._linalg.matrices import multiply
 from dolfinx_divfree._linalg.options import Options
 from dolfinx_divfree._parallel.calls import collective
-from dolfinx_divfree._parallel.exchange import anywhere
-from dolfinx_divfree._solvers.blocks.mass_rows import MassRows
+from dolfinx_divfree._parallel.changes import ChangeDetector
 from dolfinx_divfree._solvers.budget import FactorisationBudget
-from dolfinx_divfree._solvers.darcy.storage import StorageIteration
-from dolfinx_divfree._solvers.iteration import Means
+from dolfinx_divfree._solvers.darcy.storage import StoringCG
+from dolfinx_divfree._solvers.interface import SolverContext
 from dolfinx_divfree._solvers.maxwell.cycle import CurlCycle
 from dolfinx_divfree._solvers.maxwell.edges import EdgeBlocks
 from dolfinx_divfree._solvers.maxwell.system import CurlSystem
-from dolfinx_divfree._solvers.table import iteration_for
+from dolfinx_divfree._solvers.reuse import state_of
+from dolfinx_divfree._spaces.constraints.divergence import Divergence
 from dolfinx_divfree._spaces.constraints.gauge import Gauge
-from dolfinx_divfree._spaces.constraints.storage import Storage
+from dolfinx_divfree._spaces.constraints.mixed import PressureDofs
 from dolfinx_divfree._spaces.soundness import require_valid_cells
-from dolfinx_divfree._spaces.subspace import Subspace, constraint_of, with_storage
+from dolfinx_divfree._spaces.subspace import Subspace, constraint_of, storing_flow
 
+_LEAST_COSINE = 0.5
+"""That between the matrix's image of a random vector and ours, below which it is another matrix."""
+_GAUGE_MISFIT = (
+    "The matrix is not that of a on V, with the gauge's boundary conditions. Assemble it so; with "
+    "more unknowns, give this preconditioner to a split that holds that block."
+)
 _MISFIT = (
     "The matrix is not that of a flux in V and a pressure in V0.pressure_space, in this order. "
     "Assemble it from blocks, and not on a mixed element; with more unknowns, give this "
@@ -69,12 +81,18 @@ class Preconditioner:
         self, a: AnyForm, V0: Subspace, *, storage: Data | None = None, **compiler: Any
     ) -> None:
         constraint = self._constraint = constraint_of(V0)
-        self._comm, self._jit_options = constraint.dofs.comm, compiler.get("jit_options")
-        self._context: _OnFlux | _OnPotential = (
-            _OnFlux(a, V0, storage, **compiler)
-            if constraint.is_solenoidal or storage is not None
-            else _OnPotential(a, cast(Gauge, constraint), **compiler)
-        )
+        self._comm = constraint.dofs.comm
+        self._jit_options = compiler.get("jit_options")
+        self._context: _OnFlux | _OnPotential
+        if constraint.is_solenoidal or storage is not None:
+            self._context = _OnFlux(a, storing_flow(V0), storage, **compiler)
+        else:
+            self._context = _OnPotential(a, cast(Gauge, constraint), **compiler)
+
+    def __repr__(self) -> str:
+        kind = "Darcy flow" if self._constraint.is_solenoidal else "a curl-curl form"
+        dofs = self._constraint.dofs
+        return f"<Preconditioner for {kind} on {dofs.family} of degree {dofs.degree}>"
 
     @collective
     def setUp(self, pc: PETSc.PC) -> None:
@@ -88,8 +106,10 @@ class Preconditioner:
 
 
 def _cellwise(a: AnyForm, dofs: Dofs, **compiler: Any) -> fem.Form:
+    """Return the compiled form, and refuse one that has no matrix for each cell."""
     form = compile_form(a, dofs, 2, "a", **compiler)
-    if reason := why_no_tensors(form, dofs, cellwise=True):
+    reason = why_no_tensors(form, dofs, cellwise=True)
+    if reason:
         raise ValueError(
             f"Preconditioner is for Darcy flow and curl-curl forms, and {reason}. Leave those "
             "terms out of a."
@@ -97,98 +117,109 @@ def _cellwise(a: AnyForm, dofs: Dofs, **compiler: Any) -> fem.Form:
     return form
 
 
-def _factor(comm: MPI.Comm, ours: Array, theirs: Array) -> tuple[complex, float]:
+def _fitted_factor(comm: MPI.Comm, ours: Array, theirs: Array) -> tuple[complex, float]:
     """Return the multiple of our image that is nearest to the matrix's, and their cosine."""
     pairs = (ours, theirs), (ours, ours), (theirs, theirs)
-    both, own, other = comm.allreduce(np.array([np.vdot(x, y) for x, y in pairs]))
-    return (both / own, abs(both) / abs(own * other) ** 0.5) if own and other else (1, not own)
+    product, our_square, their_square = comm.allreduce(np.array([np.vdot(x, y) for x, y in pairs]))
+    if not (our_square and their_square):
+        return 1, float(not our_square)
+    return product / our_square, abs(product) / abs(our_square * their_square) ** 0.5
 
 
 class _OnPotential:
+    """The auxiliary-space cycle for a curl-curl matrix, on the owned dofs. All is collective."""
+
     def __init__(self, a: AnyForm, gauge: Gauge, **compiler: Any) -> None:
-        self._a, self._gauge, self._state = _cellwise(a, gauge.dofs, **compiler), gauge, 0
-        self._blocks = EdgeBlocks(gauge.cardinal, ~gauge.free)
+        self._a = _cellwise(a, gauge.dofs, **compiler)
+        self._gauge = gauge
+        self._edges = EdgeBlocks(gauge.cardinal, ~gauge.free)
+        self._changes = ChangeDetector(gauge.dofs.comm)
 
     def set_up(self, matrix: PETSc.Mat) -> None:
-        comm, order = self._gauge.dofs.comm, self._blocks.order
-        free = self._gauge.free[: self._gauge.dofs.numbering.layout.size]
-        misfit = (
-            "The matrix is not that of a on V, with the gauge's boundary conditions. Assemble it "
-            "so; with more unknowns, give this preconditioner to a split that holds that block."
-        )
-        require(comm, matrix.getLocalSize() == (free.size, free.size), misfit)
-        if anywhere(comm, (state := fingerprint(self._a)) != self._state):
-            system = self._system = CurlSystem(self._blocks, self._a)
-            self._cycle = CurlCycle(
-                self._blocks, system.matrix, system.masses > 0, self._gauge.loops
-            )
-            self._state = state
+        gauge = self._gauge
+        comm = gauge.dofs.comm
+        free = gauge.free[: gauge.dofs.numbering.layout.size]
+        require(comm, matrix.getLocalSize() == (free.size, free.size), _GAUGE_MISFIT)
+        if self._changes.has_changed(state_of([self._a])):
+            system = self._system = CurlSystem(self._edges, self._a)
+            self._cycle = CurlCycle(self._edges, system.matrix, system.masses > 0, gauge.loops)
+            self._changes.confirm()
+
+        order = self._edges.order
         u = np.random.default_rng(comm.rank).uniform(-1, 1, free.size) * free
-        self._scale, likeness = _factor(
-            comm, self._system.multiply(u[order]), multiply(matrix, u)[order]
-        )
-        require(comm, likeness > 0.5, misfit)
-        diagonal = multiply(matrix, ~free)
-        self._diagonal = np.where(free | (diagonal == 0), 1, diagonal)
+        ours = self._system.multiply(u[order])
+        self._factor, cosine = _fitted_factor(comm, ours, multiply(matrix, u)[order])
+        require(comm, cosine > _LEAST_COSINE, _GAUGE_MISFIT)
+        of_fixed = multiply(matrix, ~free)
+        self._diagonal = np.where(free | (of_fixed == 0), 1, of_fixed)
 
     def apply(self, b: Array) -> ScalarArray:
+        order = self._edges.order
         x = b / self._diagonal
-        x[self._blocks.order] = self._cycle(b[self._blocks.order]) / self._scale
+        x[order] = self._cycle(b[order]) / self._factor
         return x
 
 
 class _OnFlux:
-    def __init__(self, a: AnyForm, V0: Subspace, storage: Data | None, **compiler: Any) -> None:
-        self._constraint = cast(
-            Storage, with_storage(V0, 0.0 if storage is None else storage, **compiler)
-        )
-        flow = self._flow = self._constraint.flow
+    """One cycle of the hybridised method, on the owned flux and pressure. All is collective."""
+
+    def __init__(self, a: AnyForm, flow: Divergence, storage: Data | None, **compiler: Any) -> None:
+        comm = flow.dofs.comm
+        self._flow = flow
+        self._storage = Storage(flow.pressures, 0.0 if storage is None else storage, flow.active, **compiler)
         self._a = _cellwise(a, flow.dofs, **compiler)
-        krylov = Krylov(flow.dofs.comm, Options("divfree_preconditioner_"))
-        means = Means(krylov, FactorisationBudget(self._constraint, {(0, 0): self._a}))
-        self._iteration = cast(StorageIteration, iteration_for(self._constraint, self._a, means))
-        self._size, self._state = flow.dofs.numbering.layout.size, 0
-        self._rows = MassRows(flow)
+        blocks = {(0, 0): self._a}
+        krylov = Krylov(comm, Options("divfree_preconditioner_"))
+        context = SolverContext(flow, blocks, {}, krylov, FactorisationBudget(flow, blocks))
+        self._iteration = StoringCG(flow, context)
+        self._pressure_dofs = PressureDofs(flow)
+        self._size = flow.dofs.numbering.layout.size
+        self._free = flow.free[: self._size]
+        self._changes = ChangeDetector(comm)
 
     def set_up(self, matrix: PETSc.Mat) -> None:
-        flow, comm, factor = (
-            self._flow,
-            self._flow.dofs.comm,
-            partial(_factor, self._flow.dofs.comm),
-        )
-        dofs, size, count = flow.dofs, self._size, self._size + np.prod(flow.pressures.shape)
-        require(comm, matrix.getLocalSize() == (count, count), _MISFIT)
-        self._constraint.follow_data()
-        state = hash((fingerprint(self._a), self._constraint.own_state()))
-        if anywhere(comm, state != self._state):
-            self._iteration.update(self._a)
-            self._state = state
-
-        rng, free, pair = np.random.default_rng(comm.rank), flow.free[:size], self._constraint.pair
-        u = dofs.numbering.extend(rng.uniform(-1, 1, size) * free).astype(SCALAR)
-        p = rng.uniform(-1, 1, flow.pressures.shape) * flow.active[:, None]
-        of_u, of_p, of_fixed = (
-            multiply(matrix, self._vector(*each))
-            for each in ((u, 0 * p), (0 * u, p), (~free, 0 * p))
-        )
-        forces = pair.split(self._iteration.apply(pair.join(u, 0 * p)))[0]
-        self._momentum = factor(forces[:size] * free, of_u[:size] * free)[0]
-        self._gradient = factor(-dofs.gradient(p)[:size] * free, of_p[:size] * free)[0]
-        self._mass, likeness = factor(dofs.divergence(u), self._moments(of_u))
-        require(comm, likeness > 0.5, _MISFIT)
-        self._diagonal = np.where(free | (of_fixed[:size] == 0), 1, of_fixed[:size])
+        size = self._size + self._pressure_dofs.of_cells.size
+        require(self._flow.dofs.comm, matrix.getLocalSize() == (size, size), _MISFIT)
+        matrices = self._storage.update()
+        if self._changes.has_changed(state_of([self._a, self._storage.form])):
+            self._iteration.levels.update(matrices)
+            self._iteration.take_form(self._a)
+            self._changes.confirm()
+        self._find_factors(matrix)
 
     def apply(self, b: Array) -> ScalarArray:
-        flow, size = self._flow, self._size
-        forces = flow.dofs.numbering.extend(b[:size] * flow.free[:size]) / self._momentum
-        u, p = self._iteration.cycle(forces, self._moments(b) / self._mass)
-        u = np.where(flow.free[:size], u[:size], b[:size] / self._diagonal)
-        return self._vector(u, p * (self._momentum / self._gradient))
+        size = self._size
+        forces = self._flow.dofs.numbering.extend(b[:size] * self._free) / self._form_factor
+        u, p = self._iteration.cycle(forces, self._moments(b) / self._divergence_factor)
+        u = np.where(self._free, u[:size], b[:size] / self._diagonal)
+        return self._vector(u, p * (self._form_factor / self._gradient_factor))
+
+    def _find_factors(self, matrix: PETSc.Mat) -> None:
+        """Find the matrix's factors on ``a(u, v)``, on ``-(p, div v)`` and on ``(div u, q)``."""
+        flow = self._flow
+        dofs = flow.dofs
+        comm = dofs.comm
+        free = self._free
+        owned = slice(self._size)
+        rng = np.random.default_rng(comm.rank)
+        u = dofs.numbering.extend(rng.uniform(-1, 1, self._size) * free).astype(SCALAR)
+        p = rng.uniform(-1, 1, flow.pressures.shape) * flow.active[:, None]
+        of_u = multiply(matrix, self._vector(u, 0 * p))
+        of_p = multiply(matrix, self._vector(0 * u, p))
+        of_fixed = multiply(matrix, self._vector(~free, 0 * p))[owned]
+
+        forces = self._iteration.forces(u)[owned]
+        self._form_factor, _ = _fitted_factor(comm, forces * free, of_u[owned] * free)
+        gradient = -dofs.gradient(p)[owned]
+        self._gradient_factor, _ = _fitted_factor(comm, gradient * free, of_p[owned] * free)
+        self._divergence_factor, cosine = _fitted_factor(comm, dofs.divergence(u), self._moments(of_u))
+        require(comm, cosine > _LEAST_COSINE, _MISFIT)
+        self._diagonal = np.where(free | (of_fixed == 0), 1, of_fixed)
 
     def _vector(self, u: Array, p: Array) -> ScalarArray:
         """Return the owned entries for a flux, and for a pressure by its polynomials' factors."""
-        return np.r_[u[: self._size], self._rows.values(p)]
+        return np.r_[u[: self._size], self._pressure_dofs.values(p)]
 
     def _moments(self, vector: Array) -> ScalarArray:
         """Return the moments in each active cell of a vector's mass equations."""
-        return self._rows.moments(vector[self._size :])
+        return self._pressure_dofs.moments(vector[self._size :])

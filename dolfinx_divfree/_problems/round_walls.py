@@ -1,27 +1,48 @@
 """Whether a rigid motion slides along slip walls, if their flat facets stand for a curved surface.
 
 A rotation crosses the facets of a sphere a little, and those of an oval too. On the sphere its
-normal speed changes sign within each facet or from one to the next. On the oval it keeps its sign
-over wide parts of the wall, and so has a share in the polynomials of low degree.
+normal speed ``w.n`` changes sign within each facet or from one to the next. On the oval it keeps its
+sign over wide parts of the wall. So the facets' means of ``w.n`` are projected in L2 onto the
+polynomials of low degree, and the wall is round if that *smooth part* is small.
 """
 
 import math
+from dataclasses import dataclass
 from itertools import product
+
+from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_divfree._arrays import BoolArray, FloatArray
+from dolfinx_divfree._arrays import BoolArray, FloatArray, IntArray
 from dolfinx_divfree._fem.hooks import geometry
 from dolfinx_divfree._fem.hooks.elements import Dofs
 
 _ROUND = 0.0035
-"""The normal speed, over the speed, up to which a wall is round: axes that differ by 0.5%."""
+"""The smooth part, over the speed, up to which a wall is round: axes that differ by 0.5%."""
 _FACETED = 0.25
 """The share of the normal speed that the polynomials may take on a round wall of few facets."""
 _MOST_DEGREE = 8
 """That of the polynomials. A regular polygon of more sides stands for a circle."""
 _FACETS_FOR_EACH = {2: 3, 3: 8}
-"""By dimension, the facets that each polynomial above degree 2 must have."""
+"""By dimension, the facets that each polynomial must have, if the degree is to be above 2."""
+
+
+@dataclass(frozen=True)
+class _Facets:
+    """The owned cells' facets on walls: their corners' coordinates, outward normals and areas."""
+
+    corners: FloatArray
+    normals: FloatArray
+    areas: FloatArray
+
+
+def wall_sides(dofs: Dofs, slipping: BoolArray) -> tuple[IntArray, IntArray]:
+    """Return the owned cell and the side of each facet that has one of some local dofs."""
+    complex = dofs.complex
+    is_wall = slipping[dofs.of_entities(complex.dim - 1)].any(axis=1)
+    cells, sides = np.nonzero(is_wall[complex.cell_facets[: complex.num_cells]])
+    return cells, sides
 
 
 def slides_along(dofs: Dofs, slipping: BoolArray, centre: FloatArray, motion: FloatArray) -> bool:
@@ -33,42 +54,53 @@ def slides_along(dofs: Dofs, slipping: BoolArray, centre: FloatArray, motion: Fl
         centre: A point near the middle of the mesh.
         motion: The factors on :func:`rigid_motions` about that point.
     """
-    comm, dim = dofs.comm, dofs.complex.dim
-    corners, normals, areas = _facets(dofs, slipping)
-    corners = corners - centre
-    speeds = geometry.rigid_motions(corners.reshape(-1, dim)) @ motion
-    speeds = speeds.reshape(corners.shape)
-    crossing = np.einsum("fci,fi->fc", speeds, normals)
-    means, middles = crossing.mean(axis=1), corners.mean(axis=1)
-    # The variance of a linear function on a simplex is that of its corners' values, over dim + 1.
-    squares = [(speeds**2).sum(axis=2).mean(axis=1), means**2, crossing.var(axis=1) / (dim + 1)]
-    speed, mean, variation = np.sqrt(comm.allreduce(np.array(squares) @ areas))
+    comm = dofs.comm
+    dim = dofs.complex.dim
+    facets = _wall_facets(dofs, slipping)
+    corners = facets.corners - centre
+    velocities = (geometry.rigid_motions(corners.reshape(-1, dim)) @ motion).reshape(corners.shape)
+    normal_speeds = np.einsum("fci,fi->fc", velocities, facets.normals)
+    means = normal_speeds.mean(axis=1)
 
-    count, degree = comm.allreduce(len(areas)), _MOST_DEGREE
+    # Three L2 norms over the walls: of the velocity, of those means, and of the rest of w.n. The
+    # variance of a linear function on a simplex is that of its corners' values, over dim + 1.
+    speeds_squared = (velocities**2).sum(axis=2).mean(axis=1)
+    variances = normal_speeds.var(axis=1) / (dim + 1)
+    integrals = np.array([speeds_squared, means**2, variances]) @ facets.areas
+    speed, of_means, within_facets = np.sqrt(comm.allreduce(integrals))
+
+    smooth_part = _smooth_part(comm, corners.mean(axis=1), facets.areas, means)
+    # The chord of a circle has no flux at all, but a triangle on a sphere has some.
+    faceting = np.hypot(of_means, within_facets) if dim == 3 else of_means
+    return bool(comm.bcast(smooth_part <= max(_ROUND * speed, _FACETED * faceting)))
+
+
+def _smooth_part(comm: MPI.Comm, points: FloatArray, areas: FloatArray, values: FloatArray) -> float:
+    """Return the L2 norm of the polynomial that is nearest to a value at each facet's midpoint."""
+    dim = points.shape[1]
+    count = comm.allreduce(len(areas))
+    degree = _MOST_DEGREE
     while degree > 2 and _FACETS_FOR_EACH[dim] * math.comb(degree + dim, dim) > count:
         degree -= 1
-    reach = max(comm.allgather(np.abs(middles).max(initial=0)))
+    radius = max(comm.allgather(np.abs(points).max(initial=0)))
     powers = [each for each in product(range(degree + 1), repeat=dim) if sum(each) <= degree]
-    values = np.prod((middles / reach)[:, None] ** np.array(powers), axis=2)
-    gram, moments = (comm.allreduce(values.T * areas @ each) for each in (values, means))
-    smooth = abs(moments @ np.linalg.pinv(gram, rcond=1e-12, hermitian=True) @ moments) ** 0.5
-
-    # The chord of a circle has no flux at all, but a triangle on a sphere has some.
-    faceting = np.hypot(mean, variation) if dim == 3 else mean
-    return bool(comm.bcast(smooth <= max(_ROUND * speed, _FACETED * faceting)))
+    monomials = np.prod((points / radius)[:, None] ** np.array(powers), axis=2)
+    gram = comm.allreduce(monomials.T * areas @ monomials)
+    moments = comm.allreduce(monomials.T * areas @ values)
+    # On a quadric the monomials depend on each other.
+    return float(abs(moments @ np.linalg.pinv(gram, rcond=1e-12, hermitian=True) @ moments) ** 0.5)
 
 
-def _facets(dofs: Dofs, slipping: BoolArray) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """Return the corners, the outward normal and the area of the owned cells' facets on walls."""
-    complex, dim = dofs.complex, dofs.complex.dim
-    is_wall = slipping[dofs.of_entities(dim - 1)].any(axis=1)
-    cells, sides = np.nonzero(is_wall[complex.cell_facets[: complex.num_cells]])
+def _wall_facets(dofs: Dofs, slipping: BoolArray) -> _Facets:
+    complex = dofs.complex
+    cells, sides = wall_sides(dofs, slipping)
     nodes = geometry.node_coordinates(complex.mesh, cells)
     corners = nodes[np.arange(cells.size)[:, None], complex.reference.facet_vertices[sides]]
-    if dim == 2:
+    if complex.dim == 2:
         vectors = (corners[:, 1] - corners[:, 0]) @ [[0, -1], [1, 0]]
     else:  # The diagonals of a quadrilateral, or two sides of a triangle.
         vectors = np.cross(corners[:, -1] - corners[:, 0], corners[:, 2] - corners[:, 1]) / 2
-    vectors *= np.sign(((corners.mean(axis=1) - nodes.mean(axis=1)) * vectors).sum(axis=1))[:, None]
+    outward = corners.mean(axis=1) - nodes.mean(axis=1)
+    vectors *= np.sign((outward * vectors).sum(axis=1))[:, None]
     areas = np.linalg.norm(vectors, axis=1)
-    return corners, vectors / areas[:, None], areas
+    return _Facets(corners, vectors / areas[:, None], areas)

@@ -1,4 +1,4 @@
-"""The keywords that every problem shares with DOLFINx's."""
+"""The keywords that every problem shares with DOLFINx's: PETSc's options, and the compiler's."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -35,9 +35,10 @@ class Settings:
     @classmethod
     def of(cls, prefix: str, keywords: Keywords) -> Self:
         """Return the settings that a user's keywords make, given the default prefix."""
-        for name in sorted(keywords.keys() - Keywords.__optional_keys__):
-            cure = _NOT_TAKEN.get(name, "Check its spelling.")
-            raise TypeError(f"Unexpected keyword argument {name!r}. {cure}")
+        unknown = keywords.keys() - Keywords.__optional_keys__
+        if unknown:
+            cure = _NOT_TAKEN.get(min(unknown), "Check its spelling.")
+            raise TypeError(f"Unexpected keyword argument {min(unknown)!r}. {cure}")
         prefix = keywords.get("petsc_options_prefix", prefix) or ""
         compiler = {name: value for name, value in keywords.items() if "petsc" not in name}
         return cls(Options(prefix, keywords.get("petsc_options")), compiler)

@@ -1,385 +1,264 @@
-"""A nonlinear problem under a constraint, by Newton's method on PETSc's SNES.
+"""Newton's method with a line search in a constraint's subspace, on PETSc's SNES.
 
-The SNES works on the dofs of the whole space. Its residual is what no multiplier can balance, and
-each step is a linear solve in the subspace, so all iterates meet the constraint.
+The SNES works on the owned dofs of the whole space. Its function is the weighted part of ``F(u)``
+that no multiplier can balance. Its linear solver is a shell, which solves ``J step = F(u)`` in the
+subspace. So if the first iterate meets the constraint, all do. ``newton_convergence.py`` says when
+it is done, and how accurate each step must be.
 """
 
 import logging
 import time
 import weakref
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from functools import partial
+from collections.abc import Callable
 
 from petsc4py import PETSc
 
 import numpy as np
-from dolfinx import fem
 
 from dolfinx_divfree._arrays import Array, FloatArray, ScalarArray
 from dolfinx_divfree._errors import METHOD_FAILURES, MethodError, NotFiniteError, log
+from dolfinx_divfree._linalg import tolerances
 from dolfinx_divfree._linalg.krylov import Shells, in_place
 from dolfinx_divfree._linalg.matrices import petsc_comm
+from dolfinx_divfree._linalg.options import Options
 from dolfinx_divfree._linalg.stopping import REPORT_SECONDS
 from dolfinx_divfree._parallel.exchange import anywhere
-from dolfinx_divfree._problems.freedoms import Freedoms
-from dolfinx_divfree._problems.gauges import GaugeChecks
-from dolfinx_divfree._problems.load_noise import LoadNoise
-from dolfinx_divfree._problems.newton import STEP_TOLERANCE, Progress
+from dolfinx_divfree._problems.layout import BlockLayout
+from dolfinx_divfree._problems.newton_convergence import NewtonProgress
 from dolfinx_divfree._problems.newton_options import configure
-from dolfinx_divfree._problems.posing import Posing
 from dolfinx_divfree._problems.residual import Residual
-from dolfinx_divfree._problems.settings import Settings
-from dolfinx_divfree._problems.unknowns import Grid, Row, Unknowns
-from dolfinx_divfree._solvers.choice import ChosenMethod
+from dolfinx_divfree._solvers.policy import SolverPolicy
 from dolfinx_divfree._spaces.constraints.interface import Solution, Targets
-from dolfinx_divfree._spaces.soundness import Soundness
+
+_REASONS = PETSc.SNES.ConvergedReason
+_LOOSEST, _LOOSEST_MIXED = 1e-3, 1e-2
+"""The relative error that a step may have. With the pressure among the unknowns, no tree magnifies
+that in the next residual."""
+_NEAR = 0.3
+"""The relative step below which the last factors are tried for the next Jacobian."""
+_FAR = 0.1
+"""That above which the sizes of the equations' terms are measured again."""
+_UNEVEN = 100
+"""The ratio of two blocks' relative steps, or of a block's earlier size to its present one, from
+which that block may be all round-off."""
 
 
-class Nonlinear:
-    """Compiled forms, a source, a method and a SNES. Construction and :meth:`solve` are collective.
+class NewtonIteration:
+    """The SNES with its callbacks. Construction and every method are collective.
 
     Attributes:
-        solver: The SNES.
+        snes: The SNES.
+        progress: The history of the last run.
     """
 
-    def __init__(
-        self,
-        F: Row,
-        u: Sequence[fem.Function],
-        J: Grid | None,
-        P: Grid | None,
-        posing: Posing,
-        method: str,
-        settings: Settings,
-    ) -> None:
-        constraint = posing.constraint
-        self._u, self._constraint, self._options = u, constraint, settings.options
-        self._stack, self._comm, compiler = (
-            constraint.stack,
-            constraint.stack.comm,
-            settings.compiler,
-        )
-        unknowns = self._unknowns = Unknowns(constraint, **compiler)
-        unknowns.check(u)
-        posing.refuse_unknowns_in_data(u)
-        self._bound = constraint.bind(posing.source, **compiler)
-        self._residual = Residual(F, u, unknowns, constraint)
-        derived = unknowns.derivative(F, u)
-        if (J := derived if J is None else J) is None:
-            raise TypeError("A compiled F cannot be differentiated. Pass J too, or the UFL form.")
-        blocks = unknowns.bilinear(J, "J")
-        guides = unknowns.diagonal(P, J)
-        self._method = ChosenMethod(blocks, constraint, method, settings.options, guides, True)
-        self._soundness = Soundness(constraint, blocks)
-        self._freedoms, self._has_pieces = (
-            Freedoms(posing, blocks, self._method),
-            bool(posing.pieces),
-        )
-        if derived is None:
-            own = [blocks.get((n, n)) for n in unknowns.blocks]
-            self._gauges = GaugeChecks(constraint, own, [None] * len(u), **compiler)
-        else:
-            self._gauges = GaugeChecks(constraint, F, u, **compiler)
-        self._step_failure = ""
-        self._balances = posing.balances
-        flows = posing.flows(blocks, lambda n: unknowns.functions_in_load(n, u[n]))
-        self._noise = LoadNoise(constraint, self._method, flows) if flows else None
-        self._is_flow = np.isin(range(len(self._stack)), list(flows))
-        self._check_walls = partial(posing.check_walls, blocks, self._method)
-        self._create_solver()
+    progress: NewtonProgress
 
-    def solve(self) -> tuple[Solution, Targets]:
-        """Put the solution into ``u`` and return it, or raise and leave ``u`` alone."""
-        before, self._started = [each.x.array.copy() for each in self._u], time.monotonic()
-        residual, gauges = self._residual, self._gauges
+    def __init__(
+        self, layout: BlockLayout, residual: Residual, policy: SolverPolicy, options: Options
+    ) -> None:
+        """Take a problem's fields, its residual, and what solves with its Jacobian."""
+        self._constraint = layout.constraint
+        self._stack = layout.constraint.stack
+        self._residual = residual
+        self._policy = policy
+        self._options = options
+        velocities = [flow.velocity for flow in layout.flows]
+        self._is_velocity = np.isin(range(len(self._stack)), velocities)
+        self._has_space = [field.space is not None for field in layout.constraint.fields]
+        is_mixed = any(flow.pressure is not None for flow in layout.flows)
+        self._loosest = _LOOSEST_MIXED if is_mixed else _LOOSEST
+        self._create_snes()
+
+    @property
+    def tolerance(self) -> float:
+        """The relative error that the solution is to have."""
+        return float(self.snes.getTolerances()[2] or tolerances.NEWTON_STEP)
+
+    def run(self, start: Array, guess: Array, targets: Targets) -> Solution:
+        """Return the solution, or raise.
+
+        Args:
+            start: The local dofs of the first iterate, which meets the constraint.
+            guess: Those that it was made from. The way from there counts as a step.
+            targets: The constraint's.
+        """
+        me = weakref.proxy(self)
+        sizes = self._stack.largest(start)
+        self.progress = NewtonProgress(sizes, self._limits, lambda change: me._response(change))
+        self.progress.note_step(self._stack.largest(start - guess), sizes)
+        self._targets = targets
+        self._started = time.monotonic()
+        self._largest_sizes = sizes
+        self._least_velocities: FloatArray | None = None
+        self._step_failure = ""
+
+        self._x.array[:] = start[: self._x.getLocalSize()]
+        self._residual(start)  # One that is not finite is refused here, with its own message.
+        self.snes.getKSP().getPC().setFailedReason(PETSc.PC.FailedReason.NOERROR)
+        with self._options.in_force("Newton's method"):
+            self.snes.solve(None, self._x)
+        if self.progress.reason <= 0:
+            self._accept_round_off()
+        forces = self._residual(self._x.array_r)  # Before the last sweep, as in the direct method.
+        return Solution(self._constraint.conforming(self._residual.u, targets), lambda: forces)
+
+    def linearise(self, x: Array, lags: bool = False) -> None:
+        """Put some dofs into the Functions, and take the Jacobian there unless it ``lags``."""
+        self._residual.put(x)
+        if not lags:
+            self._policy.update()
+        self._last_step: tuple[ScalarArray, ScalarArray] | None = None
+
+    def with_finite_jacobian[T](self, work: Callable[[], T]) -> T:
+        """Return the result of some work. If the Jacobian is 0/0, do it again at a nudged point."""
+        try:
+            return work()
+        except NotFiniteError:
+            self._residual.nudge()
+            self._policy.update()
+            return work()
+
+    def _create_snes(self) -> None:
+        comm = petsc_comm(self._stack.comm)
+        prefix = self._options.prefix
+        me = weakref.proxy(self)  # A cycle through the callbacks would keep the factors alive.
+        snes = self.snes = PETSc.SNES().create(comm)
+        snes.setOptionsPrefix(prefix)
+        self._shells = Shells()
+        size = self._stack.numbering.layout.size
+        jacobian = self._shells.matrix(comm, size, in_place(lambda step: me._slope(step)))
+        self._x, f = jacobian.createVecs()
+        snes.setFunction(lambda _, x, f: me._function(x, f), f)
+        snes.setJacobian(
+            lambda _, x, *__: me.linearise(x.array_r, me.progress.keeps_jacobian()), jacobian
+        )
+        # The user's ksp and pc options are for the solver behind this one.
+        ksp = snes.getKSP()
+        ksp.setOptionsPrefix(f"{prefix}newton_step_")
+        ksp.setType("preonly")
+        self._shells.precondition(ksp, in_place(lambda f: me._step(f)))
+        self._limits = configure(snes, self._options)
+        snes.setConvergenceTest(lambda _, __, norms: me._verdict(norms[2]))
+
+    # The callbacks
+
+    def _function(self, x: PETSc.Vec, f: PETSc.Vec) -> None:
+        residual = self._residual
         try:
             with PETSc.Log.Event("DivFreeData"):
-                self._targets = self._bound()
-            guess = self._guess()
-            residual.forget()
-            residual.put(guess)
-            self._soundness.check()
-            gauges.check_forms()
-            gauges.check_load(lambda: residual(0 * guess), 0.0)
-            with self._freedoms.named():
-                solution = self._freedoms.settled(
-                    self._solved_from, guess, residual, self._tolerance(), is_linear=False
-                )
-            self._freedoms.check(solution.u, residual)
-            gauges.check_couplings(residual, solution.u, residual.terms)
-            self._check_flows(solution)
-            residual.put(solution.u)
-            gauges.check_forms()  # A term may have been zero at the guess alone.
-            return solution, self._targets
-        except BaseException:
-            for each, values in zip(self._u, before, strict=True):
-                each.x.array[:] = values
-            raise
-
-    def _solved_from(self, guess: Array) -> Solution:
-        """Return the solution from some dofs, with any weak piece held at the level of those."""
-        self._follow_levels(guess)
-        solution = self._iterate(self._first_iterate(guess), guess)
-        # A storage may have been zero at the guess alone.
-        is_balanced = self._freedoms.is_balanced(solution.u, self._residual)
-        if not is_balanced and self._follow_levels(solution.u):
-            solution = self._iterate(solution.u, solution.u)
-        return replace(solution, u=self._balanced(solution.u))
-
-    def _create_solver(self) -> None:
-        comm, layout = petsc_comm(self._comm), self._stack.numbering.layout
-        # A cycle through the callbacks would keep the factors alive.
-        me = weakref.proxy(self)
-        solver = self.solver = PETSc.SNES().create(comm)
-        solver.setOptionsPrefix(self._options.prefix)
-        self._shells = Shells()
-        jacobian = self._shells.matrix(comm, layout.size, in_place(lambda step: me._slope(step)))
-        self._x, f = jacobian.createVecs()
-        solver.setFunction(lambda _, x, f: me._function(x, f), f)
-        solver.setJacobian(
-            lambda _, x, *__: me._linearise(x.array_r, me._progress.keeps_jacobian()), jacobian
-        )
-        # The user's ksp and pc options are for the method behind this one.
-        steps = solver.getKSP()
-        steps.setOptionsPrefix(f"{self._options.prefix}newton_step_")
-        steps.setType("preonly")
-        self._shells.precondition(steps, in_place(lambda f: me._step(f)))
-        self._limits = configure(solver, self._options)
-        solver.setConvergenceTest(lambda _, __, norms: me._verdict(norms[2]))
-
-    def _guess(self) -> ScalarArray:
-        """Return the user's local dofs, but for what is not finite, ignored or dropped."""
-        constraint, u = self._constraint, self._unknowns.get(self._u)
-        u[~np.isfinite(u)] = 0
-        parts = []
-        for field, part, free in zip(
-            constraint.fields, *map(self._stack.split, (u, constraint.free)), strict=True
-        ):
-            if field.ignored is not None:
-                part[field.ignored] = 0
-            parts.append(np.where(free, field.dropped.remove(part * free), part))
-        return self._stack.join(parts)
-
-    def _follow_levels(self, u: Array) -> bool:
-        """Hold the levels that the Jacobian at ``u`` leaves free. Return whether they change."""
-        if not self._has_pieces:
-            return False
-        self._linearise(u)
-        has_changed = self._with_finite_jacobian(self._freedoms.follow)
-        self._residual.load = self._freedoms.holding_load(u)
-        return has_changed
-
-    def _first_iterate(self, u: Array) -> ScalarArray:
-        """Return a field that meets the constraint: ``u`` if it does, or else one step from it.
-
-        A sweep along the tree would be too rough a start. That step is the mixed form's first.
-        """
-        constraint, targets = self._constraint, self._targets
-        near = self._conforming(u)
-        if (self._stack.largest(near - u) <= 1e-8 * self._stack.largest(near)).all():
-            return near
-        load, lack = -self._residual(u), constraint.shortfall(u, targets)
-        self._linearise(u)
-
-        def step() -> ScalarArray:
-            return self._conforming(u + self._method.solve(lack, load, 1e-3).u)
-
-        try:
-            return self._with_finite_jacobian(step)
-        except MethodError as error:
-            raise MethodError(
-                f"The first Newton step failed, from the values in u. {error} If J is singular "
-                "there alone, start from another u, such as a linear problem's solution."
-            ) from None
-
-    def _iterate(self, start: Array, before: Array) -> Solution:
-        solver, x, largest = self.solver, self._x, self._stack.largest
-        me, self._step_failure = weakref.proxy(self), ""
-        self._progress = Progress(largest(start), self._limits, lambda change: me._response(change))
-        self._progress.note_step(largest(start - before), self._progress.start)
-        self._peak = self._progress.start
-        self._least_flows: FloatArray | None = None
-        x.array[:] = start[: x.getLocalSize()]
-        self._residual(start)
-        solver.getKSP().getPC().setFailedReason(PETSc.PC.FailedReason.NOERROR)
-        with self._options.in_force("Newton's method"):
-            solver.solve(None, x)
-        reasons = PETSc.SNES.ConvergedReason
-        reason, progress = solver.getConvergedReason(), self._progress
-        if progress.reason <= 0:
-            # The SNES itself calls it convergence if the line search fails on a short step.
-            stuck = reason > 0 or reason in (
-                reasons.DIVERGED_LINE_SEARCH,
-                reasons.DIVERGED_LOCAL_MIN,
-            )
-            if not (stuck and progress.is_at_round_off(is_stuck=True)):
-                solver.setConvergedReason(reasons.DIVERGED_LINE_SEARCH if stuck else reason)
-                raise self._failure()
-            solver.setConvergedReason(reasons.CONVERGED_FNORM_ABS)
-        residual = self._residual(x.array_r)  # Before the last sweep, as in the direct method.
-        return Solution(self._conforming(self._residual.u), lambda: residual)
-
-    def _balanced(self, u: Array) -> ScalarArray:
-        """Return the solution with any mass balance of the user's met to round-off.
-
-        Where far more is stored than flows, a sweep would spoil the flux. Then steps come first.
-        """
-        constraint, stack, users = self._constraint, self._stack, self._unknowns.blocks
-        allowed = max(1e-8, self._tolerance(), 10 * self._progress.error())
-
-        def residual(u: Array) -> ScalarArray:
-            return self._residual(u) + constraint.own_forces(u)
-
-        def is_near(found: Array, u: Array) -> bool:
-            sizes, moves = stack.largest(u), stack.largest(found - u)
-            if (moves > allowed * sizes)[users].any():  # A block may be at rest.
-                sizes = np.maximum(sizes, self._residual.least_sizes(self._method.apply))
-            return bool((moves <= allowed * sizes)[users].all())
-
-        def solve(load: Array) -> ScalarArray:
-            return self._method.step(constraint.confine_load(load), 1e-6, True)
-
-        for balance in self._balances:
-            for steps_left in (3, 2, 1, 0):
-                found = balance.closed(constraint, u, residual, self._method.apply, solve)
-                if found is not None and is_near(found, u):
-                    break
-                if not steps_left:
-                    raise MethodError(
-                        "Newton's method has converged, but no nearby velocity meets the "
-                        "pressure's equation in each cell to round-off. Start closer to the "
-                        "solution, or shorten the time step."
-                    )
-                self._linearise(u)
-                u = u - solve(residual(u))
-            assert found is not None
-            u = found
-        return u
-
-    def _check_flows(self, solution: Solution) -> None:
-        """Refuse a flow that round-off drives, or the pressure on a faceted wall."""
-        if (noise := self._noise) is None:
+                forces = self._constraint.confine_load(residual(x.array_r))
+        except NotFiniteError:
+            f.array[:] = np.inf  # The line search steps back.
             return
-        u, forces = solution.u, self._residual(solution.u)
-        if len(self._progress.residuals) == 1:  # No step has taken the Jacobian of these data.
-            self._linearise(u)
+        self.progress.forces = residual.norm(forces[: f.getLocalSize()] * residual.weights)
+        f.array[:] = residual.unbalanced(forces + self._constraint.border_terms(residual.u))
 
-        def check() -> None:
-            noise.check_residual(u, forces, self._targets, self._tolerance())
-            self._check_walls(solution, self._targets)
+    def _slope(self, step: Array) -> ScalarArray:
+        """Apply the Jacobian. The line search asks this of the last step, whose image is known."""
+        if self._last_step is not None:
+            last, image = self._last_step
+            if not anywhere(self._stack.comm, (step != last).any()):
+                return image
+        self._policy.update()
+        return self._residual.unbalanced(self._policy.apply(self._stack.numbering.extend(step)))
 
-        self._with_finite_jacobian(check)
+    def _step(self, f: Array) -> ScalarArray:
+        """Solve in the subspace. A solver's failure goes to the SNES as that of its step."""
+        progress = self.progress
+        weights = self._residual.weights
+        load = self._stack.numbering.extend(f / np.where(weights, weights, 1))
+        accuracy = progress.linear_tolerance(self.tolerance, self._loosest)
+        is_near = progress.step < _NEAR
+        try:
+            step = self.with_finite_jacobian(lambda: self._policy.step(load, accuracy, is_near))
+        except (*METHOD_FAILURES, NotFiniteError) as error:
+            self._step_failure = str(error)
+            self.snes.getKSP().getPC().setFailedReason(PETSc.PC.FailedReason.SUBPC_ERROR)
+            return np.full(f.size, np.inf)
 
-    def _tolerance(self) -> float:
-        return float(self.solver.getTolerances()[2] or STEP_TOLERANCE)
+        u = self._residual.u
+        step_sizes = self._stack.largest(step)
+        sizes = self._reference_sizes(self._stack.largest(u), step_sizes)
+        progress.note_step(step_sizes, sizes)
+        self._largest_sizes = np.maximum(self._largest_sizes, sizes)
+        if (self._largest_sizes > _UNEVEN * sizes).any():
+            # The round-off that far larger iterates have left in the divergence shows by now.
+            step = step + (u - self._constraint.conforming(u, self._targets))
 
-    def _conforming(self, u: Array) -> ScalarArray:
-        """Return local dofs with the boundary values, swept to have the source."""
-        constraint, boundary = self._constraint, self._targets.boundary
-        return constraint.lift(boundary + constraint.confine(u - boundary), self._targets)
+        is_long = time.monotonic() > self._started + REPORT_SECONDS
+        message = "Newton step from a residual of %.2e, of relative size %.2e"
+        level = logging.INFO if is_long else logging.DEBUG
+        log(self._stack.comm, level, message, progress.residuals[-1], progress.step)
+        self._last_step = step[: f.size], f.copy()
+        return step[: f.size]
+
+    def _reference_sizes(self, sizes: FloatArray, step_sizes: FloatArray) -> FloatArray:
+        """Return what each block's step is compared with: its size, unless it is at rest."""
+        with np.errstate(over="ignore"):
+            shares = step_sizes / np.where(sizes > 0, sizes, 1e-300)
+        is_even = shares.max() < _UNEVEN * shares[sizes > 0].min(initial=np.inf)
+        if is_even or len(self.progress.residuals) == 1:
+            return sizes
+        least = self._residual.least_sizes(self._policy.apply)
+        self._least_velocities = least * self._is_velocity
+        return np.maximum(sizes, least)
+
+    def _verdict(self, norm: float) -> int:
+        """Judge an iterate, in weights that suit it. The SNES takes the norm anew for its step."""
+        progress = self.progress
+        x = self._x.array_r
+        is_first = not progress.residuals
+        jacobian = None
+        if is_first and len(self._stack) > 1 and not progress.start[self._has_space].all():
+            # An unknown that starts from zero has no terms yet, but the Jacobian foretells them.
+            self.linearise(x)
+            jacobian = self._apply_jacobian
+        has_moved = is_first or progress.step > _FAR
+        if np.isfinite(norm) and self._residual.reweigh(x, has_moved, jacobian):
+            f = self.snes.getFunction()[0]
+            self._function(self._x, f)
+            progress.rescale(norm, f.norm())
+            norm = f.norm()
+        return progress.verdict(self.snes, norm)
+
+    def _apply_jacobian(self, u: Array) -> ScalarArray:
+        return self.with_finite_jacobian(lambda: self._policy.apply(u))
+
+    def _response(self, change: float) -> float:
+        """Return the norm of the change in the residual when each dof changes by a fraction."""
+        forces = self._residual.response(self._x.array_r, change, self._least_velocities)
+        return self._residual.norm(self._residual.unbalanced(forces))
+
+    # The end of a run that has not passed the test
+
+    def _accept_round_off(self) -> None:
+        """Raise, unless it is round-off that has stopped the line search."""
+        reason = self.snes.getConvergedReason()
+        # The SNES itself calls it convergence if the line search fails on a short step.
+        line_search_failures = _REASONS.DIVERGED_LINE_SEARCH, _REASONS.DIVERGED_LOCAL_MIN
+        is_stuck = reason > 0 or reason in line_search_failures
+        if not (is_stuck and self.progress.is_at_round_off(is_stuck=True)):
+            self.snes.setConvergedReason(_REASONS.DIVERGED_LINE_SEARCH if is_stuck else reason)
+            raise self._failure()
+        self.snes.setConvergedReason(_REASONS.CONVERGED_FNORM_ABS)
 
     def _failure(self) -> MethodError:
-        names = {value: name for name, value in vars(PETSc.SNES.ConvergedReason).items()}
-        residuals = [f"{each:.2e}" for each in self._progress.residuals]
-        residuals[3:-5] = ["..."] if len(residuals) > 8 else []
-        cause = f" A step failed: {self._step_failure}" if self._step_failure else ""
-        if self._progress.step < 1e-6 and not self._step_failure:
+        names = {value: name for name, value in vars(_REASONS).items()}
+        residuals = [f"{each:.2e}" for each in self.progress.residuals]
+        if len(residuals) > 8:
+            residuals[3:-5] = ["..."]
+        cause = ""
+        if self._step_failure:
+            cause = f" A step failed: {self._step_failure}"
+        elif self.progress.step < 1e-6:
             cause = (
                 " The steps are short but the residual is not small, so J is nearly infinite "
                 "here, as a power law's is at rest: add a larger number under its root."
             )
         return MethodError(
-            f"Newton's method did not converge: {names[self.solver.getConvergedReason()]} after "
-            f"{self.solver.getIterationNumber()} iterations, with the residuals "
+            f"Newton's method did not converge: {names[self.snes.getConvergedReason()]} after "
+            f"{self.snes.getIterationNumber()} iterations, with the residuals "
             f"{', '.join(residuals)}.{cause} u keeps its old values. Start closer to the solution: "
             "raise the load or the Reynolds number in stages, or shorten the time step. If the "
             "residuals were still falling, raise snes_max_it in petsc_options."
         )
-
-    def _with_finite_jacobian[T](self, work: Callable[[], T]) -> T:
-        try:
-            return work()
-        except NotFiniteError:
-            self._residual.nudge()
-            self._method.follow_form()
-            return work()
-
-    def _function(self, x: PETSc.Vec, f: PETSc.Vec) -> None:
-        residual, constraint = self._residual, self._constraint
-        try:
-            with PETSc.Log.Event("DivFreeData"):
-                forces = constraint.confine_load(residual(x.array_r))
-        except NotFiniteError:
-            f.array[:] = np.inf  # The line search steps back.
-            return
-        self._progress.forces = residual.norm(forces[: f.getLocalSize()] * residual.weights)
-        f.array[:] = residual.unbalanced(forces + constraint.own_forces(residual.u))
-
-    def _verdict(self, norm: float) -> int:
-        """Judge an iterate, in weights that suit it. The SNES takes the norm anew for its step."""
-        has_moved = self._progress.step > 0.1 or not self._progress.residuals
-        x, jacobian = self._x.array_r, None
-        is_cold = not self._progress.start[self._unknowns.blocks].all()
-        if not self._progress.residuals and len(self._stack) > 1 and is_cold:
-            self._linearise(x)
-            jacobian = self._apply_jacobian
-        if np.isfinite(norm) and self._residual.reweigh(x, has_moved, jacobian):
-            self._function(self._x, f := self.solver.getFunction()[0])
-            self._progress.rescale(norm, norm := f.norm())
-        return self._progress.verdict(self.solver, norm)
-
-    def _apply_jacobian(self, u: Array) -> ScalarArray:
-        return self._with_finite_jacobian(lambda: self._method.apply(u))
-
-    def _response(self, change: float) -> float:
-        """Return the norm of the change in the residual when each dof changes by a fraction."""
-        residual = self._residual
-        forces = residual.response(self._x.array_r, change, self._least_flows)
-        return residual.norm(residual.unbalanced(forces))
-
-    def _linearise(self, x: Array, lags: bool = False) -> None:
-        self._residual.put(x)
-        if not lags:
-            self._method.follow_form()
-        self._last_step: tuple[ScalarArray, ScalarArray] | None = None
-
-    def _slope(self, step: Array) -> ScalarArray:
-        """Apply the Jacobian. The line search asks this of the last step, whose image is known."""
-        last = self._last_step
-        if last is not None and not anywhere(self._comm, (step != last[0]).any()):
-            return last[1]
-        self._method.follow_form()
-        return self._residual.unbalanced(self._method.apply(self._stack.numbering.extend(step)))
-
-    def _step(self, f: Array) -> ScalarArray:
-        """Solve in the subspace. A method's failure goes to the SNES as that of its step."""
-        residual, progress, largest = self._residual, self._progress, self._stack.largest
-        load = self._stack.numbering.extend(f / np.where(residual.weights, residual.weights, 1))
-        # With the pressure listed, no tree magnifies a step's error in the next residual.
-        accuracy = progress.linear_tolerance(self._tolerance(), 1e-2 if self._balances else 1e-3)
-        arguments = load, accuracy, progress.step < 0.3
-        try:
-            step = self._with_finite_jacobian(lambda: self._method.step(*arguments))
-        except (*METHOD_FAILURES, NotFiniteError) as error:
-            self._step_failure = str(error)
-            self.solver.getKSP().getPC().setFailedReason(PETSc.PC.FailedReason.SUBPC_ERROR)
-            return np.full(f.size, np.inf)
-        u = residual.u
-        sizes = largest(u)
-        with np.errstate(over="ignore"):
-            shares = largest(step) / np.where(sizes > 0, sizes, 1e-300)
-        is_even = shares.max() < 100 * shares[sizes > 0].min(initial=np.inf)
-        if progress.residuals[1:] and not is_even:  # A block may be at rest.
-            least = residual.least_sizes(self._method.apply)
-            sizes, self._least_flows = np.maximum(sizes, least), least * self._is_flow
-        progress.note_step(largest(step), sizes)
-        self._peak = np.maximum(self._peak, sizes)
-        if (self._peak > 100 * sizes).any():  # The earlier steps' round-off is large by now.
-            step = step + (u - self._conforming(u))
-        message = "Newton step from a residual of %.2e, of relative size %.2e"
-        is_long = time.monotonic() > self._started + REPORT_SECONDS
-        level = logging.INFO if is_long else logging.DEBUG
-        log(self._comm, level, message, progress.residuals[-1], progress.step)
-        self._last_step = step[: f.size], f.copy()
-        return step[: f.size]

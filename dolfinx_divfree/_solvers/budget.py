@@ -1,6 +1,13 @@
-"""What a factorisation would cost, which is all that an iteration is worth."""
+"""What a factorisation would cost, which is all that an iteration is worth.
+
+Nested dissection of a mesh whose widest separator has ``w`` unknowns takes some multiple of
+``w^3`` operations. Its factors have some multiple of ``w^2`` entries in 3D, and of ``w^2 log w`` in
+2D. The widths come from a breadth-first search of the mesh, and the multiples are fitted to MUMPS.
+Seconds are those of ``costs.py``.
+"""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,93 +15,112 @@ from dolfinx_divfree._fem.hooks.forms import Blocks
 from dolfinx_divfree._parallel.memory import fits_in_memory, require_memory
 from dolfinx_divfree._parallel.spanning import spanning_forest
 from dolfinx_divfree._shortcuts import SIZES
-from dolfinx_divfree._solvers.fill import fill_of
-from dolfinx_divfree._solvers.iteration import Solver
+from dolfinx_divfree._solvers.costs import fill_of
 from dolfinx_divfree._spaces.constraints.interface import Constraint
+
+_BYTES = 16
+"""Those for each entry of the factors, with MUMPS's workspace."""
+_FLOPS = 1.2e10
+"""The operations of the elimination in a second."""
+_SPARE_ROOM = 3
+"""The multiple of the factors that must fit in memory, for one that nobody has asked for."""
+
+
+class _Elimination(NamedTuple):
+    seconds: float
+    entries: float
 
 
 class FactorisationBudget:
-    """A cost model, fitted to MUMPS. It counts work, so all ranks and all runs agree. Collective.
+    """Counts an iteration's work against that cost. Every method is collective.
 
     Attributes:
         is_large: Whether an iteration is worth a thought.
-        limited: Whether to refuse anything at all.
+        is_limiting: Whether to refuse any work at all.
         has_refused: Whether it did so in the present solve.
     """
 
     def __init__(self, constraint: Constraint, a: Blocks) -> None:
+        self.is_large = constraint.dim > SIZES.iteration
+        self.is_limiting = False
+        self.has_refused = False
+        self._comm = constraint.stack.comm
         self._fill = fill_of(constraint, a)
-        self._comm, self.limited, self.has_refused = constraint.stack.comm, False, False
-        self._spent = self._earlier = 0.0
-        self._solves, self.is_large = 0, constraint.dim > SIZES.iteration
         # All but the elimination itself: the basis, the reduced matrix and its ordering.
-        self._least = 0.012 + (self._fill.seconds if self._fill else 0) * constraint.dim
-
-    def prefers(self, iteration: Solver) -> bool:
-        """Return whether an iteration is likely to beat the factorisation."""
-        return self.is_dearer_than(iteration.expected_seconds())
-
-    def begin(self) -> None:
-        """Start on another solve with the same form."""
-        self._earlier, self._spent, self.has_refused = self._earlier + self._spent, 0.0, False
-        self._solves += 1
+        self._overhead = 0.012 + (self._fill.seconds if self._fill else 0) * constraint.dim
+        self.forget()
 
     def forget(self) -> None:
         """Start on another form."""
-        self._spent, self._earlier, self._solves = 0.0, 0.0, 0
+        self._spent_now = self._spent_earlier = 0.0
+        self._solves = 0
+
+    def begin(self) -> None:
+        """Start on another solve with the same form."""
+        self._spent_earlier += self._spent_now
+        self._spent_now = 0.0
+        self._solves += 1
+        self.has_refused = False
 
     def spend(self, seconds: float) -> None:
         """Note work that has been done."""
-        self._spent += seconds
+        self._spent_now += seconds
 
     def allows(self, seconds: float) -> bool:
-        """Return whether more work beats the factorisation. What is spent counts against hope."""
-        allowed = not self.limited or self.is_dearer_than(
-            seconds + min(self._spent, 3 * seconds) / 2
-        )
-        self.has_refused |= not allowed
-        return allowed
-
-    def is_repaid(self) -> bool:
-        """Return whether factoring at the first of these solves would by now have been faster."""
-        spent = self._earlier + self._spent
-        if self._solves < 2 or spent < self._least:
-            return False
-        seconds, entries = self._elimination
-        substitutions = self._solves * (1e-3 + 0.05 * self._least + 8e-9 * entries)
-        return spent > self._least + seconds + substitutions and self.fits(3)
-
-    def require_room(self) -> None:
-        """Raise ``MemoryError`` if the factors are not going to fit."""
-        comm = self._comm
-        if self.is_large:
-            cure = 'Use more machines or fewer cells; method="direct" tries it all the same.'
-            require_memory(comm, 16 * self._elimination[1] / comm.size, "A factorisation", cure)
+        """Return whether so much more work beats the factorisation."""
+        # A solve that has already taken long is likely to overrun its forecast too.
+        distrust = min(self._spent_now, 3 * seconds) / 2
+        is_allowed = not self.is_limiting or self.is_dearer_than(seconds + distrust)
+        self.has_refused |= not is_allowed
+        return is_allowed
 
     def is_dearer_than(self, seconds: float) -> bool:
         """Return whether the factorisation takes longer than so much work, or does not fit."""
-        if seconds <= self._least:
+        if seconds <= self._overhead:  # That saves the search of the mesh.
             return True
-        return seconds <= self._least + self._elimination[0] or not self.fits(1)
+        return seconds <= self._overhead + self._elimination.seconds or not self._fits(1)
 
-    def fits(self, times: float) -> bool:
-        """Return whether there is memory for so many times the factors."""
-        comm = self._comm
-        return fits_in_memory(comm, times * 16 * self._elimination[1] / comm.size)
+    def is_repaid(self) -> bool:
+        """Return whether factoring at the first of these solves would by now have been faster."""
+        spent = self._spent_earlier + self._spent_now
+        if self._solves < 2 or spent < self._overhead:
+            return False
+        one_solve = 1e-3 + 0.05 * self._overhead + 8e-9 * self._elimination.entries
+        factored = self._overhead + self._elimination.seconds + self._solves * one_solve
+        return spent > factored and self.has_spare_room()
+
+    def has_spare_room(self) -> bool:
+        """Return whether the factors would fit in memory with ease."""
+        return self._fits(_SPARE_ROOM)
+
+    def require_room(self) -> None:
+        """Raise ``MemoryError`` if the factors are not going to fit."""
+        if self.is_large:
+            cure = 'Use more machines or fewer cells; method="direct" tries it all the same.'
+            require_memory(self._comm, self._bytes_on_each_rank(), "A factorisation", cure)
+
+    def _fits(self, times: float) -> bool:
+        return fits_in_memory(self._comm, times * self._bytes_on_each_rank())
+
+    def _bytes_on_each_rank(self) -> float:
+        return float(_BYTES * self._elimination.entries / self._comm.size)
 
     @cached_property
-    def _elimination(self) -> tuple[float, float]:
-        """The seconds and the entries of nested dissection, from the width of the mesh."""
+    def _elimination(self) -> _Elimination:
+        """The cost of nested dissection, summed over the pieces of the mesh."""
         if self._fill is None:
-            return 0.0, 0.0
+            return _Elimination(0.0, 0.0)
         complex = self._fill.complex
         forest = spanning_forest(complex.dual_graph(self._fill.cut))
-        _, cut = forest.sizes_and_widths()
+        # For each cell, the facets of a separator across its piece.
+        _, separator = forest.sizes_and_widths()
         if complex.dim == 2:
-            flops, entries = 22 * cut, 6 * np.log(1 + cut)
+            flops = 22 * separator
+            entries = 6 * np.log(1 + separator)
         else:
             factor = 1 if complex.mesh.ufl_cell().is_simplex else 3
-            flops, entries = 15 * factor * cut**1.5, 9 * factor * cut**0.5
+            flops = 15 * factor * separator**1.5
+            entries = 9 * factor * separator**0.5
         flops, entries = complex.comm.allreduce(np.array([flops.sum(), entries.sum()]))
         width = self._fill.width
-        return float(flops * width**3 / 1.2e10), float(entries * width**2)
+        return _Elimination(float(flops * width**3 / _FLOPS), float(entries * width**2))

@@ -18,7 +18,6 @@ from dolfinx_divfree._parallel.calls import collective
 from dolfinx_divfree._spaces.constraints.divergence import Divergence
 from dolfinx_divfree._spaces.constraints.lagrange import SplitDivergence
 from dolfinx_divfree._spaces.constraints.solenoidal import Solenoidal
-from dolfinx_divfree._spaces.constraints.storage import Storage
 from dolfinx_divfree._spaces.projection import project, representatives
 from dolfinx_divfree._spaces.subspace import Subspace
 
@@ -70,7 +69,7 @@ class DivFreeSpace(Subspace):
             fluxes = FluxDofs(V, "DivFreeSpace")
             active = marked_cells(fluxes.complex, cells)
             constraint = Divergence(fluxes, bcs, basis, dofs, search, active)
-            super().__init__(constraint, partial(Storage, constraint))
+            super().__init__(constraint)
 
     @cached_property
     def pressure_space(self) -> fem.FunctionSpace:

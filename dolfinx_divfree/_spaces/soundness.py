@@ -18,8 +18,7 @@ class Soundness:
     def __init__(self, constraint: Constraint, a: Blocks) -> None:
         self._constraint, fields = constraint, constraint.fields
         # With a storage or a pressure among the unknowns, a term in div u div v does not vanish.
-        factors = zip(constraint.firsts, constraint.factors, strict=True)
-        flows = [n for n, each in factors if each.is_solenoidal]
+        flows = [n for n, each in enumerate(constraint.factors) if each.is_solenoidal]
         self._forms = [(a[n, n], fields[n].space) for n in flows if (n, n) in a]
         self._looks = 2
 

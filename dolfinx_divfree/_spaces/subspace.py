@@ -1,31 +1,32 @@
-"""A subspace of a function space, given by a matrix whose columns are a basis."""
+"""A subspace of a function space ``V``, given by a matrix ``Z`` whose columns are a basis.
+
+A member is ``u = Z c``. A matrix ``A`` and a vector ``b`` on ``V`` restrict to ``Z^H A Z`` and
+``Z^H b``, which users may solve with PETSc themselves. The public subspaces share these operations.
+"""
 
 from collections.abc import Callable
-from typing import Any
+from typing import cast
 
 from petsc4py import PETSc
 
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_divfree._spaces.constraints.divergence import Divergence
 from dolfinx_divfree._errors import require
 from dolfinx_divfree._fem.data.values import Data
 from dolfinx_divfree._linalg.matrices import multiply
 from dolfinx_divfree._parallel.calls import collective
-from dolfinx_divfree._spaces.constraints.interface import Constraint, SpaceConstraint
+from dolfinx_divfree._spaces.constraints.interface import SpaceConstraint
 from dolfinx_divfree._spaces.membership import checked_coefficients
-
-NO_STORAGE = "storage is for a DivFreeSpace on RT or BDM elements. Use those, or leave it out."
 
 
 class Subspace:
     """What :class:`DivFreeSpace` and :class:`CotreeGauge` share. Every method is collective."""
 
-    def __init__(
-        self, constraint: SpaceConstraint, storing: Callable[..., Constraint] | None = None
-    ) -> None:
-        """Take the constraint, and what adds a storage to it."""
-        self._constraint, self._dofs, self._storing = constraint, constraint.dofs, storing
+    def __init__(self, constraint: SpaceConstraint) -> None:
+        self._constraint = constraint
+        self._dofs = constraint.dofs
 
     @property
     def function_space(self) -> fem.FunctionSpace:
@@ -86,6 +87,7 @@ class Subspace:
         return reduced
 
     def _require_layout(self, thing: object, kinds: type, side: int, name: str) -> None:
+        """Refuse what is not laid out like the rows of ``Z`` (``side`` 0), or its columns (1)."""
         if not isinstance(thing, kinds):
             raise TypeError(f"{name} must be a PETSc object, not {type(thing).__name__}.")
         expected = self.matrix.getLocalSize()[side]
@@ -104,8 +106,10 @@ def constraint_of(V0: object) -> SpaceConstraint:
     return V0._constraint
 
 
-def with_storage(V0: Subspace, storage: Data, **compiler: Any) -> Constraint:
-    """Return the constraint ``div u + storage p = source`` on the space of a subspace."""
-    if V0._storing is None:
-        raise ValueError(NO_STORAGE)
-    return V0._storing(storage, **compiler)
+def storing_flow(V0: object) -> Divergence:
+    """Return the constraint behind a subspace that can take a storage, and refuse anything else."""
+    if not isinstance(V0, Subspace) or V0._dofs.family not in ("RT", "BDM"):
+        raise ValueError(
+            "storage is for a DivFreeSpace on RT or BDM elements. Use those, or leave it out."
+        )
+    return cast(Divergence, V0._constraint)

@@ -1,121 +1,156 @@
-"""Multigrid cycles for the hybrid system, from the cheapest to the most thorough."""
+"""Multigrid cycles for the hybrid system of Darcy flow, from the cheapest to the most thorough.
+
+The system is a Laplace-like matrix on the facet pressures. Each cycle is an auxiliary-space method:
+a sweep of block Gauss-Seidel on the facets, a Galerkin correction on a coarse space, and a sweep
+back. Smoothed aggregation solves the coarse problem. A slow iteration moves on to the next of
+:data:`CYCLES`.
+"""
 
 import numpy as np
 
 from dolfinx_divfree._arrays import Array, FloatArray
 from dolfinx_divfree._errors import NotApplicableError
-from dolfinx_divfree._linalg.matrices import largest
 from dolfinx_divfree._linalg.multigrid.cycle import Correction, Level, Sequence, Solver, aggregation
 from dolfinx_divfree._linalg.multigrid.smoother import Clusters, Smoother
 from dolfinx_divfree._linalg.multigrid.transfer import Interpolation
 from dolfinx_divfree._linalg.stopping import Budget
 from dolfinx_divfree._parallel.memory import require_memory
 from dolfinx_divfree._parallel.numbering import Ghosted
+from dolfinx_divfree._solvers import costs
 from dolfinx_divfree._solvers.darcy.cell_space import cell_pressures
 from dolfinx_divfree._solvers.darcy.system import HybridSystem
 from dolfinx_divfree._solvers.darcy.vertex_space import vertex_pressures
+from dolfinx_divfree._solvers.reuse import common_factor
 
 CYCLES = ("geometric", "algebraic", "combined")
 """The first has a small coarse space from the mesh: the vertices of simplices, or else the cells.
 The second coarsens the facets along strong couplings, which follows any coefficient. The third
 alternates the second with the vertices, whose linear functions follow a tilted anisotropy."""
+_GEOMETRIC, _ALGEBRAIC, _COMBINED = range(3)
+_MOSTLY_BAD = 0.2
+"""The share of badly shaped cells from which the geometric cycle is not even tried."""
+_OPERATION_SECONDS = 1e-9
+"""The cost of one operation in factoring the smoother's patches: see ``costs.py``."""
 
 
-class Memory:
+class CoarseLevels:
     """What one preconditioner leaves to the next, for another coefficient.
 
     Attributes:
-        rung: The last of :data:`CYCLES` that was needed.
-        corrections: Its coarse levels.
+        cycle_index: The last of :data:`CYCLES` that was needed.
+        corrections: Its coarse corrections, by the name of their space.
         is_stale: Whether those were built for other data.
     """
 
     def __init__(self) -> None:
-        self.rung, self.corrections, self.is_stale = 0, dict[str, Correction](), False
-        self._basis: tuple[object, FloatArray] | None = None
+        self.cycle_index = _GEOMETRIC
+        self.forget()
 
-    def follow(self, system: HybridSystem) -> None:
-        """Keep the coarse levels if the cells have changed by much the same factor. Collective."""
-        comm, now = system.matrix.layout.comm, system.scale * system.cells.conductances
-        if self._basis and self._basis[0] is system.multipliers and self.rung < 2:
-            change = (now / self._basis[1])[system.active]
-            most, least = largest(comm, change), 1 / largest(comm, 1 / change)
-            if most < 3 * least:
+    def forget(self) -> None:
+        """Drop the corrections."""
+        self.corrections: dict[str, Correction] = {}
+        self.is_stale = False
+        self._multipliers: object = None
+        self._conductances: FloatArray = np.empty(0)
+
+    def update(self, system: HybridSystem) -> None:
+        """Keep the corrections if all cells have changed by about one factor. Collective."""
+        conductances = (system.scale * system.cells.conductances)[system.active]
+        if self._multipliers is system.multipliers and self.cycle_index != _COMBINED:
+            factor = common_factor(system.matrix.layout.comm, self._conductances, conductances)
+            if factor is not None:
                 for correction in self.corrections.values():
-                    correction.weight = (most * least) ** -0.5
+                    correction.weight = 1 / factor
                 self.is_stale = True
                 return
         self.forget()
-        self._basis = system.multipliers, now
-
-    def forget(self) -> None:
-        """Drop the coarse levels."""
-        self.corrections, self._basis, self.is_stale = {}, None, False
+        self._multipliers = system.multipliers
+        self._conductances = conductances
 
 
-class Preconditioner:
+class FacetMultigrid:
     """A cycle for the system's present matrix. Construction and every method are collective."""
 
-    def __init__(self, system: HybridSystem, budget: Budget, memory: Memory) -> None:
-        self._system, self._matrix, heads = system, system.matrix, system.multipliers.heads
-        self._kept, rung = memory, memory.rung
-        memory.follow(system)
-        comm, clusters = system.matrix.layout.comm, None
-        self._simplices = system.dofs.complex.mesh.ufl_cell().is_simplex
-        if heads is not None:
-            clusters = Clusters(self._matrix, heads)
-            work = comm.allreduce(clusters.work)
-            if not budget.allows(1e-9 * work):
-                raise NotApplicableError("its smoother would take longer than a factorisation")
-            budget.spend(1e-9 * work)
-            size = clusters.columns.size * self._matrix.arrays[2][:1].nbytes
-            require_memory(comm, size, "The smoother", "Use more machines.")
-            if system.badly_shaped > 0.2:
-                rung = max(rung, 1)
-        self._smoother = Smoother(self._matrix, clusters)
-        self._cycle = self._build(rung)
+    def __init__(self, system: HybridSystem, budget: Budget, coarse: CoarseLevels) -> None:
+        self._system = system
+        self._matrix = system.matrix
+        self._coarse = coarse
+        coarse.update(system)
+        cycle_index = coarse.cycle_index
+        patches = self._smoother_patches(budget)
+        if patches is not None and system.badly_shaped > _MOSTLY_BAD:
+            cycle_index = max(cycle_index, _ALGEBRAIC)
+        self._smoother = Smoother(self._matrix, patches)
+        self._cycle = self._build(cycle_index)
 
     @property
     def step_seconds(self) -> float:
-        """The cost of an iteration, in the seconds of a budget."""
+        """The cost of one of CG's steps with this cycle."""
         entries = self._cycle.entries + self._matrix.entries / 2
-        return 5e-4 + float(self._matrix.layout.comm.allreduce(entries)) * 3.5e-9
-
-    def strengthen(self) -> None:
-        """Go on to the next cycle."""
-        del self._cycle
-        if self._kept.is_stale:
-            self._kept.forget()
-        self._cycle = self._build(self._kept.rung + 1)
+        return costs.multigrid_step(float(self._matrix.layout.comm.allreduce(entries)))
 
     def apply(self, b: Array, x: Array) -> None:
-        """Set ``x`` to the cycle's solution for ``b``."""
+        """Set ``x`` to the cycle's solution for ``b``. Both hold the owned facet pressures."""
         self._cycle.apply(b, x)
 
-    def _build(self, rung: int) -> Solver:
-        self._kept.rung, corrections = rung, self._kept.corrections
-        kinds = [["vertices" if self._simplices else "cells"], ["facets"], ["facets", "vertices"]][
-            rung
-        ]
-        for kind in set(corrections) - set(kinds):
-            del corrections[kind]
-        for kind in kinds:
-            corrections[kind] = corrections.get(kind) or self._correction(kind)
-        levels: list[Solver] = [Level(self._smoother, corrections[kind]) for kind in kinds]
-        return Sequence(self._matrix, [*levels, levels[0]]) if rung == 2 else levels[0]
+    def has_next_cycle(self) -> bool:
+        """Return whether there is a more thorough one. Not collective."""
+        return self._coarse.cycle_index != _COMBINED
 
-    def _correction(self, kind: str) -> Correction:
-        matrix, size = self._matrix, self._matrix.layout.size
-        if kind == "cells":
+    def take_next_cycle(self) -> None:
+        """Go on to that one."""
+        del self._cycle
+        if self._coarse.is_stale:
+            self._coarse.forget()
+        self._cycle = self._build(self._coarse.cycle_index + 1)
+
+    def _smoother_patches(self, budget: Budget) -> Clusters | None:
+        """Return the groups of facets that bad cells tie together, if there are any."""
+        heads = self._system.multipliers.heads
+        if heads is None:
+            return None
+        comm = self._matrix.layout.comm
+        patches = Clusters(self._matrix, heads)
+        seconds = _OPERATION_SECONDS * comm.allreduce(patches.work)
+        if not budget.allows(seconds):
+            raise NotApplicableError("its smoother would take longer than a factorisation")
+        budget.spend(seconds)
+        block_bytes = self._matrix.arrays[2][:1].nbytes
+        needed = patches.columns.size * block_bytes
+        require_memory(comm, needed, "The smoother", "Use more machines.")
+        return patches
+
+    def _build(self, cycle_index: int) -> Solver:
+        """Return one of the cycles, with those corrections that are there already."""
+        self._coarse.cycle_index = cycle_index
+        if cycle_index == _GEOMETRIC:
+            is_simplex = self._system.dofs.complex.mesh.ufl_cell().is_simplex
+            spaces = ["vertices" if is_simplex else "cells"]
+        else:
+            spaces = ["facets"] if cycle_index == _ALGEBRAIC else ["facets", "vertices"]
+        corrections = self._coarse.corrections
+        for space in set(corrections) - set(spaces):
+            del corrections[space]
+        for space in spaces:
+            if space not in corrections:
+                corrections[space] = self._correction(space)
+        levels: list[Solver] = [Level(self._smoother, corrections[space]) for space in spaces]
+        if len(levels) == 1:
+            return levels[0]
+        return Sequence(self._matrix, [*levels, levels[0]])  # CG needs it symmetric.
+
+    def _correction(self, space: str) -> Correction:
+        matrix = self._matrix
+        if space == "cells":
             return Correction(matrix, *cell_pressures(self._system))
-        if kind == "vertices":
+        if space == "vertices":
             interpolation = vertex_pressures(self._system)
         elif matrix.width == 1:
             return aggregation(matrix.as_rows(), matrix)
-        else:
+        else:  # Above degree 1, the coarse space has each facet's mean pressure.
+            size = matrix.layout.size
             means = Ghosted(matrix.layout, matrix.layout.owned)
             weights = np.tile(np.eye(1, matrix.width), (size, 1))
-            interpolation = Interpolation(
-                matrix, means, np.arange(size + 1), means.indices, weights
-            )
+            starts = np.arange(size + 1)
+            interpolation = Interpolation(matrix, means, starts, means.indices, weights)
         return Correction(matrix, interpolation, interpolation.galerkin(matrix))

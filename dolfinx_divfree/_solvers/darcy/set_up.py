@@ -1,19 +1,24 @@
-"""The KSP of the hybrid system: with the package's own cycles, or with PETSc's."""
+"""The KSP for the facet pressures of Darcy flow: CG, with the package's multigrid or with PETSc's.
+
+The package's own cycles are the default. Any option for a preconditioner hands the assembled matrix
+to PETSc instead. That gets two levels by default: Chebyshev smoothing on the facets, and GAMG on a
+coarse space of vertex pressures or of facet means.
+"""
 
 from petsc4py import PETSc
 
 import numpy as np
 
 from dolfinx_divfree._arrays import IS_COMPLEX
-from dolfinx_divfree._linalg.krylov import require_iterations
+from dolfinx_divfree._linalg.krylov import Krylov, require_iterations
 from dolfinx_divfree._linalg.matrices import matrix_from_entries, matrix_from_rows
 from dolfinx_divfree._linalg.options import FACTORISATIONS, Options
 from dolfinx_divfree._linalg.sparse import Entries
 from dolfinx_divfree._parallel.exchange import Layout
-from dolfinx_divfree._solvers.darcy.preconditioner import Memory, Preconditioner
+from dolfinx_divfree._solvers.darcy.preconditioner import CoarseLevels, FacetMultigrid
 from dolfinx_divfree._solvers.darcy.system import HybridSystem
 from dolfinx_divfree._solvers.darcy.vertex_space import vertex_pressures
-from dolfinx_divfree._solvers.iteration import Means
+from dolfinx_divfree._linalg.stopping import Budget
 
 _GAMG: dict[str, object] = {
     "pc_type": "gamg",
@@ -31,12 +36,10 @@ _GAMG: dict[str, object] = {
 }
 
 
-def set_up(means: Means, system: HybridSystem, memory: Memory) -> Preconditioner | None:
-    """Make the KSP into CG with a multigrid cycle, and return that. Collective.
-
-    Options for a preconditioner put one of PETSc's in its place.
-    """
-    krylov, options, cycle = means.krylov, means.krylov.options, None
+def set_up(krylov: Krylov, budget: Budget, system: HybridSystem, coarse: CoarseLevels) -> FacetMultigrid | None:
+    """Make the KSP into CG with a cycle, and return that unless it is PETSc's. Collective."""
+    options = krylov.options
+    cycle = None
     defaults: dict[str, object] = {"ksp_type": "cg"}
     if options.get("ksp_type", "cg") == "cg":
         defaults["ksp_norm_type"] = "natural"
@@ -46,15 +49,17 @@ def set_up(means: Means, system: HybridSystem, memory: Memory) -> Preconditioner
         forced = {"pc_type": "lu"} if IS_COMPLEX and options.get("pc_type") == "cholesky" else {}
         krylov.configure(defaults | _use_petsc(krylov.solver, system, options), forced)
     else:
-        cycle, matrix = Preconditioner(system, means.budget, memory), system.matrix
-        krylov.use(matrix.width * matrix.layout.size, system.multiply, cycle.apply, defaults)
+        cycle = FacetMultigrid(system, budget, coarse)
+        size = system.matrix.width * system.matrix.layout.size
+        krylov.use(size, system.multiply, cycle.apply, defaults)
     require_iterations(krylov.solver)
     return cycle
 
 
 def _use_petsc(solver: PETSc.KSP, system: HybridSystem, options: Options) -> dict[str, object]:
     """Hand PETSc the matrix, with one level above GAMG's if there is one; return the defaults."""
-    blocks, width = system.matrix.layout, system.matrix.width
+    blocks = system.matrix.layout
+    width = system.matrix.width
     rows = Layout(blocks.comm, width * blocks.offsets)
     matrix = matrix_from_rows(rows, rows, system.matrix.owned_rows())
     matrix.setBlockSize(width)

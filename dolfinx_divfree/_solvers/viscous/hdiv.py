@@ -25,7 +25,7 @@ from dolfinx_divfree._linalg.multigrid.symmetric import SymmetricMatrix
 from dolfinx_divfree._linalg.sparse import Entries, Rows, product
 from dolfinx_divfree._parallel.exchange import Layout, anywhere
 from dolfinx_divfree._parallel.numbering import Ghosted
-from dolfinx_divfree._solvers.reduction import ReducedSystem, Span, reduced_system
+from dolfinx_divfree._solvers.direct.reduction import ReducedSystem, Span, reduced_system
 from dolfinx_divfree._solvers.viscous.blocks import BlockMatrix, Pattern
 from dolfinx_divfree._solvers.viscous.condensation import Cells, Condensed, Linears
 from dolfinx_divfree._solvers.viscous.stars import joined_stars

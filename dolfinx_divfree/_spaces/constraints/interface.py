@@ -1,7 +1,16 @@
 """What solvers and problems know of a constraint.
 
-A *constraint* cuts an affine subspace out of one function space or several. A *method* solves a
-linear system in it. A *problem* combines the two, and never asks what kind of either it has.
+A *constraint* cuts an affine subspace out of a function space. It consists of boundary conditions,
+and perhaps of equations ``B u = source``, such as those of a divergence. A problem is then
+
+    A u + B^H p = load,    B u = source,    u = its boundary values on the fixed dofs,
+
+with a Lagrange multiplier ``p``. The constraint offers a basis ``Z`` of the fields that meet it with
+no data, and a *lift* that meets it with the data. So ``u = lift + Z c``, and ``p`` drops out of
+``Z^H A Z c = Z^H (load - A lift)``. This is the null-space method.
+
+With several unknowns, each is a *field* with a constraint of its own, and the whole is their
+product. Arrays hold local dofs: those of all the fields, as a ``Stack`` numbers them.
 """
 
 from abc import ABC, abstractmethod
@@ -15,7 +24,7 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_divfree._arrays import SCALAR, Array, BoolArray, FloatArray, Operator, ScalarArray
+from dolfinx_divfree._arrays import SCALAR, Array, BoolArray, FloatArray, ScalarArray
 from dolfinx_divfree._fem.data.conditions import Conditions
 from dolfinx_divfree._fem.hooks.elements import Dofs
 from dolfinx_divfree._fem.hooks.forms import AnyForm
@@ -31,7 +40,7 @@ class Targets:
 
     Attributes:
         boundary: The values of the fixed dofs, on the local dofs; zero on the others.
-        source: That of the constraint's own equations, in a form that it chooses.
+        source: That of the equations ``B u = source``, in a form that the constraint chooses.
     """
 
     boundary: ScalarArray
@@ -40,20 +49,27 @@ class Targets:
 
 @dataclass(frozen=True)
 class Solution:
-    """A field that meets a constraint.
+    """What a solver returns: a field that meets a constraint, and what is known of it.
 
     Attributes:
         u: Its local dofs.
-        residual: Gives ``a(u, v) - L(v)`` on the local dofs, which may take work. Collective.
+        residual: Gives ``a(u, v) - L(v)`` on the local dofs, which is what the multiplier balances.
+            That may take work. Collective.
         terms: The size of the terms whose round-off is in the residual, beyond the load's, in
             each block.
         is_noisy: Whether the load's round-off may have a share in it that matters.
+        steps: The iterations or the substitutions that it took.
+        error: Its relative error, if that has been judged.
+        is_bound: Whether that is a proven bound, and not an estimate.
     """
 
     u: ScalarArray
     residual: Callable[[], ScalarArray]
     terms: FloatArray | float = 0.0
     is_noisy: bool = False
+    steps: int = 0
+    error: float = np.nan
+    is_bound: bool = False
 
 
 class DroppedFields:
@@ -71,7 +87,10 @@ class DroppedFields:
     ) -> Callable[[], None]:
         """Return a function that refuses a form which does not vanish on them.
 
-        The form is bilinear, or a residual that depends on ``u``.
+        Args:
+            a: A bilinear form, or a residual.
+            u: The Function that a residual depends on.
+            **compiler: The keywords of ``fem.form``.
         """
         return lambda: None
 
@@ -93,15 +112,14 @@ class DroppedFields:
 
 @dataclass(frozen=True)
 class Field:
-    """One block of the unknowns.
+    """One unknown of a problem.
 
     Attributes:
         numbering: That of its dofs.
-        space: The space that a user's forms have for it; none if it is the constraint's own.
-        basis: Gives the basis in which the direct method takes it. Collective.
+        space: The space that forms have for it. A border of multipliers has none.
+        basis: Gives ``Z``, in which the direct method takes it. Collective.
         ignored: Local dofs that are always zero, on which the forms may be undefined.
         dropped: What the basis leaves out although it meets the constraint.
-        is_border: Whether it holds multipliers, whose own block only keeps the idle ones at zero.
         conducting: Local dofs in conductors, whose curl-free part the mass term alone determines.
     """
 
@@ -110,28 +128,21 @@ class Field:
     basis: Callable[[], Basis]
     ignored: BoolArray | None = None
     dropped: DroppedFields = field(default_factory=DroppedFields)
-    is_border: bool = False
     conducting: BoolArray | None = None
 
-
-@dataclass(frozen=True)
-class OwnTerms:
-    """The equations that a constraint adds to a form's, where its bases do not meet them.
-
-    Attributes:
-        matrices: What is factored, by row and column among the fields.
-        apply: The operator on the local dofs. It differs from those by little. Collective.
-    """
-
-    matrices: dict[tuple[int, int], PETSc.Mat]
-    apply: Operator
+    @property
+    def is_real(self) -> bool:
+        """Whether it is in a real space: a few numbers that are constant over the mesh."""
+        return self.space is not None and bool(self.space.V.ufl_element().is_real)
 
 
 class Constraint(ABC):
-    """Linear equations on some fields, whose dofs are stacked. Every method is collective.
+    """The constraint on one field, or the product of several. Every method is collective.
+
+    The defaults are those of boundary conditions alone.
 
     Attributes:
-        dim: The number of columns in the fields' bases, over all ranks.
+        dim: The number of columns of ``Z``, over all ranks.
         free: Which local dofs are neither fixed nor ignored.
         is_solenoidal: Whether its subspace is that of the divergence-free fields.
     """
@@ -143,55 +154,47 @@ class Constraint(ABC):
     @property
     @abstractmethod
     def fields(self) -> list[Field]:
-        """The blocks of the unknowns. Not collective."""
+        """The unknowns. Not collective."""
+
+    @property
+    def factors(self) -> Sequence["Constraint"]:
+        """The constraint of each of those. Not collective."""
+        return [self]
 
     @cached_property
     def stack(self) -> Stack:
         """The numbering of all their dofs."""
         return Stack([each.numbering for each in self.fields])
 
+    # The data
+
     @abstractmethod
     def bind(self, source: Any, **compiler: Any) -> Callable[[], Targets]:
         """Check a source, and return a function that evaluates it and the conditions anew."""
 
-    def confine(self, u: Array) -> ScalarArray:
-        """Project local dofs onto those that meet the boundary conditions with no data."""
-        return u * self.free
-
-    def confine_load(self, load: Array) -> ScalarArray:
-        """Apply the transpose of :meth:`confine`, which takes the walls' forces out of a load."""
-        return load * self.free
-
-    def lift(self, start: Array, targets: Targets) -> ScalarArray:
-        """Return local dofs that meet the constraint, given some that have the boundary values."""
-        return start
-
-    def shortfall(self, u: Array, targets: Targets) -> Targets:
-        """Return the targets that are left for a field that is added to the local dofs ``u``."""
-        held = u - self.confine(u)
-        return Targets(targets.boundary - held, targets.source - self.source_of(u))
-
-    def source_of(self, u: Array) -> ScalarArray:
-        """Return the source that local dofs have."""
-        return np.empty(0)
-
-    @property
-    def factors(self) -> Sequence["Constraint"]:
-        """The constraint of each unknown. Not collective."""
-        return [self]
-
-    @property
-    def firsts(self) -> list[int]:
-        """The place among :attr:`fields` of each factor's first. Not collective."""
-        return first_fields(self.factors)
+    def no_targets(self) -> Targets:
+        """Return the targets of the subspace itself: no boundary values and no source."""
+        zero = np.zeros(self.free.size, dtype=SCALAR)
+        return Targets(zero, self.source_of(zero))
 
     def split(self, targets: Targets) -> list[Targets]:
         """Return the targets of each of :attr:`factors`. Not collective."""
         return [targets]
 
-    def mixed(self) -> "Mixed | None":
-        """Return a constraint on a divergence as the mixed form has it."""
-        return None
+    def shortfall(self, u: Array, targets: Targets) -> Targets:
+        """Return the targets that are left for a field that is added to ``u``."""
+        boundary_values = u - self.confine(u)
+        return Targets(targets.boundary - boundary_values, targets.source - self.source_of(u))
+
+    # The boundary conditions
+
+    def confine(self, u: Array) -> ScalarArray:
+        """Project dofs onto those that meet the boundary conditions with no data."""
+        return u * self.free
+
+    def confine_load(self, load: Array) -> ScalarArray:
+        """Apply the transpose of :meth:`confine`, which takes the walls' forces out of a load."""
+        return load * self.free
 
     def slips(self, is_viscous: bool) -> bool:
         """Return whether a fluid slides on walls, given whether its form couples the cells."""
@@ -202,67 +205,55 @@ class Constraint(ABC):
         """Which local dofs of the first field are on walls that hold the normal velocity alone."""
         return np.zeros(self.fields[0].numbering.size, dtype=bool)
 
-    def no_targets(self) -> Targets:
-        """Return the targets of the subspace itself: no boundary values and no source."""
-        zero = np.zeros(self.free.size, dtype=SCALAR)
-        return Targets(zero, self.source_of(zero))
+    # The equations ``B u = source``, and their multiplier
+
+    def source_of(self, u: Array) -> ScalarArray:
+        """Return ``B u``."""
+        return np.empty(0)
+
+    def lift(self, start: Array, targets: Targets) -> ScalarArray:
+        """Return dofs that meet the constraint, given some that have the boundary values."""
+        return start
+
+    def conforming(self, u: Array, targets: Targets) -> ScalarArray:
+        """Return dofs that meet the constraint, given any. Those that do already hardly change."""
+        with_boundary_values = targets.boundary + self.confine(u - targets.boundary)
+        return self.lift(with_boundary_values, targets)
 
     def multiplier(
         self, solution: Solution, targets: Targets, block: int | None = None
     ) -> fem.Function:
-        """Return a solution's Lagrange multiplier; of a product, that of one of its factors."""
+        """Return a solution's Lagrange multiplier; of a product, that of the field ``block``."""
         raise TypeError("A plain space has no pressure. Only a DivFreeSpace gives one.")
 
     def imbalance(self, residual: Array) -> ScalarArray:
-        """Return a linear form that equals another on the subspace, and is zero if that is."""
+        """Return a residual less the forces of the walls and of the multiplier that suits it.
+
+        That equals the residual on the subspace, and is zero if the residual is zero there.
+        """
         return self.confine_load(residual)
 
-    def follow_data(self) -> None:
-        """Evaluate anew any coefficient of the constraint's own equations, such as a storage."""
+    # The terms that borders of multipliers add to a form's matrix: see ``border.py``
+
+    def update_borders(self) -> None:
+        """Take the current data of any borders, such as the mesh."""
         return
 
-    def own_terms(self, diagonal: FloatArray) -> OwnTerms | None:
-        """Return the blocks that the constraint adds: for storage, gradient, divergence and mass.
+    def border_matrices(self) -> dict[tuple[int, int], PETSc.Mat]:
+        """Return their blocks on the owned dofs, by row and column among the fields."""
+        return {}
 
-        ``diagonal`` is ``abs(diag(A))`` on the owned dofs.
-        """
-        return None
-
-    def own_load(self, targets: Targets) -> ScalarArray | float:
-        """Return the right-hand side of the constraint's own equations, on the local dofs."""
+    def border_terms(self, u: Array) -> ScalarArray | float:
+        """Return the product of those blocks with ``u``."""
         return 0.0
 
-    def own_forces(self, u: Array) -> ScalarArray | float:
-        """Return the forces of the constraint's own fields on the user's: ``-(p, div v)``."""
-        return 0.0
-
-    def own_state(self) -> int:
-        """Return a hash of the constraint's own coefficients on this rank. Not collective."""
+    def border_state(self) -> int:
+        """Return a hash of their data on this rank. Not collective."""
         return 0
 
 
-def first_fields(factors: Sequence[Constraint]) -> list[int]:
-    """Return the place of each constraint's first field, among the fields of all."""
-    return np.cumsum([0, *(len(each.fields) for each in factors[:-1])]).tolist()
-
-
-@dataclass(frozen=True)
-class Mixed:
-    """The two unknowns of the mixed form, under no equation yet.
-
-    Attributes:
-        velocity: The space under its boundary conditions alone.
-        pressure: The DG space, less the inactive cells and one dof in each closed piece.
-        load: Turns the source of some targets into a linear form on the pressure's local dofs.
-    """
-
-    velocity: Constraint
-    pressure: Constraint
-    load: Operator
-
-
 class SpaceConstraint(Constraint):
-    """A constraint on one space, with a basis of the fields that meet it.
+    """A constraint on one space, with a basis of the fields that meet it: a user's subspace.
 
     Attributes:
         dofs: The space.

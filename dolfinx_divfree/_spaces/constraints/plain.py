@@ -1,4 +1,4 @@
-"""The trivial constraints: a space under boundary conditions alone."""
+"""The trivial constraint: a space under Dirichlet conditions alone, such as a temperature's."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -6,25 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_divfree._arrays import Array, BoolArray, ScalarArray
+from dolfinx_divfree._arrays import BoolArray
 from dolfinx_divfree._fem.data.conditions import Conditions
-from dolfinx_divfree._fem.data.walls import Walls
-from dolfinx_divfree._linalg.matrices import matrix_from_rows
 from dolfinx_divfree._spaces.bases.basis import Basis
 from dolfinx_divfree._spaces.bases.selection import selection
-from dolfinx_divfree._spaces.constraints.interface import (
-    Constraint,
-    Field,
-    SpaceConstraint,
-    Targets,
-)
+from dolfinx_divfree._spaces.constraints.interface import Constraint, Field, Targets
 
 
 class Plain(Constraint):
-    """Its basis is the dofs that Dirichlet conditions leave free, less any that are held at 0."""
+    """Its basis ``Z`` is the columns of the identity for the free dofs. All is collective."""
 
     def __init__(self, conditions: Conditions, ignored: BoolArray | None = None) -> None:
-        self._space, self._conditions, self._ignored = conditions.space, conditions, ignored
+        """Take the conditions, and any further local dofs that are held at zero."""
+        self._space = conditions.space
+        self._conditions = conditions
+        self._ignored = ignored
         self.free = ~(conditions.fixed if ignored is None else conditions.fixed | ignored)
         owned = self.free[: self._space.numbering.layout.size]
         self.dim = self._space.comm.allreduce(int(owned.sum()))
@@ -43,57 +39,3 @@ class Plain(Constraint):
     @cached_property
     def _basis(self) -> Basis:
         return selection(self._space.numbering.layout, self.free)
-
-
-class Released(Plain):
-    """A velocity under a subspace's conditions, slip walls too, with any divergence.
-
-    Attributes:
-        flow: The subspace's constraint.
-        companions: The places among a product's factors of its pressure, and of any multipliers
-            that hold the levels of that.
-    """
-
-    def __init__(self, flow: SpaceConstraint, walls: Walls | None) -> None:
-        super().__init__(flow.conditions, flow.ignored)
-        self.flow, self._walls, self.companions = flow, walls, list[int]()
-        if walls:
-            slots = walls.slots(self.free)[: flow.dofs.numbering.layout.size]
-            self.dim = flow.dofs.comm.allreduce(int(slots.sum()))
-
-    def bind(self, source: Any, **compiler: Any) -> Callable[[], Targets]:
-        """Return a function that gives the boundary values."""
-
-        def targets() -> Targets:
-            self.flow.require_current_basis()
-            return Targets(self.flow.boundary_values(), np.empty(0))
-
-        return targets
-
-    def slips(self, is_viscous: bool) -> bool:
-        """Return whether the subspace has slip walls."""
-        return self.flow.slips(is_viscous)
-
-    @property
-    def slipping(self) -> BoolArray:
-        """Those of the subspace."""
-        return self.flow.slipping
-
-    def confine(self, u: Array) -> ScalarArray:
-        """Project as the subspace does."""
-        return self.flow.confine(u)
-
-    def confine_load(self, load: Array) -> ScalarArray:
-        """Project as the subspace does."""
-        return self.flow.confine_load(load)
-
-    @cached_property
-    def _basis(self) -> Basis:
-        walls, layout = self._walls, self._space.numbering.layout
-        if not walls:
-            return selection(layout, self.free)
-        slots = selection(layout, walls.slots(self.free))
-        turned = matrix_from_rows(layout, layout, walls.on_space(walls.forward)) @ slots.matrix
-        return Basis(
-            turned, lambda u: slots.coefficients(walls.apply(walls.backward, u)), slots.generators
-        )

@@ -1,4 +1,10 @@
-"""What the constraints on a divergence offer beyond the common interface."""
+"""The constraint ``div u = source``, on any element: what it offers beyond the common interface.
+
+Its multiplier is the pressure, in the DG space that holds the divergence. Both are kept cell by
+cell, in orthogonal polynomials whose first is 1: a divergence by its moments against those, and a
+pressure by its factors on them. ``divergence.py`` implements it for RT and BDM elements, and
+``lagrange.py`` for Lagrange elements on a barycentric split.
+"""
 
 from abc import abstractmethod
 
@@ -11,7 +17,7 @@ from dolfinx_divfree._fem.data.walls import Walls
 from dolfinx_divfree._fem.hooks.pressures import Pressures
 from dolfinx_divfree._fem.hooks.spaces import Space
 from dolfinx_divfree._spaces.bases.cavities import Cavities
-from dolfinx_divfree._spaces.constraints.interface import Mixed, Solution, SpaceConstraint, Targets
+from dolfinx_divfree._spaces.constraints.interface import Solution, SpaceConstraint, Targets
 from dolfinx_divfree._spaces.constraints.plain import Plain, Released
 
 
@@ -47,19 +53,6 @@ class Solenoidal(SpaceConstraint):
         if self.dofs.family != "vector Lagrange":
             return ~self.free
         return self.walls.on_wall & self.free if self.walls else super().slipping
-
-    def mixed(self) -> Mixed:
-        """Return the velocity and the pressure as plain unknowns."""
-        Q = Space(self.pressures.space)
-        dofs = Q.V.dofmap.list[: self.active.size]
-        held = Q.numbering.mark(np.r_[dofs[~self.active].ravel(), dofs[self.closed_roots, 0]])
-
-        def load(moments: Array) -> ScalarArray:
-            values = Q.zeros()
-            values[dofs] = moments @ np.linalg.inv(self.pressures.basis)
-            return Q.numbering.update(values)
-
-        return Mixed(Released(self, self.walls), Plain(Conditions(Q, None), held), load)
 
     def multiplier(
         self, solution: Solution, targets: Targets, block: int | None = None

@@ -1,1 +1,0 @@
-"""Problems with several unknowns: the reduced block matrix, and the block iteration."""
