@@ -1,4 +1,8 @@
-"""PETSc matrices and vectors made from arrays."""
+"""Conversions between PETSc's matrices and NumPy's or SciPy's arrays, and two global reductions.
+
+The package computes with arrays, and makes a PETSc matrix only where PETSc is to multiply or to
+solve with it. All such objects are created on the communicator from :func:`petsc_comm`.
+"""
 
 from typing import Any
 
@@ -14,27 +18,35 @@ from dolfinx_divfree._linalg.sparse import Entries
 from dolfinx_divfree._parallel.exchange import Layout
 
 INDEX_LIMIT = int(np.iinfo(PETSc.IntType).max)
-_lasting_comms: list[MPI.Comm] = [MPI.COMM_WORLD]
+"""The largest count that the integers of this build of PETSc can hold."""
+_PHASE_ROUND_OFF = 1e-12
+"""A sum whose imaginary part is below this fraction of its modulus is real but for round-off."""
+_persistent_comms: list[MPI.Comm] = [MPI.COMM_WORLD]
 
 
 def petsc_comm(comm: MPI.Comm) -> MPI.Comm:
-    """Return the communicator for new PETSc objects, and free its dead ones. Collective.
+    """Return the communicator for new PETSc objects on the ranks of ``comm``. Collective.
 
-    In parallel, petsc4py parks a dropped object on its communicator until a collective clean-up.
-    Each mesh has a communicator of its own, on which no later call would ever clean up. So all
-    meshes on the same ranks share one that is never freed.
+    It also frees the objects on that communicator that Python has dropped. In parallel, petsc4py
+    keeps a dropped object on its communicator until a collective clean-up. Each mesh has a
+    communicator of its own, on which no later call would ever clean up. So all meshes on the same
+    ranks share one communicator, which is never freed.
     """
-    for lasting in _lasting_comms:
-        if MPI.Comm.Compare(comm, lasting) in (MPI.IDENT, MPI.CONGRUENT):
+    for persistent in _persistent_comms:
+        if MPI.Comm.Compare(comm, persistent) in (MPI.IDENT, MPI.CONGRUENT):
             break
     else:
-        _lasting_comms.append(lasting := comm.Dup())
-    PETSc.garbage_cleanup(lasting)
-    return lasting
+        persistent = comm.Dup()
+        _persistent_comms.append(persistent)
+    PETSc.garbage_cleanup(persistent)
+    return persistent
 
 
 def require_indexable(comm: MPI.Comm, count: int, what: str) -> None:
-    """Refuse a count that PETSc's integers cannot hold. Collective."""
+    """Raise ``OverflowError`` if some rank's ``count`` exceeds PETSc's integers. Collective.
+
+    ``what`` names the things that were counted, for the message.
+    """
     require(
         comm,
         count <= INDEX_LIMIT,
@@ -45,7 +57,13 @@ def require_indexable(comm: MPI.Comm, count: int, what: str) -> None:
 
 
 def matrix_from_rows(rows: Layout, columns: Layout, owned: sparse.csr_array) -> PETSc.Mat:
-    """Return the AIJ matrix with these owned rows, whose columns are global. Collective."""
+    """Return a PETSc matrix of type AIJ with given rows. Collective.
+
+    Args:
+        rows: The distribution of the rows over the ranks.
+        columns: That of the columns, and so of the vectors that the matrix multiplies.
+        owned: The owned rows, with global columns. Their indices are sorted in place.
+    """
     require_indexable(rows.comm, max(rows.total, columns.total), "rows or columns")
     require_indexable(rows.comm, owned.nnz, "matrix entries on one rank")
     owned.sort_indices()
@@ -61,49 +79,61 @@ def matrix_from_rows(rows: Layout, columns: Layout, owned: sparse.csr_array) -> 
 
 
 def matrix_from_entries(rows: Layout, columns: Layout, entries: Entries) -> PETSc.Mat:
-    """Return the AIJ matrix with these entries, from any rank. Collective."""
+    """Return the PETSc matrix that sums the entries of all ranks. Collective.
+
+    ``rows`` and ``columns`` are the distributions of its rows and of its columns over the ranks.
+    """
     return matrix_from_rows(rows, columns, entries.owned_rows(rows, columns.total))
 
 
 def stored_rows(matrix: PETSc.Mat) -> sparse.csr_array:
-    """Return this rank's rows of a matrix, with global columns."""
+    """Return a copy of the owned rows of a matrix, with global columns. Not collective."""
     starts, columns, values = matrix.getValuesCSR()
-    return sparse.csr_array((values, columns, starts), (starts.size - 1, matrix.getSize()[1]))
+    shape = (starts.size - 1, matrix.getSize()[1])
+    return sparse.csr_array((values, columns, starts), shape)
 
 
 def owned_rows(matrix: PETSc.Mat) -> sparse.csr_array:
-    """Return the owned rows of a matrix whose entries are real, as real numbers."""
+    """Return the real part of :func:`stored_rows`, for a matrix that is known to be real."""
     rows = stored_rows(matrix)
     rows.data = np.ascontiguousarray(rows.data.real)
     return rows
 
 
 def multiply(matrix: PETSc.Mat, x: Array, transpose: bool = False) -> ScalarArray:
-    """Return the owned part of ``A x`` or ``A^H x``. Ghosts of ``x`` are ignored. Collective."""
+    """Return the owned part of ``A x``, or with ``transpose`` of ``A^H x``. Collective.
+
+    ``x`` holds the owned values first. Any ghost values after them are ignored.
+    """
     right, left = matrix.createVecs()
-    source, result = (left, right) if transpose else (right, left)
-    source.array[:] = x[: source.getLocalSize()]
-    (matrix.multHermitian if transpose else matrix.mult)(source, result)
-    values = result.array.copy()
+    if transpose:
+        left.array[:] = x[: left.getLocalSize()]
+        matrix.multHermitian(left, right)
+        values = right.array.copy()
+    else:
+        right.array[:] = x[: right.getLocalSize()]
+        matrix.mult(right, left)
+        values = left.array.copy()
     right.destroy()
     left.destroy()
     return values
 
 
 def largest(comm: MPI.Comm, values: Array) -> float:
-    """Return the largest magnitude on all ranks; infinity if any is NaN. Collective."""
+    """Return the largest absolute value on all ranks, or infinity if any is NaN. Collective."""
     local = float(np.abs(values).max(initial=0.0))
     return float(comm.allreduce(np.inf if np.isnan(local) else local, MPI.MAX))
 
 
 def sign_of(comm: MPI.Comm, diagonal: Array) -> Any:
-    """Return the factor of modulus 1 that makes a diagonal positive on the whole. Collective.
+    """Return the factor of modulus 1 that makes a matrix's diagonal positive on the whole.
 
-    The iterations are made for a positive form, and multiply the equations by this. Each entry has
-    one vote, whatever its size.
+    Collective. The iterations are made for a positive form, and multiply the equations by this
+    factor. It is the conjugate of the mean phase of the entries on all ranks, so a large entry
+    counts no more than a small one. It is the real number 1 or -1 if that phase is real.
     """
     entries = diagonal[np.isfinite(diagonal) & (diagonal != 0)]
-    total = comm.allreduce((entries / np.abs(entries)).sum())
-    if abs(total.imag) <= 1e-12 * abs(total):
-        return -1.0 if total.real < 0 else 1.0
-    return np.conj(total) / abs(total)
+    phase_sum = comm.allreduce((entries / np.abs(entries)).sum())
+    if abs(phase_sum.imag) <= _PHASE_ROUND_OFF * abs(phase_sum):
+        return -1.0 if phase_sum.real < 0 else 1.0
+    return np.conj(phase_sum) / abs(phase_sum)

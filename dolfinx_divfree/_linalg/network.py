@@ -1,4 +1,14 @@
-"""Flow on the arcs of a graph: its two-point Laplacian, and its tree of least resistance."""
+"""Flow in a resistor network: its weighted graph Laplacian, and its tree of least resistance.
+
+Each node of a directed graph has a pressure ``p``, and each arc a conductance. With ``D`` the
+incidence matrix and ``C`` the diagonal matrix of the conductances, the flows along the arcs are
+``C D p``, and the net outflows of the nodes are ``D^T C D p``. An arc may end at the *ground*,
+which is no node and has the pressure zero.
+
+On the dual graph of a mesh, ``D^T C D`` is the two-point flux approximation of Darcy's law, which
+the solvers use as a preconditioner. They use the tree to remove what is left of a flux's divergence
+when an iteration stops.
+"""
 
 from functools import cached_property
 
@@ -7,78 +17,124 @@ from scipy import sparse
 
 from dolfinx_divfree._arrays import SCALAR, Array, FloatArray
 from dolfinx_divfree._linalg.matrices import largest
-from dolfinx_divfree._linalg.sparse import Rows, summed
+from dolfinx_divfree._linalg.sparse import Rows, sum_over_ranks
 from dolfinx_divfree._parallel.exchange import Halo, Layout
 from dolfinx_divfree._parallel.numbering import Ghosted
 from dolfinx_divfree._parallel.spanning import Graph, shortest_path_forest, spanning_forest
 
+_BREADTH_FIRST_CONTRAST = 30
+"""Below this ratio of resistances, a breadth-first tree on one rank does as well as shortest paths,
+and is found faster."""
+_SHORTEST_LENGTH = 1e-12
+"""The least length of an arc, over the greatest. :func:`shortest_path_forest` allows no less."""
+_PATH_SLACK = 10
+"""The search across ranks stops once it would shorten no path by more than this factor."""
+_REUSE_CONTRAST = 100
+"""A tree is kept while the factors by which the resistances have changed span less than this."""
+
 
 def incidence(graph: Graph) -> Rows:
-    """Return the matrix from owned pressures to their drop along each arc. Collective.
+    """Return the incidence matrix ``D``, with a row for each of this rank's arcs. Collective.
 
-    The ground has the pressure zero. The transpose gives the net flux out of each node.
+    ``D p`` is the pressure at each arc's tail less that at its head. ``D^T`` takes the flows along
+    the arcs to the net outflow of each node.
     """
+    num_arcs = graph.tails.size
     ends = Ghosted(graph.nodes, np.column_stack([graph.tails, graph.heads]))
-    inside, starts = ends.indices >= 0, np.zeros(graph.tails.size + 1, dtype=np.int32)
-    np.cumsum(inside[:, 0].astype(np.int32) + inside[:, 1], out=starts[1:])
-    arrays = np.broadcast_to([1.0, -1.0], inside.shape)[inside], ends.indices[inside], starts
-    return Rows(ends, sparse.csr_array(arrays, shape=(graph.tails.size, ends.size)))
+    is_node = ends.indices >= 0
+    starts = np.zeros(num_arcs + 1, dtype=np.int32)
+    np.cumsum(is_node[:, 0].astype(np.int32) + is_node[:, 1], out=starts[1:])
+    signs = np.broadcast_to([1.0, -1.0], is_node.shape)[is_node]
+    matrix = sparse.csr_array((signs, ends.indices[is_node], starts), shape=(num_arcs, ends.size))
+    return Rows(ends, matrix)
 
 
 def laplacian(
     drops: Rows, conductances: FloatArray, pinned: Array, leaks: FloatArray | float = 0.0
 ) -> tuple[Rows, FloatArray]:
-    """Return the matrix from pressures to outflows, and each owned node's tie to the ground.
+    """Return the matrix ``D^T C D + G`` from the pressures to the outflows. Collective.
 
-    Collective. In a piece with no way out, the pressure is free by a constant. Tying one node to
-    the ground takes that away, and changes no solution whose sources balance.
+    The diagonal matrix ``G`` holds a conductance from each node to the ground. In a piece of the
+    graph that no arc joins to the ground, the pressure is free by a constant. Pinning one node by
+    such a conductance removes that, and changes no flow whose sources balance.
 
     Args:
-        drops: The graph's :func:`incidence`.
-        conductances: Those of the arcs.
-        pinned: Owned nodes to tie as strongly as all their arcs do. A lone node is always tied.
-        leaks: The conductance of any further tie, for each owned node.
+        drops: ``D``, from :func:`incidence`.
+        conductances: The conductance of each of this rank's arcs.
+        pinned: The owned nodes to pin, as a mask or as indices. Each gets the sum of its arcs'
+            conductances. A node that has no conductance at all always gets 1.
+        leaks: A further conductance to the ground, for each owned node.
+
+    Returns:
+        The matrix, and the owned diagonal of ``G``.
     """
-    weighted, nodes = drops.matrix.copy(), drops.columns.layout
+    nodes = drops.columns.layout
+    weighted = drops.matrix.copy()
     weighted.data *= conductances.repeat(np.diff(weighted.indptr))
-    rows = summed(drops.matrix.T.tocsr() @ weighted, drops.columns)
-    diagonal, ties = rows.diagonal(nodes.start), leaks + np.zeros(nodes.size)
-    ties[pinned] += diagonal[pinned]
-    ties[diagonal + ties == 0] = 1
-    if (tied := np.flatnonzero(ties)).size:
-        rows = rows + sparse.csr_array((ties[tied], (tied, nodes.start + tied)), rows.shape)
-    return Rows.of(rows.astype(SCALAR, copy=False), nodes), ties
+    rows = sum_over_ranks(drops.matrix.T.tocsr() @ weighted, drops.columns)
+
+    diagonal = rows.diagonal(nodes.start)
+    to_ground = leaks + np.zeros(nodes.size)
+    to_ground[pinned] += diagonal[pinned]
+    to_ground[diagonal + to_ground == 0] = 1
+    grounded = np.flatnonzero(to_ground)
+    if grounded.size:
+        positions = (grounded, nodes.start + grounded)
+        rows = rows + sparse.csr_array((to_ground[grounded], positions), rows.shape)
+    return Rows.of(rows.astype(SCALAR, copy=False), nodes), to_ground
 
 
 class Tree:
-    """A spanning forest along which a flow costs about the least energy. All is collective.
+    """A spanning forest that joins each node to the ground by about the path of least resistance.
+
+    A piece that does not touch the ground has a root in its place. A flow along this forest removes
+    a given imbalance of the nodes at little cost in energy, since it avoids the resistive arcs.
+    Construction and every method are collective.
 
     Attributes:
         forest: The forest.
     """
 
     def __init__(self, graph: Graph, arcs: Layout, resistances: FloatArray) -> None:
-        """Take the graph, the numbering of which its arcs are some, and their resistances."""
-        self._comm, self._resistances = arcs.comm, resistances
-        ends = arcs.comm.allgather((resistances.min(initial=np.inf), resistances.max(initial=0)))
-        least, most = min(each[0] for each in ends), max(each[1] for each in ends)
-        if most < 30 * least and arcs.comm.size == 1:  # Breadth first does as well, and faster.
+        """Find the forest.
+
+        Args:
+            graph: The graph.
+            arcs: The global numbering that the graph's arcs are taken from. It may have further
+                items, as the facets of a mesh include those that carry no flow.
+            resistances: The resistance of each of the graph's arcs on this rank.
+        """
+        comm = arcs.comm
+        self._comm = comm
+        self._arcs = arcs
+        self._resistances = resistances
+        extremes = comm.allgather((resistances.min(initial=np.inf), resistances.max(initial=0)))
+        least = min(low for low, _ in extremes)
+        greatest = max(high for _, high in extremes)
+        if greatest < _BREADTH_FIRST_CONTRAST * least and comm.size == 1:
             self.forest = spanning_forest(graph)
         else:
-            lengths = np.maximum(resistances, 1e-12 * most)
-            self.forest = shortest_path_forest(graph, lengths, slack=10)
-        self._arcs = arcs
+            lengths = np.maximum(resistances, _SHORTEST_LENGTH * greatest)
+            self.forest = shortest_path_forest(graph, lengths, slack=_PATH_SLACK)
 
     def serves(self, resistances: FloatArray) -> bool:
-        """Return whether new resistances are so like the old that the forest may stay."""
+        """Return whether the forest may be kept for new resistances of the same arcs."""
         change = resistances / self._resistances
-        return largest(self._comm, change) * largest(self._comm, 1 / change) < 100
+        contrast = largest(self._comm, change) * largest(self._comm, 1 / change)
+        return contrast < _REUSE_CONTRAST
 
     def drain(self, supply: Array, fluxes: Array) -> Array:
-        """Add the flow that carries each owned node's supply to its root to the owned arcs."""
+        """Add to ``fluxes`` the flow along the forest that has a given outflow at each node.
+
+        Args:
+            supply: The outflow of each owned node. A root takes up the sum over its tree.
+            fluxes: A flow on the owned items of the numbering of arcs. It is changed in place,
+                and returned.
+        """
         flow = self.forest.direction * self.forest.sweep_to_roots(supply)
-        return self._parents.push(flow, fluxes)
+        return self._parent_arcs.push(flow, fluxes)
 
     @cached_property
-    def _parents(self) -> Halo:
+    def _parent_arcs(self) -> Halo:
+        """The exchange between each owned node and the arc to its parent."""
         return Halo(self._arcs, self.forest.parent_arc)

@@ -1,8 +1,16 @@
-"""Distributed sparse matrices: :class:`Rows`, and the :class:`Entries` that they are made of."""
+"""Distributed sparse matrices, held as one SciPy matrix on each rank.
+
+Each rank owns a range of the rows. A matrix takes one of three forms:
+
+- :class:`Entries` are triplets with global indices, which any rank may contribute.
+- *Owned rows with global columns* are a plain ``csr_array``. The functions here multiply and
+  transpose matrices in that form.
+- :class:`Rows` have their columns in a local numbering, and so can multiply distributed vectors.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -12,9 +20,39 @@ from dolfinx_divfree._parallel.exchange import Halo, Layout, send
 from dolfinx_divfree._parallel.numbering import Ghosted
 
 
+class CSR(NamedTuple):
+    """A matrix in compressed sparse row format, in the order in which the C kernels take it.
+
+    Row ``i`` has the ``columns`` and the ``values`` from ``starts[i]`` up to ``starts[i + 1]``.
+    """
+
+    num_rows: int
+    starts: IntArray
+    columns: IntArray
+    values: Array
+
+
+class BlockCSR(NamedTuple):
+    """A matrix of dense blocks in compressed sparse row format, in the order of the C kernels.
+
+    Block row ``i`` has the ``columns`` and the ``blocks`` from ``starts[i]`` up to
+    ``starts[i + 1]``. The first axis of ``blocks`` counts the blocks.
+    """
+
+    starts: IntArray
+    columns: IntArray
+    blocks: Array
+
+
 @dataclass(frozen=True)
 class Entries:
-    """Global rows, global columns and values. Entries at one position add up."""
+    """Some entries of a matrix, in coordinate format. Entries at the same position add up.
+
+    Attributes:
+        rows: The global row of each entry. Any rank may own it.
+        columns: Its global column.
+        values: Its value.
+    """
 
     rows: IntArray
     columns: IntArray
@@ -22,35 +60,53 @@ class Entries:
 
     @classmethod
     def of(cls, rows: IntArray, columns: IntArray, values: Array | float) -> Self:
-        """Return the entries of three arrays that broadcast together."""
+        """Return the entries of three arrays that broadcast to one shape."""
         return cls(*(array.ravel() for array in np.broadcast_arrays(rows, columns, values)))
 
     @classmethod
     def of_blocks(cls, rows: IntArray, columns: IntArray, block: Array) -> Self:
-        """Return the nonzeros of a dense block, placed at each ``rows[i]`` x ``columns[i]``."""
+        """Return the nonzero entries of many copies of one dense block.
+
+        Args:
+            rows: The global rows of each copy, with the shape ``(copies, m)``.
+            columns: The global columns of each copy, with the shape ``(copies, n)``.
+            block: The block, with the shape ``(m, n)``.
+        """
         i, j = np.nonzero(block)
         return cls.of(rows[:, i], columns[:, j], block[i, j])
 
     @classmethod
     def join(cls, parts: Iterable["Entries"]) -> Self:
-        """Return the entries of all parts."""
-        none = np.empty(0, dtype=np.int64)
-        fields = [(none, none, none), *((p.rows, p.columns, p.values) for p in parts)]
-        return cls(*(np.concatenate(field) for field in zip(*fields, strict=True)))
+        """Return the entries of all parts, of which there may be none."""
+        empty = np.empty(0, dtype=np.int64)
+        pieces = [Entries(empty, empty, empty), *parts]
+        return cls(
+            np.concatenate([piece.rows for piece in pieces]),
+            np.concatenate([piece.columns for piece in pieces]),
+            np.concatenate([piece.values for piece in pieces]),
+        )
 
     def where(self, keep: Array) -> "Entries":
-        """Return the entries that a mask or an index array selects."""
+        """Return the entries that a mask or an array of indices selects."""
         return Entries(self.rows[keep], self.columns[keep], self.values[keep])
 
     def owned_rows(self, rows: Layout, width: int) -> sparse.csr_array:
-        """Return this rank's rows of the matrix, with ``width`` global columns. Collective."""
-        far = ~rows.owns(self.rows)
-        away = self.where(far)
-        arrived = Entries(*send(rows.comm, rows.owner(away.rows), *vars(away).values()))
-        mine = self.where(~far) if away.rows.size else self
-        mine = Entries.join([mine, arrived]) if arrived.rows.size else mine
+        """Sum the entries of all ranks, and return the owned rows with global columns. Collective.
+
+        Args:
+            rows: The distribution of the rows over the ranks.
+            width: The global number of columns.
+        """
+        is_off_rank = ~rows.owns(self.rows)
+        sent = self.where(is_off_rank)
+        owners = rows.owner(sent.rows)
+        received = Entries(*send(rows.comm, owners, sent.rows, sent.columns, sent.values))
+        # The two conditions only save copies.
+        owned = self.where(~is_off_rank) if sent.rows.size else self
+        if received.rows.size:
+            owned = Entries.join([owned, received])
         matrix = sparse.csr_array(
-            (mine.values, (mine.rows - rows.start, mine.columns)), shape=(rows.size, width)
+            (owned.values, (owned.rows - rows.start, owned.columns)), shape=(rows.size, width)
         )
         matrix.sum_duplicates()  # SciPy 1.13.0 leaves them.
         matrix.eliminate_zeros()
@@ -59,11 +115,12 @@ class Entries:
 
 @dataclass(frozen=True)
 class Rows:
-    """One rank's rows of a sparse matrix. Construction and the products are collective.
+    """One rank's rows of a distributed sparse matrix ``A``, ready for products with vectors.
 
     Attributes:
-        columns: The local numbering of the columns: the owned ones, then those that rows use.
-        matrix: The rows, in that numbering.
+        columns: The local numbering of the columns: the owned ones, then the ghosts that these
+            rows use.
+        matrix: The rows, with their columns in that numbering.
     """
 
     columns: Ghosted
@@ -71,75 +128,97 @@ class Rows:
 
     @classmethod
     def of(cls, rows: sparse.csr_array, layout: Layout) -> Self:
-        """Take rows with global columns, and the layout of those. The values are not copied."""
+        """Return rows with their global columns made local. Collective.
+
+        ``layout`` is the distribution of the columns. The values are shared with ``rows``.
+        """
         columns = Ghosted(layout, rows.indices)
-        arrays = rows.data, columns.indices, rows.indptr.astype(np.int32)
-        return cls(columns, sparse.csr_array(arrays, shape=(rows.shape[0], columns.size)))
+        starts = rows.indptr.astype(np.int32)
+        shape = (rows.shape[0], columns.size)
+        return cls(columns, sparse.csr_array((rows.data, columns.indices, starts), shape=shape))
 
     @property
-    def arrays(self) -> tuple[int, IntArray, IntArray, Array]:
-        """The number of rows, their starts, the columns and the values, as kernels take them."""
+    def arrays(self) -> CSR:
+        """The matrix for the C kernels, with local columns and 32-bit indices."""
         matrix = self.matrix
-        indices = (each.astype(np.int32, copy=False) for each in (matrix.indptr, matrix.indices))
-        return matrix.shape[0], next(indices), next(indices), matrix.data
+        starts = matrix.indptr.astype(np.int32, copy=False)
+        columns = matrix.indices.astype(np.int32, copy=False)
+        return CSR(matrix.shape[0], starts, columns, matrix.data)
 
     def __abs__(self) -> "Rows":
-        """Return the matrix of the entries' moduli. Not collective."""
-        return Rows(self.columns, abs(self.matrix.copy()))  # SciPy would sort these in place.
+        """Return the matrix of the entries' absolute values. Not collective."""
+        # Without the copy, SciPy would sort this matrix's arrays in place.
+        return Rows(self.columns, abs(self.matrix.copy()))
 
     def with_global_columns(self) -> sparse.csr_array:
-        """Return the inverse of :meth:`of`. Not collective."""
-        matrix, columns = self.matrix, self.columns
-        arrays = matrix.data, columns.ids[matrix.indices], matrix.indptr
-        return sparse.csr_array(arrays, shape=(matrix.shape[0], columns.layout.total))
+        """Return the rows with global columns, which undoes :meth:`of`. Not collective."""
+        matrix = self.matrix
+        column_ids = self.columns.ids[matrix.indices]
+        shape = (matrix.shape[0], self.columns.layout.total)
+        return sparse.csr_array((matrix.data, column_ids, matrix.indptr), shape=shape)
 
     def times(self, x: Array) -> Array:
-        """Return the product with owned values."""
+        """Return this rank's rows of ``A x``, given the owned part of ``x``. Collective."""
         return np.asarray(self.matrix @ self.columns.extend(x))
 
     def transposed_times(self, y: Array) -> Array:
-        """Return the owned part of the transpose's product."""
+        """Return the owned part of ``A^T y``, given ``y`` on this rank's rows. Collective."""
         return self.columns.reduce(self.matrix.T @ y)
 
 
-def summed(local: sparse.csr_array, nodes: Ghosted) -> sparse.csr_array:
-    """Return the owned rows, with global columns, of the sum of each rank's square matrix.
+def sum_over_ranks(local: sparse.csr_array, numbering: Ghosted) -> sparse.csr_array:
+    """Sum the square matrices of all ranks, and return the owned rows with global columns.
 
-    Collective. The rows and columns of ``local`` are both numbered by ``nodes``.
+    Collective. The rows and the columns of ``local`` are both in the local ``numbering``.
     """
-    layout, ids = nodes.layout, nodes.ids
+    layout = numbering.layout
     if layout.comm.size == 1:
         return local
-    far = local[layout.size :].tocoo()
-    far = Entries(ids[layout.size + far.row], ids[far.col], far.data)
-    own = Rows(nodes, local[: layout.size]).with_global_columns()
-    return own + far.owned_rows(layout, layout.total)
+    ids = numbering.ids
+    ghost_part = local[layout.size :].tocoo()
+    ghost_part = Entries(ids[layout.size + ghost_part.row], ids[ghost_part.col], ghost_part.data)
+    owned_part = Rows(numbering, local[: layout.size]).with_global_columns()
+    return owned_part + ghost_part.owned_rows(layout, layout.total)
 
 
 def with_ghost_rows(owned: sparse.csr_array, ghosts: Halo, count: int) -> sparse.csr_array:
-    """Return the owned rows followed by the ``count`` rows that a halo names. Collective."""
-    served = owned[ghosts.served].tocoo()
-    slots, columns, values = send(
-        ghosts.comm, ghosts.readers[served.row], ghosts.slots[served.row], served.col, served.data
+    """Return the owned rows of a matrix, followed by copies of other ranks' rows. Collective.
+
+    Args:
+        owned: The owned rows, with global columns. The result has global columns too.
+        ghosts: The exchange for the rows to fetch, in the order in which they are appended.
+        count: The number of those rows.
+    """
+    sent = owned[ghosts.served].tocoo()
+    rows, columns, values = send(
+        ghosts.comm, ghosts.readers[sent.row], ghosts.slots[sent.row], sent.col, sent.data
     )
-    arrived = sparse.csr_array((values, (slots, columns)), shape=(count, owned.shape[1]))
-    return sparse.vstack([owned, arrived], format="csr") if count else owned
+    received = sparse.csr_array((values, (rows, columns)), shape=(count, owned.shape[1]))
+    return sparse.vstack([owned, received], format="csr") if count else owned
 
 
 def product(left: sparse.csr_array, right: sparse.csr_array, layout: Layout) -> sparse.csr_array:
-    """Return some rows times a matrix whose rows have this layout. Collective.
+    """Return this rank's rows of ``left @ right``, with global columns. Collective.
 
-    Both are given with global columns, and ``right`` by its owned rows.
+    Args:
+        left: Any rows of the left factor, with global columns.
+        right: The owned rows of the right factor, with global columns.
+        layout: The distribution of the right factor's rows.
     """
     rows = Rows.of(left, layout)
     return rows.matrix @ with_ghost_rows(right, rows.columns.ghosts, rows.columns.ghost_ids.size)
 
 
 def transposed(owned: sparse.csr_array, rows: Layout, columns: Layout) -> sparse.csr_array:
-    """Return the owned rows of a matrix's transpose, given its own. Collective."""
+    """Return the owned rows of a matrix's transpose, with global columns. Collective.
+
+    Args:
+        owned: The owned rows of the matrix, with global columns.
+        rows: The distribution of the matrix's rows.
+        columns: The distribution of its columns, which become the rows of the result.
+    """
     if rows.comm.size == 1:
         return sparse.csr_array(owned.T)
     entries = owned.tocoo()
-    return Entries(entries.col, rows.start + entries.row, entries.data).owned_rows(
-        columns, rows.total
-    )
+    swapped = Entries(entries.col, rows.start + entries.row, entries.data)
+    return swapped.owned_rows(columns, rows.total)

@@ -1,1 +1,8 @@
-"""Multigrid for definite, Laplace-like matrices. It knows of no mesh."""
+"""Multigrid for Hermitian positive definite, Laplace-like matrices. It needs no mesh.
+
+- ``symmetric`` stores a distributed Hermitian block matrix, and ``assembly`` sums one over cells.
+- ``smoother`` is block Gauss-Seidel.
+- ``transfer`` holds an interpolation ``P``, and forms the coarse matrix ``P^T A P``.
+- ``aggregation`` builds ``P`` from the matrix alone, by smoothed aggregation.
+- ``cycle`` combines these into preconditioners. Start there.
+"""

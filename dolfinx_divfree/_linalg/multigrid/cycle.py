@@ -1,4 +1,19 @@
-"""The multigrid cycle, with smoothed aggregation below the level that a caller gives."""
+"""Multigrid cycles, as preconditioners for a Hermitian positive definite matrix ``A``.
+
+With a Gauss-Seidel sweep ``S`` and an interpolation ``P`` from a coarse level, one cycle for
+``A x = b`` is
+
+    x  = S b                        (forward sweep)
+    x += P C P^T (b - A x)          (coarse-grid correction)
+    x += S^H (b - A x)              (backward sweep)
+
+where ``C`` approximates the inverse of the coarse matrix, which is usually ``P^T A P``. The cycle
+is a Hermitian operator, so it may precondition CG.
+
+:func:`multigrid` and :func:`cycle_of` build all levels from the matrix, by smoothed aggregation. A
+caller that knows a better first coarse space, from a mesh, puts it into a :class:`Correction` and
+that into a :class:`Level`. The levels below it then come from smoothed aggregation.
+"""
 
 from collections.abc import Callable
 from typing import Protocol
@@ -8,47 +23,56 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from dolfinx_divfree._arrays import SCALAR, Array, Operator, ScalarArray
+from dolfinx_divfree._linalg.multigrid.aggregation import smoothed_aggregates
 from dolfinx_divfree._linalg.multigrid.smoother import Smoother
 from dolfinx_divfree._linalg.multigrid.symmetric import SymmetricMatrix
 from dolfinx_divfree._linalg.multigrid.transfer import Interpolation
 from dolfinx_divfree._linalg.sparse import Rows
-from dolfinx_divfree._parallel.exchange import Layout
-from dolfinx_divfree._parallel.forest import Forest
-from dolfinx_divfree._parallel.loader import load
-from dolfinx_divfree._parallel.numbering import Ghosted
 
-_STRONG = 0.25
-"""The fraction of a row's strongest coupling from which another counts."""
-_DAMPING = 2 / 3
-_COARSEST = 1000
-_CHEAP = 4
-"""A level that has so many times fewer entries than the one above it is visited twice."""
+_MAX_COARSEST_SIZE = 1000
+"""A matrix of at most so many rows is cheap enough for every rank to factor it whole."""
+_W_CYCLE_RATIO = 4
+"""A level that has this many times fewer entries than the one above it is visited twice, as in a
+W-cycle. Both visits together then cost less than half as much as the level above."""
+_COARSEST_SHIFT = 1e-14
+"""This is added to the unit diagonal of the coarsest matrix, which is singular if the coarse
+functions are linearly dependent. It is a little above round-off."""
 
 
 class Solver(Protocol):
-    """A definite approximation of a matrix's inverse.
+    """A positive definite approximation of a matrix's inverse.
 
     Attributes:
-        entries: The numbers that one use reads on this rank, as a measure of its cost.
+        entries: How many matrix entries one application reads on this rank. It measures the cost.
     """
 
     entries: float
 
     def apply(self, b: Array, x: Array) -> None:
-        """Set the owned ``x`` to its product with ``b``. Collective."""
+        """Set ``x`` to the approximate solution for ``b``. Both are owned values. Collective."""
 
 
 class Additive(Protocol):
-    """What improves an iterate by a linear function of its residual, at the cost of ``entries``."""
+    """A subspace correction, which improves an iterate by a linear function of its residual.
+
+    Attributes:
+        entries: How many matrix entries one application reads on this rank. It measures the cost.
+    """
 
     entries: float
 
     def add(self, residual: Array, x: Array) -> None:
-        """Add the correction for a residual to the owned ``x``. Collective."""
+        """Add the correction for ``residual`` to ``x``. Both are owned values. Collective."""
 
 
 class Correction:
-    """An interpolation, and a solver on its coarse level. Construction is collective."""
+    """The coarse-grid correction ``x += weight P C P^T r``, for a residual ``r``.
+
+    Attributes:
+        weight: It starts as 1. A caller that keeps the correction for a multiple of the matrix
+            sets it to the inverse of that multiple.
+        entries: The cost, as for :class:`Additive`.
+    """
 
     def __init__(
         self,
@@ -57,124 +81,145 @@ class Correction:
         coarse: Rows,
         solver: Callable[[Rows], Solver] | None = None,
     ) -> None:
-        """Take the two levels' matrices, and what builds any solver but :func:`multigrid`."""
-        self._interpolation, self.weight = interpolation, 1.0
-        comm = matrix.layout.comm
-        fine, below = comm.allreduce(np.array([2 * matrix.arrays[2].size, coarse.matrix.nnz]))
-        self._coarse = solver(coarse) if solver else multigrid(coarse, twice=_CHEAP * below < fine)
-        self.entries: float = interpolation.entries + self._coarse.entries
+        """Build the solver on the coarse level. Collective.
+
+        Args:
+            matrix: The matrix of the fine level.
+            interpolation: ``P``.
+            coarse: The matrix of the coarse level.
+            solver: Builds ``C`` from that matrix. By default ``C`` is one cycle of
+                :func:`multigrid`, or two if they are cheap.
+        """
+        self._interpolation = interpolation
+        self.weight = 1.0
+        # The fine matrix stores only one of its triangles.
+        counts = np.array([2 * matrix.arrays.blocks.size, coarse.matrix.nnz])
+        fine_entries, coarse_entries = matrix.layout.comm.allreduce(counts)
+        if solver:
+            self._coarse_solver = solver(coarse)
+        else:
+            is_cheap = _W_CYCLE_RATIO * coarse_entries < fine_entries
+            self._coarse_solver = multigrid(coarse, twice=is_cheap)
+        self.entries: float = interpolation.entries + self._coarse_solver.entries
 
     def add(self, residual: Array, x: Array) -> None:
-        """Add ``weight`` times the coarse solution for a residual to ``x``. Collective."""
-        coarse = self._interpolation.restrict(residual)
-        correction = np.empty_like(coarse)
-        self._coarse.apply(coarse, correction)
-        self._interpolation.prolong(self.weight * correction, x)
+        """Add the correction for ``residual`` to ``x``. Both are owned values. Collective."""
+        coarse_residual = self._interpolation.restrict(residual)
+        coarse_solution = np.empty_like(coarse_residual)
+        self._coarse_solver.apply(coarse_residual, coarse_solution)
+        self._interpolation.prolong(self.weight * coarse_solution, x)
 
 
 class Level:
-    """A sweep, a coarse correction, and a sweep back."""
+    """The :class:`Solver` that makes a forward sweep, a correction, and a backward sweep."""
 
     def __init__(self, smoother: Smoother, correction: Additive) -> None:
-        self._smoother, self._correction = smoother, correction
+        self._smoother = smoother
+        self._correction = correction
         self.entries: float = 2 * smoother.entries + correction.entries
 
     def apply(self, b: Array, x: Array) -> None:
-        """Set ``x`` to one cycle's solution. Collective."""
-        workspace = self._smoother.workspace
-        self._smoother.forwards(b, x, workspace)
-        self._correction.add(workspace, x)
-        self._smoother.backwards(b, x, workspace)
+        """Set ``x`` to the result of one cycle from zero, for the owned ``b``. Collective."""
+        residual = self._smoother.workspace
+        self._smoother.forward_sweep(b, x, residual)
+        self._correction.add(residual, x)
+        self._smoother.backward_sweep(b, x, workspace=residual)
 
 
 class Sequence:
-    """Solvers in a symmetric order, each on the residual that the last one leaves."""
+    """The multiplicative combination of solvers: each acts on the residual that is left to it.
+
+    The result is Hermitian if the list of solvers reads the same in both directions.
+    """
 
     def __init__(self, matrix: SymmetricMatrix, solvers: list[Solver]) -> None:
-        self._matrix, self._solvers = matrix, solvers
-        self.entries: float = sum(each.entries + matrix.entries for each in solvers)
+        self._matrix = matrix
+        self._solvers = solvers
+        self.entries: float = sum(solver.entries + matrix.entries for solver in solvers)
 
     def apply(self, b: Array, x: Array) -> None:
-        """Set ``x`` to their joint solution."""
-        image, step = np.empty_like(b), np.empty_like(b)
+        """Set ``x`` to the result of all solvers in turn, for the owned ``b``. Collective."""
+        residual = np.empty_like(b)
+        step = np.empty_like(b)
         self._solvers[0].apply(b, x)
         for solver in self._solvers[1:]:
-            self._matrix.multiply(x, image)
-            solver.apply(np.subtract(b, image, out=image), step)
+            self._matrix.multiply(x, residual)
+            np.subtract(b, residual, out=residual)
+            solver.apply(residual, step)
             x += step
 
 
-class _Factored:
-    """A small matrix, which every rank factors whole."""
+class _RedundantLU:
+    """The :class:`Solver` on the coarsest level: every rank gathers the matrix and factors it."""
 
     def __init__(self, rows: Rows) -> None:
-        layout = self._layout = rows.columns.layout
-        whole = sparse.vstack(layout.comm.allgather(rows.with_global_columns()), format="csc")
-        diagonal = whole.diagonal().real
+        layout = rows.columns.layout
+        self._layout = layout
+        matrix = sparse.vstack(layout.comm.allgather(rows.with_global_columns()), format="csc")
+
+        # Scale to a unit diagonal. An unknown with no positive diagonal is left at zero.
+        diagonal = matrix.diagonal().real
         self._scale = np.where(diagonal > 0, diagonal, np.inf) ** -0.5
-        # The coarse functions may depend on each other.
-        scale = sparse.diags_array(self._scale)
-        whole = scale @ whole @ scale + sparse.diags_array(np.where(diagonal > 0, 1e-14, 1))
-        options = {"SymmetricMode": True}
-        self._lu = (
-            splu(whole.tocsc(), "MMD_AT_PLUS_A", 0, options=options) if layout.total else None
-        )
-        self.entries: float = 0 if self._lu is None else self._lu.nnz / layout.comm.size
+        scaling = sparse.diags_array(self._scale)
+        shift = sparse.diags_array(np.where(diagonal > 0, _COARSEST_SHIFT, 1))
+        matrix = scaling @ matrix @ scaling + shift
+
+        self._lu = None
+        self.entries: float = 0
+        if layout.total:
+            self._lu = splu(
+                matrix.tocsc(),
+                permc_spec="MMD_AT_PLUS_A",
+                diag_pivot_thresh=0,
+                options={"SymmetricMode": True},
+            )
+            self.entries = self._lu.nnz / layout.comm.size
 
     def apply(self, b: Array, x: Array) -> None:
+        """Set ``x`` to the solution for ``b``. Both are owned values. Collective."""
+        if self._lu is None:
+            return
         layout = self._layout
-        if self._lu is not None:
-            whole: ScalarArray = np.empty(layout.total, dtype=b.dtype)
-            layout.comm.Allgatherv(b, [whole, np.diff(layout.offsets)])
-            whole = self._scale * self._lu.solve(self._scale * whole)
-            x[:] = whole[layout.start : layout.start + layout.size]
+        global_b: ScalarArray = np.empty(layout.total, dtype=b.dtype)
+        layout.comm.Allgatherv(b, [global_b, np.diff(layout.offsets)])
+        global_x = self._scale * self._lu.solve(self._scale * global_b)
+        x[:] = global_x[layout.start : layout.start + layout.size]
 
 
 def multigrid(rows: Rows, twice: bool = False) -> Solver:
-    """Return one cycle of smoothed aggregation or two, or a small matrix's factors. Collective."""
-    if rows.columns.layout.total <= _COARSEST:
-        return _Factored(rows)
-    lower = SymmetricMatrix.of_rows(rows)
-    level = Level(Smoother(lower), aggregation(rows, lower))
-    return Sequence(lower, [level, level]) if twice else level
+    """Return a cycle of smoothed aggregation for a matrix, or a direct solver if it is small.
+
+    Collective. With ``twice``, the solver makes two cycles.
+    """
+    if rows.columns.layout.total <= _MAX_COARSEST_SIZE:
+        return _RedundantLU(rows)
+    matrix = SymmetricMatrix.of_rows(rows)
+    cycle = Level(Smoother(matrix), aggregation(rows, matrix))
+    return Sequence(matrix, [cycle, cycle]) if twice else cycle
 
 
 def cycle_of(rows: Rows, twice: bool = False) -> Operator:
-    """Return :func:`multigrid` as a function of owned values, real or complex. Collective."""
+    """Return :func:`multigrid` as a function from an owned right-hand side to the owned solution.
+
+    Both this call and the function are collective. The matrix and the vectors may be real in a
+    complex build of PETSc, and a real right-hand side then gives a real solution.
+    """
     solver = multigrid(Rows(rows.columns, rows.matrix.astype(SCALAR, copy=False)), twice)
 
     def apply(b: Array) -> Array:
-        solver.apply(np.ascontiguousarray(b, SCALAR), x := np.empty(b.size, dtype=SCALAR))
+        x = np.empty(b.size, dtype=SCALAR)
+        solver.apply(np.ascontiguousarray(b, SCALAR), x)
         return x if np.iscomplexobj(b) else x.real
 
     return apply
 
 
 def aggregation(rows: Rows, matrix: SymmetricMatrix) -> Correction:
-    """Return the levels of smoothed aggregation for a matrix, given in both forms. Collective."""
+    """Return the coarse-grid correction of smoothed aggregation, with all levels. Collective.
+
+    Args:
+        rows: The matrix, with both of its triangles.
+        matrix: The same matrix, with blocks of width 1.
+    """
     interpolation = smoothed_aggregates(rows, matrix)
     return Correction(matrix, interpolation, interpolation.galerkin(matrix))
-
-
-def smoothed_aggregates(rows: Rows, matrix: SymmetricMatrix) -> Interpolation:
-    """Return the interpolation from aggregates, which follow strong couplings across ranks."""
-    nodes, layout, arrays = rows.columns, rows.columns.layout, rows.arrays
-    library, most, ids = load(layout.comm, "aggregation"), np.empty(layout.size), nodes.ids
-    library.strongest(*arrays, most)
-    most, parent = nodes.extend(most), np.full(layout.size, -1, dtype=np.int32)
-    library.aggregate(*arrays, most, ids, _STRONG, parent, np.zeros(layout.size, dtype=bool))
-
-    founders = parent == np.arange(layout.size)
-    coarse, number = Layout.of(layout.comm, int(founders.sum())), np.zeros(layout.size)
-    number[founders] = coarse.owned + 1
-    above = np.where(founders | (parent < 0), -1, ids[parent])
-    number = Forest(layout, above, above, np.zeros(layout.size, dtype=np.int8)).spread(number)
-    aggregates = Ghosted(coarse, nodes.extend(number.astype(np.int64) - 1))
-
-    starts = np.empty(layout.size + 1, dtype=np.int32)
-    columns, weights = np.empty(rows.matrix.nnz, dtype=np.int32), np.empty(rows.matrix.nnz)
-    where = np.full(aggregates.size, -1, dtype=np.int32)
-    library.smooth(
-        *arrays, most, _STRONG, _DAMPING, aggregates.indices, starts, columns, weights, where
-    )
-    return Interpolation(matrix, aggregates, starts, columns[: starts[-1]], weights[: starts[-1]])
