@@ -1,4 +1,14 @@
-"""Cell pressures as a coarse space for the pressures on the facets of boxes."""
+"""The coarse space for hybridised Darcy flow on quadrilaterals and hexahedra: one pressure a cell.
+
+The fine unknowns are the pressures on the facets. Between two cells with the pressures ``p_1`` and
+``p_2``, whose halves have the resistances ``r_1`` and ``r_2``, the facet gets the pressure
+
+    (r_2 p_1 + r_1 p_2) / (r_1 + r_2),
+
+which makes the two fluxes agree. The coarse matrix is the two-point flux approximation of
+cell-centred finite volumes. It is far sparser than the Galerkin matrix, and within a small factor
+of it.
+"""
 
 import numpy as np
 
@@ -9,34 +19,57 @@ from dolfinx_divfree._parallel.numbering import Ghosted
 from dolfinx_divfree._solvers.darcy.system import HybridSystem
 
 _HALF_CELL = 1.5
-"""The resistance from a box's centre to a facet, over the energy of that facet's function."""
+"""The resistance from a box's centre to a facet, over the energy of that facet's lowest-order basis
+function. On the unit box these are 1/2, and the integral 1/3 of ``x^2``."""
 
 
 def cell_pressures(system: HybridSystem) -> tuple[Interpolation, Rows]:
-    """Return the interpolation to the facets, and the matrix of two-point fluxes. Collective.
+    """Return the interpolation from the cells to the facets, and the coarse matrix. Collective."""
+    return _interpolation(system), _two_point_matrix(system)
 
-    That matrix is far sparser than the Galerkin one, and within a small factor of it.
-    """
-    complex, blocks = system.dofs.complex, system.multipliers
-    facets, own = complex.cell_facets[: complex.num_cells], complex.cells.owned[:, None]
-    free = ~system.fixed[facets]
-    beyond = np.where(free, (complex.tails + complex.heads)[facets] - own, -1)
 
-    # A facet's pressure lies between those of its cells, nearer to the more conductive one's.
-    sides = np.nonzero(blocks.is_numbered)
-    across = np.where(free[sides], system.shares[sides], 0)
-    cells = blocks.to_owners(sides, np.column_stack([own[sides[0], 0], beyond[sides]]), -1)
-    across = blocks.to_owners(sides, across, 0)
-    weights = np.zeros((*cells.shape, system.matrix.width))
-    weights[:, 0, 0], weights[:, 1, 0] = 1 - across, across
-    coarse = Ghosted(complex.cells, np.where(cells < 0, cells[:, :1], cells).ravel())
-    starts = np.arange(0, cells.size + 1, 2)
-    interpolation = Interpolation(system.matrix, coarse, starts, coarse.indices, weights)
+def _interpolation(system: HybridSystem) -> Interpolation:
+    """Return the interpolation from the cells' pressures to the facets'. Collective."""
+    complex = system.dofs.complex
+    multipliers = system.multipliers
+    facets = complex.cell_facets[: complex.num_cells]
+    cell_ids = complex.cells.owned[:, None]
+    is_free = ~system.fixed[facets]
+    # A facet's tail and head are this cell and its neighbour. No flux crosses a fixed facet, so it
+    # takes the pressure of its own cell alone.
+    neighbour_ids = np.where(is_free, (complex.tails + complex.heads)[facets] - cell_ids, -1)
 
-    graph, problems = complex.dual_graph(~system.fixed), system.cells
-    resistances = system.on_facets(problems.resistances)[graph.arcs - complex.facets.layout.start]
-    leaks, springs = problems.capacities + np.zeros(complex.num_cells), problems.springs
-    lag = _HALF_CELL * problems.resistances[springs, 0]
-    leaks[springs] += 1 / (lag + 1 / problems.conductances[springs, 0])
-    conductances, none = system.scale / _HALF_CELL / resistances, np.empty(0, dtype=int)
-    return interpolation, laplacian(incidence(graph), conductances, none, system.scale * leaks)[0]
+    sides = np.nonzero(multipliers.is_representative)
+    neighbour_weights = np.where(is_free[sides], system.shares[sides], 0)
+    pairs = np.column_stack([cell_ids[sides[0], 0], neighbour_ids[sides]])
+    pairs = multipliers.to_owners(sides, pairs, -1)
+    neighbour_weights = multipliers.to_owners(sides, neighbour_weights, 0)
+
+    # Each facet has two entries, which set its mean pressure alone. A missing neighbour has the
+    # weight zero, and is replaced by the cell itself.
+    weights = np.zeros((*pairs.shape, system.matrix.width))
+    weights[:, 0, 0] = 1 - neighbour_weights
+    weights[:, 1, 0] = neighbour_weights
+    coarse = Ghosted(complex.cells, np.where(pairs < 0, pairs[:, :1], pairs).ravel())
+    starts = np.arange(0, pairs.size + 1, 2)
+    return Interpolation(system.matrix, coarse, starts, coarse.indices, weights)
+
+
+def _two_point_matrix(system: HybridSystem) -> Rows:
+    """Return the finite volume matrix on the cells, with the fine matrix's scale. Collective."""
+    complex = system.dofs.complex
+    cells = system.cells
+    graph = complex.dual_graph(~system.fixed)
+    resistances = system.on_facets(cells.resistances)[graph.arcs - complex.facets.layout.start]
+    conductances = system.scale / _HALF_CELL / resistances
+
+    # Storage leaks from a cell to the ground. So does a pinning term, which sits on the cell's
+    # first facet, and so is in series with half of the cell.
+    leaks = cells.capacities + np.zeros(complex.num_cells)
+    pinned = cells.springs
+    half_cell_resistances = _HALF_CELL * cells.resistances[pinned, 0]
+    leaks[pinned] += 1 / (half_cell_resistances + 1 / cells.conductances[pinned, 0])
+
+    no_nodes = np.empty(0, dtype=int)
+    matrix, _ = laplacian(incidence(graph), conductances, no_nodes, system.scale * leaks)
+    return matrix

@@ -1,29 +1,39 @@
-"""The pressure unknowns on the facets, and the matrix that the cells make on them."""
+"""The numbering of the Lagrange multipliers in the hybridised mixed method, and their assembly.
+
+The method lets each cell have its own flux through a facet. The multipliers, which are pressures on
+the facets, enforce the conditions on those fluxes. They come in blocks, with one multiplier for
+each basis function of a facet. A *side* is a facet as seen from one of its cells.
+
+- The two sides of a free interior facet share one block, which makes their fluxes agree.
+- Each side of a facet with a given flux has a block of its own, which enforces that flux.
+- A free boundary facet has none. Its pressure is given, and is part of the load.
+- The sides of an inactive cell have none.
+"""
 
 import numpy as np
 
 from dolfinx_divfree._arrays import Array, BoolArray, IntArray, ScalarArray
 from dolfinx_divfree._fem.hooks.complex import CellComplex
-from dolfinx_divfree._linalg.multigrid.cliques import Cliques
+from dolfinx_divfree._linalg.multigrid.assembly import CellAssembler
 from dolfinx_divfree._linalg.multigrid.symmetric import SymmetricMatrix
 from dolfinx_divfree._parallel.exchange import Layout, anywhere, send
 from dolfinx_divfree._parallel.numbering import Ghosted
 from dolfinx_divfree._solvers.darcy.cells import CellProblems
-from dolfinx_divfree._solvers.darcy.clusters import cluster
+from dolfinx_divfree._solvers.darcy.facet_patches import renumber_by_patch
 
 
 class Multipliers:
-    """Which block of pressure unknowns each facet of each owned cell has. All is collective.
+    """Which block of multipliers each side of each owned cell has.
 
-    The cells beside a free facet share one. Each side of a fixed facet has its own, which holds
-    that side's flux to its value. An open boundary facet has none: its pressure is in the load.
-    Nor has an inactive cell any.
+    Construction and every method are collective.
 
     Attributes:
-        layout: The numbering of the blocks.
-        local: Its ``indices`` give the local block of each facet of each owned cell, or -1.
-        is_numbered: For each block, marks one of those facets.
-        heads: The first owned block of each owned block's cluster, if there are clusters.
+        layout: The global numbering of the blocks.
+        local: Their local numbering. Its ``indices`` give the local block of each side, or -1,
+            with the shape ``(owned cells, facets of a cell)``.
+        is_representative: Marks exactly one side of each block, over all ranks, in that shape.
+        heads: For each owned block, the first owned block of its smoother patch. It is ``None`` if
+            no cell on any rank calls for patches.
     """
 
     def __init__(
@@ -32,47 +42,76 @@ class Multipliers:
         fixed: BoolArray,
         active: BoolArray,
         grades: IntArray,
-        planes: bool,
+        allow_planes: bool,
     ) -> None:
-        comm, facets = complex.comm, complex.cell_facets[: complex.num_cells]
-        # Numbering a shared block with its first cell keeps neighbours close, and ranks apart.
-        is_first = np.minimum(complex.tails, complex.heads)[facets] == complex.cells.owned[:, None]
-        numbered = self.is_numbered = (is_first | fixed[facets]) & active[:, None]
-        self.layout = Layout.of(comm, int(np.count_nonzero(numbered)))
-        shared = np.full(complex.facets.size, -1)
-        shared[facets[numbered]] = self.layout.owned
-        shared[fixed] = -1
-        ids = complex.facets.combine(shared, np.maximum)[facets]
-        ids[numbered] = self.layout.owned
+        """Number the blocks, so that those of each smoother patch are consecutive.
+
+        Args:
+            complex: The mesh.
+            fixed: Which local facets have a given flux.
+            active: Which owned cells may carry flux.
+            grades: The grade of stiffness of each side, from which the patches are made.
+            allow_planes: Whether a patch may be wider than a line.
+        """
+        comm = complex.comm
+        facets = complex.cell_facets[: complex.num_cells]
+        # A shared block is numbered with the lower of its two cells, which keeps neighbours close
+        # and ranks apart. On the boundary the lower one is the ground, so a free facet gets none.
+        lower_cell = np.minimum(complex.tails, complex.heads)[facets]
+        is_lower = lower_cell == complex.cells.owned[:, None]
+        del lower_cell
+        self.is_representative = (is_lower | fixed[facets]) & active[:, None]
+        self.layout = Layout.of(comm, int(np.count_nonzero(self.is_representative)))
+
+        # The other side of a free facet learns the number through the facet.
+        shared_ids = np.full(complex.facets.size, -1)
+        shared_ids[facets[self.is_representative]] = self.layout.owned
+        shared_ids[fixed] = -1
+        ids = complex.facets.combine(shared_ids, np.maximum)[facets]
+        ids[self.is_representative] = self.layout.owned
+
         self.heads: IntArray | None = None
         if anywhere(comm, grades.any()):
             old = Ghosted(self.layout, ids)
-            self.layout, renumbered, self.heads = cluster(self.layout, ids, grades, planes)
-            ids = np.append(old.extend(renumbered), -1)[old.indices]
+            self.layout, new_ids, self.heads = renumber_by_patch(
+                self.layout, ids, grades, allow_planes
+            )
+            # An index of -1 picks the appended -1.
+            ids = np.append(old.extend(new_ids), -1)[old.indices]
         self.local = Ghosted(self.layout, ids)
-        self._cliques = Cliques(self.local, ids)
+        self._assembler = CellAssembler(self.local, ids)
 
     def to_owners(self, sides: tuple[IntArray, IntArray], values: Array, fill: float) -> Array:
-        """Return the owned blocks' values, given at one ``(cell, position)`` of each."""
+        """Return a value for each owned block, given those at some sides on any rank.
+
+        Args:
+            sides: The owned cell and the position in it of each side. A block has at most one.
+            values: A value, or a row of values, for each of those sides.
+            fill: The value of a block that has none of them.
+        """
+        num_owned = self.layout.size
         blocks = self.local.indices[sides]
         local = np.full((self.local.size, *values.shape[1:]), fill, dtype=values.dtype)
         local[blocks] = values
-        owned = local[: self.layout.size]
-        far = blocks >= self.layout.size
-        ids = self.local.ghost_ids[blocks[far] - self.layout.size]
-        ids, arrived = send(self.layout.comm, self.layout.owner(ids), ids, values[far])
-        owned[ids - self.layout.start] = arrived
+        owned = local[:num_owned]
+
+        is_ghost = blocks >= num_owned
+        ids = self.local.ghost_ids[blocks[is_ghost] - num_owned]
+        owners = self.layout.owner(ids)
+        received_ids, received = send(self.layout.comm, owners, ids, values[is_ghost])
+        owned[received_ids - self.layout.start] = received
         return owned
 
     def assemble(self, cells: CellProblems, scale: float) -> SymmetricMatrix:
-        """Return ``scale`` times the matrix from the pressures to the mismatch of the fluxes.
+        """Return ``scale`` times the matrix from the multipliers to the mismatch of the fluxes.
 
-        In a closed piece the pressure is free by a constant. A spring on one cell takes that away.
+        In a closed piece the pressure is free by a constant. A pinning term removes that: in one
+        cell, the diagonal entry for the mean pressure on the first facet is doubled.
         """
 
-        def couplings(chosen: slice | IntArray) -> ScalarArray:
+        def pinned_couplings(chosen: slice | IntArray) -> ScalarArray:
             blocks = cells.couplings(chosen, scale)
             blocks[cells.springs[chosen], 0, 0, 0, 0] *= 2
             return blocks
 
-        return self._cliques.assemble(couplings)
+        return self._assembler.assemble(pinned_couplings)

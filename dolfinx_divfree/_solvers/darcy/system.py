@@ -1,7 +1,23 @@
-"""The hybrid form of a problem: cells that each conserve mass, tied by facet pressures.
+"""The hybridised mixed method for Darcy flow: a definite system for the pressures on the facets.
 
-Each cell is solved in its own divergence-free basis, given the pressure on its facets. What is left
-is a definite, Laplace-like system that asks the cells to agree on the flux between them.
+The problem is ``A u - B^T p = f`` and ``B u = g``, for an RT or BDM flux ``u``, the divergence
+``B``, and a form ``A`` that is positive definite on each cell. Hybridisation gives each cell its
+own copy of the flux, and ties the copies together by pressures ``lambda`` on the facets. See Arnold
+and Brezzi, "Mixed and nonconforming finite element methods: implementation, postprocessing and
+error estimates".
+
+Each cell can then be solved by itself. Let ``N`` be the inverse of ``A`` on each cell's
+divergence-free fields, let ``C`` sum the outflows of the cells at each facet, and let ``w_0`` be
+the cells' flow for ``lambda = 0``. Then
+
+    w = w_0 - N C^T lambda,        C N C^T lambda = C (w_0 - u_given),
+
+where ``u_given`` has the fluxes that the boundary conditions give. The second equation says that
+the cells agree on each flux. Its matrix is Hermitian, positive definite and like a Laplacian, so CG
+with multigrid solves it.
+
+``w`` is a *broken* field: an array of shape ``(owned cells, dofs)`` with each cell's own dofs, as
+on the reference cell. It has the right divergence in each cell for any ``lambda``.
 """
 
 from functools import reduce
@@ -14,122 +30,176 @@ from dolfinx_divfree._arrays import SCALAR, Array, BoolArray, FloatArray, Scalar
 from dolfinx_divfree._fem.hooks.fluxes import FluxDofs, Frame
 from dolfinx_divfree._fem.hooks.tensors import CellSource
 from dolfinx_divfree._linalg.matrices import largest
+from dolfinx_divfree._linalg.multigrid.symmetric import SymmetricMatrix
 from dolfinx_divfree._parallel.exchange import anywhere
 from dolfinx_divfree._solvers.darcy.cells import CellProblems
-from dolfinx_divfree._solvers.darcy.clusters import stiffness_grades
+from dolfinx_divfree._solvers.darcy.facet_patches import stiffness_grades
 from dolfinx_divfree._solvers.darcy.multipliers import Multipliers
+
+_RENUMBERING_GRADES = 2
+"""The smoother's patches are made anew once a facet's stiffness has moved by this many grades. A
+move by one grade may be a tiny change across a threshold."""
 
 
 class HybridSystem:
-    """A cell-wise definite form, condensed onto the facet pressures. Every method is collective.
+    """The matrix ``C N C^T``, and the maps between the fluxes and the facet pressures.
 
-    :meth:`update` must come first. It keeps all that the new data leave valid.
+    :meth:`update` must be called first. Every method is collective.
 
     Attributes:
-        dofs: The space.
+        dofs: The RT or BDM space.
         fixed: Which local facets have a given flux.
-        active: Which owned cells may carry any.
-        cells: Their own problems.
-        multipliers: The unknowns. Within a block, they pair with the facet modes.
-        resistance: The energy of a unit flux through each local facet.
-        shares: Each owned cell's part of the resistance of each of its facets.
-        scale: The factor on the equations, so that no absolute tolerance in PETSc can matter.
-        badly_shaped: The fraction of the active cells that are very stiff on some facet.
-        matrix: The condensed matrix.
+        active: Which owned cells may carry flux.
+        cells: The cells' local problems.
+        multipliers: The numbering of the facet pressures. A facet has one for each of its basis
+            functions.
+        resistance: For each local facet, the inverse conductances of its cells, summed.
+        shares: Each owned cell's fraction of that sum, of shape ``(cells, facets of a cell)``.
+        scale: The factor on the equations that makes the greatest conductance 1, so that no
+            absolute tolerance in PETSc can matter.
+        badly_shaped: The fraction of all active cells with a facet above the first grade of
+            stiffness, as flat cells have.
+        matrix: ``scale C N C^T``.
     """
 
     multipliers: Multipliers
+    matrix: SymmetricMatrix
 
     def __init__(
         self, dofs: FluxDofs, fixed: BoolArray, active: BoolArray, cells: CellProblems
     ) -> None:
-        self.dofs, self.fixed, self.active, self.cells = dofs, fixed, active, cells
-        self._grades: Array | None = None
+        self.dofs = dofs
+        self.fixed = fixed
+        self.active = active
+        self.cells = cells
         self._fixed_dofs = dofs.of_facets[fixed]
+        # The grades of stiffness for which the multipliers were numbered.
+        self._grades: Array | None = None
 
     def update(self, matrices: CellSource) -> None:
-        """Take the form's current data."""
-        dofs, complex, cells = self.dofs, self.dofs.complex, self.cells
-        vars(self).pop("matrix", None)
+        """Take the form's current cell matrices, and assemble the matrix.
+
+        The numbering of the multipliers is kept if the smoother's patches still suit the form.
+        """
+        dofs = self.dofs
+        complex = dofs.complex
+        cells = self.cells
+        if hasattr(self, "matrix"):
+            del self.matrix  # Free it before the new one is allocated.
         cells.update(matrices)
         with PETSc.Log.Event("DivFreeReduce"):
-            sides = 1 / cells.conductances
-            self.resistance = self.on_facets(sides)
-            self.shares: FloatArray = sides / self.resistance[complex.cell_facets[: len(sides)]]
+            side_resistances = 1 / cells.conductances
+            self.resistance = self.on_facets(side_resistances)
+            facets = complex.cell_facets[: len(side_resistances)]
+            self.shares: FloatArray = side_resistances / self.resistance[facets]
             self.scale = 1 / (largest(complex.comm, cells.conductances[self.active]) or 1.0)
-
-            # At degree 1, coarsening copes with planes, and on boxes with lines too.
-            planes = dofs.reference.facet_dofs.shape[1] > 1
-            grades: Array = np.zeros(sides.shape, dtype=np.int8)
-            if planes or complex.mesh.ufl_cell().is_simplex:
-                grades = stiffness_grades(cells.resistances, cells.conductances)
-            grades[~self.active] = 0
-            counts = [np.count_nonzero(reduce(np.maximum, grades.T) > 1), self.active.sum()]
-            self.badly_shaped = float(np.divide(*complex.comm.allreduce(np.array(counts))))
-            known = self._grades is not None and np.abs(grades - self._grades).max(initial=0) < 2
-            if anywhere(complex.comm, not known):
-                self.multipliers = Multipliers(complex, self.fixed, self.active, grades, planes)
-                self._grades = grades
+            self._update_multipliers()
             self.matrix = self.multipliers.assemble(cells, self.scale)
 
-        back = np.linalg.inv(dofs.frames).transpose(0, 2, 1)
+        # For each orientation of a facet, this takes a linear form on its global dofs to one on
+        # its reference dofs.
+        to_reference = np.linalg.inv(dofs.frames).transpose(0, 2, 1)
         # Any split of a facet's load will do. The more resistive side takes it with less error.
-        self._shared = Frame(dofs, back, weights=self.shares)
-        modes, blocks = back @ dofs.reference.to_modes.T, self.multipliers.local.indices
-        self._outward = Frame(dofs, modes, blocks, signs=complex.outward)
+        self._load_splitting = Frame(dofs, to_reference, weights=self.shares)
+        # This is C^T, and its transpose C.
+        self._pressure_to_cells = Frame(
+            dofs,
+            to_reference @ dofs.reference.to_modes.T,
+            self.multipliers.local.indices,
+            signs=complex.outward,
+        )
 
     def multiply(self, pressures: Array, image: Array) -> None:
-        """Set ``image`` to the present matrix times owned facet pressures."""
+        """Set ``image`` to the current matrix times ``pressures``. Both are owned values."""
         self.matrix.multiply(pressures, image)
 
     def on_facets(self, sides: FloatArray) -> FloatArray:
-        """Return, for each local facet, the sum of the values that its cells give it."""
+        """Return the sum at each local facet of values for each facet of each owned cell."""
         complex = self.dofs.complex
         total = np.zeros(complex.facets.size)
         np.add.at(total, complex.cell_facets[: len(sides)].ravel(), sides.ravel())
         return complex.facets.combine(total)
 
     def shared_load(self, load: Array) -> ScalarArray:
-        """Return forces on the cells that sum to a linear form on the local dofs."""
-        return self._shared.pull(load)
+        """Return broken forces that assemble to ``load``, a linear form on the local dofs."""
+        return self._load_splitting.pull(load)
 
     def pressure_load(self, pressures: Array) -> ScalarArray:
-        """Return minus the forces on the cells of these owned facet pressures."""
+        """Return ``C^T lambda`` for owned facet pressures: minus the broken forces they exert."""
         local = self.multipliers.local.extend(pressures.reshape(-1, self.matrix.width))
-        return self._outward.pull(local)
+        return self._pressure_to_cells.pull(local)
 
     def unloaded_field(self, source: Array | None, load: Array) -> ScalarArray:
-        """Return the cells' solutions with no pressure on their facets.
+        """Return ``w_0``, the broken field that solves each cell with no pressure on its facets.
 
         Args:
-            source: The divergence's moments in each owned cell.
-            load: The linear form on the local dofs.
+            source: ``g``, as the moments of the divergence in each owned cell, or ``None`` for 0.
+            load: ``f``, as a linear form on the local dofs.
         """
-        forces, base = self.shared_load(load), None
+        forces = self.shared_load(load)
+        lift = None
         if source is not None and source.any():
             moments = source * self.dofs.complex.orientation[:, None]
-            base = moments @ np.linalg.pinv(self.dofs.reference.matrix).T
-            forces -= self.cells.stiffen(base.copy())
-        return self.cells.respond(forces, base)
+            lift = moments @ np.linalg.pinv(self.dofs.reference.matrix).T
+            forces -= self.cells.stiffen(lift.copy())
+        return self.cells.respond(forces, lift)
 
     def right_side(self, unloaded: Array, boundary: Array) -> ScalarArray:
-        """Return the owned blocks' mismatch of fluxes, given the values of the fixed dofs."""
+        """Return the owned part of the right-hand side ``scale C (w_0 - u_given)``.
+
+        Args:
+            unloaded: The broken field ``w_0``.
+            boundary: ``u_given``: local dofs with the given values on the fixed facets.
+        """
         if boundary.any():
             unloaded = unloaded - self.dofs.to_reference(boundary)
-        blocks, width = self.multipliers.local, self.matrix.width
-        total = self._outward.push(unloaded, np.zeros((blocks.size, width), dtype=SCALAR))
-        return self.scale * blocks.reduce(total).ravel()
+        numbering = self.multipliers.local
+        mismatch = np.zeros((numbering.size, self.matrix.width), dtype=SCALAR)
+        mismatch = self._pressure_to_cells.push(unloaded, mismatch)
+        return self.scale * numbering.reduce(mismatch).ravel()
 
     def broken_field(self, unloaded: Array, pressures: Array) -> ScalarArray:
-        """Return the cells' solutions for these owned facet pressures."""
+        """Return ``w = w_0 - N C^T lambda``, given ``w_0`` and the owned facet pressures."""
         return self.cells.respond(self.pressure_load(pressures), unloaded, -1)
 
     def average(self, broken: Array, boundary: Array) -> ScalarArray:
-        """Return local dofs near a broken field. The less resistive side of a facet gives way."""
-        u = self.dofs.numbering.combine(self._shared.push(broken, self.dofs.zeros()))
+        """Return the local dofs of a conforming field that is near a broken one.
+
+        A facet gets the mean of its two fluxes, weighted by the cells' resistances. So the less
+        resistive cell gives way, which costs least energy. A fixed facet gets its value from the
+        local dofs ``boundary``.
+        """
+        u = self.dofs.numbering.combine(self._load_splitting.push(broken, self.dofs.zeros()))
         u[self._fixed_dofs] = boundary[self._fixed_dofs]
         return u
 
     def forces(self, broken: Array) -> ScalarArray:
-        """Return ``a(broken, v)`` on the local dofs. The broken field is destroyed."""
+        """Return the linear form ``a(broken, v)`` on the local dofs. ``broken`` is overwritten."""
         return self.dofs.assemble(self.cells.stiffen(broken))
+
+    def _update_multipliers(self) -> None:
+        """Grade the cells' shapes, and number the multipliers anew if those have changed."""
+        complex = self.dofs.complex
+        cells = self.cells
+        # With one multiplier on a facet, coarsening copes with planes of stiff facets. On boxes it
+        # copes with lines too, so no patches are needed there.
+        allow_planes = self.dofs.reference.facet_dofs.shape[1] > 1
+        grades: Array
+        if allow_planes or complex.mesh.ufl_cell().is_simplex:
+            grades = stiffness_grades(cells.resistances, cells.conductances)
+        else:
+            grades = np.zeros(cells.conductances.shape, dtype=np.int8)
+        grades[~self.active] = 0
+
+        cell_grades = reduce(np.maximum, grades.T)
+        counts = np.array([np.count_nonzero(cell_grades > 1), self.active.sum()])
+        num_badly_shaped, num_active = complex.comm.allreduce(counts)
+        self.badly_shaped = float(num_badly_shaped / num_active)
+
+        is_outdated = (
+            self._grades is None
+            or np.abs(grades - self._grades).max(initial=0) >= _RENUMBERING_GRADES
+        )
+        if anywhere(complex.comm, is_outdated):
+            self.multipliers = Multipliers(complex, self.fixed, self.active, grades, allow_planes)
+            self._grades = grades
