@@ -1,4 +1,11 @@
-"""A multigrid correction on a subspace, made accurate to a factor of two on any mesh."""
+"""Chebyshev acceleration of a subspace correction, to make it accurate on any mesh.
+
+Let ``C`` be a multigrid correction on a subspace, for a Hermitian matrix ``A``. On well-shaped
+cells the nonzero eigenvalues of ``C A`` are near 1, but on poor ones the least may be small. A
+fixed number of steps of Chebyshev's iteration, preconditioned by ``C``, brings them all to within
+a factor of about two of 1. Unlike CG, those steps are a linear and Hermitian operator, so they may
+be part of an eigenproblem's matrix.
+"""
 
 import math
 
@@ -11,40 +18,68 @@ from dolfinx_divfree._linalg.multigrid.symmetric import SymmetricMatrix
 from dolfinx_divfree._linalg.options import Options
 
 _LANCZOS = {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_rtol": 1e-4, "ksp_max_it": 200}
+"""The options of the run of CG whose Ritz values estimate the eigenvalues of ``C A``."""
+_UPPER_MARGIN = 1.05
+"""The factor on the greatest Ritz value. That lies below the greatest eigenvalue, and Chebyshev's
+polynomial grows fast outside its interval."""
+_ACCURATE_EIGENVALUE = 0.25
+"""If no eigenvalue is below this, the correction is used as it is."""
+_STEPS_PER_ROOT = 0.7
+"""The number of steps over the square root of the condition number. Chebyshev's bound on the error
+is then ``1 / cosh(1.4)``, just below a half."""
 
 
-class Sharpened:
-    """Chebyshev's polynomial in a correction, which on good cells is the correction itself.
+class ChebyshevCorrection:
+    """A subspace correction, improved by as many steps of Chebyshev's iteration as it needs.
 
-    It is linear and Hermitian. Construction and use are collective.
+    Construction and :meth:`add` are collective.
+
+    Attributes:
+        entries: How many matrix entries one application reads on this rank.
     """
 
     def __init__(self, matrix: SymmetricMatrix, correction: Additive) -> None:
-        """Find the range of the eigenvalues of the correction times the matrix, on its subspace."""
-        comm, size = matrix.layout.comm, matrix.width * matrix.layout.size
-        self._correction, self._krylov = correction, Krylov(comm, Options("divfree_sharpened_"))
-        operators, solver = (in_place(matrix.times), in_place(self._once)), self._krylov.solver
+        """Estimate the eigenvalues of ``C A``, given ``A`` and ``C``, and choose the steps."""
+        comm = matrix.layout.comm
+        size = matrix.width * matrix.layout.size
+        self._correction = correction
+        self._krylov = Krylov(comm, Options("divfree_sharpened_"))
+        operator = in_place(matrix.times)
+        preconditioner = in_place(self._apply_correction)
+
+        solver = self._krylov.solver
         solver.setComputeEigenvalues(True)
-        self._krylov.use(size, *operators, _LANCZOS)
+        self._krylov.use(size, operator, preconditioner, _LANCZOS)
         noise = np.random.default_rng(comm.rank).standard_normal(size).astype(SCALAR)
-        self._krylov.run(matrix.times(self._once(matrix.times(noise))), None)
-        values = solver.computeEigenvalues().real
-        least, most = values.min(initial=1), 1.05 * values.max(initial=1)
-        self._steps = 1 if least > 0.25 else math.ceil(0.7 * (most / least) ** 0.5)
+        # The solution for this right-hand side lies in the subspace, so CG sees no other part.
+        self._krylov.run(matrix.times(self._apply_correction(matrix.times(noise))), None)
+        ritz_values = solver.computeEigenvalues().real
+        least = ritz_values.min(initial=1)
+        greatest = _UPPER_MARGIN * ritz_values.max(initial=1)
+
+        if least > _ACCURATE_EIGENVALUE:
+            self._steps = 1
+        else:
+            self._steps = math.ceil(_STEPS_PER_ROOT * (greatest / least) ** 0.5)
         self.entries: float = self._steps * (correction.entries + matrix.entries)
         self._krylov.renew().setComputeEigenvalues(False)
-        chebyshev = {"ksp_type": "chebyshev", "ksp_norm_type": "none", "ksp_max_it": self._steps}
-        self._krylov.use(
-            size, *operators, chebyshev | {"ksp_chebyshev_eigenvalues": f"{least},{most}"}
-        )
+        chebyshev = {
+            "ksp_type": "chebyshev",
+            "ksp_norm_type": "none",
+            "ksp_max_it": self._steps,
+            "ksp_chebyshev_eigenvalues": f"{least},{greatest}",
+        }
+        self._krylov.use(size, operator, preconditioner, chebyshev)
 
     def add(self, residual: Array, x: Array) -> None:
-        """Add its solution for a residual to ``x``."""
+        """Add the improved correction for ``residual`` to ``x``. Both are owned values."""
         if self._steps == 1:
             self._correction.add(residual, x)
         else:
             x += self._krylov.run(residual, None)
 
-    def _once(self, residual: Array) -> Array:
-        self._correction.add(residual, x := np.zeros_like(residual))
+    def _apply_correction(self, residual: Array) -> Array:
+        """Return ``C residual``."""
+        x = np.zeros_like(residual)
+        self._correction.add(residual, x)
         return x
