@@ -1,68 +1,98 @@
-/* A matrix that is a sum over *elements*, and its reduction to a basis Z, with no assembly between.
+/* Products with a finite element matrix A, and its reduction Z^T A Z to a basis Z, straight from the
+ * element tensors. A itself is never assembled. reduction.py calls these.
  *
- * An element is one cell or two (`span`), with `n` local dofs each. Its tensor is in the reference
- * frame. Row i of block turns[cell] of the sparse matrix T takes a cell's dofs to reference dof i. */
+ * An element is one cell, or the two cells of an interior facet. `apply` and `reduce` take a list of
+ * elements by the same first ten arguments:
+ *
+ *   count, span   the number of elements, and of cells in each: 1 or 2
+ *   cells         [count][span]: the local cells of each element
+ *   n, dofmap     the number of dofs in a cell, and [cell][n]: their local indices
+ *   turns         for each local cell, which of the dof transformations it has
+ *   t_starts, t_columns, t_values
+ *                 those transformations, stacked as one matrix T in compressed sparse row format. Its
+ *                 row turns[cell] * n + i takes the cell's dofs to dof i of the reference element.
+ *   tensors       [count][span * n][span * n]: the element tensors, on the reference dofs */
 
-#define FRAME_ROW(t, e, i)                                                       \
-  for (int32_t row = turns[cells[e * span + i / n]] * n + i % n, t = tstarts[row]; \
-       t < tstarts[row + 1]; t++)
-#define DOF(e, i, j) dofmap[(int64_t)cells[e * span + i / n] * n + j]
+/* The cell that holds reference dof i of element e, the row of T for that dof, and the local dof that
+ * entry t of that row multiplies. */
+#define CELL(e, i) cells[(e) * span + (i) / n]
+#define T_ROW(e, i) (turns[CELL(e, i)] * n + (i) % n)
+#define DOF(e, i, t) dofmap[(int64_t)CELL(e, i) * n + t_columns[t]]
+/* Loop over the entries t of that row. */
+#define FOR_T_ROW(t, e, i) \
+  for (int32_t row = T_ROW(e, i), t = t_starts[row]; t < t_starts[row + 1]; t++)
 
-/* y += A x. */
+/* y += A x. Both vectors are on the local dofs. */
 EXPORT void apply(int64_t count, int span, const int32_t *cells, int n, const int32_t *dofmap,
-                  const int32_t *turns, const int32_t *tstarts, const int32_t *tcolumns,
-                  const double *tvalues, const scalar *tensors, const scalar *x, scalar *y) {
+                  const int32_t *turns, const int32_t *t_starts, const int32_t *t_columns,
+                  const double *t_values, const scalar *tensors, const scalar *x, scalar *y) {
   const int size = span * n;
-  scalar local[size];
+  scalar reference_x[size];
   for (int64_t e = 0; e < count; e++) {
     for (int i = 0; i < size; i++) {
-      local[i] = 0;
-      FRAME_ROW(t, e, i) local[i] += tvalues[t] * x[DOF(e, i, tcolumns[t])];
+      reference_x[i] = 0;
+      FOR_T_ROW(t, e, i) reference_x[i] += t_values[t] * x[DOF(e, i, t)];
     }
     for (int i = 0; i < size; i++, tensors += size) {
       scalar sum = 0;
-      for (int j = 0; j < size; j++) sum += tensors[j] * local[j];
-      FRAME_ROW(t, e, i) y[DOF(e, i, tcolumns[t])] += tvalues[t] * sum;
+      for (int j = 0; j < size; j++) sum += tensors[j] * reference_x[j];
+      FOR_T_ROW(t, e, i) y[DOF(e, i, t)] += t_values[t] * sum;
     }
   }
 }
 
-/* For each group of members, list the distinct items that those hold; with `items` NULL, only count
- * them. This is the pattern of a product of sparse matrices. `mark` holds -1 for each item. */
-EXPORT void unite(int64_t groups, const int64_t *gstarts, const int32_t *members,
-                  const int64_t *mstarts, const int32_t *held, int64_t *starts, int32_t *items,
-                  int64_t *mark) {
-  int64_t end = starts[0] = 0;
-  for (int64_t g = 0; g < groups; starts[++g] = end)
-    for (int64_t m = gstarts[g]; m < gstarts[g + 1]; m++)
-      for (int64_t k = mstarts[members[m]]; k < mstarts[members[m] + 1]; k++) {
-        if (mark[held[k]] == g) continue;
-        if (items) items[end] = held[k];
-        mark[held[k]] = g, end++;
+/* Find the sparsity pattern (starts, columns) of a product of two matrices, given theirs. All three
+ * are in compressed sparse row format, and the rows of the result are not sorted. If `columns` is
+ * NULL, find `starts` alone. `last_row` is workspace for each column, all -1 on entry. */
+EXPORT void unite(int64_t num_rows, const int64_t *left_starts, const int32_t *left_columns,
+                  const int64_t *right_starts, const int32_t *right_columns, int64_t *starts,
+                  int32_t *columns, int64_t *last_row) {
+  int64_t end = 0;
+  starts[0] = 0;
+  for (int64_t i = 0; i < num_rows; i++) {
+    for (int64_t m = left_starts[i]; m < left_starts[i + 1]; m++) {
+      const int32_t middle = left_columns[m];
+      for (int64_t k = right_starts[middle]; k < right_starts[middle + 1]; k++) {
+        const int32_t j = right_columns[k];
+        if (last_row[j] == i) continue;
+        last_row[j] = i;
+        if (columns) columns[end] = j;
+        end++;
       }
+    }
+    starts[i + 1] = end;
+  }
 }
 
-/* Add Z^T A Z to the sparse matrix (starts, columns, values), whose rows are sorted. Element e touches
- * the sorted columns touched[estarts[e]] and on. `where` has room for each column of Z, and `basis` and
- * `images` for the dofs of an element times its columns, and one more row. */
+/* Add Z^T A Z to a sparse matrix, one element at a time.
+ *
+ *   z_starts, z_columns, z_values   the real matrix Z, with a row for each local dof
+ *   touched_starts, touched         for each element, the sorted columns of Z that are nonzero on it
+ *   starts, columns, values         in and out: the matrix, whose sorted pattern must hold the result
+ *   position                        workspace for each column of Z
+ *   basis, images                   workspace of (span * n + 1) * (most touched columns) values each */
 EXPORT void reduce(int64_t count, int span, const int32_t *cells, int n, const int32_t *dofmap,
-                   const int32_t *turns, const int32_t *tstarts, const int32_t *tcolumns,
-                   const double *tvalues, const scalar *tensors, const int64_t *zstarts,
-                   const int32_t *zcolumns, const double *zvalues, const int64_t *estarts,
+                   const int32_t *turns, const int32_t *t_starts, const int32_t *t_columns,
+                   const double *t_values, const scalar *tensors, const int64_t *z_starts,
+                   const int32_t *z_columns, const double *z_values, const int64_t *touched_starts,
                    const int32_t *touched, const int64_t *starts, const int32_t *columns,
-                   scalar *values, int32_t *where, double *basis, scalar *images) {
+                   scalar *values, int32_t *position, double *basis, scalar *images) {
   const int64_t size = span * n;
   for (int64_t e = 0; e < count; e++, tensors += size * size) {
-    const int32_t *mine = touched + estarts[e];
-    const int64_t width = estarts[e + 1] - estarts[e];
+    const int32_t *element_columns = touched + touched_starts[e];
+    const int64_t width = touched_starts[e + 1] - touched_starts[e];
     if (!width) continue;
-    for (int c = 0; c < width; c++) where[mine[c]] = c;
+
+    /* basis[size][width] = T Z, on this element's reference dofs and its columns. */
+    for (int c = 0; c < width; c++) position[element_columns[c]] = c;
     memset(basis, 0, size * width * sizeof(double));
-    for (int i = 0; i < size; i++) FRAME_ROW(t, e, i) {
-      const int32_t dof = DOF(e, i, tcolumns[t]);
-      for (int64_t k = zstarts[dof]; k < zstarts[dof + 1]; k++)
-        basis[i * width + where[zcolumns[k]]] += tvalues[t] * zvalues[k];
+    for (int i = 0; i < size; i++) FOR_T_ROW(t, e, i) {
+      const int32_t dof = DOF(e, i, t);
+      for (int64_t k = z_starts[dof]; k < z_starts[dof + 1]; k++)
+        basis[i * width + position[z_columns[k]]] += t_values[t] * z_values[k];
     }
+
+    /* images[size][width] = tensor * basis. */
     for (int i = 0; i < size; i++) {
       scalar *restrict image = images + i * width;
       memset(image, 0, width * sizeof(scalar));
@@ -72,6 +102,8 @@ EXPORT void reduce(int64_t count, int span, const int32_t *cells, int n, const i
           for (int c = 0; c < width; c++) image[c] += entry * basis[j * width + c];
       }
     }
+
+    /* Form each row of basis^T * images in the spare row of `images`, and add it to the matrix. */
     for (int r = 0; r < width; r++) {
       scalar *restrict sum = images + size * width;
       memset(sum, 0, width * sizeof(scalar));
@@ -80,9 +112,9 @@ EXPORT void reduce(int64_t count, int span, const int32_t *cells, int n, const i
         if (entry != 0)
           for (int c = 0; c < width; c++) sum[c] += entry * images[i * width + c];
       }
-      int64_t k = starts[mine[r]];
+      int64_t k = starts[element_columns[r]];
       for (int c = 0; c < width; c++) {
-        while (columns[k] != mine[c]) k++;
+        while (columns[k] != element_columns[c]) k++;
         values[k] += sum[c];
       }
     }

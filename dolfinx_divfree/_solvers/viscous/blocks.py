@@ -1,4 +1,12 @@
-"""A distributed sparse matrix of small blocks, which also holds some rows of other ranks."""
+"""The velocity's matrix in the iteration for viscous flow: distributed, sparse, of small blocks.
+
+A *node* is a block row or a block column. For a Lagrange velocity, its block has the components at
+one point. The matrix need not be Hermitian, and both triangles are stored.
+
+Two things set it apart from a PETSc matrix. A rank may hold whole rows of other ranks, so that the
+smoother can solve on patches that cross the ranks' interfaces. And the term ``B^T W B`` of an
+augmented Lagrangian is added in place. The loops over the rows are in ``blocks.c``.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,7 +25,7 @@ from dolfinx_divfree._arrays import (
 )
 from dolfinx_divfree._errors import NotApplicableError
 from dolfinx_divfree._linalg.matrices import sign_of
-from dolfinx_divfree._linalg.sparse import transposed, with_ghost_rows
+from dolfinx_divfree._linalg.sparse import BlockCSR, transposed, with_ghost_rows
 from dolfinx_divfree._parallel.exchange import Halo, Layout, anywhere, send
 from dolfinx_divfree._parallel.loader import load
 from dolfinx_divfree._parallel.memory import require_memory
@@ -27,11 +35,12 @@ from dolfinx_divfree._parallel.spanning import require_countable
 
 @dataclass(frozen=True)
 class Pattern:
-    """The blocks that one rank computes, row by row.
+    """The positions of the blocks that one rank computes, in compressed sparse row format.
 
     Attributes:
-        nodes: The local numbering of the rows and columns. Ghost rows are added to their owners'.
-        starts: Where each local row begins.
+        nodes: The local numbering of the rows and the columns. The blocks in a ghost's row are
+            added to its owner's.
+        starts: Where each local row begins in ``columns``.
         columns: The local column of each block.
     """
 
@@ -40,61 +49,83 @@ class Pattern:
     columns: IntArray
 
 
-class BlockMatrix:
-    """Construction and every method are collective. A *node* is a row or column of blocks.
+@dataclass(frozen=True)
+class _LocalDivergence:
+    """The part of a real matrix ``B`` that the owned rows of ``B^T W B`` need.
 
     Attributes:
-        nodes: The local numbering. Of the ghosts, those that were asked for have their rows.
-        width: The size of a block.
-        library: The kernels for that size.
-        arrays: The starts of the local rows, the columns, and the blocks.
-        places: Where in those each block of the pattern is to be added.
-        sign: The factor of modulus 1 that :meth:`assemble` has put on the blocks.
+        cells: The local numbering of the rows of ``B``.
+        by_cell: Those rows, in blocks of ``1 x width`` whose columns are local nodes.
+        by_node: The owned rows of ``B^T``, in blocks of ``width x 1`` with local cells as columns.
+    """
+
+    cells: Ghosted
+    by_cell: BlockCSR
+    by_node: BlockCSR
+
+
+class BlockMatrix:
+    """A matrix of ``width x width`` blocks, with its owned rows and copies of some others.
+
+    To fill it, put this rank's blocks into ``arrays.blocks`` at :attr:`positions`. Then call
+    :meth:`assemble`, and then :meth:`augment`, which also makes the copies. A vector is flat, with
+    ``width`` values for each node. Construction and the methods are collective, unless they say
+    otherwise.
+
+    Attributes:
+        nodes: The local numbering. The rows of the ghosts that were not asked for are empty.
+        width: The number of rows and of columns in a block.
+        library: The kernels of ``blocks.c``, compiled for that width.
+        arrays: The local rows. A row is not sorted, and its blocks in the same column add up. After
+            the last row, ``arrays.blocks`` holds the blocks that are to be sent to other ranks.
+        positions: The index in ``arrays.blocks`` of each block of the pattern.
+        sign: The factor of modulus 1 by which :meth:`assemble` has multiplied the matrix.
     """
 
     sign = 1.0
 
     def __init__(self, pattern: Pattern, width: int, wanted: IntArray) -> None:
-        """Take what this rank computes, and the global nodes whose whole rows it needs."""
-        layout, ids, starts = pattern.nodes.layout, pattern.nodes.ids, pattern.starts
-        comm, size, self.width = layout.comm, layout.size, width
+        """Allocate the matrix, and plan its communication.
+
+        Args:
+            pattern: The blocks that this rank computes.
+            width: The size of a block.
+            wanted: The global nodes whose whole rows this rank needs. Owned ones may be listed too.
+        """
+        layout = pattern.nodes.layout
+        comm = layout.comm
+        self.width = width
         self.library = load(comm, "blocks", W=width)
+        owned_starts, owned_column_ids, owned_positions = self._plan_assembly(pattern)
+        owned_lengths = np.diff(owned_starts)
 
-        # An owned row is this rank's blocks, and then those that arrive.
-        rows = np.repeat(ids[size:], np.diff(starts[size:]))
-        self._owners = layout.owner(rows)
-        rows, columns = send(comm, self._owners, rows, ids[pattern.columns[starts[size] :]])
-        own, more = np.diff(starts[: size + 1]), np.bincount(rows - layout.start, minlength=size)
-        first = np.r_[0, np.cumsum(own + more)]
-        self._arrivals = np.empty(rows.size, dtype=np.int64)
-        self._arrivals[np.argsort(rows, kind="stable")] = ranges(first[:-1] + own, more)
-        near, owned_columns = ranges(first[:-1], own), np.empty(first[-1], dtype=np.int64)
-        owned_columns[near] = ids[pattern.columns[: starts[size]]]
-        owned_columns[self._arrivals] = columns
+        # The owners of the wanted rows send their columns now, and their blocks in augment().
+        copied_ids = np.unique(wanted[~layout.owns(wanted)])
+        halo = Halo(layout, copied_ids)
+        served_lengths = owned_lengths[halo.served]
+        self._served_positions = ranges(owned_starts[halo.served], served_lengths)
+        self._readers = halo.readers.repeat(served_lengths)
+        (copied_column_ids,) = send(comm, self._readers, owned_column_ids[self._served_positions])
 
-        wanted = np.unique(wanted[~layout.owns(wanted)])
-        halo = Halo(layout, wanted)
-        lengths = (own + more)[halo.served]
-        self._served, self._readers = (
-            ranges(first[halo.served], lengths),
-            halo.readers.repeat(lengths),
-        )
-        (ghost_columns,) = send(comm, self._readers, owned_columns[self._served])
-        self.nodes = Ghosted(layout, np.r_[owned_columns, ghost_columns, wanted])
-        count = first[-1] + ghost_columns.size
-        counts = np.zeros(self.nodes.size, dtype=np.int64)
-        counts[:size], counts[self.nodes.indices[count:]] = own + more, halo.pull(own + more)
+        self.nodes = Ghosted(layout, np.r_[owned_column_ids, copied_column_ids, copied_ids])
+        num_stored = owned_starts[-1] + copied_column_ids.size
+        columns = self.nodes.indices[:num_stored]
+        copied_rows = self.nodes.indices[num_stored:]
+        lengths = np.zeros(self.nodes.size, dtype=np.int64)
+        lengths[: layout.size] = owned_lengths
+        lengths[copied_rows] = halo.pull(owned_lengths)
 
-        # What goes to other ranks waits at the end.
-        total = count + self._owners.size
+        # The blocks of the owned rows come first, then those of the copies, then the outgoing ones.
+        total = num_stored + self._destinations.size
         require_countable(comm, total)
         needed = total * width**2 * np.dtype(SCALAR).itemsize
         require_memory(comm, needed, "The velocity's matrix", "Use more machines, or fewer cells.")
-        self.places = np.r_[near, np.arange(count, total)].astype(np.int32)
-        self._augmenting: tuple[Ghosted, tuple[Array, ...]] | None = None
-        self._ghost_blocks = slice(first[-1], count)
-        values = np.zeros((total, width, width), dtype=SCALAR)
-        self.arrays = np.r_[0, np.cumsum(counts)], self.nodes.indices[:count], values
+        self.positions = np.r_[owned_positions, np.arange(num_stored, total)].astype(np.int32)
+        self._copied_blocks = slice(owned_starts[-1], num_stored)
+        self._outgoing_blocks = slice(num_stored, total)
+        blocks = np.zeros((total, width, width), dtype=SCALAR)
+        self.arrays = BlockCSR(np.r_[0, np.cumsum(lengths)], columns, blocks)
+        self._divergence: _LocalDivergence | None = None
 
     @property
     def layout(self) -> Layout:
@@ -102,74 +133,135 @@ class BlockMatrix:
         return self.nodes.layout
 
     def assemble(self) -> None:
-        """Complete the owned rows from each rank's blocks, and make the diagonal positive."""
-        comm, values = self.layout.comm, self.arrays[2]
-        values[self._arrivals] = send(comm, self._owners, values[self._ghost_blocks.stop :])[0]
+        """Send each rank's blocks to the owners of their rows, and make the diagonal positive."""
+        comm = self.layout.comm
+        blocks = self.arrays.blocks
+        outgoing = blocks[self._outgoing_blocks]
+        blocks[self._incoming_positions] = send(comm, self._destinations, outgoing)[0]
         self.sign = sign_of(comm, self.diagonal())
         if self.sign != 1:
-            values *= self.sign
+            blocks *= self.sign
 
     def augment(self, rows: sparse.csr_array, layout: Layout, weights: FloatArray) -> None:
-        """Add ``B^T diag(weights) B`` to the owned rows, and then copy those to their ghosts.
+        """Add ``B^T diag(weights) B`` to the owned rows, and then update other ranks' copies.
 
-        ``rows`` are the owned ones of ``B``, which have this layout, with global columns.
+        Args:
+            rows: The owned rows of the real matrix ``B``, whose global columns count single
+                unknowns. It must be the same at each call.
+            layout: The distribution of the rows of ``B``.
+            weights: A weight for each owned row of ``B``.
+
+        Raises:
+            NotApplicableError: If the term has a block outside the matrix's pattern.
         """
-        size, values, comm = self.layout.size, self.arrays[2], layout.comm
-        if self._augmenting is None:
-            unknowns = Layout(comm, self.width * self.layout.offsets)
-            columns = transposed(rows, layout, unknowns)
-            cells = Ghosted(layout, columns.indices)
-            rows = with_ghost_rows(rows, cells.ghosts, cells.ghost_ids.size)
-            blocks, columns = rows.tobsr((1, self.width)), columns.tobsr((self.width, 1))
-            indices = blocks.indptr, self.local(blocks.indices), columns.indptr
-            starts, local, firsts = (each.astype(np.int32) for each in indices)
-            by_node = np.searchsorted(
-                cells.ids, columns.indices, sorter=(order := np.argsort(cells.ids))
-            )
-            own = starts, local, blocks.data, firsts, order[by_node].astype(np.int32), columns.data
-            self._augmenting = cells, own
-        cells, arrays = self._augmenting
-        where = np.full(self.nodes.size, -1, dtype=np.int32)
-        done = self.library.augment(size, *self.arrays, *arrays, cells.extend(weights), where)
-        if anywhere(comm, not done):
+        comm = layout.comm
+        if self._divergence is None:
+            self._divergence = self._local_divergence(rows, layout)
+        divergence = self._divergence
+        position_of_column = np.full(self.nodes.size, -1, dtype=np.int32)
+        fits = self.library.augment(
+            self.layout.size,
+            *self.arrays,
+            *divergence.by_cell,
+            *divergence.by_node,
+            divergence.cells.extend(weights),
+            position_of_column,
+        )
+        if anywhere(comm, not fits):
             raise NotApplicableError("the form leaves out some cells")
-        values[self._ghost_blocks] = send(comm, self._readers, values[self._served])[0]
+        blocks = self.arrays.blocks
+        blocks[self._copied_blocks] = send(comm, self._readers, blocks[self._served_positions])[0]
 
-    def local(self, ids: IntArray) -> IntArray:
-        """Return the local index of nodes, given by their global one. Not collective."""
-        local, far = ids - self.layout.start, ~self.layout.owns(ids)
-        local[far] = self.layout.size + np.searchsorted(self.nodes.ghost_ids, ids[far])
+    def local_indices(self, ids: IntArray) -> IntArray:
+        """Return the local index of some local nodes, given their global one. Not collective."""
+        layout = self.layout
+        local = ids - layout.start
+        is_ghost = ~layout.owns(ids)
+        local[is_ghost] = layout.size + np.searchsorted(self.nodes.ghost_ids, ids[is_ghost])
         return local
 
     def extend(self, x: Array) -> Array:
-        """Return the values of the local nodes, given those of the owned ones. Both are flat."""
+        """Return a vector on the local nodes, given it on the owned ones."""
         return self.nodes.extend(x.reshape(-1, self.width)).ravel()
 
     def multiply(self, x: Array) -> ScalarArray:
-        """Return the owned part of the product with owned values."""
+        """Return the owned part of ``A x``, given ``x`` on the owned nodes."""
         return self.multiply_local(self.extend(np.ascontiguousarray(x, SCALAR)))
 
     def multiply_local(self, x: Array) -> ScalarArray:
-        """Return the owned part of the product with local values. Not collective."""
+        """Return the owned part of ``A x``, given ``x`` on the local nodes. Not collective."""
         y = np.empty(self.layout.size * self.width, dtype=SCALAR)
         self.library.multiply(self.layout.size, *self.arrays, x, y)
         return y
 
     def diagonal(self) -> ScalarArray:
-        """Return the owned entries on the diagonal."""
-        rows, places = self._on_diagonal
-        entries = np.zeros((self.layout.size, self.width), dtype=SCALAR)
-        return accumulate(entries, rows, np.einsum("kii->ki", self.arrays[2][places])).ravel()
-
-    @cached_property
-    def _on_diagonal(self) -> tuple[IntArray, IntArray]:
-        """The owned row and the place of each block on the diagonal. A row may have several."""
-        starts = self.arrays[0][: self.layout.size + 1]
-        rows = np.arange(self.layout.size, dtype=np.int32).repeat(np.diff(starts))
-        return rows[places := np.flatnonzero(rows == self.arrays[1][: rows.size])], places
+        """Return the diagonal, as a vector on the owned nodes. Not collective."""
+        rows, positions = self._diagonal_blocks
+        terms = np.einsum("kii->ki", self.arrays.blocks[positions])
+        diagonal = np.zeros((self.layout.size, self.width), dtype=SCALAR)
+        return accumulate(diagonal, rows, terms).ravel()
 
     def graph(self) -> sparse.csr_array:
-        """Return which local nodes each owned one is coupled to."""
-        starts, size = self.arrays[0][: self.layout.size + 1].astype(np.int32), self.layout.size
-        arrays = np.ones(starts[-1], dtype=bool), self.arrays[1][: starts[-1]], starts
-        return sparse.csr_array(arrays, shape=(size, self.nodes.size))
+        """Return which local nodes each owned node is coupled to. Not collective."""
+        num_owned = self.layout.size
+        starts = self.arrays.starts[: num_owned + 1].astype(np.int32)
+        columns = self.arrays.columns[: starts[-1]]
+        marks = np.ones(starts[-1], dtype=bool)
+        return sparse.csr_array((marks, columns, starts), shape=(num_owned, self.nodes.size))
+
+    @cached_property
+    def _diagonal_blocks(self) -> tuple[IntArray, IntArray]:
+        """The owned row and the position of each block on the diagonal. A row may have several."""
+        starts = self.arrays.starts[: self.layout.size + 1]
+        rows = np.arange(self.layout.size, dtype=np.int32).repeat(np.diff(starts))
+        positions = np.flatnonzero(rows == self.arrays.columns[: rows.size])
+        return rows[positions], positions
+
+    def _plan_assembly(self, pattern: Pattern) -> tuple[IntArray, IntArray, IntArray]:
+        """Lay the owned rows out, and record where :meth:`assemble` sends and puts the blocks.
+
+        An owned row holds this rank's own blocks, followed by those that other ranks send.
+
+        Returns:
+            Where each owned row starts, the global column of each of their blocks, and the position
+            of each block that the pattern has in an owned row.
+        """
+        layout = pattern.nodes.layout
+        ids = pattern.nodes.ids
+        num_own_blocks = pattern.starts[layout.size]
+        rows = np.repeat(ids[layout.size :], np.diff(pattern.starts[layout.size :]))
+        self._destinations = layout.owner(rows)
+        incoming_rows, incoming_columns = send(
+            layout.comm, self._destinations, rows, ids[pattern.columns[num_own_blocks:]]
+        )
+
+        own_lengths = np.diff(pattern.starts[: layout.size + 1])
+        incoming_lengths = np.bincount(incoming_rows - layout.start, minlength=layout.size)
+        starts = np.r_[0, np.cumsum(own_lengths + incoming_lengths)]
+        own_positions = ranges(starts[:-1], own_lengths)
+        by_row = np.argsort(incoming_rows, kind="stable")
+        self._incoming_positions = np.empty(incoming_rows.size, dtype=np.int64)
+        self._incoming_positions[by_row] = ranges(starts[:-1] + own_lengths, incoming_lengths)
+
+        column_ids = np.empty(starts[-1], dtype=np.int64)
+        column_ids[own_positions] = ids[pattern.columns[:num_own_blocks]]
+        column_ids[self._incoming_positions] = incoming_columns
+        return starts, column_ids, own_positions
+
+    def _local_divergence(self, rows: sparse.csr_array, layout: Layout) -> _LocalDivergence:
+        """Gather the rows of ``B`` that touch an owned node, given those in :meth:`augment`."""
+        unknowns = Layout(layout.comm, self.width * self.layout.offsets)
+        by_node = transposed(rows, layout, unknowns)
+        cells = Ghosted(layout, by_node.indices)
+        by_cell = with_ghost_rows(rows, cells.ghosts, cells.ghost_ids.size)
+        by_cell = by_cell.tobsr((1, self.width))
+        by_node = by_node.tobsr((self.width, 1))
+
+        local_nodes = self.local_indices(by_cell.indices).astype(np.int32)
+        by_id = np.argsort(cells.ids)
+        local_cells = by_id[np.searchsorted(cells.ids, by_node.indices, sorter=by_id)]
+        return _LocalDivergence(
+            cells,
+            BlockCSR(by_cell.indptr.astype(np.int32), local_nodes, by_cell.data),
+            BlockCSR(by_node.indptr.astype(np.int32), local_cells.astype(np.int32), by_node.data),
+        )

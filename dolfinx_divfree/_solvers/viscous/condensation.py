@@ -1,7 +1,22 @@
-"""What the viscous iteration needs of a space: its saddle point with one pressure for each cell.
+"""The interface between a velocity space and the iteration for viscous flow.
 
-In each cell, the dofs inside it meet all moments of the divergence but the mean, whatever the other
-dofs are. The *condensed* unknowns are those that this leaves free.
+The problem is ``a(u, v) - (p, div v) = L(v)``, with ``div u`` given. In each cell, the dofs inside
+it can meet all moments of the divergence but the mean, whatever the other dofs are. Static
+condensation removes those dofs, and all pressures but one in each cell. The velocity becomes
+
+    u = known + E x,
+
+where ``known`` has the boundary values and those moments, ``x`` holds the *condensed unknowns*, and
+each column of ``E`` is a field with a constant divergence in each cell. What is left is the
+saddle-point system
+
+    A x + B^T q = f,        B x = g,
+
+with ``A`` the form on those fields, ``B x`` the outflow of each cell, and ``q`` the multiplier of
+each cell's mass balance.
+
+:class:`Condensation` is what a space must offer for that. ``hdiv.py`` implements it for RT and BDM
+elements. ``lagrange.py`` does so for Lagrange elements on a split mesh, where a "cell" is a parent.
 """
 
 from collections.abc import Callable
@@ -20,16 +35,19 @@ from dolfinx_divfree._spaces.constraints.interface import Targets
 
 @dataclass(frozen=True)
 class Cells:
-    """The cells that keep a pressure, and the fluxes between them.
+    """The cells that keep one pressure each, and the fluxes between them, which give ``B``.
 
     Attributes:
-        complex: Their mesh.
+        complex: The mesh of those cells.
         active: Which owned cells may carry flux.
         closed_roots: Marks one owned cell in each piece that no flux can leave.
-        is_open: Which owned facets a tree may pass.
-        fluxes: For each owned facet, its flux in terms of the free unknowns, by global index.
-        carriers: The same for the unknowns alone that give flux to no other facet.
-        openness: For each owned facet, the square of the part of its normal that the flow may have.
+        is_open: Which owned facets a spanning tree may pass through.
+        fluxes: The matrix from the free unknowns to the facets' fluxes. It has a row for each owned
+            facet, and global columns.
+        interior_fluxes: Its part on the unknowns inside the facets, each of which gives flux to no
+            other facet.
+        openness: For each owned facet, the square of the largest component of its unit normal that
+            the conditions leave free. It is 0 for a fixed facet.
     """
 
     complex: CellComplex
@@ -37,20 +55,24 @@ class Cells:
     closed_roots: BoolArray
     is_open: BoolArray
     fluxes: sparse.csr_array
-    carriers: sparse.csr_array
+    interior_fluxes: sparse.csr_array
     openness: FloatArray
 
 
 @dataclass(frozen=True)
 class Linears:
-    """The continuous, piecewise linear velocities.
+    """What the two-level cycle for ``A`` needs of the mesh: its coarse space and its patches.
+
+    The coarse space is that of the continuous, piecewise linear velocities.
 
     Attributes:
-        vertices: The layout of their nodes.
-        points: The coordinates of the owned ones.
-        interpolation: To the owned free unknowns, with a global column for each component at each
-            vertex. One that a condition fixes is empty.
-        patches: For each owned vertex, the matrix's free nodes round it, by global index.
+        vertices: The layout of the coarse nodes.
+        points: The coordinates of the owned ones, with the shape ``(vertices, dim)``.
+        interpolation: The matrix from the coarse unknowns to the condensed ones. It has a row for
+            each owned unknown, and a global column for each component at each vertex. The rows and
+            the columns that a boundary condition fixes are empty.
+        patches: The smoother's patches. Each row lists the global nodes of ``A`` in one patch, and
+            may be empty. There is a row for each owned vertex of the mesh.
     """
 
     vertices: Layout
@@ -61,14 +83,14 @@ class Linears:
 
 @dataclass(frozen=True)
 class Condensed:
-    """The data of one solve, for the change of the unknowns from those that the conditions give.
+    """The right-hand sides of one solve, and the way back from its solution.
 
     Attributes:
-        forces: The right side of the momentum equation.
-        sources: The outflow that each owned cell lacks.
-        expand: Gives the local dofs of the space for a change. Collective.
-        energy: ``a(known, known)`` for the field that no change gives.
-        coupling: ``a(known, v)`` for each owned unknown.
+        forces: ``f``, on the owned unknowns.
+        sources: ``g``: the outflow that each owned cell needs beyond that of ``known``.
+        expand: Returns the local dofs of ``known + E x``, given the owned ``x``. Collective.
+        energy: ``a(known, known)``.
+        coupling: ``a(known, v)`` for the field ``v`` of each owned unknown.
     """
 
     forces: ScalarArray
@@ -78,21 +100,28 @@ class Condensed:
     coupling: ScalarArray
 
     def times(self, sign: complex) -> "Condensed":
-        """Return the data of the momentum equation times a factor."""
-        forces, energy, coupling = sign * self.forces, sign * self.energy, sign * self.coupling
-        return replace(self, forces=forces, energy=energy, coupling=coupling)
+        """Return the data for the momentum equation multiplied by ``sign``."""
+        return replace(
+            self,
+            forces=sign * self.forces,
+            energy=sign * self.energy,
+            coupling=sign * self.coupling,
+        )
 
 
 class Condensation(Protocol):
-    """A form in the condensed unknowns. Every method is collective.
+    """A bilinear form in the condensed unknowns. Every method is collective.
+
+    A *bubble* is a divergence-free field inside one cell. A space may keep the bubbles among its
+    unknowns, or eliminate them too.
 
     Attributes:
-        cells: The pressure's.
-        linears: The coarse space.
-        free: Which owned unknowns no condition fixes.
-        matrix: The form times the matrix's ``sign``, once :meth:`update` has been called.
+        cells: The cells and their fluxes.
+        linears: The coarse space and the smoother's patches.
+        free: Which owned unknowns no boundary condition fixes.
+        matrix: ``A`` times the matrix's own ``sign``, once :meth:`update` has been called.
         stiffening: The mean factor by which eliminating a cell's bubbles has raised its diagonal.
-            With convection or rotation that grows like the square of the cell's Reynolds number.
+            With convection or rotation, that grows like the square of the cell's Reynolds number.
     """
 
     cells: Cells
@@ -102,25 +131,44 @@ class Condensation(Protocol):
     stiffening: float
 
     def update(self, a: fem.Form) -> None:
-        """Take the form's current data."""
+        """Assemble :attr:`matrix` from the form's current data."""
 
     def condense(self, targets: Targets, load: Array) -> Condensed:
-        """Return the data of a solve, given the load on the local dofs."""
+        """Return the right-hand sides of one solve.
+
+        Args:
+            targets: The boundary values and the divergence.
+            load: The linear form ``L`` on the local dofs.
+        """
 
     def restrict(self, load: Array) -> tuple[ScalarArray, ScalarArray]:
-        """Return a load's forces on the owned unknowns, and the eliminated fields that it drives.
+        """Condense a linear form on the local dofs, for zero boundary values and divergence.
 
-        Those are given by flat amplitudes, whose squares are about their energies.
+        Returns:
+            Its forces on the owned unknowns, and a flat array of the amplitudes of the eliminated
+            bubbles that it drives. Those are scaled so that their squares are about their energies.
         """
 
     def extend(self, change: Array, amplitudes: Array) -> ScalarArray:
-        """Return the local dofs of owned unknowns and of eliminated fields, with no data."""
+        """Return the local dofs of ``E x`` plus some eliminated bubbles.
+
+        Args:
+            change: ``x``, on the owned unknowns.
+            amplitudes: Those of the bubbles, scaled as by :meth:`restrict`.
+        """
 
     def keep_form(self) -> FloatArray:
-        """Make :meth:`forces` cheap, and return the size of the diagonal on the owned dofs."""
+        """Store what makes :meth:`forces` cheap, and return the size of the form's diagonal.
+
+        That is the diagonal before condensation, on the owned dofs of the space.
+        """
 
     def forces(self, u: Array) -> Callable[[], ScalarArray]:
-        """Return what gives ``a(u, v)`` on the local dofs when it is called, for today's data."""
+        """Return a function that gives the linear form ``a(u, v)``. Both are on the local dofs.
+
+        The work may be put off until the function is called, which is collective. The form is that
+        of the last :meth:`update` before this call.
+        """
 
     def embed(self, forces: Array) -> ScalarArray:
         """Return a linear form on the local dofs that has given values on the owned unknowns.

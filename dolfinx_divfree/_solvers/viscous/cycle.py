@@ -1,6 +1,12 @@
-"""The velocity's multigrid cycle: a sweep, and then a coarse correction.
+"""The two-level preconditioner for the velocity's matrix ``A`` in the iteration for viscous flow.
 
-A second sweep would double the cost of a step, and save a fifth of the steps.
+One cycle for ``A x = b`` is
+
+    x  = S b                                 (Gauss-Seidel on vertex patches, ``patches.py``)
+    x += P (P^T A P)^-1 P^T (b - A x)        (continuous linear elements, ``coarse.py``)
+
+There is no second sweep, which would double the cost of a step and save only a fifth of the steps.
+So the cycle is not Hermitian, and is meant for GMRES.
 """
 
 import numpy as np
@@ -10,34 +16,36 @@ from dolfinx_divfree._linalg.options import Options
 from dolfinx_divfree._solvers.viscous.blocks import BlockMatrix
 from dolfinx_divfree._solvers.viscous.coarse import CoarseLevel
 from dolfinx_divfree._solvers.viscous.condensation import Linears
-from dolfinx_divfree._solvers.viscous.patches import Patches
+from dolfinx_divfree._solvers.viscous.patches import PatchSmoother
 
 
 class VelocityCycle:
-    """An approximate inverse of the condensed matrix. All is collective."""
+    """An approximate inverse of ``A``. Construction and both methods are collective."""
 
     def __init__(self, matrix: BlockMatrix, linears: Linears) -> None:
-        """Take the matrix's pattern. Its values are read by :meth:`update`."""
-        self._matrix, self._patches = matrix, Patches(matrix, linears.patches)
+        """Prepare what depends on the pattern of ``A``. Its values are read by :meth:`update`."""
+        self._matrix = matrix
+        self._smoother = PatchSmoother(matrix, linears.patches)
         self._coarse = CoarseLevel(matrix, linears)
 
     @property
     def entries(self) -> float:
-        """The numbers that a cycle reads on this rank, as a measure of its cost."""
-        return self._patches.entries + self._matrix.arrays[2].size
+        """How many matrix entries a cycle reads on this rank's fine level. It measures the cost."""
+        return self._smoother.entries + self._matrix.arrays.blocks.size
 
     def update(self, scale: FloatArray, is_hermitian: bool, options: Options) -> None:
-        """Take the matrix's current values.
+        """Factor the patches and set the coarse solver up, for the current values of ``A``.
 
         Args:
-            scale: About the inverse root of its owned diagonal; zero on the fixed unknowns.
-            is_hermitian: Whether it is.
-            options: Those under the prefix ``coarse_`` reach the coarse solver.
+            scale: About ``diag(A)^-1/2`` on the owned unknowns, and zero on the fixed ones.
+            is_hermitian: Whether ``A`` is Hermitian.
+            options: The user's options. Those that begin with ``coarse_`` reach the coarse solver.
         """
-        self._patches.factor(scale, is_hermitian)
+        self._smoother.factor(scale, is_hermitian)
         self._coarse.update(is_hermitian, options.nested("coarse_"))
 
     def apply(self, b: Array) -> ScalarArray:
-        """Return one cycle's solution for owned forces."""
-        x = self._patches.sweep(self._matrix.extend(np.ascontiguousarray(b, SCALAR)))
-        return x[: b.size] + self._coarse.correction(b - self._matrix.multiply_local(x))
+        """Return the result of one cycle from zero. It and ``b`` are on the owned unknowns."""
+        local_x = self._smoother.sweep(self._matrix.extend(np.ascontiguousarray(b, SCALAR)))
+        residual = b - self._matrix.multiply_local(local_x)
+        return local_x[: b.size] + self._coarse.correction(residual)

@@ -1,4 +1,13 @@
-"""The matrices of a form on the parents of a split mesh, which are too large to keep."""
+"""A form's dense matrix on each parent of a barycentrically split mesh.
+
+A *parent* is a cell before the split. Its matrix is the sum of its children's, on all the Lagrange
+dofs that it contains. Together those matrices take far more memory than the condensed system, so by
+default they are computed a few at a time, used, and dropped.
+
+Terms such as mass, diffusion and transport act on each component of the velocity alike. They give a
+*scalar* matrix on the parent's nodes, which has ``dim^2`` times fewer entries and is kept apart.
+Only the other terms need a *full* matrix on the dofs. The loops are in ``parents.c``.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -22,109 +31,155 @@ from dolfinx_divfree._meshes.parents import Parents
 from dolfinx_divfree._parallel.loader import load
 from dolfinx_divfree._parallel.memory import require_memory
 
+_SCALAR_CHUNK_RATIO = 3
+"""Scalar matrices are smaller than full ones, so a chunk takes this many times as many parents."""
+
 
 @dataclass(frozen=True)
-class Wholes:
-    """The matrices of a range of parents, as a sum of two parts.
+class ParentChunk:
+    """The matrices of a range of parents, each the sum of a scalar matrix and a full one.
 
     Attributes:
-        part: The range.
-        scalars: For each parent, any matrix on its nodes that acts on all components alike.
-        slots: Where each parent's further matrix is, or -1 if it has none.
-        matrices: Those matrices, on the dofs.
+        parents: The range of the owned parents.
+        scalar_matrices: The part that acts on each component alike, with the shape
+            ``(parents, nodes, nodes)``. It is ``None`` if the form has no such part.
+        full_index: Each parent's index in ``full_matrices``, or -1 if it has no full matrix.
+        full_matrices: The other part, with the shape ``(parents that have one, dofs, dofs)``.
     """
 
-    part: slice
-    scalars: ScalarArray | None
-    slots: IntArray
-    matrices: ScalarArray
+    parents: slice
+    scalar_matrices: ScalarArray | None
+    full_index: IntArray
+    full_matrices: ScalarArray
 
     def times(self, values: Array) -> ScalarArray:
-        """Return the product with each parent's dofs."""
-        images, has_own = np.zeros_like(values), self.slots >= 0
-        images[has_own] = (self.matrices @ values[has_own, :, None])[..., 0]
-        if self.scalars is not None:
-            by_node = values.reshape(*self.scalars.shape[:2], -1)
-            images += (self.scalars @ by_node).reshape(values.shape)
+        """Return each parent's matrix times its row of ``values``, of shape ``(parents, dofs)``."""
+        images = np.zeros_like(values)
+        has_full = self.full_index >= 0
+        images[has_full] = (self.full_matrices @ values[has_full, :, None])[..., 0]
+        if self.scalar_matrices is not None:
+            by_node = values.reshape(*self.scalar_matrices.shape[:2], -1)
+            images += (self.scalar_matrices @ by_node).reshape(values.shape)
         return images
 
     def diagonals(self) -> ScalarArray:
-        """Return the diagonal of each parent's matrix."""
-        entries = np.zeros((self.slots.size, self.matrices.shape[1]), dtype=SCALAR)
-        entries[self.slots >= 0] = np.einsum("pii->pi", self.matrices)
-        if self.scalars is not None:
-            dim = entries.shape[1] // self.scalars.shape[1]
-            entries += np.einsum("pii->pi", self.scalars).repeat(dim, axis=1)
-        return entries
+        """Return the diagonal of each parent's matrix, with the shape ``(parents, dofs)``."""
+        num_dofs = self.full_matrices.shape[1]
+        diagonals = np.zeros((self.full_index.size, num_dofs), dtype=SCALAR)
+        diagonals[self.full_index >= 0] = np.einsum("pii->pi", self.full_matrices)
+        if self.scalar_matrices is not None:
+            dim = num_dofs // self.scalar_matrices.shape[1]
+            diagonals += np.einsum("pii->pi", self.scalar_matrices).repeat(dim, axis=1)
+        return diagonals
 
 
 class ParentMatrices:
-    """A form's whole matrix on each owned parent, for the data that it has now.
+    """A form's matrix on each owned parent, for the data that the form has at construction.
 
-    Construction is collective. An inactive parent's matrix is zero.
+    Iterating over it gives the matrices in chunks, and is not collective. An inactive parent's
+    matrix is zero.
 
     Attributes:
-        library: The kernels for parents of this size.
-        is_wanted: Whether :meth:`apply` has been called.
+        library: The kernels of ``parents.c``, compiled for parents of this size.
+        was_applied: Whether :meth:`apply` has been called.
     """
 
-    def __init__(self, a: fem.Form, parents: Parents, active: BoolArray, is_wanted: bool) -> None:
-        """Take whether :meth:`apply` is likely to be called, as it was for the data before."""
-        self.is_wanted, self._keeps = False, is_wanted
-        self._parents, self._active = parents, active
+    def __init__(
+        self, a: fem.Form, parents: Parents, active: BoolArray, expect_products: bool
+    ) -> None:
+        """Take the form's current data. Collective.
+
+        Args:
+            a: The form.
+            parents: The parents.
+            active: Which owned parents may carry flux.
+            expect_products: Whether :meth:`apply` is likely to be called. If so, the matrices of a
+                purely scalar form are stored when they are first computed, since they are small.
+        """
+        self.was_applied = False
+        self._expect_products = expect_products
+        self._parents = parents
+        self._active = active
         self._children = ChildMatrices(a, parents.dofs, parents.children)
         reference = parents.reference
-        sizes = {"W": parents.dim, "NODES": reference.num_nodes, "RIM": reference.num_rim}
         self.library = load(
-            parents.mesh.comm, "parents", BUBBLES=reference.bubbles.shape[1], **sizes
+            parents.mesh.comm,
+            "parents",
+            BUBBLES=reference.bubbles.shape[1],
+            W=parents.dim,
+            NODES=reference.num_nodes,
+            BOUNDARY_NODES=reference.num_rim,
         )
-        self._kept: list[Wholes] | None = None
+        self._stored: list[ParentChunk] | None = None
 
-    def __iter__(self) -> Iterator[Wholes]:
-        """Give a few at a time. Scalar ones are small, and are kept if they are wanted again."""
-        if self._kept is not None:
-            return iter(self._kept)
-        is_scalar, entries = self._children.is_scalar, self._parents.ids.shape[1] ** 2
-        parts = chunks(len(self._active), entries // (3 if is_scalar else 1))
-        if not (self._keeps and is_scalar):
-            return map(self._computed, parts)
-        self._kept = list(map(self._computed, parts))
-        return iter(self._kept)
+    def __iter__(self) -> Iterator[ParentChunk]:
+        """Return an iterator over the chunks, which computes them unless they are stored."""
+        if self._stored is not None:
+            return iter(self._stored)
+        is_scalar = self._children.is_scalar
+        entries_each = self._parents.ids.shape[1] ** 2
+        if is_scalar:
+            entries_each //= _SCALAR_CHUNK_RATIO
+        computed = map(self._compute, chunks(len(self._active), entries_each))
+        if not (self._expect_products and is_scalar):
+            return computed
+        self._stored = list(computed)
+        return iter(self._stored)
 
     def keep(self) -> FloatArray:
-        """Store the parents' matrices; return ``abs(diag(A))`` on the local dofs. Collective."""
-        parents, diagonal = self._parents, np.empty(self._parents.ids.shape)
-        needed = diagonal.size * diagonal.shape[1] * np.dtype(SCALAR).itemsize
+        """Store all the matrices, and return the sum of their absolute diagonals on the local dofs.
+
+        Collective.
+        """
+        parents = self._parents
+        num_parents, num_dofs = parents.ids.shape
+        needed = num_parents * num_dofs**2 * np.dtype(SCALAR).itemsize
         require_memory(parents.mesh.comm, needed, "The velocity's matrix", "Use more machines.")
-        self._kept = list(self)
-        for wholes in self._kept:
-            diagonal[wholes.part] = np.abs(wholes.diagonals())
-        return parents.push(diagonal)
+        self._stored = list(self)
+        diagonals = np.empty((num_parents, num_dofs))
+        for chunk in self._stored:
+            diagonals[chunk.parents] = np.abs(chunk.diagonals())
+        return parents.push(diagonals)
 
     def apply(self, u: Array) -> ScalarArray:
-        """Return ``a(u, v)`` on the local dofs. Collective."""
-        values, self.is_wanted, self._keeps = self._parents.pull(u), True, True
-        for wholes in self if values.any() else ():
-            values[wholes.part] = wholes.times(values[wholes.part])
+        """Return the linear form ``a(u, v)`` on the local dofs, given those of ``u``. Collective."""
+        values = self._parents.pull(u)
+        self.was_applied = True
+        self._expect_products = True
+        if values.any():
+            for chunk in self:
+                values[chunk.parents] = chunk.times(values[chunk.parents])
         return self._parents.push(values)
 
-    def _computed(self, part: slice) -> Wholes:
+    def _compute(self, chosen: slice) -> ParentChunk:
+        """Return the matrices of a range of the owned parents, summed from their children's."""
         with PETSc.Log.Event("DivFreeAssemble"):
-            layers, library = self._children[part], self.library
-            places, (_, size) = self._parents.node_places[part], self._parents.ids.shape
-            (count, children, n), nodes = places.shape, self._parents.reference.num_nodes
-            parents, places = np.arange(count).repeat(children), places.reshape(-1, n)
-            has_own = np.full(count, layers.blocks is not None)
-            has_own[parents[layers.places]] = True
-            slots, scalars = np.where(has_own, np.cumsum(has_own) - 1, -1), None
-            matrices = np.zeros((has_own.sum(), size, size), dtype=SCALAR)
-            if layers.scalar is not None:
-                scalars = np.zeros((count, nodes, nodes), dtype=SCALAR)
-                library.merge_scalar(len(places), parents, places, n, layers.scalar, scalars)
-                scalars[~self._active[part]] = 0
-            if layers.blocks is not None:
-                library.merge_blocks(len(places), parents, places, n, layers.blocks, matrices)
-            some = slots[parents[layers.places]], places[layers.places]
-            library.merge_dofs(layers.places.size, *some, n, layers.rest, matrices)
-            matrices[~self._active[part][has_own]] = 0
-        return Wholes(part, scalars, slots, matrices)
+            library = self.library
+            terms = self._children[chosen]
+            num_dofs = self._parents.ids.shape[1]
+            num_nodes = self._parents.reference.num_nodes
+            is_inactive = ~self._active[chosen]
+            # For each child: its parent, and the parent's node for each of its own nodes.
+            count, children_each, nodes_each = self._parents.node_places[chosen].shape
+            parent = np.arange(count).repeat(children_each)
+            nodes = self._parents.node_places[chosen].reshape(-1, nodes_each)
+
+            scalar = None
+            if terms.scalar is not None:
+                scalar = np.zeros((count, num_nodes, num_nodes), dtype=SCALAR)
+                library.add_scalar(len(nodes), parent, nodes, nodes_each, terms.scalar, scalar)
+                scalar[is_inactive] = 0
+
+            # Terms that couple the components are on all children. Any further matrices, as from
+            # integrals over facets, are on the children that terms.places lists.
+            has_full = np.full(count, terms.blocks is not None)
+            has_full[parent[terms.places]] = True
+            full_index = np.where(has_full, np.cumsum(has_full) - 1, -1)
+            full = np.zeros((has_full.sum(), num_dofs, num_dofs), dtype=SCALAR)
+            if terms.blocks is not None:
+                library.add_by_component(len(nodes), parent, nodes, nodes_each, terms.blocks, full)
+            listed = terms.places
+            targets = full_index[parent[listed]]
+            library.add_by_dof(listed.size, targets, nodes[listed], nodes_each, terms.rest, full)
+            full[is_inactive[has_full]] = 0
+        return ParentChunk(chosen, scalar, full_index, full)

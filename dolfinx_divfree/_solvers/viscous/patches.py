@@ -1,6 +1,20 @@
-"""Gauss-Seidel on the stars of the vertices, each of which is solved exactly."""
+"""The velocity's smoother: Gauss-Seidel on overlapping patches, or multiplicative Schwarz.
+
+A patch holds the unknowns round one vertex, or round a few. For ``A x = b``, a sweep starts from
+``x = 0``, and for each patch in turn makes the step
+
+    x += R^T (R A R^T)^-1 R (b - A x),
+
+where ``R`` picks the patch's unknowns. Such patches contain divergence-free fields, so the sweep
+still smooths when ``A`` has a large penalty on the divergence. See Arnold, Falk and Winther,
+"Multigrid in H(div) and H(curl)".
+
+Each patch's matrix is factored by LAPACK, and stored mostly in single precision. ``blocks.c`` has
+the loops, and describes that storage.
+"""
 
 import ctypes
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -18,126 +32,256 @@ from dolfinx_divfree._arrays import (
 from dolfinx_divfree._errors import NotApplicableError
 from dolfinx_divfree._parallel.exchange import anywhere, gather, send
 from dolfinx_divfree._parallel.memory import require_memory
+from dolfinx_divfree._parallel.numbering import Ghosted
 from dolfinx_divfree._solvers.viscous.blocks import BlockMatrix
 
 _SINGLE = np.complex64 if IS_COMPLEX else np.float32
 _LANES = 8
-"""The kernel cuts each factor into panels of so many rows."""
+"""As in ``blocks.c``: each triangular factor is cut into panels of so many rows."""
 
 
-class Patches:
-    """A multiplicative Schwarz method. Construction and every method are collective.
+class _Factors(NamedTuple):
+    """What a sweep reads of the matrix, in the order in which the kernels take it.
 
-    Ranks whose patches overlap take turns on those, and solve their other patches meanwhile. So a
-    sweep on many ranks is as good as one on a single rank.
+    Attributes:
+        outer_columns: The local column of each block that couples a patch to a node outside it.
+        outer_blocks: Those blocks.
+        is_cholesky: Whether the factors are Cholesky's, and not LU's.
+        panel_starts: Where each patch begins in ``panels``.
+        panels: The factors, without their diagonal tiles of ``_LANES x _LANES`` entries.
+        tile_starts: Where each patch begins in ``inverse_tiles``.
+        inverse_tiles: The inverses of those tiles.
+        pivots: The row exchanges of LU.
     """
 
-    def __init__(self, matrix: BlockMatrix, stars: sparse.csr_array) -> None:
-        """Take the global nodes of this rank's patches, by row. The matrix must have their rows."""
-        self._matrix, nodes = matrix, matrix.nodes
-        stars = stars[np.flatnonzero(np.diff(stars.indptr))]
-        arrays = stars.data, matrix.local(stars.indices), stars.indptr
-        stars = sparse.csr_array(arrays, shape=(stars.shape[0], nodes.size))
-        used = np.zeros(nodes.size, dtype=np.int32)
-        used[stars.indices] = 1
-        others = nodes.extend(nodes.reduce(used.copy())) - used
-        order, self._stages = self._schedule(stars, (used > 0) & (others > 0))
-        stars = stars[order]
-        self._members = stars.indptr.astype(np.int32), stars.indices.astype(np.int32)
-        self._sizes = matrix.width * np.diff(stars.indptr).astype(np.int64)
-        self._largest = int(self._sizes.max(initial=0))
+    outer_columns: IntArray
+    outer_blocks: Array
+    is_cholesky: bool
+    panel_starts: IntArray
+    panels: Array
+    tile_starts: IntArray
+    inverse_tiles: ScalarArray
+    pivots: IntArray
 
-        # The patch in which each node is first solved. Another rank may do so at any time.
-        patches = np.arange(stars.shape[0], dtype=np.int32).repeat(np.diff(stars.indptr))
-        self._turns = np.where(others > 0, -1, stars.shape[0]).astype(np.int32)
-        np.minimum.at(self._turns, stars.indices, patches)
-        self._outer_starts = np.empty(stars.nnz + 1, dtype=np.int64)
-        pattern = *matrix.arrays[:2], stars.shape[0], *self._members, self._turns
-        matrix.library.count_outer(*pattern, self._outer_starts, np.full(nodes.size, -1, np.int32))
+
+class PatchSmoother:
+    """One sweep over the patches. Construction and every method are collective.
+
+    A sweep runs in *stages*, with an exchange after each. Ranks whose patches overlap solve those
+    in different stages, and their other patches meanwhile. So a sweep on many ranks is as good as
+    one on a single rank.
+    """
+
+    def __init__(self, matrix: BlockMatrix, patches: sparse.csr_array) -> None:
+        """Order the patches. The matrix's values are read by :meth:`factor`.
+
+        Args:
+            matrix: ``A``. It must hold the whole row of each node in this rank's patches.
+            patches: Each row lists the global nodes of one of those patches, or is empty.
+        """
+        self._matrix = matrix
+        nodes = matrix.nodes
+        patches = patches[np.flatnonzero(np.diff(patches.indptr))]
+        num_patches = patches.shape[0]
+        patches = sparse.csr_array(
+            (patches.data, matrix.local_indices(patches.indices), patches.indptr),
+            shape=(num_patches, nodes.size),
+        )
+
+        # For each local node, count the other ranks that have it in a patch.
+        used_here = np.zeros(nodes.size, dtype=np.int32)
+        used_here[patches.indices] = 1
+        other_users = nodes.extend(nodes.reduce(used_here.copy())) - used_here
+        order, self._stages = _schedule(nodes, patches, (used_here > 0) & (other_users > 0))
+        patches = patches[order]
+        self._patch_starts = patches.indptr.astype(np.int32)
+        self._members = patches.indices.astype(np.int32)
+        self._sizes = matrix.width * np.diff(patches.indptr).astype(np.int64)
+        self._largest_size = int(self._sizes.max(initial=0))
+
+        # A node is zero until its first patch is solved. Another rank may solve one at any time.
+        patch_of_member = np.arange(num_patches, dtype=np.int32).repeat(np.diff(patches.indptr))
+        self._first_patch = np.where(other_users > 0, -1, num_patches).astype(np.int32)
+        np.minimum.at(self._first_patch, patches.indices, patch_of_member)
+        self._outer_starts = np.empty(patches.nnz + 1, dtype=np.int64)
+        matrix.library.count_outer(
+            matrix.arrays.starts,
+            matrix.arrays.columns,
+            num_patches,
+            self._patch_starts,
+            self._members,
+            self._first_patch,
+            self._outer_starts,
+            np.full(nodes.size, -1, np.int32),
+        )
+        self._factors: _Factors | None = None
 
     @property
     def entries(self) -> float:
-        """The numbers that a sweep reads on this rank, as a measure of its cost."""
+        """How many matrix entries a sweep reads on this rank. It measures the cost."""
         return float(self._outer_starts[-1] * self._matrix.width**2 + (self._sizes**2).sum())
 
     def factor(self, scale: FloatArray, is_hermitian: bool) -> None:
-        """Factor each patch. ``scale`` makes the owned diagonal 1, or 0 on fixed unknowns."""
+        """Factor each patch, for the matrix's current values.
+
+        Args:
+            scale: About ``diag(A)^-1/2`` on the owned unknowns, and zero on the fixed ones. It
+                brings the entries into the range of single precision.
+            is_hermitian: Whether to try Cholesky's factorisation before LU.
+
+        Raises:
+            NotApplicableError: If a patch's matrix is singular.
+        """
         self._scale = self._matrix.extend(scale)
-        if not (is_hermitian and self._factor(definite=True)) and not self._factor(definite=False):
+        if is_hermitian and self._try_factorisation(is_cholesky=True):
+            return
+        if not self._try_factorisation(is_cholesky=False):
             raise NotApplicableError("the form is singular on the fields round some vertex")
 
-    def sweep(self, forces: Array) -> ScalarArray:
-        """Return one sweep's solution from zero. Both arrays are on the local nodes."""
-        matrix, nodes, forces = self._matrix, self._matrix.nodes, forces * self._scale
-        x, workspace = np.zeros_like(forces), np.zeros(self._largest + _LANES, dtype=SCALAR)
-        blocks, size = x.reshape(-1, matrix.width), nodes.layout.size
+    def sweep(self, b: Array) -> ScalarArray:
+        """Return the result of one sweep from zero. It and ``b`` are on the local nodes."""
+        assert self._factors is not None
+        nodes = self._matrix.nodes
+        b = b * self._scale
+        x = np.zeros_like(b)
+        workspace = np.zeros(self._largest_size + _LANES, dtype=SCALAR)
+        by_node = x.reshape(-1, self._matrix.width)
+        owned = by_node[: nodes.layout.size]
+        ghosts = by_node[nodes.layout.size :]
         for first, last in self._stages:
-            before = blocks[size:].copy()
-            patches = self._outer_starts, *self._members, *self._factors
-            matrix.library.relax(first, last, *patches, forces, x, workspace)
+            ghosts_before = ghosts.copy()
+            self._matrix.library.relax(
+                first,
+                last,
+                self._outer_starts,
+                self._patch_starts,
+                self._members,
+                *self._factors,
+                b,
+                x,
+                workspace,
+            )
             if nodes.layout.comm.size > 1:
-                nodes.ghosts.push(blocks[size:] - before, blocks[:size])
-                blocks[size:] = nodes.ghosts.pull(blocks[:size])
+                # In one stage, at most one rank changes any node.
+                nodes.ghosts.push(ghosts - ghosts_before, owned)
+                ghosts[:] = nodes.ghosts.pull(owned)
         return np.asarray(x * self._scale)
 
-    def _factor(self, definite: bool) -> bool:
-        """Try Cholesky's or the LU factorisation, and return whether it holds for all patches."""
-        matrix, sizes, comm = self._matrix, self._sizes, self._matrix.layout.comm
-        panels, count = -(-sizes // _LANES), _LANES**2 * (1 if definite else 2)
-        starts, firsts = (
-            np.r_[0, np.cumsum(count * n)] for n in (panels * (panels - 1) // 2, panels)
+    def _try_factorisation(self, is_cholesky: bool) -> bool:
+        """Factor by Cholesky or by LU, and return whether all patches of all ranks allow that."""
+        matrix = self._matrix
+        self._factors = None  # Free the old ones before the new ones are allocated.
+        self._factors = self._allocate(is_cholesky)
+        precision = "z" if IS_COMPLEX else "d"
+        routine = _lapack_address(precision + ("potrf" if is_cholesky else "getrf"))
+        index_in_patch = np.full(matrix.nodes.size, -1, np.int32)
+        dense = np.empty(self._largest_size**2, SCALAR)
+        succeeded = matrix.library.factor(
+            *matrix.arrays,
+            self._scale,
+            self._first_patch,
+            self._sizes.size,
+            self._patch_starts,
+            self._members,
+            *self._factors,
+            routine,
+            index_in_patch,
+            dense,
         )
-        vars(self).pop("_factors", None)
-        blocks = self._outer_starts[-1]
-        needed = (starts[-1] + 2 * firsts[-1] + blocks * matrix.width**2) * np.dtype(
+        return not anywhere(matrix.layout.comm, not succeeded)
+
+    def _allocate(self, is_cholesky: bool) -> _Factors:
+        """Return empty arrays for the factors, or raise if they would not fit into memory."""
+        # A triangle of n panels has n tiles on its diagonal, and n (n - 1) / 2 beside it.
+        num_panels = (self._sizes + _LANES - 1) // _LANES
+        num_triangles = 1 if is_cholesky else 2
+        tile_entries = num_triangles * _LANES**2
+        panel_starts = np.r_[0, np.cumsum(tile_entries * (num_panels * (num_panels - 1) // 2))]
+        tile_starts = np.r_[0, np.cumsum(tile_entries * num_panels)]
+        num_outer = self._outer_starts[-1]
+        outer_entries = num_outer * self._matrix.width**2
+
+        # The diagonal tiles are in double precision, and so count twice.
+        needed = (panel_starts[-1] + 2 * tile_starts[-1] + outer_entries) * np.dtype(
             _SINGLE
         ).itemsize
-        require_memory(comm, needed, "The smoother", "Use more machines, or a lower degree.")
-        factors, pivots = np.empty(starts[-1], dtype=_SINGLE), np.empty(sizes.sum(), dtype=np.int32)
-        outer = np.empty(blocks, dtype=np.int32), np.empty(blocks * matrix.width**2, dtype=_SINGLE)
-        triangular = definite, starts, factors, firsts, np.empty(firsts[-1], SCALAR), pivots
-        self._factors: tuple[object, ...] = *outer, *triangular
-        routine = _lapack(("z" if IS_COMPLEX else "d") + ("potrf" if definite else "getrf"))
-        where, dense = np.full(matrix.nodes.size, -1, np.int32), np.empty(self._largest**2, SCALAR)
-        patches = self._turns, sizes.size, *self._members, *self._factors
-        done = matrix.library.factor(*matrix.arrays, self._scale, *patches, routine, where, dense)
-        return not anywhere(comm, not done)
-
-    def _schedule(
-        self, stars: sparse.csr_array, shared: BoolArray
-    ) -> tuple[IntArray, list[tuple[int, int]]]:
-        """Return an order of the patches, and the range of each stage between two exchanges.
-
-        ``shared`` marks the local nodes that are in patches of this rank and of another.
-        """
-        nodes, count = self._matrix.nodes, stars.shape[0]
-        comm, mine = nodes.layout.comm, nodes.ids[shared]
-        names, ranks = send(comm, nodes.layout.owner(mine), mine, np.full(mine.size, comm.rank))
-        arrays = np.ones(names.size), (names - nodes.layout.start, ranks)
-        users = sparse.csr_array(arrays, shape=(nodes.layout.size, comm.size))
-        pairs = gather(comm, np.column_stack((users.T @ users).nonzero()))
-        colours = np.full(comm.size, -1)
-        for rank in range(comm.size):
-            taken = colours[pairs[pairs[:, 0] == rank, 1]]
-            colours[rank] = np.setdiff1d(np.arange(taken.size + 1), taken)[0]
-
-        # The other patches fill the stages evenly.
-        stages, colour = colours.max() + 1, colours[comm.rank]
-        is_shared = stars @ shared.astype(float) > 0
-        inner, outer = np.flatnonzero(~is_shared), np.flatnonzero(is_shared)
-        sizes = np.full(stages, min(count // stages, inner.size // max(stages - 1, 1)))
-        sizes[colour] += count - sizes.sum()
-        ends = np.cumsum(sizes)
-        at = ends[colour] - sizes[colour]
-        order = np.r_[inner[:at], outer, inner[at:]]
-        return order, list(zip((ends - sizes).tolist(), ends.tolist(), strict=True))
+        advice = "Use more machines, or a lower degree."
+        require_memory(self._matrix.layout.comm, needed, "The smoother", advice)
+        return _Factors(
+            outer_columns=np.empty(num_outer, dtype=np.int32),
+            outer_blocks=np.empty(outer_entries, dtype=_SINGLE),
+            is_cholesky=is_cholesky,
+            panel_starts=panel_starts,
+            panels=np.empty(panel_starts[-1], dtype=_SINGLE),
+            tile_starts=tile_starts,
+            inverse_tiles=np.empty(tile_starts[-1], dtype=SCALAR),
+            pivots=np.empty(self._sizes.sum(), dtype=np.int32),
+        )
 
 
-def _lapack(name: str) -> int:
-    """Return the address of one of the LAPACK routines that SciPy offers to compiled code."""
-    capsule, api = cython_lapack.__pyx_capi__[name], ctypes.pythonapi
-    signature = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))
-    pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
-    if not signature(capsule).endswith(b", int *)"):
+def _schedule(
+    nodes: Ghosted, patches: sparse.csr_array, is_shared: BoolArray
+) -> tuple[IntArray, list[tuple[int, int]]]:
+    """Return an order of this rank's patches, and the range in it of each stage. Collective.
+
+    There is a stage for each colour of the ranks. In the stage of its own colour, a rank solves the
+    patches that overlap those of other ranks. Its other patches fill all stages about evenly.
+
+    Args:
+        nodes: The local numbering.
+        patches: The local nodes of each patch, by row.
+        is_shared: Which local nodes are in patches both of this rank and of another.
+    """
+    colours = _colour_ranks(nodes, is_shared)
+    num_stages = colours.max() + 1
+    own_stage = colours[nodes.layout.comm.rank]
+    num_patches = patches.shape[0]
+    overlaps = patches @ is_shared.astype(float) > 0
+    private = np.flatnonzero(~overlaps)
+    overlapping = np.flatnonzero(overlaps)
+
+    other_stage_size = min(num_patches // num_stages, private.size // max(num_stages - 1, 1))
+    sizes = np.full(num_stages, other_stage_size)
+    sizes[own_stage] += num_patches - sizes.sum()
+    ends = np.cumsum(sizes)
+    starts = ends - sizes
+    split = starts[own_stage]
+    order = np.r_[private[:split], overlapping, private[split:]]
+    return order, list(zip(starts.tolist(), ends.tolist(), strict=True))
+
+
+def _colour_ranks(nodes: Ghosted, is_shared: BoolArray) -> IntArray:
+    """Return a colour for each rank, so that ranks which share a node differ in it. Collective."""
+    layout = nodes.layout
+    comm = layout.comm
+    # The owner of each shared node learns which ranks use it, and all learn the pairs of ranks.
+    shared_ids = nodes.ids[is_shared]
+    own_rank = np.full(shared_ids.size, comm.rank)
+    ids, ranks = send(comm, layout.owner(shared_ids), shared_ids, own_rank)
+    users = sparse.csr_array(
+        (np.ones(ids.size), (ids - layout.start, ranks)), shape=(layout.size, comm.size)
+    )
+    pairs = gather(comm, np.column_stack((users.T @ users).nonzero()))
+
+    # Each rank in turn gets the lowest colour that none of its neighbours has.
+    colours = np.full(comm.size, -1)
+    for rank in range(comm.size):
+        taken = colours[pairs[pairs[:, 0] == rank, 1]]
+        colours[rank] = np.setdiff1d(np.arange(taken.size + 1), taken)[0]
+    return colours
+
+
+def _lapack_address(name: str) -> int:
+    """Return the address of one of the LAPACK routines that SciPy offers to compiled code.
+
+    SciPy exports each in a capsule, whose name is the routine's C signature.
+    """
+    capsule = cython_lapack.__pyx_capi__[name]
+    get_name_type = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
+    get_pointer_type = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    get_name = get_name_type(("PyCapsule_GetName", ctypes.pythonapi))
+    get_pointer = get_pointer_type(("PyCapsule_GetPointer", ctypes.pythonapi))
+    signature = get_name(capsule)
+    if not signature.endswith(b", int *)"):
         raise NotApplicableError("SciPy's LAPACK has 64-bit indices")
-    return int(pointer(("PyCapsule_GetPointer", api))(capsule, signature(capsule)))
+    return int(get_pointer(capsule, signature))
