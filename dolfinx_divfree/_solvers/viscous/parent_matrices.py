@@ -142,7 +142,7 @@ class ParentMatrices:
         return parents.push(diagonals)
 
     def apply(self, u: Array) -> ScalarArray:
-        """Return the linear form ``a(u, v)`` on the local dofs, given those of ``u``. Collective."""
+        """Return the linear form ``a(u, v)`` on the local dofs, for local ``u``. Collective."""
         values = self._parents.pull(u)
         self.was_applied = True
         self._expect_products = True
