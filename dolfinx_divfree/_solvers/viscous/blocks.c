@@ -307,29 +307,6 @@ static inline __attribute__((always_inline)) void substitute(
   memcpy(y, solution, sizeof solution);
 }
 
-/* One step of the back substitution with L^H, for the LANES values of y from row i on. `panels` are all
- * those of the patch's L, which has n padded rows, and `inverse` is the inverse of its tile at row i. */
-static inline __attribute__((always_inline)) void substitute_adjoint(
-    const single *panels, int n, int i, const scalar *inverse, scalar *y) {
-  scalar sums[LANES][LANES] = {0}, rest[LANES];
-  for (int64_t k = i + LANES; k < n; k += LANES) {
-    /* The panel of row k begins after k (k - LANES) / 2 entries. This is its tile in column i. */
-    const single *tile = panels + k * (k - LANES) / 2 + LANES * i;
-    _Pragma("GCC unroll 8") for (int c = 0; c < LANES; c++)
-      EACH_LANE(r) sums[c][r] += CONJ(tile[c * LANES + r]) * y[k + r];
-  }
-  for (int c = 0; c < LANES; c++) {
-    scalar sum = 0;
-    SIMD_SUM for (int r = 0; r < LANES; r++) sum += sums[c][r];
-    rest[c] = y[i + c] - sum;
-  }
-  for (int c = 0; c < LANES; c++) {
-    scalar sum = 0;
-    SIMD_SUM for (int r = 0; r < LANES; r++) sum += CONJ(inverse[c * LANES + r]) * rest[r];
-    y[i + c] = sum;
-  }
-}
-
 /* Solve (S A S) x = b on each patch from `first` up to `last` in turn, with x held outside the patch.
  * Both vectors are on the local nodes. The workspace y has room for the largest padded patch. */
 WIDE
@@ -349,13 +326,12 @@ EXPORT void relax(int32_t first, int32_t last, const int64_t *outer_starts,
       for (int a = 0; a < W; a++) PART(y, r)[a] = PART(b, rows[r])[a] - PART(y, r)[a];
     }
     for (int i = size * W; i < n; i++) y[i] = 0;
-    if (!definite)
-      for (int i = 0; i < size * W; i++) {
-        const int j = PART(pivots, patch_starts[p])[i] - 1; /* LAPACK counts from 1. */
-        const scalar other = y[j];
-        y[j] = y[i];
-        y[i] = other;
-      }
+    for (int i = 0; i < size * W && !definite; i++) {
+      const int j = PART(pivots, patch_starts[p])[i] - 1; /* LAPACK counts from 1. */
+      const scalar other = y[j];
+      y[j] = y[i];
+      y[i] = other;
+    }
 
     /* Solve with L. */
     const single *panel = panels + panel_starts[p];
@@ -366,18 +342,32 @@ EXPORT void relax(int32_t first, int32_t last, const int64_t *outer_starts,
       inverse += TILE;
     }
 
-    /* Solve with L^H, which goes back through the same panels and tiles, or with U. */
-    if (definite) {
-      for (int i = n - LANES; i >= 0; i -= LANES) {
-        inverse -= TILE;
-        substitute_adjoint(panels + panel_starts[p], n, i, inverse, y);
+    /* For LU, solve with U. */
+    for (int i = n - LANES; i >= 0 && !definite; i -= LANES) {
+      substitute(panel, n - i - LANES, y + i + LANES, inverse, y + i);
+      panel += LANES * (n - i - LANES);
+      inverse += TILE;
+    }
+
+    /* For Cholesky, solve with L^H. That goes back through the same panels and tiles, transposed. */
+    for (int i = n - LANES; i >= 0 && definite; i -= LANES) {
+      scalar sums[LANES][LANES] = {0}, rest[LANES];
+      for (int64_t k = i + LANES; k < n; k += LANES) {
+        /* The panel of row k begins after k (k - LANES) / 2 entries. This is its tile in column i. */
+        const single *tile = panels + panel_starts[p] + k * (k - LANES) / 2 + LANES * i;
+        _Pragma("GCC unroll 8") for (int c = 0; c < LANES; c++)
+          EACH_LANE(r) sums[c][r] += CONJ(tile[c * LANES + r]) * y[k + r];
       }
-    } else {
-      for (int i = n - LANES; i >= 0; i -= LANES) {
-        const int length = n - i - LANES;
-        substitute(panel, length, y + i + LANES, inverse, y + i);
-        panel += LANES * length;
-        inverse += TILE;
+      for (int c = 0; c < LANES; c++) {
+        scalar sum = 0;
+        SIMD_SUM for (int r = 0; r < LANES; r++) sum += sums[c][r];
+        rest[c] = y[i + c] - sum;
+      }
+      inverse -= TILE;
+      for (int c = 0; c < LANES; c++) {
+        scalar sum = 0;
+        SIMD_SUM for (int r = 0; r < LANES; r++) sum += CONJ(inverse[c * LANES + r]) * rest[r];
+        y[i + c] = sum;
       }
     }
     for (int r = 0; r < size; r++) memcpy(PART(x, rows[r]), PART(y, r), W * sizeof(scalar));
