@@ -1,4 +1,10 @@
-"""The curl of an N1curl element on its reference cell."""
+"""The curl of an N1curl element on its reference cell, and cell matrices in terms of that curl.
+
+Let ``C`` be the matrix from the element's dofs to their curl. A cell matrix ``A`` of a form such as
+``(nu curl u, curl v)`` vanishes on gradients, and so factors as ``A = C^T M C``. The magnetostatic
+iteration solves for the curl itself, and needs ``M``. It is ``P^T A P``, where ``P`` is a right
+inverse of ``C``: a matrix that gives each curl a potential.
+"""
 
 import basix
 import numpy as np
@@ -8,78 +14,133 @@ from dolfinx_divfree._fem.reference.closure import reference_curl
 from dolfinx_divfree._fem.reference.divergence import ReferenceDivergence
 from dolfinx_divfree._fem.reference.polynomials import orthogonal_polynomials, quadrature
 
+_RANK_TOLERANCE = 1e-10
+"""A singular value of ``C`` below this fraction of the largest is the round-off of a zero."""
+
+_TRANSPOSE_FACTOR = 0.7
+"""The ``t`` in ``(A + t A^T) g``, which tests both sides of ``A`` on a gradient ``g`` at once.
+
+Its value is arbitrary, except that 1 would hide the skew part of ``A`` and -1 its symmetric part.
+"""
+
+_SECOND_MOMENT_DIVISOR = 20
+"""On a tetrahedron with vertices ``x_i`` and centre ``c``, the mean of ``(x - c) (x - c)^T`` is the
+sum of ``(x_i - c) (x_i - c)^T`` divided by this."""
+
+_TINY = 1e-300
+"""A floor on a divisor, which keeps a zero matrix from giving 0 / 0."""
+
 
 def reference_gradient(
     element: basix.finite_element.FiniteElement, lagrange: basix.finite_element.FiniteElement
 ) -> FloatArray:
     """Return an N1curl element's dofs of the gradient of each Lagrange function, by column."""
-    slopes = lagrange.tabulate(1, element.points)[1:, ..., 0]
-    return np.asarray(element.interpolation_matrix @ np.vstack(slopes))
+    gradients = lagrange.tabulate(1, element.points)[1:, ..., 0]
+    return np.asarray(element.interpolation_matrix @ np.vstack(gradients))
 
 
 class ReferenceCurl:
-    """A curl is held as RT dofs in 3D, and as moments against orthogonal polynomials in 2D.
+    """The curl ``C`` of an N1curl element on a triangle or a tetrahedron.
+
+    In 3D a curl is held as the dofs of an RT element of the same degree. In 2D it is a scalar, and
+    is held as its moments against the orthogonal polynomials.
 
     Attributes:
-        matrix: From the element's dofs to the curl.
-        fluxes: From that to the flux out through each facet; in 2D, to the integral.
-        gradient: The dofs of a generic field without curl.
+        matrix: ``C``, with shape ``(entries of a curl, dofs)``.
+        fluxes: The matrix from a curl to its flux out through each facet. In 2D it has one row,
+            which gives the curl's integral over the cell.
+        gradient: The dofs of one curl-free field that has no special direction or symmetry.
     """
 
     def __init__(self, element: basix.finite_element.FiniteElement) -> None:
-        cell, degree = element.cell_type, element.degree
-        self._sources: FloatArray | None = None
-        if cell == basix.CellType.triangle:
-            points, weights = quadrature(cell, 2 * degree)
-            _, by_x, by_y = element.tabulate(1, points)
-            moments = orthogonal_polynomials(cell, degree - 1, points).T * weights
-            self.matrix: FloatArray = drop_round_off(moments @ (by_x[..., 1] - by_y[..., 0]))
-            self.fluxes: FloatArray = np.eye(1, len(moments))
-            self._potentials = np.linalg.pinv(self.matrix, 1e-10)
+        self._divergence_product: FloatArray | None = None
+        if element.cell_type == basix.CellType.triangle:
+            self._set_up_triangle(element)
         else:
-            variant = basix.LagrangeVariant.legendre
-            fields = basix.create_element(basix.ElementFamily.RT, cell, degree, variant)
-            self.matrix = drop_round_off(reference_curl(fields, element))
-            self._complete(ReferenceDivergence(fields))
+            self._set_up_tetrahedron(element)
+
+        # These dofs follow no pattern, as random ones would not, yet are the same on all ranks.
         generic = np.cos(np.arange(element.dim) ** 2)
-        gradient = self.gradient = generic - self._potentials @ (self.matrix @ generic)
+        self.gradient = generic - self._right_inverse @ (self.matrix @ generic)
         identity = np.eye(element.dim)
-        self._on_gradient = np.kron(identity, gradient).T + np.kron(0.7 * gradient, identity).T
+        from_the_right = np.kron(identity, self.gradient).T
+        from_the_left = np.kron(_TRANSPOSE_FACTOR * self.gradient, identity).T
+        self._times_gradient = from_the_right + from_the_left
 
     def gradient_leak(self, tensors: Array) -> float:
-        """Return the most that a cell's matrix gives on a gradient, relative to its diagonal."""
-        size = tensors.shape[1]
-        flat, ones = tensors.reshape(-1, size**2), np.ones(size)
-        left = np.abs(flat @ self._on_gradient) @ ones
-        return float(
-            (left / np.maximum(np.abs(flat[:, :: size + 1]) @ ones, 1e-300)).max(initial=0)
-        )
+        """Return how far some cell matrices are from vanishing on gradients.
+
+        That is the largest ratio, over the cells, of the 1-norm of ``(A + t A^T) gradient`` to
+        that of the diagonal of ``A``. It is round-off for a pure curl-curl form.
+
+        Args:
+            tensors: The matrices ``A``, with shape ``(cells, dofs, dofs)``.
+        """
+        num_dofs = tensors.shape[1]
+        flat = tensors.reshape(-1, num_dofs**2)
+        ones = np.ones(num_dofs)
+        image_norms = np.abs(flat @ self._times_gradient) @ ones
+        diagonal_norms = np.abs(flat[:, :: num_dofs + 1]) @ ones
+        ratios = image_norms / np.maximum(diagonal_norms, _TINY)
+        return float(ratios.max(initial=0))
 
     def on_curls(self, tensors: Array) -> Array:
-        """Return matrices on the curls that give the element's, if those ignore gradients."""
-        count, (size, width) = len(tensors), self._potentials.shape
-        half = (tensors.reshape(-1, size) @ self._potentials).reshape(count, size, width)
-        whole = half.transpose(0, 2, 1).reshape(-1, size) @ self._potentials
-        whole = np.ascontiguousarray(whole.reshape(count, width, width).transpose(0, 2, 1))
-        if self._sources is not None:
-            whole += (tensors.reshape(count, -1) @ self._source_energy)[
-                :, None, None
-            ] * self._sources
-        return whole
+        """Return the matrices ``M`` with ``A = C^T M C``, for matrices that vanish on gradients.
 
-    def _complete(self, divergence: ReferenceDivergence) -> None:
-        """Give an energy to the fields with a divergence too, which guides the iteration.
+        In 3D, ``P^T A P`` is zero on the RT fields that are no curls. So ``M`` also has a multiple
+        of ``D^T D``, with ``D`` the divergence. That changes nothing on curls, and guides the
+        iteration.
 
-        For a constant coefficient, that of the lowest-order fields is exact.
+        Args:
+            tensors: The matrices ``A``, with shape ``(cells, dofs, dofs)``.
         """
-        self.fluxes = np.zeros((4, len(self.matrix)))
+        num_cells = len(tensors)
+        num_dofs, curl_size = self._right_inverse.shape
+        # Each factor P is one large product for all cells, which is faster than many small ones.
+        AP = tensors.reshape(-1, num_dofs) @ self._right_inverse
+        AP = AP.reshape(num_cells, num_dofs, curl_size)
+        M = AP.transpose(0, 2, 1).reshape(-1, num_dofs) @ self._right_inverse
+        M = np.ascontiguousarray(M.reshape(num_cells, curl_size, curl_size).transpose(0, 2, 1))
+        if self._divergence_product is not None:
+            energies = tensors.reshape(num_cells, -1) @ self._to_radial_energy
+            M += energies[:, None, None] * self._divergence_product
+        return M
+
+    def _set_up_triangle(self, element: basix.finite_element.FiniteElement) -> None:
+        """Compute ``C`` and ``P`` in 2D, where every polynomial is a curl."""
+        points, weights = quadrature(element.cell_type, 2 * element.degree)
+        _, d_dx, d_dy = element.tabulate(1, points)
+        polynomials = orthogonal_polynomials(element.cell_type, element.degree - 1, points)
+        to_moments = polynomials.T * weights
+        self.matrix: FloatArray = drop_round_off(to_moments @ (d_dx[..., 1] - d_dy[..., 0]))
+        self.fluxes: FloatArray = np.eye(1, len(to_moments))
+        self._right_inverse = np.linalg.pinv(self.matrix, _RANK_TOLERANCE)
+
+    def _set_up_tetrahedron(self, element: basix.finite_element.FiniteElement) -> None:
+        """Compute ``C`` and ``P`` in 3D, and the energy of the RT fields with a divergence."""
+        raviart_thomas = basix.create_element(
+            basix.ElementFamily.RT,
+            element.cell_type,
+            element.degree,
+            basix.LagrangeVariant.legendre,
+        )
+        self.matrix = drop_round_off(reference_curl(raviart_thomas, element))
+        divergence = ReferenceDivergence(raviart_thomas)
+
+        self.fluxes = np.zeros((len(divergence.facet_dofs), len(self.matrix)))
         outflow = divergence.cell.outward[:, None] * divergence.to_modes[0]
         np.put_along_axis(self.fluxes, divergence.facet_dofs, outflow, axis=1)
-        sources = np.zeros(divergence.matrix.T.shape)
-        sources[:, 0] = divergence.lowest.mean(axis=1)
-        sources[divergence.interior_dofs, 1:] = divergence.interior_inverse
-        solenoidal = np.eye(len(sources)) - sources @ divergence.matrix
-        self._potentials = np.linalg.pinv(self.matrix, 1e-10) @ solenoidal
-        uniform = self._potentials @ divergence.lowest
-        self._source_energy = (uniform @ uniform.T).ravel() / 20
-        self._sources = divergence.matrix.T @ divergence.matrix
+
+        # P first removes a field's divergence: its mean by the radial field, which is the multiple
+        # of x - c with unit outflow, and its other moments by the interior dofs.
+        divergence_inverse = np.zeros(divergence.matrix.T.shape)
+        divergence_inverse[:, 0] = divergence.lowest.mean(axis=1)
+        divergence_inverse[divergence.interior_dofs, 1:] = divergence.interior_inverse
+        projector = np.eye(len(divergence_inverse)) - divergence_inverse @ divergence.matrix
+        self._right_inverse = np.linalg.pinv(self.matrix, _RANK_TOLERANCE) @ projector
+
+        # The lowest-order fields are the multiples of x - x_i, and project to those of c - x_i.
+        # For a constant coefficient, the energies of these give that of the radial field exactly.
+        potentials = self._right_inverse @ divergence.lowest
+        self._to_radial_energy = (potentials @ potentials.T).ravel() / _SECOND_MOMENT_DIVISOR
+        self._divergence_product = divergence.matrix.T @ divergence.matrix
