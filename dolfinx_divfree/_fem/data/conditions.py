@@ -1,4 +1,9 @@
-"""The Dirichlet conditions of a subspace: which entities they fix, and to what."""
+"""A user's list of boundary conditions on one space: which dofs they fix, and to what values.
+
+The list may hold DOLFINx's ``DirichletBC`` and the conditions that ``flux_bc`` returns. Where they
+overlap, the last one holds. A dof is fixed if any rank lists it, so all ranks agree on shared dofs.
+Slip conditions fix no single dof. They are only set aside here, for ``walls.py``.
+"""
 
 from collections.abc import Iterable
 
@@ -17,10 +22,12 @@ type Condition = fem.DirichletBC | SlipBC
 
 
 def checked_conditions(bcs: Iterable[Condition] | None) -> tuple[Condition, ...]:
-    """Return a user's list of conditions, and refuse anything else."""
+    """Return a user's list of conditions as a tuple, and refuse anything else."""
+    if bcs is None:
+        return ()
     if isinstance(bcs, fem.DirichletBC | SlipBC):
         raise TypeError("bcs must be a list of conditions. Write bcs=[bc].")
-    listed = tuple(() if bcs is None else bcs)
+    listed = tuple(bcs)
     for bc in listed:
         if not isinstance(bc, fem.DirichletBC | SlipBC):
             raise TypeError(f"bcs must hold DirichletBC objects, not {type(bc).__name__}.")
@@ -28,50 +35,60 @@ def checked_conditions(bcs: Iterable[Condition] | None) -> tuple[Condition, ...]
 
 
 class Conditions:
-    """Checked boundary conditions. Construction and every method are collective.
+    """The checked boundary conditions of a space. Construction and every method are collective.
 
     Attributes:
         space: The space.
-        bcs: The conditions. Where they overlap, the last one holds.
-        dirichlet: Those that fix dofs, each with the local dofs that it marks.
-        slips: The others, by their place in the list.
-        last: The place of the last condition that fixes each local dof, or -1.
-        fixed: Which local dofs any of them fixes.
+        bcs: The conditions, in the user's order.
+        dirichlet: The Dirichlet conditions, each with marks on the local dofs that it fixes.
+        slips: The slip conditions, by their position in ``bcs``.
+        last: For each local dof, the position in ``bcs`` of the last Dirichlet condition that fixes
+            it, or -1 if there is none.
+        fixed: Which local dofs some Dirichlet condition fixes.
     """
 
     def __init__(self, dofs: Space, bcs: Iterable[Condition] | None) -> None:
         self.space = dofs
         self.bcs = checked_conditions(bcs)
         for bc in self.bcs:
-            if not dofs.holds(bc.function_space):
+            if not dofs.contains(bc.function_space):
                 raise ValueError(
                     "A boundary condition is on another space. Create it on the same V, for "
                     "example with flux_bc(V, facets, g)."
                 )
-        self.slips = {n: bc for n, bc in enumerate(self.bcs) if isinstance(bc, SlipBC)}
+        self.slips: dict[int, SlipBC] = {}
         self.dirichlet: list[tuple[fem.DirichletBC, BoolArray]] = []
         self.last = np.full(dofs.numbering.size, -1, dtype=np.int32)
-        for n, bc in enumerate(self.bcs):
-            if not isinstance(bc, SlipBC):
-                check_dtype(compat.condition_dtype(bc), "A boundary condition")
-                self.dirichlet.append((bc, marks := dofs.numbering.mark(bc.dof_indices()[0])))
-                self.last[marks] = n
+        for position, bc in enumerate(self.bcs):
+            if isinstance(bc, SlipBC):
+                self.slips[position] = bc
+                continue
+            check_dtype(compat.condition_dtype(bc), "A boundary condition")
+            marks = dofs.numbering.mark(bc.dof_indices()[0])
+            self.dirichlet.append((bc, marks))
+            self.last[marks] = position
         self.fixed: BoolArray = self.last >= 0
 
     def fixed_entities(self, dofs: Dofs, dim: int) -> BoolArray:
-        """Return which local entities are fixed, refusing any that is so only in part."""
+        """Return which local entities of a dimension have their dofs fixed.
+
+        The tree-cotree bases drop whole entities. So this refuses an entity that is fixed only in
+        part, and any fixed dof inside a cell.
+        """
         complex = dofs.complex
         if not self.bcs:
             return np.zeros(complex.numbering[dim].size, dtype=bool)
-        fixed = self.fixed[dofs.of_entities(dim)]
-        some = fixed.any(axis=1)
+        is_fixed_dof = self.fixed[dofs.of_entities(dim)]
+        has_fixed_dof = is_fixed_dof.any(axis=1)
+        are_whole = is_fixed_dof[has_fixed_dof].all()
+        fixes_a_cell = dim == complex.dim and has_fixed_dof.any()
         require(
             complex.comm,
-            fixed[some].all() and not (dim == complex.dim and some.any()),
+            are_whole and not fixes_a_cell,
             "A boundary condition fixes part of a facet, or dofs inside a cell. It must cover "
             "whole facets: find its dofs with fem.locate_dofs_topological(V, dim - 1, facets).",
         )
-        return some
+        return has_fixed_dof
 
     def values(self) -> ScalarArray:
         """Return the current values of the fixed dofs, and zero on the other local ones."""
@@ -84,12 +101,19 @@ class Conditions:
         return values
 
     def _values_of(self, bc: fem.DirichletBC) -> ScalarArray:
-        """Return the owners' values, or a ghost's where the owner does not list the dof."""
+        """Return one condition's values on the local dofs, the same on every rank that has a dof.
+
+        The owner's value holds. If the owner does not list the dof, the ranks that do are averaged.
+        """
         numbering = self.space.numbering
-        values, listed = self.space.zeros(), np.zeros(numbering.size, dtype=bool)
+        owned = slice(numbering.layout.size)
+        values = self.space.zeros()
         bc.set(values)
-        listed[bc.dof_indices()[0]] = True
-        counts = listed & ~numbering.extend(listed)
-        counts[: numbering.layout.size] = listed[: numbering.layout.size]
-        total = numbering.combine(np.where(counts, values, 0))
-        return total / np.maximum(numbering.combine(counts.astype(np.int32)), 1)
+        is_listed = np.zeros(numbering.size, dtype=bool)
+        is_listed[bc.dof_indices()[0]] = True
+
+        contributes = is_listed & ~numbering.extend(is_listed)
+        contributes[owned] = is_listed[owned]
+        total = numbering.combine(np.where(contributes, values, 0))
+        num_contributions = numbering.combine(contributes.astype(np.int32))
+        return total / np.maximum(num_contributions, 1)

@@ -1,4 +1,9 @@
-"""The condition on the normal flux."""
+"""The public function for the boundary condition ``u.n = g``, which picks a class by the element.
+
+On RT and BDM elements the normal flux is given by the facets' dofs, so the condition is an ordinary
+Dirichlet one: see ``flux_bc.py``. On vector Lagrange elements it constrains a combination of the
+components at each node, which makes it a slip condition: see ``slip_bc.py``.
+"""
 
 import numpy.typing as npt
 from dolfinx import fem
@@ -13,7 +18,8 @@ from dolfinx_divfree._fem.hooks.fluxes import FluxDofs
 def flux_bc(V: fem.FunctionSpace, facets: npt.ArrayLike, g: Data = 0.0) -> FluxBC | SlipBC:
     """Return the boundary condition ``u.n = g``, with ``n`` the outward normal. Collective.
 
-    The flux through each facet is the integral of ``g``, by a rule of degree ``2k + 8``.
+    The flux through each facet is the integral of ``g``. On RT and BDM elements of degree ``k``,
+    the quadrature rule has degree ``2k + 8``. On Lagrange elements it has degree 10.
 
     Args:
         V: An RT or BDM space, or a vector Lagrange one. There the tangential part is free, so that

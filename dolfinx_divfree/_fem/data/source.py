@@ -1,4 +1,9 @@
-"""The source of ``div u = source``, as moments in each cell."""
+"""The source ``f`` of the constraint ``div u = f``, as its moments in each cell.
+
+The *moments* are the integrals of ``f q_m`` over a cell, where ``q_m`` are the orthogonal
+polynomials of ``hooks/pressures.py``. The discrete constraint says that ``div u`` has the same
+moments. Since ``q_0 = 1``, the first is the flux that must leave the cell.
+"""
 
 from typing import Any
 
@@ -12,65 +17,95 @@ from dolfinx_divfree._fem.data.values import Data, call, checked_scalar, uniform
 from dolfinx_divfree._fem.hooks import geometry
 from dolfinx_divfree._fem.hooks.pressures import Pressures
 
+_RULE_MARGIN = 4
+"""For velocities of degree ``k``, a callable is integrated by a rule of degree ``2k`` plus this.
+
+Degree ``2k`` is exact for a source of the pressures' degree. The margin is for other smooth ones.
+"""
+
+_FINE_RULE_MARGIN = 8
+"""The margin of a second rule, whose difference from the first estimates the quadrature error."""
+
 
 class Source:
     """A source that is integrated anew on each use. Construction and every method are collective.
 
     Attributes:
-        data: What the user gave.
-        warning: That of an imbalance in a closed domain.
+        data: What the user gave, with 0 for ``None``.
+        warning: Issues, without repeating it, the warning that the source of a closed domain does
+            not balance its boundary flux.
     """
 
     def __init__(
         self, pressures: Pressures, data: Data | None, active: BoolArray, **form_options: Any
     ) -> None:
-        """Check the data, which count in the owned cells marked ``active`` alone."""
-        self._active, self._pressures, self._options = active, pressures, form_options
-        data, mesh = 0.0 if data is None else data, pressures.complex.mesh
+        """Check the data.
+
+        Args:
+            pressures: The polynomials ``q_m``.
+            data: The user's scalar ``f``.
+            active: Marks the owned cells in which it counts. In the others it may be undefined.
+            **form_options: Keywords for ``fem.form``, with which UFL data are compiled.
+        """
+        self._pressures = pressures
+        self._active = active
+        self._form_options = form_options
+        if data is None:
+            data = 0.0
+        mesh = pressures.complex.mesh
         self.data, self._kind = checked_scalar(data, mesh, "The source", **form_options)
-        self._forms: dict[int | None, fem.Form] = {}
+        self._forms_by_degree: dict[int | None, fem.Form] = {}
         self.warning = Once()
 
     def moments(self, degree: int | None = None) -> ScalarArray:
-        """Return the moments in each owned cell, by a rule of this degree.
+        """Return the moments of the current data, with shape ``(owned cells, polynomials)``.
 
-        The default for UFL is the rule that DOLFINx picks for ``source * q * dx``.
+        Args:
+            degree: That of the quadrature rule. By default, UFL data take the rule that DOLFINx
+                picks for ``f * q * dx``. Uniform data are always integrated exactly.
         """
         pressures = self._pressures
+        comm = pressures.complex.comm
         moments = np.zeros(pressures.shape, dtype=SCALAR)
         if self._kind == "ufl":
             integrals = fem.assemble_vector(self._form(degree)).array
-            moments = integrals[pressures.space.dofmap.list[: len(moments)]] @ pressures.basis
-        with shared_failure(pressures.complex.comm, "Evaluating the source"):
+            cell_dofs = pressures.space.dofmap.list[: len(moments)]
+            moments = integrals[cell_dofs] @ pressures.basis
+        with shared_failure(comm, "Evaluating the source"):
             if self._kind == "callable":
-                self._integrate(degree or 2 * pressures.degree + 4, moments)
-            elif self._kind == "uniform" and (value := uniform_value(self.data)) != 0:
-                moments = value * pressures.volume_moments()
+                self._integrate_callable(degree or 2 * pressures.degree + _RULE_MARGIN, moments)
+            elif self._kind == "uniform":
+                value = uniform_value(self.data)
+                if value != 0:
+                    moments = value * pressures.volume_moments()
         moments[~self._active] = 0
-        require_finite(pressures.complex.comm, moments, "the source")
+        require_finite(comm, moments, "the source")
         return moments
 
     def accurate_integrals(self) -> tuple[ScalarArray, FloatArray]:
         """Return each owned cell's integral by a fine rule, and an estimate of its error."""
-        degree = 2 * self._pressures.degree + 4
-        coarser, finer = self.moments(degree)[:, 0], self.moments(degree + 4)[:, 0]
+        base_degree = 2 * self._pressures.degree
+        coarser = self.moments(base_degree + _RULE_MARGIN)[:, 0]
+        finer = self.moments(base_degree + _FINE_RULE_MARGIN)[:, 0]
         return finer, np.abs(finer - coarser)
 
     def _form(self, degree: int | None) -> fem.Form:
-        if degree not in self._forms:
+        """Return the compiled form ``(f, q)`` on the DG space, with a rule of this degree."""
+        if degree not in self._forms_by_degree:
             metadata = {} if degree is None else {"quadrature_degree": degree}
             dx = ufl.Measure("dx", domain=self._pressures.complex.mesh, metadata=metadata)
             q = ufl.TestFunction(self._pressures.space)
-            self._forms[degree] = fem.form(
-                ufl.inner(self.data, q) * dx, dtype=SCALAR, **self._options
-            )
-        return self._forms[degree]
+            form = ufl.inner(self.data, q) * dx
+            self._forms_by_degree[degree] = fem.form(form, dtype=SCALAR, **self._form_options)
+        return self._forms_by_degree[degree]
 
-    def _integrate(self, degree: int, moments: ScalarArray) -> None:
-        mesh, (points, table) = self._pressures.complex.mesh, self._pressures.rule(degree)
+    def _integrate_callable(self, degree: int, moments: ScalarArray) -> None:
+        """Write a callable's moments into ``moments``, by a rule of this degree. Not collective."""
+        mesh = self._pressures.complex.mesh
+        points, to_moments = self._pressures.rule(degree)
         for cells in chunks(len(moments), len(points)):
             values = call(self.data, geometry.physical_points(mesh, cells, points))
             if values.ndim != 2:
                 raise ValueError("it must return one value per point")
-            scale = np.abs(geometry.determinants(geometry.jacobians(mesh, cells, points)))
-            moments[cells] = (values * scale) @ table
+            volume_elements = np.abs(geometry.determinants(geometry.jacobians(mesh, cells, points)))
+            moments[cells] = (values * volume_elements) @ to_moments

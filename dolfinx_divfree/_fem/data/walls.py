@@ -1,8 +1,23 @@
-"""What slip walls and Dirichlet conditions together leave of a Lagrange velocity.
+"""The change of basis that imposes slip conditions on a vector Lagrange velocity.
 
-Each node on a wall gets an orthonormal *frame*, whose axes are either free or held. Its
-coordinates in that frame are its *slots*. The nodes inside a facet also move along the normal, all
-by one amount, so that the facet's flux is exactly as given. On a flat wall with no flux, that is 0.
+A slip condition ``u.n = g`` holds a direction at each node of the wall, or several directions at a
+sharp corner, and Dirichlet conditions may hold some components there too. So each node gets an
+orthonormal *wall frame*, whose axes are either free or held. The velocity's coordinates in it are
+its *wall-frame components* ``s``. With ``Q`` the block-diagonal matrix of the frames, ``u = Q s``.
+
+On a curved wall the nodes' normals are not the facets', so a free component would carry some flux
+through the wall. The nodes inside each facet therefore also move along the normal, all by one
+amount, so that the facet's flux is exactly as given. Let ``B`` give the flux through each facet,
+let ``P`` give those moves for a unit flux, so that ``B P = I``, and let ``E`` keep the free
+components. Then the change of basis is
+
+    u = (Q - P B Q E) s.
+
+On a flat wall ``B Q E`` is zero, and this is the usual rotation of the nodes' dofs.
+
+Where conditions overlap at a node, they take precedence in this order: the Dirichlet conditions
+that come later in the user's list than the wall, the wall, and the earlier Dirichlet conditions.
+Each holds as far as those before it leave room.
 """
 
 import numpy as np
@@ -23,142 +38,262 @@ from dolfinx_divfree._fem.data.wall_normals import FLAT, wall_normals
 from dolfinx_divfree._fem.hooks.elements import Dofs
 from dolfinx_divfree._parallel.exchange import gather
 
-_PARALLEL = 1e-8
-"""The squared angle below which two directions that are held at a node count as one."""
-_COVERED = 0.02
-"""A facet is no wall if later conditions leave less of its normal free."""
+_PARALLEL_TOLERANCE = 1e-8
+"""The squared angle below which two directions that are held at a node count as one.
+
+It bounds an eigenvalue of a sum of projectors, and is about the root of the machine precision.
+"""
+
+_MIN_FREE_NORMAL = 0.02
+"""A facet is no wall if later Dirichlet conditions leave at most this part of its unit normal free.
+
+Its nodes would otherwise have to move over 50 times as fast as ``g`` to give it its flux.
+"""
+
+_AFTER_ALL_CONDITIONS = 2**30
+"""A position beyond the end of any list of conditions. Ignored dofs take it, and so stay zero."""
 
 
 class Walls:
-    """Every rank holds all of the walls. Construction and the methods on local dofs are collective.
+    """The change of basis on all slip walls of a space, of which every rank holds the whole.
+
+    Construction is collective, and so are :meth:`values` and :meth:`apply`.
 
     Attributes:
-        ids: The global dofs on the walls, ascending. The matrices are on these.
-        is_curved: Whether some facets stand for a curve, and so share their normals.
+        ids: The global dofs on the walls, ascending. The matrices act on vectors of these.
         on_wall: Which local dofs are among them.
-        is_free: Which of their slots are free.
-        frames: From the slots to the dofs, node by node.
-        forward: The same, with the moves that cancel the flux of the free slots.
+        is_curved: Whether some facets stand for a curved surface, and so share their normals.
+        is_free: Which wall-frame components are free: the diagonal of ``E``.
+        frames: The matrix ``Q``.
+        forward: The matrix ``Q - P B Q E``, from the wall-frame components to the dofs.
         backward: Its inverse.
     """
 
     def __init__(self, dofs: Dofs, conditions: Conditions, ignored: BoolArray | None) -> None:
-        """Take conditions of which some slip, and the local dofs that are held at zero."""
-        self._numbering, self._slips, dim = dofs.numbering, conditions.slips, dofs.complex.dim
+        """Build the frames on the mesh where it is now.
+
+        Args:
+            dofs: The vector Lagrange space.
+            conditions: Its conditions, of which at least one is a slip condition.
+            ignored: Marks on the local dofs that are held at zero, or ``None``.
+        """
+        self._numbering = dofs.numbering
+        self._slips = conditions.slips
+        self._dim = dofs.complex.dim
         parts = [bc.facets() for bc in self._slips.values()]
         facets = WallFacets.join(parts)
-        turns = np.repeat(list(self._slips), [part.ids.size for part in parts])
-        last = conditions.last if ignored is None else np.where(ignored, 2**30, conditions.last)
+        # These positions in the user's list of conditions decide which condition holds.
+        slip_positions = np.repeat(list(self._slips), [part.ids.size for part in parts])
+        dirichlet_positions = conditions.last
+        if ignored is not None:
+            dirichlet_positions = np.where(ignored, _AFTER_ALL_CONDITIONS, dirichlet_positions)
 
-        self._take_nodes(facets, dim)
-        inside = self._nodes[np.arange(turns.size), facets.inside.argmax(axis=1)]
-        left = facets.areas * (self._gathered(last).reshape(-1, dim)[inside] < turns[:, None])
-        kept = np.linalg.norm(left, axis=1) > _COVERED * np.linalg.norm(facets.areas, axis=1)
-        kept &= np.isin(np.arange(kept.size), kept.size - 1 - np.unique(facets.ids[::-1], True)[1])
-        self._kept, facets, turns = kept, facets.where(kept), turns[kept]
-        self._take_nodes(facets, dim)
+        self._number_nodes(facets)
+        self._is_kept = self._facets_in_force(facets, slip_positions, dirichlet_positions)
+        facets = facets.where(self._is_kept)
+        slip_positions = slip_positions[self._is_kept]
+        self._number_nodes(facets)
+        self._mark_dirichlet_components(slip_positions, dirichlet_positions)
 
-        last, turn = self._gathered(last).reshape(-1, dim), np.zeros(self.ids.size // dim, int)
-        np.maximum.at(turn, self._nodes, turns[:, None])
-        self._later, self._earlier = last > turn[:, None], (last >= 0) & (last < turn[:, None])
-        self._normals = wall_normals(facets) if turns.size else np.empty((*self._nodes.shape, dim))
-        own = facets.areas / np.linalg.norm(facets.areas, axis=1, keepdims=True)
-        self.is_curved = bool(np.abs(self._normals - own[:, None]).max(initial=0) > FLAT)
-        self._find_frames(facets)
+        if facets.ids.size:
+            self._normals = wall_normals(facets)
+        else:
+            self._normals = np.empty((*self._facet_nodes.shape, self._dim))
+        facet_normals = facets.areas / np.linalg.norm(facets.areas, axis=1, keepdims=True)
+        self.is_curved = bool(np.abs(self._normals - facet_normals[:, None]).max(initial=0) > FLAT)
+
+        self._build_frames()
+        self._build_flux_correction(facets)
+        keep_free = sparse.diags_array(1.0 * self.is_free)
+        correction = self._flux_moves @ self._facet_fluxes @ self.frames @ keep_free
+        self.forward: sparse.csr_array = self.frames - correction
+        # The moves lie along held axes, so E Q^T P = 0, and the inverse just adds them back.
+        self.backward: sparse.csr_array = self.frames.T @ (self.frames + correction) @ self.frames.T
 
     def values(self, given: Array) -> ScalarArray:
-        """Return local dofs that meet all conditions, given those of the Dirichlet ones."""
-        parts = zip(*(bc.values() for bc in self._slips.values()), strict=True)
-        data, outflows = (np.concatenate(each)[self._kept] for each in parts)
-        fixed = self._gathered(given).reshape(self._later.shape)
-        # The last condition holds, and the others as far as it leaves room.
-        u = fixed * self._later
-        lack = ((data[..., :-1] - u[self._nodes]) * self._normals).sum(axis=2) + data[..., -1]
-        u = u + _times(self._to_wall, self._mean(lack[..., None] * self._normals))
-        u = (u + _times(self._to_earlier, (fixed - u) * self._earlier)).ravel()
-        return self._written(given, u + self._pivots @ (outflows - self._fluxes @ u))
+        """Return local dofs that meet all conditions, for the current data. Collective.
+
+        Args:
+            given: Local dofs that meet the Dirichlet conditions. Those off the walls are copied.
+        """
+        data_by_bc, outflows_by_bc = zip(*[bc.values() for bc in self._slips.values()], strict=True)
+        data = np.concatenate(data_by_bc)[self._is_kept]
+        outflows = np.concatenate(outflows_by_bc)[self._is_kept]
+        vector_data = data[..., :-1]
+        scalar_data = data[..., -1]
+        dirichlet_values = self._gather_wall_values(given).reshape(self._fixed_later.shape)
+
+        # Each step moves u only in directions that the steps before it have left free.
+        u = dirichlet_values * self._fixed_later
+        shortfall = ((vector_data - u[self._facet_nodes]) * self._normals).sum(axis=2) + scalar_data
+        wall_residual = self._mean_at_nodes(shortfall[..., None] * self._normals)
+        u = u + _matvec(self._wall_inverses, wall_residual)
+        earlier_residual = (dirichlet_values - u) * self._fixed_earlier
+        u = (u + _matvec(self._earlier_inverses, earlier_residual)).ravel()
+
+        u = u + self._flux_moves @ (outflows - self._facet_fluxes @ u)
+        return self._with_wall_values(given, u)
 
     def apply(self, matrix: sparse.sparray, values: Array) -> Array:
-        """Return local values, with a matrix applied to those on the walls."""
-        return self._written(values, matrix @ self._gathered(values))
+        """Return a copy of local values, with a matrix applied on the walls. Collective."""
+        return self._with_wall_values(values, matrix @ self._gather_wall_values(values))
 
     def on_space(self, matrix: sparse.sparray) -> sparse.csr_array:
-        """Return the owned rows of a matrix, made the identity off the walls. Not collective."""
-        layout, entries = self._numbering.layout, matrix.tocoo()
-        mine, off = layout.owns(self.ids[entries.row]), layout.owned[~self.on_wall[: layout.size]]
-        rows, columns = (np.r_[self.ids[each[mine]], off] for each in (entries.row, entries.col))
-        values = np.r_[entries.data[mine], np.ones(off.size)]
-        return sparse.csr_array(
-            (values, (rows - layout.start, columns)), (layout.size, layout.total)
-        )
+        """Extend a matrix on :attr:`ids` to the whole space by the identity.
+
+        The result has this rank's owned rows, and global columns.
+        """
+        layout = self._numbering.layout
+        entries = matrix.tocoo()
+        is_owned = layout.owns(self.ids[entries.row])
+        off_wall = layout.owned[~self.on_wall[: layout.size]]
+        rows = np.r_[self.ids[entries.row[is_owned]], off_wall]
+        columns = np.r_[self.ids[entries.col[is_owned]], off_wall]
+        values = np.r_[entries.data[is_owned], np.ones(off_wall.size)]
+        shape = (layout.size, layout.total)
+        return sparse.csr_array((values, (rows - layout.start, columns)), shape)
 
     def slots(self, free: BoolArray) -> BoolArray:
-        """Return which local dofs are free, with the slots in place of those on the walls."""
-        return self._written(free, self.is_free)
+        """Return which local unknowns are free after the change of basis.
+
+        On the walls, the unknowns are wall-frame components. Elsewhere they are the dofs, for which
+        the marks ``free`` are copied.
+        """
+        return self._with_wall_values(free, self.is_free)
 
     def places(self, ids: IntArray) -> IntArray:
-        """Return where global dofs stand among :attr:`ids`; -1 if they are on no wall."""
-        places = np.searchsorted(self.ids, ids)
-        return np.where(np.append(self.ids, -1)[places] == ids, places, -1)
+        """Return the positions of global dofs in :attr:`ids`, and -1 for those on no wall."""
+        positions = np.searchsorted(self.ids, ids)
+        # The appended entry is for the dofs that sort after all those on the walls.
+        is_found = np.append(self.ids, -1)[positions] == ids
+        return np.where(is_found, positions, -1)
 
-    def _take_nodes(self, facets: WallFacets, dim: int) -> None:
-        nodes, places = np.unique(facets.nodes, return_inverse=True)
-        self._nodes: IntArray = places.reshape(facets.nodes.shape)
-        self.ids = unrolled(nodes, dim)
-        self._local = self.places(self._numbering.ids)
-        self.on_wall: BoolArray = self._local >= 0
+    def _number_nodes(self, facets: WallFacets) -> None:
+        """Number the nodes of these facets by ascending global index, and find their dofs."""
+        nodes, positions = np.unique(facets.nodes, return_inverse=True)
+        self._facet_nodes: IntArray = positions.reshape(facets.nodes.shape)
+        self.ids = unrolled(nodes, self._dim)
+        self._position_of_local_dof = self.places(self._numbering.ids)
+        self.on_wall: BoolArray = self._position_of_local_dof >= 0
         layout = self._numbering.layout
-        self._owned = self.ids[layout.owns(self.ids)] - layout.start
+        self._owned_wall_dofs = self.ids[layout.owns(self.ids)] - layout.start
 
-    def _find_frames(self, facets: WallFacets) -> None:
-        dim, normals, nodes = facets.areas.shape[1], self._normals, self._nodes
-        freedom: FloatArray = np.eye(dim) * ~self._later[:, None]
-        self._to_wall, freedom = _solved(
-            self._mean(normals[..., None] * normals[..., None, :]), freedom
+    def _facets_in_force(
+        self, facets: WallFacets, slip_positions: IntArray, dirichlet_positions: IntArray
+    ) -> BoolArray:
+        """Return the facets whose slip condition no later condition replaces. Collective.
+
+        Args:
+            facets: The facets of all slip conditions, whose nodes have been numbered.
+            slip_positions: The position of each facet's condition in the user's list.
+            dirichlet_positions: That of the last Dirichlet condition on each local dof, or -1.
+        """
+        num_facets = facets.ids.size
+        # A node inside a facet has just those conditions that cover the facet itself.
+        inner_nodes = self._facet_nodes[
+            np.arange(num_facets), facets.is_interior_node.argmax(axis=1)
+        ]
+        at_nodes = self._gather_wall_values(dirichlet_positions).reshape(-1, self._dim)
+        free_part = facets.areas * (at_nodes[inner_nodes] < slip_positions[:, None])
+        areas = np.linalg.norm(facets.areas, axis=1)
+        has_free_normal = np.linalg.norm(free_part, axis=1) > _MIN_FREE_NORMAL * areas
+
+        # Of several slip conditions on one facet, the last holds.
+        _, first_from_the_end = np.unique(facets.ids[::-1], return_index=True)
+        is_last = np.zeros(num_facets, dtype=bool)
+        is_last[num_facets - 1 - first_from_the_end] = True
+        return has_free_normal & is_last
+
+    def _mark_dirichlet_components(
+        self, slip_positions: IntArray, dirichlet_positions: IntArray
+    ) -> None:
+        """Mark each node's components that are fixed after its last wall, or before it.
+
+        Collective. The arguments are as for :meth:`_facets_in_force`, on the facets that are kept.
+        """
+        dirichlet = self._gather_wall_values(dirichlet_positions).reshape(-1, self._dim)
+        last_wall = np.zeros(len(dirichlet), dtype=int)
+        np.maximum.at(last_wall, self._facet_nodes, slip_positions[:, None])
+        self._fixed_later = dirichlet > last_wall[:, None]
+        self._fixed_earlier = (dirichlet >= 0) & (dirichlet < last_wall[:, None])
+
+    def _build_frames(self) -> None:
+        """Compute ``Q`` and ``E``, by taking held directions away from each node in turn."""
+        identity = np.eye(self._dim)
+        normals = self._normals
+        free_projectors: FloatArray = identity * ~self._fixed_later[:, None]
+        held_by_wall = self._mean_at_nodes(normals[..., None] * normals[..., None, :])
+        self._wall_inverses, free_projectors = _impose(held_by_wall, free_projectors)
+        held_earlier = identity * self._fixed_earlier[:, None]
+        self._earlier_inverses, free_projectors = _impose(held_earlier, free_projectors)
+
+        # A projector's eigenvalues are 1 on the free axes and 0 on the held ones.
+        eigenvalues, frames = np.linalg.eigh(free_projectors)
+        self.is_free: BoolArray = eigenvalues.ravel() > 0.5
+        num_nodes = len(frames)
+        block_diagonal = (frames, np.arange(num_nodes), np.arange(num_nodes + 1))
+        self.frames = sparse.bsr_array(block_diagonal, shape=(self.ids.size, self.ids.size)).tocsr()
+
+    def _build_flux_correction(self, facets: WallFacets) -> None:
+        """Compute ``B``, which gives each facet's flux, and its right inverse ``P``."""
+        nodes = self._facet_nodes
+        flux_of_each_dof = facets.weights[..., None] * facets.areas[:, None]
+        # The inner nodes move along the normal, as far as the Dirichlet conditions let them.
+        moves = _matvec(self._wall_inverses[nodes], self._normals)
+        moves = moves * facets.is_interior_node[..., None]
+        moves -= _matvec(self._earlier_inverses[nodes], moves * self._fixed_earlier[nodes])
+        moves /= (moves * flux_of_each_dof).sum(axis=(1, 2), keepdims=True)
+
+        facet_indices = np.indices(self._normals.shape)[0].ravel()
+        dof_indices = unrolled(nodes, self._dim).ravel()
+        self._facet_fluxes = sparse.csr_array(
+            (flux_of_each_dof.ravel(), (facet_indices, dof_indices)), (len(nodes), self.ids.size)
         )
-        self._to_earlier, freedom = _solved(np.eye(dim) * self._earlier[:, None], freedom)
-        sizes, frames = np.linalg.eigh(freedom)
-        self.is_free: BoolArray = sizes.ravel() > 0.5
-        size, shape = self.ids.size, (len(nodes), self.ids.size)
-        arrays = frames, np.arange(len(frames)), np.arange(len(frames) + 1)
-        self.frames = sparse.bsr_array(arrays, shape=(size, size)).tocsr()
-
-        places = np.indices(normals.shape)[0].ravel(), unrolled(nodes, dim).ravel()
-        weights = facets.weights[..., None] * facets.areas[:, None]
-        moves = _times(self._to_wall[nodes], normals) * facets.inside[..., None]
-        moves -= _times(self._to_earlier[nodes], moves * self._earlier[nodes])
-        moves /= (moves * weights).sum(axis=(1, 2), keepdims=True)
-        self._fluxes = sparse.csr_array((weights.ravel(), places), shape)
-        self._pivots = sparse.csr_array((moves.ravel(), places[::-1]), shape[::-1])
-        self._pivots.eliminate_zeros()
-        cancel = self._pivots @ self._fluxes @ self.frames @ sparse.diags_array(1.0 * self.is_free)
-        self.forward: sparse.csr_array = self.frames - cancel
-        self.backward: sparse.csr_array = self.frames.T @ (self.frames + cancel) @ self.frames.T
-
-    def _mean(self, values: Array) -> Array:
-        """Return for each node the mean of what its facets give it."""
-        nodes, values = self._nodes.ravel(), values.reshape(-1, *values.shape[2:])
-        sums = accumulate(
-            np.zeros((len(self._later), *values.shape[1:]), values.dtype), nodes, values
+        self._flux_moves = sparse.csr_array(
+            (moves.ravel(), (dof_indices, facet_indices)), (self.ids.size, len(nodes))
         )
-        return (sums.T / np.bincount(nodes, minlength=len(sums))).T
+        self._flux_moves.eliminate_zeros()
 
-    def _gathered(self, values: Array) -> Array:
-        return gather(self._numbering.layout.comm, values[self._owned])
+    def _mean_at_nodes(self, values: Array) -> Array:
+        """Return each node's mean of values with the shape ``(facets, nodes of a facet, ...)``."""
+        nodes = self._facet_nodes.ravel()
+        num_nodes = len(self._fixed_later)
+        value_shape = values.shape[2:]
+        sums = np.zeros((num_nodes, *value_shape), values.dtype)
+        accumulate(sums, nodes, values.reshape(-1, *value_shape))
+        facets_per_node = np.bincount(nodes, minlength=num_nodes)
+        return (sums.T / facets_per_node).T
 
-    def _written(self, values: Array, on_walls: Array) -> Array:
+    def _gather_wall_values(self, values: Array) -> Array:
+        """Return the values on :attr:`ids`, given those on the local dofs. Collective."""
+        return gather(self._numbering.layout.comm, values[self._owned_wall_dofs])
+
+    def _with_wall_values(self, values: Array, on_walls: Array) -> Array:
+        """Return a copy of local values, with those on the walls taken from a vector on ``ids``."""
         values = values.copy()
-        values[self.on_wall] = on_walls[self._local[self.on_wall]]
+        values[self.on_wall] = on_walls[self._position_of_local_dof[self.on_wall]]
         return values
 
 
-def _solved(squares: FloatArray, freedom: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """Return the pseudo-inverse of each matrix on a projector's range, and what it leaves free."""
-    sizes, axes = np.linalg.eigh(freedom @ squares @ freedom)
-    held = axes * (sizes > _PARALLEL)[:, None]
-    inverses = held / np.maximum(sizes, _PARALLEL)[:, None] @ held.transpose(0, 2, 1)
-    return inverses, freedom - held @ held.transpose(0, 2, 1)
+def _impose(held: FloatArray, free_projectors: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Impose one more condition at each node, within the directions that are still free.
+
+    Args:
+        held: For each node, the matrix ``N`` of the condition's normal equations: a sum or a mean
+            of ``n n^T`` over the directions ``n`` that it holds: shape ``(nodes, dim, dim)``.
+        free_projectors: For each node, the orthogonal projector ``F`` onto the free directions.
+
+    Returns:
+        The pseudo-inverses of ``F N F``, which meet the condition by least squares, and the
+        projectors onto the directions that remain free.
+    """
+    eigenvalues, axes = np.linalg.eigh(free_projectors @ held @ free_projectors)
+    held_axes = axes * (eigenvalues > _PARALLEL_TOLERANCE)[:, None]
+    scaled_axes = held_axes / np.maximum(eigenvalues, _PARALLEL_TOLERANCE)[:, None]
+    inverses = scaled_axes @ held_axes.transpose(0, 2, 1)
+    return inverses, free_projectors - held_axes @ held_axes.transpose(0, 2, 1)
 
 
-def _times(matrices: FloatArray, vectors: Array) -> Array:
+def _matvec(matrices: FloatArray, vectors: Array) -> Array:
+    """Return the product of each matrix in a stack with its own vector."""
     return np.asarray((matrices @ vectors[..., None])[..., 0])

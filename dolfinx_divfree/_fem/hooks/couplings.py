@@ -1,4 +1,8 @@
-"""The matrix of a bilinear form between any two spaces."""
+"""The PETSc matrix of a bilinear form between any two spaces, kept current with the form's data.
+
+It serves mainly for the blocks by which the fields of a problem are coupled. The sparsity pattern
+is built once, and the values are assembled again only if a hash of the form's data has changed.
+"""
 
 from petsc4py import PETSc
 
@@ -16,49 +20,63 @@ from dolfinx_divfree._parallel.numbering import Ghosted
 
 
 class Coupling:
-    """A matrix that is assembled again in one pattern. Construction and updates are collective.
+    """The matrix of a bilinear form. Construction and every method are collective.
 
     Attributes:
-        matrix: It is zero in the ignored rows and columns.
+        matrix: The matrix as it was last assembled, with zeros in the ignored rows and columns.
     """
 
     def __init__(
         self, a: fem.Form, spaces: list[Space], ignored: list[BoolArray | None], name: str
     ) -> None:
-        """Take the test and the trial space, and the local dofs that each ignores."""
-        self._a, self._name, self._comm = a, name, spaces[0].comm
-        # DOLFINx's own matrix would live on the mesh's communicator: see ``petsc_comm``.
-        (first := petsc.assemble_matrix(a)).assemble()
-        rows, layouts = stored_rows(first), [each.numbering.layout for each in spaces]
-        first.destroy()
-        self.matrix = matrix_from_rows(layouts[0], layouts[1], rows)
-        sizes = [each.V.dofmap.index_map_bs for each in spaces]
-        nodes = [each.numbering.ids[::n] // n for each, n in zip(spaces, sizes, strict=True)]
-        self.matrix.setBlockSizes(*sizes)
-        self.matrix.setLGMap(
-            *(
-                PETSc.LGMap().create(ids.astype(PETSc.IntType), size, self.matrix.comm)
-                for ids, size in zip(nodes, sizes, strict=True)
-            )
-        )
-        self._dropped = np.zeros(rows.nnz, dtype=bool)
-        if ignored[0] is not None:
-            self._dropped |= np.repeat(ignored[0][: layouts[0].size], np.diff(rows.indptr))
-        if ignored[1] is not None:
-            columns = Ghosted(layouts[1], rows.indices)
-            self._dropped |= columns.extend(ignored[1][: layouts[1].size])[columns.indices]
-        self._ignores = any(each is not None for each in ignored)
-        self._state: int | None = None
-        self._finish()
+        """Assemble the matrix.
+
+        Args:
+            a: The compiled form.
+            spaces: Its test space and its trial space.
+            ignored: For each of the two, ``None`` or marks on the local dofs that are always zero.
+                The form may be undefined on those.
+            name: What an error calls the form.
+        """
+        test, trial = spaces
+        ignored_rows, ignored_columns = ignored
+        row_layout = test.numbering.layout
+        column_layout = trial.numbering.layout
+        self._a = a
+        self._name = name
+        self._comm = test.comm
+
+        # DOLFINx's matrix lives on the mesh's communicator, which leaks: see ``petsc_comm``.
+        dolfinx_matrix = petsc.assemble_matrix(a)
+        dolfinx_matrix.assemble()
+        rows = stored_rows(dolfinx_matrix)
+        dolfinx_matrix.destroy()
+        self.matrix = matrix_from_rows(row_layout, column_layout, rows)
+        # DOLFINx assembles by local indices of nodes, so the copy needs the same maps.
+        self.matrix.setBlockSizes(test.V.dofmap.index_map_bs, trial.V.dofmap.index_map_bs)
+        self.matrix.setLGMap(self._local_to_global(test), self._local_to_global(trial))
+
+        self._ignores_dofs = ignored_rows is not None or ignored_columns is not None
+        self._is_ignored_entry = np.zeros(rows.nnz, dtype=bool)
+        if ignored_rows is not None:
+            row_lengths = np.diff(rows.indptr)
+            self._is_ignored_entry |= np.repeat(ignored_rows[: row_layout.size], row_lengths)
+        if ignored_columns is not None:
+            columns = Ghosted(column_layout, rows.indices)
+            is_ignored_column = columns.extend(ignored_columns[: column_layout.size])
+            self._is_ignored_entry |= is_ignored_column[columns.indices]
+        self._fingerprint: int | None = None
+        self._finish_assembly()
 
     def update(self) -> bool:
-        """Take the form's current data, and return whether they have changed."""
-        if not anywhere(self._comm, fingerprint(self._a) != self._state):
+        """Assemble again if the form's data have changed, and return whether they have."""
+        if not anywhere(self._comm, fingerprint(self._a) != self._fingerprint):
             return False
-        self._state = None
+        self._fingerprint = None  # If the assembly fails, the next call must try again.
         self.matrix.zeroEntries()
-        petsc.assemble_matrix(self.matrix, self._a).assemble()
-        self._finish()
+        petsc.assemble_matrix(self.matrix, self._a)
+        self.matrix.assemble()
+        self._finish_assembly()
         return True
 
     def current(self) -> PETSc.Mat:
@@ -66,11 +84,18 @@ class Coupling:
         self.update()
         return self.matrix
 
-    def _finish(self) -> None:
-        if self._ignores:
+    def _local_to_global(self, space: Space) -> PETSc.LGMap:
+        """Return PETSc's map from the local to the global nodes of a space."""
+        block_size = space.V.dofmap.index_map_bs
+        nodes = space.numbering.ids[::block_size] // block_size
+        return PETSc.LGMap().create(nodes.astype(PETSc.IntType), block_size, self.matrix.comm)
+
+    def _finish_assembly(self) -> None:
+        """Zero the ignored entries, refuse any others that are not finite, and note the data."""
+        if self._ignores_dofs:
             starts, columns, values = self.matrix.getValuesCSR()
-            values[self._dropped] = 0
+            values[self._is_ignored_entry] = 0
             self.matrix.setValuesCSR(starts, columns, values)
             self.matrix.assemble()
         require_finite(self._comm, self.matrix.getRowSum().array_r, self._name)
-        self._state = fingerprint(self._a)
+        self._fingerprint = fingerprint(self._a)

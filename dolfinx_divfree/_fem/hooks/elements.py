@@ -1,4 +1,11 @@
-"""Which function spaces the package accepts, and their dofs."""
+"""The function spaces that the package constrains: which it accepts, and where their dofs lie.
+
+The dofs on an edge or a face depend on its orientation, so a cell's dofs have two *frames*. In the
+*global frame*, which DOLFINx stores, all cells round an entity agree on its dofs. In the *reference
+frame* they multiply Basix's basis functions, so that one reference matrix serves every cell. With
+``T`` a cell's dof transformation, ``u_reference = T^T u_global``. The vector of a linear form goes
+the other way: ``b_global = T b_reference``.
+"""
 
 from functools import cached_property
 
@@ -21,7 +28,7 @@ from dolfinx_divfree._arrays import (
 from dolfinx_divfree._fem.hooks.complex import CellComplex
 from dolfinx_divfree._fem.hooks.spaces import Space
 
-FAMILIES = {
+_FAMILY_NAMES = {
     basix.ElementFamily.P: "Lagrange",
     basix.ElementFamily.N1E: "N1curl",
     basix.ElementFamily.RT: "RT",
@@ -30,17 +37,14 @@ FAMILIES = {
 
 
 class Dofs(Space):
-    """The dofs of a space that the package constrains. Construction is collective.
-
-    A cell's dofs are in the *global frame* of its edges and faces, as DOLFINx stores them, or in
-    the *reference frame*, where they multiply Basix's basis functions.
+    """The dofs of a space by cell and by entity, in both frames. Construction is collective.
 
     Attributes:
-        element: Its Basix element; for a vector space, that of a component.
-        family: One of :data:`FAMILIES`, ``"DG"`` or ``"vector Lagrange"``.
+        element: The space's Basix element; for a vector Lagrange space, that of one component.
+        family: The name that :func:`family_of` gives it.
         degree: The element's degree.
         complex: The mesh.
-        of_cells: Local dofs of each local cell.
+        of_cells: The local dofs of each local cell, with shape ``(local cells, dofs of a cell)``.
     """
 
     def __init__(
@@ -50,68 +54,107 @@ class Dofs(Space):
         caller: str,
         complex: CellComplex | None = None,
     ) -> None:
-        """Read ``V``, or refuse it in the name of ``caller`` if it is not of these families."""
+        """Read a space, or refuse it.
+
+        Args:
+            V: The user's space.
+            families: The families that are accepted.
+            caller: The public function or class that an error names.
+            complex: The complex of the space's mesh, if it has been built already.
+        """
         self.family = _checked_family(V, families, caller)
         self.complex = complex or CellComplex(V.mesh)
         self.element = V.ufl_element().basix_element
         self.degree: int = self.element.degree
         super().__init__(V)
-        self._cells = self.complex
+        self._complex_if_supported = self.complex  # Else Space would build a second one.
         self.of_cells = unrolled(V.dofmap.list, V.dofmap.bs)
 
+    def summary(self) -> str:
+        """Return the family, the degree and the global size, for a ``repr``. Not collective."""
+        return f"{self.family} of degree {self.degree}, {self.numbering.layout.total} dofs"
+
     def owned_sums(self, values: FloatArray) -> FloatArray:
-        """Return for each owned dof the sum of what the owned cells give it. Collective."""
+        """Return for each owned dof the sum of what the cells of all ranks give it. Collective.
+
+        Args:
+            values: Real numbers with shape ``(owned cells, dofs of a cell)``. They are summed as
+                they are, with no transformation.
+        """
         indices = self.of_cells[: len(values)].ravel()
-        return self.numbering.reduce(
-            1.0 * np.bincount(indices, values.ravel(), self.numbering.size)
-        )
+        # On a rank with no cells, bincount returns integers.
+        local_sums = 1.0 * np.bincount(indices, values.ravel(), self.numbering.size)
+        return self.numbering.reduce(local_sums)
 
     def transform(self, operation: str, values: Array, permutations: Array) -> Array:
-        """Return ``values[cell, dof, ...]`` after a transformation of the element.
+        """Return a copy of some cells' values after a dof transformation.
 
-        ``"Tt_apply"`` takes dofs to the reference frame and ``"Tt_inv_apply"`` back. ``"T_apply"``
-        takes the values of a linear form from the reference frame to the global one.
+        Args:
+            operation: ``"Tt_apply"`` takes dofs to the reference frame, and ``"Tt_inv_apply"``
+                takes them back. ``"T_apply"`` takes the vector of a linear form from the reference
+                frame to the global one.
+            values: An array of shape ``(cells, dofs of a cell, ...)``.
+            permutations: DOLFINx's permutation bits of each of those cells.
         """
         values = np.array(values, order="C")
         if self.V.element.needs_dof_transformations and values.size:
-            width = values[0, 0].size
-            getattr(self.V.element, operation)(values.reshape(-1), permutations, width)
+            values_per_dof = values[0, 0].size
+            apply_in_place = getattr(self.V.element, operation)
+            apply_in_place(values.reshape(-1), permutations, values_per_dof)
         return values
 
     @cached_property
     def reference_frames(self) -> tuple[IntArray, IntArray, IntArray, FloatArray]:
-        """Each local cell's matrix to the reference frame, as a block of rows of a sparse matrix.
+        """The matrices ``T^T`` of all local cells, in the form that a C kernel reads.
 
-        The arrays are each cell's block, and that matrix's starts, columns and values.
+        The distinct matrices are stacked into one sparse matrix in CSR format. The four arrays are
+        each local cell's number in that stack, and the stack's row starts, columns and values.
         """
-        size, codes = self.of_cells.shape[1], self.complex.permutations
-        turned = self.V.element.needs_dof_transformations
-        codes, blocks = np.unique(codes if turned else 0 * codes, return_inverse=True)
+        size = self.of_cells.shape[1]
+        permutations = self.complex.permutations
+        if not self.V.element.needs_dof_transformations:
+            permutations = np.zeros_like(permutations)
+        distinct, matrix_of_cell = np.unique(permutations, return_inverse=True)
         parts = [sparse.csr_array((0, size))]
-        for part in chunks(codes.size, size**2):
-            identity = np.tile(np.eye(size), (codes[part].size, 1, 1))
-            matrices = drop_round_off(self.transform("Tt_apply", identity, codes[part]))
+        for chunk in chunks(distinct.size, size**2):
+            identities = np.tile(np.eye(size), (distinct[chunk].size, 1, 1))
+            matrices = drop_round_off(self.transform("Tt_apply", identities, distinct[chunk]))
             parts.append(sparse.csr_array(matrices.reshape(-1, size)))
-        rows = sparse.vstack(parts, format="csr")
-        indices = (each.astype(np.int32) for each in (blocks, rows.indptr, rows.indices))
-        return next(indices), next(indices), next(indices), rows.data
+        stack = sparse.vstack(parts, format="csr")
+        return (
+            matrix_of_cell.astype(np.int32),
+            stack.indptr.astype(np.int32),
+            stack.indices.astype(np.int32),
+            stack.data,
+        )
 
     def of_entities(self, dim: int, of_cells: IntArray | None = None) -> IntArray:
-        """Return the local dofs inside each local entity, by the dofmap or a rearranged one."""
+        """Return the local dofs inside each local entity of a dimension, one entity a row.
+
+        Args:
+            dim: The dimension. The dofs on an entity's boundary are not included.
+            of_cells: A rearranged dofmap to read in place of :attr:`of_cells`.
+        """
+        if of_cells is None:
+            of_cells = self.of_cells
         entities = self.complex.cell_entities(dim)
         nodes = np.array(self.element.entity_dofs[dim], dtype=np.int64)
         positions = unrolled(nodes, self.V.dofmap.bs)
         dofs = np.empty((self.complex.numbering[dim].size, positions.shape[1]), dtype=np.int32)
-        dofs[entities] = (self.of_cells if of_cells is None else of_cells)[:, positions]
+        dofs[entities] = of_cells[:, positions]
         return dofs
 
 
 def family_of(V: object) -> str | None:
-    """Return the family of a function space, if it is one that the package knows."""
+    """Return the family of a function space, or ``None`` if the package does not know it.
+
+    The families are ``"Lagrange"`` and ``"DG"`` for scalars, ``"N1curl"``, ``"RT"``, ``"BDM"``, and
+    ``"vector Lagrange"``, which is continuous and has a component for each axis.
+    """
     if not isinstance(V, fem.FunctionSpace) or V.ufl_element().is_mixed:
         return None
     element = V.ufl_element()
-    family = None if element.is_quadrature else FAMILIES.get(element.element_family)
+    family = None if element.is_quadrature else _FAMILY_NAMES.get(element.element_family)
     if family == "Lagrange" and element.discontinuous:
         family = "DG"
     if family == "Lagrange" and V.value_shape == (V.mesh.geometry.dim,):
@@ -120,9 +163,10 @@ def family_of(V: object) -> str | None:
 
 
 def _checked_family(V: fem.FunctionSpace, families: tuple[str, ...], caller: str) -> str:
+    """Return the family of a space, or say in the name of ``caller`` why it is not accepted."""
     if not isinstance(V, fem.FunctionSpace):
         raise TypeError(f"{caller} needs a dolfinx.fem.FunctionSpace, not {type(V).__name__}.")
-    cure = f"Use a space such as fem.functionspace(mesh, ({families[0]!r}, 1))."
+    advice = f"Use a space such as fem.functionspace(mesh, ({families[0]!r}, 1))."
     element = V.ufl_element()
     if V.component() or element.is_mixed:
         raise ValueError(
@@ -132,17 +176,17 @@ def _checked_family(V: fem.FunctionSpace, families: tuple[str, ...], caller: str
     family = family_of(V)
     if family is None or family not in families:
         if caller == "DivFreeSpace":
-            cure += " Vector Lagrange elements serve too, on barycentric_refine(mesh)."
+            advice += " Vector Lagrange elements serve too, on barycentric_refine(mesh)."
         kind = "an H(div) space" if families == ("RT", "BDM") else "a space"
         raise ValueError(
-            f"{caller} needs {kind} of family {' or '.join(families)}, not {element}. {cure}"
+            f"{caller} needs {kind} of family {' or '.join(families)}, not {element}. {advice}"
         )
     if family != "DG" and element.discontinuous:
         raise ValueError(
-            f"{caller} needs a conforming space, not a broken (discontinuous) one. {cure}"
+            f"{caller} needs a conforming space, not a broken (discontinuous) one. {advice}"
         )
     if family == "BDM" and not V.mesh.ufl_cell().is_simplex:
-        raise ValueError(f"BDM is supported on triangles and tetrahedra only. {cure}")
+        raise ValueError(f"BDM is supported on triangles and tetrahedra only. {advice}")
     if V.mesh.geometry.x.dtype != np.float64 or np.dtype(PETSc.RealType) != np.float64:
         raise TypeError(
             f"The mesh has dtype {V.mesh.geometry.x.dtype} and PETSc {np.dtype(SCALAR)}; both must "

@@ -1,4 +1,14 @@
-"""An H(div) space seen through its facets' fluxes and its cells' divergences."""
+"""The divergence of an RT or BDM space on a mesh, and the fluxes through the mesh's facets.
+
+No matrix is assembled. In each cell the moments ``(div u, q_m)`` against the orthogonal polynomials
+``q_m`` are ``s D R u``. Here ``D`` is the matrix of ``reference/divergence.py``, ``s`` is the
+cell's orientation, and ``R`` takes the global dofs to the cell's *reference frame*, in which they
+multiply Basix's basis functions. ``R`` copies the interior dofs, and applies to each facet's dofs a
+small matrix that depends only on how that facet is rotated and reflected in the cell.
+
+:class:`FluxDofs` applies the divergence and its transpose, :class:`Frame` applies ``R`` and maps
+like it, and :class:`FluxAndPressure` lays out the unknowns of a mixed problem.
+"""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -19,108 +29,147 @@ from dolfinx_divfree._parallel.stacks import Stack
 
 
 class FluxDofs(Dofs):
-    """The dofs of an RT or BDM space. *Moments* are those of :class:`ReferenceDivergence`.
+    """The dofs of an RT or BDM space, with its divergence. Construction is collective.
 
     Attributes:
-        reference: The element on the reference cell.
-        pressures: The space of the divergences.
-        of_facets: Local dofs of each local facet.
-        interior: Local dofs inside each owned cell.
-        turns: How each facet of each owned cell is turned.
+        reference: The element's divergence on the reference cell.
+        pressures: The discontinuous polynomials in which the divergences lie.
+        of_facets: The local dofs of each local facet, by row.
+        interior: The local dofs inside each owned cell, by row.
+        turns: The permutation code of each facet of each owned cell, as
+            :meth:`CellComplex.facet_permutations` gives it.
     """
 
     def __init__(
         self, V: fem.FunctionSpace, caller: str, complex: CellComplex | None = None
     ) -> None:
+        """Read an RT or BDM space, or refuse any other. The arguments are as for :class:`Dofs`."""
         super().__init__(V, ("RT", "BDM"), caller, complex)
         self.reference = ReferenceDivergence(self.element)
         self.pressures = Pressures(self.complex, self.degree)
         self.of_facets = self.of_entities(self.complex.dim - 1)
         self.interior = self.of_cells[: self.complex.num_cells, self.reference.interior_dofs]
-        self.turns = self.complex.facet_frames(slice(self.complex.num_cells))
-        self._frame = Frame(self, self.frames)
+        self.turns = self.complex.facet_permutations(slice(self.complex.num_cells))
+        self._to_reference_frame = Frame(self, self.frames)
 
     @cached_property
     def frames(self) -> FloatArray:
-        """For each way a facet can be turned, the matrix from its global to its reference dofs."""
-        turns = np.arange(2 * self.complex.reference.facet_vertices.shape[1], dtype=np.uint32)
-        identity = np.tile(np.eye(self.element.dim), (turns.size, 1, 1))
-        dofs = self.reference.facet_dofs[0]
-        return drop_round_off(self.transform("Tt_apply", identity, turns)[:, dofs[:, None], dofs])
+        """For each permutation code, the matrix from a facet's global to its reference dofs."""
+        vertices_per_facet = self.complex.reference.facet_vertices.shape[1]
+        # A cell's lowest permutation bits are the code of its first facet, which stands for all.
+        codes = np.arange(2 * vertices_per_facet, dtype=np.uint32)
+        identities = np.tile(np.eye(self.element.dim), (codes.size, 1, 1))
+        cell_matrices = self.transform("Tt_apply", identities, codes)
+        first_facet = self.reference.facet_dofs[0]
+        return drop_round_off(cell_matrices[:, first_facet[:, None], first_facet])
 
     def facet_groups(self) -> Iterator[tuple[IntArray, IntArray, FloatArray]]:
-        """Yield owned cells, one facet of each, and the interior dofs that follow each facet mode.
+        """Yield the interior dofs that give each facet basis function a constant divergence.
 
-        Those leave the mode with a constant divergence. They are the same within a group.
+        Those depend only on the facet's position in the cell and on its permutation code, so the
+        facets of all owned cells are grouped by the two.
+
+        Yields:
+            The owned cells of a group, the local facet of each, and the matrix whose columns are
+            the interior dofs for each facet basis function.
         """
-        for position, column in enumerate(self.turns.T):
-            for turn in np.flatnonzero(np.bincount(column)):
-                cells = np.flatnonzero(column == turn)
-                follow = self.reference.correction(position) @ self.frames[turn]
+        for position, codes in enumerate(self.turns.T):
+            for code in np.flatnonzero(np.bincount(codes)):
+                cells = np.flatnonzero(codes == code)
                 facets = self.complex.cell_facets[cells, position]
-                yield cells, facets, drop_round_off(follow @ self.reference.modes)
+                correction = self.reference.correction(position) @ self.frames[code]
+                yield cells, facets, drop_round_off(correction @ self.reference.modes)
 
     def fluxes(self, u: Array) -> Array:
-        """Return the flux of local dofs ``u`` through each local facet."""
-        return np.asarray(np.einsum("fi,i->f", u.take(self.of_facets), self.reference.to_modes[0]))
+        """Return the flux of local dofs ``u`` through each local facet, along its orientation."""
+        flux_of_each_dof = self.reference.to_modes[0]
+        return np.asarray(np.einsum("fi,i->f", u.take(self.of_facets), flux_of_each_dof))
 
     def outflow(self, u: Array) -> tuple[Array, FloatArray]:
-        """Return the flux of local dofs out of each owned cell, and the size of its terms."""
+        """Return the net flux of local dofs ``u`` out of each owned cell, and its scale.
+
+        The scale is the sum of the absolute fluxes through the cell's facets.
+        """
         fluxes = self.fluxes(u).take(self.complex.cell_facets[: self.complex.num_cells])
-        return np.einsum("cf,cf->c", fluxes, self.complex.outward), np.abs(fluxes) @ np.ones(
-            fluxes.shape[1]
-        )
+        net = np.einsum("cf,cf->c", fluxes, self.complex.outward)
+        scale = np.abs(fluxes) @ np.ones(fluxes.shape[1])
+        return net, scale
 
     def to_reference(self, u: Array) -> ScalarArray:
-        """Return each owned cell's part of the local dofs ``u``, in the reference frame."""
-        return self._frame.pull(u)
+        """Return ``R u`` for local dofs ``u``, with shape ``(owned cells, dofs of a cell)``."""
+        return self._to_reference_frame.pull(u)
 
     def assemble(self, local: Array) -> ScalarArray:
-        """Sum a linear form, given like :meth:`to_reference`, on the local dofs. Collective."""
-        return self.numbering.combine(self._frame.push(local, self.zeros()))
+        """Return ``R^T local`` on the local dofs, summed over the ranks. Collective.
+
+        Args:
+            local: The vector of a linear form on each owned cell, in the reference frame.
+        """
+        return self.numbering.combine(self._to_reference_frame.push(local, self.zeros()))
 
     def divergence(self, u: Array) -> Array:
-        """Return the moments of ``div u`` in each owned cell."""
+        """Return the moments of ``div u`` for local dofs: shape ``(owned cells, moments)``."""
         return (self.to_reference(u) @ self.reference.matrix.T) * self.complex.orientation[:, None]
 
     def gradient(self, pressure: Array) -> Array:
-        """Return ``(p, div v)`` for each local dof: the transpose of the divergence. Collective."""
+        """Return ``(p, div v)`` for each local dof: the transpose of the divergence. Collective.
+
+        Args:
+            pressure: The coefficients of the ``q_m`` in each owned cell, by row.
+        """
         return self.assemble((pressure * self.complex.orientation[:, None]) @ self.reference.matrix)
 
 
 class FluxAndPressure:
-    """A flux and the owned cells' factors of a pressure, as one array. Collective to build.
+    """The unknowns of a mixed problem, a flux and a pressure, as one array.
+
+    The pressure is held as the coefficients of the orthogonal polynomials in each owned cell.
+    Construction is collective.
 
     Attributes:
-        dofs: Those of the flux.
-        numbering: That of the pressure, which has no ghosts.
+        dofs: The flux's space.
+        numbering: The numbering of the pressure's coefficients, which has no ghosts.
     """
 
     def __init__(self, dofs: FluxDofs) -> None:
-        layout = Layout(dofs.comm, dofs.pressures.shape[1] * dofs.complex.cells.offsets)
-        self.dofs, self.numbering = dofs, Numbering(layout, layout.owned[:0])
+        coefficients_per_cell = dofs.pressures.shape[1]
+        layout = Layout(dofs.comm, coefficients_per_cell * dofs.complex.cells.offsets)
+        self.dofs = dofs
+        self.numbering = Numbering(layout, ghost_ids=layout.owned[:0])
         self._stack = Stack([dofs.numbering, self.numbering])
 
     def split(self, values: Array) -> tuple[Array, Array]:
-        """Return copies of the local flux, and of the pressure by cell."""
+        """Return copies of the flux's local dofs, and of the pressure with a row for each cell."""
         flux, pressure = self._stack.split(values)
         return flux, pressure.reshape(self.dofs.pressures.shape)
 
     def join(self, flux: Array, pressure: Array) -> Array:
-        """Return the inverse of :meth:`split`."""
+        """Return the array that :meth:`split` takes apart into this flux and this pressure."""
         return self._stack.join([flux, pressure.ravel()])
 
     def divergence_entries(self) -> Entries:
-        """Return the matrix of ``(div u, q)``, with a row for each of the pressure's factors."""
-        dofs, complex = self.dofs, self.dofs.complex
+        """Return the owned rows of the matrix of ``(div u, q)``.
+
+        The rows are global indices of the pressure's coefficients, and the columns of the flux's
+        dofs.
+        """
+        dofs = self.dofs
+        complex = dofs.complex
+        owned = slice(complex.num_cells)
+        # The blocks are transposed, since a transformation acts on the axis after the cells.
         blocks = complex.orientation[:, None, None] * dofs.reference.matrix.T
-        blocks = dofs.transform("T_apply", blocks, complex.permutations[: len(blocks)])
+        blocks = dofs.transform("T_apply", blocks, complex.permutations[owned])
         rows = self.numbering.layout.owned.reshape(dofs.pressures.shape)[:, None]
-        return Entries.of(rows, dofs.numbering.ids[dofs.of_cells[: len(blocks), :, None]], blocks)
+        columns = dofs.numbering.ids[dofs.of_cells[owned, :, None]]
+        return Entries.of(rows, columns, blocks)
 
 
 class Frame:
-    """A linear map from a global array to the owned cells' reference dofs, facet by facet."""
+    """A linear map from an array on the mesh to values on the dofs of each owned cell.
+
+    For each facet of each cell, it reads that facet's values from the array, and multiplies them by
+    a small matrix that is chosen by the facet's permutation code. The loops are in ``frames.c``.
+    """
 
     def __init__(
         self,
@@ -134,26 +183,36 @@ class Frame:
 
         Args:
             dofs: The space.
-            table: The matrix for each way that a facet can be turned.
-            blocks: For each facet of each cell, its row in the global array, or -1. By default the
-                array holds the local dofs, and those inside the cells are copied.
-            signs: A factor for each facet of each cell.
-            weights: Another.
+            table: The square matrix for each permutation code.
+            blocks: For each facet of each owned cell, which row of the array holds its values, or
+                -1 if they are zero. The cells' interior values are then zero. By default the array
+                holds the local dofs, and those inside the cells are copied.
+            signs: A sign for each facet of each owned cell, by which its values are multiplied.
+            weights: Likewise a real factor.
         """
-        sides, width = dofs.reference.facet_dofs.shape
-        self._shape = dofs.complex.num_cells, dofs.element.dim
-        self._library = load(dofs.complex.comm, "frames", N=self._shape[1], F=sides, W=width)
-        indices = dofs.of_cells if blocks is None else blocks
-        facets = dofs.turns, np.ascontiguousarray(table), signs, weights
-        self._arguments = self._shape[0], indices, blocks is not None, *facets
+        num_cells = dofs.complex.num_cells
+        dofs_per_cell = dofs.element.dim
+        facets_per_cell, dofs_per_facet = dofs.reference.facet_dofs.shape
+        self._shape = num_cells, dofs_per_cell
+        self._library = load(
+            dofs.complex.comm,
+            "frames",
+            CELL_DOFS=dofs_per_cell,
+            FACETS=facets_per_cell,
+            FACET_DOFS=dofs_per_facet,
+        )
+        is_blocked = blocks is not None
+        indices = blocks if is_blocked else dofs.of_cells
+        table = np.ascontiguousarray(table)
+        self._arguments = num_cells, indices, is_blocked, dofs.turns, table, signs, weights
 
     def pull(self, values: Array) -> ScalarArray:
-        """Return the map's image of an array."""
+        """Return the map's image of an array, with shape ``(owned cells, dofs of a cell)``."""
         local = np.empty(self._shape, dtype=SCALAR)
         self._library.pull(*self._arguments, np.ascontiguousarray(values, SCALAR), local)
         return local
 
     def push(self, local: Array, values: Array) -> ScalarArray:
-        """Add the transpose's image of the cells' values to an array, and return that."""
+        """Apply the transpose to the cells' values ``local``; add to ``values`` and return that."""
         self._library.push(*self._arguments, values, np.ascontiguousarray(local, SCALAR))
         return values

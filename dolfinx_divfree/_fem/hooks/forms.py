@@ -1,4 +1,11 @@
-"""Compiling, checking and assembling a user's forms."""
+"""Compiling, checking and assembling a user's variational forms.
+
+A user may pass a UFL form or one that DOLFINx has compiled. :func:`compile_form` takes either, and
+turns the mistakes that would crash or hang DOLFINx's assemblers into errors that say what to do.
+
+The assemblers here take marks for *ignored* dofs. Those are always zero, as outside the cells in
+which a fluid flows. A form may be NaN or infinite on them, and is refused if it is so elsewhere.
+"""
 
 from numbers import Number
 from typing import Any
@@ -20,10 +27,16 @@ from dolfinx_divfree._linalg.matrices import matrix_from_rows
 from dolfinx_divfree._parallel.numbering import Ghosted, Numbering
 
 type AnyForm = ufl.Form | fem.Form
+"""A form as a user may give it: in UFL, or compiled."""
+
 type Blocks = dict[tuple[int, int], fem.Form]
 """The blocks of a bilinear form that are not zero, by row and column."""
+
 ORIGINS: WeakKeyDictionary[fem.Form, tuple[ufl.Form, dict[str, Any]]] = WeakKeyDictionary()
-"""The UFL form and the keywords of each form that :func:`compile_form` has compiled."""
+"""The UFL form and the keywords of each form that :func:`compile_form` has compiled.
+
+A compiled form does not keep them, and the solvers derive further forms from them.
+"""
 
 
 def compile_form(
@@ -31,36 +44,25 @@ def compile_form(
 ) -> fem.Form:
     """Return the compiled form, refusing one of another rank or on other spaces. Collective.
 
-    Its test functions are in ``dofs``, and so are any trial functions unless ``trial`` is given.
+    Args:
+        form: The user's form. One that is compiled already is checked and returned.
+        dofs: The space of its test function.
+        rank: 1 for a linear form, or 2 for a bilinear one.
+        name: What an error calls the form, such as ``"a"`` or, for a block, ``"a[0][1]"``.
+        trial: The space of its trial function, if that is not ``dofs``.
+        **options: Keywords for ``dolfinx.fem.form``.
     """
-    kind = ("linear", "bilinear")[rank - 1]
-    if isinstance(form, fem.Form):
-        check_dtype(form.dtype, name)
-        spaces = list(form.function_spaces)
-    elif isinstance(form, ufl.Form | ufl.ZeroBaseForm):
-        spaces = [argument.ufl_function_space() for argument in form.arguments()]
-    else:
-        cure = " Blocks need a list of spaces too." if isinstance(form, list | tuple) else ""
-        raise TypeError(f"{name} must be a {kind} UFL form, not {type(form).__name__}.{cure}")
-    if len(spaces) != rank:
-        raise ValueError(
-            f"{name} must be a {kind} form, with {rank} of the test and trial functions of V; it "
-            f"has {len(spaces)}. Write a zero as a fem.Constant, which UFL does not simplify away."
-        )
-    if not all(each.is_space(V) for each, V in zip((dofs, trial or dofs), spaces, strict=False)):
-        cure = "Write it with the test and trial functions of the V that the subspace was built on"
-        cure += ", and of V alone."
-        if "[" in name:
-            cure = "Row i takes the test function of space i, and column j the trial function of j."
-        raise ValueError(f"{name} is a form on another space. {cure}")
+    _check_arguments(form, dofs, trial or dofs, rank, name)
     if isinstance(form, fem.Form):
         _require_every_subdomain(form, dofs, name)
         return form
     if isinstance(form, ufl.Form):
         for data in (*form.coefficients(), *form.constants()):
             check_dtype(data.dtype, f"A coefficient of {name}")
-        for integral in form.integrals_by_type("interior_facet")[:1]:
-            _require_ghost_cells(dofs.comm, integral.ufl_domain().ufl_cargo().topology, name)
+        interior_facet_integrals = form.integrals_by_type("interior_facet")
+        if interior_facet_integrals:
+            topology = interior_facet_integrals[0].ufl_domain().ufl_cargo().topology
+            _require_ghost_cells(dofs.comm, topology, name)
         form = _with_every_subdomain(form)
     compiled = fem.form(form, dtype=SCALAR, **options)
     ORIGINS[compiled] = form, options
@@ -70,67 +72,25 @@ def compile_form(
 def is_zero(form: object) -> bool:
     """Return whether a form is ``None``, or zero in any way that leaves it no arguments."""
     if isinstance(form, ufl.Form):
-        return not form.arguments() and all(each.integrand() == 0 for each in form.integrals())
+        if form.arguments():
+            return False
+        return all(integral.integrand() == 0 for integral in form.integrals())
     if isinstance(form, ufl.ZeroBaseForm):
         return not form.arguments()
     return form is None or (isinstance(form, Number | ufl.constantvalue.Zero) and form == 0)
 
 
-def _require_ghost_cells(comm: MPI.Comm, topology: Any, name: str) -> None:
-    dim = topology.dim
-    topology.create_connectivity(dim - 1, dim)
-    facets = Numbering.of(comm, topology.index_map(dim - 1))
-    of_cells = topology.connectivity(dim, dim - 1)
-    owned = of_cells.array[: of_cells.offsets[topology.index_map(dim).size_local]]
-    sides = facets.combine(np.bincount(owned, minlength=facets.size))
-    require(
-        comm,
-        (np.bincount(of_cells.array, minlength=facets.size) >= sides)[: facets.layout.size].all(),
-        f"{name} has interior facet integrals, which need ghost cells in parallel. Create the "
-        "mesh with GhostMode.shared_facet.",
-    )
-
-
-def _with_every_subdomain(form: ufl.Form) -> ufl.Form:
-    """Add an empty entry for each subdomain that a rank's list leaves out, as DOLFINx needs."""
-    completed: dict[int, list[tuple[int, Array]]] = {}
-    integrals = []
-    for integral in form.integrals():
-        if isinstance(given := integral.subdomain_data(), list):
-            data = completed.setdefault(id(given), list(given))
-            numbers = set(np.atleast_1d(integral.subdomain_id()).tolist())
-            missing = numbers - {"everywhere", "otherwise", *(number for number, _ in data)}
-            data += [(number, np.empty(0, dtype=np.int32)) for number in sorted(missing)]
-            integral = integral.reconstruct(subdomain_data=data)
-        integrals.append(integral)
-    return ufl.Form(integrals) if completed else form
-
-
-def _require_every_subdomain(form: fem.Form, dofs: Space, name: str) -> None:
-    """Refuse a form that DOLFINx cannot assemble, as its integrals are numbered with gaps."""
-    complete = True
-    try:
-        # DOLFINx does not hand out the entities of these two, but packing reads them.
-        hidden = {fem.IntegralType.vertex, fem.IntegralType.ridge}
-        if hidden & form.integral_types:
-            fem.pack_coefficients(form)
-        for kind in form.integral_types - hidden:
-            for index in range(form.num_integrals(kind, 0)):
-                compat.integration_entities(form, kind, index)
-    except RuntimeError:
-        complete = False
-    require(
-        dofs.comm,
-        complete,
-        f"The subdomain_data of {name} leave out a subdomain on some rank. List it there with an "
-        "empty array, or pass the UFL form.",
-    )
-
-
 def assemble_vector(
     L: fem.Form, dofs: Space, ignored: BoolArray | None, name: str = "the linear form L"
 ) -> ScalarArray:
-    """Return the local values of a linear form, zero on the ignored dofs. Collective."""
+    """Return the vector of a linear form on the local dofs, summed over the ranks. Collective.
+
+    Args:
+        L: The compiled form.
+        dofs: The space of its test function.
+        ignored: Marks on the local dofs whose entries are set to zero, or ``None``.
+        name: What an error calls the form.
+    """
     b = dofs.zeros()
     fem.assemble_vector(b, L)
     if ignored is not None:
@@ -140,31 +100,137 @@ def assemble_vector(
 
 
 def assemble_matrix(a: fem.Form, dofs: Space, ignored: BoolArray | None, name: str) -> PETSc.Mat:
-    """Return a bilinear form's matrix, zero in the ignored rows and columns. Collective."""
-    rows, layout = assemble_rows(a), dofs.numbering.layout
+    """Return the matrix of a bilinear form on one space. Collective.
+
+    Args:
+        a: The compiled form.
+        dofs: The space of its test and trial functions.
+        ignored: Marks on the local dofs whose rows and columns are set to zero, or ``None``.
+        name: What an error calls the form.
+    """
+    rows = assemble_rows(a)
+    layout = dofs.numbering.layout
     if ignored is not None:
+        owned_ignored = ignored[: layout.size]
         columns = Ghosted(layout, rows.indices)
-        rows.data[np.repeat(ignored[: layout.size], np.diff(rows.indptr))] = 0
-        rows.data[columns.extend(ignored[: layout.size])[columns.indices]] = 0
+        rows.data[np.repeat(owned_ignored, np.diff(rows.indptr))] = 0
+        rows.data[columns.extend(owned_ignored)[columns.indices]] = 0
     require_finite(dofs.comm, rows.data, name)
     return matrix_from_rows(layout, layout, rows)
 
 
 def assemble_rows(a: fem.Form) -> sparse.csr_array:
-    """Return the owned rows of a square matrix, with global columns. Collective."""
+    """Return the owned rows of a bilinear form on one space, with global columns. Collective."""
     assembled = fem.assemble_matrix(a)
     assembled.scatter_reverse()
-    nodes, block = assembled.index_map(1), assembled.block_size[0]
+    # DOLFINx's matrix has a dense block for each pair of nodes, and local columns.
+    nodes = assembled.index_map(1)
+    block_size = assembled.block_size[0]
     starts = assembled.indptr[: nodes.size_local + 1]
-    columns = np.r_[np.arange(*nodes.local_range), nodes.ghosts][assembled.indices[: starts[-1]]]
-    values = assembled.data[: columns.size * block**2]
-    shape = block * nodes.size_local, block * nodes.size_global
-    if block == 1:
+    local_columns = assembled.indices[: starts[-1]]
+    columns = np.r_[np.arange(*nodes.local_range), nodes.ghosts][local_columns]
+    values = assembled.data[: columns.size * block_size**2]
+    shape = block_size * nodes.size_local, block_size * nodes.size_global
+    if block_size == 1:
         return sparse.csr_array((values, columns, starts), shape=shape)
-    return sparse.bsr_array((values.reshape(-1, block, block), columns, starts), shape).tocsr()
+    blocks = values.reshape(-1, block_size, block_size)
+    return sparse.bsr_array((blocks, columns, starts), shape).tocsr()
 
 
 def fingerprint(form: fem.Form) -> int:
-    """Return a hash of all that the form's values depend on, on this rank."""
-    values = (each.x.array for each in compat.coefficients(form))
+    """Return a hash of this rank's coordinates, and of the form's Constants and Functions."""
+    values = (function.x.array for function in compat.coefficients(form))
     return digest(form.mesh.geometry.x, fem.pack_constants(form), *values)
+
+
+def _check_arguments(form: AnyForm, test: Space, trial: Space, rank: int, name: str) -> None:
+    """Refuse anything but a form with ``rank`` arguments, which are in these spaces."""
+    kind = "linear" if rank == 1 else "bilinear"
+    if isinstance(form, fem.Form):
+        check_dtype(form.dtype, name)
+        spaces = list(form.function_spaces)
+    elif isinstance(form, ufl.Form | ufl.ZeroBaseForm):
+        spaces = [argument.ufl_function_space() for argument in form.arguments()]
+    else:
+        advice = " Blocks need a list of spaces too." if isinstance(form, list | tuple) else ""
+        raise TypeError(f"{name} must be a {kind} UFL form, not {type(form).__name__}.{advice}")
+    if len(spaces) != rank:
+        raise ValueError(
+            f"{name} must be a {kind} form, with {rank} of the test and trial functions of V; it "
+            f"has {len(spaces)}. Write a zero as a fem.Constant, which UFL does not simplify away."
+        )
+    if all(expected.is_space(V) for expected, V in zip((test, trial), spaces, strict=False)):
+        return
+    is_block = "[" in name
+    if is_block:
+        advice = "Row i takes the test function of space i, and column j the trial function of j."
+    else:
+        advice = (
+            "Write it with the test and trial functions of the V that the subspace was built on, "
+            "and of V alone."
+        )
+    raise ValueError(f"{name} is a form on another space. {advice}")
+
+
+def _require_ghost_cells(comm: MPI.Comm, topology: Any, name: str) -> None:
+    """Refuse a mesh on which the owner of some facet lacks one of its cells. Collective."""
+    dim = topology.dim
+    topology.create_connectivity(dim - 1, dim)
+    facets = Numbering.of(comm, topology.index_map(dim - 1))
+    cell_facets = topology.connectivity(dim, dim - 1)
+    num_owned_cells = topology.index_map(dim).size_local
+    facets_of_owned_cells = cell_facets.array[: cell_facets.offsets[num_owned_cells]]
+    cells_on_all_ranks = facets.combine(np.bincount(facets_of_owned_cells, minlength=facets.size))
+    cells_on_this_rank = np.bincount(cell_facets.array, minlength=facets.size)
+    require(
+        comm,
+        (cells_on_this_rank >= cells_on_all_ranks)[: facets.layout.size].all(),
+        f"{name} has interior facet integrals, which need ghost cells in parallel. Create the "
+        "mesh with GhostMode.shared_facet.",
+    )
+
+
+def _with_every_subdomain(form: ufl.Form) -> ufl.Form:
+    """Return the form with an empty entry for each subdomain that this rank's lists leave out.
+
+    A measure's ``subdomain_data`` may be a list of pairs, each a subdomain's number and its
+    entities. DOLFINx needs every subdomain that the form integrates over in it, on every rank.
+    """
+    # Integrals that share a list must share its completed copy too.
+    completed_lists: dict[int, list[tuple[int, Array]]] = {}
+    integrals = []
+    for integral in form.integrals():
+        given = integral.subdomain_data()
+        if isinstance(given, list):
+            completed = completed_lists.setdefault(id(given), list(given))
+            needed = set(np.atleast_1d(integral.subdomain_id()).tolist())
+            listed = {number for number, _ in completed}
+            missing = needed - listed - {"everywhere", "otherwise"}
+            completed.extend((number, np.empty(0, dtype=np.int32)) for number in sorted(missing))
+            integral = integral.reconstruct(subdomain_data=completed)
+        integrals.append(integral)
+    return ufl.Form(integrals) if completed_lists else form
+
+
+def _require_every_subdomain(form: fem.Form, dofs: Space, name: str) -> None:
+    """Refuse a compiled form whose ``subdomain_data`` lacked a subdomain on some rank. Collective.
+
+    Its integrals are then numbered with gaps, and DOLFINx cannot assemble it.
+    """
+    is_complete = True
+    try:
+        # DOLFINx does not hand out the entities of these two kinds, but packing reads them.
+        hidden_kinds = {fem.IntegralType.vertex, fem.IntegralType.ridge}
+        if hidden_kinds & form.integral_types:
+            fem.pack_coefficients(form)
+        for kind in form.integral_types - hidden_kinds:
+            for index in range(form.num_integrals(kind, 0)):
+                compat.integration_entities(form, kind, index)
+    except RuntimeError:
+        is_complete = False
+    require(
+        dofs.comm,
+        is_complete,
+        f"The subdomain_data of {name} leave out a subdomain on some rank. List it there with an "
+        "empty array, or pass the UFL form.",
+    )

@@ -1,4 +1,11 @@
-"""New meshes, whose cells stay on the ranks that give them."""
+"""Creating a mesh from another without repartitioning, so that each cell stays on its rank.
+
+Barycentric refinement, the mesh of the parents and periodic meshes are all made in this way, *in
+place*. Data on the old cells then carry over to the new ones without communication.
+"""
+
+from collections.abc import Callable
+from typing import Any
 
 import basix.ufl
 import numpy as np
@@ -13,7 +20,7 @@ from dolfinx_divfree._parallel.numbering import Ghosted
 
 
 def require_straight_simplices(msh: mesh.Mesh, caller: str) -> None:
-    """Refuse any other cells."""
+    """Refuse a mesh unless it has straight triangles or tetrahedra. The error names ``caller``."""
     if not msh.ufl_cell().is_simplex:
         raise ValueError(
             f"{caller} needs triangles or tetrahedra, not a {msh.topology.cell_name()} mesh. Mesh "
@@ -35,45 +42,47 @@ def mesh_in_place(
     node_names: IntArray | None = None,
     cell_names: IntArray | None = None,
 ) -> mesh.Mesh:
-    """Return a mesh with the kind of cells and the ranks of another. Collective.
+    """Return a new mesh in which each rank owns the cells that it passes. Collective.
 
     Args:
-        like: The other mesh.
-        cells: The global nodes of this rank's cells.
-        x: This rank's rows of the nodes' coordinates.
-        ghosted_on: For each cell, a row of ranks. Any but this one get it as a ghost.
-        vertices: On a periodic mesh, a node for each corner that stands for all joined to it.
-        node_names: The ``input_global_indices`` of this rank's nodes, if not their own.
-        cell_names: Likewise the ``original_cell_index`` of its cells.
+        like: A mesh whose communicator and type of cells the new one takes.
+        cells: The global geometry nodes of this rank's cells, by row.
+        x: This rank's rows of the nodes' coordinates. The nodes are numbered in rank order.
+        ghosted_on: For each cell, a row of ranks. Any but this one get the cell as a ghost.
+        vertices: For a periodic mesh, an array like ``cells`` that gives the topology. In it, one
+            node stands for all that are joined to it across the seams.
+        node_names: The ``input_global_indices`` of this rank's nodes, if not their global indices.
+        cell_names: The ``original_cell_index`` of this rank's cells, if not their global indices.
+            It is used only together with ``vertices`` or ``node_names``.
     """
-    comm, partitioner = like.comm, None
+    comm = like.comm
+    partitioner = None
     if comm.size > 1:
-        ranks = np.full((len(cells), 1), comm.rank)
-        ranks = ranks if ghosted_on is None else np.c_[ranks, np.sort(ghosted_on, axis=1)]
-        wanted = (np.diff(ranks, prepend=-1) != 0) & (ranks != comm.rank)
-        wanted[:, 0] = True
-        starts = np.r_[0, np.cumsum(wanted.sum(axis=1))]
-        partitioner = compat.fixed_partitioner(ranks[wanted], starts)
+        partitioner = _partitioner_in_place(comm.rank, len(cells), ghosted_on)
     element = basix.ufl.element("Lagrange", like.basix_cell(), 1, shape=x.shape[1:], dtype=x.dtype)
-    made = mesh.create_mesh(comm, cells if vertices is None else vertices, element, x, partitioner)
+    cell_vertices = cells if vertices is None else vertices
+    new_mesh = mesh.create_mesh(comm, cell_vertices, element, x, partitioner)
     if vertices is None and node_names is None:
-        return made
-    # Each cell keeps its own nodes, also where the topology is that of joined vertices.
-    given = Halo(Layout.of(comm, len(cells)), made.topology.original_cell_index)
-    nodes = Ghosted(Layout.of(comm, len(x)), given.pull(cells))
-    numbering = compat.index_map(comm, len(x), nodes.ghost_ids, nodes.layout.owner(nodes.ghost_ids))
-    names = nodes.ids if node_names is None else nodes.extend(node_names)
-    arrays = np.ascontiguousarray(nodes.extend(x)), names.astype(np.int64)
-    shape = mesh.create_geometry(numbering, nodes.indices, like.geometry.cmaps[0], *arrays)
+        return new_mesh
+
+    # The geometry is built anew, so that each cell keeps its own nodes where vertices are joined.
+    input_cells = Halo(Layout.of(comm, len(cells)), new_mesh.topology.original_cell_index)
+    nodes = Ghosted(Layout.of(comm, len(x)), input_cells.pull(cells))
+    node_map = compat.index_map(comm, len(x), nodes.ghost_ids, nodes.layout.owner(nodes.ghost_ids))
+    input_indices = nodes.ids if node_names is None else nodes.extend(node_names)
+    local_x = np.ascontiguousarray(nodes.extend(x))
+    new_geometry = mesh.create_geometry(
+        node_map, nodes.indices, like.geometry.cmaps[0], local_x, input_indices.astype(np.int64)
+    )
     domain = ufl.Mesh(like.ufl_domain().ufl_coordinate_element())
-    made = compat.mesh_of_parts(comm, made.topology, shape, domain)
+    new_mesh = compat.mesh_of_parts(comm, new_mesh.topology, new_geometry, domain)
     if cell_names is not None:
-        compat.rename_cells(made, given.pull(cell_names))
-    return made
+        compat.set_original_cell_index(new_mesh, input_cells.pull(cell_names))
+    return new_mesh
 
 
 def original_cells(complex: CellComplex) -> IntArray:
-    """Return each owned cell's index in the input, if it has one, or else its own. Collective."""
+    """Return each owned cell's index in the input, or on a submesh its global index. Collective."""
     try:
         return complex.mesh.topology.original_cell_index[: complex.num_cells]
     except RuntimeError:  # A submesh has none, on any rank.
@@ -81,15 +90,36 @@ def original_cells(complex: CellComplex) -> IntArray:
 
 
 def ranks_across(complex: CellComplex) -> IntArray | None:
-    """Return the rank beyond each facet of each owned cell, if the mesh has ghosts. Collective."""
-    if not anywhere(complex.comm, complex.numbering[-1].size > complex.num_cells):
+    """Return the rank that owns the neighbour across each facet of each owned cell. Collective.
+
+    On the boundary that is this rank. The result is ``None`` if no rank has ghost cells, so it
+    serves as the ``ghosted_on`` that gives a new mesh ghosts just if the old one has them.
+    """
+    has_ghosts = complex.numbering[-1].size > complex.num_cells
+    if not anywhere(complex.comm, has_ghosts):
         return None
-    facets, own = complex.cell_facets[: complex.num_cells], complex.cells.owned[:, None]
-    across = (complex.tails + complex.heads)[facets] - own
-    return complex.cells.owner(np.where(across < 0, own, across))
+    facets = complex.cell_facets[: complex.num_cells]
+    own_cells = complex.cells.owned[:, None]
+    # A cell is either the tail or the head of its facet. The outside has a negative index.
+    neighbours = (complex.tails + complex.heads)[facets] - own_cells
+    return complex.cells.owner(np.where(neighbours < 0, own_cells, neighbours))
 
 
 def input_order(msh: mesh.Mesh) -> IntArray:
-    """Return where each owned cell stood among this rank's, if the mesh was made in place."""
+    """Return each owned cell's row in the ``cells`` that :func:`mesh_in_place` took. Collective."""
     cells = Layout.of(msh.comm, msh.topology.index_map(msh.topology.dim).size_local)
     return compat.unwrapped(msh.topology).original_cell_index[: cells.size] - cells.start
+
+
+def _partitioner_in_place(
+    rank: int, num_cells: int, ghosted_on: IntArray | None
+) -> Callable[..., Any]:
+    """Return a partitioner that keeps every cell on this rank, and ghosts it on any others."""
+    ranks = np.full((num_cells, 1), rank)
+    if ghosted_on is not None:
+        ranks = np.c_[ranks, np.sort(ghosted_on, axis=1)]
+    # Each row lists the owner first, and then every other rank once.
+    is_listed = (np.diff(ranks, prepend=-1) != 0) & (ranks != rank)
+    is_listed[:, 0] = True
+    starts = np.r_[0, np.cumsum(is_listed.sum(axis=1))]
+    return compat.fixed_partitioner(ranks[is_listed], starts)

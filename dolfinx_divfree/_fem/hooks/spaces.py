@@ -1,4 +1,9 @@
-"""Any function space, as an array of dofs."""
+"""Any DOLFINx function space, seen as a distributed array of dofs.
+
+The solvers work on plain arrays of *local* dofs: those that this rank owns, and then its ghosts.
+:class:`Space` converts between such arrays and Functions, and checks the Functions that a user
+passes. It assumes nothing about the element; ``elements.py`` has the spaces that are constrained.
+"""
 
 from functools import cached_property
 
@@ -17,11 +22,12 @@ class Space:
     Attributes:
         V: The function space.
         comm: Its communicator.
-        numbering: That of its dofs.
+        numbering: The local numbering of its dofs, in which each component counts by itself.
     """
 
     def __init__(self, V: fem.FunctionSpace) -> None:
-        self.V, self.comm = V, V.mesh.comm
+        self.V = V
+        self.comm = V.mesh.comm
         self.numbering = Numbering.of(self.comm, V.dofmap.index_map, V.dofmap.index_map_bs)
 
     def zeros(self) -> ScalarArray:
@@ -29,13 +35,16 @@ class Space:
         return np.zeros(self.numbering.size, dtype=SCALAR)
 
     def function(self, values: Array, name: str | None = None) -> fem.Function:
-        """Return the Function with these owned values. Collective."""
+        """Return a new Function with these values on the owned dofs. Collective."""
         u = fem.Function(self.V, name=name, dtype=SCALAR)
         u.x.array[:] = self.numbering.extend(values)
         return u
 
     def values(self, u: fem.Function, name: str) -> ScalarArray:
-        """Return a copy of the local values of a user's Function, ghosts current. Collective."""
+        """Check a user's Function, and return a copy of its local dofs. Collective.
+
+        The ghosts get their owners' values. An error calls the Function by ``name``.
+        """
         self.check_function(u, name)
         return self.numbering.extend(u.x.array)
 
@@ -48,33 +57,41 @@ class Space:
         check_dtype(u.dtype, name)
 
     def is_space(self, space: object) -> bool:
-        """Return whether a function space has the same mesh, element and dofs as ``V``."""
-        V, other = compat.unwrapped(self.V), compat.unwrapped(space)
-        return other is V or all(
-            getattr(other, part) is getattr(V, part) for part in ("mesh", "element", "dofmap")
-        )
+        """Return whether a function space has the same mesh, element and dofmap as ``V``."""
+        V = compat.unwrapped(self.V)
+        other = compat.unwrapped(space)
+        if other is V:
+            return True
+        return other.mesh is V.mesh and other.element is V.element and other.dofmap is V.dofmap
 
-    def holds(self, space: object) -> bool:
-        """Return whether a function space is ``V``, or one of its components."""
+    def contains(self, space: object) -> bool:
+        """Return whether a function space is ``V``, or a subspace of it such as a component."""
         return self.is_space(space) or compat.unwrapped(self.V).contains(compat.unwrapped(space))
 
     def require_valid_cells(self, ignored: BoolArray | None) -> None:
-        """Refuse cells that are inside out, unless all their dofs are ignored. Collective."""
-        if complex := self._cells:
-            inverted = complex.inverted()
-            if ignored is not None:
-                dofs = unrolled(self.V.dofmap.list[inverted], self.V.dofmap.bs)
-                inverted = inverted[~ignored[dofs].all(axis=1)]
-            complex.refuse_inverted(inverted)
+        """Refuse a mesh with cells that are inside out. Collective.
+
+        Args:
+            ignored: Marks the local dofs that are always zero. A cell with no others may be
+                inverted, since its integrals are never used.
+        """
+        complex = self._complex_if_supported
+        if complex is None:
+            return
+        inverted = complex.inverted()
+        if ignored is not None:
+            cell_dofs = unrolled(self.V.dofmap.list[inverted], self.V.dofmap.bs)
+            inverted = inverted[~ignored[cell_dofs].all(axis=1)]
+        complex.refuse_inverted(inverted)
 
     @cached_property
-    def _cells(self) -> CellComplex | None:
-        """The mesh, unless it is of a kind whose cells have no orientation here. Collective."""
+    def _complex_if_supported(self) -> CellComplex | None:
+        """The oriented mesh, or ``None`` for a manifold mesh or other cell types. Collective."""
         return CellComplex(self.V.mesh) if is_supported(self.V.mesh) else None
 
 
 def check_dtype(dtype: object, name: str) -> None:
-    """Refuse a scalar type other than PETSc's."""
+    """Refuse a scalar type other than PETSc's. The error says that ``name`` has it."""
     if dtype != np.dtype(SCALAR):
         raise TypeError(
             f"{name} has dtype {dtype}, but PETSc was built for {np.dtype(SCALAR)}. "
