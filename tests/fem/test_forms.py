@@ -1,4 +1,9 @@
-"""Every way that DOLFINx offers to write a form gives the same solution."""
+"""Every way that DOLFINx offers to write a form gives the same solution.
+
+The package runs a form's kernels by itself, so it has to treat ghost cells, subdomains and compiled
+forms just as DOLFINx's assemblers do. Most tests here solve Darcy flow along a unit channel with a
+unit drop in pressure. Its exact flux is uniform: 1 over the sum of the resistances on the way.
+"""
 
 import numpy as np
 import pytest
@@ -24,38 +29,52 @@ from dolfinx_divfree._fem.hooks.tensors import CellMatrices
 every_method = pytest.mark.parametrize("method", ["direct", "iterative"])
 
 
-def one_side(msh, position):
-    """Return (cell, facet) pairs, ghost cells included, on the left of owned facets at an x."""
+def facets_from_the_left(msh, position):
+    """Return the owned facets on the plane ``x = position``, as their left cells see them.
+
+    Each row is a local cell, which may be a ghost, and the facet's position in it.
+    """
     dim = msh.topology.dim
     facets = mesh.locate_entities(msh, dim - 1, lambda x: np.isclose(x[0], position))
     facets = facets[facets < msh.topology.index_map(dim - 1).size_local]
     msh.topology.create_connectivity(dim, dim - 1)
-    of_cells = msh.topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)
-    left = mesh.compute_midpoints(msh, dim, np.arange(len(of_cells), dtype=np.int32))[:, 0]
-    return np.argwhere(np.isin(of_cells, facets) & (left < position)[:, None]).astype(np.int32)
+    cell_facets = msh.topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)
+    cells = np.arange(len(cell_facets), dtype=np.int32)
+    is_left = mesh.compute_midpoints(msh, dim, cells)[:, 0] < position
+    return np.argwhere(np.isin(cell_facets, facets) & is_left[:, None]).astype(np.int32)
 
 
 def channel(ranks="scatter"):
-    """Return a space with walls, and the forms of a unit flux along x."""
+    """Return a channel of unit resistance along x, whose walls let nothing through.
+
+    Returns:
+        The subspace, the bilinear form, the linear form, and the integrand of a membrane that adds
+        a unit resistance across the facets on which it is integrated.
+    """
     V = fem.functionspace(box(3, 4, jiggle=0, ghost=True, ranks=ranks), ("RT", 1))
-    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    x = ufl.SpatialCoordinate(V.mesh)
     n = ufl.FacetNormal(V.mesh)
     V0 = DivFreeSpace(V, [flux_bc(V, fixed_facets(V.mesh, "walls"))])
     membrane = ufl.inner(ufl.dot(u, n), ufl.dot(v, n))
-    return V0, ufl.inner(u, v) * ufl.dx, -ufl.inner((1 - x[0]) * n, v) * ufl.ds, membrane
+    a = ufl.inner(u, v) * ufl.dx
+    L = -ufl.inner((1 - x[0]) * n, v) * ufl.ds
+    return V0, a, L, membrane
 
 
 def assert_uniform_flux(problem, speed):
     u = problem.solve()
-    assert norm(u - constant(u.function_space.mesh, [speed, 0, 0]), u.function_space.mesh) < 1e-8
+    msh = u.function_space.mesh
+    assert norm(u - constant(msh, [speed, 0, 0]), msh) < 1e-8
 
 
 @every_method
 def test_membrane_on_facets_of_ghost_cells(method):
     V0, a, L, membrane = channel()
-    pairs = one_side(V0.function_space.mesh, 0.5)
-    owned = V0.function_space.mesh.topology.index_map(3).size_local
-    assert COMM.allreduce((pairs[:, 0] >= owned).sum()) >= (COMM.size > 1)
+    pairs = facets_from_the_left(V0.function_space.mesh, 0.5)
+    num_owned = V0.function_space.mesh.topology.index_map(3).size_local
+    num_on_ghosts = COMM.allreduce((pairs[:, 0] >= num_owned).sum())
+    assert num_on_ghosts > 0 or COMM.size == 1
     a += 9 * membrane * ufl.Measure("ds", subdomain_data=[(1, pairs[::-1].ravel())])(1)
     assert_uniform_flux(LinearProblem(a, L, V0, method=method), 0.1)
 
@@ -73,10 +92,13 @@ def test_cell_integral_that_lists_ghost_cells(method):
 
 @every_method
 def test_subdomains_that_a_rank_leaves_out(method):
-    V0, a, L, membrane = channel(ranks=np.arange(384) * COMM.size // 384)
+    num_cells = 6 * 4**3
+    # Each rank gets one slab of cells, so that some rank has no facet of a membrane.
+    V0, a, L, membrane = channel(ranks=np.arange(num_cells) * COMM.size // num_cells)
     msh = V0.function_space.mesh
-    sides = [(1, one_side(msh, 0.25).ravel()), (2, one_side(msh, 1.0).ravel())]
-    ds = ufl.Measure("ds", subdomain_data=[(tag, e) for tag, e in sides if e.size])
+    membranes = {1: facets_from_the_left(msh, 0.25), 2: facets_from_the_left(msh, 1.0)}
+    on_this_rank = [(tag, pairs.ravel()) for tag, pairs in membranes.items() if pairs.size]
+    ds = ufl.Measure("ds", subdomain_data=on_this_rank)
     a += 3 * membrane * ds(1) + constant(msh, 6.0) * membrane * ds(2)
     assert_uniform_flux(LinearProblem(a, L, V0, method=method), 0.1)
     if COMM.size > 1:
@@ -89,8 +111,8 @@ def test_compiled_point_loads_equal_those_of_ufl():
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     a = (ufl.inner(ufl.grad(u), ufl.grad(v)) + ufl.inner(u, v)) * ufl.dx
     L = ufl.inner(ufl.SpatialCoordinate(V.mesh)[1], v[0]) * ufl.dP
-    springs = ufl.inner(u, v) * ufl.Measure("dr")
-    for form in (a, a + springs):
+    ridge_term = ufl.inner(u, v) * ufl.Measure("dr")
+    for form in (a, a + ridge_term):
         found = LinearProblem(fem.form(form), fem.form(L), DivFreeSpace(V)).solve()
         assert_close(whole(found), mixed_solution(form, L, V)[0], 1e-9)
 
@@ -106,12 +128,15 @@ def test_form_from_create_form(method):
 
 def test_custom_kernel_is_left_to_the_direct_method():
     V0, a, L, _ = channel()
-    V, made = V0.function_space, fem.form(4 * a)
-    (kernel,) = compat.kernel_addresses(made)[fem.IntegralType.cell]
+    V = V0.function_space
+    compiled = fem.form(4 * a)
+    (kernel,) = compat.kernel_addresses(compiled)[fem.IntegralType.cell]
     cells = np.arange(V.mesh.topology.index_map(3).size_local, dtype=np.int32)
     integrals = {fem.IntegralType.cell: [(0, kernel, cells, np.empty(0, np.int8))]}
-    arguments = [V._cpp_object] * 2, integrals, [], [], False, [], V.mesh._cpp_object
-    custom = fem.Form(fem.form_cpp_class(default_scalar_type)(*arguments))
+    cpp_class = fem.form_cpp_class(default_scalar_type)
+    spaces = [V._cpp_object, V._cpp_object]
+    # The form has no coefficients, constants, facet permutations or entity maps.
+    custom = fem.Form(cpp_class(spaces, integrals, [], [], False, [], V.mesh._cpp_object))
     assert_uniform_flux(LinearProblem(custom, L, V0, petsc_options={"ksp_type": "cg"}), 0.25)
     with pytest.raises(ValueError, match=r'custom kernels.*method="direct"'):
         LinearProblem(custom, L, V0, method="iterative").solve()
@@ -120,8 +145,10 @@ def test_custom_kernel_is_left_to_the_direct_method():
 @every_method
 def test_every_way_to_write_no_load(method):
     V = fem.functionspace(box(2), ("RT", 2))
-    (a, nothing), v, V0 = forms(V, drive=0.0), ufl.TestFunction(V), DivFreeSpace(V)
-    expected = mixed_solution(a, nothing, V, source=constant(V.mesh, 2.0))[0]
+    a, no_load = forms(V, drive=0.0)
+    v = ufl.TestFunction(V)
+    V0 = DivFreeSpace(V)
+    expected = mixed_solution(a, no_load, V, source=constant(V.mesh, 2.0))[0]
     zero = ufl.ZeroBaseForm((v,))
     for L in (None, 0, 0.0, zero, fem.form(zero), ufl.rhs(a), 0 * v[0] * ufl.dx(V.mesh)):
         problem = LinearProblem(a, L, V0, source=2.0, method=method, rtol=1e-12)
@@ -144,19 +171,22 @@ def test_cell_matrices_beyond_two_to_the_31_entries():
 
 
 def test_flux_bc_fits_the_next_signature_of_dirichlet_bc(monkeypatch):
+    """Mock a ``DirichletBC`` that takes its space and its values beside the C++ object."""
+    V = fem.functionspace(box(2), ("RT", 1))
+    cpp_class = type(flux_bc(V, [])._cpp_object)
+
     def initialise(self, bc, V, g):
-        self._cpp_object, self.parts = bc, (V, g)
+        self._cpp_object = bc
+        self.given_space = V
+        self.given_values = g
 
     def dirichletbc(g, dofs):
-        return fem.DirichletBC(released(g, dofs), g.function_space, g)
+        return fem.DirichletBC(cpp_class(g._cpp_object, dofs), g.function_space, g)
 
-    V = fem.functionspace(box(2), ("RT", 1))
-    released = type(flux_bc(V, [])._cpp_object)
-    released = lambda g, dofs, kind=released: kind(g._cpp_object, dofs)  # noqa: E731
     with monkeypatch.context() as patch:
         patch.setattr(fem.DirichletBC, "__init__", initialise)
-        patch.setattr(fem.DirichletBC, "function_space", property(lambda self: self.parts[0]))
-        patch.setattr(fem.DirichletBC, "g", property(lambda self: self.parts[1]))
+        patch.setattr(fem.DirichletBC, "function_space", property(lambda self: self.given_space))
+        patch.setattr(fem.DirichletBC, "g", property(lambda self: self.given_values))
         patch.setattr(fem, "dirichletbc", dirichletbc)
         bcs = [flux_bc(V, fixed_facets(V.mesh, "walls"), 1.0)]
         assert bcs[0].function_space is V
