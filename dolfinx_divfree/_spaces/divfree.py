@@ -1,4 +1,16 @@
-"""The divergence-free subspace of an H(div) or a vector Lagrange space."""
+"""The public class for the divergence-free subspace of an H(div) or a vector Lagrange space.
+
+A mixed problem seeks ``u`` and ``p`` with ``a(u, v) - (p, div v) = L(v)`` and ``div u = f``. Let
+the columns of ``Z`` be a basis of the fields with ``div v = 0``, and let the *lift* ``u0`` be any
+field that has the boundary values and the divergence ``f``. Then ``u = u0 + Z c``, where::
+
+    Z^H A Z c = Z^H (b - A u0)
+
+Here ``A`` and ``b`` are the assembled ``a`` and ``L``, and the pressure has dropped out. This is
+the null-space method. :class:`DivFreeSpace` gives users ``Z`` and ``u0``. It checks its arguments,
+and leaves the work to a constraint: ``Divergence`` for RT and BDM, or ``SplitDivergence`` for
+Lagrange.
+"""
 
 from collections.abc import Iterable
 from functools import cached_property, partial
@@ -34,8 +46,9 @@ class DivFreeSpace(Subspace):
         bcs: Conditions on ``V`` that cover whole facets, on the boundary or as barriers inside. The
             basis depends on their dofs alone, so their values may change later. On Lagrange
             elements, they may fix single components.
-        basis: ``"local"`` has the smallest supports and suits every element. ``"tree"`` holds the
-            cycles of the divergence's graph. ``"curl"`` holds curls off a belted tree.
+        basis: ``"local"`` has the smallest supports and suits every element. The other two are for
+            RT on triangles and tetrahedra. ``"tree"`` holds the cycles of the graph whose incidence
+            matrix is the divergence. ``"curl"`` holds the curls of gauged vector potentials.
         dofs: For the last two, whether the graph is that of ``"moments"`` or of ``"weights"``.
         search: For the tree basis, ``"bfs"`` (breadth first) or ``"dfs"`` (depth first).
         cells: Local indices of the active cells; by default all. The others carry no flux and
@@ -59,18 +72,35 @@ class DivFreeSpace(Subspace):
         require_choice("basis", basis, ("local", "tree", "curl"))
         require_choice("dofs", dofs, KINDS)
         require_choice("search", search, ("bfs", "dfs"))
+        self._basis_choice = f"basis={basis!r}"
+        if basis != "local":
+            self._basis_choice += f", dofs={dofs!r}"
+        if basis == "tree":
+            self._basis_choice += f", search={search!r}"
+
         constraint: Solenoidal
         if family_of(V) == "vector Lagrange":
             if basis != "local":
                 raise ValueError(f'basis={basis!r} is for RT spaces. Use the default, "local".')
-            nodes = Dofs(V, ("vector Lagrange",), "DivFreeSpace")
-            constraint = SplitDivergence(nodes, bcs, marked_cells(nodes.complex, cells))
+            velocities = Dofs(V, ("vector Lagrange",), "DivFreeSpace")
+            active = marked_cells(velocities.complex, cells)
+            constraint = SplitDivergence(velocities, bcs, active)
             super().__init__(constraint)
         else:
             fluxes = FluxDofs(V, "DivFreeSpace")
             active = marked_cells(fluxes.complex, cells)
             constraint = Divergence(fluxes, bcs, basis, dofs, search, active)
-            super().__init__(constraint, partial(Storage, constraint))
+            add_storage = partial(Storage, constraint)
+            super().__init__(constraint, add_storage)
+
+    def __repr__(self) -> str:
+        """Name the element, the basis and the global dimensions. Not collective; builds nothing."""
+        dofs = self._dofs
+        return (
+            f"<DivFreeSpace of {dofs.family} degree {dofs.degree} on "
+            f"{dofs.V.mesh.topology.cell_name()} cells, {self._basis_choice}: "
+            f"dimension {self.dim:,} of {dofs.numbering.layout.total:,} dofs>"
+        )
 
     @cached_property
     def pressure_space(self) -> fem.FunctionSpace:
@@ -96,21 +126,27 @@ class DivFreeSpace(Subspace):
     def cavities(self) -> list[IntArray]:
         """The local facets around each cavity (in 2D, hole), ordered by lowest x, then y and z."""
         cavities = self._constraint.cavities
-        order: IntArray = np.argsort(cavities.of_facet, kind="stable").astype(np.int32)
-        starts = np.searchsorted(cavities.of_facet[order], np.arange(cavities.count))
-        return np.split(order, starts)[1:]
+        facets: IntArray = np.argsort(cavities.of_facet, kind="stable").astype(np.int32)
+        starts = np.searchsorted(cavities.of_facet[facets], np.arange(cavities.count))
+        # The first group holds the facets that are on no cavity.
+        return np.split(facets, starts)[1:]
 
     @collective
     def harmonic_generators(self) -> list[fem.Function]:
         """Return the generators of the default basis, each less its L2 projection on the curls.
 
-        They carry unit fluxes, where the thesis scales them by their potentials.
+        These are the discrete harmonic fields. They carry unit fluxes. De Los Santos, in
+        "Divergence-free finite elements in general topological domains and applications", scales
+        them by their potentials instead.
         """
         constraint = self._constraint
-        if not (fields := representatives(constraint, constraint.generator_loads())):
+        # The Riesz representatives of linear forms that vanish on the curls are orthogonal to them.
+        harmonic = representatives(constraint, constraint.generator_loads())
+        if not harmonic:
             return []
-        strengths = [constraint.strengths(field) for field in fields]
-        return [self._dofs.function(field) for field in np.linalg.solve(strengths, fields)]
+        # They are recombined so that each holds one generator, and none of the others.
+        coefficients = [constraint.strengths(field) for field in harmonic]
+        return [self._dofs.function(field) for field in np.linalg.solve(coefficients, harmonic)]
 
     @collective
     def lift(
@@ -128,10 +164,13 @@ class DivFreeSpace(Subspace):
             ValueError: If the data do not balance in a closed piece of the mesh.
         """
         constraint = self._constraint
-        targets = constraint.bind(source)()
+        evaluate_data = constraint.bind(source)
+        targets = evaluate_data()
         if cavity_flux is None:
-            return self._dofs.function(constraint.lift(targets.boundary, targets))
-        return self._dofs.function(constraint.lift_with_cavities(targets, as_scalars(cavity_flux)))
+            u = constraint.lift(targets.boundary, targets)
+        else:
+            u = constraint.lift_with_cavities(targets, as_scalars(cavity_flux))
+        return self._dofs.function(u)
 
     @collective
     def project(self, f: Data) -> fem.Function:

@@ -1,4 +1,15 @@
-"""The tree-cotree gauge of an N1curl space."""
+"""The public class for the tree-cotree gauge of an N1curl (Nedelec) space.
+
+The magnetostatic problem ``(nu curl A, curl v) = (J, v)`` determines the potential ``A`` only up to
+a curl-free field. The gauge makes it unique without a multiplier. It sets to zero the dofs on a
+spanning tree of the mesh's edges, which takes out the gradients. It does so too on a few more
+edges, the *belts*, which take out the curl-free fields that are no gradients. At higher degrees,
+the tree also has arcs inside the edges, faces and cells.
+
+:class:`CotreeGauge` checks its arguments, and leaves the work to the constraint ``Gauge``. See De
+Los Santos, Alonso Rodriguez and Rapetti, "Construction of a spanning tree for high-order edge
+elements".
+"""
 
 from collections.abc import Iterable
 
@@ -19,7 +30,7 @@ class CotreeGauge(Subspace):
     """The fields of an N1curl space that vanish on ``bcs`` and on a belted spanning tree.
 
     They have every curl that the space has, each exactly once, so a curl-curl form is definite on
-    them. The columns of :attr:`matrix` are the cardinal functions of the dofs to keep.
+    them. The columns of :attr:`matrix` are the functions that are dual to the dofs it keeps.
     Construction and every method are collective.
 
     Args:
@@ -46,19 +57,31 @@ class CotreeGauge(Subspace):
         cells: npt.ArrayLike | None = None,
     ) -> None:
         space = Dofs(V, ("N1curl",), "CotreeGauge")
-        gauge = Gauge(space, bcs, dofs, marked_cells(space.complex, cells, may_be_empty=True))
+        gauged = marked_cells(space.complex, cells, may_be_empty=True)
+        gauge = Gauge(space, bcs, dofs, gauged)
         super().__init__(gauge)
-        self.tree: BoolArray = gauge.trees.tree
-        self.belts: BoolArray = gauge.trees.belts
+        self.tree: BoolArray = gauge.belted_tree.tree
+        self.belts: BoolArray = gauge.belted_tree.belts
         self._gauge = gauge
+
+    def __repr__(self) -> str:
+        """Name the element, the dofs and the global dimensions. Not collective; builds nothing."""
+        dofs = self._dofs
+        conductors = ", with conductors" if self._gauge.has_conductors else ""
+        return (
+            f"<CotreeGauge of {dofs.family} degree {dofs.degree} on "
+            f"{dofs.V.mesh.topology.cell_name()} cells, dofs={self._gauge.cardinal.kind!r}"
+            f"{conductors}: dimension {self.dim:,} of {dofs.numbering.layout.total:,} dofs>"
+        )
 
     @collective
     def sheet_current(self, K: ufl.core.expr.Expr, ds: ufl.Measure) -> ufl.Form:
         """Return the load ``inner(K, v) * ds`` of a current on facets, made divergence-free.
 
-        An interpolated current is not, and so is refused. This takes the nearest one in L2 that
-        is. The current may enter and leave where the facets meet ``bcs`` or a conductor. Scale the
-        result by a Constant to change its strength; call this again if ``K`` changes.
+        An interpolated current is not exactly divergence-free, and a gauged problem refuses it.
+        This takes the nearest one in L2 that is. The current may enter and leave where the facets
+        meet ``bcs`` or a conductor. Scale the result by a Constant to change its strength; call
+        this again if ``K`` changes.
 
         Args:
             K: The current per unit of width, as a Function or a UFL vector. Its normal part is

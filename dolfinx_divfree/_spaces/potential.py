@@ -1,15 +1,27 @@
-"""Vector potentials of divergence-free fields."""
+"""The vector potential ``A`` of a divergence-free Raviart-Thomas field ``B``, with no linear solve.
+
+The curl basis writes each such field as ``B = sum_i c_i curl(w_i) + sum_n g_n G_n``. The ``w_i``
+are N1curl functions (in 2D, Lagrange ones) that are dual to the moments off a spanning tree. The
+``G_n`` are the *generators*, flows that are no curls, such as one into a cavity.
+
+Substitution along the trees gives the coefficients. If all ``g_n`` are zero, then
+``A = sum_i c_i w_i``. Otherwise ``B`` has no potential.
+"""
 
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_divfree._arrays import Array
 from dolfinx_divfree._errors import shown
 from dolfinx_divfree._fem.hooks.fluxes import FluxDofs
 from dolfinx_divfree._linalg.matrices import largest, multiply
 from dolfinx_divfree._parallel.calls import collective
-from dolfinx_divfree._spaces.bases.curl import Curls
+from dolfinx_divfree._spaces.bases.curl import GaugedPotentials
 from dolfinx_divfree._spaces.constraints.divergence import Divergence
-from dolfinx_divfree._spaces.membership import MEMBERSHIP, checked_coefficients
+from dolfinx_divfree._spaces.membership import MEMBERSHIP_TOLERANCE, checked_coefficients
+
+_MAX_FLUXES_NAMED = 10
+"""The most generators that an error message lists."""
 
 
 @collective
@@ -29,20 +41,32 @@ def vector_potential(B: fem.Function) -> fem.Function:
     if not isinstance(B, fem.Function):
         raise TypeError(f"B must be a dolfinx.fem.Function, not {type(B).__name__}.")
     constraint = Divergence(FluxDofs(B.function_space, "vector_potential"), basis="curl")
-    dofs, core = constraint.dofs, constraint.core
-    values = dofs.values(B, "B")
-    c, fluxes = checked_coefficients(constraint, values), dofs.fluxes(values)
-    strengths = core.decompose(fluxes)[1]
-    scale = largest(dofs.complex.comm, values) * np.abs(dofs.reference.to_modes[0]).max()
-    if (blocking := np.flatnonzero(np.abs(strengths) > MEMBERSHIP * scale)).size:
-        places = [f"into cavity {n}" for n in core.open_cavities]
-        places += ["around a void that touches another boundary"] * strengths.size
-        raise ValueError(
-            "B is no curl: it has a flux of "
-            + ", and of ".join(f"{shown(strengths[n])} {places[n]}" for n in blocking[:10])
-            + ". Subtract those multiples of the generators of DivFreeSpace(V) from it."
-        )
-    curls = Curls(dofs, core, constraint.active, "moments")
-    moments = curls.cardinal.dofs.zeros()
-    moments[curls.cotree.kept] = c[: curls.cotree.kept.size]
-    return curls.cardinal.dofs.function(multiply(curls.cardinal.backward, moments), "A")
+    values = constraint.dofs.values(B, "B")
+    coefficients = checked_coefficients(constraint, values)
+    _require_no_generators(constraint, values)
+
+    potentials = GaugedPotentials(constraint.dofs, constraint.core, constraint.active, "moments")
+    space = potentials.cardinal.dofs
+    kept = potentials.cotree.kept
+    moments = space.zeros()
+    moments[kept] = coefficients[: kept.size]
+    return space.function(multiply(potentials.cardinal.backward, moments), "A")
+
+
+def _require_no_generators(constraint: Divergence, values: Array) -> None:
+    """Raise unless all ``g_n`` of a divergence-free field's local dofs are tiny. Collective."""
+    dofs = constraint.dofs
+    fluxes = constraint.strengths(values)
+    flux_per_dof = np.abs(dofs.reference.to_modes[0]).max()
+    scale = largest(dofs.complex.comm, values) * flux_per_dof
+    nonzero = np.flatnonzero(np.abs(fluxes) > MEMBERSHIP_TOLERANCE * scale)
+    if not nonzero.size:
+        return
+    # The cavities' generators come first.
+    places = [f"into cavity {n}" for n in constraint.core.open_cavities]
+    places += ["around a void that touches another boundary"] * fluxes.size
+    listed = [f"{shown(fluxes[n])} {places[n]}" for n in nonzero[:_MAX_FLUXES_NAMED]]
+    raise ValueError(
+        f"B is no curl: it has a flux of {', and of '.join(listed)}. "
+        "Subtract those multiples of the generators of DivFreeSpace(V) from it."
+    )

@@ -1,50 +1,75 @@
-"""The high-order belted tree: a belted tree of the mesh's edges, enriched entity by entity.
+"""The belted spanning tree of a mesh's edges: the tree-cotree gauge at the lowest order.
 
-See De Los Santos, Alonso Rodriguez and Rapetti, "Construction of a spanning tree for high-order
-edge elements". The gradient has the same graph in moments as in weights.
+Let ``C`` be the faces x edges incidence matrix. It takes the circulations ``a`` of a potential
+along the edges to the fluxes ``C a`` of its curl through the faces. In 2D, the faces are the cells.
+
+The kernel of ``C`` holds the gradients, which setting ``a = 0`` on a spanning tree takes out. It
+also holds one field for each loop that bounds no surface, or path between two fixed parts of the
+boundary. For each of those, ``a = 0`` is set on one more edge, a *belt*. The columns of ``C`` on
+the edges that are left are independent. So ``C a = q`` has at most one solution on them, which
+substitution finds.
+
+See Alonso Rodriguez, Camano, De Los Santos and Rapetti, "A tree-cotree splitting for the
+construction of divergence-free finite elements: the high order case".
 """
 
 import numpy as np
 
-from dolfinx_divfree._arrays import BoolArray, IntArray
-from dolfinx_divfree._fem.mapping.cardinal import CardinalDofs
-from dolfinx_divfree._parallel.exchange import Layout
+from dolfinx_divfree._arrays import Array, BoolArray
+from dolfinx_divfree._fem.hooks.complex import CellComplex
+from dolfinx_divfree._parallel.exchange import Halo
+from dolfinx_divfree._parallel.peeling import Peeling
+from dolfinx_divfree._parallel.remainder import Remainder
+from dolfinx_divfree._spaces.bases.cotree import cotree_edges
 
 
-class HighOrderCotree:
-    """The free moments or weights of a potential that are off the belted tree.
-
-    A ridge's last dof is among them if the ridge is off the mesh's belted tree. For a Lagrange
-    potential, the ridges are the vertices, and all other free dofs are kept. Construction is
-    collective.
+class BeltedTree:
+    """The tree, the belts and the solver of ``C a = q``. Construction and methods are collective.
 
     Attributes:
-        off_local_tree: Which of a cell's dofs may be kept.
-        on_ridges: The last dof of each local ridge, whose cardinal function has unit circulation.
-        kept: Owned index of the kept dofs.
-        layout: Their numbering.
-        columns: The number of each local dof in ``layout``, or -1.
+        tree: Which local edges are in the spanning tree.
+        belts: Which local edges are belts.
+        kept: Which local edges are free, and in neither. Their curls are independent.
     """
 
-    def __init__(
-        self,
-        cardinal: CardinalDofs,
-        fixed: BoolArray,
-        kept_ridges: BoolArray,
-        ungauged: BoolArray | bool = False,
-    ) -> None:
-        """Select among the local dofs not marked ``fixed``, given the kept local ridges.
+    def __init__(self, complex: CellComplex, fixed: BoolArray) -> None:
+        """Grow the tree from the local edges marked ``fixed``, on which ``a`` is zero."""
+        faces = complex.numbering[2].layout
+        if complex.dim == 3:
+            face_edges, signs = complex.curl
+        else:
+            face_edges = complex.cell_facets[: faces.size]
+            signs = complex.outward
 
-        The dofs marked ``ungauged`` are all kept.
+        # Peeling orders most of C for substitution, and the remainder is eliminated exactly.
+        cotree = cotree_edges(complex, fixed)
+        peeling = Peeling(faces, cotree.layout, cotree.ids[face_edges], signs)
+        self._remainder = Remainder(peeling, faces, ~peeling.is_pivot)
+
+        # The columns of C have the cotree's numbering, which is not that of the mesh's edges.
+        self._column_of_edge = Halo(cotree.layout, cotree.ids)
+        self._num_owned_columns = cotree.layout.size
+        self._is_owned_edge = np.arange(fixed.size) < complex.numbering[1].layout.size
+
+        is_dependent = np.zeros(self._num_owned_columns, dtype=bool)
+        is_dependent[self._remainder.dependent_columns] = True
+        self.tree: BoolArray = ~fixed & (cotree.ids < 0)
+        self.belts: BoolArray = self._column_of_edge.pull(is_dependent)
+        self.kept: BoolArray = ~(fixed | self.tree | self.belts)
+
+    def circulations(self, fluxes: Array) -> Array:
+        """Return the ``a`` on the local edges with ``C a = q``, zero on those that are not kept.
+
+        Args:
+            fluxes: ``q``, on the owned faces. If it is no curl, only independent rows are met.
         """
-        numbering = cardinal.dofs.numbering
-        self.off_local_tree = cardinal.by_position(lambda label: not label.in_local_tree)
-        self.on_ridges = cardinal.of_entities(int(cardinal.dofs.family == "N1curl"))[:, -1]
-        keep = np.zeros(numbering.size, dtype=bool)
-        keep[cardinal.slots[:, self.off_local_tree]] = True
-        keep[self.on_ridges] = kept_ridges
-        self.kept: IntArray = np.flatnonzero(((keep | ungauged) & ~fixed)[: numbering.layout.size])
-        self.layout = Layout.of(numbering.layout.comm, self.kept.size)
-        self.columns = np.full(numbering.size, -1)
-        self.columns[self.kept] = self.layout.owned
-        numbering.update(self.columns)
+        return self._column_of_edge.pull(self._remainder.solve(fluxes))
+
+    def circulations_transposed(self, load: Array) -> Array:
+        """Return an ``h`` on the owned faces with ``C^T h = load`` on the kept edges.
+
+        This is the transpose of :meth:`circulations`. ``load`` has a value for each local edge.
+        """
+        on_columns = np.zeros(self._num_owned_columns, dtype=load.dtype)
+        self._column_of_edge.push(load * self._is_owned_edge, on_columns)
+        return self._remainder.solve_transposed(on_columns)

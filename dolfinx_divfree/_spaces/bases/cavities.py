@@ -1,4 +1,13 @@
-"""The cavities of a mesh: the components of its boundary that enclose a void."""
+"""The cavities of a mesh: the connected components of its boundary that enclose a void.
+
+In 2D they are the holes. A curl has no net flux through a closed surface, so a flow into a cavity
+is no curl, and a divergence-free basis needs one more column for it: a *generator*. That column is
+a path in the dual graph, which gets a node for each cavity.
+
+A cavity is told from an outer boundary by Gauss's theorem. With ``n`` the normal out of the mesh,
+the integral of ``x . n`` over a component is the dimension times the volume that it encloses. It is
+positive for an outer boundary, and negative for a cavity.
+"""
 
 from dataclasses import dataclass
 from functools import reduce
@@ -12,15 +21,23 @@ from dolfinx_divfree._arrays import BoolArray, FloatArray, IntArray, accumulate,
 from dolfinx_divfree._fem.hooks import geometry
 from dolfinx_divfree._fem.hooks.complex import CellComplex
 from dolfinx_divfree._fem.reference.cell import facet_normals
+from dolfinx_divfree._linalg.sparse import Entries
 from dolfinx_divfree._meshes.seams import Nodes, unwrapped
 from dolfinx_divfree._parallel.exchange import Halo, Layout, gather
 from dolfinx_divfree._parallel.forest import GROUND, Forest
 from dolfinx_divfree._parallel.spanning import Graph, spanning_forest
+from dolfinx_divfree._spaces.bases.paths import tree_paths
+
+_WRAP_TOLERANCE = 0.1
+"""The gap, over the size of a facet, from which its ridges count as a period of the mesh apart.
+
+The gap is either round-off or a whole period, so the exact value does not matter.
+"""
 
 
 @dataclass(frozen=True)
 class Cavities:
-    """Cavities, numbered by the lower corner of their bounding box: by x, then y, then z.
+    """The cavities, numbered by the lower corner of their bounding box: by x, then y, then z.
 
     Attributes:
         count: Their number, on all ranks.
@@ -31,79 +48,183 @@ class Cavities:
     of_facet: IntArray
 
     def add_nodes(self, nodes: Layout) -> Layout:
-        """Return the layout with one more node for each cavity, at its end."""
+        """Return the layout of a graph's nodes with one more for each cavity, at its end."""
         return Layout(nodes.comm, np.r_[nodes.offsets[:-1], nodes.total + self.count])
 
-    def outside(self, nodes: Layout, facets: IntArray) -> IntArray:
-        """Return what lies behind local boundary facets: a cavity's node, or the ground."""
+    def node_behind(self, nodes: Layout, facets: IntArray) -> IntArray:
+        """Return the global node behind each boundary facet: that of its cavity, or ``GROUND``.
+
+        Args:
+            nodes: The layout of a graph's nodes, before :meth:`add_nodes`.
+            facets: Local indices of the facets.
+        """
         return np.where(self.of_facet[facets] < 0, GROUND, nodes.total + self.of_facet[facets])
 
 
+def cavities_with_a_path(forest: Forest, cavities: Cavities) -> IntArray:
+    """Return the numbers of the cavities that are no roots of a forest, on all ranks. Collective.
+
+    The cavities are the forest's last nodes. One is a root only if no flux can pass between it and
+    the outside. It then takes up the flux of the other cavities in its tree.
+    """
+    first_cavity_node = forest.nodes.total - cavities.count
+    cavity = forest.nodes.owned - first_cavity_node
+    return gather(forest.nodes.comm, cavity[(cavity >= 0) & (forest.parent_arc >= 0)])
+
+
+def cavity_paths(forest: Forest, cavities: Cavities, chosen: IntArray) -> Entries:
+    """Return, in column ``n``, a unit flow through the forest into cavity ``chosen[n]``.
+
+    Collective. The flow comes from the outside, or from the root of the cavity's tree. The rows are
+    the global arcs, and ``chosen`` is the same on all ranks.
+    """
+    sinks = forest.nodes.total - cavities.count + chosen
+    columns = np.flatnonzero(forest.nodes.owns(sinks))
+    return tree_paths(forest, np.full(columns.size, GROUND), sinks[columns], columns)
+
+
+@dataclass(frozen=True)
+class _Boundary:
+    """The boundary facets of the owned cells, and a graph that has the boundary's connectivity.
+
+    The graph's nodes are the ridges on the boundary: edges in 3D, vertices in 2D. Its arcs join
+    each ridge of a facet to the next.
+
+    Attributes:
+        cells: The owned cell of each facet.
+        positions: The facet's position in that cell.
+        ridges: The global node of each of its ridges, shape ``(facets, ridges of a facet)``.
+        arcs: The layout of the arcs, which are numbered facet by facet.
+        forest: A spanning forest, with one tree for each component of the boundary.
+    """
+
+    cells: IntArray
+    positions: IntArray
+    ridges: IntArray
+    arcs: Layout
+    forest: Forest
+
+
 def find_cavities(complex: CellComplex) -> Cavities:
-    """Return the cavities. Boundary facets that share a ridge belong together. Collective."""
-    comm, reference = complex.comm, complex.reference
-    cell, position = np.nonzero(complex.on_boundary[complex.cell_facets[: complex.num_cells]])
-    ridges = complex.cell_entities(complex.dim - 2)[cell[:, None], reference.facet_ridges[position]]
-    numbering = complex.numbering[-3]
-    wanted = np.zeros(numbering.size, dtype=bool)
-    wanted[ridges] = True
-    nodes, ids = numbering.renumber(wanted)
-    tails, heads = ids[ridges[:, :-1]].ravel(), ids[ridges[:, 1:]].ravel()
-    arcs = Layout.of(comm, tails.size)
-    forest = spanning_forest(Graph(nodes, arcs.owned, tails, heads))
-    component = Halo(nodes, ids[ridges[:, 0]]).pull(forest.spread(nodes.owned))
+    """Return the cavities. Boundary facets that share a ridge are in one component. Collective."""
+    boundary = _boundary_of(complex)
+    forest = boundary.forest
+    # A component is labelled by the root of its tree.
+    first_ridges = Halo(forest.nodes, boundary.ridges[:, 0])
+    labels = first_ridges.pull(forest.spread(forest.nodes.owned))
 
-    # By Gauss, x.n integrates to a positive volume over an outer boundary, negative over a cavity.
     x = np.ascontiguousarray(complex.mesh.geometry.x[:, : complex.dim])
-    origin = np.array([axis.min(initial=np.inf) for axis in x.T])
-    comm.Allreduce(MPI.IN_PLACE, origin, MPI.MIN)
-    corners = geometry.cell_nodes(complex.mesh)[cell[:, None], reference.facet_vertices[position]]
-    volume = (reference.outward[position] * complex.orientation[cell]).astype(float)
-    origins = np.broadcast_to(origin, (cell.size, 1, complex.dim))
-    wraps = np.zeros(cell.size, dtype=bool)
-    if Nodes(complex).is_periodic:
-        origins, wraps = _origins(complex, forest, arcs, cell, position, ids[ridges])
-    for part in chunks(cell.size, 32):
-        points = x.take(corners[part], axis=0) - origins[part]
-        volume[part] *= np.einsum("fvi,fi->f", points, facet_normals(points))
-    volume[wraps] = np.inf
+    vertices = complex.reference.facet_vertices[boundary.positions]
+    corners = geometry.cell_nodes(complex.mesh)[boundary.cells[:, None], vertices]
+    component, volumes = _sum_by_label(
+        complex.comm, labels, _gauss_integrals(complex, boundary, x, corners)
+    )
 
-    mine = np.unique(component)
-    component = np.searchsorted(mine, component)
-    names, index = np.unique(gather(comm, mine), return_inverse=True)
-    volume = np.bincount(index, gather(comm, np.bincount(component, volume, mine.size)), names.size)
-    component = np.searchsorted(names, mine)[component]
+    voids = np.flatnonzero(volumes < 0)
+    on_void = volumes[component] < 0
+    lower_corners = np.full((volumes.size, complex.dim), np.inf)
+    of_facets = reduce(np.minimum, x[corners[on_void].T])
+    accumulate(lower_corners, component[on_void], of_facets, np.minimum)
+    complex.comm.Allreduce(MPI.IN_PLACE, lower_corners, MPI.MIN)
+    order = np.lexsort(lower_corners[voids].T[::-1])  # The last key sorts first.
+    cavity_of_component = np.full(volumes.size, -1)
+    cavity_of_component[voids[order]] = np.arange(voids.size)
 
-    voids, inside = np.flatnonzero(volume < 0), volume[component] < 0
-    lowest = np.full((names.size, complex.dim), np.inf)
-    accumulate(lowest, component[inside], reduce(np.minimum, x[corners[inside].T]), np.minimum)
-    comm.Allreduce(MPI.IN_PLACE, lowest, MPI.MIN)
-    number = np.full(names.size, -1)
-    number[voids[np.lexsort(lowest[voids].T[::-1])]] = np.arange(voids.size)
     of_facet = np.full(complex.facets.size, -1)
-    of_facet[complex.cell_facets[cell, position]] = number[component]
+    facets = complex.cell_facets[boundary.cells, boundary.positions]
+    of_facet[facets] = cavity_of_component[component]
     return Cavities(voids.size, complex.facets.combine(of_facet, np.maximum))
 
 
-def _origins(
-    complex: CellComplex,
-    forest: Forest,
-    arcs: Layout,
-    cell: IntArray,
-    position: IntArray,
-    ridges: IntArray,
-) -> tuple[FloatArray, BoolArray]:
-    """Return an origin for each boundary facet, so that the seams of a periodic mesh cut nothing.
+def _boundary_of(complex: CellComplex) -> _Boundary:
+    """Return the boundary facets of the owned cells, with their graph. Collective."""
+    cells, positions = np.nonzero(complex.on_boundary[complex.cell_facets[: complex.num_cells]])
+    in_cell = complex.reference.facet_ridges[positions]
+    local_ridges = complex.cell_entities(complex.dim - 2)[cells[:, None], in_cell]
 
-    Also return the facets at which a component goes right round. That encloses no void.
+    numbering = complex.numbering[-3]
+    on_boundary = np.zeros(numbering.size, dtype=bool)
+    on_boundary[local_ridges] = True
+    nodes, ids = numbering.renumber(on_boundary)
+    ridges = ids[local_ridges]
+
+    tails = ridges[:, :-1].ravel()
+    heads = ridges[:, 1:].ravel()
+    arcs = Layout.of(complex.comm, tails.size)
+    forest = spanning_forest(Graph(nodes, arcs.owned, tails, heads))
+    return _Boundary(cells, positions, ridges, arcs, forest)
+
+
+def _gauss_integrals(
+    complex: CellComplex, boundary: _Boundary, x: FloatArray, corners: IntArray
+) -> FloatArray:
+    """Return the integral of ``(x - origin) . n`` over each facet, up to one positive factor.
+
+    Collective. Where a component goes right round a periodic mesh, and so encloses no void, some of
+    its facets get infinity.
+
+    Args:
+        complex: The mesh.
+        boundary: The facets.
+        x: The coordinates of the local nodes of the geometry.
+        corners: Those nodes at the corners of each facet.
+    """
+    # An origin near the mesh keeps the terms small, and with them the cancellation in their sum.
+    origin = np.array([axis.min(initial=np.inf) for axis in x.T])
+    complex.comm.Allreduce(MPI.IN_PLACE, origin, MPI.MIN)
+    count = boundary.cells.size
+    if Nodes(complex).is_periodic:
+        origins, wraps = _periodic_origins(complex, boundary)
+    else:
+        origins = np.broadcast_to(origin, (count, 1, complex.dim))
+        wraps = np.zeros(count, dtype=bool)
+
+    outward = complex.reference.outward[boundary.positions] * complex.orientation[boundary.cells]
+    integrals = outward.astype(float)
+    for part in chunks(count, entries_each=32):
+        points = x.take(corners[part], axis=0) - origins[part]
+        integrals[part] *= np.einsum("fvi,fi->f", points, facet_normals(points))
+    integrals[wraps] = np.inf
+    return integrals
+
+
+def _periodic_origins(complex: CellComplex, boundary: _Boundary) -> tuple[FloatArray, BoolArray]:
+    """Return an origin for each facet, such that the seams of a periodic mesh cut no component.
+
+    Collective. Each component is laid out in one piece, by adding up the vectors between the
+    midpoints of the ridges along its tree. A facet's origin is the shift from there to where it is.
+
+    Returns:
+        The origins, shape ``(facets, 1, dim)``, and the facets whose ridges disagree on the shift.
+        At those, the component closes after going right round the mesh.
     """
     reference = complex.reference
-    ends = np.array(basix.topology(reference.type)[-3])[reference.facet_ridges[position]]
-    x = geometry.node_coordinates(complex.mesh, cell)
-    middles = x[np.arange(cell.size)[:, None, None], ends].mean(axis=2)
-    vectors = np.diff(middles, axis=1)
-    places = unwrapped(forest, arcs, vectors.reshape(-1, complex.dim))
-    origins = middles - Halo(forest.nodes, ridges.ravel()).pull(places).reshape(middles.shape)
-    return origins[:, :1], np.ptp(origins, axis=1).max(axis=1) > 0.1 * np.abs(vectors).max(
-        axis=(1, 2)
-    )
+    ridge_vertices = np.array(basix.topology(reference.type)[-3])
+    ends = ridge_vertices[reference.facet_ridges[boundary.positions]]
+    x = geometry.node_coordinates(complex.mesh, boundary.cells)
+    midpoints = x[np.arange(boundary.cells.size)[:, None, None], ends].mean(axis=2)
+    arc_vectors = np.diff(midpoints, axis=1)
+
+    laid_out = unwrapped(boundary.forest, boundary.arcs, arc_vectors.reshape(-1, complex.dim))
+    laid_out = Halo(boundary.forest.nodes, boundary.ridges.ravel()).pull(laid_out)
+    shifts = midpoints - laid_out.reshape(midpoints.shape)
+    gaps = np.ptp(shifts, axis=1).max(axis=1)
+    sizes = np.abs(arc_vectors).max(axis=(1, 2))
+    return shifts[:, :1], gaps > _WRAP_TOLERANCE * sizes
+
+
+def _sum_by_label(
+    comm: MPI.Comm, labels: IntArray, values: FloatArray
+) -> tuple[IntArray, FloatArray]:
+    """Sum the values that have the same label, over all ranks. Collective.
+
+    Returns:
+        The index of each given label among the sorted labels of all ranks, and the sum for each of
+        those. The sums are the same on all ranks.
+    """
+    own_labels = np.unique(labels)
+    own_index = np.searchsorted(own_labels, labels)
+    all_labels, gathered_index = np.unique(gather(comm, own_labels), return_inverse=True)
+    partial_sums = gather(comm, np.bincount(own_index, values, own_labels.size))
+    sums = np.bincount(gathered_index, partial_sums, all_labels.size)
+    return np.searchsorted(all_labels, own_labels)[own_index], sums

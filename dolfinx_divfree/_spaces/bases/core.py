@@ -1,13 +1,29 @@
-"""The lowest-order core: divergence-free facet fluxes on any topology.
+"""A basis of the divergence-free facet fluxes, on a mesh of any topology.
 
-1. Take out the fixed facets with their ridges, and in 3D a spanning forest of the edges.
-2. Peel the curl matrix, facets x remaining ridges.
-3. Span the dual graph with facets that are not pivots. That loses no connection, because the
+A lowest-order Raviart-Thomas field is one flux for each facet: a flow on the dual graph, whose
+nodes are the cells and whose arcs are the facets. Let ``D`` be the cells x facets incidence matrix
+(the divergence), and ``C`` the facets x ridges one (the curl). A ridge is an edge in 3D and a
+vertex in 2D. Since ``D C = 0``, the fluxes with ``D q = 0`` that vanish on the fixed facets are::
+
+    q = C[:, kept] a + G g
+
+The *kept* ridges have independent curls, and ``a`` is a potential on them. The columns of ``G`` are
+the *generators*, the flows that are no curls. Both come from a tree-cotree decomposition:
+
+1. Take out the fixed facets with their ridges, and in 3D a spanning forest of the other edges.
+2. *Peel* ``C``, which orders it for substitution: a facet with one unknown ridge left is that
+   ridge's pivot row. When there is no such facet, one ridge is carried on as a symbolic unknown.
+3. Span the dual graph with facets that are no pivot rows. That loses no connection, because the
    rows of a cut sum to zero while the pivot rows are independent.
-4. Eliminate exactly the few facets and symbols that are left. Dependent symbols are the *belts*,
-   which are left out. Dependent facets close the dual cycles that are the *generators*.
+4. Eliminate the few facets and symbolic unknowns that are left, in exact arithmetic. Dependent
+   unknowns are the *belts*, ridges that are not kept. Each dependent facet closes a cycle of the
+   dual graph, which is a generator.
 
 Each cavity is a node of the dual graph, and its path to the outside is one more generator.
+
+The bases of higher degree start from :class:`Core`, and :func:`betti_numbers` counts its belts and
+generators. For belts and generators, see Alonso Rodriguez, Camano, De Los Santos and Rapetti, "A
+tree-cotree splitting for the construction of divergence-free finite elements: the high order case".
 """
 
 from functools import cached_property
@@ -16,136 +32,163 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from scipy import sparse
 
-from dolfinx_divfree._arrays import Array, BoolArray, IntArray
+from dolfinx_divfree._arrays import Array, BoolArray
 from dolfinx_divfree._fem.hooks.complex import CellComplex
 from dolfinx_divfree._linalg.sparse import Entries
 from dolfinx_divfree._parallel.exchange import Halo, Layout, gather
-from dolfinx_divfree._parallel.forest import GROUND, Forest
+from dolfinx_divfree._parallel.forest import GROUND
 from dolfinx_divfree._parallel.peeling import Peeling
 from dolfinx_divfree._parallel.remainder import Remainder
 from dolfinx_divfree._parallel.spanning import Graph, spanning_forest
-from dolfinx_divfree._spaces.bases.cavities import Cavities, find_cavities
+from dolfinx_divfree._spaces.bases.cavities import cavities_with_a_path, cavity_paths, find_cavities
 from dolfinx_divfree._spaces.bases.cotree import cotree_edges, free_vertices
-from dolfinx_divfree._spaces.bases.routes import fundamental_cycles, routes
+from dolfinx_divfree._spaces.bases.paths import fundamental_cycles
 
 
 class Core:
-    """Kept ridges and generators, whose fluxes are a basis. Construction is collective.
+    """The kept ridges and the generators in ``q = C[:, kept] a + G g``. Construction is collective.
+
+    The generators are the paths into cavities, and then the cycles of the dual graph.
 
     Attributes:
         complex: The mesh.
         fixed: Which local facets carry no flux.
-        cavities: The mesh's cavities.
-        cotree: The free ridges off the tree.
-        kept: Which of them, owned in ``cotree.layout``, are not belts.
-        num_belts: Number of belts on all ranks.
-        forest: A spanning forest of the dual graph: the cells, then the cavities.
-        open_cavities: The cavities that have a generator, which come first.
-        num_generators: Number of generators on all ranks.
+        cavities: The cavities of the mesh.
+        cotree: The ridges that are neither on a fixed facet nor in the spanning forest of edges.
+        kept: Which owned ridges of ``cotree.layout`` are in the cotree and are no belts.
+        num_belts: The number of belts on all ranks.
+        forest: A spanning forest of the dual graph, whose nodes are the cells, then the cavities.
+        open_cavities: The numbers of the cavities that have a generator. The same on all ranks.
+        num_generators: The number of generators on all ranks.
     """
 
     def __init__(self, complex: CellComplex, fixed: BoolArray) -> None:
-        self.complex, self.fixed = complex, fixed
-        comm, facets = complex.comm, complex.facets.layout
+        self.complex = complex
+        self.fixed = fixed
+        facets = complex.facets.layout
         ridges, signs = complex.curl
+
+        # Step 1: take out the fixed ridges and the tree.
         fixed_ridges = complex.numbering[-3].mark(ridges[fixed[: facets.size]])
-        self.cotree = (cotree_edges if complex.dim == 3 else free_vertices)(complex, fixed_ridges)
+        if complex.dim == 3:
+            self.cotree = cotree_edges(complex, fixed_ridges)
+        else:
+            self.cotree = free_vertices(complex, fixed_ridges)
+
+        # Step 2: order the curl matrix for substitution.
         peeling = Peeling(facets, self.cotree.layout, self.cotree.ids[ridges], signs)
 
+        # Step 3: span the dual graph with the facets that peeling has not used.
         self.cavities = find_cavities(complex)
-        spare = ~fixed[: facets.size] & ~peeling.is_pivot
-        self.forest = spanning_forest(self._dual_graph(spare))
-        self._remainder = Remainder(peeling, facets, spare & ~self.forest.contains(facets))
-        self.kept = self.cotree.off_tree.copy()
-        self.kept[self._remainder.dependent_columns] = False
-        self.num_belts = comm.allreduce(self._remainder.dependent_columns.size)
+        unused = ~fixed[: facets.size] & ~peeling.is_pivot
+        self.forest = spanning_forest(self._dual_graph(unused))
 
-        self._loops = self._dual_graph(self._remainder.dependent_rows)
-        self._loop_layout = Layout.of(comm, self._loops.arcs.size)
+        # Step 4: tell the belts and the generators' facets from what is left.
+        leftover = unused & ~self.forest.contains(facets)
+        self._remainder = Remainder(peeling, facets, leftover)
+        belts = self._remainder.dependent_columns
+        self.kept = self.cotree.off_tree.copy()
+        self.kept[belts] = False
+        self.num_belts = complex.comm.allreduce(belts.size)
+
+        self._closing_facets = self._dual_graph(self._remainder.dependent_rows)
+        self._cycle_layout = Layout.of(complex.comm, self._closing_facets.arcs.size)
         self.open_cavities = cavities_with_a_path(self.forest, self.cavities)
-        self.num_generators = self.open_cavities.size + self._loop_layout.total
+        self.num_generators = self.open_cavities.size + self._cycle_layout.total
 
     @cached_property
     def generators(self) -> sparse.csr_array:
-        """The fluxes of the generators through the owned facets. Collective."""
-        loops = self._loops
-        columns = self.open_cavities.size + self._loop_layout.owned
-        cycles = fundamental_cycles(self.forest, loops.arcs, loops.tails, loops.heads, columns)
+        """``G``, with a row for each owned facet and a column for each generator. Collective."""
+        closing = self._closing_facets
+        columns = self.open_cavities.size + self._cycle_layout.owned
+        cycles = fundamental_cycles(
+            self.forest, closing.arcs, closing.tails, closing.heads, columns
+        )
         paths = cavity_paths(self.forest, self.cavities, self.open_cavities)
         facets = self.complex.facets.layout
         return Entries.join([paths, cycles]).owned_rows(facets, self.num_generators)
 
     @cached_property
     def num_closed_pieces(self) -> int:
-        """Number of pieces of the mesh that no flux can leave. Collective."""
-        roots = self.forest.parent_arc[: self.complex.num_cells] < 0
-        return int(self.complex.comm.allreduce(int(roots.sum())))
+        """The number of pieces of the mesh that no flux can leave. Collective."""
+        is_root = self.forest.parent_arc[: self.complex.num_cells] < 0
+        return int(self.complex.comm.allreduce(int(is_root.sum())))
 
     def on_ridges(self, values: Array, fill: float = 0) -> Array:
-        """Return for each local ridge its value, given for the owned kept ridges. Collective."""
+        """Return a value for each local ridge, given one for each owned kept ridge. Collective.
+
+        The ridges that are not kept get ``fill``.
+        """
         owned = np.full(self.kept.size, fill, dtype=values.dtype)
         owned[self.kept] = values
         return Halo(self.cotree.layout, self.cotree.ids).pull(owned, fill)
 
     def cavity_fluxes(self, fluxes: Array) -> Array:
-        """Return the flux out of the mesh into each cavity, from facet fluxes. Collective."""
-        facets = np.flatnonzero(self.cavities.of_facet[: self.complex.facets.layout.size] >= 0)
+        """Return the flux out of the mesh into each cavity, the same on all ranks. Collective.
+
+        Args:
+            fluxes: The flux through each owned or local facet.
+        """
+        cavity_of_facet = self.cavities.of_facet[: self.complex.facets.layout.size]
+        facets = np.flatnonzero(cavity_of_facet >= 0)
         outflow = np.where(self.complex.heads[facets] == GROUND, 1, -1) * fluxes[facets]
         totals = np.zeros(self.cavities.count, dtype=fluxes.dtype)
-        np.add.at(totals, self.cavities.of_facet[facets], outflow)
+        np.add.at(totals, cavity_of_facet[facets], outflow)
         return np.asarray(self.complex.comm.allreduce(totals))
 
     def decompose(self, fluxes: Array) -> tuple[Array, Array]:
-        """Return the coefficients of the owned kept ridges and of all generators. Collective.
+        """Solve ``q = C[:, kept] a + G g`` for the coefficients. Collective.
 
-        ``fluxes``, through the local or owned facets, must be divergence-free.
+        Args:
+            fluxes: ``q``, on the owned or the local facets. It must be divergence-free.
+
+        Returns:
+            The potential ``a`` on the owned kept ridges, and the whole of ``g``.
         """
         fluxes = fluxes[: self.complex.facets.layout.size]
-        paths = self.cavity_fluxes(fluxes)[self.open_cavities]
-        fluxes = fluxes - self.generators[:, : paths.size] @ paths
+        # Neither a curl nor a cycle has a net flux into a cavity.
+        of_paths = self.cavity_fluxes(fluxes)[self.open_cavities]
+        fluxes = fluxes - self.generators[:, : of_paths.size] @ of_paths
+
+        # The cycles pass no independent row of the curl matrix, so those rows give the potential.
         potential = self._remainder.solve(fluxes)[self.kept]
+
+        # What its curl leaves on the facet that closes a cycle is that cycle's coefficient.
         ridges, signs = self.complex.curl
-        rows = self._remainder.dependent_rows
-        loops = fluxes[rows] - (self.on_ridges(potential)[ridges[rows]] * signs[rows]).sum(axis=1)
-        return potential, np.r_[paths, gather(self.complex.comm, loops)]
+        closing = self._remainder.dependent_rows
+        curl = (self.on_ridges(potential)[ridges[closing]] * signs[closing]).sum(axis=1)
+        of_cycles = gather(self.complex.comm, fluxes[closing] - curl)
+        return potential, np.r_[of_paths, of_cycles]
 
     def generator_loads(self) -> list[Array]:
-        """Return linear forms on the owned facets' fluxes that tell the generators apart.
+        """Return independent linear forms that vanish on all curls, one for each generator.
 
-        Collective. They vanish on all curls.
+        Collective. Each is given by its factor for the flux through each owned facet.
         """
-        facets, (ridges, signs) = self.complex.facets.layout, self.complex.curl
+        facets = self.complex.facets.layout
+        ridges, signs = self.complex.curl
+
+        # For a cavity, it is the flux into the cavity.
         outward = np.where(self.complex.heads[: facets.size] == GROUND, 1.0, -1.0)
-        loads = [outward * (self.cavities.of_facet[: facets.size] == n) for n in self.open_cavities]
-        on_ridges = Halo(self.cotree.layout, self.cotree.ids[ridges].ravel())
-        for arc in gather(facets.comm, self._loops.arcs):
-            unit = 1.0 * (facets.owned == arc)
-            rim = on_ridges.push((signs * unit[:, None]).ravel(), np.zeros(self.kept.size))
-            loads.append(unit - self._remainder.solve_transposed(rim))
+        cavity_of_facet = self.cavities.of_facet[: facets.size]
+        loads = [outward * (cavity_of_facet == cavity) for cavity in self.open_cavities]
+
+        # For a cycle, it is the flux through the closing facet, less that of the potential's curl.
+        to_ridges = Halo(self.cotree.layout, self.cotree.ids[ridges].ravel())
+        for facet in gather(facets.comm, self._closing_facets.arcs):
+            unit = 1.0 * (facets.owned == facet)
+            curl_row = to_ridges.push((signs * unit[:, None]).ravel(), np.zeros(self.kept.size))
+            loads.append(unit - self._remainder.solve_transposed(curl_row))
         return loads
 
     def _dual_graph(self, marked: BoolArray) -> Graph:
         """Return the dual graph on the marked owned facets, with a node for each cavity."""
         graph = self.complex.dual_graph(marked)
-        outside = self.cavities.outside(graph.nodes, graph.arcs - self.complex.facets.layout.start)
-        tails, heads = (np.where(end == GROUND, outside, end) for end in (graph.tails, graph.heads))
+        facets = graph.arcs - self.complex.facets.layout.start
+        behind = self.cavities.node_behind(graph.nodes, facets)
+        tails = np.where(graph.tails == GROUND, behind, graph.tails)
+        heads = np.where(graph.heads == GROUND, behind, graph.heads)
         return Graph(self.cavities.add_nodes(graph.nodes), graph.arcs, tails, heads)
-
-
-def cavities_with_a_path(forest: Forest, cavities: Cavities) -> IntArray:
-    """Return the cavities that are not roots of a forest whose last nodes they are. Collective.
-
-    A root takes the flux of the others in its piece, whose outer boundary is then closed.
-    """
-    number = forest.nodes.owned - (forest.nodes.total - cavities.count)
-    return gather(forest.nodes.comm, number[(number >= 0) & (forest.parent_arc >= 0)])
-
-
-def cavity_paths(forest: Forest, cavities: Cavities, chosen: IntArray) -> Entries:
-    """Return, in column ``n``, a unit flow from the root into cavity ``chosen[n]``. Collective."""
-    sinks = forest.nodes.total - cavities.count + chosen
-    columns = np.flatnonzero(forest.nodes.owns(sinks))
-    return routes(forest, np.full(columns.size, GROUND), sinks[columns], columns)
 
 
 def betti_numbers(mesh: Mesh) -> tuple[int, ...]:
@@ -156,10 +199,14 @@ def betti_numbers(mesh: Mesh) -> tuple[int, ...]:
         Cells that share as little as a vertex are in one piece.
     """
     complex = CellComplex(mesh)
-    core = Core(complex, np.zeros(complex.facets.size, dtype=bool))
+    core = Core(complex, fixed=np.zeros(complex.facets.size, dtype=bool))
     if complex.dim == 2:
+        # A stream function is free by a constant on each piece, so one vertex there is dependent.
         return core.num_belts, core.num_generators
-    euler = sum((-1) ** dim * each.layout.total for dim, each in enumerate(complex.numbering))
-    # A piece without boundary, as of a periodic mesh, adds to the last Betti number.
-    pieces = euler + core.num_belts - core.num_generators + core.num_closed_pieces
+
+    # The Euler characteristic is b0 - b1 + b2 - b3, where b3 counts the pieces without a boundary,
+    # as a periodic mesh may have.
+    counts = [numbering.layout.total for numbering in complex.numbering]
+    euler_characteristic = counts[0] - counts[1] + counts[2] - counts[3]
+    pieces = euler_characteristic + core.num_belts - core.num_generators + core.num_closed_pieces
     return pieces, core.num_belts, core.num_generators

@@ -1,4 +1,11 @@
-"""The ridges that are left once a spanning tree of the edges is taken out."""
+"""The unknowns of a lowest-order potential, whose curl is a flux through each facet.
+
+In 3D the potential is a circulation along each edge, and adding a gradient does not change its
+curl. The tree-cotree gauge takes that freedom away: it sets the potential to zero on a spanning
+tree of the graph of vertices and edges. The edges that are left are the *cotree*.
+
+In 2D the potential is a stream function, with a value at each vertex, and there is no tree.
+"""
 
 from dataclasses import dataclass
 
@@ -12,12 +19,13 @@ from dolfinx_divfree._parallel.spanning import Graph, spanning_forest
 
 @dataclass(frozen=True)
 class Cotree:
-    """Free entities of one dimension, in a numbering of their own.
+    """The edges or the vertices that are not fixed, in a global numbering of their own.
 
     Attributes:
-        layout: That numbering. It includes the tree.
-        ids: Global index of each local entity; -1 if it is fixed or in the tree.
-        off_tree: Which owned ones, in ``layout``, are not in the tree.
+        layout: That numbering. It includes the edges of the tree.
+        ids: The global index in ``layout`` of each local entity of the mesh, or -1 if the entity is
+            fixed or in the tree.
+        off_tree: Which owned entities of ``layout`` are not in the tree.
     """
 
     layout: Layout
@@ -26,17 +34,28 @@ class Cotree:
 
 
 def free_vertices(complex: CellComplex, fixed: BoolArray) -> Cotree:
-    """Return the local vertices not marked ``fixed``: the potentials of 2D fluxes. Collective."""
+    """Number the local vertices that are not marked ``fixed``. None is in a tree. Collective."""
     layout, ids = complex.numbering[0].renumber(complex.in_owned_cells(0) & ~fixed)
-    return Cotree(layout, ids, np.ones(layout.size, dtype=bool))
+    return Cotree(layout, ids, off_tree=np.ones(layout.size, dtype=bool))
 
 
 def cotree_edges(complex: CellComplex, fixed: BoolArray) -> Cotree:
-    """Return the edges off a breadth-first forest grown from the ``fixed`` ones. Collective."""
-    ends = complex.edge_vertices
-    vertices = free_vertices(complex, complex.numbering[0].mark(ends[fixed]))
+    """Return the free edges that are off a breadth-first spanning forest. Collective.
+
+    Args:
+        complex: The mesh.
+        fixed: Which local edges are fixed. All their vertices count as one node of the graph, the
+            ground, from which the forest grows.
+    """
+    edge_vertices = complex.edge_vertices
+    fixed_vertices = complex.numbering[0].mark(edge_vertices[fixed])
+    vertices = free_vertices(complex, fixed_vertices)
     layout, ids = complex.numbering[1].renumber(complex.in_owned_cells(1) & ~fixed)
-    mine = np.flatnonzero(layout.owns(ids))
-    forest = spanning_forest(Graph(vertices.layout, ids[mine], *vertices.ids[ends[mine]].T))
+
+    # A fixed vertex has the index -1, which is that of the ground.
+    owned = np.flatnonzero(layout.owns(ids))
+    tails, heads = vertices.ids[edge_vertices[owned]].T
+    forest = spanning_forest(Graph(vertices.layout, ids[owned], tails, heads))
     off_tree = ~forest.contains(layout)
-    return Cotree(layout, np.where(Halo(layout, ids).pull(off_tree), ids, -1), off_tree)
+    locally_off_tree = Halo(layout, ids).pull(off_tree)
+    return Cotree(layout, np.where(locally_off_tree, ids, -1), off_tree)

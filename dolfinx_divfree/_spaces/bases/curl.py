@@ -1,4 +1,13 @@
-"""The curl basis: curls of the cardinal functions off a belted tree, and the generators.
+"""The curl basis of the divergence-free Raviart-Thomas fields, ``basis="curl"``.
+
+A divergence-free RT field is ``curl A + sum_n g_n G_n``. The potential ``A`` has the same degree,
+and is an N1curl field in 3D and a Lagrange stream function in 2D. The ``G_n`` are the *generators*,
+the few lowest-order flows that are no curls.
+
+The dofs of ``A`` are taken as *moments* (integrals against Bernstein polynomials) or as *weights*
+(integrals over the small simplices of a lattice). Their *cardinal functions* are the dual basis.
+Those off a belted spanning tree have independent curls, which with the generators are the basis. So
+the coefficients of a curl are the dofs of its potential in the tree-cotree gauge.
 
 See Alonso Rodriguez, Camano, De Los Santos and Rapetti, "A tree-cotree splitting for the
 construction of divergence-free finite elements: the high order case".
@@ -14,79 +23,103 @@ from dolfinx_divfree._fem.mapping.cardinal import CardinalDofs, CellClass, check
 from dolfinx_divfree._fem.reference.closure import reference_curl, within_closures
 from dolfinx_divfree._linalg.matrices import matrix_from_entries, multiply
 from dolfinx_divfree._linalg.sparse import Entries
-from dolfinx_divfree._spaces.bases.basis import Basis, with_generators
-from dolfinx_divfree._spaces.bases.belted_tree import HighOrderCotree
+from dolfinx_divfree._spaces.bases.basis import Basis, append_columns
 from dolfinx_divfree._spaces.bases.core import Core
+from dolfinx_divfree._spaces.bases.high_order_cotree import HighOrderCotree
 from dolfinx_divfree._spaces.bases.local import embed_fluxes
 
 
-class Curls:
-    """The potentials of an RT space: N1curl in 3D, Lagrange in 2D. Construction is collective.
+class GaugedPotentials:
+    """The potentials ``A`` of an RT space, in the tree-cotree gauge. Construction is collective.
 
     Attributes:
         fluxes: The RT space.
-        core: Its lowest-order core.
-        cardinal: The potentials' moments or weights.
-        cotree: Those whose cardinal functions have independent curls.
+        core: The lowest-order basis on its mesh.
+        cardinal: The moments or weights of the potentials.
+        cotree: Those among them whose cardinal functions have independent curls.
     """
 
     def __init__(self, fluxes: FluxDofs, core: Core, active: BoolArray, kind: str) -> None:
+        """Build the space of the potentials, and its gauge.
+
+        Args:
+            fluxes: An RT space on triangles or tetrahedra.
+            core: The lowest-order basis on its mesh, which also says which facets are fixed.
+            active: Which owned cells may carry flux.
+            kind: ``"moments"`` or ``"weights"``.
+        """
         check_supported(fluxes, kind)
-        self.fluxes, self.core, complex = fluxes, core, fluxes.complex
+        self.fluxes = fluxes
+        self.core = core
+        complex = fluxes.complex
         family = "N1curl" if complex.dim == 3 else "Lagrange"
         space = fem.functionspace(complex.mesh, (family, fluxes.degree))
         potentials = Dofs(space, (family,), "The curl basis", complex)
         self.cardinal = CardinalDofs(potentials, kind)
-        self._reference = reference_curl(fluxes.element, potentials.element)
+        self._reference_curl = reference_curl(fluxes.element, potentials.element)
 
-        cell, position = np.nonzero(core.fixed[complex.cell_facets])
-        closures = np.array(potentials.element.entity_closure_dofs[-2])
-        fixed = potentials.numbering.mark(potentials.of_cells[cell[:, None], closures[position]])
+        # A potential vanishes on the closures of the fixed facets and of the inactive cells.
+        cells, positions = np.nonzero(core.fixed[complex.cell_facets])
+        facet_closures = np.array(potentials.element.entity_closure_dofs[-2])
+        on_fixed_facets = potentials.of_cells[cells[:, None], facet_closures[positions]]
+        fixed = potentials.numbering.mark(on_fixed_facets)
         fixed |= potentials.numbering.mark(potentials.of_cells[: active.size][~active])
+
         kept_ridges = core.on_ridges(np.ones(core.kept.sum(), dtype=bool))
         self.cotree = HighOrderCotree(self.cardinal, fixed, kept_ridges)
 
-    def block(self, cells: CellClass) -> FloatArray:
-        """Return the RT dofs of the curl of each cardinal function on a class of cells."""
-        potentials, turn = self.cardinal.dofs, cells.permutation
-        curls = self._reference @ potentials.transform("Tt_apply", cells.backward[None], turn)
-        curls = self.fluxes.transform("Tt_inv_apply", curls, turn)[0]
+    def cell_curl(self, cells: CellClass) -> FloatArray:
+        """Return the curl on a class of cells, shape ``(RT dofs, cardinal functions)``."""
+        potentials = self.cardinal.dofs
+        on_reference = potentials.transform("Tt_apply", cells.backward[None], cells.permutation)
+        curls = self._reference_curl @ on_reference
+        curls = self.fluxes.transform("Tt_inv_apply", curls, cells.permutation)[0]
         return within_closures(curls, self.fluxes.element, potentials.element)
 
-    def solve_cells(self, u: Array) -> Array:
-        """Return the local moments or weights, zero on ridges and the tree, whose curl is ``u``."""
-        cardinal, element = self.cardinal, self.cardinal.dofs.element
-        unknown = self.cotree.off_local_tree.copy()
-        unknown[np.array(element.entity_dofs[-3])] = False
+    def solve_in_cells(self, u: Array) -> Array:
+        """Return the local moments or weights of the gauged potential whose curl is ``u``.
+
+        Not collective. The local RT dofs ``u`` must have no divergence, and no net flux through any
+        facet. The potential is then zero on the ridges (edges in 3D, vertices in 2D), and each cell
+        determines the rest by itself.
+        """
+        cardinal = self.cardinal
+        is_unknown = self.cotree.off_local_tree.copy()
+        is_unknown[np.array(cardinal.dofs.element.entity_dofs[-3])] = False
         values = np.zeros(cardinal.dofs.numbering.size, dtype=u.dtype)
-        for each in cardinal.classes if unknown.any() else ():
-            left_inverse = np.linalg.pinv(self.block(each)[:, unknown])
-            values[cardinal.slots[each.cells][:, unknown]] = (
-                u[self.fluxes.of_cells[each.cells]] @ left_inverse.T
-            )
+        if is_unknown.any():
+            for cell_class in cardinal.classes:
+                left_inverse = np.linalg.pinv(self.cell_curl(cell_class)[:, is_unknown])
+                unknowns = cardinal.slots[cell_class.cells][:, is_unknown]
+                values[unknowns] = u[self.fluxes.of_cells[cell_class.cells]] @ left_inverse.T
         return values / cardinal.scale
 
 
-def curl_basis(curls: Curls) -> Basis:
-    """Return the curls of the kept cardinal functions, then the generators. Collective."""
-    dofs, core, cotree = curls.fluxes, curls.core, curls.cotree
-    columns, generators = with_generators(cotree.layout, core.num_generators)
+def curl_basis(potentials: GaugedPotentials) -> Basis:
+    """Return the curls of the cardinal functions off the tree, then the generators. Collective."""
+    dofs = potentials.fluxes
+    core = potentials.core
+    cotree = potentials.cotree
+    columns, generators = append_columns(cotree.layout, core.num_generators)
     flows = embed_fluxes(dofs, core.generators).tocoo()
     entries = Entries.join(
         [
-            curls.cardinal.images(dofs, cotree.columns, curls.block),
+            potentials.cardinal.images(dofs, cotree.columns, potentials.cell_curl),
             Entries(dofs.numbering.ids[flows.row], generators[flows.col], flows.data),
         ]
     )
     matrix = matrix_from_entries(dofs.numbering.layout, columns, entries)
 
     def coefficients(u: Array) -> Array:
-        # Only the ridges' functions and the generators carry flux through facets.
-        circulations, strengths = core.decompose(dofs.fluxes(u))
-        strengths = strengths[columns.owns(generators)]
-        values = np.zeros(cotree.columns.size, dtype=u.dtype)
-        values[cotree.on_ridges] = core.on_ridges(circulations)
-        lowest = dofs.numbering.extend(multiply(matrix, np.r_[values[cotree.kept], strengths]))
-        return np.r_[(values + curls.solve_cells(u - lowest))[cotree.kept], strengths]
+        # Only the ridges' columns and the generators have net fluxes, so the fluxes give those.
+        of_ridges, of_generators = core.decompose(dofs.fluxes(u))
+        of_generators = of_generators[columns.owns(generators)]
+        potential = np.zeros(cotree.columns.size, dtype=u.dtype)
+        potential[cotree.on_ridges] = core.on_ridges(of_ridges)
+        with_same_fluxes = dofs.numbering.extend(
+            multiply(matrix, np.r_[potential[cotree.kept], of_generators])
+        )
+        potential = potential + potentials.solve_in_cells(u - with_same_fluxes)
+        return np.r_[potential[cotree.kept], of_generators]
 
     return Basis(matrix, coefficients, generators)

@@ -1,4 +1,12 @@
-"""A basis of the curl-free fields that a gauge drops."""
+"""A basis of the curl-free N1curl fields, which are those that a tree-cotree gauge drops.
+
+The curl-free fields that vanish on some held dofs are the gradients of Lagrange functions of the
+same degree, and a few that are no gradients (the first cohomology). There is one of those for each
+*belt* of the gauge's tree. It circulates round a handle, or goes from one held part to another.
+
+The eigensolvers need this basis to keep clear of the zero eigenvalues of a curl-curl form. A
+current on facets is made divergence-free by a projection against it.
+"""
 
 from collections.abc import Iterator
 
@@ -14,47 +22,38 @@ from dolfinx_divfree._fem.reference.closure import within_closures
 from dolfinx_divfree._fem.reference.curl import reference_gradient
 from dolfinx_divfree._linalg.matrices import largest, matrix_from_entries
 from dolfinx_divfree._linalg.sparse import Entries
-from dolfinx_divfree._parallel.exchange import Halo, gather
+from dolfinx_divfree._parallel.exchange import Halo, Layout, gather
 from dolfinx_divfree._parallel.spanning import Graph, closed_roots
-from dolfinx_divfree._spaces.bases.basis import with_generators
+from dolfinx_divfree._spaces.bases.basis import append_columns
 from dolfinx_divfree._spaces.bases.cotree import free_vertices
 from dolfinx_divfree._spaces.bases.curl_inverse import CurlInverse
+
+_ROUND_OFF = 1e-13
+"""A dof of a belt's field below this share of the largest is round-off, and is not stored."""
 
 
 def curl_free_basis(
     cardinal: CardinalDofs, inverse: CurlInverse, held: BoolArray, belts: BoolArray
 ) -> PETSc.Mat:
-    """Return the gradients of Lagrange functions, and a field that crosses each belt. Collective.
+    """Return a matrix whose columns are the gradients, and then a field for each belt. Collective.
 
-    All of them vanish on the local dofs marked ``held``. ``belts`` marks local edges.
+    Args:
+        cardinal: The moments or weights of the N1curl space.
+        inverse: The inverse of its curl, in the gauge.
+        held: The local dofs on which all columns vanish.
+        belts: Which local edges are belts.
     """
-    dofs, complex, numbering = cardinal.dofs, cardinal.dofs.complex, cardinal.dofs.numbering
-    space = fem.functionspace(complex.mesh, ("Lagrange", dofs.degree))
-    nodes = Dofs(space, ("Lagrange",), "CotreeGauge", complex)
-    reference = reference_gradient(dofs.element, nodes.element)
+    comm = cardinal.dofs.complex.comm
+    numbering = cardinal.dofs.numbering
+    gradients, gradient_columns = _gradients(cardinal, held)
+    parts = [gradients]
 
-    def gradients(each: CellClass) -> FloatArray:
-        block = dofs.transform("Tt_inv_apply", reference[None], each.permutation)[0]
-        return within_closures(block, dofs.element, nodes.element)
-
-    entries = cardinal.entries(dofs, dofs.of_cells, nodes.of_cells, gradients)
-    dropped = nodes.numbering.mark(entries.columns[held[entries.rows]])
-    # Where nothing is held, one node takes out the constants.
-    on_vertices, edges = nodes.of_entities(0)[:, 0], complex.numbering[1].layout
-    vertices = free_vertices(complex, dropped[on_vertices])
-    ends = vertices.ids[complex.edge_vertices[: edges.size]]
-    roots = np.zeros(vertices.layout.size, dtype=bool)
-    roots[closed_roots(Graph(vertices.layout, edges.owned, *ends.T))] = True
-    dropped[on_vertices] |= Halo(vertices.layout, vertices.ids).pull(roots)
-    own, ids = nodes.numbering.renumber(~dropped)
-    parts = [Entries(numbering.ids[entries.rows], ids[entries.columns], entries.values)]
-    parts[0] = parts[0].where(parts[0].columns >= 0)
-
-    count = complex.comm.allreduce(int(belts[: edges.size].sum()))
-    columns, last = with_generators(own, count)
-    for field, column in zip(belt_fields(cardinal, inverse, belts), last, strict=True):
+    num_owned_edges = cardinal.dofs.complex.numbering[1].layout.size
+    num_belts = comm.allreduce(int(belts[:num_owned_edges].sum()))
+    columns, belt_columns = append_columns(gradient_columns, num_belts)
+    for field, column in zip(belt_fields(cardinal, inverse, belts), belt_columns, strict=True):
         field = field.real[: numbering.layout.size]
-        rows = np.flatnonzero(np.abs(field) > 1e-13 * largest(complex.comm, field))
+        rows = np.flatnonzero(np.abs(field) > _ROUND_OFF * largest(comm, field))
         parts.append(Entries.of(numbering.ids[rows], column, field[rows]))
     return matrix_from_entries(numbering.layout, columns, Entries.join(parts))
 
@@ -62,9 +61,58 @@ def curl_free_basis(
 def belt_fields(
     cardinal: CardinalDofs, inverse: CurlInverse, belts: BoolArray
 ) -> Iterator[ScalarArray]:
-    """Yield for each belt the local dofs of a curl-free field that crosses it alone. Collective."""
-    edges, last_moments = cardinal.dofs.complex.numbering[1], cardinal.of_entities(1)[:, -1]
-    for name in gather(edges.layout.comm, edges.layout.owned[belts[: edges.layout.size]]):
-        loop = cardinal.dofs.zeros()
-        loop[last_moments[edges.ids == name]] = 1
-        yield inverse.curl_free(inverse.from_moments(loop))
+    """Yield the local dofs of a curl-free field for each belt. Each step is collective.
+
+    The field has a unit circulation along its belt, and none along the tree or the other belts.
+
+    Args:
+        cardinal: The moments or weights of the N1curl space.
+        inverse: The inverse of its curl, in the gauge.
+        belts: Which local edges are belts.
+    """
+    edges = cardinal.dofs.complex.numbering[1]
+    last_moments = cardinal.of_entities(1)[:, -1]
+    owned_belts = edges.layout.owned[belts[: edges.layout.size]]
+    for belt in gather(edges.layout.comm, owned_belts):
+        moments = cardinal.dofs.zeros()
+        moments[last_moments[edges.ids == belt]] = 1
+        yield inverse.curl_free(inverse.from_moments(moments))
+
+
+def _gradients(cardinal: CardinalDofs, held: BoolArray) -> tuple[Entries, Layout]:
+    """Return independent gradients that vanish on the ``held`` local dofs. Collective.
+
+    Returns:
+        Their entries, with global indices, and the layout of their columns.
+    """
+    dofs = cardinal.dofs
+    space = fem.functionspace(dofs.complex.mesh, ("Lagrange", dofs.degree))
+    lagrange = Dofs(space, ("Lagrange",), "CotreeGauge", dofs.complex)
+    on_reference = reference_gradient(dofs.element, lagrange.element)
+
+    def cell_gradient(cells: CellClass) -> FloatArray:
+        block = dofs.transform("Tt_inv_apply", on_reference[None], cells.permutation)[0]
+        return within_closures(block, dofs.element, lagrange.element)
+
+    local = cardinal.entries(dofs, dofs.of_cells, lagrange.of_cells, cell_gradient)
+    left_out = lagrange.numbering.mark(local.columns[held[local.rows]])
+    vertex_dofs = lagrange.of_entities(0)[:, 0]
+    left_out[vertex_dofs] |= _one_vertex_per_floating_component(lagrange, left_out[vertex_dofs])
+
+    columns, column_ids = lagrange.numbering.renumber(~left_out)
+    entries = Entries(dofs.numbering.ids[local.rows], column_ids[local.columns], local.values)
+    return entries.where(entries.columns >= 0), columns
+
+
+def _one_vertex_per_floating_component(lagrange: Dofs, fixed: BoolArray) -> BoolArray:
+    """Mark one local vertex in each component of the mesh that has no ``fixed`` one. Collective.
+
+    On such a component, the Lagrange functions sum to a constant, so their gradients are dependent.
+    """
+    complex = lagrange.complex
+    edges = complex.numbering[1].layout
+    vertices = free_vertices(complex, fixed)
+    tails, heads = vertices.ids[complex.edge_vertices[: edges.size]].T
+    is_root = np.zeros(vertices.layout.size, dtype=bool)
+    is_root[closed_roots(Graph(vertices.layout, edges.owned, tails, heads))] = True
+    return Halo(vertices.layout, vertices.ids).pull(is_root)

@@ -1,7 +1,19 @@
-"""The curl of an N1curl space and its inverse in a gauge, with no matrix.
+"""The curl of an N1curl space, and its inverse in the tree-cotree gauge, with no global matrix.
 
-Curls are held *broken*: a row for each owned cell, of RT dofs on the reference cell in 3D and of
-moments in 2D. A linear form on them is held likewise.
+Let ``C`` be the curl. A potential is *gauged* if its moments or weights vanish on a belted spanning
+tree. Each curl has exactly one gauged potential. So there is a linear map ``R`` with ``R C u = u``
+for all gauged ``u``, and it takes two steps:
+
+1. The curl's net fluxes through the faces give the circulations along the edges, by substitution.
+2. What is left has no net fluxes. Each cell finds the potential of that by a small dense matrix.
+
+Then ``R^T`` turns a current ``J`` into a field ``H`` with ``C^T H = J``, which is Ampere's law, and
+``I - R C`` projects onto the curl-free fields. The iterations for Maxwell's equations use these,
+and so do the checks that a problem does not depend on the gauge.
+
+A curl is stored *broken*, with a row for each owned cell and nothing shared between cells. The row
+holds RT dofs on the reference cell in 3D, and moments against orthogonal polynomials in 2D. A
+linear form on curls, such as ``H``, has the same shape. In 2D, the faces are the cells.
 """
 
 from collections.abc import Callable
@@ -12,144 +24,200 @@ from dolfinx_divfree._arrays import SCALAR, Array, BoolArray, FloatArray, IntArr
 from dolfinx_divfree._fem.mapping.cardinal import CardinalDofs, CellClass
 from dolfinx_divfree._fem.reference.curl import ReferenceCurl
 from dolfinx_divfree._parallel.numbering import Numbering
-from dolfinx_divfree._spaces.bases.belted_tree import HighOrderCotree
-from dolfinx_divfree._spaces.bases.edge_trees import EdgeTrees
+from dolfinx_divfree._spaces.bases.belted_tree import BeltedTree
+from dolfinx_divfree._spaces.bases.high_order_cotree import HighOrderCotree
 
 
 class CurlInverse:
-    """Substitution along the trees, and then in each cell. Every method is collective.
+    """Applies ``C``, ``R`` and their transposes. Construction and the methods are collective.
+
+    Potentials and linear forms on them are given on the local dofs. Below, *moments* stands for the
+    moments or the weights, and the *cardinal functions* are the basis that is dual to them.
 
     Attributes:
-        dofs: The space.
+        dofs: The N1curl space.
         reference: Its curl on the reference cell.
     """
 
     def __init__(
-        self, cardinal: CardinalDofs, trees: EdgeTrees, cotree: HighOrderCotree, held: BoolArray
+        self, cardinal: CardinalDofs, tree: BeltedTree, cotree: HighOrderCotree, held: BoolArray
     ) -> None:
-        """Take a gauge, whose potentials are zero on the local dofs marked ``held``."""
-        dofs = self.dofs = cardinal.dofs
-        complex, self._trees, self._edges = dofs.complex, trees, cotree.on_ridges
-        self.reference = ReferenceCurl(dofs.element)
-        higher = cotree.off_local_tree.copy()
-        higher[np.array(dofs.element.entity_dofs[1])] = False
+        """Take the parts of a gauge.
 
-        def curl(each: CellClass, fields: FloatArray) -> FloatArray:
-            return (
-                self.reference.matrix
-                @ dofs.transform("Tt_apply", fields[None], each.permutation)[0]
+        Args:
+            cardinal: The moments or weights of the space.
+            tree: The belted tree of the mesh's edges.
+            cotree: The moments that the gauge keeps.
+            held: The local dofs on which the results of ``R`` vanish: those that are fixed, or in a
+                conductor.
+        """
+        dofs = cardinal.dofs
+        complex = dofs.complex
+        owned = slice(complex.num_cells)
+        self.dofs = dofs
+        self.reference = ReferenceCurl(dofs.element)
+        self._tree = tree
+        self._edge_moments = cotree.on_ridges
+        self._cell_dofs = dofs.of_cells[owned]
+        self._cell_moments = cardinal.slots[owned]
+        self._cell_faces = complex.cell_entities(2)[owned]
+        self._free = ~held
+        self._on_tree = ~held & (cotree.columns < 0)
+
+        identity = np.eye(dofs.element.dim)
+        self._curl = _CellOperator(
+            cardinal, dofs.of_cells, lambda cells: self._cell_curl(cells, identity)
+        )
+        self._moments_to_dofs = _CellOperator(
+            cardinal, cardinal.slots, lambda cells: cells.backward
+        )
+        self._dofs_to_moments = _CellOperator(cardinal, dofs.of_cells, lambda cells: cells.forward)
+
+        # Step 2 finds the moments inside the faces and the cells, of which degree 1 has none.
+        is_unknown = cotree.off_local_tree.copy()
+        is_unknown[np.array(dofs.element.entity_dofs[1])] = False
+        self._cell_solve_transposed = None
+        if is_unknown.any():
+            self._cell_solve_transposed = _CellOperator(
+                cardinal, cardinal.slots, lambda cells: self._left_inverse(cells, is_unknown).T
             )
 
-        def left_inverse(each: CellClass) -> FloatArray:
-            inverse = np.zeros(self.reference.matrix.T.shape)
-            inverse[higher] = np.linalg.pinv(curl(each, each.backward[:, higher]))
-            return inverse
-
-        identity, slots = np.eye(dofs.element.dim), cardinal.slots
-        self._curl = _ByClass(cardinal, dofs.of_cells, lambda each: curl(each, identity))
-        self._backward = _ByClass(cardinal, slots, lambda each: each.backward)
-        self._forward = _ByClass(cardinal, dofs.of_cells, lambda each: each.forward)
-        self._slots, self._inverse = slots[: complex.num_cells], None
-        self._on_tree = ~held & (cotree.columns < 0)
-        if higher.any():
-            self._inverse = _ByClass(cardinal, slots, lambda each: left_inverse(each).T)
-        self._cells = dofs.of_cells[: complex.num_cells]
-        self._shares, self._free = _shares(dofs.numbering, self._cells), ~held
-        self._faces = complex.cell_entities(2)[: complex.num_cells]
-        self._weights = _shares(complex.numbering[2], self._faces)[self._faces]
-        self._weights *= complex.orientation[:, None] * (complex.outward if complex.dim == 3 else 1)
+        # These turn a sum over the cells that share a dof or a face into a mean.
+        self._averaging = _inverse_multiplicity(dofs.numbering, self._cell_dofs)
+        faces = complex.numbering[2]
+        self._face_factors = _inverse_multiplicity(faces, self._cell_faces)[self._cell_faces]
+        # A flux out of the reference cell also changes its sign to that of the mesh's face.
+        if complex.dim == 3:
+            self._face_factors *= complex.orientation[:, None] * complex.outward
+        else:
+            self._face_factors *= complex.orientation[:, None]
 
     def curl(self, u: Array) -> ScalarArray:
-        """Return the curl of local dofs."""
-        return self._curl.pull(u)
+        """Return ``C u``, the broken curl of a potential."""
+        return self._curl.apply(u)
 
     def curl_transposed(self, field: Array) -> ScalarArray:
-        """Return the linear form ``field(curl v)`` on the local dofs."""
-        return self._curl.push(field)
+        """Return ``C^T field``, the linear form ``v -> field(curl v)``."""
+        return self._curl.apply_transposed(field)
 
     def potential(self, curl: Array) -> ScalarArray:
-        """Return the local dofs of the gauged potential of a curl. It is linear in any input."""
-        faces, moments = self.dofs.complex.numbering[2], self.dofs.zeros()
-        fluxes = _sum(faces, self._faces, self._weights * (curl @ self.reference.fluxes.T))
-        moments[self._edges] = self._trees.circulations(fluxes[: faces.layout.size])
+        """Return ``R curl``, the gauged potential. It is linear even in fields that are no curl."""
+        faces = self.dofs.complex.numbering[2]
+        fluxes = _assemble(
+            faces, self._cell_faces, self._face_factors * (curl @ self.reference.fluxes.T)
+        )
+        moments = self.dofs.zeros()
+        moments[self._edge_moments] = self._tree.circulations(fluxes[: faces.layout.size])
         u = self.from_moments(moments)
-        if self._inverse:
-            u += self.from_moments(
-                self._inverse.push(curl - self.curl(u)) * self._shares * self._free
-            )
+        if self._cell_solve_transposed is not None:
+            moments = self._cell_solve_transposed.apply_transposed(curl - self.curl(u))
+            moments = moments * self._averaging * self._free
+            u += self.from_moments(moments)
         return u
 
     def field(self, load: Array) -> ScalarArray:
-        """Return an ``H`` such that ``H(curl v)`` is a linear form on all gauged ``v``.
+        """Return ``H = R^T load``, for which ``H(curl v) = load(v)`` on all gauged ``v``."""
+        # The steps of R are transposed, and so come in the reverse order.
+        from_cells = None
+        if self._cell_solve_transposed is not None:
+            from_cells = self._cell_solve_transposed.apply(
+                self._from_moments_transposed(load) * self._averaging * self._free
+            )
+            load = load - self.curl_transposed(from_cells)
 
-        This is the transpose of :meth:`potential`.
-        """
-        field = None
-        if self._inverse:
-            field = self._inverse.pull(self._to_moments(load) * self._shares * self._free)
-            load = load - self.curl_transposed(field)
-        on_faces = self._trees.circulations_transposed(self._to_moments(load)[self._edges])
+        on_edges = self._from_moments_transposed(load)[self._edge_moments]
+        on_faces = self._tree.circulations_transposed(on_edges)
         on_faces = self.dofs.complex.numbering[2].extend(on_faces)
-        lowest = (self._weights * on_faces[self._faces]) @ self.reference.fluxes
-        return lowest if field is None else field + lowest
+        from_faces = (self._face_factors * on_faces[self._cell_faces]) @ self.reference.fluxes
+        return from_faces if from_cells is None else from_cells + from_faces
 
     def curl_free(self, u: Array) -> ScalarArray:
-        """Return local dofs less the gauged potential of their curl."""
+        """Return ``u - R C u``, the curl-free field that has the moments of ``u`` on the tree."""
         return u - self.potential(self.curl(u))
 
     def on_tree(self, u: Array) -> ScalarArray:
-        """Return the part of local dofs that the cardinal functions on the belted tree span."""
-        moments = _sum(self.dofs.numbering, self._slots, self._forward.pull(u))
-        return self.from_moments(moments * self._shares * self._on_tree)
+        """Return the field that has the moments of ``u`` on the belted tree, and no others."""
+        sums = _assemble(self.dofs.numbering, self._cell_moments, self._dofs_to_moments.apply(u))
+        return self.from_moments(sums * self._averaging * self._on_tree)
 
     def on_tree_transposed(self, load: Array) -> ScalarArray:
-        """Return the linear form ``load(on_tree(v))``."""
-        moments = self._to_moments(load) * self._shares * self._on_tree
-        return self._forward.push(moments[self._slots])
+        """Return the linear form ``v -> load(on_tree(v))``."""
+        on_moments = self._from_moments_transposed(load) * self._averaging * self._on_tree
+        return self._dofs_to_moments.apply_transposed(on_moments[self._cell_moments])
 
     def from_moments(self, moments: Array) -> ScalarArray:
-        """Return the local dofs of a sum of cardinal functions that are not held."""
-        u = _sum(self.dofs.numbering, self._cells, self._backward.pull(moments))
-        return u * self._shares * self._free
+        """Return the field that has these local moments, which must be zero on the held dofs."""
+        sums = _assemble(self.dofs.numbering, self._cell_dofs, self._moments_to_dofs.apply(moments))
+        return sums * self._averaging * self._free
 
-    def _to_moments(self, load: Array) -> ScalarArray:
-        return self._backward.push((load * self._shares * self._free)[self._cells])
+    def _from_moments_transposed(self, load: Array) -> ScalarArray:
+        """Return the values of a linear form on the local cardinal functions."""
+        in_cells = (load * self._averaging * self._free)[self._cell_dofs]
+        return self._moments_to_dofs.apply_transposed(in_cells)
+
+    def _cell_curl(self, cells: CellClass, fields: FloatArray) -> FloatArray:
+        """Return the curls of some fields on a class of cells. Both are given by column."""
+        on_reference = self.dofs.transform("Tt_apply", fields[None], cells.permutation)[0]
+        return self.reference.matrix @ on_reference
+
+    def _left_inverse(self, cells: CellClass, is_unknown: BoolArray) -> FloatArray:
+        """Return the matrix from a cell's curl to its marked moments, if the others are zero."""
+        inverse = np.zeros(self.reference.matrix.T.shape)
+        inverse[is_unknown] = np.linalg.pinv(self._cell_curl(cells, cells.backward[:, is_unknown]))
+        return inverse
 
 
-class _ByClass:
-    """A map from local values to the owned cells, by one matrix for each class of cells."""
+class _CellOperator:
+    """A linear map from a local vector to a row for each owned cell. Construction is collective.
+
+    It gathers each cell's entries, and multiplies them by a dense matrix. The cells of one *class*,
+    whose vertices are in the same global order, share that matrix.
+    """
 
     def __init__(
         self, cardinal: CardinalDofs, indices: IntArray, matrix: Callable[[CellClass], FloatArray]
     ) -> None:
-        self._numbering, count = cardinal.dofs.numbering, cardinal.dofs.complex.num_cells
-        self._indices = indices[:count]
-        self._parts = [(c.cells[c.cells < count], matrix(c)) for c in cardinal.classes]
-        heights = self._numbering.layout.comm.allgather([len(m) for _, m in self._parts[:1]])
-        self._height = max(heights)[0]
+        """Tabulate the matrices.
 
-    def pull(self, values: Array) -> ScalarArray:
-        """Return the image of local values."""
-        return self._apply(values[self._indices], self._height, transpose=False)
+        Args:
+            cardinal: Gives the classes, and the numbering of the vectors.
+            indices: The local index of each entry of each local cell.
+            matrix: Returns the matrix of a class. It is not kept.
+        """
+        num_cells = cardinal.dofs.complex.num_cells
+        self._numbering = cardinal.dofs.numbering
+        self._indices = indices[:num_cells]
+        self._classes = [
+            (each.cells[each.cells < num_cells], matrix(each)) for each in cardinal.classes
+        ]
+        # A rank without cells has no matrix, and learns the length of a row from the others.
+        own_height = [len(block) for _, block in self._classes[:1]]
+        self._height = max(self._numbering.layout.comm.allgather(own_height))[0]
 
-    def push(self, rows: Array) -> ScalarArray:
-        """Return the transpose's image of the cells' rows. Collective."""
-        images = self._apply(rows, self._indices.shape[1], transpose=True)
-        return _sum(self._numbering, self._indices, images)
+    def apply(self, values: Array) -> ScalarArray:
+        """Return the row of each owned cell, given a local vector. Not collective."""
+        return self._multiply(values[self._indices], self._height, transpose=False)
 
-    def _apply(self, rows: Array, width: int, transpose: bool) -> ScalarArray:
+    def apply_transposed(self, rows: Array) -> ScalarArray:
+        """Return the local vector that the transpose gives for the cells' rows. Collective."""
+        images = self._multiply(rows, self._indices.shape[1], transpose=True)
+        return _assemble(self._numbering, self._indices, images)
+
+    def _multiply(self, rows: Array, width: int, transpose: bool) -> ScalarArray:
+        """Apply each cell's matrix, or its transpose, to its row, giving ``width`` entries."""
         images = np.empty((len(rows), width), dtype=SCALAR)
-        for cells, matrix in self._parts:
+        for cells, matrix in self._classes:
             images[cells] = rows.take(cells, axis=0) @ (matrix if transpose else matrix.T)
         return images
 
 
-def _sum(numbering: Numbering, indices: IntArray, values: Array) -> Array:
+def _assemble(numbering: Numbering, indices: IntArray, values: Array) -> Array:
+    """Return the local vector that sums all ranks' values at their local indices. Collective."""
     total = np.zeros(numbering.size, dtype=values.dtype)
     np.add.at(total, indices.ravel(), values.ravel())
     return numbering.combine(total)
 
 
-def _shares(numbering: Numbering, indices: IntArray) -> FloatArray:
-    """Return one over the number of cells that have each local item."""
+def _inverse_multiplicity(numbering: Numbering, indices: IntArray) -> FloatArray:
+    """Return one over the number of times that all ranks list each local item. Collective."""
     return 1 / numbering.combine(np.bincount(indices.ravel(), minlength=numbering.size))

@@ -1,82 +1,149 @@
-"""The default basis: the lowest-order core, completed facet by facet and cell by cell."""
+"""The default divergence-free basis of an RT or BDM space, ``basis="local"``.
+
+A field of any degree is the sum of three parts, which give three kinds of columns:
+
+1. Its net flux through each facet. The divergence-free fluxes have the lowest-order basis of
+   ``core``: the curls of some ridges (edges in 3D, vertices in 2D), and the *generators*, which are
+   the flows that are no curls.
+2. On each free facet, the facet basis functions that have no net flux.
+3. In each cell, the *bubbles*: the divergence-free fields that have interior dofs alone.
+
+A column of the first two kinds has no net outflow from any cell. So the interior dofs of the cells
+next to its facets can cancel the rest of its divergence. By the Piola map, the matrices for that
+are those of the reference cell. Only the first kind needs a graph, which is why this basis serves
+every element, and curved cells too. Each column but a generator lies round one ridge, facet or
+cell.
+"""
 
 import numpy as np
 from scipy import sparse
 
-from dolfinx_divfree._arrays import Array, BoolArray
+from dolfinx_divfree._arrays import Array, BoolArray, IntArray
 from dolfinx_divfree._fem.hooks.fluxes import FluxDofs
 from dolfinx_divfree._linalg.matrices import matrix_from_rows
 from dolfinx_divfree._linalg.sparse import Entries, product
 from dolfinx_divfree._parallel.exchange import Layout
-from dolfinx_divfree._spaces.bases.basis import Basis, with_generators
+from dolfinx_divfree._spaces.bases.basis import Basis, append_columns
 from dolfinx_divfree._spaces.bases.core import Core
 
 
 def local_basis(dofs: FluxDofs, core: Core, active: BoolArray) -> Basis:
-    """Return the basis with the smallest supports. Collective.
+    """Return the divergence-free basis that has the smallest supports. Collective.
 
-    Each rank's columns are its ridges' curls, its free facets' zero-flux modes, and its active
-    cells' bubbles. The generators come last of all.
+    The columns of each rank are those of its kept ridges, of its free facets, and of its active
+    cells. The generators come last of all.
+
+    Args:
+        dofs: The RT or BDM space.
+        core: The lowest-order basis on its mesh, which also says which facets are fixed.
+        active: Which owned cells may carry flux.
     """
-    complex, reference, ids = dofs.complex, dofs.reference, dofs.numbering.ids
-    facets = complex.facets.layout
-    free = np.flatnonzero(~core.fixed[: facets.size])
-    num_modes, num_bubbles = reference.modes.shape[1] - 1, reference.bubbles.shape[1]
-    interior = dofs.interior[active]
-    sizes = [int(core.kept.sum()), free.size * num_modes, len(interior) * num_bubbles]
-    own = Layout.of(complex.comm, sum(sizes))
-    ridge_columns, mode_columns, bubble_columns = np.split(own.owned, np.cumsum(sizes[:2]))
-    columns, generators = with_generators(own, core.num_generators)
+    reference = dofs.reference
+    free_facets = np.flatnonzero(~core.fixed[: dofs.complex.facets.layout.size])
+    interior_dofs = dofs.interior[active]
+    per_facet = reference.modes.shape[1] - 1
+    per_cell = reference.bubbles.shape[1]
 
-    ridges, signs = complex.curl
-    column = core.on_ridges(ridge_columns, -1)[ridges]
-    kept = column >= 0
-    fluxes = sparse.csr_array(
-        (signs[kept], column[kept], np.r_[0, np.cumsum(kept.sum(axis=1))]),
-        shape=(facets.size, own.total),
-    )
+    counts = [int(core.kept.sum()), free_facets.size * per_facet, len(interior_dofs) * per_cell]
+    own = Layout.of(dofs.complex.comm, sum(counts))
+    ridge_columns, facet_columns, bubble_columns = np.split(own.owned, np.cumsum(counts[:2]))
+    columns, generators = append_columns(own, core.num_generators)
+
+    fluxes = _ridge_curls(core, ridge_columns, own.total)
     if generators.size:
         fluxes = sparse.hstack([fluxes, core.generators], format="csr")
-    parts = []
 
-    if num_modes:
-        modes = np.full((facets.size, num_modes), -1)
-        modes[free] = mode_columns.reshape(-1, num_modes)
-        modes = complex.facets.extend(modes)
-        parts.append(
-            Entries.of_blocks(ids[dofs.of_facets[free]], modes[free], reference.modes[:, 1:])
-        )
-        for cells, their_facets, follow in dofs.facet_groups():
-            is_free = ~core.fixed[their_facets]
-            rows = ids[dofs.interior[cells[is_free]]]
-            parts.append(Entries.of_blocks(rows, modes[their_facets[is_free]], follow[:, 1:]))
-    bubbles = bubble_columns.reshape(len(interior), num_bubbles)
-    parts.append(Entries.of_blocks(ids[interior], bubbles, reference.bubbles))
+    higher_order = []
+    if per_facet:
+        facet_columns = facet_columns.reshape(-1, per_facet)
+        higher_order += _zero_flux_functions(dofs, core.fixed, free_facets, facet_columns)
+    bubble_columns = bubble_columns.reshape(len(interior_dofs), per_cell)
+    higher_order.append(
+        Entries.of_blocks(dofs.numbering.ids[interior_dofs], bubble_columns, reference.bubbles)
+    )
+
+    layout = dofs.numbering.layout
+    rows = embed_fluxes(dofs, fluxes)
+    if per_facet or per_cell:
+        rows = rows.sorted_indices() + Entries.join(higher_order).owned_rows(layout, columns.total)
 
     def coefficients(u: Array) -> Array:
-        potential, strengths = core.decompose(dofs.fluxes(u))
-        modes = u[dofs.of_facets[free]] @ reference.to_modes[1:].T
-        # The interior dofs that follow a facet are orthogonal to the bubbles.
-        bubbles = u[interior] @ reference.bubbles
-        return np.r_[potential, modes.ravel(), bubbles.ravel(), strengths[columns.owns(generators)]]
+        of_ridges, of_generators = core.decompose(dofs.fluxes(u))
+        of_facets = u[dofs.of_facets[free_facets]] @ reference.to_modes[1:].T
+        # The interior dofs of the other columns have least norm, so are orthogonal to the bubbles.
+        of_bubbles = u[interior_dofs] @ reference.bubbles
+        of_generators = of_generators[columns.owns(generators)]
+        return np.r_[of_ridges, of_facets.ravel(), of_bubbles.ravel(), of_generators]
 
-    layout, rows = dofs.numbering.layout, embed_fluxes(dofs, fluxes)
-    if num_modes or num_bubbles:
-        rows = rows.sorted_indices() + Entries.join(parts).owned_rows(layout, columns.total)
-    matrix = matrix_from_rows(layout, columns, rows)
-    return Basis(matrix, coefficients, generators)
+    return Basis(matrix_from_rows(layout, columns, rows), coefficients, generators)
 
 
 def embed_fluxes(dofs: FluxDofs, fluxes: sparse.csr_array) -> sparse.csr_array:
-    """Return the owned dofs of fields with given fluxes and a constant divergence in each cell.
+    """Return the fields that have given net fluxes, and a constant divergence in each cell.
 
-    Collective. ``fluxes`` has a row for each owned facet and a column for each field.
+    Collective.
+
+    Args:
+        dofs: The RT or BDM space.
+        fluxes: A row for each owned facet, and a global column for each field.
+
+    Returns:
+        A row for each owned dof, and the same columns.
     """
-    facets, ids, owned = dofs.complex.facets, dofs.numbering.ids, dofs.complex.facets.layout.owned
-    unit = dofs.reference.modes[:, :1]
-    parts = [Entries.of_blocks(ids[dofs.of_facets[: owned.size]], owned[:, None], unit)]
-    for cells, theirs, follow in dofs.facet_groups() if dofs.interior.shape[1] else ():
-        rows, columns = ids[dofs.interior[cells]], facets.ids[theirs, None]
-        parts.append(Entries.of_blocks(rows, columns, follow[:, :1]))
+    facets = dofs.complex.facets
+    owned_facets = facets.layout.owned
+    ids = dofs.numbering.ids
+    unit_flux = dofs.reference.modes[:, :1]
+    parts = [
+        Entries.of_blocks(
+            ids[dofs.of_facets[: owned_facets.size]], owned_facets[:, None], unit_flux
+        )
+    ]
+    if dofs.interior.shape[1]:
+        for cells, their_facets, extension in dofs.facet_groups():
+            rows = ids[dofs.interior[cells]]
+            parts.append(Entries.of_blocks(rows, facets.ids[their_facets, None], extension[:, :1]))
     embedding = Entries.join(parts).owned_rows(dofs.numbering.layout, facets.layout.total)
     return product(embedding, fluxes, facets.layout)
+
+
+def _ridge_curls(core: Core, columns: IntArray, width: int) -> sparse.csr_array:
+    """Return the fluxes of the kept ridges' curls, with a row for each owned facet. Collective.
+
+    Args:
+        core: The lowest-order basis.
+        columns: The global column of each owned kept ridge.
+        width: The number of global columns.
+    """
+    ridges, signs = core.complex.curl
+    facet_columns = core.on_ridges(columns, fill=-1)[ridges]
+    is_kept = facet_columns >= 0
+    row_starts = np.r_[0, np.cumsum(is_kept.sum(axis=1))]
+    shape = (core.complex.facets.layout.size, width)
+    return sparse.csr_array((signs[is_kept], facet_columns[is_kept], row_starts), shape=shape)
+
+
+def _zero_flux_functions(
+    dofs: FluxDofs, fixed: BoolArray, free_facets: IntArray, columns: IntArray
+) -> list[Entries]:
+    """Return the facet basis functions of no net flux, made divergence-free. Collective.
+
+    Args:
+        dofs: The RT or BDM space.
+        fixed: Which local facets have no such columns.
+        free_facets: The owned facets that have.
+        columns: Their global columns, shape ``(free facets, functions of a facet)``.
+    """
+    facets = dofs.complex.facets
+    ids = dofs.numbering.ids
+    of_facets = np.full((facets.layout.size, columns.shape[1]), -1)
+    of_facets[free_facets] = columns
+    of_facets = facets.extend(of_facets)
+
+    on_facets = dofs.reference.modes[:, 1:]
+    parts = [Entries.of_blocks(ids[dofs.of_facets[free_facets]], columns, on_facets)]
+    for cells, their_facets, extension in dofs.facet_groups():
+        is_free = ~fixed[their_facets]
+        rows = ids[dofs.interior[cells[is_free]]]
+        parts.append(Entries.of_blocks(rows, of_facets[their_facets[is_free]], extension[:, 1:]))
+    return parts

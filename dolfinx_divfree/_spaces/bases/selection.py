@@ -1,4 +1,8 @@
-"""The basis of a space less some of its dofs."""
+"""The basis of the fields that vanish on some dofs: the unit vectors of the other dofs.
+
+With this ``Z``, the matrix ``Z^H A Z`` is ``A`` without the rows and columns of the fixed dofs. It
+lets the direct method treat an unknown that has Dirichlet conditions alone like a constrained one.
+"""
 
 import numpy as np
 from scipy import sparse
@@ -10,8 +14,18 @@ from dolfinx_divfree._spaces.bases.basis import Basis
 
 
 def selection(rows: Layout, free: BoolArray) -> Basis:
-    """Return the unit vectors of the dofs that are marked ``free``. Collective."""
+    """Return the basis of the unit vectors of the free dofs. Collective.
+
+    Args:
+        rows: The layout of the dofs.
+        free: Which owned or local dofs are free.
+    """
     kept = np.flatnonzero(free[: rows.size])
     columns = Layout.of(rows.comm, kept.size)
-    ones = sparse.csr_array((np.ones(kept.size), (kept, columns.owned)), (rows.size, columns.total))
-    return Basis(matrix_from_rows(rows, columns, ones), lambda u: u[kept], kept[:0])
+    shape = (rows.size, columns.total)
+    unit_vectors = sparse.csr_array((np.ones(kept.size), (kept, columns.owned)), shape)
+    return Basis(
+        matrix=matrix_from_rows(rows, columns, unit_vectors),
+        coefficients=lambda u: u[kept],
+        generators=kept[:0],
+    )

@@ -1,8 +1,20 @@
-"""A divergence-free basis of vector Lagrange elements on a barycentric split.
+"""A divergence-free basis of vector Lagrange elements on a barycentric split (Scott-Vogelius).
 
-Each free dof on the parents' rims, but for the pivots, gives a column whose flux the pivots cancel.
-Each column of the lowest-order basis of the parents gives one that carries flux through the pivots.
-A parent's inner dofs then cancel the divergence that is left in it, and add their own null space.
+The *parents* are the cells before the split. The divergence maps the dofs in a parent's interior
+onto all discontinuous polynomials of zero mean on its children (Scott and Vogelius; in any
+dimension, Guzman and Neilan). So any values on the parent's boundary that have no net outflow can
+be extended inside without divergence. By the Piola map, one matrix does that for all parents.
+
+The net flux through each facet of a parent is set by one dof, the facet's *flux dof*. That gives
+three kinds of columns:
+
+1. For each other free dof on the parents' boundaries, its Lagrange function, with the flux dofs set
+   to cancel its fluxes.
+2. For each parent, the *bubbles*: the divergence-free fields that have interior dofs alone.
+3. For each column of a lowest-order divergence-free basis on the parents, the field that has those
+   fluxes on the flux dofs.
+
+The first and the third kind are then extended into the parents.
 """
 
 import numpy as np
@@ -20,99 +32,172 @@ from dolfinx_divfree._spaces.bases.pivots import Pivots
 
 
 def split_basis(
-    pivots: Pivots, lowest: Basis, free: BoolArray, active: BoolArray, walls: Walls | None
+    parent_fluxes: Pivots, lowest: Basis, free: BoolArray, active: BoolArray, walls: Walls | None
 ) -> Basis:
-    """Return the basis, each of whose columns has dofs of size 1. Collective.
+    """Return the divergence-free basis, each of whose columns has dofs of size 1. Collective.
 
-    Each rank's columns are those of its rim dofs, of its parents' bubbles, and of its fluxes.
+    Each rank has its columns of the first kind, then of the second, then of the third.
 
     Args:
-        pivots: The fluxes through the parents' facets.
-        lowest: A basis of those without divergence.
-        free: Which local dofs are not held at zero.
-        active: Which owned parents are not.
-        walls: Any slip walls. Their free slots take the place of their dofs.
+        parent_fluxes: The map to the fluxes through the parents' facets, and the flux dofs.
+        lowest: A basis of the divergence-free fluxes.
+        free: Which local Lagrange dofs are not held at zero.
+        active: Which owned parents may carry flux.
+        walls: Any slip walls. At their nodes, the components in the wall's frame take the place of
+            the Cartesian ones.
     """
-    parents, reference = pivots.parents, pivots.parents.reference
-    rows, comm = parents.dofs.numbering.layout, parents.mesh.comm
-    inner = slice(reference.num_rim * parents.mesh.topology.dim, None)
-    is_inner = parents.push(np.ones(parents.ids[:, inner].shape, dtype=bool), inner)
-    free = walls.slots(free) if walls else free
-    kept = np.flatnonzero((free & ~is_inner)[: rows.size] & (np.diff(pivots.embedding.indptr) == 0))
-    flows = Layout.of(comm, lowest.matrix.getLocalSize()[1])
+    parents = parent_fluxes.parents
+    reference = parents.reference
+    rows = parents.dofs.numbering.layout
+    interior = slice(reference.num_rim * parents.dim, None)
+
+    boundary_dofs = _dofs_with_a_column(parent_fluxes, interior, free, walls)
+    flux_columns = Layout.of(rows.comm, lowest.matrix.getLocalSize()[1])
     num_bubbles = int(active.sum()) * reference.bubbles.shape[1]
-    columns = Layout.of(comm, kept.size + num_bubbles + flows.size)
+    columns = Layout.of(rows.comm, boundary_dofs.size + num_bubbles + flux_columns.size)
+    shape = (rows.size, columns.total)
 
-    def renumbered(ids: IntArray) -> IntArray:
-        return ids + (columns.offsets - flows.offsets)[flows.owner(ids) + 1]
+    def column_of_flux(ids: IntArray) -> IntArray:
+        """Return where global columns of ``lowest`` go: to the end of their rank's columns."""
+        return ids + (columns.offsets - flux_columns.offsets)[flux_columns.owner(ids) + 1]
 
-    shape, coarse = (rows.size, columns.total), pivots.coarse.numbering.layout
-    carriers = product(pivots.embedding, owned_rows(lowest.matrix), coarse)
-    used = Ghosted(flows, carriers.indices)
-    sizes = np.zeros(used.size)
-    np.maximum.at(sizes, used.indices, np.abs(carriers.data))
-    sizes = used.reduce(sizes, np.maximum)
-    values = carriers.data / used.extend(sizes)[used.indices]
-    rim = sparse.csr_array((np.ones(kept.size), (kept, columns.owned[: kept.size])), shape)
+    # The values on the parents' boundaries, of the columns of the third and of the first kind.
+    with_flux, flux_scales = _scaled_flux_fields(parent_fluxes, lowest, flux_columns)
+    own_columns = columns.owned[: boundary_dofs.size]
+    traces = sparse.csr_array((np.ones(boundary_dofs.size), (boundary_dofs, own_columns)), shape)
     if walls:
-        rim = product(walls.on_space(walls.forward), rim, rows)
-    rim -= product(pivots.embedding, product(pivots.fluxes, rim, rows), coarse)
-    rim += sparse.csr_array((values, renumbered(carriers.indices), carriers.indptr), shape)
+        traces = product(walls.on_space(walls.forward), traces, rows)
+    traces -= _on_flux_dofs(parent_fluxes, product(parent_fluxes.fluxes, traces, rows))
+    traces += sparse.csr_array(
+        (with_flux.data, column_of_flux(with_flux.indices), with_flux.indptr), shape
+    )
 
-    inside = product(_extension(parents, active), rim, rows)
-    scale = np.abs(parents.from_reference[active]).max(axis=(1, 2))[:, None]
+    # The values inside the active parents, with a row for each of their interior dofs.
+    inside = product(_extension(parents, active), traces, rows)
+    bubble_scales = np.abs(parents.from_reference[active]).max(axis=(1, 2))[:, None]
     if num_bubbles:
-        blocks = _on_parents(parents.from_reference[active] / scale[..., None], reference.bubbles)
-        own = columns.owned[kept.size : kept.size + num_bubbles].reshape(len(blocks), -1)
-        inside += _stacked(blocks, own, columns.total)
-    matrix = _merged(rim, inside, parents.ids[active, inner].ravel(), rows)
+        scaled_maps = parents.from_reference[active] / bubble_scales[..., None]
+        bubbles = _map_fields(scaled_maps, reference.bubbles)
+        own_columns = columns.owned[boundary_dofs.size : boundary_dofs.size + num_bubbles]
+        inside += _stack_blocks(bubbles, own_columns.reshape(len(bubbles), -1), columns.total)
+    matrix = _insert_rows(traces, inside, parents.ids[active, interior].ravel(), rows)
 
     def coefficients(u: Array) -> Array:
-        # The inner dofs that follow the rim are orthogonal to the bubbles.
-        bubbles = mapped(parents.to_reference, parents.pull(u)[:, inner]) @ reference.bubbles
-        fluxes = lowest.coefficients(pivots.of(u))
-        slots = walls.apply(walls.backward, u) if walls else u
-        return np.r_[slots[kept], (bubbles[active] * scale).ravel(), fluxes * sizes]
+        # An extension has least norm on the reference parent, so is orthogonal to the bubbles.
+        of_bubbles = mapped(parents.to_reference, parents.pull(u)[:, interior]) @ reference.bubbles
+        of_fluxes = lowest.coefficients(parent_fluxes.fluxes_of(u))
+        components = walls.apply(walls.backward, u) if walls else u
+        return np.r_[
+            components[boundary_dofs],
+            (of_bubbles[active] * bubble_scales).ravel(),
+            of_fluxes * flux_scales,
+        ]
 
-    generators = renumbered(lowest.generators)
+    generators = column_of_flux(lowest.generators)
     return Basis(matrix_from_rows(rows, columns, matrix), coefficients, generators)
 
 
+def _dofs_with_a_column(
+    parent_fluxes: Pivots, interior: slice, free: BoolArray, walls: Walls | None
+) -> IntArray:
+    """Return the owned index of the free dofs on the parents' boundaries that are no flux dofs.
+
+    Collective. ``interior`` selects a parent's interior dofs, and ``free`` marks local dofs.
+    """
+    parents = parent_fluxes.parents
+    is_interior = parents.push(np.ones(parents.ids[:, interior].shape, dtype=bool), interior)
+    if walls:
+        free = walls.slots(free)
+    is_flux_dof = np.diff(parent_fluxes.embedding.indptr) > 0
+    return np.flatnonzero((free & ~is_interior)[: is_flux_dof.size] & ~is_flux_dof)
+
+
+def _on_flux_dofs(parent_fluxes: Pivots, fluxes: sparse.csr_array) -> sparse.csr_array:
+    """Return the fields that have some fluxes, and are zero but for the flux dofs. Collective.
+
+    Both matrices are given by their owned rows, and have a global column for each field.
+    """
+    return product(parent_fluxes.embedding, fluxes, parent_fluxes.coarse.numbering.layout)
+
+
+def _scaled_flux_fields(
+    parent_fluxes: Pivots, lowest: Basis, columns: Layout
+) -> tuple[sparse.csr_array, FloatArray]:
+    """Put a basis of fluxes on the flux dofs, and scale each column's largest dof to 1. Collective.
+
+    Returns:
+        The owned rows of those fields, and what each owned one of ``columns`` has been divided by.
+    """
+    fields = _on_flux_dofs(parent_fluxes, owned_rows(lowest.matrix))
+    local_columns = Ghosted(columns, fields.indices)
+    scales = np.zeros(local_columns.size)
+    np.maximum.at(scales, local_columns.indices, np.abs(fields.data))
+    scales = local_columns.reduce(scales, np.maximum)
+    fields.data = fields.data / local_columns.extend(scales)[local_columns.indices]
+    return fields, scales
+
+
 def _extension(parents: Parents, active: BoolArray) -> sparse.csr_array:
-    """Return the active parents' inner dofs that leave a constant divergence, by the rim's dofs."""
-    reference, dim = parents.reference, parents.mesh.topology.dim
-    rim = reference.num_rim * dim
-    follow = -reference.inverse @ reference.divergence[:, :rim]
-    blocks = _on_parents(parents.from_reference[active], follow)
-    blocks = blocks.reshape(len(blocks), follow.size // dim, dim) @ parents.to_reference[active]
-    blocks = blocks.reshape(len(blocks), *follow.shape)
-    return _stacked(blocks, parents.ids[active, :rim], parents.dofs.numbering.layout.total)
+    """Return the map from boundary values to the interior dofs that leave a constant divergence.
+
+    It has a row for each interior dof of each active owned parent. Its columns are the global dofs.
+    """
+    reference = parents.reference
+    dim = parents.dim
+    num_boundary_dofs = reference.num_rim * dim
+    on_reference = -reference.inverse @ reference.divergence[:, :num_boundary_dofs]
+    # Boundary values go to the reference parent, and interior ones come back, node by node.
+    blocks = _map_fields(parents.from_reference[active], on_reference)
+    blocks = blocks.reshape(len(blocks), on_reference.size // dim, dim)
+    blocks = blocks @ parents.to_reference[active]
+    blocks = blocks.reshape(len(blocks), *on_reference.shape)
+    columns = parents.ids[active, :num_boundary_dofs]
+    return _stack_blocks(blocks, columns, parents.dofs.numbering.layout.total)
 
 
-def _on_parents(maps: FloatArray, fields: FloatArray) -> FloatArray:
-    """Return the images in each parent of reference fields, given by column."""
+def _map_fields(maps: FloatArray, fields: FloatArray) -> FloatArray:
+    """Return the images of reference fields in each parent, shape ``(parents, dofs, fields)``.
+
+    Args:
+        maps: Each parent's matrix for the vector at a node, shape ``(parents, dim, dim)``.
+        fields: The fields on the reference parent, shape ``(dofs, fields)``.
+    """
     dim = maps.shape[1]
-    nodes = fields.reshape(len(fields) // dim, dim, fields.shape[1])
-    return (maps[:, None] @ nodes).reshape(len(maps), *fields.shape)
+    by_node = fields.reshape(len(fields) // dim, dim, fields.shape[1])
+    return (maps[:, None] @ by_node).reshape(len(maps), *fields.shape)
 
 
-def _stacked(blocks: FloatArray, columns: IntArray, width: int) -> sparse.csr_array:
-    """Return dense blocks one below the other, each in its own global columns."""
-    count, height, size = blocks.shape
+def _stack_blocks(blocks: FloatArray, columns: IntArray, width: int) -> sparse.csr_array:
+    """Return a sparse matrix that has dense blocks one below the other.
+
+    Args:
+        blocks: Shape ``(blocks, rows of a block, columns of a block)``.
+        columns: The global columns of each block.
+        width: The number of global columns.
+    """
+    count, height, row_length = blocks.shape
     indices = np.repeat(columns, height, axis=0).ravel()
-    starts = size * np.arange(count * height + 1)
-    return sparse.csr_array((blocks.ravel(), indices, starts), shape=(count * height, width))
+    row_starts = row_length * np.arange(count * height + 1)
+    return sparse.csr_array((blocks.ravel(), indices, row_starts), shape=(count * height, width))
 
 
-def _merged(
-    owned: sparse.csr_array, others: sparse.csr_array, ids: IntArray, layout: Layout
+def _insert_rows(
+    owned: sparse.csr_array, new_rows: sparse.csr_array, ids: IntArray, layout: Layout
 ) -> sparse.csr_array:
-    """Return the owned rows, with those that are empty filled from any rank. Collective."""
-    near = layout.owns(ids)
-    far = others[np.flatnonzero(~near)].tocoo()
-    owned = owned + Entries(ids[~near][far.row], far.col, far.data).owned_rows(
-        layout, owned.shape[1]
-    )
+    """Return the owned rows of a matrix, with some empty ones filled in by any rank. Collective.
+
+    Args:
+        owned: The owned rows so far.
+        new_rows: The rows that this rank supplies.
+        ids: The global index of each of those.
+        layout: The layout of the rows.
+    """
+    is_owned = layout.owns(ids)
+    leaving = new_rows[np.flatnonzero(~is_owned)].tocoo()
+    entries = Entries(ids[~is_owned][leaving.row], leaving.col, leaving.data)
+    owned = owned + entries.owned_rows(layout, owned.shape[1])
+
+    # Most new rows stay on their rank, and those are only permuted into place.
     order = np.arange(layout.size)
-    order[ids[near] - layout.start] = layout.size + np.flatnonzero(near)
-    return sparse.vstack([owned, others], format="csr")[order]
+    order[ids[is_owned] - layout.start] = layout.size + np.flatnonzero(is_owned)
+    return sparse.vstack([owned, new_rows], format="csr")[order]

@@ -1,8 +1,19 @@
-"""The tree basis: fundamental cycles of the graph whose incidence matrix is the divergence.
+"""The tree basis of the divergence-free Raviart-Thomas fields, ``basis="tree"``.
 
-The graph has a node for each multi-index of each cell and for each cavity, and an arc for each
-moment or weight of the RT space. See Alonso Rodriguez, Camano, De Los Santos and Rapetti, "A graph
-approach for the construction of high order divergence-free Raviart-Thomas finite elements".
+Take as dofs the *moments* (integrals against Bernstein polynomials) or the *weights* (integrals
+over the small simplices of a lattice). In either kind, the divergence is the incidence matrix of a
+graph. The graph has an arc for each dof of the RT space of degree ``k``. It has a node for each dof
+of the divergence, that is for each multi-index of sum ``k - 1`` in each cell, and one for each
+cavity. The rest of the outside is one more node, the ground. At degree 1, this is the dual graph.
+
+A divergence-free field is a flow that is conserved at the nodes of the cells. Given a spanning
+tree, a basis of those flows is:
+
+* the fundamental cycle of each arc off the tree, which closes the arc through the tree;
+* the path through the tree into each cavity, which is that cavity's *generator*.
+
+See Alonso Rodriguez, Camano, De Los Santos and Rapetti, "A graph approach for the construction of
+high order divergence-free Raviart-Thomas finite elements".
 """
 
 import numpy as np
@@ -17,109 +28,220 @@ from dolfinx_divfree._parallel.exchange import Halo, Layout
 from dolfinx_divfree._parallel.forest import GROUND, Forest
 from dolfinx_divfree._parallel.memory import require_memory
 from dolfinx_divfree._parallel.spanning import Graph, shortest_path_forest, spanning_forest
-from dolfinx_divfree._spaces.bases.basis import Basis, with_generators
-from dolfinx_divfree._spaces.bases.core import Core, cavities_with_a_path, cavity_paths
-from dolfinx_divfree._spaces.bases.routes import fundamental_cycles
+from dolfinx_divfree._spaces.bases.basis import Basis, append_columns
+from dolfinx_divfree._spaces.bases.cavities import cavities_with_a_path, cavity_paths
+from dolfinx_divfree._spaces.bases.core import Core
+from dolfinx_divfree._spaces.bases.paths import fundamental_cycles
+
+_SMALL_FACES_SHARE = 0.75
+"""At degree 2, the three small faces of a tetrahedron's facet cover three quarters of it."""
+_TIE_BREAK = 1e-6
+"""The scale of what is added to an arc's unit length: too little to outweigh one more arc."""
+_PATH_SLACK = 1 + 1e-5
+"""The factor by which a path may be longer than the shortest.
+
+It exceeds what the tie-breaks can add, so that they alone cause no further round between ranks.
+"""
+_BYTES_PER_FLOW_ENTRY = 100
+"""An estimate of the memory for one arc of one cycle: three numbers, in several copies."""
+_BYTES_PER_MATRIX_ENTRY = 16
+"""An estimate of the memory for one entry of the basis matrix: a value and an index."""
+
+type _NodeNumbers = dict[tuple[int, ...], int]
+"""The number, within a cell, of the node that has each multi-index."""
 
 
 def tree_basis(dofs: FluxDofs, core: Core, active: BoolArray, kind: str, search: str) -> Basis:
-    """Return a cycle for each arc off a spanning tree, then a path for each cavity. Collective."""
-    if kind == "weights" and dofs.complex.dim == 3 and dofs.degree > 2:
+    """Return a cycle for each arc off a spanning tree, then a path for each cavity. Collective.
+
+    Args:
+        dofs: An RT space on triangles or tetrahedra.
+        core: The lowest-order basis on its mesh, for the fixed facets and the cavities.
+        active: Which owned cells may carry flux.
+        kind: ``"moments"`` or ``"weights"``.
+        search: ``"bfs"`` for a breadth-first tree, or ``"dfs"`` for a depth-first one.
+    """
+    has_small_faces = kind == "weights" and dofs.complex.dim == 3
+    if has_small_faces and dofs.degree > 2:
         raise ValueError(
             "On tetrahedra beyond degree 2, the divergence in weights is not an incidence matrix: "
             "small faces do not pave a facet, and the cycles of their graph are not "
             'divergence-free. Use dofs="moments", or basis="curl".'
         )
-    cardinal, layout = CardinalDofs(dofs, kind), dofs.numbering.layout
+    cardinal = CardinalDofs(dofs, kind)
+    layout = dofs.numbering.layout
     graph = _divergence_graph(cardinal, core, active)
     forest = _breadth_first_forest(graph) if search == "bfs" else spanning_forest(graph, "dfs")
-    cotree = ~forest.contains(layout)[graph.arcs - layout.start]
-    arcs, tails, heads = graph.arcs[cotree], graph.tails[cotree], graph.heads[cotree]
-    _require_room(cardinal, forest, tails, heads)
 
-    own = Layout.of(layout.comm, arcs.size)
-    cavities = cavities_with_a_path(forest, core.cavities)
-    columns, generators = with_generators(own, cavities.size)
-    paths = cavity_paths(forest, core.cavities, cavities)
-    # The three small faces of a facet at degree 2 cover three quarters of it.
-    unit = 0.75 if (kind, dofs.complex.dim, dofs.degree) == ("weights", 3, 2) else 1.0
+    off_tree = ~forest.contains(layout)[graph.arcs - layout.start]
+    arcs = graph.arcs[off_tree]
+    tails = graph.tails[off_tree]
+    heads = graph.heads[off_tree]
+    _require_memory_for_cycles(cardinal, forest, tails, heads)
+
+    cycle_columns = Layout.of(layout.comm, arcs.size)
+    open_cavities = cavities_with_a_path(forest, core.cavities)
+    columns, generators = append_columns(cycle_columns, open_cavities.size)
+    paths = cavity_paths(forest, core.cavities, open_cavities)
+    # A generator carries a unit flux, and these are the dofs that it then has.
+    unit_flux = _SMALL_FACES_SHARE if has_small_faces and dofs.degree == 2 else 1.0
     flows = Entries.join(
         [
-            fundamental_cycles(forest, arcs, tails, heads, own.owned),
-            Entries(paths.rows, generators[paths.columns], unit * paths.values),
+            fundamental_cycles(forest, arcs, tails, heads, cycle_columns.owned),
+            Entries(paths.rows, generators[paths.columns], unit_flux * paths.values),
         ]
     )
+    # The flows are in moments or weights, and the basis must be in DOLFINx's dofs.
     matrix = cardinal.backward.matMult(matrix_from_entries(layout, columns, flows))
 
     def coefficients(u: Array) -> Array:
-        cycles = multiply(cardinal.forward, u)[arcs - layout.start]
-        strengths = core.cavity_fluxes(dofs.fluxes(u))[cavities]
-        return np.r_[cycles, strengths[columns.owns(generators)]]
+        # An arc off the tree is in its own cycle, and in no other column.
+        of_cycles = multiply(cardinal.forward, u)[arcs - layout.start]
+        of_generators = core.cavity_fluxes(dofs.fluxes(u))[open_cavities]
+        return np.r_[of_cycles, of_generators[columns.owns(generators)]]
 
     return Basis(matrix, coefficients, generators)
 
 
 def _breadth_first_forest(graph: Graph) -> Forest:
-    """Break ties towards parents with large subtrees: branches meet sooner, and cycles shorten."""
-    subtrees = spanning_forest(graph).sweep_to_roots(np.ones(graph.nodes.size))
-    ends = Halo(graph.nodes, np.r_[graph.tails, graph.heads]).pull(1 / subtrees).reshape(2, -1)
-    return shortest_path_forest(graph, 1 + 1e-6 * ends.sum(axis=0), slack=1 + 1e-5)
+    """Return a forest that is breadth first across all ranks, and has short cycles. Collective.
+
+    Ties go to the parents that have large subtrees in a first forest. Branches then meet sooner.
+    """
+    subtree_sizes = spanning_forest(graph).sweep_to_roots(np.ones(graph.nodes.size))
+    ends = Halo(graph.nodes, np.r_[graph.tails, graph.heads])
+    penalties = ends.pull(1 / subtree_sizes).reshape(2, -1).sum(axis=0)
+    return shortest_path_forest(graph, 1 + _TIE_BREAK * penalties, slack=_PATH_SLACK)
 
 
 def _divergence_graph(cardinal: CardinalDofs, core: Core, active: BoolArray) -> Graph:
-    """Return the graph whose arcs are the owned moments or weights that are not fixed."""
-    dofs, complex = cardinal.dofs, cardinal.dofs.complex
-    dim, owned = complex.dim, slice(complex.num_cells)
-    node = {alpha: i for i, alpha in enumerate(multi_indices(dim + 1, dofs.degree - 1))}
-    cells = Layout(complex.comm, complex.cells.offsets * len(node))
-    first_node = complex.cells.owned[:, None] * len(node)
-    ends = np.full((dofs.numbering.size, 2), GROUND)
+    """Return the graph whose incidence matrix is the divergence. Collective.
 
-    # A facet's arc meets the node that has its multi-index, and 0 at the opposite vertex.
-    on_facets, inside = cardinal.of_entities(dim - 1), cardinal.of_entities(dim)[owned]
-    meets = [
-        [node[(*a.eta[:i], 0, *a.eta[i:])] for a in cardinal.labels[-2]] for i in range(dim + 1)
-    ]
+    Its arcs are the moments or weights that are neither on a fixed facet nor in an inactive cell.
+    Each has its global index as a dof, and is listed by its owner.
+    """
+    dofs = cardinal.dofs
+    complex = dofs.complex
+    indices = multi_indices(complex.dim + 1, dofs.degree - 1)
+    node_numbers = {alpha: number for number, alpha in enumerate(indices)}
+    nodes = Layout(complex.comm, complex.cells.offsets * len(indices))
+    first_nodes = complex.cells.owned[:, None] * len(indices)
+    facet_arcs = cardinal.of_entities(complex.dim - 1)
+    interior_arcs = cardinal.of_entities(complex.dim)[: complex.num_cells]
+
+    # Each local arc has a tail and a head. A rank knows those that are in its own cells.
+    ends = np.full((dofs.numbering.size, 2), GROUND)
+    _set_facet_ends(ends, facet_arcs, cardinal, node_numbers, first_nodes)
+    _set_interior_ends(ends, interior_arcs, cardinal, node_numbers, first_nodes)
+    dofs.numbering.combine(ends, np.maximum)
+
+    # An end that is in no cell is a cavity, or the ground.
+    boundary_facets = np.flatnonzero(complex.on_boundary)
+    behind = core.cavities.node_behind(nodes, boundary_facets)[:, None, None]
+    boundary_arcs = facet_arcs[boundary_facets]
+    ends[boundary_arcs] = np.where(ends[boundary_arcs] < 0, behind, ends[boundary_arcs])
+
+    is_free = np.ones(len(ends), dtype=bool)
+    is_free[facet_arcs[core.fixed]] = False
+    is_free[interior_arcs[~active]] = False
+    arcs = np.flatnonzero(is_free[: dofs.numbering.layout.size])
+    tails, heads = ends[arcs].T
+    return Graph(core.cavities.add_nodes(nodes), dofs.numbering.ids[arcs], tails, heads)
+
+
+def _set_facet_ends(
+    ends: IntArray,
+    arcs: IntArray,
+    cardinal: CardinalDofs,
+    node_numbers: _NodeNumbers,
+    first_nodes: IntArray,
+) -> None:
+    """Write the ends that the arcs on facets have in the owned cells.
+
+    Such an arc meets the node that has the arc's multi-index on the facet, and 0 at the opposite
+    vertex. That node is its tail if the facet points out of the cell, and otherwise its head.
+
+    Args:
+        ends: The global tail and head of each local arc, shape ``(arcs, 2)``. Changed in place.
+        arcs: The local arcs on each local facet.
+        cardinal: The moments or weights.
+        node_numbers: The number of each multi-index within a cell.
+        first_nodes: The first global node of each owned cell, shape ``(cells, 1)``.
+    """
+    complex = cardinal.dofs.complex
+    owned = slice(complex.num_cells)
+    # Multi-indices list the vertices in their global order. Row i is for the facet that is opposite
+    # to the vertex with place i in that order.
+    nodes_met = np.array(
+        [
+            [node_numbers[(*label.eta[:i], 0, *label.eta[i:])] for label in cardinal.labels[-2]]
+            for i in range(complex.dim + 1)
+        ]
+    )
     for position, facets in enumerate(complex.cell_facets[owned].T):
         side = (complex.outward[:, position, None] < 0).astype(np.int8)
-        ends[on_facets[facets], side] = (
-            first_node + np.array(meets)[cardinal.ranks[owned, position]]
-        )
+        opposite_vertex = cardinal.ranks[owned, position]
+        ends[arcs[facets], side] = first_nodes + nodes_met[opposite_vertex]
 
-    # An arc inside joins eta + e_0 to eta + e_i. A small face is oriented by its own vertices.
-    ranks = cardinal.ranks[owned]
-    swaps = sum(ranks[:, i] > ranks[:, j] for j in range(dim + 1) for i in range(j))
-    positive = complex.orientation * (-1) ** swaps > 0
-    for arcs, label in zip(inside.T, cardinal.labels[-1], strict=True):
+
+def _set_interior_ends(
+    ends: IntArray,
+    arcs: IntArray,
+    cardinal: CardinalDofs,
+    node_numbers: _NodeNumbers,
+    first_nodes: IntArray,
+) -> None:
+    """Write both ends of the arcs inside the owned cells.
+
+    The moment with the multi-index ``eta`` across direction ``i`` goes from the node ``eta + e_0``
+    to ``eta + e_i``. A weight joins the same nodes. But its small face is oriented by its own
+    vertices, so that the arc may be reversed.
+
+    Args:
+        ends: The global tail and head of each local arc, shape ``(arcs, 2)``. Changed in place.
+        arcs: The local arcs inside each owned cell.
+        cardinal: The moments or weights.
+        node_numbers: The number of each multi-index within a cell.
+        first_nodes: The first global node of each owned cell, shape ``(cells, 1)``.
+    """
+    complex = cardinal.dofs.complex
+    # Is a cell positively oriented, once its vertices are sorted into their global order?
+    places = cardinal.ranks[: complex.num_cells]
+    inversions = sum(places[:, i] > places[:, j] for j in range(complex.dim + 1) for i in range(j))
+    is_positive = complex.orientation * (-1) ** inversions > 0
+
+    for with_label, label in zip(arcs.T, cardinal.labels[-1], strict=True):
         (i,) = label.across
-        pair = first_node + np.array([node[(label.eta[0] + 1, *label.eta[1:])], node[label.alpha]])
-        turned = (positive == (i % 2 == 0)) & (cardinal.kind == "weights")
-        ends[arcs] = np.where(turned[:, None], pair[:, ::-1], pair)
-
-    dofs.numbering.combine(ends, np.maximum)
-    boundary = np.flatnonzero(complex.on_boundary)
-    outside = core.cavities.outside(cells, boundary)[:, None, None]
-    ends[on_facets[boundary]] = np.where(
-        ends[on_facets[boundary]] < 0, outside, ends[on_facets[boundary]]
-    )
-    free = np.ones(len(ends), dtype=bool)
-    free[on_facets[core.fixed]] = free[inside[~active]] = False
-    arcs = np.flatnonzero(free[: dofs.numbering.layout.size])
-    return Graph(core.cavities.add_nodes(cells), dofs.numbering.ids[arcs], *ends[arcs].T)
+        tail = node_numbers[(label.eta[0] + 1, *label.eta[1:])]
+        head = node_numbers[label.alpha]
+        pairs = first_nodes + np.array([tail, head])
+        if cardinal.kind == "weights":
+            is_reversed = is_positive == (i % 2 == 0)
+            pairs = np.where(is_reversed[:, None], pairs[:, ::-1], pairs)
+        ends[with_label] = pairs
 
 
-def _require_room(cardinal: CardinalDofs, forest: Forest, tails: IntArray, heads: IntArray) -> None:
-    """Refuse cycles too long to store. Each is at least the difference of its ends' depths."""
+def _require_memory_for_cycles(
+    cardinal: CardinalDofs, forest: Forest, tails: IntArray, heads: IntArray
+) -> None:
+    """Refuse cycles that are too long to store, before they are built. Collective.
+
+    The cycle of an arc has at least as many arcs as the depths of its global ends, ``tails`` and
+    ``heads``, differ.
+    """
     comm = forest.nodes.comm
-    depths = Halo(forest.nodes, np.r_[tails, heads]).pull(forest.depth).reshape(2, -1)
-    flows = int(np.abs(depths[0] - depths[1]).sum())
+    ends = Halo(forest.nodes, np.r_[tails, heads])
+    tail_depths, head_depths = ends.pull(forest.depth).reshape(2, -1)
+    flow_entries = int(np.abs(tail_depths - head_depths).sum())
+    # Each moment or weight becomes about this many of DOLFINx's dofs.
     fill = max(
-        (np.count_nonzero(c.backward) / len(c.backward) for c in cardinal.classes), default=0
+        (np.count_nonzero(each.backward) / len(each.backward) for each in cardinal.classes),
+        default=0,
     )
     require_memory(
         comm,
-        flows * (100 + 16 * fill),
-        f"A tree basis with {comm.allreduce(flows):,} entries or more",
+        flow_entries * (_BYTES_PER_FLOW_ENTRY + _BYTES_PER_MATRIX_ENTRY * fill),
+        f"A tree basis with {comm.allreduce(flow_entries):,} entries or more",
         'Use search="bfs", or the default basis="local".',
     )
-    require_indexable(comm, int(flows * fill), "matrix entries on one rank")
+    require_indexable(comm, int(flow_entries * fill), "matrix entries on one rank")

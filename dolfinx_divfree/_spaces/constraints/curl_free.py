@@ -1,4 +1,16 @@
-"""The curl-free fields that a gauge drops, and the checks that a problem does not see them."""
+"""The curl-free fields that a tree-cotree gauge drops, and the checks that dropping them is right.
+
+Let ``K`` be the curl-free N1curl fields that vanish on the boundary conditions' dofs and in the
+conductors. A gauge solves ``a(u, v) = L(v)`` in a complement of ``K``. That gives a solution of the
+original problem, whose curl does not depend on the tree, provided that for all ``k`` in ``K``::
+
+    a(k, v) = a(u, k) = 0    the form holds curls alone, outside the conductors
+    L(k) = 0                 the current is divergence-free
+
+The gauged system is solvable even if these fail, but its solution then means nothing. So
+:class:`CurlFreeFields` tests both for the problems. For the solvers, it also projects a field along
+``K`` into the gauge.
+"""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -14,62 +26,81 @@ from dolfinx_divfree._fem.hooks.forms import AnyForm, fingerprint
 from dolfinx_divfree._fem.mapping.cardinal import CardinalDofs
 from dolfinx_divfree._linalg.matrices import largest
 from dolfinx_divfree._parallel.exchange import anywhere
-from dolfinx_divfree._spaces.bases.belted_tree import HighOrderCotree
+from dolfinx_divfree._spaces.bases.belted_tree import BeltedTree
 from dolfinx_divfree._spaces.bases.curl_free import curl_free_basis
 from dolfinx_divfree._spaces.bases.curl_inverse import CurlInverse
-from dolfinx_divfree._spaces.bases.edge_trees import EdgeTrees
-from dolfinx_divfree._spaces.constraints.curl_terms import OtherTerms
+from dolfinx_divfree._spaces.bases.high_order_cotree import HighOrderCotree
+from dolfinx_divfree._spaces.constraints.curl_terms import NonCurlTerms
 from dolfinx_divfree._spaces.constraints.interface import DroppedFields, SpaceConstraint
+
+_LOAD_TOLERANCE = 1e-6
+"""How far ``L(k)`` may be from zero, as a share of the load's largest entry.
+
+It leaves room for a current that is divergence-free only to the tolerance of an earlier solve.
+"""
+_ROUND_OFF = 3e-11
+"""A further allowance for round-off, as a share of the terms that cancel in ``L(k)``."""
 
 
 class CurlFreeFields(DroppedFields):
-    """The curl-free fields that vanish on the conditions and the conductors. All is collective."""
+    """The space ``K`` of one gauge. The methods are collective, and work on the local dofs."""
 
     def __init__(
         self,
         cardinal: CardinalDofs,
-        trees: EdgeTrees,
+        tree: BeltedTree,
         cotree: HighOrderCotree,
         fixed: BoolArray,
         held: BoolArray,
-        whole: Callable[[], SpaceConstraint] | None,
+        build_full_gauge: Callable[[], SpaceConstraint] | None,
     ) -> None:
         """Take the parts of a gauge.
 
         Args:
             cardinal: The moments or weights of the space.
-            trees: The tree and the belts.
-            cotree: The dofs that are kept.
+            tree: The tree and the belts among the mesh's edges.
+            cotree: The moments or weights that the gauge keeps.
             fixed: Which local dofs the conditions fix.
-            held: Which local dofs are fixed or in a conductor.
-            whole: Builds the gauge on all cells, if this one leaves conductors out.
+            held: Which local dofs are fixed or in a conductor. The fields vanish on these.
+            build_full_gauge: Builds the gauge on all cells, if this one leaves conductors out.
         """
-        self._cardinal, self._trees, self._cotree = cardinal, trees, cotree
-        self._dofs, self._free, self._held, self._whole = cardinal.dofs, ~fixed, held, whole
+        self._cardinal = cardinal
+        self._tree = tree
+        self._cotree = cotree
+        self._free = ~fixed
+        self._held = held
+        self._build_full_gauge = build_full_gauge
+        self._dofs = cardinal.dofs
         self._comm = cardinal.dofs.complex.comm
-        self._vouched: tuple[fem.Form | None, int] = None, 0
+        self._verified_form: fem.Form | None = None
+        self._verified_fingerprint = 0
 
     @cached_property
     def inverse(self) -> CurlInverse:
-        """The inverse of the curl in the gauge."""
-        return CurlInverse(self._cardinal, self._trees, self._cotree, self._held)
+        """The map from a curl to its potential in the gauge."""
+        return CurlInverse(self._cardinal, self._tree, self._cotree, self._held)
 
     def basis(self) -> PETSc.Mat:
-        """Return the gradients, and a field that crosses each belt."""
-        return curl_free_basis(self._cardinal, self.inverse, self._held, self._trees.belts)
+        """Return a matrix whose columns are a basis of ``K``: gradients, and one field per belt."""
+        return curl_free_basis(self._cardinal, self.inverse, self._held, self._tree.belts)
 
     def bind_form(
         self, a: AnyForm, u: fem.Function | None = None, **compiler: Any
     ) -> Callable[[], None]:
-        """Return a function that refuses the form unless it vanishes on the curl-free fields."""
-        terms = OtherTerms(a, u, self._dofs, **compiler)
+        """Return a collective function that raises unless a form now vanishes on ``K``.
+
+        Args:
+            a: A bilinear form, or a residual.
+            u: For a residual, the unknown by which it is differentiated.
+            **compiler: Keywords for ``fem.form``.
+        """
+        terms = NonCurlTerms(a, u, self._dofs, **compiler)
 
         def check() -> None:
-            form, state = self._vouched
-            if form is a and not anywhere(self._comm, state != fingerprint(a)):
+            if self._is_verified(a):
                 return
-            if not terms.vanish(lambda: self._sample, self._free, self._held):
-                raise _VisibleError(
+            if not terms.vanish(lambda: self._random_field, self._free, self._held):
+                raise _GaugeDependenceError(
                     "The solution would depend on the gauge: the form does not vanish on the "
                     "curl-free fields. In the gauged cells it must hold curls alone. Gauge only "
                     "the cells where the conductivity is zero, by CotreeGauge(N, bcs, cells=air), "
@@ -79,16 +110,30 @@ class CurlFreeFields(DroppedFields):
         return check
 
     def vouch(self, a: fem.Form) -> None:
-        """Note that a compiled form vanishes on them with its present data, which spares a test."""
-        self._vouched = a, fingerprint(a)
+        """Record that a solver has found a compiled form to vanish on ``K``.
+
+        That spares the test of :meth:`bind_form` until the form's data change. Not collective.
+        """
+        self._verified_fingerprint = fingerprint(a)
+        self._verified_form = a
 
     def check_load(self, load: Callable[[], Array], terms: float) -> None:
-        """Refuse a load that does not vanish on the curl-free fields."""
-        comm, values = self._comm, load()
+        """Raise unless a load vanishes on ``K``.
+
+        It does so if it is ``H(curl v)`` for some field ``H``. The equations off the tree determine
+        such an ``H``, and those on the tree must then hold too.
+
+        Args:
+            load: Returns the load on the local dofs.
+            terms: The size of any larger terms whose round-off is in the load.
+        """
+        comm = self._comm
+        values = load()
         field = self.inverse.field(values)
         missed = largest(comm, (values - self.inverse.curl_transposed(field))[~self._held])
         scale = largest(comm, values)
-        if missed > 1e-6 * scale + 3e-11 * (terms + largest(comm, field)):
+        round_off = _ROUND_OFF * (terms + largest(comm, field))
+        if missed > _LOAD_TOLERANCE * scale + round_off:
             raise ValueError(
                 "The solution would depend on the gauge: the current must be divergence-free. The "
                 f"equations on the tree are missed by {missed:.1e}, for a load of {scale:.1e}. "
@@ -99,40 +144,54 @@ class CurlFreeFields(DroppedFields):
             )
 
     def sample(self) -> ScalarArray:
-        """Return the local dofs of a random curl-free field."""
-        return self._sample[0]
+        """Return a random member of ``K``, the same each time."""
+        field, _ = self._random_field
+        return field
 
     def remove(self, u: Array) -> ScalarArray:
-        """Return local dofs, zero on the fixed ones, less the curl-free field on their tree."""
+        """Return the gauged field that differs from ``u`` by a member of ``K``.
+
+        ``u`` must be zero on the fixed dofs.
+        """
         return u - self.inverse.curl_free(self.inverse.on_tree(u))
 
     def remove_transposed(self, load: Array) -> ScalarArray:
-        """Return the linear form that equals another on the gauged fields, and is 0 on these."""
+        """Return the linear form that equals ``load`` on the gauged fields, and is 0 on ``K``."""
         inverse = self.inverse
-        return load - inverse.on_tree_transposed(
-            load - inverse.curl_transposed(inverse.field(load))
-        )
+        missed_on_tree = load - inverse.curl_transposed(inverse.field(load))
+        return load - inverse.on_tree_transposed(missed_on_tree)
 
     def narrower(self, a: AnyForm, **compiler: Any) -> SpaceConstraint | None:
-        """Return the gauge on all cells, if this is not that and the form allows it."""
-        if self._whole is None:
+        """Return the gauge on all cells, if this one has conductors that the form ``a`` ignores."""
+        if self._build_full_gauge is None:
             return None
-        whole = self._whole()
+        full_gauge = self._build_full_gauge()
         try:
-            whole.dropped.bind_form(a, **compiler)()
-        except _VisibleError:
+            check = full_gauge.dropped.bind_form(a, **compiler)
+            check()
+        except _GaugeDependenceError:
             return None
-        return whole
+        return full_gauge
+
+    def _is_verified(self, a: AnyForm) -> bool:
+        """Return whether a solver has verified this form, and no rank's data have changed since."""
+        if a is not self._verified_form:
+            return False
+        return not anywhere(self._comm, self._verified_fingerprint != fingerprint(a))
 
     @cached_property
-    def _sample(self) -> tuple[ScalarArray, float]:
-        """A random curl-free field, and the relative round-off in its curl."""
-        comm, numbering = self._comm, self._dofs.numbering
+    def _random_field(self) -> tuple[ScalarArray, float]:
+        """A random member of ``K``, and the round-off in its curl relative to its largest dof."""
+        comm = self._comm
+        numbering = self._dofs.numbering
         noise = np.random.default_rng(comm.rank).uniform(-1, 1, numbering.size)
         field = self.inverse.curl_free(numbering.update(noise) * ~self._held)
+        # A second projection removes the round-off that the first has built up along the tree.
         field = self.inverse.curl_free(field)
-        return field, largest(comm, self.inverse.curl(field)) / (largest(comm, field) or 1.0)
+        largest_curl = largest(comm, self.inverse.curl(field))
+        largest_dof = largest(comm, field)
+        return field, largest_curl / (largest_dof or 1.0)
 
 
-class _VisibleError(ValueError):
+class _GaugeDependenceError(ValueError):
     """A form does not vanish on the curl-free fields."""

@@ -1,4 +1,19 @@
-"""The tree-cotree gauge of an N1curl space."""
+"""The tree-cotree gauge of an N1curl space, as a constraint for the problems and the solvers.
+
+The form ``(nu curl A, curl v)`` is singular: it vanishes on the curl-free fields. Take as dofs the
+*moments* (integrals against Bernstein polynomials) or the *weights* (circulations along small
+edges). The gradient is then the incidence matrix of a graph, whose arcs are the dofs. The gauge
+sets to zero the dofs on a spanning tree of that graph, which takes out the gradients. It does so
+too on a few more arcs, the *belts*, which take out the curl-free fields that are no gradients. The
+fields that are left have every curl exactly once.
+
+In a conductor, a term ``(sigma A, v)`` determines the curl-free part, which must then stay. So the
+conductors count as fixed while the tree is grown, and then keep all their dofs. The gauge drops
+just the curl-free fields that vanish on the conductors and on the boundary conditions' dofs.
+
+See De Los Santos, Alonso Rodriguez and Rapetti, "Construction of a spanning tree for high-order
+edge elements".
+"""
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -19,10 +34,10 @@ from dolfinx_divfree._fem.mapping.cardinal import CardinalDofs
 from dolfinx_divfree._linalg.matrices import matrix_from_entries, multiply
 from dolfinx_divfree._parallel.exchange import anywhere
 from dolfinx_divfree._spaces.bases.basis import Basis
-from dolfinx_divfree._spaces.bases.belted_tree import HighOrderCotree
+from dolfinx_divfree._spaces.bases.belted_tree import BeltedTree
 from dolfinx_divfree._spaces.bases.curl_free import belt_fields
 from dolfinx_divfree._spaces.bases.curl_inverse import CurlInverse
-from dolfinx_divfree._spaces.bases.edge_trees import EdgeTrees
+from dolfinx_divfree._spaces.bases.high_order_cotree import HighOrderCotree
 from dolfinx_divfree._spaces.constraints.curl_free import CurlFreeFields
 from dolfinx_divfree._spaces.constraints.interface import Field, Solution, SpaceConstraint, Targets
 
@@ -30,15 +45,15 @@ from dolfinx_divfree._spaces.constraints.interface import Field, Solution, Space
 class Gauge(SpaceConstraint):
     """The fields that vanish on the conditions' dofs and on a belted spanning tree.
 
-    Conductors count as fixed while the tree is grown, and then keep all their dofs. So the gauge
-    drops the curl-free fields that vanish on the conditions and the conductors.
+    Construction and the methods are collective. Fields and linear forms are on the local dofs.
 
     Attributes:
-        trees: The tree and the belts.
+        belted_tree: The tree and the belts among the mesh's edges.
         cardinal: The moments or weights.
-        conducts: Which owned cells are not gauged.
-        conducting: Which local dofs are in such a cell.
-        has_conductors: Whether there are any.
+        conducts: Which owned cells are conductors, and so are not gauged.
+        conducting: Which local dofs are in the closure of such a cell.
+        has_conductors: Whether any rank has one.
+        dropped: The curl-free fields that the gauge leaves out.
     """
 
     membership = "It must vanish on the tree, on the belts and on the dofs of bcs."
@@ -50,42 +65,61 @@ class Gauge(SpaceConstraint):
         kind: str,
         gauged: BoolArray | None = None,
     ) -> None:
-        """Take the space, its conditions, the kind of dofs, and the owned cells that insulate."""
-        self.dofs, self.conditions, complex = dofs, Conditions(dofs, bcs), dofs.complex
+        """Grow the tree, and select the dofs to keep.
+
+        Args:
+            dofs: The N1curl space.
+            bcs: Conditions on the tangential trace.
+            kind: ``"moments"`` or ``"weights"``.
+            gauged: Which owned cells do not conduct; by default all.
+        """
+        complex = dofs.complex
+        self.dofs = dofs
+        self.conditions = Conditions(dofs, bcs)
+        fixed = self.conditions.fixed
         with PETSc.Log.Event("DivFreeBasis"):
-            self.cardinal, self._fixed_edges = CardinalDofs(dofs, kind), self._checked_edges()
+            self.cardinal = CardinalDofs(dofs, kind)
+            self._fixed_edges = self._checked_fixed_edges()
             self.conducts = np.zeros(complex.num_cells, dtype=bool) if gauged is None else ~gauged
             self.has_conductors = anywhere(complex.comm, self.conducts.any())
-            conductors = dofs.of_cells[: complex.num_cells][self.conducts]
-            conducting = self.conducting = dofs.numbering.mark(conductors)
-            held = self.conditions.fixed | conducting
-            self.trees = EdgeTrees(complex, held[dofs.of_entities(1)[:, 0]])
-            kept = self.trees.kept
-            self._cotree = HighOrderCotree(self.cardinal, self.conditions.fixed, kept, conducting)
+            self.conducting = dofs.numbering.mark(dofs.of_cells[: complex.num_cells][self.conducts])
+
+            held = fixed | self.conducting
+            self.belted_tree = BeltedTree(complex, fixed=held[dofs.of_entities(1)[:, 0]])
+            self._cotree = HighOrderCotree(
+                self.cardinal, fixed, self.belted_tree.kept, ungauged=self.conducting
+            )
         self.dim = self._cotree.layout.total
-        whole = partial(Gauge, dofs, self.conditions.bcs, kind) if self.has_conductors else None
+
+        build_full_gauge = None
+        if self.has_conductors:
+            build_full_gauge = partial(Gauge, dofs, self.conditions.bcs, kind)
         self.dropped: CurlFreeFields = CurlFreeFields(
-            self.cardinal, self.trees, self._cotree, self.conditions.fixed, held, whole
+            self.cardinal, self.belted_tree, self._cotree, fixed, held, build_full_gauge
         )
 
     @property
     def fields(self) -> list[Field]:
-        """The potential alone."""
+        """The one block of unknowns, the potential, with its dofs in conductors. Not collective."""
         (field,) = super().fields
         return [replace(field, conducting=self.conducting if self.has_conductors else None)]
 
     @cached_property
     def basis(self) -> Basis:
-        """The cardinal functions of the dofs off the belted tree."""
-        cardinal, cotree = self.cardinal, self._cotree
+        """The cardinal functions of the kept moments or weights: the basis that is dual to them."""
+        cardinal = self.cardinal
+        cotree = self._cotree
         with PETSc.Log.Event("DivFreeBasis"):
-            entries = cardinal.images(self.dofs, cotree.columns, lambda each: each.backward)
+            entries = cardinal.images(self.dofs, cotree.columns, lambda cells: cells.backward)
             matrix = matrix_from_entries(self.dofs.numbering.layout, cotree.layout, entries)
-        none = np.empty(0, dtype=np.int64)
-        return Basis(matrix, lambda u: multiply(cardinal.forward, u)[cotree.kept], none)
+        return Basis(
+            matrix,
+            coefficients=lambda u: multiply(cardinal.forward, u)[cotree.kept],
+            generators=np.empty(0, dtype=np.int64),
+        )
 
     def bind(self, source: Data | None, **compiler: Any) -> Callable[[], Targets]:
-        """Return a function that gives the boundary values. There is no source."""
+        """Return a function that evaluates the boundary values anew. A source is refused."""
         if source is not None:
             raise ValueError("A gauge has no divergence constraint. Put the current into L.")
         return lambda: Targets(self.boundary_values(), np.empty(0))
@@ -93,53 +127,59 @@ class Gauge(SpaceConstraint):
     def multiplier(
         self, solution: Solution, targets: Targets, block: int | None = None
     ) -> fem.Function:
-        """Refuse: the residual of a gauged problem vanishes."""
+        """Raise, since a gauged problem has no multiplier: its whole residual vanishes."""
         raise TypeError("A gauged problem has no pressure. Only a DivFreeSpace gives one.")
 
     def imbalance(self, residual: Array) -> ScalarArray:
         """Return the linear form that is the residual on the basis, and zero on the tree."""
-        moments = self.dofs.zeros()
-        moments[self._cotree.kept] = multiply(self.basis.matrix, residual, transpose=True)
-        return self.dofs.numbering.extend(multiply(self.cardinal.forward, moments, transpose=True))
+        on_cardinal_functions = self.dofs.zeros()
+        on_basis = multiply(self.basis.matrix, residual, transpose=True)
+        on_cardinal_functions[self._cotree.kept] = on_basis
+        on_dofs = multiply(self.cardinal.forward, on_cardinal_functions, transpose=True)
+        return self.dofs.numbering.extend(on_dofs)
 
     def loops(self) -> ScalarArray:
-        """Return by row the curl-free fields that meet the conditions and are no gradients.
+        """Return the curl-free fields that vanish on the conditions' dofs, and are no gradients.
 
-        They go round a handle of the whole mesh, or from one fixed part of it to another.
+        They go round a handle of the whole mesh, conductors included, or from one fixed part of it
+        to another. The shape is ``(fields, local dofs)``.
         """
-        if (found := self._whole_trees) is None:
+        tree = self._full_tree_with_belts
+        if tree is None:
             return np.empty((0, self.free.size), dtype=SCALAR)
         fixed = self.conditions.fixed
-        cotree = HighOrderCotree(self.cardinal, fixed, found.kept)
-        inverse = CurlInverse(self.cardinal, found, cotree, fixed)
-        return np.array(list(belt_fields(self.cardinal, inverse, found.belts)))
-
-    @cached_property
-    def _whole_trees(self) -> EdgeTrees | None:
-        """The trees of the gauge on all cells, if it has belts."""
-        trees = (
-            EdgeTrees(self.dofs.complex, self._fixed_edges) if self.has_conductors else self.trees
-        )
-        return trees if anywhere(self.dofs.comm, trees.belts.any()) else None
+        cotree = HighOrderCotree(self.cardinal, fixed, tree.kept)
+        inverse = CurlInverse(self.cardinal, tree, cotree, fixed)
+        return np.array(list(belt_fields(self.cardinal, inverse, tree.belts)))
 
     def closed_faces(self) -> IntArray:
-        """Return the owned faces on which the conditions fix the flux of the curl, in 3D."""
+        """Return the owned faces, in 3D, on which the conditions fix the curl's normal part."""
         complex = self.dofs.complex
-        faces = self.dofs.of_entities(2)[: complex.facets.layout.size]
-        closed = self._fixed_edges[complex.curl[0]].all(axis=1)
-        return np.flatnonzero(closed & self.conditions.fixed[faces].all(axis=1))
+        face_edges, _ = complex.curl
+        face_dofs = self.dofs.of_entities(2)[: complex.facets.layout.size]
+        edges_are_fixed = self._fixed_edges[face_edges].all(axis=1)
+        return np.flatnonzero(edges_are_fixed & self.conditions.fixed[face_dofs].all(axis=1))
 
-    def _checked_edges(self) -> BoolArray:
+    @cached_property
+    def _full_tree_with_belts(self) -> BeltedTree | None:
+        """The tree of the gauge on all cells, conductors too, or ``None`` if it has no belts."""
+        tree = self.belted_tree
+        if self.has_conductors:
+            tree = BeltedTree(self.dofs.complex, self._fixed_edges)
+        return tree if anywhere(self.dofs.comm, tree.belts.any()) else None
+
+    def _checked_fixed_edges(self) -> BoolArray:
         """Return which local edges are fixed, refusing conditions that are no tangential trace."""
-        complex, conditions = self.dofs.complex, self.conditions
-        fixed = conditions.fixed_entities(self.dofs, 1)
-        conditions.fixed_entities(self.dofs, complex.dim)
+        complex = self.dofs.complex
+        fixed_edges = self.conditions.fixed_entities(self.dofs, 1)
+        self.conditions.fixed_entities(self.dofs, complex.dim)  # Refuses fixed dofs inside a cell.
         if complex.dim == 3:
-            faces = conditions.fixed_entities(self.dofs, 2)[: complex.facets.layout.size]
+            fixed_faces = self.conditions.fixed_entities(self.dofs, 2)[: complex.facets.layout.size]
+            face_edges, _ = complex.curl
             require(
                 complex.comm,
-                fixed[complex.curl[0][faces]].all(),
+                fixed_edges[face_edges[fixed_faces]].all(),
                 "A boundary condition fixes a face without its edges. Find its dofs with "
                 "fem.locate_dofs_topological(V, 2, facets).",
             )
-        return fixed
+        return fixed_edges
