@@ -1,4 +1,4 @@
-"""The members of DivFreeSpace, and flux_bc."""
+"""The methods of DivFreeSpace, flux_bc, and the balance of source and outflow in closed pieces."""
 
 import re
 
@@ -32,7 +32,8 @@ def scalar_data(msh, kind):
     """Return data of one kind, and the same in UFL."""
     x = ufl.SpatialCoordinate(msh)
     if kind in ("number", "constant"):
-        return (2 if kind == "number" else constant(msh, 2.0)), constant(msh, 2.0)
+        data = 2 if kind == "number" else constant(msh, 2.0)
+        return data, constant(msh, 2.0)
     g = fem.Function(fem.functionspace(msh, ("Lagrange", 1)))
     g.interpolate(lambda x: 1 + x[0] - 2 * x[1])
     data = {"function": g, "ufl": 1 + x[0] - 2 * x[1], "callable": lambda x: 1 + x[0] - 2 * x[1]}
@@ -42,12 +43,36 @@ def scalar_data(msh, kind):
 KINDS = ["number", "constant", "function", "ufl", "callable"]
 
 
+@pytest.mark.parametrize(
+    ("options", "basis"),
+    [
+        ({}, "basis='local'"),
+        ({"basis": "curl", "dofs": "weights"}, "basis='curl', dofs='weights'"),
+        ({"basis": "tree"}, "basis='tree', dofs='moments', search='bfs'"),
+    ],
+)
+def test_repr_names_the_element_the_basis_and_the_dimensions(options, basis):
+    V = fem.functionspace(mesh.create_unit_square(COMM, 2, 2), ("RT", 1))
+    # There are 16 facets, and an equation for each of the 8 cells.
+    expected = f"<DivFreeSpace of RT degree 1 on triangle cells, {basis}: dimension 8 of 16 dofs>"
+    assert repr(DivFreeSpace(V, **options)) == expected
+
+
+def test_repr_builds_nothing_and_may_be_called_on_one_rank():
+    V0 = DivFreeSpace(fem.functionspace(box(2), ("RT", 2)))
+    built = set(vars(V0._constraint))
+    if COMM.rank == 0:
+        repr(V0)
+    assert set(vars(V0._constraint)) == built
+
+
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("name", ["two_holes", "cavity"])
 def test_flux_bc_sets_the_outward_flux_on_every_slanted_facet(name, kind):
     V = fem.functionspace(named(name), ("RT", 2))
     g, expected = scalar_data(V.mesh, kind)
-    u = function(V, boundary_values(V, [flux_bc(V, boundary_facets(V.mesh), g)])[1])
+    _, values = boundary_values(V, [flux_bc(V, boundary_facets(V.mesh), g)])
+    u = function(V, values)
     error = ufl.dot(u, ufl.FacetNormal(V.mesh)) - expected
     assert abs(integral(ufl.inner(error, error) * ufl.ds)) < 1e-24
 
@@ -78,7 +103,8 @@ def test_lift_has_the_projected_source_and_the_boundary_values(kind):
 
 def test_values_written_into_a_condition_stand_until_its_data_change():
     V = fem.functionspace(box(2), ("RT", 1))
-    g, n = constant(V.mesh, 1.0), ufl.FacetNormal(V.mesh)
+    g = constant(V.mesh, 1.0)
+    n = ufl.FacetNormal(V.mesh)
     bc = flux_bc(V, boundary_facets(V.mesh), g)
     V0 = DivFreeSpace(V, [bc])
     bc.g.x.array[:] *= 2
@@ -89,8 +115,9 @@ def test_values_written_into_a_condition_stand_until_its_data_change():
 
 def test_reduce_gives_the_galerkin_matrix_and_vector():
     V = fem.functionspace(named("torus"), ("RT", 2))
-    V0, u, v = DivFreeSpace(V), ufl.TrialFunction(V), ufl.TestFunction(V)
-    a, Z = ufl.inner(u, v) * ufl.dx, gathered(V0.matrix)
+    V0 = DivFreeSpace(V)
+    Z = gathered(V0.matrix)
+    a = ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
     A = petsc.assemble_matrix(fem.form(a))
     A.assemble()
     assert_close(gathered(V0.reduce(A)), Z.T @ matrix(a) @ Z, 1e-13)
@@ -103,7 +130,9 @@ def test_reduce_gives_the_galerkin_matrix_and_vector():
 
 def test_coefficients_refuses_fields_outside_the_space():
     V = fem.functionspace(box(3), ("RT", 2))
-    V0, u = DivFreeSpace(V, [flux_bc(V, fixed_facets(V.mesh, "walls"))]), fem.Function(V)
+    V0 = DivFreeSpace(V, [flux_bc(V, fixed_facets(V.mesh, "walls"))])
+    u = fem.Function(V)
+    # The first is tiny but has a divergence. The second has none, but crosses the walls.
     for field in (lambda x: x * [[1e-20], [0], [0]], lambda x: 0 * x + 1):
         u.interpolate(field)
         with pytest.raises(ValueError, match="not in the subspace"):
@@ -113,7 +142,8 @@ def test_coefficients_refuses_fields_outside_the_space():
 @pytest.mark.parametrize("kind", ["ufl", "callable", "function"])
 def test_project_gives_the_nearest_field(kind):
     V = fem.functionspace(named("two_holes"), ("RT", 2))
-    x, u, v = ufl.SpatialCoordinate(V.mesh), ufl.TrialFunction(V), ufl.TestFunction(V)
+    x = ufl.SpatialCoordinate(V.mesh)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     bcs = [flux_bc(V, fixed_facets(V.mesh, "walls"), (1.0, 2.0))]
     f = {"ufl": ufl.as_vector([x[0] * x[1], x[0]]), "callable": lambda x: [x[0] * x[1], x[0]]}
     f["function"] = fem.Function(fem.functionspace(V.mesh, ("Lagrange", 2, (2,))))
@@ -154,7 +184,8 @@ def test_data_that_balance_before_quadrature_are_accepted(dim, degree):
 
 def wells(msh, kind, rates):
     """Return two wells as wide as a cell of a 32 x 32 mesh."""
-    h, centres = 1 / 32, [(0.262, 0.271), (0.743, 0.718)]
+    h = 1 / 32
+    centres = [(0.262, 0.271), (0.743, 0.718)]
 
     def total(x, bump):
         squares = [((x[0] - a) ** 2 + (x[1] - b) ** 2) / h**2 for a, b in centres]
@@ -168,22 +199,23 @@ def wells(msh, kind, rates):
 @pytest.mark.parametrize(("kind", "rates"), [("discs", (1, -0.8)), ("gaussians", (1, -1))])
 def test_a_source_that_quadrature_spoils_is_spread_or_refused_and_the_cure_works(kind, rates):
     V = fem.functionspace(mesh.create_unit_square(COMM, 32, 32), ("RT", 1))
-    V0, narrow = DivFreeSpace(V, [flux_bc(V, boundary_facets(V.mesh))]), wells(V.mesh, kind, rates)
+    V0 = DivFreeSpace(V, [flux_bc(V, boundary_facets(V.mesh))])
+    narrow = wells(V.mesh, kind, rates)
     with pytest.raises(ValueError, match=r"too large to spread.*DG Function"):
         V0.lift(narrow)
     # Beside a larger source that balances, the same imbalance is a small share.
     y = ufl.SpatialCoordinate(V.mesh)[1]
     with pytest.warns(UserWarning, match="spread evenly.*DG Function") as caught:
-        u = V0.lift(
-            narrow + 100 * (y - 0.5)
-            if kind == "discs"
-            else lambda x: narrow(x) + 100 * (x[1] - 0.5)
-        )
+        if kind == "discs":
+            u = V0.lift(narrow + 100 * (y - 0.5))
+        else:
+            u = V0.lift(lambda x: narrow(x) + 100 * (x[1] - 0.5))
     assert caught[0].filename == __file__
     spread = float(re.search(r"difference, (\S+) or", str(caught[0].message))[1])
     far = ufl.conditional(ufl.real(ufl.SpatialCoordinate(V.mesh)[0]) < 0.125, 8, 0)
     assert integral(far * ufl.div(u) * ufl.dx) == pytest.approx(-spread, rel=1e-5)
 
+    # The cure that the messages name: a DG Function that is scaled to balance.
     f = fem.Function(pressure_space(V))
     f.interpolate(lambda x: 1.0 * (np.hypot(x[0] - 0.26, x[1] - 0.27) < 1 / 32))
     sink = fem.Function(f.function_space)

@@ -1,4 +1,4 @@
-"""Other elements, cells and meshes, each through the span test and both solvers."""
+"""Other elements, cells and meshes, each through the span test and both methods."""
 
 import basix
 import basix.ufl
@@ -21,18 +21,24 @@ from support.oracles import (
 
 from dolfinx_divfree import DivFreeSpace, LinearProblem, flux_bc
 
+# The passes on odd and on even numbers of ranks share the two conditions between them.
+CONDITION = "all" if COMM.size % 2 else "patches"
 
-def check(V, conditions=(("patches", "all")[COMM.size % 2],)):
-    for condition in conditions:
-        (a, L), (bcs, f) = forms(V), balanced_data(V, condition)
-        V0 = DivFreeSpace(V, bcs)
-        assert_spans_kernel(V0, bcs)
-        for method in ("direct", "iterative"):
-            problem = LinearProblem(a, L, V0, source=f, method=method, rtol=1e-12)
-            assert_solves_mixed_system(problem, a, L, bcs, f)
+
+def assert_spans_and_solves(V, condition=CONDITION):
+    """Assert that the basis spans the kernel, and that both methods give the mixed solution."""
+    a, L = forms(V)
+    bcs, f = balanced_data(V, condition)
+    V0 = DivFreeSpace(V, bcs)
+    assert_spans_kernel(V0, bcs)
+    for method in ("direct", "iterative"):
+        problem = LinearProblem(a, L, V0, source=f, method=method, rtol=1e-12)
+        assert_solves_mixed_system(problem, a, L, bcs, f)
 
 
 def curved_ring(dim, intervals=8):
+    """Return an annulus between the radii 1 and 2, in cells of second order."""
+
     def bend(x):
         return np.array([x[1] * np.cos(x[0]), x[1] * np.sin(x[0]), *x[2:]])
 
@@ -43,21 +49,23 @@ def curved_ring(dim, intervals=8):
 @pytest.mark.parametrize("degree", [1, 2, 3])
 @pytest.mark.parametrize("name", ["two_holes", "torus"])
 @pytest.mark.in_turn
-def test_bdm(name, degree):
-    check(fem.functionspace(named(name, ghost=degree % 2), ("BDM", degree)))
+def test_bdm_elements_give_the_mixed_solution(name, degree):
+    assert_spans_and_solves(fem.functionspace(named(name, ghost=degree % 2), ("BDM", degree)))
 
 
 @pytest.mark.parametrize(
     ("name", "degree"), [("island", 1), ("two_holes", 3), ("cavity", 1), ("two_pieces", 2)]
 )
-def test_quadrilaterals_and_hexahedra(name, degree):
-    check(fem.functionspace(named(name, simplex=False, ghost=degree % 2), ("RT", degree)))
+def test_quadrilaterals_and_hexahedra_give_the_mixed_solution(name, degree):
+    assert_spans_and_solves(
+        fem.functionspace(named(name, simplex=False, ghost=degree % 2), ("RT", degree))
+    )
 
 
 @pytest.mark.parametrize("dim", [2, 3])
-def test_curved_cells(dim):
+def test_curved_cells_give_the_mixed_solution(dim):
     V = fem.functionspace(curved_ring(dim), ("RT", 2))
-    check(V)
+    assert_spans_and_solves(V)
     for basis in ("tree", "curl"):
         assert_spans_kernel(DivFreeSpace(V, basis=basis))
 
@@ -69,17 +77,19 @@ def test_other_variants(name, degree, variant):
     msh = named(name)
     element = basix.ufl.element("RT", msh.basix_cell(), degree, basix.LagrangeVariant[variant])
     V = fem.functionspace(msh, element)
-    check(V, ["patches"])
+    assert_spans_and_solves(V, "patches")
     for basis in ("tree", "curl"):
         assert_spans_kernel(DivFreeSpace(V, basis=basis))
 
 
 @pytest.mark.parametrize("ghost", [False, True])
 @pytest.mark.parametrize(("dim", "degree"), [(2, 2), (2, 3), (3, 2), (3, 3)])
-def test_submesh(dim, degree, ghost):
+def test_submesh_gives_the_mixed_solution(dim, degree, ghost):
     msh = box(dim, 6 if dim == 2 else 3, ghost=ghost)
     cells = mesh.locate_entities(msh, dim, lambda x: x[0] + x[1] < 1.45)
-    check(fem.functionspace(mesh.create_submesh(msh, dim, cells)[0], ("RT", degree)))
+    assert_spans_and_solves(
+        fem.functionspace(mesh.create_submesh(msh, dim, cells)[0], ("RT", degree))
+    )
 
 
 @pytest.mark.parametrize("name", ["two_holes", "torus"])
@@ -87,25 +97,28 @@ def test_collapsed_subspace(name):
     msh = named(name, ghost=True)
     parts = [basix.ufl.element(family, msh.basix_cell(), k) for family, k in (("P", 1), ("RT", 2))]
     V = fem.functionspace(msh, basix.ufl.mixed_element(parts)).sub(1).collapse()[0]
-    check(V)
+    assert_spans_and_solves(V)
     for basis in ("tree", "curl"):
         assert_spans_kernel(DivFreeSpace(V, basis=basis))
 
 
 @pytest.mark.parametrize("name", ["two_holes", "torus"])
-def test_refined_mesh(name):
+def test_refined_mesh_gives_the_mixed_solution(name):
     msh = named(name)
     msh.topology.create_entities(1)
     edges = mesh.locate_entities(msh, 1, lambda x: x[0] < 0.5)
-    check(fem.functionspace(mesh.refine(msh, edges)[0], ("RT", 2)))
+    assert_spans_and_solves(fem.functionspace(mesh.refine(msh, edges)[0], ("RT", 2)))
 
 
 @pytest.mark.parametrize("dim", [2, 3])
 def test_flux_through_curved_facets_has_its_sign_and_size_on_each(dim):
     V = fem.functionspace(curved_ring(dim), ("RT", 2))
-    msh, x = V.mesh, ufl.SpatialCoordinate(V.mesh)
-    u = function(V, boundary_values(V, [flux_bc(V, boundary_facets(msh), 3 + x[0])])[1])
-    q, ds = ufl.TestFunction(fem.functionspace(msh, ("DG", 0))), ufl.ds(degree=14)
+    msh = V.mesh
+    x = ufl.SpatialCoordinate(msh)
+    _, values = boundary_values(V, [flux_bc(V, boundary_facets(msh), 3 + x[0])])
+    u = function(V, values)
+    q = ufl.TestFunction(fem.functionspace(msh, ("DG", 0)))
+    ds = ufl.ds(degree=14)
     gap = fem.form(ufl.inner(ufl.dot(u, ufl.FacetNormal(msh)) - (3 + x[0]), q) * ds)
     assert np.abs(fem.assemble_vector(gap).array).max(initial=0) < 1e-9
     assert integral(ufl.dot(u, ufl.FacetNormal(msh)) * ds).real > 50
@@ -123,7 +136,8 @@ def test_flux_through_curved_facets_has_its_sign_and_size_on_each(dim):
 @pytest.mark.parametrize("basis", ["local", "tree", "curl"])
 def test_complex_coefficients_and_data(basis, tensor, method):
     V = fem.functionspace(named("two_holes"), ("RT", 2))
-    (a, L), f = forms(V, tensor=tensor, drive=1 - 2j), constant(V.mesh, 3j)
+    a, L = forms(V, tensor=tensor, drive=1 - 2j)
+    f = constant(V.mesh, 3j)
     walls = mesh.locate_entities_boundary(V.mesh, 1, lambda x: x[1] < 1e-9)
     bcs = [flux_bc(V, walls, lambda x: 1j + x[0])]
     problem = LinearProblem(

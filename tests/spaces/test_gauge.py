@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from support.domains import COMM, TOPOLOGIES, box, fixed_facets, named
 from support.oracles import assert_close, boundary_values, gathered, matrix, norm, vector, whole
 
@@ -11,6 +11,7 @@ from dolfinx_divfree import CotreeGauge, DivFreeSpace, LinearProblem, vector_pot
 
 
 def gauged(name, degree, condition, dofs="moments"):
+    """Return a gauge on a named domain, the curl-curl form, and conditions with nonzero data."""
     msh = named(name, ghost=degree % 2)
     N = fem.functionspace(msh, ("N1curl", degree))
     g = fem.Function(N)
@@ -19,6 +20,20 @@ def gauged(name, degree, condition, dofs="moments"):
     bcs = [fem.dirichletbc(g, fixed)]
     a = ufl.inner(ufl.curl(ufl.TrialFunction(N)), ufl.curl(ufl.TestFunction(N))) * ufl.dx
     return CotreeGauge(N, bcs, dofs=dofs), a, bcs
+
+
+def test_repr_names_the_element_the_dofs_and_the_dimensions():
+    N = fem.functionspace(mesh.create_unit_square(COMM, 2, 2), ("N1curl", 1))
+    gauge = CotreeGauge(N)
+    conductor = CotreeGauge(N, dofs="weights", cells=[])
+    start = "<CotreeGauge of N1curl degree 1 on triangle cells"
+    if COMM.rank == 0:
+        # There are 16 edges, and a tree of the 9 vertices has 8 of them.
+        assert repr(gauge) == f"{start}, dofs='moments': dimension 8 of 16 dofs>"
+        assert (
+            repr(conductor) == f"{start}, dofs='weights', with conductors: dimension 16 of 16 dofs>"
+        )
+    assert "basis" not in vars(gauge._constraint)
 
 
 @pytest.mark.parametrize("condition", ["none", "all", "patches", "barriers"])
@@ -36,8 +51,10 @@ def gauged(name, degree, condition, dofs="moments"):
 @pytest.mark.in_turn
 def test_gauged_curl_curl_is_definite_and_keeps_the_rank(name, degree, dofs, condition):
     gauge, a, bcs = gauged(name, degree, condition, dofs)
-    free = ~boundary_values(gauge.function_space, bcs)[0]
-    A, Z = matrix(a), gathered(gauge.matrix)
+    fixed, _ = boundary_values(gauge.function_space, bcs)
+    free = ~fixed
+    A = matrix(a)
+    Z = gathered(gauge.matrix)
     assert Z[~free].count_nonzero() == 0
     spectrum = np.linalg.eigvalsh(A[free][:, free].toarray())
     assert gauge.dim == (spectrum > 1e-11 * spectrum[-1]).sum()
@@ -49,7 +66,8 @@ def test_gauged_curl_curl_is_definite_and_keeps_the_rank(name, degree, dofs, con
 def test_there_is_one_belt_for_each_handle(name):
     gauge, *_ = gauged(name, 1, "none")
     owned = gauge.function_space.mesh.topology.index_map(1).size_local
-    assert COMM.allreduce(gauge.belts[:owned].sum()) == TOPOLOGIES[name][1][1]
+    betti = TOPOLOGIES[name][1]
+    assert COMM.allreduce(gauge.belts[:owned].sum()) == betti[1]
 
 
 @pytest.mark.parametrize("condition", ["none", "walls"])
@@ -57,12 +75,11 @@ def test_gauged_solve_gives_the_curl_of_the_singular_system(condition):
     gauge, a, bcs = gauged("torus", 2, condition)
     N = gauge.function_space
     x = ufl.SpatialCoordinate(N.mesh)
-    L = (
-        ufl.inner(ufl.as_vector([x[1] ** 2, x[2], x[0] * x[1]]), ufl.curl(ufl.TestFunction(N)))
-        * ufl.dx
-    )
+    H = ufl.as_vector([x[1] ** 2, x[2], x[0] * x[1]])
+    L = ufl.inner(H, ufl.curl(ufl.TestFunction(N))) * ufl.dx
     u = whole(LinearProblem(a, L, gauge).solve())
-    (fixed, expected), A = boundary_values(N, bcs), matrix(a).toarray()
+    fixed, expected = boundary_values(N, bcs)
+    A = matrix(a).toarray()
     assert np.array_equal(u[fixed], expected[fixed])
     inverse = np.linalg.pinv(A[~fixed][:, ~fixed], 1e-11, hermitian=True)
     expected[~fixed] = inverse @ (vector(L) - A @ expected)[~fixed]

@@ -1,4 +1,4 @@
-"""Generators, harmonic fields and cavity fluxes."""
+"""Generators (the divergence-free fields that are no curls), harmonic fields and cavity fluxes."""
 
 import numpy as np
 import pytest
@@ -29,12 +29,14 @@ def around_holes(msh):
 
 
 def outflow_form(V, facets):
+    """Return the linear form of the flux out of the mesh through some boundary facets."""
     tags = mesh.meshtags(V.mesh, V.mesh.topology.dim - 1, facets, 1)
     ds = ufl.Measure("ds", domain=V.mesh, subdomain_data=tags)
     return ufl.inner(ufl.FacetNormal(V.mesh), ufl.TestFunction(V)) * ds(1)
 
 
 def hole_fluxes(V):
+    """Return the matrix from the global dofs to the flux into each of the two holes."""
     return np.array([vector(outflow_form(V, facets)) for facets in around_holes(V.mesh)])
 
 
@@ -66,10 +68,10 @@ def test_harmonic_flow_around_a_handle_is_orthogonal_to_all_curls():
     (h,) = DivFreeSpace(V, [flux_bc(V, walls)]).harmonic_generators()
     N = fem.functionspace(V.mesh, ("N1curl", 2))
     bc = fem.dirichletbc(fem.Function(N), fem.locate_dofs_topological(N, 2, walls))
-    products = matrix(
-        ufl.inner(ufl.TrialFunction(V), ufl.curl(ufl.TestFunction(N))) * ufl.dx
-    ) @ whole(h)
-    assert np.abs(products[~boundary_values(N, [bc])[0]]).max() < 1e-12 * np.abs(products).max()
+    against_curls = matrix(ufl.inner(ufl.TrialFunction(V), ufl.curl(ufl.TestFunction(N))) * ufl.dx)
+    products = against_curls @ whole(h)
+    on_walls, _ = boundary_values(N, [bc])
+    assert np.abs(products[~on_walls]).max() < 1e-12 * np.abs(products).max()
     assert norm(ufl.div(h), V.mesh) < 1e-11 < norm(h, V.mesh)
 
 

@@ -25,26 +25,25 @@ def with_inactive_cells(dim, degree, simplex=True):
     """Return the space, its owned active cells, and the condition that holds the others at zero."""
     V = fem.functionspace(box(dim, 7 - dim, simplex=simplex, ghost=degree % 2), ("RT", degree))
     cells = np.arange(V.mesh.topology.index_map(dim).size_local, dtype=np.int32)
+    # These frequencies scatter the cells as if at random, whatever the partition.
     active = np.sin(mesh.compute_midpoints(V.mesh, dim, cells) @ [311, 523, 709]) > -0.6
     marks = fem.Function(V)
     marks.x.array[V.dofmap.list[cells[~active]]] = 1
     marks.x.petsc_vec.ghostUpdate(addv=True, mode=True)
     marks.x.scatter_forward()
-    return (
-        V,
-        cells[active],
-        fem.dirichletbc(fem.Function(V), np.flatnonzero(marks.x.array).astype("i")),
-    )
+    at_rest = fem.dirichletbc(fem.Function(V), np.flatnonzero(marks.x.array).astype("i"))
+    return V, cells[active], at_rest
 
 
 @pytest.mark.parametrize("basis", BASES)
 @pytest.mark.parametrize(("dim", "degree"), [(2, 3), (3, 1)])
 @pytest.mark.in_turn
 def test_basis_spans_the_fields_that_vanish_on_inactive_cells(dim, degree, basis):
-    V, cells, dead = with_inactive_cells(dim, degree)
-    free = ~boundary_values(V, [dead])[0]
+    V, cells, at_rest = with_inactive_cells(dim, degree)
+    free = ~boundary_values(V, [at_rest])[0]
     V0 = DivFreeSpace(V, cells=cells, **BASES[basis])
-    Z, N = gathered(V0.matrix).toarray(), linalg.null_space(divergence(V)[:, free].toarray())
+    Z = gathered(V0.matrix).toarray()
+    N = linalg.null_space(divergence(V)[:, free].toarray())
     assert not Z[~free].any()
     assert V0.dim == np.linalg.matrix_rank(Z) == N.shape[1]
     assert_close(N @ (N.conj().T @ Z[free]), Z[free], 1e-11)
@@ -60,16 +59,21 @@ def test_basis_spans_the_fields_that_vanish_on_inactive_cells(dim, degree, basis
 def test_coefficient_and_data_may_be_undefined_on_inactive_cells(
     dim, degree, simplex, value, method
 ):
-    V, cells, dead = with_inactive_cells(dim, degree, simplex)
-    r, walls = resistance(V.mesh), flux_bc(V, fixed_facets(V.mesh, "walls"))
+    V, cells, at_rest = with_inactive_cells(dim, degree, simplex)
+    r = resistance(V.mesh)
+    walls = flux_bc(V, fixed_facets(V.mesh, "walls"))
     a, L = forms(V, r)
     L += ufl.inner(r, ufl.TestFunction(V)[0]) * ufl.dx
     inside = fem.Function(r.function_space)
     inside.x.array[r.function_space.dofmap.list[cells]] = 1
     inside.x.scatter_forward()
-    free = ~boundary_values(V, [walls, dead])[0]
-    N, flux = linalg.null_space(divergence(V)[:, free].toarray()), 0 * vector(L)
+
+    # The expected flux comes from a dense null space, while the coefficient is still defined.
+    free = ~boundary_values(V, [walls, at_rest])[0]
+    N = linalg.null_space(divergence(V)[:, free].toarray())
+    flux = 0 * vector(L)
     flux[free] = N @ np.linalg.solve(N.T @ matrix(a)[free][:, free] @ N, N.T @ vector(L)[free])
+
     r.x.array[inside.x.array == 0] = value
     V0 = DivFreeSpace(V, [walls], cells=cells)
     problem = LinearProblem(a, L, V0, source=r - r, method=method, rtol=1e-11)

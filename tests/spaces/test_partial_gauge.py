@@ -47,11 +47,15 @@ CONDUCTORS = {
 
 
 def conductors(name, **options):
-    filled = CONDUCTORS[name][0]
+    """Return a mesh, the indicator of its conductors, their cells, and the other cells."""
+    filled, _ = CONDUCTORS[name]
     msh = voxels(block(filled.shape), jiggle=0.05, **options)
-    return msh, *region(
-        msh, lambda x: filled[tuple((x[: filled.ndim].T * filled.shape).astype(int).T)]
-    )
+
+    def conducts(x):
+        voxel = (x[: filled.ndim].T * filled.shape).astype(int)
+        return filled[tuple(voxel.T)]
+
+    return msh, *region(msh, conducts)
 
 
 @pytest.mark.parametrize("condition", ["none", "all", "patches"])
@@ -60,8 +64,11 @@ def conductors(name, **options):
 def test_partial_gauge_gives_the_field_and_the_eddy_currents(name, condition):
     msh, sigma, _, air = conductors(name, ghost=condition == "all")
     N, bcs = potentials(msh, CONDUCTORS[name][1], condition, lambda x: [x[1], 0 * x[0], x[0] ** 2])
-    gauge, energy = CotreeGauge(N, bcs, cells=air), curl_curl(N) + mass(N, sigma)
-    basis, Z, E = dense_range(energy, N, bcs), gathered(gauge.matrix), matrix(energy)
+    gauge = CotreeGauge(N, bcs, cells=air)
+    energy = curl_curl(N) + mass(N, sigma)
+    basis = dense_range(energy, N, bcs)
+    Z = gathered(gauge.matrix)
+    E = matrix(energy)
     assert gauge.dim == basis.shape[1] == np.linalg.matrix_rank(basis.T @ Z)
     a = curl_curl(N) + mass(N, constant(msh, 30 * RATE) * sigma)
     L = swirl(N) + ufl.inner(sigma, ufl.TestFunction(N)[0]) * ufl.dx
@@ -76,8 +83,8 @@ def test_ring_of_sea_water_or_copper_has_the_loss_of_the_limit(conductivity, met
     msh, inside, _, air = conductors("ring")
     msh.geometry.x[:] *= 0.1
     N, bcs = potentials(msh, 1)
-    stiffness, damping = curl_curl(N, 1 / MU0), mass(N, constant(msh, conductivity / 1e-3) * inside)
-    a, L = stiffness + damping, swirl(N, 0.1)
+    a = curl_curl(N, 1 / MU0) + mass(N, constant(msh, conductivity / 1e-3) * inside)
+    L = swirl(N, 0.1)
     with pytest.raises(ValueError, match="cells=air"):
         LinearProblem(a, L, CotreeGauge(N, bcs)).solve()
     found = LinearProblem(a, L, CotreeGauge(N, bcs, cells=air)).solve()
@@ -90,8 +97,10 @@ def test_ring_of_sea_water_or_copper_has_the_loss_of_the_limit(conductivity, met
 def test_any_term_that_sees_curl_free_fields_is_refused():
     msh, sigma, _, air = conductors("two bars")
     N, bcs = potentials(msh, 2, "walls")
-    u, v, tiny = ufl.TrialFunction(N), ufl.TestFunction(N), constant(msh, 0)
-    gauge, sound = CotreeGauge(N, bcs, cells=air), curl_curl(N) + mass(N, sigma)
+    u, v = ufl.TrialFunction(N), ufl.TestFunction(N)
+    tiny = constant(msh, 0)
+    gauge = CotreeGauge(N, bcs, cells=air)
+    sound = curl_curl(N) + mass(N, sigma)
     wind = constant(msh, [1, 2, 3])
     for term in (
         ufl.inner(u, v) * ufl.dx,
@@ -99,8 +108,10 @@ def test_any_term_that_sees_curl_free_fields_is_refused():
         ufl.inner(ufl.cross(wind, ufl.curl(u)), v) * ufl.dx,
         ufl.inner(u, ufl.cross(wind, ufl.curl(v))) * ufl.dx,
     ):
-        problem, tiny.value = LinearProblem(sound + tiny * term, swirl(N), gauge), 0
-        before, tiny.value = problem.solve().x.array.copy(), 1e-40
+        problem = LinearProblem(sound + tiny * term, swirl(N), gauge)
+        tiny.value = 0
+        before = problem.solve().x.array.copy()
+        tiny.value = 1e-40
         with pytest.raises(ValueError, match="cells=air"):
             problem.solve()
         assert np.array_equal(problem.u.x.array, before)
@@ -115,12 +126,15 @@ def test_compiled_forms_and_curls_spelled_out_are_tested_by_their_numbers(degree
     msh = box(3, 2)
     msh.geometry.x[:] *= [1e-3, 1e-3, 1e-5]
     N, bcs = potentials(msh, degree, "walls")
-    u, v, tiny = ufl.TrialFunction(N), ufl.TestFunction(N), constant(msh, 0)
+    u, v = ufl.TrialFunction(N), ufl.TestFunction(N)
+    tiny = constant(msh, 0)
     spelled = 2 * ufl.inner(ufl.skew(ufl.grad(u)), ufl.skew(ufl.grad(v))) * ufl.dx
-    gauge, L = CotreeGauge(N, bcs), swirl(N, 1e-3)
+    gauge = CotreeGauge(N, bcs)
+    L = swirl(N, 1e-3)
     expected = LinearProblem(curl_curl(N), L, gauge).solve()
     for a in (spelled + mass(N, tiny), fem.form(curl_curl(N) + mass(N, tiny))):
-        problem, tiny.value = LinearProblem(a, L, gauge), 0
+        problem = LinearProblem(a, L, gauge)
+        tiny.value = 0
         assert_close(whole(problem.solve()), whole(expected), 1e-7)
         tiny.value = 1e3 if isinstance(a, fem.Form) else 1e-30
         with pytest.raises(ValueError, match="cells=air"):
@@ -130,22 +144,25 @@ def test_compiled_forms_and_curls_spelled_out_are_tested_by_their_numbers(degree
 @pytest.mark.parametrize("dim", [2, 3])
 @pytest.mark.large
 def test_conducting_tube_shields_its_bore(dim, method):
-    (a, b), sigma = (0.04, 0.05), 3.526e7
+    """The wall lies between the radii a and b. Bessel functions give the field in the bore."""
+    a, b = 0.04, 0.05
+    sigma = 3.526e7
     radii = np.r_[np.linspace(0, a, 7), 0.045, b]
-    msh = rounded(
-        grid_mesh([np.r_[-radii[:0:-1], radii]] * 2 + [np.array([0, 0.01])] * (dim - 2), order=2), 2
-    )
+    across = np.r_[-radii[:0:-1], radii]
+    axes = [across, across, np.array([0, 0.01])]
+    msh = rounded(grid_mesh(axes[:dim], order=2), 2)
     wall, _, air = region(msh, lambda x: np.hypot(x[0], x[1]) > a)
-    N, rate = fem.functionspace(msh, ("N1curl", 2)), 100 * np.pi * RATE
+    N = fem.functionspace(msh, ("N1curl", 2))
+    rate = 100 * np.pi * RATE
     axial = (lambda w: ufl.curl(w)[2]) if dim == 3 else ufl.curl
-    u, v, dx = ufl.TrialFunction(N), ufl.TestFunction(N), ufl.dx(degree=4)
+    u, v = ufl.TrialFunction(N), ufl.TestFunction(N)
+    dx = ufl.dx(degree=4)
     form = ufl.inner(ufl.curl(u), ufl.curl(v)) / MU0 + rate * sigma * wall * ufl.inner(u, v)
     A = LinearProblem(form * dx, ufl.conj(axial(v)) * dx, CotreeGauge(N, cells=air)).solve()
     found = integral((1 - wall) * axial(A) / MU0 * dx) / integral((1 - wall) * dx)
     k = np.sqrt(rate * MU0 * sigma)
-    bessel = special.iv(0, k * b) * special.kv(2, k * a) - special.kv(0, k * b) * special.iv(
-        2, k * a
-    )
+    bessel = special.iv(0, k * b) * special.kv(2, k * a)
+    bessel -= special.kv(0, k * b) * special.iv(2, k * a)
     assert found == pytest.approx(2 / (k * a) ** 2 / bessel, rel=1e-3)
 
 
@@ -158,7 +175,8 @@ def test_refusal_of_a_current_shows_the_line_that_keeps_it_in_its_coil(through_t
         inside, coil, _ = region(msh, lambda x: np.abs(x[:2] - 0.5).max(axis=0) < 0.1)
         J = constant(msh, [0, 0, 1])
     N, bcs = potentials(msh, 2)
-    V, v = fem.functionspace(msh, ("RT", 2)), ufl.TestFunction(N)
+    V = fem.functionspace(msh, ("RT", 2))
+    v = ufl.TestFunction(N)
 
     def solve(current, conditions):
         L = ufl.inner(current, v) * ufl.dx(degree=4)
@@ -186,13 +204,13 @@ def test_a_weak_conductors_current_has_five_digits_or_is_refused(dim, cells, deg
     msh = box(dim, cells, jiggle=0)
     N, bcs = potentials(msh, degree)
     sigma, _, air = region(msh, lambda x: abs(x[:dim] - 0.5).max(axis=0) < 0.26)
-    inside, weight = matrix(mass(N, sigma)), constant(msh, 1.0)
+    inside = matrix(mass(N, sigma))
+    weight = constant(msh, 1.0)
     msh.geometry.x[:] *= length
-    a, L = (
-        curl_curl(N) + mass(N, RATE * weight / constant(msh, length**2) * sigma),
-        swirl(N, length),
-    )
-    problem, found = LinearProblem(a, L, CotreeGauge(N, bcs, cells=air), method="direct"), {}
+    a = curl_curl(N) + mass(N, RATE * weight / constant(msh, length**2) * sigma)
+    L = swirl(N, length)
+    problem = LinearProblem(a, L, CotreeGauge(N, bcs, cells=air), method="direct")
+    found = {}
     for power in range(2, 12):
         weight.value = 10.0**-power
         with suppress(RuntimeError):
@@ -200,8 +218,8 @@ def test_a_weak_conductors_current_has_five_digits_or_is_refused(dim, cells, deg
     assert {1e-2, 1e-3} <= found.keys() and min(found) > 1e-9
     for size, u in found.items():  # The potential is smooth in the weight, down to zero.
         exact = found[1e-3] + (found[1e-2] - found[1e-3]) * (size - 1e-3) / 9e-3
-        errors = [abs(np.vdot(w, inside @ w)) ** 0.5 for w in (u - exact, exact)]
-        assert errors[0] <= 1e-5 * errors[1]
+        error, scale = (abs(np.vdot(w, inside @ w)) ** 0.5 for w in (u - exact, exact))
+        assert error <= 1e-5 * scale
     weight.value = 0.3 * min(found) / 10
     with pytest.raises(RuntimeError, match="gauge its cells too"):
         problem.solve()

@@ -1,4 +1,8 @@
-"""One component held on walls that are not quite flat."""
+"""One component of a Lagrange velocity is held on walls that are not quite flat.
+
+The other components then carry a little flux through the walls. The slopes here lie on each side of
+the thresholds in ``_spaces.bases.weak_facets``.
+"""
 
 import numpy as np
 import pytest
@@ -21,8 +25,18 @@ from dolfinx_divfree import DivFreeSpace, LinearProblem
 
 
 def channel(dim, slopes, outlet=True, barrier=False, unit=1.0, n=None, ranks=None):
-    """Return a flow from x = 0. ``slopes`` gives the size of the noise in y, for each x."""
-    n = n or (6, 3)[dim - 2]
+    """Return ``a``, ``L``, ``V`` and ``bcs`` of a Stokes flow from x = 0, with u_y held on walls.
+
+    Args:
+        dim: The dimension.
+        slopes: Gives the size of the noise in y, for each x.
+        outlet: Whether x = 1 is open. Otherwise there is no inflow either.
+        barrier: Whether there is a third wall, at y = 0.5.
+        unit: The length of the channel.
+        n: The number of cells along each axis.
+        ranks: The partition, as ``split`` takes it.
+    """
+    n = n or {2: 6, 3: 3}[dim]
 
     def roughen(points):
         points = np.round(points * n) / n
@@ -32,21 +46,25 @@ def channel(dim, slopes, outlet=True, barrier=False, unit=1.0, n=None, ranks=Non
     V = velocities(split(block((n,) * dim), roughen, ghost=barrier, ranks=ranks))
     V.mesh.topology.create_connectivity(dim - 1, dim)
 
-    def held(axis, *places):
-        find = [lambda x, at=at: np.abs(x[axis] / unit - at) < 0.12 / n for at in places]
-        return np.concatenate([mesh.locate_entities(V.mesh, dim - 1, each) for each in find])
+    def facets_at(axis, places):
+        markers = [lambda x, at=at: np.abs(x[axis] / unit - at) < 0.12 / n for at in places]
+        return np.concatenate([mesh.locate_entities(V.mesh, dim - 1, each) for each in markers])
 
-    walls = held(1, 0, 1, *([0.5] if barrier else []))
-    inflow, x = fem.Function(V), ufl.SpatialCoordinate(V.mesh) / unit
+    walls = facets_at(1, [0, 1, 0.5] if barrier else [0, 1])
+    inflow = fem.Function(V)
     inflow.interpolate(lambda x: np.outer(np.eye(dim)[0], outlet * np.sin(np.pi * x[1] / unit)))
-    ends = np.r_[held(0, 0, *([] if outlet else [1])), held(2, 0, 1) if dim == 3 else walls[:0]]
+    ends = facets_at(0, [0] if outlet else [0, 1])
+    if dim == 3:
+        ends = np.r_[ends, facets_at(2, [0, 1])]
     bcs = [
         fem.dirichletbc(constant(V.mesh, 0.0), dofs_on(V.sub(1), walls), V.sub(1)),
         fem.dirichletbc(inflow, dofs_on(V, ends)),
     ]
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     a = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
-    return a, ufl.inner(x[1] ** 2, v[0]) * constant(V.mesh, 30 / unit**2) * ufl.dx, V, bcs
+    x = ufl.SpatialCoordinate(V.mesh) / unit
+    L = ufl.inner(x[1] ** 2, v[0]) * constant(V.mesh, 30 / unit**2) * ufl.dx
+    return a, L, V, bcs
 
 
 SLOPES = {
@@ -63,14 +81,15 @@ SLOPES["partly flat"] = lambda x: 1e-8 * (np.sin(20 * x) > 0)
 )
 @pytest.mark.in_turn
 def test_open_channel_has_the_mixed_solution_at_any_slope(dim, barrier, unit, name):
-    a, L, V, bcs = channel(dim, SLOPES[name], barrier=barrier, unit=unit, n=(4, 2)[dim - 2])
+    a, L, V, bcs = channel(dim, SLOPES[name], barrier=barrier, unit=unit, n={2: 4, 3: 2}[dim])
     V0 = DivFreeSpace(V, bcs)
     velocity, pressure = mixed_solution(a, L, V, bcs, closed=False)
     for method in ("direct", "iterative"):
         problem = LinearProblem(a, L, V0, method=method, rtol=1e-11)
         assert_close(whole(problem.solve()), velocity, 1e-9)
         assert_close(whole(problem.pressure()), pressure, 1e-8)
-    Z, B = gathered(V0.matrix), divergence(V)
+    Z = gathered(V0.matrix)
+    B = divergence(V)
     assert V0.dim == (~boundary_values(V, bcs)[0]).sum() - B.shape[0]
     assert abs(B @ Z).max() < 1e-12 * abs(B).max()
     assert_independent(V0, Z)

@@ -1,4 +1,4 @@
-"""``flux_bc`` on Lagrange velocities."""
+"""Slip walls: ``flux_bc`` holds the normal component of a Lagrange velocity, and no other."""
 
 import numpy as np
 import pytest
@@ -25,36 +25,40 @@ from dolfinx_divfree import (
 every_method = pytest.mark.parametrize("method", ["direct", "iterative"])
 
 
-def turn(dim):
-    return (
-        Rotation.from_rotvec([0.3 * (dim - 2), 0.5 * (dim - 2), 0.6]).as_matrix()[:dim, :dim].copy()
-    )
+def tilt(dim):
+    """Return the matrix of a rotation that leaves no wall parallel to an axis."""
+    axis_times_angle = [0.0, 0.0, 0.6] if dim == 2 else [0.3, 0.5, 0.6]
+    return Rotation.from_rotvec(axis_times_angle).as_matrix()[:dim, :dim].copy()
 
 
 def stokes(V, frame=None, unit=1.0):
     """Return a Brinkman form, and a force that is given in a frame."""
-    msh, dim = V.mesh, V.mesh.topology.dim
+    msh = V.mesh
+    dim = msh.topology.dim
     frame = constant(msh, np.eye(dim) if frame is None else frame)
-    x, v, drag = (
-        frame.T * ufl.SpatialCoordinate(msh) / constant(msh, unit),
-        ufl.TestFunction(V),
-        constant(msh, unit**-2),
-    )
+    x = frame.T * ufl.SpatialCoordinate(msh) / constant(msh, unit)
+    v = ufl.TestFunction(V)
+    drag = constant(msh, unit**-2)
     a = viscous_form(V, symmetric=True) + drag * ufl.inner(ufl.TrialFunction(V), v) * ufl.dx
-    return a, drag * ufl.inner(
-        frame * ufl.as_vector([x[1] ** 2, -x[0], x[0] * x[1]][:dim]), v
-    ) * ufl.dx
+    force = frame * ufl.as_vector([x[1] ** 2, -x[0], x[0] * x[1]][:dim])
+    return a, drag * ufl.inner(force, v) * ufl.dx
 
 
 def outflows(u, msh):
     """Return the flux of a field through the outer facets of each cell, on all ranks."""
-    q, n = ufl.TestFunction(fem.functionspace(msh, ("DG", 0))), ufl.FacetNormal(msh)
+    q = ufl.TestFunction(fem.functionspace(msh, ("DG", 0)))
+    n = ufl.FacetNormal(msh)
     return vector(ufl.inner(ufl.dot(u, n), q) * ufl.ds(degree=16))
 
 
 def assert_mixed(V, walls, bcs, method, g=None, order=1):
-    (a, L), own = stokes(V), flux_bc(V, walls, 0.0 if g is None else g)
-    V0 = DivFreeSpace(V, [own, *bcs][::order])
+    """Assert that slip walls with the flux ``g`` give the mixed solution, and return the subspace.
+
+    The walls' condition comes before ``bcs``. With ``order=-1``, the whole list is reversed.
+    """
+    a, L = stokes(V)
+    slip_bc = flux_bc(V, walls, 0.0 if g is None else g)
+    V0 = DivFreeSpace(V, [slip_bc, *bcs][::order])
     mixed = Unknown(V, bcs, True, rows=normal_rows(V, walls, bcs, g))
     (velocity,), (pressure,) = blocked_solution([[a]], [L], [mixed])
     problem = LinearProblem(a, L, V0, method=method, rtol=1e-11)
@@ -71,11 +75,11 @@ def assert_mixed(V, walls, bcs, method, g=None, order=1):
 @pytest.mark.in_turn
 def test_flat_walls_edges_and_corners_give_the_mixed_solution(name, degree, others, method):
     V = velocities(split(name, ranks="scatter", jiggle=0), degree)
-    dim, walls = V.mesh.topology.dim, fixed_facets(V.mesh, "walls" if others != "closed" else "all")
+    dim = V.mesh.topology.dim
+    walls = fixed_facets(V.mesh, "all" if others == "closed" else "walls")
     ends = np.setdiff1d(boundary_facets(V.mesh), walls)
-    V.mesh.geometry.x[:, :dim] = (
-        V.mesh.geometry.x[:, :dim] @ (turn(dim) @ (np.eye(dim) + 0.3 * np.eye(dim, k=1))).T
-    )
+    shear = np.eye(dim) + 0.3 * np.eye(dim, k=1)
+    V.mesh.geometry.x[:, :dim] = V.mesh.geometry.x[:, :dim] @ (tilt(dim) @ shear).T
     g = fem.Function(V)
     g.interpolate(
         lambda x: np.array([x[1] ** 2, x[0] + 1, x[0] * x[1]][:dim]) * (others == "inflow")
@@ -94,15 +98,18 @@ def test_flat_walls_edges_and_corners_give_the_mixed_solution(name, degree, othe
 @pytest.mark.in_turn
 def test_turned_problem_gives_the_turned_answer(dim, unit, method):
     V = velocities(split(block((5 - dim,) * dim), ranks="scatter"))
-    bcs, sides = conditions(V, "slip"), boundary_facets(V.mesh)
+    bcs = conditions(V, "slip")
+    sides = boundary_facets(V.mesh)
     (velocity,), _ = blocked_solution([[stokes(V)[0]]], [stokes(V)[1]], [Unknown(V, bcs, True)])
-    V.mesh.geometry.x[:, :dim] = unit * V.mesh.geometry.x[:, :dim] @ turn(dim).T
+    V.mesh.geometry.x[:, :dim] = unit * V.mesh.geometry.x[:, :dim] @ tilt(dim).T
     V0 = DivFreeSpace(V, [flux_bc(V, half) for half in (sides[::2], sides[1::2])])
-    u = LinearProblem(*stokes(V, turn(dim), unit), V0, method=method, rtol=1e-11).solve()
-    assert_close(whole(u).reshape(-1, dim) @ turn(dim), velocity.reshape(-1, dim), 1e-8)
+    u = LinearProblem(*stokes(V, tilt(dim), unit), V0, method=method, rtol=1e-11).solve()
+    assert_close(whole(u).reshape(-1, dim) @ tilt(dim), velocity.reshape(-1, dim), 1e-8)
 
 
 def kinked(degrees, dim=2):
+    """Return the velocities in a channel that bends up by an angle at x = 0.5."""
+
     def ramp(x):
         x[:, 1] += np.tan(np.radians(degrees)) * np.maximum(x[:, 0] - 0.5, 0)
         return x
@@ -131,6 +138,8 @@ def test_kink_that_is_noise_leaves_the_wall_flat_and_tight(degrees):
 
 
 def annulus(around, dim=2, refined=False, uneven=0.0):
+    """Return the split mesh of a ring between the radii 1 and 2, with ``around`` sides."""
+
     def bend(x):
         angle = x[0] + uneven * np.sin(3 * x[0])
         return np.array([x[1] * np.cos(angle), x[1] * np.sin(angle), *x[2:]])
@@ -145,7 +154,8 @@ def annulus(around, dim=2, refined=False, uneven=0.0):
 
 def couette(msh, method="direct"):
     """Return the flow inside a slipping cylinder, and how far it is from the turning one's."""
-    V, dim = velocities(msh), msh.topology.dim
+    V = velocities(msh)
+    dim = msh.topology.dim
     rotation = fem.Function(V)
     rotation.interpolate(lambda x: np.array([-x[1], x[0], 0 * x[0]][:dim]))
     inner = mesh.locate_entities_boundary(msh, dim - 1, lambda x: np.hypot(*x[:2]) < 1.01)
@@ -177,15 +187,15 @@ def test_polygon_is_a_curve_if_its_corners_are_mild(around, refined, is_curve):
 
 
 def irregular_annulus(around):
-    points, cells, name = voxel_arrays(block((around, around // 14, around // 7)), jiggle=0.25)
-    angle, radius = (
-        2 * np.pi * points[:, 0],
-        1 + np.round(points[:, 1] * (around // 14)) / (around // 14),
-    )
+    """Return such a ring in 3D, whose vertices are moved at random along its walls."""
+    layers = around // 14
+    points, cells, name = voxel_arrays(block((around, layers, around // 7)), jiggle=0.25)
+    angle = 2 * np.pi * points[:, 0]
+    radius = 1 + np.round(points[:, 1] * layers) / layers
     points = np.c_[radius * np.cos(angle), radius * np.sin(angle), points[:, 2]]
-    return barycentric_refine(build(points, cells % (len(points) // (around + 1) * around), name))[
-        0
-    ]
+    # The last slice of points is the first again, which closes the ring.
+    num_distinct = len(points) // (around + 1) * around
+    return barycentric_refine(build(points, cells % num_distinct, name))[0]
 
 
 @pytest.mark.large
@@ -201,13 +211,16 @@ def test_flow_in_a_slipping_cylinder_converges_to_the_rotation_in_3d(kind, gain)
 @every_method
 def test_given_flux_is_exact_on_each_facet_and_follows_its_data(method):
     V = velocities(annulus(16), 3)
-    msh, rate = V.mesh, constant(V.mesh, 1.0)
-    x, n = ufl.SpatialCoordinate(msh), ufl.FacetNormal(msh)
+    msh = V.mesh
+    rate = constant(msh, 1.0)
+    x = ufl.SpatialCoordinate(msh)
+    n = ufl.FacetNormal(msh)
     well = rate * x / ufl.dot(x, x)
     for g in (well, ufl.dot(well, n)):
         V0 = DivFreeSpace(V, [flux_bc(V, boundary_facets(msh), g)])
         problem = LinearProblem(stokes(V)[0], None, V0, method=method)
-        for rate.value in (1.0, -3.0):
+        for value in (1.0, -3.0):
+            rate.value = value
             assert abs(outflows(problem.solve() - well, msh)).max(initial=0) < 1e-11
             assert norm(problem.u - well, msh) < 0.02 * norm(well, msh)
     with pytest.raises(ValueError, match="do not balance"):
@@ -221,49 +234,51 @@ def test_lid_pushes_nothing_through_a_slip_wall_in_either_order(order, method):
     V = velocities(split(block((4, 4))))
     top = mesh.locate_entities_boundary(V.mesh, 1, lambda x: x[1] == 1)
     lid = fem.dirichletbc(constant(V.mesh, [1.0, 0]), dofs_on(V, top), V)
-    walls = flux_bc(
-        V, boundary_facets(V.mesh) if order > 0 else np.setdiff1d(boundary_facets(V.mesh), top)
-    )
-    u = LinearProblem(
-        viscous_form(V), None, DivFreeSpace(V, [walls, lid][::order]), method=method
-    ).solve()
-    assert abs(outflows(u, V.mesh)).max() < 1e-14 and abs(divergence(V) @ whole(u)).max() < 1e-14
+    if order > 0:
+        bcs = [flux_bc(V, boundary_facets(V.mesh)), lid]
+    else:
+        bcs = [lid, flux_bc(V, np.setdiff1d(boundary_facets(V.mesh), top))]
+    u = LinearProblem(viscous_form(V), None, DivFreeSpace(V, bcs), method=method).solve()
+    assert abs(outflows(u, V.mesh)).max() < 1e-14
+    assert abs(divergence(V) @ whole(u)).max() < 1e-14
+    # At the lid's corners, the last condition holds.
     x = V.tabulate_dof_coordinates()
     corners = u.x.array[::2][np.isclose(x[:, 1], 1) & np.isclose(abs(x[:, 0] - 0.5), 0.5)]
     assert corners == pytest.approx(max(order, 0), abs=1e-14)
 
 
 @every_method
-def test_beside_one_fixed_component_a_barrier_and_inactive_cells(method):
+def test_slip_works_beside_a_fixed_component_a_barrier_and_inactive_cells(method):
     V = velocities(split(block((4, 4)), jiggle=0, ghost=True))
-    (a, L), sides = stokes(V), fixed_facets(V.mesh, "walls")
+    a, L = stokes(V)
+    sides = fixed_facets(V.mesh, "walls")
     assert_mixed(V, sides, [slip(V, 0)], method)
     plate = mesh.locate_entities(V.mesh, 1, lambda x: (x[0] == 0.5) & (x[1] < 0.6))
     fixed = fem.dirichletbc(constant(V.mesh, 0.0), dofs_on(V.sub(0), plate), V.sub(0))
     cells = region(V.mesh, lambda x: x[0] < 0.75)[1]
     expected = LinearProblem(a, L, DivFreeSpace(V, [slip(V, 1), fixed], cells=cells)).solve()
     V0 = DivFreeSpace(V, [flux_bc(V, np.r_[sides, plate])], cells=cells)
-    assert_close(
-        whole(LinearProblem(a, L, V0, method=method, rtol=1e-11).solve()), whole(expected), 1e-8
-    )
+    found = LinearProblem(a, L, V0, method=method, rtol=1e-11).solve()
+    assert_close(whole(found), whole(expected), 1e-8)
 
 
 @every_method
-def test_navier_stokes_between_slanted_walls(method):
-    V = velocities(split(block((4, 4)), lambda x: x @ turn(2).T))
-    (a, L), u, walls = stokes(V), fem.Function(V), boundary_facets(V.mesh)
+def test_navier_stokes_between_slanted_walls_gives_the_mixed_solution(method):
+    V = velocities(split(block((4, 4)), lambda x: x @ tilt(2).T))
+    a, L = stokes(V)
+    u = fem.Function(V)
+    walls = boundary_facets(V.mesh)
     F = ufl.action(a, u) + ufl.inner(ufl.grad(u) * u, ufl.TestFunction(V)) * ufl.dx - 300 * L
     u.x.array[:] = 1
-    (velocity,), (pressure,) = blocked_newton(
-        [F], [u], [Unknown(V, [], True, rows=normal_rows(V, walls))]
-    )
+    mixed = Unknown(V, [], True, rows=normal_rows(V, walls))
+    (velocity,), (pressure,) = blocked_newton([F], [u], [mixed])
     problem = NonlinearProblem(F, u, DivFreeSpace(V, [flux_bc(V, walls)]), method=method)
     assert_close(whole(problem.solve()), velocity, 1e-8)
     assert_close(whole(problem.pressure()), pressure, 1e-8)
 
 
 def test_turned_square_has_the_free_slip_eigenvalues():
-    V = velocities(split(block((6, 6)), lambda x: x @ turn(2).T), 3)
+    V = velocities(split(block((6, 6)), lambda x: x @ tilt(2).T), 3)
     mass = ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
     V0 = DivFreeSpace(V, [flux_bc(V, boundary_facets(V.mesh))])
     values = EigenProblem(viscous_form(V), mass, V0).solve(3).values
@@ -274,16 +289,17 @@ def test_turned_square_has_the_free_slip_eigenvalues():
 @pytest.mark.in_turn
 def test_iteration_takes_at_most_60_steps_on_a_curved_wall():
     V = velocities(annulus(36, dim=3))
-    problem = LinearProblem(
-        *stokes(V), DivFreeSpace(V, [flux_bc(V, boundary_facets(V.mesh))]), method="iterative"
-    )
+    a, L = stokes(V)
+    V0 = DivFreeSpace(V, [flux_bc(V, boundary_facets(V.mesh))])
+    problem = LinearProblem(a, L, V0, method="iterative")
     problem.solve()
     assert problem.solver.getIterationNumber() <= 60
 
 
 def test_slip_needs_a_subspace_and_the_facets_of_the_parents():
     V = velocities(split("square", ghost=True))
-    (a, L), everywhere = stokes(V), mesh.locate_entities(V.mesh, 1, lambda x: x[0] < 2)
+    a, L = stokes(V)
+    everywhere = mesh.locate_entities(V.mesh, 1, lambda x: x[0] < 2)
     with pytest.raises(ValueError, match="inside a split cell"):
         DivFreeSpace(V, [flux_bc(V, everywhere)])
     with pytest.raises(ValueError, match="needs a DivFreeSpace"):

@@ -27,14 +27,15 @@ from dolfinx_divfree import DivFreeSpace, betti_numbers, flux_bc
 every_basis = pytest.mark.parametrize("basis", BASES)
 
 
-def turn(basis):
-    """Return the cases to run: for the other bases a third on each number of ranks, by default."""
+def share_of_cases(basis):
+    """Return a slice of the cases: all for the local basis, else a third in each pass."""
     if os.environ.get("DIVFREE_FULL") or basis == "local":
         return slice(None)
     return slice(COMM.size % 3, None, 3)
 
 
-def check(msh, degree, condition, basis, seed=0):
+def assert_spans(msh, degree, condition, basis, seed=0):
+    """Assert that a basis spans the divergence-free RT fields, with some facets closed."""
     V = fem.functionspace(msh, ("RT", degree))
     bcs = [flux_bc(V, fixed_facets(msh, condition, seed))]
     assert_spans_kernel(DivFreeSpace(V, bcs, **BASES[basis]), bcs)
@@ -43,32 +44,37 @@ def check(msh, degree, condition, basis, seed=0):
 @every_basis
 @pytest.mark.parametrize("name", TOPOLOGIES)
 def test_basis_spans_kernel_for_every_topology_and_condition(name, basis):
-    """The degree turns with the condition and with the number of ranks."""
+    """The degree varies with the condition and with the number of ranks."""
     large = TOPOLOGIES[name][0].sum() > 100
-    for index, condition in list(enumerate(CONDITIONS))[turn(basis)]:
-        highest = 3 if basis == "local" and not large else 1 if large and "tree" in basis else 2
+    if large:
+        highest = 1 if "tree" in basis else 2
+    else:
+        highest = 3 if basis == "local" else 2
+    for index, condition in list(enumerate(CONDITIONS))[share_of_cases(basis)]:
         degree = 1 + (index // 2 + index + COMM.size) % highest
-        check(named(name, seed=index, ghost=index % 4 < 2), degree, condition, basis)
+        assert_spans(named(name, seed=index, ghost=index % 4 < 2), degree, condition, basis)
 
 
 @every_basis
 @pytest.mark.parametrize("name", ["two_holes", "pinched_vertex"])
 def test_basis_spans_kernel_at_high_degree(name, basis):
-    for degree in (3, 4, 5, 6)[turn(basis)]:
+    for degree in (3, 4, 5, 6)[share_of_cases(basis)]:
         if (name, basis) == ("pinched_vertex", "tree-weights"):
             with pytest.raises(ValueError, match="not an incidence matrix"):
-                check(named(name), degree, "none", basis)
+                assert_spans(named(name), degree, "none", basis)
         else:
-            check(named(name, ghost=degree % 2), degree, CONDITIONS[degree % 4], basis)
+            assert_spans(named(name, ghost=degree % 2), degree, CONDITIONS[degree % 4], basis)
 
 
 @every_basis
 def test_basis_spans_kernel_on_random_voxels(basis):
-    for seed in range(12)[turn(basis)]:
+    for seed in range(12)[share_of_cases(basis)]:
         rng = np.random.default_rng(seed)
-        filled = rng.random((9, 9) if seed % 4 == 0 else (4, 4, 4)) < rng.uniform(0.5, 0.9)
+        shape = (9, 9) if seed % 4 == 0 else (4, 4, 4)
+        filled = rng.random(shape) < rng.uniform(0.5, 0.9)
         msh = voxels(filled, seed=seed, ghost=seed % 2, ranks="scatter" if seed % 5 < 2 else None)
-        check(msh, 1 + seed % 2, ("patches", "barriers")[seed // 2 % 2], basis, seed)
+        condition = "barriers" if seed // 2 % 2 else "patches"
+        assert_spans(msh, 1 + seed % 2, condition, basis, seed)
 
 
 @every_basis
@@ -81,13 +87,13 @@ def test_basis_spans_kernel_on_awkward_partitions(partition, dim, ghost, basis):
     ranks = {"first_empty": np.full(len(cells), -1), "last_empty": 0 * inside, "enclosed": ~inside}
     msh = build(points, cells, cell, ghost=ghost, ranks=ranks[partition].astype(int))
     for condition in ("none", "all"):
-        check(msh, 4 - dim, condition, basis)
+        assert_spans(msh, 4 - dim, condition, basis)
 
 
 @every_basis
 def test_closed_single_cell_has_an_empty_basis(basis):
     msh = build(np.eye(3, 2), np.array([[0, 1, 2]]), "triangle", ranks=np.array([1]))
-    check(msh, 1, "all", basis)
+    assert_spans(msh, 1, "all", basis)
 
 
 @pytest.mark.parametrize("name", TOPOLOGIES)
@@ -121,7 +127,9 @@ def test_betti_numbers_match_image_labelling(seed):
 )
 def test_opposite_faces_may_be_identified(periodic, hole, betti):
     dim = len(periodic)
-    points, cells, cell = voxel_arrays(block((5,) * dim, *[(2,) * dim] * hole), jiggle=0)
+    holes = [(2,) * dim] if hole else []
+    points, cells, cell = voxel_arrays(block((5,) * dim, *holes), jiggle=0)
+    # Along a periodic axis, the last of the six points is the first again.
     grid = np.indices((6,) * dim).reshape(dim, -1)
     same = np.ravel_multi_index(tuple(grid % (6 - np.array(periodic))[:, None]), (6,) * dim)
     msh = build(points, same[cells], cell)
@@ -129,15 +137,16 @@ def test_opposite_faces_may_be_identified(periodic, hole, betti):
     V = fem.functionspace(msh, ("RT", 1))
     # The cells across the seam are turned over, so the kernel is counted from the topology alone.
     cells, facets = (msh.topology.index_map(d).size_global for d in (dim, dim - 1))
-    assert DivFreeSpace(V).matrix.getSize()[1] == facets - cells + (all(periodic) and not hole)
+    num_closed_pieces = int(all(periodic) and not hole)
+    assert DivFreeSpace(V).matrix.getSize()[1] == facets - cells + num_closed_pieces
 
 
 def test_inverted_cells_do_not_spoil_the_basis():
-    check(box(3, jiggle=0.9), 2, "walls", "local")
+    assert_spans(box(3, jiggle=0.9), 2, "walls", "local")
 
 
 @pytest.mark.parametrize("condition", ["none", "all"])
-def test_thousands_of_cavities_or_handles(condition):
+def test_basis_is_right_with_thousands_of_cavities_or_handles(condition):
     grid = np.indices((31,) * 3) % 2
     for filled, betti in (
         (grid.sum(axis=0) < 3, (1, 0, 15**3)),
