@@ -1,1 +1,14 @@
-"""Distributed graphs, exchanges, memory limits and the loader of C kernels, with no mesh."""
+"""Distributed arrays and graphs, and the services that all ranks use together. No mesh appears.
+
+Start with ``exchange.py`` and ``forest.py``.
+
+- ``exchange.py`` deals global indices out to the ranks, and moves array entries between them.
+- ``numbering.py`` adds ghosts, as a DOLFINx index map does. ``stacks.py`` joins several numberings.
+- ``spanning.py`` finds spanning forests of a graph, and ``forest.py`` solves with a forest's
+  incidence matrix. Their loops are in ``graphs.c``.
+- ``peeling.py`` puts most of an incidence matrix in triangular form, with ``peeling.c``.
+  ``remainder.py`` treats the Schur complement that is left, and ``exact.py`` finds its rank.
+- ``loader.py`` compiles and calls the package's C files, with ``common.h`` and ``product.h``.
+- ``memory.py`` checks that a step will fit in the memory.
+- ``calls.py`` ends the job if one rank fails while the others wait for it.
+"""

@@ -1,8 +1,11 @@
-"""What surrounds each public collective call: no rank fails alone, and the user's cache is used.
+"""The decorator of every public collective call, which keeps a failure from becoming a deadlock.
 
 The package's own refusals are raised on all ranks. Anything else, such as a failed allocation or a
 bug, may strike one rank while the others wait for it in some exchange. No exception can reach them
-there, and the caller may well catch the one that is raised. So such a failure ends the job.
+there, and the caller may well catch the one that is raised. So a rank that fails asks whether the
+others have failed too, and ends the job if they have not.
+
+The decorator also hands the user's ``jit_options`` to the loader of the C kernels.
 """
 
 import sys
@@ -19,7 +22,13 @@ from dolfinx_divfree._parallel.loader import jit_options_in_force
 PATIENCE = 10.0
 """The seconds that a failed rank waits to hear that the others have failed too. They have all
 entered the call together, and have at most one piece of local work left before a common error."""
-_TAG = 30_518
+_POLL_INTERVAL = 1e-3
+"""The seconds that it sleeps between two checks, so as to leave the processor to the others."""
+_FLUSH_DELAY = 1
+"""The seconds between printing an error and aborting. On an abort, the MPI launcher drops the
+output that it has not yet passed on."""
+_FAILURE_TAG = 30_518
+"""The MPI tag of a notice of failure. It is arbitrary, but differs from that in ``exchange.py``."""
 
 
 def collective[**P, T](function: Callable[P, T]) -> Callable[P, T]:
@@ -32,12 +41,15 @@ def collective[**P, T](function: Callable[P, T]) -> Callable[P, T]:
 
     @wraps(function)
     def guarded(*arguments: P.args, **keywords: P.kwargs) -> T:
-        given = [*arguments, *((function.__kwdefaults__ or {}) | keywords).values()]
-        comm = _communicator_among(given) or MPI.COMM_SELF
-        options = keywords.get("jit_options") or getattr(next(iter(given), 0), "_jit_options", None)
+        keywords_with_defaults = (function.__kwdefaults__ or {}) | keywords
+        values = [*arguments, *keywords_with_defaults.values()]
+        comm = _first_communicator(values) or MPI.COMM_SELF
+        first_value = values[0] if values else None
+        jit_options = keywords.get("jit_options") or getattr(first_value, "_jit_options", None)
+        # The ranks start together, so that one that is merely late is not taken for one that hangs.
         comm.Barrier()
         try:
-            with jit_options_in_force(options):
+            with jit_options_in_force(jit_options):
                 return function(*arguments, **keywords)
         except Exception:
             if comm.size > 1 and not _neighbours_fail_too(comm):
@@ -47,10 +59,12 @@ def collective[**P, T](function: Callable[P, T]) -> Callable[P, T]:
     return guarded
 
 
-def _communicator_among(values: Iterable[Any]) -> MPI.Comm | None:
+def _first_communicator(values: Iterable[Any]) -> MPI.Comm | None:
+    """Return the communicator of the first value that has one."""
     for value in values:
         if isinstance(value, list | tuple):
             value = next(iter(value), None)
+        # These lead from a Function to its space, its mesh and its communicator, from any start.
         for name in ("function_space", "mesh", "comm", "_comm"):
             value = getattr(value, name, value)
         if isinstance(value, MPI.Comm):
@@ -59,29 +73,31 @@ def _communicator_among(values: Iterable[Any]) -> MPI.Comm | None:
 
 
 def _neighbours_fail_too(comm: MPI.Comm) -> bool:
-    """Tell the two neighbours in a ring of the ranks of a failure, and wait to hear of theirs.
+    """Tell this rank's two neighbours of its failure, and return whether both report one in time.
 
-    Unless all ranks have failed, one that has is next to one that has not. Messages are used since
-    a collective call would be matched with whichever one the other ranks are in.
+    The ranks are taken as a ring. Unless all have failed, one that has is next to one that has not.
+    Messages are used since a collective call would be matched with whichever one the other ranks
+    are in.
     """
     neighbours = [(comm.rank + step) % comm.size for step in (-1, 1)]
-    requests = [comm.Isend(b"", rank, _TAG) for rank in neighbours]
-    requests += [comm.Irecv(bytearray(), rank, _TAG) for rank in neighbours]
+    requests = [comm.Isend(b"", rank, _FAILURE_TAG) for rank in neighbours]
+    requests += [comm.Irecv(bytearray(), rank, _FAILURE_TAG) for rank in neighbours]
     deadline = time.monotonic() + PATIENCE
     while not MPI.Request.Testall(requests):
         if time.monotonic() > deadline:
             return False
-        time.sleep(1e-3)
+        time.sleep(_POLL_INTERVAL)
     return True
 
 
 def _abort(comm: MPI.Comm) -> None:
+    """Print the exception that is being handled, and end all ranks."""
     try:
         traceback.print_exc()
         message = (
             f"Rank {comm.rank} failed alone, and the others would wait for it. Ending the job."
         )
         print(message, file=sys.stderr, flush=True)
-        time.sleep(1)  # The launcher drops the output that it has not yet passed on.
+        time.sleep(_FLUSH_DELAY)
     finally:
         comm.Abort(1)

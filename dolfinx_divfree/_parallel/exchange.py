@@ -1,6 +1,19 @@
-"""Moving arrays between ranks. All communication of the graph algorithms passes through here."""
+"""Distributed arrays, and the movement of their entries between ranks.
+
+The *items* of a distributed array, such as cells or graph nodes, have global indices. Each rank
+*owns* one contiguous range of them, which a :class:`Layout` records. An *owned index* counts from
+the start of that range.
+
+All communication of the graph algorithms passes through this module:
+
+- :func:`gather` gives every rank the rows of all ranks, and is for small arrays.
+- :func:`anywhere` is a logical or over the ranks.
+- :func:`send` delivers rows to given ranks, once.
+- :class:`Halo` reads or updates a fixed list of items many times, as PETSc's star forest does.
+"""
 
 import logging
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Self
 
@@ -11,14 +24,23 @@ import numpy as np
 from dolfinx_divfree._arrays import Array, BoolArray, IntArray, accumulate
 
 _log = logging.getLogger("dolfinx_divfree.exchange")
-"""At the level DEBUG, one record for each round, with the numbers that it gathers."""
+"""At the level DEBUG this gets one record for each round of communication, and the size of each
+gather. The benchmarks count those records."""
 
-_TAG = 30_517
+_HALO_TAG = 30_517
+"""The MPI tag of a halo's messages. It is arbitrary, but differs from the one in ``calls.py``."""
 
 
 @dataclass(frozen=True)
 class Layout:
-    """A global numbering in which rank ``r`` owns ``offsets[r]`` to ``offsets[r + 1]``."""
+    """The ranges of global indices that the ranks own.
+
+    Only :meth:`of` communicates.
+
+    Attributes:
+        comm: The communicator.
+        offsets: Rank ``r`` owns the indices from ``offsets[r]`` to ``offsets[r + 1] - 1``.
+    """
 
     comm: MPI.Comm
     offsets: IntArray
@@ -26,34 +48,35 @@ class Layout:
     @classmethod
     def of(cls, comm: MPI.Comm, size: int) -> Self:
         """Return the layout in which this rank owns ``size`` items. Collective."""
-        return cls(comm, np.r_[0, np.cumsum(gather(comm, np.array([size], dtype=np.int64)))])
+        sizes = gather(comm, np.array([size], dtype=np.int64))
+        return cls(comm, np.r_[0, np.cumsum(sizes)])
 
     @property
     def start(self) -> int:
-        """Global index of the first owned item."""
+        """The global index of the first owned item."""
         return int(self.offsets[self.comm.rank])
 
     @property
     def size(self) -> int:
-        """Number of owned items."""
+        """The number of owned items."""
         return int(self.offsets[self.comm.rank + 1]) - self.start
 
     @property
     def total(self) -> int:
-        """Number of items on all ranks."""
+        """The number of items on all ranks."""
         return int(self.offsets[-1])
 
     @property
     def owned(self) -> IntArray:
-        """Global indices of the owned items."""
+        """The global indices of the owned items, in a new array."""
         return np.arange(self.start, self.start + self.size)
 
     def owns(self, ids: IntArray) -> BoolArray:
-        """Return which global indices this rank owns."""
+        """Return which of the global indices ``ids`` this rank owns. Negative ones give false."""
         return (ids >= self.start) & (ids < self.start + self.size)
 
     def owner(self, ids: IntArray) -> IntArray:
-        """Return the rank that owns each global index."""
+        """Return the rank that owns each of the global indices ``ids``."""
         return np.searchsorted(self.offsets, ids, side="right") - 1
 
 
@@ -73,72 +96,112 @@ def anywhere(comm: MPI.Comm, condition: object) -> bool:
 
 
 def send(comm: MPI.Comm, ranks: IntArray, *arrays: Array) -> list[Array]:
-    """Send row ``i`` of each array to ``ranks[i]``; return what arrives. Collective."""
+    """Send row ``i`` of each array to the rank ``ranks[i]``. Collective.
+
+    Returns:
+        For each array, the rows that arrive here. They are in the order of the ranks that sent
+        them, and those from one rank keep their order. On one rank the arrays are not copied.
+    """
     _log.debug("exchange")
     if comm.size == 1:
         return list(arrays)
+    # NumPy sorts small integer types by radix, in linear time.
     order = np.argsort(ranks.astype(np.min_scalar_type(comm.size)), kind="stable")
-    parcels = np.split(order, np.searchsorted(ranks[order], np.arange(1, comm.size)))
-    posted = [[array[parcel] for array in arrays] for parcel in parcels]
-    kept, posted[comm.rank] = posted[comm.rank], []
-    received = comm.alltoall(posted)
-    received[comm.rank] = kept
-    return [np.concatenate(parts) for parts in zip(*received, strict=True)]
+    boundaries = np.searchsorted(ranks[order], np.arange(1, comm.size))
+    rows_by_rank = np.split(order, boundaries)
+    outgoing = [[array[rows] for array in arrays] for rows in rows_by_rank]
+
+    # The rows that stay on this rank bypass MPI, which would pickle them.
+    staying = outgoing[comm.rank]
+    outgoing[comm.rank] = []
+    incoming = comm.alltoall(outgoing)
+    incoming[comm.rank] = staying
+    return [np.concatenate(from_each_rank) for from_each_rank in zip(*incoming, strict=True)]
 
 
 class Halo:
     """Repeated access to the items with given global indices, wherever they are owned.
 
-    Construction and every method are collective. Negative indices name no item.
+    For a distributed array ``x`` and this rank's indices ``ids``, :meth:`pull` returns ``x[ids]``.
+    :meth:`push` is its transpose, ``x[ids] += values``. The indices may repeat, and a negative one
+    names no item. Construction and both methods are collective.
+
+    The three arrays below have one entry for each index by which another rank names an item of this
+    rank. They let a caller send data of varying length along the same paths.
 
     Attributes:
-        served: Owned index of each item that another rank reads.
-        readers: The rank that reads it.
-        slots: Its position in that rank's indices.
+        comm: The communicator.
+        served: The owned index of the item.
+        readers: The rank that names it.
+        slots: The position of the index in that rank's ``ids``.
     """
 
     def __init__(self, layout: Layout, ids: IntArray) -> None:
-        """Plan the exchange for the one-dimensional array ``ids``."""
+        """Plan the exchange for the global indices in the one-dimensional array ``ids``."""
         self.comm = layout.comm
         self._size = ids.size
-        owned = layout.owns(ids)
-        self._near = np.flatnonzero(owned)
-        self._near_items = ids[self._near] - layout.start
-        far = np.flatnonzero(~owned & (ids >= 0))
-        self._far = far[np.argsort(ids[far], kind="stable")]
-        owners = layout.owner(ids[self._far])
-        served, self.readers, self.slots = send(
-            self.comm, owners, ids[self._far], np.full(far.size, self.comm.rank), self._far
+        is_owned = layout.owns(ids)
+        self._owned_slots = np.flatnonzero(is_owned)
+        self._owned_items = ids[self._owned_slots] - layout.start
+
+        # Sorting by global index groups the remote items by owner.
+        remote = np.flatnonzero(~is_owned & (ids >= 0))
+        self._remote_slots = remote[np.argsort(ids[remote], kind="stable")]
+        remote_ids = ids[self._remote_slots]
+        owners = layout.owner(remote_ids)
+        this_rank = np.full(remote.size, self.comm.rank)
+        served_ids, self.readers, self.slots = send(
+            self.comm, owners, remote_ids, this_rank, self._remote_slots
         )
-        self.served = served - layout.start
-        self._far_counts = np.bincount(owners, minlength=self.comm.size)
+        self.served = served_ids - layout.start
+        self._remote_counts = np.bincount(owners, minlength=self.comm.size)
         self._served_counts = np.bincount(self.readers, minlength=self.comm.size)
 
     def pull(self, owned: Array, fill: float = 0) -> Array:
-        """Return the owners' values at the indices, and ``fill`` at the negative ones."""
+        """Return the owners' values at this rank's indices, with one row for each index.
+
+        Args:
+            owned: A row for each owned item. Any further rows are not read.
+            fill: The value for the negative indices.
+        """
         values = np.full((self._size, *owned.shape[1:]), fill, dtype=owned.dtype)
-        values[self._near] = owned[self._near_items]
-        values[self._far] = self._swap(owned[self.served], self._served_counts, self._far_counts)
+        values[self._owned_slots] = owned[self._owned_items]
+        values[self._remote_slots] = self._exchange(
+            owned[self.served], self._served_counts, self._remote_counts
+        )
         return values
 
     def push(self, values: Array, owned: Array, combine: np.ufunc = np.add) -> Array:
-        """Combine one value per index into the owners' array, in place, and return it."""
-        accumulate(owned, self._near_items, values[self._near], combine)
-        arrived = self._swap(values[self._far], self._far_counts, self._served_counts)
+        """Combine values into the owners' array ``owned``, in place, and return that array.
+
+        Args:
+            values: A row for each of this rank's indices. Those of negative indices are dropped.
+            owned: A row for each owned item. Any further rows are not touched.
+            combine: The operation, such as ``np.add`` or ``np.maximum``.
+        """
+        accumulate(owned, self._owned_items, values[self._owned_slots], combine)
+        arrived = self._exchange(
+            values[self._remote_slots], self._remote_counts, self._served_counts
+        )
         return accumulate(owned, self.served, arrived, combine)
 
-    def _swap(self, rows: Array, counts_out: IntArray, counts_in: IntArray) -> Array:
-        arrived = np.empty((counts_in.sum(), *rows.shape[1:]), dtype=rows.dtype)
-        requests = []
+    def _exchange(self, rows: Array, send_counts: IntArray, receive_counts: IntArray) -> Array:
+        """Send ``send_counts[r]`` consecutive rows to each rank ``r``, and return what arrives."""
+        arrived = np.empty((receive_counts.sum(), *rows.shape[1:]), dtype=rows.dtype)
+        outgoing = np.ascontiguousarray(rows)
         # Only neighbours have data, so the cost does not grow with the number of ranks.
-        for post, array, counts in (
-            (self.comm.Irecv, arrived, counts_in),
-            (self.comm.Isend, np.ascontiguousarray(rows), counts_out),
-        ):
-            ends = np.cumsum(counts)
-            for rank in np.flatnonzero(counts).tolist():
-                part = array[ends[rank] - counts[rank] : ends[rank]]
-                requests.append(post([part, MPI.BYTE], rank, _TAG))
+        requests = []
+        for rank, buffer in _buffers_by_rank(arrived, receive_counts):
+            requests.append(self.comm.Irecv([buffer, MPI.BYTE], rank, _HALO_TAG))
+        for rank, buffer in _buffers_by_rank(outgoing, send_counts):
+            requests.append(self.comm.Isend([buffer, MPI.BYTE], rank, _HALO_TAG))
         MPI.Request.Waitall(requests)
         _log.debug("exchange")
         return arrived
+
+
+def _buffers_by_rank(rows: Array, counts: IntArray) -> Iterator[tuple[int, Array]]:
+    """Yield each rank whose count is not zero, with a view of its consecutive rows."""
+    ends = np.cumsum(counts)
+    for rank in np.flatnonzero(counts).tolist():
+        yield rank, rows[ends[rank] - counts[rank] : ends[rank]]

@@ -1,4 +1,17 @@
-"""A distributed rooted forest, and sweeps along it."""
+"""A distributed rooted forest, and the solution of systems with its incidence matrix.
+
+Let ``D`` be the incidence matrix of a forest, with a row for each node and a column for each arc,
+and let each arc point from a node to its parent. With parents ordered before their children, ``D``
+is triangular. So one pass over the nodes, a *sweep*, solves either of two systems:
+
+- ``D x = s`` asks for the flow ``x`` on the arcs that carries off a supply ``s`` at the nodes. The
+  flow on a node's parent arc is the sum of ``s`` over its subtree.
+- ``D^T p = d`` asks for the potential ``p`` that falls by ``d`` along each arc. It is the sum of
+  ``d`` over the path from a node to its root.
+
+On the dual graph of a mesh, the first gives a flux its divergence and the second recovers a
+pressure. ``spanning.py`` builds the forests, and ``graphs.c`` holds the loops.
+"""
 
 from functools import cached_property
 
@@ -11,21 +24,24 @@ from dolfinx_divfree._parallel.exchange import Halo, Layout, gather
 from dolfinx_divfree._parallel.loader import load
 
 GROUND = -1
-"""The far end of an arc that leaves the graph. It takes any flow, and its potential is zero."""
+"""The far end of an arc that leaves the graph. As in an electrical network, the ground takes any
+flow, and its potential is zero."""
 
 
 class Forest:
-    """Trees on distributed nodes. Each hangs from the ground by an arc, or has a root.
+    """Trees on distributed nodes. Each tree either has a root, or hangs from the ground by an arc.
 
-    All arrays have one entry per owned node. The part of a tree that is connected within one rank
-    is a *fragment*. A sweep is local work on the fragments and one gather of a number for each
-    fragment whose parent is on another rank.
+    The attributes, and the arrays that the methods take and return, have one entry for each owned
+    node. A sweep costs local work and one gather, of a number for each arc of the forest that
+    crosses between ranks.
 
     Attributes:
         nodes: The layout of the nodes.
-        parent: Global index of the parent; ``GROUND`` at a root and next to the ground.
-        parent_arc: Global index of the arc to the parent or to the ground; -1 at a root.
-        direction: +1 where that arc points away from the node, -1 towards it, 0 at a root.
+        parent: The global index of the parent. It is ``GROUND`` both at a root and at a node that
+            hangs from the ground.
+        parent_arc: The global index of the arc to the parent or to the ground; -1 at a root.
+        direction: +1 where that arc, as the graph orients it, points away from the node; -1 where
+            it points towards the node; 0 at a root.
     """
 
     def __init__(
@@ -38,115 +54,154 @@ class Forest:
 
     @cached_property
     def _fragments(self) -> "_Fragments":
+        """The forest, cut at the boundaries between ranks. The first reading is collective."""
         return _Fragments(self.nodes, self.parent)
 
     def sweep_to_roots(self, supply: Array) -> Array:
         """Return the total supply of each node's subtree: the flow that leaves by its parent arc.
 
-        Collective. This solves ``D_tree x = supply``, up to ``direction``.
+        Collective. This solves ``D x = supply``, leaves first. Multiply by :attr:`direction` for
+        the flow along the graph's own orientation of the arc.
         """
-        parts = self._fragments
-        if parts.above.size:
+        fragments = self._fragments
+        if fragments.quotient.size:
+            # The extra last entry takes the nodes whose fragment has the number -1.
+            totals = np.zeros(fragments.quotient.size + 1, dtype=supply.dtype)
+            np.add.at(totals, fragments.of_node, supply)
+            all_totals = gather(self.nodes.comm, totals[fragments.owned])
+            outflows = fragments.quotient.sum_subtrees(all_totals)
+            # What leaves a fragment is a further supply at its parent node.
             supply = supply.copy()
-            totals = np.zeros(parts.above.size + 1, dtype=supply.dtype)
-            np.add.at(totals, parts.of_node, supply)
-            totals = parts.above.sum_subtrees(gather(self.nodes.comm, totals[parts.mine]))
-            np.add.at(supply, parts.hooks, totals[parts.hooked])
-        return parts.local.sum_subtrees(supply)
+            np.add.at(supply, fragments.attachment_nodes, outflows[fragments.attached])
+        return fragments.local.sum_subtrees(supply)
 
     def sweep_from_roots(self, step: Array) -> Array:
         """Return the sum of ``step`` over each node and all its ancestors.
 
-        Collective. This is the transpose of :meth:`sweep_to_roots`.
+        Collective. This solves ``D^T p = step``, and is the transpose of :meth:`sweep_to_roots`.
         """
-        parts = self._fragments
-        sums = parts.local.sum_ancestors(step)
-        if parts.above.size:
-            offsets = np.empty(parts.above.size, dtype=step.dtype)
-            offsets[parts.hook_order] = gather(self.nodes.comm, sums[parts.hooks])
-            sums += np.append(parts.above.sum_ancestors(offsets), 0)[parts.of_node]
+        fragments = self._fragments
+        sums = fragments.local.sum_ancestors(step)
+        if fragments.quotient.size:
+            at_parents = np.empty(fragments.quotient.size, dtype=step.dtype)
+            at_parents[fragments.gather_order] = gather(
+                self.nodes.comm, sums[fragments.attachment_nodes]
+            )
+            offsets = fragments.quotient.sum_ancestors(at_parents)
+            # The appended zero serves the nodes whose fragment has the number -1.
+            sums += np.append(offsets, 0)[fragments.of_node]
         return sums
 
     def spread(self, values: Array) -> Array:
-        """Return the value at each node's root; zero in trees on the ground. Collective."""
+        """Return for each node the value at its root, or zero in a tree that has none.
+
+        Collective.
+        """
         return self.sweep_from_roots(np.where(self.parent_arc < 0, values, 0))
 
     def tree_sums(self, values: Array) -> Array:
-        """Return the sum over each node's tree; zero in trees on the ground. Collective."""
+        """Return for each node the sum over its whole tree, or zero in a tree that has no root.
+
+        Collective.
+        """
         return self.spread(self.sweep_to_roots(values))
 
     @cached_property
     def depth(self) -> IntArray:
-        """Number of arcs between each node and its root or the ground. Collective."""
+        """The number of arcs between each node and its root or the ground. Collective."""
         return self.sweep_from_roots((self.parent_arc >= 0).astype(np.int64))
 
     def sizes_and_widths(self) -> tuple[Array, Array]:
-        """Return the size of each node's rooted tree, and about that of its levels. Collective.
+        """Return for each node the size of its tree, and an estimate of that tree's width.
 
-        In a breadth-first tree, a level is as large as a cut through the graph.
+        Collective. Every tree must have a root. The width is the number of nodes at one depth. In a
+        breadth-first tree, that is about the size of a cut through the graph.
         """
         size = self.tree_sums(np.ones(self.nodes.size))
-        return size, size / (2 * self.tree_sums(self.depth) / size + 1)
+        # If all depths were equally common, their number would be twice the mean depth plus one.
+        num_depths = 2 * self.tree_sums(self.depth) / size + 1
+        return size, size / num_depths
 
     def contains(self, arcs: Layout) -> Array:
-        """Return which owned arcs belong to the forest. Collective."""
+        """Return for each owned arc of the graph whether it belongs to the forest. Collective."""
         marks = np.ones(self.nodes.size, dtype=bool)
-        return Halo(arcs, self.parent_arc).push(marks, np.zeros(arcs.size, bool), np.logical_or)
+        in_forest = np.zeros(arcs.size, dtype=bool)
+        return Halo(arcs, self.parent_arc).push(marks, in_forest, np.logical_or)
 
 
 class _Fragments:
-    """The fragments with a parent on another rank, as a forest that every rank holds.
+    """A distributed forest, cut at the arcs that cross between ranks. Construction is collective.
+
+    A *fragment* is a part of a tree that is connected within one rank. The fragments whose top node
+    has its parent on another rank are numbered globally; all others get the number -1. Contracting
+    each numbered fragment to one node gives a small quotient forest, which every rank holds whole.
+
+    If no arc crosses between ranks, the quotient is empty and the last four attributes are not set.
 
     Attributes:
-        local: The forest of the owned nodes, cut at the top of each fragment.
-        of_node: Each owned node's fragment, or -1 if that has no parent.
-        mine: The fragments on this rank.
-        above: The forest of the fragments.
-        hooked: The fragments whose parent node is on this rank.
-        hooks: Owned index of those parent nodes.
-        hook_order: ``hooked`` of all ranks, in rank order.
+        local: The forest of the owned nodes, without the arcs to other ranks.
+        quotient: The forest of the numbered fragments.
+        owned: The numbers of the fragments on this rank.
+        of_node: The number of each owned node's fragment.
+        attached: The numbers of the fragments whose parent node is on this rank.
+        attachment_nodes: The owned index of each of those parent nodes.
+        gather_order: The arrays ``attached`` of all ranks, joined in rank order.
     """
 
     def __init__(self, nodes: Layout, parent: IntArray) -> None:
-        near = nodes.owns(parent)
-        self.local = _Trees(nodes.comm, np.where(near, parent - nodes.start, -1))
-        tops = np.flatnonzero(~near & (parent >= 0))
-        fragments = Layout.of(nodes.comm, tops.size)
-        self.mine = fragments.owned
-        above = np.empty(fragments.total, dtype=np.int64)
+        comm = nodes.comm
+        parent_is_owned = nodes.owns(parent)
+        self.local = _SerialForest(comm, np.where(parent_is_owned, parent - nodes.start, -1))
+        tops = np.flatnonzero(~parent_is_owned & (parent >= 0))
+        fragments = Layout.of(comm, tops.size)
+        self.owned = fragments.owned
+        parent_fragment = np.empty(fragments.total, dtype=np.int64)
         if fragments.total:
+            # Only a top has a label, so the sum over a node's ancestors is the label of its top.
             label = np.zeros(nodes.size, dtype=np.int64)
-            label[tops] = self.mine + 1
+            label[tops] = self.owned + 1
             self.of_node = self.local.sum_ancestors(label) - 1
-            parents = gather(nodes.comm, parent[tops])
-            self.hooked = np.flatnonzero(nodes.owns(parents))
-            self.hooks = parents[self.hooked] - nodes.start
-            self.hook_order = np.argsort(nodes.owner(parents), kind="stable")
-            above[self.hook_order] = gather(nodes.comm, self.of_node[self.hooks])
-        self.above = _Trees(nodes.comm, above)
+
+            parent_nodes = gather(comm, parent[tops])
+            self.attached = np.flatnonzero(nodes.owns(parent_nodes))
+            self.attachment_nodes = parent_nodes[self.attached] - nodes.start
+            self.gather_order = np.argsort(nodes.owner(parent_nodes), kind="stable")
+            parent_fragment[self.gather_order] = gather(comm, self.of_node[self.attachment_nodes])
+        self.quotient = _SerialForest(comm, parent_fragment)
 
 
-class _Trees:
-    """A forest that one rank holds, given by each node's parent or -1. Collective to build."""
+class _SerialForest:
+    """A forest that one rank holds whole.
+
+    Construction is collective, since it may compile the kernels. The sums are not.
+
+    Attributes:
+        size: The number of nodes.
+    """
 
     def __init__(self, comm: MPI.Comm, parent: IntArray) -> None:
-        self._library, self._parent = load(comm, "graphs"), parent.astype(np.int32)
-        order = np.empty(parent.size, dtype=np.int32)
-        done = np.zeros(parent.size, dtype=bool)
-        self._order = order[: self._library.parents_first(parent.size, self._parent, order, done)]
+        """Take the index of each node's parent, or -1 if it has none."""
         self.size = parent.size
+        self._library = load(comm, "graphs")
+        self._parent = parent.astype(np.int32)
+        order = np.empty(self.size, dtype=np.int32)
+        is_listed = np.zeros(self.size, dtype=bool)
+        num_listed = self._library.parents_first(self.size, self._parent, order, is_listed)
+        self._order = order[:num_listed]
 
     def sum_subtrees(self, values: Array) -> Array:
         """Return the sum over each node and its descendants."""
-        return self._sweep(values, subtrees=True)
+        return self._sweep(values, to_roots=True)
 
     def sum_ancestors(self, values: Array) -> Array:
         """Return the sum over each node and its ancestors."""
-        return self._sweep(values, subtrees=False)
+        return self._sweep(values, to_roots=False)
 
-    def _sweep(self, values: Array, subtrees: bool) -> Array:
-        # Counts and indices are exact in double precision.
+    def _sweep(self, values: Array, to_roots: bool) -> Array:
+        # One kernel serves all types. Counts and indices are exact in double precision, and a
+        # complex number is a pair of doubles.
         sums = values.astype(np.result_type(values, np.float64))
-        width, numbers = sums.itemsize // 8, sums.view(np.float64)
-        self._library.sweep(self._order.size, self._order, self._parent, subtrees, width, numbers)
+        doubles = sums.view(np.float64)
+        width = sums.itemsize // doubles.itemsize
+        self._library.sweep(self._order.size, self._order, self._parent, to_roots, width, doubles)
         return sums.astype(values.dtype, copy=False)

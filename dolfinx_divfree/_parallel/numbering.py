@@ -1,4 +1,9 @@
-"""Local numberings: the items that a rank owns, and then its ghosts of other ranks' items."""
+"""Local numberings: the items that a rank owns, followed by its ghosts of other ranks' items.
+
+An item, such as a vertex or a dof, is *owned* by one rank. Other ranks may hold copies of it, which
+are *ghosts*. The owned items and the ghosts together are the *local* items. This is the convention
+of DOLFINx's index maps; the classes here add exchanges for NumPy arrays of any type and shape.
+"""
 
 from typing import Any, Self
 
@@ -11,20 +16,22 @@ from dolfinx_divfree._parallel.exchange import Halo, Layout
 
 
 class Numbering:
-    """An index map with exchanges for arrays of any type. *Local* means owned, then ghosts.
+    """One rank's owned items and ghosts, with the exchanges between ghosts and their owners.
 
-    Construction and every method are collective.
+    Construction and every method are collective. Arrays have one row for each item.
 
     Attributes:
-        layout: The global numbering.
+        layout: The range of global indices that each rank owns.
         size: The number of local items.
-        ghost_ids: Global index of each ghost.
-        ghosts: Access to the ghosts' owners.
+        ghost_ids: The global index of each ghost.
+        ghosts: The exchange between the ghosts and their owners.
     """
 
     def __init__(self, layout: Layout, ghost_ids: IntArray) -> None:
-        self.layout, self.ghost_ids = layout, ghost_ids
-        self.ghosts, self.size = Halo(layout, ghost_ids), layout.size + ghost_ids.size
+        self.layout = layout
+        self.size = layout.size + ghost_ids.size
+        self.ghost_ids = ghost_ids
+        self.ghosts = Halo(layout, ghost_ids)
 
     @classmethod
     def of(cls, comm: MPI.Comm, index_map: Any, block: int = 1) -> Self:
@@ -34,68 +41,88 @@ class Numbering:
 
     @property
     def ids(self) -> IntArray:
-        """Global index of each local item."""
+        """The global index of each local item. Reading it is not collective."""
         return np.r_[self.layout.owned, self.ghost_ids]
 
     def extend(self, owned: Array) -> Array:
-        """Return local values, given the owned ones."""
+        """Return the values of all local items, given those of the owned ones."""
         return np.concatenate([owned[: self.layout.size], self.ghosts.pull(owned)])
 
     def reduce(self, local: Array, combine: np.ufunc = np.add) -> Array:
-        """Combine the ghosts' values into their owners', and return the owned part of the array."""
+        """Combine the ghosts' values into their owners', in place, and return the owned rows.
+
+        This is DOLFINx's ``scatter_reverse``. With ``np.add`` it is the transpose of
+        :meth:`extend`.
+        """
         if self.layout.comm.size == 1:
             return local
-        return self.ghosts.push(local[self.layout.size :], local[: self.layout.size], combine)
+        num_owned = self.layout.size
+        return self.ghosts.push(local[num_owned:], local[:num_owned], combine)
 
     def update(self, values: Array) -> Array:
-        """Give the ghosts their owners' values, in place, and return the array."""
+        """Give the ghosts their owners' values, in place, and return the local array.
+
+        This is DOLFINx's ``scatter_forward``.
+        """
         values[self.layout.size :] = self.ghosts.pull(values)
         return values
 
     def combine(self, values: Array, combine: np.ufunc = np.add) -> Array:
-        """Combine the copies of each item on all ranks, in place, and return the array."""
-        return self.update(self.ghosts.push(values[self.layout.size :], values, combine))
+        """Give every copy of an item the combination of all its copies' values, such as their sum.
+
+        The local array ``values`` is changed in place, and returned.
+        """
+        self.ghosts.push(values[self.layout.size :], values, combine)
+        return self.update(values)
 
     def mark(self, items: IntArray) -> BoolArray:
-        """Return which local items are listed on some rank."""
+        """Return for each local item whether some rank lists it in its local indices ``items``."""
         marks = np.zeros(self.size, dtype=bool)
         marks[items] = True
         return self.combine(marks, np.logical_or)
 
     def renumber(self, wanted: BoolArray) -> tuple[Layout, IntArray]:
-        """Number the wanted items, each on the first rank that wants it.
+        """Number a subset of the items anew, and give each to the lowest rank that wants it.
 
-        DOLFINx deals shared items out at random. Giving whole interfaces to one side lets a
-        search cross them in one exchange.
+        DOLFINx deals shared items out at random. Giving a whole interface between two ranks to one
+        of them lets a graph search cross it in one exchange.
+
+        Args:
+            wanted: For each local item, whether this rank wants it in the subset.
 
         Returns:
-            The new layout, and the new global index of each local item; -1 if none wants it.
+            The new layout, and the new global index of each local item. That is -1 if no rank
+            wants the item.
         """
         comm = self.layout.comm
-        first = self.combine(np.where(wanted, comm.rank, comm.size), np.minimum)
-        mine = np.flatnonzero(first == comm.rank)
-        layout = Layout.of(comm, mine.size)
+        new_owner = self.combine(np.where(wanted, comm.rank, comm.size), np.minimum)
+        newly_owned = np.flatnonzero(new_owner == comm.rank)
+        layout = Layout.of(comm, newly_owned.size)
         ids = np.full(self.size, -1)
-        ids[mine] = layout.owned
+        ids[newly_owned] = layout.owned
         return layout, self.combine(ids, np.maximum)
 
 
 class Ghosted(Numbering):
-    """The numbering that holds some given global indices.
+    """The numbering whose ghosts are those of some given global indices that other ranks own.
+
+    A typical use is to turn the global column indices of a matrix's owned rows into local ones.
 
     Attributes:
-        indices: The local index of each that was given; negative ones become -1.
+        indices: The local index of each given index, in the same shape. Negative ones become -1.
     """
 
     def __init__(self, layout: Layout, ids: IntArray) -> None:
         self.indices = np.maximum(ids - layout.start, -1).astype(np.int32)
         ghost_ids = np.empty(0, dtype=np.int64)
         if layout.size < layout.total:
-            far = (ids >= 0) & ~layout.owns(ids)
-            ghost_ids, position = np.unique(ids[far], return_inverse=True)
-            self.indices[far] = layout.size + position
+            is_ghost = (ids >= 0) & ~layout.owns(ids)
+            ghost_ids, ghost_index = np.unique(ids[is_ghost], return_inverse=True)
+            self.indices[is_ghost] = layout.size + ghost_index
         super().__init__(layout, ghost_ids)
 
     def extend(self, owned: Array) -> Array:
-        """Return local values, given the owned ones; on one rank, the same array."""
-        return owned if self.layout.comm.size == 1 else super().extend(owned)
+        """Return the local values, given the owned ones. On one rank the array is not copied."""
+        if self.layout.comm.size == 1:
+            return owned
+        return super().extend(owned)

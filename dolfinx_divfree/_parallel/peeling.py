@@ -1,151 +1,236 @@
-"""Peeling: the triangular order of a distributed incidence matrix.
+"""Peeling: an order of rows and columns in which an incidence matrix is nearly triangular.
 
-A row with one unknown column left *settles* it, and becomes its *pivot*. When no such row is left,
-one column becomes a *symbol*, an unknown whose value is found later, and peeling goes on.
+The matrix ``C`` is distributed, and has a few entries of +1 or -1 in each row. In this package it
+is a discrete curl, with a row for each face and a column for each edge off a spanning tree.
+
+To solve ``C x = b`` by substitution, take a row in which only one unknown is left, and solve for
+that. The row is then the *pivot* of that column. If no such row is left, one unknown is declared a
+*symbol*: it counts as known, and its value is found later. With the pivots and their columns first,
+in the order in which they were found::
+
+    C = [ L  S ]   pivot rows
+        [ R  T ]   other rows
+
+Here ``L`` is lower triangular with +1 or -1 on its diagonal, and ``S`` and ``T`` are the columns of
+the symbols, which are few. There is no fill, and no decision depends on round-off.
+
+This module finds the order, and solves with ``L`` and its transpose; ``peeling.c`` holds the loops.
+``remainder.py`` treats the Schur complement ``T - R L^-1 S``, and so completes the solver.
 """
 
 from functools import reduce
 
-from petsc4py import PETSc
-
 import numpy as np
 
-from dolfinx_divfree._arrays import Array, IntArray
+from dolfinx_divfree._arrays import SCALAR, Array, IntArray
 from dolfinx_divfree._parallel.exchange import Halo, Layout, gather, send
 from dolfinx_divfree._parallel.loader import load
 from dolfinx_divfree._parallel.spanning import positions
 
+# The positions in the kernel's array of counters, as the enum in peeling.c has them.
+_SINGLES_TAIL = 1
+_PAIRS_TAIL = 3
+_NUM_STEPS = 5
+_NUM_COUNTERS = 6
+
 
 class Peeling:
-    """The peeled form of a matrix with a few entries of +-1 in each row.
+    """The pivots and symbols of a distributed incidence matrix, and substitution in their order.
 
-    A column is settled by its owner, which holds a copy of every row that touches it. *Local*
-    columns are the owned ones, then the ghosts; -1 is a spare last one that stands for no entry.
+    Only a column's owner solves for it. So each rank holds a copy of every row that touches one of
+    its columns: these are its *held* rows. The *local* columns are the owned ones, followed by the
+    other columns of the held rows, as ghosts. An array on the local columns has one spare entry at
+    its end, so that the index -1 can stand for no column.
 
     Attributes:
         columns: The layout of the columns.
-        row_ids: Global index of each row held here.
-        entries: Local columns of those rows, shape ``(rows, width)``.
-        signs: Their values.
-        last_column: The largest global column of each of those rows.
-        num_local: Number of local columns.
-        ghosts: Access to the ghost columns.
-        held: Access to the rows held here.
-        library: The kernels.
-        rounds: What this rank peels between one exchange and the next: pairs of a row and the
-            column that it settles, with -1 as a symbol's row.
-        symbols: Owned index of the symbols.
-        is_pivot: Which owned rows are pivots.
+        num_local_columns: The number of owned and ghost columns.
+        ghost_columns: The exchange between the ghost columns and their owners.
+        row_ids: The global index of each held row.
+        held_rows: The exchange between the held rows and their owners.
+        entries: The local columns of each held row, of shape ``(rows, width)``; -1 for none.
+        signs: The values of those entries, in the same shape.
+        last_column: The largest global column of each held row.
+        library: The compiled kernels.
+        rounds: For each stretch between two exchanges, the steps that this rank takes, of shape
+            ``(steps, 2)``. A step is a held row and the owned column whose pivot it is. The row is
+            -1 if the column is a symbol. All ranks have the same number of rounds.
+        symbols: The owned indices of the columns that are symbols.
+        is_pivot: For each owned row, whether it is a pivot.
     """
 
     def __init__(self, rows: Layout, columns: Layout, entries: IntArray, signs: IntArray) -> None:
-        """Peel the matrix whose owned rows have the global columns ``entries``, -1 for none.
+        """Peel a matrix. Collective. Columns that are in no row take no part.
 
-        Collective. Columns in no row take no part.
+        Args:
+            rows: The layout of the rows.
+            columns: The layout of the columns.
+            entries: The global columns of each owned row, of shape ``(rows, width)``; -1 for none.
+            signs: The values of those entries, in the same shape.
         """
         self.columns = columns
         self.row_ids, entries, self.signs = _copy_to_column_owners(rows, columns, entries, signs)
+        # On so short an axis, this is faster than entries.max(axis=1).
         self.last_column = reduce(np.maximum, entries.T)
-        far = (entries >= 0) & ~columns.owns(entries)
-        ghosts, position = np.unique(entries[far], return_inverse=True)
+
+        is_ghost = (entries >= 0) & ~columns.owns(entries)
+        ghost_ids, ghost_index = np.unique(entries[is_ghost], return_inverse=True)
         self.entries = np.where(entries >= 0, entries - columns.start, -1).astype(np.int32)
-        self.entries[far] = columns.size + position
-        self.num_local = columns.size + ghosts.size
-        self.ghosts = Halo(columns, ghosts)
-        self.held = Halo(rows, self.row_ids)
+        self.entries[is_ghost] = columns.size + ghost_index
+        self.num_local_columns = columns.size + ghost_ids.size
+        self.ghost_columns = Halo(columns, ghost_ids)
+        self.held_rows = Halo(rows, self.row_ids)
 
         self.library = load(columns.comm, "peeling")
         self.rounds: list[IntArray] = []
-        steps = self._peel()
-        self.symbols = steps[steps[:, 0] < 0, 1].astype(np.int64)
-        pivots = np.zeros(self.row_ids.size + 1, dtype=bool)
-        pivots[steps[:, 0]] = True
-        self.is_pivot = self.held.push(pivots[:-1], np.zeros(rows.size, dtype=bool), np.logical_or)
+        step_rows, step_columns = self._peel().T
+        self.symbols = step_columns[step_rows < 0].astype(np.int64)
+        # The spare last entry takes the row -1 of the symbols.
+        is_held_pivot = np.zeros(self.row_ids.size + 1, dtype=bool)
+        is_held_pivot[step_rows] = True
+        self.is_pivot = np.zeros(rows.size, dtype=bool)
+        self.held_rows.push(is_held_pivot[:-1], self.is_pivot, np.logical_or)
 
     def substitute(self, right_side: Array, symbol_values: Array) -> tuple[Array, Array]:
-        """Solve the pivot rows for given values of the symbols. Collective.
+        """Solve the pivot rows of ``C x = b``, for given values of the symbols. Collective.
 
         Args:
-            right_side: A value for each row held here.
-            symbol_values: A value for each owned symbol.
+            right_side: The entry of ``b`` in each held row.
+            symbol_values: The entry of ``x`` at each owned symbol.
 
         Returns:
-            The value of each owned column, and the residual of each row held here.
+            ``x`` on the owned columns, and the residual ``b - C x`` on the held rows.
         """
-        owned, right_side = self.columns.size, right_side.astype(PETSc.ScalarType)
-        x = np.zeros(self.num_local + 1, dtype=right_side.dtype)
+        num_owned = self.columns.size
+        right_side = right_side.astype(SCALAR)
+        x = np.zeros(self.num_local_columns + 1, dtype=SCALAR)
         x[self.symbols] = symbol_values
         for steps in self.rounds:
-            self.library.substitute(*self.matrix, len(steps), steps, right_side, x)
-            x[owned:-1] = self.ghosts.pull(x)
-        return x[:owned], right_side - (self.signs * x[self.entries]).sum(axis=1)
+            self.library.substitute(*self.kernel_matrix, len(steps), steps, right_side, x)
+            x[num_owned:-1] = self.ghost_columns.pull(x)
+        residual = right_side - (self.signs * x[self.entries]).sum(axis=1)
+        return x[:num_owned], residual
 
-    def substitute_back(self, load: Array, rows: Array) -> tuple[Array, Array]:
-        """Apply the transpose of :meth:`substitute`. Collective.
+    def substitute_transposed(
+        self, column_values: Array, residual_weights: Array
+    ) -> tuple[Array, Array]:
+        """Apply the transpose of the linear map :meth:`substitute`. Collective.
+
+        The arguments pair with the results of that method, and the results with its arguments.
 
         Args:
-            load: A value for each owned column.
-            rows: A value for each row held here, which weighs its residual.
+            column_values: A value for each owned column.
+            residual_weights: A value for each held row.
 
         Returns:
-            A value for each row held here, and one for each owned symbol.
+            A value for each held row, and one for each owned symbol. The values of a row's copies
+            on several ranks have yet to be summed.
         """
-        owned, rows = self.columns.size, rows.astype(PETSc.ScalarType)
-        x = np.zeros(self.num_local + 1, dtype=rows.dtype)
-        x[:owned], used = load, np.flatnonzero(rows)
-        np.subtract.at(x, self.entries[used], self.signs[used] * rows[used, None])
+        num_owned = self.columns.size
+        row_values = residual_weights.astype(SCALAR)
+        x = np.zeros(self.num_local_columns + 1, dtype=SCALAR)
+        x[:num_owned] = column_values
+        weighted = np.flatnonzero(row_values)
+        np.subtract.at(x, self.entries[weighted], self.signs[weighted] * row_values[weighted, None])
         for steps in reversed(self.rounds):
-            self.ghosts.push(x[owned:-1], x)
-            x[owned:] = 0
-            self.library.substitute_back(*self.matrix, len(steps), steps, x, rows)
-        return rows, x[self.symbols]
+            self.ghost_columns.push(x[num_owned:-1], x)
+            x[num_owned:] = 0
+            self.library.substitute_transposed(
+                *self.kernel_matrix, len(steps), steps, x, row_values
+            )
+        return row_values, x[self.symbols]
 
     @property
-    def matrix(self) -> tuple[IntArray, IntArray, int]:
-        """The rows, as the kernels take them."""
+    def kernel_matrix(self) -> tuple[IntArray, IntArray, int]:
+        """The held rows as the kernels take them: the entries, their signs, and the width."""
         return self.entries, self.signs, self.entries.shape[1]
 
     def _peel(self) -> IntArray:
-        """Fill :attr:`rounds`, and return all their steps."""
-        comm, owned = self.columns.comm, self.columns.size
-        starts, slots = positions(comm, self.entries, self.num_local)
-        count = reduce(np.add, (self.entries >= 0).view(np.int8).T).copy()
-        unknown = starts[1:] > starts[:-1]
-        queues, state = np.empty((2, count.size), dtype=np.int32), np.zeros(6, dtype=np.int64)
-        for size in (1, 2):
-            rows = np.flatnonzero(count == size)
-            queues[size - 1, : rows.size], state[2 * size - 1] = rows, rows.size
-        steps, news = np.empty((owned, 2), dtype=np.int32), np.empty(0, dtype=np.int32)
-        stalls, symbols = 0, 0
+        """Fill :attr:`rounds`, and return the steps of all rounds in one array. Collective.
+
+        In each round, every rank peels as far as it can, and then learns which of its ghost columns
+        have become known. Symbols are allowed only after a round in which no rank learnt of any.
+        """
+        comm = self.columns.comm
+        num_owned = self.columns.size
+        width = self.entries.shape[1]
+        starts, slots = positions(comm, self.entries, self.num_local_columns)
+        unknowns_in_row = reduce(np.add, (self.entries >= 0).view(np.int8).T).copy()
+        is_unknown = starts[1:] > starts[:-1]
+
+        counters = np.zeros(_NUM_COUNTERS, dtype=np.int64)
+        singles, counters[_SINGLES_TAIL] = _queue_of_rows(unknowns_in_row, 1)
+        pairs, counters[_PAIRS_TAIL] = _queue_of_rows(unknowns_in_row, 2)
+        steps = np.empty((num_owned, 2), dtype=np.int32)
+        known_ghosts = np.empty(0, dtype=np.int32)
+        num_stalls = 0
+        max_symbols = 0
         while True:
-            first = state[-1]
+            first_step = counters[_NUM_STEPS]
             self.library.peel(
-                *(self.entries, self.entries.shape[1], owned, starts, slots, count, unknown),
-                *(*queues, state, steps, news.size, news, symbols),
+                self.entries,
+                width,
+                num_owned,
+                starts,
+                slots,
+                unknowns_in_row,
+                is_unknown,
+                singles,
+                pairs,
+                counters,
+                steps,
+                known_ghosts.size,
+                known_ghosts,
+                max_symbols,
             )
-            self.rounds.append(steps[first : state[-1]])
-            known = unknown[owned:] & ~self.ghosts.pull(unknown)
-            news = (owned + np.flatnonzero(known)).astype(np.int32)
-            busy, unfinished = gather(comm, np.array([[news.size, unknown[:owned].any()]])).T
-            if not unfinished.any():
-                return steps[: state[-1]]
-            # A symbol may be needless if another rank makes one too. Allowing twice as many at each
-            # stall keeps both those and the rounds few.
-            stalls += not busy.any()
-            symbols = 0 if busy.any() else 2 ** min(stalls - 1, 31)
+            self.rounds.append(steps[first_step : counters[_NUM_STEPS]])
+
+            has_become_known = is_unknown[num_owned:] & ~self.ghost_columns.pull(is_unknown)
+            known_ghosts = (num_owned + np.flatnonzero(has_become_known)).astype(np.int32)
+            status = np.array([[known_ghosts.size, is_unknown[:num_owned].any()]])
+            can_go_on, is_unfinished = gather(comm, status).T
+            if not is_unfinished.any():
+                return steps[: counters[_NUM_STEPS]]
+            if can_go_on.any():
+                max_symbols = 0
+            else:
+                # A symbol may be needless if another rank makes one too. Allowing twice as many at
+                # each stall keeps both those and the rounds few. No rank has 2**31 columns.
+                max_symbols = 2 ** min(num_stalls, 31)
+                num_stalls += 1
+
+
+def _queue_of_rows(unknowns_in_row: IntArray, count: int) -> tuple[IntArray, int]:
+    """Return a queue of the rows that have ``count`` unknowns, and its length.
+
+    The array has room for every row, since each enters the queue at most once.
+    """
+    rows = np.flatnonzero(unknowns_in_row == count)
+    queue = np.empty(unknowns_in_row.size, dtype=np.int32)
+    queue[: rows.size] = rows
+    return queue, rows.size
 
 
 def _copy_to_column_owners(
     rows: Layout, columns: Layout, entries: IntArray, signs: IntArray
 ) -> tuple[IntArray, IntArray, IntArray]:
-    """Return the rows, of any rank, that touch this rank's columns."""
-    near = columns.owns(entries)
-    row, slot = np.nonzero((entries >= 0) & ~near)
-    row, rank = np.unique(np.column_stack([row, columns.owner(entries[row, slot])]), axis=0).T
-    ids, far_entries, far_signs = send(rows.comm, rank, rows.start + row, entries[row], signs[row])
-    kept = np.flatnonzero(near.any(axis=1))
+    """Return the rows, of any rank, that touch this rank's columns. Collective.
+
+    The arguments are those of :class:`Peeling`.
+
+    Returns:
+        The global index of each such row, its global columns, and its signs.
+    """
+    is_owned = columns.owns(entries)
+    row, position = np.nonzero((entries >= 0) & ~is_owned)
+    row_and_rank = np.column_stack([row, columns.owner(entries[row, position])])
+    sent, destinations = np.unique(row_and_rank, axis=0).T
+    received_ids, received_entries, received_signs = send(
+        rows.comm, destinations, rows.start + sent, entries[sent], signs[sent]
+    )
+    kept = np.flatnonzero(is_owned.any(axis=1))
     return (
-        np.r_[rows.start + kept, ids],
-        np.vstack([entries[kept], far_entries]),
-        np.vstack([signs[kept], far_signs]).astype(np.int8, copy=False),
+        np.r_[rows.start + kept, received_ids],
+        np.vstack([entries[kept], received_entries]),
+        np.vstack([signs[kept], received_signs]).astype(np.int8, copy=False),
     )

@@ -1,4 +1,19 @@
-"""What peeling leaves: a few rows, written in terms of the symbols."""
+"""The Schur complement that peeling leaves, and with it the rank and the inverse of the matrix.
+
+Peeling orders an incidence matrix ``C`` so that::
+
+    C = [ L  S ]   pivot rows
+        [ R  T ]   leftover rows
+
+where ``L`` is triangular with +1 or -1 on its diagonal. The unknowns of the last columns, which
+substitution could not determine, are the *symbols*. Eliminating all others leaves the small integer
+matrix ``T - R L^-1 S``. It is formed exactly and gathered, and elimination in rational arithmetic
+finds a largest invertible block of it. So the rank of ``C`` is found with no tolerance.
+
+The symbols and the leftover rows outside that block are *dependent*. For a discrete curl, the
+dependent columns are the belts, and the dependent rows give the generators. Without them ``C`` is
+invertible, and :class:`Remainder` solves with it and with its transpose.
+"""
 
 import numpy as np
 from scipy import sparse
@@ -10,126 +25,205 @@ from dolfinx_divfree._parallel.exact import independent_block
 from dolfinx_divfree._parallel.exchange import Layout, anywhere, gather, send
 from dolfinx_divfree._parallel.peeling import Peeling
 
+_MAX_COEFFICIENT = 2**50
+"""The bound on the entries of ``L^-1 S``. A sum of up to eight such integers is still exact in
+double precision, and far from overflowing 64 bits."""
+_INITIAL_CAPACITY = 64
+"""The number of nonzero entries of ``L^-1 S`` for which there is room at first. It then doubles."""
+
 
 class Remainder:
-    """The rank of a peeled matrix, settled exactly on its symbols and its leftover rows.
+    """The dependent rows and columns of a peeled matrix, and a solver on the independent ones.
 
     Attributes:
-        dependent_columns: Owned index of the columns that depend on the others.
-        dependent_rows: Which owned leftover rows depend on the pivots and on each other.
+        dependent_columns: The owned indices of the columns that depend on the others.
+        dependent_rows: For each owned row, whether it is a leftover row that depends on the pivots
+            and on the other leftover rows.
     """
 
     def __init__(self, peeling: Peeling, rows: Layout, leftover: BoolArray) -> None:
-        """Eliminate the owned rows marked ``leftover``. Collective.
+        """Form the Schur complement, and find an invertible block of it. Collective.
 
-        Together with the pivots they must span all rows.
+        Args:
+            peeling: The peeled matrix.
+            rows: The layout of its rows.
+            leftover: For each owned row, whether it enters the Schur complement. These rows and the
+                pivots must together span all rows.
         """
         comm = rows.comm
         self._peeling = peeling
         self._symbols = Layout.of(comm, peeling.symbols.size)
-        entries = np.empty((0, 3), dtype=np.int64)
-        # Of the ranks that hold a row, the owner of its last column speaks for it.
-        held = np.flatnonzero(peeling.held.pull(leftover))
+        # Of the ranks that hold a copy of a row, the owner of its last column contributes it.
+        held = np.flatnonzero(peeling.held_rows.pull(leftover))
         held = held[peeling.columns.owns(peeling.last_column[held])]
-        if self._symbols.total and anywhere(comm, held.size):
-            values = _symbolic_columns(peeling, self._symbols)
-            found = values.combine(peeling.entries[held], peeling.signs[held]).tocoo()
-            ids = peeling.row_ids[held[found.row]]
-            entries = gather(comm, np.column_stack([ids, found.col, found.data]))
+        entries = _schur_complement(peeling, self._symbols, held)
 
-        block_rows, self._block_columns = independent_block(entries)
-        self._block_rows = held[np.isin(peeling.row_ids[held], block_rows)]
-        order = gather(comm, peeling.row_ids[self._block_rows])
-        self._block_order = np.argsort(order)
-        entries = entries[np.isin(entries[:, 0], block_rows)]
-        self._block = sparse.csc_array(
-            (entries[:, 2] * 1.0, (np.searchsorted(block_rows, entries[:, 0]), entries[:, 1])),
-            shape=(block_rows.size, self._symbols.total),
-        )[:, self._block_columns]
+        block_row_ids, self._block_symbols = independent_block(entries)
+        self._block_held_rows = held[np.isin(peeling.row_ids[held], block_row_ids)]
+        # The block's rows ascend by global index, whereas a gather brings them in rank order.
+        gathered_ids = gather(comm, peeling.row_ids[self._block_held_rows])
+        self._block_order = np.argsort(gathered_ids)
+        row_ids, symbols, values = entries[np.isin(entries[:, 0], block_row_ids)].T
+        independent_rows = sparse.csc_array(
+            (values.astype(float), (np.searchsorted(block_row_ids, row_ids), symbols)),
+            shape=(block_row_ids.size, self._symbols.total),
+        )
+        self._block = independent_rows[:, self._block_symbols]
 
-        self.dependent_columns = peeling.symbols[~np.isin(self._symbols.owned, self._block_columns)]
+        is_in_block = np.isin(self._symbols.owned, self._block_symbols)
+        self.dependent_columns = peeling.symbols[~is_in_block]
+        owned_block_rows = block_row_ids[rows.owns(block_row_ids)] - rows.start
         self.dependent_rows = leftover.copy()
-        self.dependent_rows[block_rows[rows.owns(block_rows)] - rows.start] = False
+        self.dependent_rows[owned_block_rows] = False
 
     def solve(self, right_side: Array) -> Array:
-        """Return the owned columns' values, zero on dependent ones, that meet all independent rows.
+        """Solve the independent rows of ``C x = b``, with ``x`` zero on the dependent columns.
 
-        Collective. ``right_side`` has a value for each owned row.
+        Collective.
+
+        Args:
+            right_side: The entry of ``b`` in each owned row.
+
+        Returns:
+            ``x`` on the owned columns.
         """
-        right_side = self._peeling.held.pull(right_side)
-        symbols = np.zeros(self._symbols.total, dtype=right_side.dtype)
-        x, residual = self._peeling.substitute(right_side, symbols[self._symbols.owned])
-        if self._block_columns.size:
-            residual = gather(self._symbols.comm, residual[self._block_rows])[self._block_order]
-            symbols[self._block_columns] = spsolve(self._block.astype(residual.dtype), residual)
-            x, _ = self._peeling.substitute(right_side, symbols[self._symbols.owned])
+        peeling = self._peeling
+        right_side = peeling.held_rows.pull(right_side)
+        symbol_values = np.zeros(self._symbols.total, dtype=right_side.dtype)
+        x, residual = peeling.substitute(right_side, symbol_values[self._symbols.owned])
+        if self._block_symbols.size:
+            # With the symbols at zero, the residual is the right side of the Schur complement.
+            residual = gather(self._symbols.comm, residual[self._block_held_rows])
+            block = self._block.astype(residual.dtype)
+            symbol_values[self._block_symbols] = spsolve(block, residual[self._block_order])
+            x, _ = peeling.substitute(right_side, symbol_values[self._symbols.owned])
         return x
 
     def solve_transposed(self, load: Array) -> Array:
-        """Return the owned rows' values whose image is the load on all independent columns.
+        """Solve ``C^T y = c`` in the independent columns, with ``y`` zero on the dependent rows.
 
         Collective. This is the transpose of :meth:`solve`.
+
+        Args:
+            load: The entry of ``c`` in each owned column.
+
+        Returns:
+            ``y`` on the owned rows.
         """
-        peeling, weights = self._peeling, np.zeros(self._peeling.row_ids.size, dtype=load.dtype)
-        rows, symbols = peeling.substitute_back(load, weights)
-        if self._block_columns.size:
-            symbols = gather(self._symbols.comm, symbols)[self._block_columns]
-            found = np.empty_like(symbols)
-            found[self._block_order] = spsolve(self._block.T.astype(found.dtype), symbols)
-            weights = weights.astype(found.dtype)
-            weights[self._block_rows] = found[
-                Layout.of(self._symbols.comm, self._block_rows.size).owned
-            ]
-            rows, _ = peeling.substitute_back(load, weights)
-        return peeling.held.push(rows, np.zeros(self.dependent_rows.size, dtype=rows.dtype))
+        comm = self._symbols.comm
+        peeling = self._peeling
+        on_leftover = np.zeros(peeling.row_ids.size, dtype=load.dtype)
+        y, residual = peeling.substitute_transposed(load, on_leftover)
+        if self._block_symbols.size:
+            residual = gather(comm, residual)[self._block_symbols]
+            on_block = np.empty_like(residual)
+            on_block[self._block_order] = spsolve(self._block.T.astype(residual.dtype), residual)
+            own_share = Layout.of(comm, self._block_held_rows.size).owned
+            on_leftover = on_leftover.astype(on_block.dtype)
+            on_leftover[self._block_held_rows] = on_block[own_share]
+            y, _ = peeling.substitute_transposed(load, on_leftover)
+        return peeling.held_rows.push(y, np.zeros(self.dependent_rows.size, dtype=y.dtype))
 
 
-class _Combinations:
-    """An integer combination of the symbols for each local column, each written once."""
+def _schur_complement(peeling: Peeling, symbols: Layout, held: IntArray) -> IntArray:
+    """Return the nonzero entries of ``T - R L^-1 S``, on every rank. Collective.
+
+    Args:
+        peeling: The peeled matrix.
+        symbols: The layout of its symbols.
+        held: The leftover rows that this rank contributes, as indices among those that it holds.
+
+    Returns:
+        An array of shape ``(nonzeros, 3)``: the global row, the global symbol and the value.
+    """
+    # The number of symbols is the same on all ranks, so all or none of them skip the exchange.
+    if not (symbols.total and anywhere(symbols.comm, held.size)):
+        return np.empty((0, 3), dtype=np.int64)
+    solution = _solve_symbolically(peeling, symbols)
+    own_rows = solution.evaluate_rows(peeling.entries[held], peeling.signs[held]).tocoo()
+    row_ids = peeling.row_ids[held[own_rows.row]]
+    return gather(symbols.comm, np.column_stack([row_ids, own_rows.col, own_rows.data]))
+
+
+class _SymbolicSolution:
+    """The unknown of each local column, as an integer combination of the symbols.
+
+    A *term* is a pair of a global symbol and its coefficient. The terms of one column are written
+    once, and lie together in one growing array. Nothing here communicates.
+
+    Attributes:
+        term_count: The number of terms of each local column. A last zero serves the column -1.
+    """
 
     def __init__(self, num_columns: int, num_symbols: int) -> None:
         self._num_symbols = num_symbols
-        self._start = np.zeros(num_columns + 1, dtype=np.int64)
-        self.count = np.zeros(num_columns + 1, dtype=np.int64)
-        self._terms = np.empty((64, 2), dtype=np.int64)
-        self._used = np.zeros(1, dtype=np.int64)
+        self._first_term = np.zeros(num_columns + 1, dtype=np.int64)
+        self.term_count = np.zeros(num_columns + 1, dtype=np.int64)
+        self._terms = np.empty((_INITIAL_CAPACITY, 2), dtype=np.int64)
+        # This is an array so that the kernel can update it.
+        self._num_terms = np.zeros(1, dtype=np.int64)
 
     @property
-    def largest(self) -> int:
-        """The largest magnitude of a value."""
-        return int(np.abs(self._terms[: self._used[0], 1]).max(initial=0))
+    def largest_coefficient(self) -> int:
+        """The largest magnitude of a coefficient."""
+        coefficients = self._terms[: self._num_terms[0], 1]
+        return int(np.abs(coefficients).max(initial=0))
 
-    def write(self, columns: IntArray, symbols: IntArray, values: IntArray) -> None:
-        """Store terms; those of one column must be adjacent."""
-        used, end = self._used[0], self._used[0] + columns.size
+    def write(self, columns: IntArray, symbols: IntArray, coefficients: IntArray) -> None:
+        """Store terms, each with its local column. The terms of one column must be adjacent."""
+        start = self._num_terms[0]
+        end = start + columns.size
         if end > len(self._terms):
             self._terms = np.resize(self._terms, (2 * end, 2))
-        self._terms[used:end] = np.column_stack([symbols, values])
-        columns, first, count = np.unique(columns, return_index=True, return_counts=True)
-        self._start[columns], self.count[columns] = used + first, count
-        self._used[0] = end
-
-    def settle(self, peeling: Peeling, steps: IntArray) -> None:
-        """Store the terms that make the steps' rows vanish."""
-        sums = np.zeros(self._num_symbols, dtype=np.int64)
-        while True:
-            store = self._start, self.count, self._terms, len(self._terms), self._used, sums
-            done = peeling.library.substitute_symbols(*peeling.matrix, len(steps), steps, *store)
-            if done == len(steps):
-                return
-            steps, self._terms = steps[done:], np.resize(self._terms, (2 * len(self._terms), 2))
+        self._terms[start:end] = np.column_stack([symbols, coefficients])
+        written, first, count = np.unique(columns, return_index=True, return_counts=True)
+        self._first_term[written] = start + first
+        self.term_count[written] = count
+        self._num_terms[0] = end
 
     def read(self, columns: IntArray) -> tuple[IntArray, IntArray, IntArray]:
-        """Return the terms of the columns: position in ``columns``, symbol and value."""
-        count = self.count[columns]
-        symbols, values = self._terms[ranges(self._start[columns], count)].T
-        return np.repeat(np.arange(columns.size), count), symbols, values
+        """Return the terms of some local columns.
 
-    def combine(self, columns: IntArray, signs: IntArray) -> sparse.csr_array:
-        """Return the signed sum over each row of ``columns``, as a rows x symbols matrix."""
-        position, symbols, values = self.read(columns.ravel())
+        Returns:
+            For each term, the position of its column in ``columns``, its symbol and its
+            coefficient.
+        """
+        count = self.term_count[columns]
+        symbols, coefficients = self._terms[ranges(self._first_term[columns], count)].T
+        return np.repeat(np.arange(columns.size), count), symbols, coefficients
+
+    def substitute(self, peeling: Peeling, steps: IntArray) -> None:
+        """Store for the column of each peeling step the terms that make its pivot row vanish."""
+        workspace = np.zeros(self._num_symbols, dtype=np.int64)
+        while True:
+            num_done = peeling.library.substitute_symbols(
+                *peeling.kernel_matrix,
+                len(steps),
+                steps,
+                self._first_term,
+                self.term_count,
+                self._terms,
+                len(self._terms),
+                self._num_terms,
+                workspace,
+            )
+            if num_done == len(steps):
+                return
+            # The kernel has run out of room.
+            steps = steps[num_done:]
+            self._terms = np.resize(self._terms, (2 * len(self._terms), 2))
+
+    def evaluate_rows(self, columns: IntArray, signs: IntArray) -> sparse.csr_array:
+        """Return some rows of ``C x`` as combinations of the symbols, with a column for each.
+
+        Args:
+            columns: The local columns of the rows, of shape ``(rows, width)``; -1 for none.
+            signs: The values of those entries, in the same shape.
+        """
+        position, symbols, coefficients = self.read(columns.ravel())
+        rows = position // columns.shape[1]
         sums = sparse.csr_array(
-            (values * signs.ravel()[position], (position // columns.shape[1], symbols)),
+            (coefficients * signs.ravel()[position], (rows, symbols)),
             shape=(len(columns), self._num_symbols),
         )
         sums.sum_duplicates()  # SciPy 1.13.0 leaves them.
@@ -137,24 +231,33 @@ class _Combinations:
         return sums
 
 
-def _symbolic_columns(peeling: Peeling, symbols: Layout) -> _Combinations:
-    """Return every column in terms of the symbols, such that the pivot rows vanish. Collective."""
-    comm, ghosts = symbols.comm, peeling.ghosts
-    values = _Combinations(peeling.num_local, symbols.total)
-    values.write(peeling.symbols, symbols.owned, np.ones(symbols.size, dtype=np.int64))
-    unsent = np.ones(ghosts.served.size, dtype=bool)
+def _solve_symbolically(peeling: Peeling, symbols: Layout) -> _SymbolicSolution:
+    """Solve the pivot rows of ``C x = 0`` in terms of the symbols. Collective.
+
+    Raises:
+        OverflowError: If the coefficients grow too large to be exact.
+    """
+    comm = symbols.comm
+    ghosts = peeling.ghost_columns
+    solution = _SymbolicSolution(peeling.num_local_columns, symbols.total)
+    solution.write(peeling.symbols, symbols.owned, np.ones(symbols.size, dtype=np.int64))
+    is_unsent = np.ones(ghosts.served.size, dtype=bool)
     for steps in peeling.rounds:
-        values.settle(peeling, steps)
-        fresh = np.flatnonzero(unsent & (values.count[ghosts.served] > 0))
-        unsent[fresh] = False
-        position, *terms = values.read(ghosts.served[fresh])
-        reader, slot = ghosts.readers[fresh[position]], ghosts.slots[fresh[position]]
-        slot, *terms = send(comm, reader, slot, *terms)
-        values.write(peeling.columns.size + slot, *terms)
+        solution.substitute(peeling, steps)
+        # The columns that have just got their terms go to the ranks that have them as ghosts.
+        ready = np.flatnonzero(is_unsent & (solution.term_count[ghosts.served] > 0))
+        is_unsent[ready] = False
+        position, term_symbols, coefficients = solution.read(ghosts.served[ready])
+        destinations = ghosts.readers[ready[position]]
+        ghost_there = ghosts.slots[ready[position]]
+        ghost_here, term_symbols, coefficients = send(
+            comm, destinations, ghost_there, term_symbols, coefficients
+        )
+        solution.write(peeling.columns.size + ghost_here, term_symbols, coefficients)
     require(
         comm,
-        values.largest < 2**50,
+        solution.largest_coefficient < _MAX_COEFFICIENT,
         "The mesh is too tightly knotted for exact 64-bit arithmetic. Refine it.",
         OverflowError,
     )
-    return values
+    return solution

@@ -1,7 +1,18 @@
-"""Spanning forests of a distributed graph.
+"""Spanning forests of a distributed graph: breadth first, depth first, or of shortest paths.
 
-Each rank searches its own nodes. A part that cannot reach the ground within its rank is entered
-from a neighbour, chosen on the small graph of such parts.
+An arc may end at the *ground*, a node that stands for everything outside the graph. The trees of a
+connected component that reaches the ground hang from it. Any other component is *closed*, and its
+tree has a root. The result is a :class:`Forest`, on which sweeps solve for flows and potentials.
+
+No search runs across ranks. Instead:
+
+1. Each rank finds the connected components of the subgraph on its own nodes.
+2. Those components are the nodes of a small quotient graph, which every rank gathers and spans. For
+   each component that does not touch the ground, this gives either one arc from another rank by
+   which the forest enters it, or a root.
+3. Each rank searches its own nodes, starting from the ground, from those arcs and from the roots.
+
+So the forest depends on the partition. The loops are in ``graphs.c``.
 """
 
 from dataclasses import dataclass
@@ -19,16 +30,21 @@ from dolfinx_divfree._parallel.exchange import Halo, Layout, anywhere, gather, s
 from dolfinx_divfree._parallel.forest import GROUND, Forest
 from dolfinx_divfree._parallel.loader import load
 
+_UNSEEN = -2
+"""The mark of a node that a search has not reached. It equals ``UNSEEN`` in ``graphs.c``."""
+_HEAP_ITEM_BYTES = 16
+"""The size of a ``HeapItem`` in ``graphs.c``."""
+
 
 @dataclass(frozen=True)
 class Graph:
-    """A directed graph. Each arc is listed on one rank, any rank.
+    """A directed graph. Each arc is listed on exactly one rank, which need not own its ends.
 
     Attributes:
         nodes: The layout of the nodes.
-        arcs: Global index of each arc.
-        tails: Global index of the node that it leaves, or ``GROUND``.
-        heads: Global index of the node that it enters, or ``GROUND``.
+        arcs: The global index of each arc that this rank lists.
+        tails: The global index of the node that each arc leaves, or ``GROUND``.
+        heads: The global index of the node that each arc enters, or ``GROUND``.
     """
 
     nodes: Layout
@@ -38,173 +54,318 @@ class Graph:
 
 
 def spanning_forest(graph: Graph, search: str = "bfs") -> Forest:
-    """Return a spanning forest, searched breadth first or depth first within each rank.
+    """Return a spanning forest. Collective.
 
-    Collective. A component that does not touch the ground is rooted at its last node.
+    Args:
+        graph: The graph. A component that does not touch the ground is rooted at its last node.
+        search: The order within each rank: ``"bfs"`` for breadth first, ``"dfs"`` for depth first.
     """
-    part = _Part(graph)
-    return part.grow(*part.entrances(), search)
+    subgraph = _Subgraph(graph)
+    entry_arcs, roots = subgraph.entry_arcs_and_roots()
+    return subgraph.grow_forest(entry_arcs, roots, search)
 
 
 def closed_roots(graph: Graph) -> IntArray:
-    """Return the owned index of a spanning forest's roots, with no search. Collective."""
-    return _Part(graph).entrances()[1]
+    """Return the owned indices of the roots that :func:`spanning_forest` would choose.
+
+    Collective. Each component that does not touch the ground has one. No forest is built.
+    """
+    _, roots = _Subgraph(graph).entry_arcs_and_roots()
+    return roots
 
 
 def shortest_path_forest(graph: Graph, lengths: FloatArray, slack: float) -> Forest:
     """Return a forest of shortest paths to the ground, or to the roots, across all ranks.
 
-    Collective. It takes one local search for each rank boundary that a path crosses.
+    Collective. Each rank runs Dijkstra's algorithm on its own nodes, and repeats it while paths
+    through other ranks are shorter. That takes one search for each rank boundary that a path
+    crosses.
 
     Args:
         graph: The graph.
-        lengths: Positive length of each arc, spanning at most 12 orders of magnitude.
-        slack: Stop once no crossing would shorten a path by more than this factor.
+        lengths: The positive length of each arc, spanning at most 12 orders of magnitude.
+        slack: The searches end once no arc between ranks shortens a path by more than this factor.
     """
-    part = _Part(graph, lengths)
-    doors, roots = part.entrances()
-    forest = part.grow(doors, roots, "shortest", part.door_length[doors])
-    if not anywhere(graph.nodes.comm, (part.beyond != GROUND).any()):
+    comm = graph.nodes.comm
+    subgraph = _Subgraph(graph, lengths)
+    external = subgraph.external
+    entry_arcs, roots = subgraph.entry_arcs_and_roots()
+    forest = subgraph.grow_forest(entry_arcs, roots, "shortest", external.length[entry_arcs])
+    if not anywhere(comm, (external.far_end != GROUND).any()):
         return forest
-    distance = forest.sweep_from_roots(part.parent_lengths())
+
+    distance = forest.sweep_from_roots(subgraph.parent_arc_lengths())
     while True:
-        offer = part.across.pull(distance) + part.door_length
-        if not anywhere(graph.nodes.comm, (offer * slack < distance[part.door_node]).any()):
+        distance_by_arc = subgraph.far_ends.pull(distance) + external.length
+        is_shortcut = distance_by_arc * slack < distance[external.node]
+        if not anywhere(comm, is_shortcut.any()):
             return forest
         # Distances only fall, so a parent stays nearer than its child and no cycle can form.
-        forest = part.grow(np.arange(offer.size), roots, "shortest", offer)
-        distance = part.distance
+        all_arcs = np.arange(distance_by_arc.size)
+        forest = subgraph.grow_forest(all_arcs, roots, "shortest", distance_by_arc)
+        distance = subgraph.distance
 
 
-class _Part:
-    """The arcs at one rank's nodes: inner ones, and *doors* to the ground or to other ranks."""
+@dataclass(frozen=True)
+class _ExternalArcs:
+    """The arcs that join an owned node to the ground, or to a node of another rank.
+
+    An arc between two owned nodes is here too, once for each end, if another rank has listed it.
+
+    Attributes:
+        node: The owned index of the end on this rank.
+        far_end: The global index of the other end, or ``GROUND``.
+        arc: The global index of the arc.
+        direction: +1 if the arc points away from ``node``, and -1 if it points towards it.
+        length: The length of the arc.
+    """
+
+    node: IntArray
+    far_end: IntArray
+    arc: IntArray
+    direction: IntArray
+    length: FloatArray
+
+
+def _external_arcs(graph: Graph, chosen: IntArray, lengths: FloatArray | None) -> _ExternalArcs:
+    """Send some arcs to the owners of both their ends, and return those that arrive. Collective.
+
+    Args:
+        graph: The graph.
+        chosen: The positions of the arcs in this rank's list.
+        lengths: The length of every arc in that list. By default each is 1.
+    """
+    nodes = graph.nodes
+    tails = graph.tails[chosen]
+    heads = graph.heads[chosen]
+    # Each arc gives two rows: one as its tail sees it, and one as its head does.
+    rows = np.column_stack(
+        [
+            np.r_[tails, heads],
+            np.r_[heads, tails],
+            np.tile(graph.arcs[chosen], 2),
+            np.repeat([1, -1], chosen.size),
+        ]
+    )
+    row_lengths = np.tile(np.ones(chosen.size) if lengths is None else lengths[chosen], 2)
+    at_node = rows[:, 0] != GROUND
+    owners = nodes.owner(rows[at_node, 0])
+    rows, row_lengths = send(nodes.comm, owners, rows[at_node], row_lengths[at_node])
+    node, far_end, arc, direction = rows.T
+    return _ExternalArcs(node - nodes.start, far_end, arc, direction, row_lengths)
+
+
+class _Subgraph:
+    """One rank's nodes, with the *inner* arcs between them and the *external* arcs that leave them.
+
+    Construction is collective.
+
+    Attributes:
+        external: The external arcs.
+        far_ends: Reads values at the far ends of the external arcs.
+        distance: After a search for shortest paths, the length of each owned node's path.
+    """
 
     def __init__(self, graph: Graph, lengths: FloatArray | None = None) -> None:
-        nodes = self.nodes = graph.nodes
+        nodes = graph.nodes
+        self._nodes = nodes
         self._library = load(nodes.comm, "graphs")
-        inner = nodes.owns(graph.tails) & nodes.owns(graph.heads)
-        self.arcs, self.lengths = graph.arcs[inner], None if lengths is None else lengths[inner]
-        self.ends = np.empty((self.arcs.size, 2), dtype=np.int32)
+
+        is_inner = nodes.owns(graph.tails) & nodes.owns(graph.heads)
+        self._inner_arcs = graph.arcs[is_inner]
+        self._inner_lengths = None if lengths is None else lengths[is_inner]
+        # Row k holds the owned indices of the tail and the head of inner arc k.
+        self._ends = np.empty((self._inner_arcs.size, 2), dtype=np.int32)
         for side, ends in enumerate((graph.tails, graph.heads)):
-            np.subtract(ends[inner], nodes.start, out=self.ends[:, side], casting="unsafe")
+            np.subtract(ends[is_inner], nodes.start, out=self._ends[:, side], casting="unsafe")
 
-        outer = np.flatnonzero(~inner)
-        tails, heads = graph.tails[outer], graph.heads[outer]
-        doors = np.column_stack(
-            [
-                np.r_[tails, heads],
-                np.r_[heads, tails],
-                np.tile(graph.arcs[outer], 2),
-                np.repeat([1, -1], outer.size),
-            ]
-        )
-        real = doors[:, 0] != GROUND
-        crossing = np.ones(outer.size) if lengths is None else lengths[outer]
-        doors, self.door_length = send(
-            nodes.comm, nodes.owner(doors[real, 0]), doors[real], np.tile(crossing, 2)[real]
-        )
-        node, self.beyond, self.door_arc, self.door_direction = doors.T
-        self.door_node = node - nodes.start
-        self.across = Halo(nodes, self.beyond)
+        self.external = _external_arcs(graph, np.flatnonzero(~is_inner), lengths)
+        self.far_ends = Halo(nodes, self.external.far_end)
 
-    def entrances(self) -> tuple[IntArray, IntArray]:
-        """Return the doors by which the forest enters this rank, and its roots here. Collective."""
-        nodes = self.nodes
-        part = np.empty(nodes.size, dtype=np.int32)
-        self._library.components(nodes.size, len(self.ends), self.ends, part)
-        # A part is named after its last node, unless it touches the ground.
-        name = nodes.owned
-        to_ground = np.flatnonzero(self.beyond == GROUND)
-        name[part[self.door_node[to_ground]]] = GROUND
-        here, there = name[part[self.door_node]], self.across.pull(name[part], GROUND)
+    def entry_arcs_and_roots(self) -> tuple[IntArray, IntArray]:
+        """Return where a spanning forest starts on this rank. Collective.
 
-        doors = np.flatnonzero((here != GROUND) & (here != there))
-        doors = doors[np.argsort(self.door_length[doors], kind="stable")]
-        links, first = np.unique(np.column_stack([here, there])[doors], axis=0, return_index=True)
-        chosen = doors[first[_in_quotient_forest(links, gather(nodes.comm, links))]]
-        name[here[chosen] - nodes.start] = GROUND
-        roots = np.flatnonzero((name != GROUND) & (part == np.arange(nodes.size, dtype=np.int32)))
-        return np.r_[to_ground, chosen], roots
-
-    def grow(
-        self, doors: IntArray, roots: IntArray, search: str, offer: FloatArray | None = None
-    ) -> Forest:
-        """Return the forest that a search from doors and roots gives.
-
-        The search ``"shortest"`` starts at the distances ``offer``, and sets ``distance``.
+        Returns:
+            The positions in :attr:`external` of the arcs by which the forest may enter, which
+            include all arcs to the ground; and the owned indices of its roots.
         """
-        size = self.nodes.size
-        offer = np.ones(doors.size) if offer is None else offer
-        best = np.argsort(offer, kind="stable")
-        best = best[~np.isin(self.door_node[doors[best]], roots, kind="table")]
-        seeds, first = np.unique(self.door_node[doors[best]], return_index=True)
-        doors, offer = doors[best[first]], offer[best[first]]
+        nodes = self._nodes
+        external = self.external
+        last_node = np.empty(nodes.size, dtype=np.int32)
+        self._library.components(nodes.size, len(self._ends), self._ends, last_node)
 
-        sources, via = np.r_[seeds, roots].astype(np.int32), np.full(size, -2, dtype=np.int32)
-        graph, start = (*self._adjacency, self.ends), (sources.size, sources, via)
+        # A component's label is label[last_node]: the global index of its last node, or GROUND if
+        # it touches the ground.
+        label = nodes.owned
+        to_ground = np.flatnonzero(external.far_end == GROUND)
+        label[last_node[external.node[to_ground]]] = GROUND
+        near_label = label[last_node[external.node]]
+        far_label = self.far_ends.pull(label[last_node], GROUND)
+
+        # The shortest arc between two components stands for them in the quotient graph.
+        candidates = np.flatnonzero((near_label != GROUND) & (near_label != far_label))
+        candidates = candidates[np.argsort(external.length[candidates], kind="stable")]
+        label_pairs = np.column_stack([near_label, far_label])[candidates]
+        links, shortest = np.unique(label_pairs, axis=0, return_index=True)
+        in_forest = _links_in_quotient_forest(links, gather(nodes.comm, links))
+        from_other_ranks = candidates[shortest[in_forest]]
+
+        # A component that is entered neither from the ground nor from another rank needs a root.
+        label[near_label[from_other_ranks] - nodes.start] = GROUND
+        is_last_node = last_node == np.arange(nodes.size, dtype=np.int32)
+        roots = np.flatnonzero((label != GROUND) & is_last_node)
+        return np.r_[to_ground, from_other_ranks], roots
+
+    def grow_forest(
+        self,
+        entry_arcs: IntArray,
+        roots: IntArray,
+        search: str,
+        entry_distances: FloatArray | None = None,
+    ) -> Forest:
+        """Return the forest that a search of the owned nodes gives. Collective.
+
+        Args:
+            entry_arcs: The positions in :attr:`external` of the arcs by which the search enters.
+            roots: The owned indices of the roots, from which it starts too.
+            search: ``"bfs"``, ``"dfs"`` or ``"shortest"``. The last sets :attr:`distance`.
+            entry_distances: The distance of each entry arc's owned end, by way of that arc.
+        """
+        if entry_distances is None:
+            entry_distances = np.ones(entry_arcs.size)
+        # A node keeps the nearest of its entry arcs, and a root keeps none.
+        order = np.argsort(entry_distances, kind="stable")
+        order = order[~np.isin(self.external.node[entry_arcs[order]], roots, kind="table")]
+        entry_nodes, first = np.unique(self.external.node[entry_arcs[order]], return_index=True)
+        nearest = order[first]
+
+        seeds = np.r_[entry_nodes, roots].astype(np.int32)
         if search == "shortest":
-            self.distance = np.full(size, np.inf)
-            self.distance[seeds], self.distance[roots] = offer, 0
-            room = np.empty(16 * (sources.size + len(self.ends) + 1), dtype=np.uint8)
-            self._library.shortest_paths(*graph, self.lengths, *start, self.distance, room)
+            self.distance = np.full(self._nodes.size, np.inf)
+            self.distance[entry_nodes] = entry_distances[nearest]
+            self.distance[roots] = 0
+        self._parent_slot = self._search(seeds, search)
+        # An entry arc is not used if the search has given its node a parent on this rank.
+        self._used_entry_arcs = entry_arcs[nearest][self._parent_slot[entry_nodes] < 0]
+        return self._last_forest()
+
+    def parent_arc_lengths(self) -> FloatArray:
+        """Return the length of each owned node's parent arc in the last forest; zero at a root."""
+        lengths = np.zeros(self._nodes.size)
+        has_inner_parent = self._parent_slot >= 0
+        inner_arcs = self._parent_slot[has_inner_parent] >> 1
+        lengths[has_inner_parent] = np.asarray(self._inner_lengths)[inner_arcs]
+        used = self._used_entry_arcs
+        lengths[self.external.node[used]] = self.external.length[used]
+        return lengths
+
+    def _search(self, seeds: IntArray, search: str) -> IntArray:
+        """Search along the inner arcs from the owned nodes ``seeds``. Collective.
+
+        Returns:
+            For each owned node, the position of its parent in the flattened ``_ends``. That is
+            ``2 k`` if the parent is the tail of inner arc ``k``, and ``2 k + 1`` if it is the head.
+            It is negative if the node has no parent on this rank.
+        """
+        starts, slots = self._adjacency
+        graph = (starts, slots, self._ends)
+        parent_slot = np.full(self._nodes.size, _UNSEEN, dtype=np.int32)
+        if search == "shortest":
+            heap = np.empty(_HEAP_ITEM_BYTES * (seeds.size + len(self._ends) + 1), dtype=np.uint8)
+            self._library.shortest_paths(
+                *graph, self._inner_lengths, seeds.size, seeds, parent_slot, self.distance, heap
+            )
         elif search == "bfs":
-            self._library.breadth_first(*graph, *start, np.empty_like(via))
+            queue = np.empty_like(parent_slot)
+            self._library.breadth_first(*graph, seeds.size, seeds, parent_slot, queue)
         else:
-            self._library.depth_first(*graph, *start, graph[0].copy())
+            cursor = starts.copy()
+            self._library.depth_first(*graph, seeds.size, seeds, parent_slot, cursor)
+        return parent_slot
 
-        parent, arc = np.full(size, GROUND), np.full(size, -1)
-        direction, inside = np.zeros(size, dtype=np.int8), via >= 0
-        slots = via[inside]
-        parent[inside] = self.ends.ravel()[slots] + np.int64(self.nodes.start)
-        arc[inside], direction[inside] = self.arcs[slots >> 1], 2 * (slots & 1) - 1
-        doors = doors[via[seeds] < 0]
-        node = self.door_node[doors]
-        parent[node], arc[node] = self.beyond[doors], self.door_arc[doors]
-        direction[node], self._grown = self.door_direction[doors], (via, doors)
-        return Forest(self.nodes, parent, arc, direction)
+    def _last_forest(self) -> Forest:
+        """Return the result of the last search, in global indices."""
+        size = self._nodes.size
+        parent = np.full(size, GROUND)
+        parent_arc = np.full(size, -1)
+        direction = np.zeros(size, dtype=np.int8)
 
-    def parent_lengths(self) -> FloatArray:
-        """Return the length of each node's parent arc in the last forest."""
-        (via, doors), step = self._grown, np.zeros(self.nodes.size)
-        step[via >= 0] = np.asarray(self.lengths)[via[via >= 0] >> 1]
-        step[self.door_node[doors]] = self.door_length[doors]
-        return step
+        has_inner_parent = self._parent_slot >= 0
+        slots = self._parent_slot[has_inner_parent]
+        parent[has_inner_parent] = self._ends.ravel()[slots] + np.int64(self._nodes.start)
+        parent_arc[has_inner_parent] = self._inner_arcs[slots >> 1]
+        # At an odd slot the parent is the head, so the arc points away from the node.
+        direction[has_inner_parent] = 2 * (slots & 1) - 1
+
+        used = self._used_entry_arcs
+        entry_nodes = self.external.node[used]
+        parent[entry_nodes] = self.external.far_end[used]
+        parent_arc[entry_nodes] = self.external.arc[used]
+        direction[entry_nodes] = self.external.direction[used]
+        return Forest(self._nodes, parent, parent_arc, direction)
 
     @cached_property
     def _adjacency(self) -> tuple[IntArray, IntArray]:
-        return positions(self.nodes.comm, self.ends, self.nodes.size)
+        """The positions of each owned node in the flattened ``_ends``. Collective."""
+        return positions(self._nodes.comm, self._ends, self._nodes.size)
+
+
+def _links_in_quotient_forest(own_links: IntArray, all_links: IntArray) -> IntArray:
+    """Return the indices of the rows of ``own_links`` that lie in the quotient graph's forest.
+
+    Every rank finds the same breadth-first forest. It starts from the ground, and in each closed
+    component from the highest label.
+
+    Args:
+        own_links: This rank's arcs of the quotient graph, of shape ``(links, 2)``. A row holds the
+            label of a component on this rank, and that of a neighbour which may be its parent.
+        all_links: The same for all ranks.
+    """
+    if not own_links.size:
+        return np.empty(0, dtype=np.int64)
+    labels, ends = np.unique(all_links, return_inverse=True)
+    size = labels.size
+    # Before version 1.15, SciPy's searches take 32-bit indices only.
+    child, parent = ends.astype(np.int32).reshape(-1, 2).T
+    graph = sparse.csr_array((np.ones(child.size), (parent, child)), shape=(size, size))
+
+    num_components, component = csgraph.connected_components(graph, directed=False)
+    roots = np.zeros(num_components, dtype=np.int64)
+    np.maximum.at(roots, component, np.arange(size))
+    if labels[0] == GROUND:
+        roots[component[0]] = 0
+    _, predecessor, _ = csgraph.dijkstra(
+        graph, indices=roots, min_only=True, return_predecessors=True
+    )
+    own_child, own_parent = np.searchsorted(labels, own_links).T
+    return np.flatnonzero(predecessor[own_child] == own_parent)
 
 
 def require_countable(comm: MPI.Comm, count: int) -> None:
-    """Refuse an array that the kernels' 32-bit indices cannot span. Collective."""
+    """Refuse an array of ``count`` entries if the kernels' 32-bit indices cannot span it.
+
+    Collective.
+    """
     require(comm, count < 2**31, "A rank has too many cells. Use more ranks.", OverflowError)
 
 
 def positions(comm: MPI.Comm, items: IntArray, size: int) -> tuple[IntArray, IntArray]:
-    """Return where each index below ``size`` stands in the flattened ``items``. Collective.
+    """Return the positions at which each index stands in the flattened array ``items``.
 
-    Those of index ``i`` are ``slots[starts[i]:starts[i + 1]]``. Negative items are left out.
+    Collective. This is a counting sort. It transposes a table: from the ends of each arc, say, it
+    gives the arcs at each node.
+
+    Args:
+        comm: The communicator.
+        items: A contiguous array of 32-bit indices below ``size``. Negative ones are left out.
+        size: The number of possible indices.
+
+    Returns:
+        The arrays ``starts`` and ``slots``, as in the CSR format. The positions of index ``i`` are
+        ``slots[starts[i]:starts[i + 1]]``, in ascending order.
     """
     require_countable(comm, items.size)
-    starts, slots = np.zeros(size + 1, dtype=np.int32), np.empty(items.size, dtype=np.int32)
+    starts = np.zeros(size + 1, dtype=np.int32)
+    slots = np.empty(items.size, dtype=np.int32)
     load(comm, "graphs").positions(size, items.size, items, starts, slots)
     return starts, slots
-
-
-def _in_quotient_forest(mine: IntArray, links: IntArray) -> IntArray:
-    """Return the rows of ``mine`` that lie in a spanning forest of all (child, parent) links."""
-    if not mine.size:
-        return np.empty(0, dtype=np.int64)
-    names, ends = np.unique(links, return_inverse=True)
-    size = names.size
-    # Before version 1.15, SciPy's searches take 32-bit indices only.
-    child, parent = ends.astype(np.int32).reshape(-1, 2).T
-    graph = sparse.csr_array((np.ones(child.size), (parent, child)), shape=(size, size))
-    count, component = csgraph.connected_components(graph, directed=False)
-    roots = np.zeros(count, dtype=np.int64)
-    np.maximum.at(roots, component, np.arange(size))
-    if names[0] == GROUND:
-        roots[component[0]] = 0
-    _, before, _ = csgraph.dijkstra(graph, indices=roots, min_only=True, return_predecessors=True)
-    child, parent = np.searchsorted(names, mine).T
-    return np.flatnonzero(before[child] == parent)
