@@ -1,8 +1,24 @@
-"""Eigenpairs by Lanczos's method on blocks of vectors, which SLEPc does not have.
+"""Eigenpairs of ``A x = lambda B x`` by the block Lanczos method, which SLEPc does not have.
 
-A substitution is bound by reading the factors, so it takes little longer for a few right sides
-than for one. A block also finds as many copies of an eigenvalue as it has vectors, which spares the
-second search. This is the common case alone: what needs restarts or locking is left to SLEPc.
+The method runs on an operator ``S`` that is self-adjoint in the inner product of ``B``, and whose
+extreme eigenvalues ``theta`` are the wanted ones:
+
+- for the largest ``lambda``, ``S = B^-1 A`` and ``theta = lambda``;
+- for those near a shift, ``S = (A - shift B)^-1 B`` and ``theta = 1 / (lambda - shift)``.
+
+From a random block of vectors ``Q_1`` it builds a ``B``-orthonormal basis of the Krylov space, with
+full reorthogonalisation, by the recurrence::
+
+    S Q_j = Q_(j-1) C_(j-1)^H + Q_j D_j + Q_(j+1) C_j
+
+The small matrices ``D_j`` and ``C_j`` are the diagonal and subdiagonal blocks of a Hermitian matrix
+``T``. Its eigenpairs ``(theta, y)`` give the Ritz pairs. After ``j`` steps, the residual of one has
+the norm of ``C_j`` times the last block of ``y``.
+
+Blocks have two advantages. A substitution is bound by reading the factors, so it takes little
+longer for a few right sides than for one. And a block finds as many copies of a multiple eigenvalue
+as it has vectors, which spares a second search. Only the common case is treated here: whatever
+needs restarts or locking is left to SLEPc, in ``lanczos.py``.
 """
 
 import numpy as np
@@ -13,98 +29,202 @@ from dolfinx_divfree._linalg.eigen.pairs import TOLERANCE, RowPencil
 from dolfinx_divfree._linalg.options import Options
 from dolfinx_divfree._parallel.memory import fits_in_memory
 
-_CLUSTER = 1e-6
+_LEAST_BLOCK_SIZE = 4
+"""The fewest vectors in a block. That is enough to be sure of all copies of a triple eigenvalue."""
+_PAIRS_PER_BLOCK_VECTOR = 4
+"""Beyond that least size, a block has one vector for every so many wanted pairs."""
+_BASIS_PER_PAIR = 6
+_BASIS_RESERVE = 120
+"""The basis may grow to the first number of vectors for each wanted pair, plus the second. These
+are budgets: a search that exceeds them goes to SLEPc, which can restart."""
+_CLUSTER_WIDTH = 1e-6
 """Eigenvalues that are relatively closer than this may be copies of one."""
+_UNIT_ROUND_OFF = 1e-16
+"""The round-off in every Ritz value, relative to the largest: that of double precision."""
+_BREAKDOWN = 1e-14
+"""If orthogonalisation leaves less than this share of a block's squared norm in some direction,
+its vectors count as dependent. Their Gram matrix cannot resolve much less in double precision."""
+_REORTHOGONALISE = 1e-3
+"""If it leaves less than this share, cancellation has cost orthogonality, and it is repeated."""
+_MAX_PASSES = 3
+"""The most passes of orthogonalisation on one block."""
 
 
 def eigenpairs(pencil: RowPencil, count: int, options: Options) -> tuple[FloatArray, Array]:
     """Return the most wanted eigenvalues, ascending, and their ``B``-orthonormal vectors by row.
 
-    Collective. With any option for the EPS, SLEPc does all the work.
+    Collective. The result has been checked by its residuals.
+
+    Args:
+        pencil: The problem, which also says which eigenvalues are wanted.
+        count: The number of pairs, with each copy of a multiple eigenvalue counted.
+        options: The user's. If any is for SLEPc's eigensolver (EPS), SLEPc does all the work.
 
     Raises:
         ValueError: If the options ask for other eigenvalues.
         RuntimeError: If fewer pairs converge, or one is wrong.
     """
-    found = None if options.for_eigensolver() else _search(pencil, count)
-    values, vectors = found or slepc_pairs(pencil, count, options)
+    pairs = None if options.for_eigensolver() else _block_lanczos(pencil, count)
+    if pairs is None:
+        pairs = slepc_pairs(pencil, count, options)
+    values, vectors = pairs
+    del pairs  # Sorting copies the vectors, and the unsorted ones should not stay.
     order = np.argsort(values, kind="stable")
-    values, vectors = values[order], vectors[order]
-    pencil.require_pairs(values, vectors, options)
-    # A shift close to an eigenvalue costs orthogonality.
-    return (values, vectors) if pencil.shift is None else pencil.best_pairs(vectors)
+    values = values[order]
+    vectors = vectors[order]
+    pencil.require_eigenpairs(values, vectors, options)
+    if pencil.shift is None:
+        return values, vectors
+    # A shift close to an eigenvalue costs orthogonality, which this restores.
+    return pencil.rayleigh_ritz(vectors)
 
 
-def _search(pencil: RowPencil, count: int) -> tuple[FloatArray, Array] | None:
-    """Return the pairs, unless the basis breaks down or fills up, or they are not certain.
+def _block_lanczos(pencil: RowPencil, count: int) -> tuple[FloatArray, Array] | None:
+    """Return the ``count`` most wanted eigenvalues and their vectors, in any order. Collective.
 
-    The Krylov space is that of ``inverse A``, or with a shift of ``inverse B``. An eigenvalue of
-    the latter is ``1 / (lambda - shift)``.
+    The result is ``None`` if the basis does not fit, breaks down or fills up, or if the pairs that
+    it gives cannot be trusted.
     """
-    comm, width, shift = pencil.comm, max(4, count // 4), pencil.shift
-    capacity = (6 * count + 120) // width * width
-    needed = np.dtype(SCALAR).itemsize * capacity * (3.0 * pencil.size + 4.0 * capacity)
-    if capacity > comm.allreduce(pencil.size) or not fits_in_memory(comm, needed):
+    comm = pencil.comm
+    block_size = max(_LEAST_BLOCK_SIZE, count // _PAIRS_PER_BLOCK_VECTOR)
+    capacity = (_BASIS_PER_PAIR * count + _BASIS_RESERVE) // block_size * block_size
+    if not _basis_fits(pencil, capacity):
         return None
-    basis, images = np.empty((2, capacity + width, pencil.size), dtype=SCALAR)
-    tridiagonal = np.zeros((capacity + width, capacity), dtype=SCALAR)
-    basis[:width] = np.random.default_rng(comm.rank).standard_normal((width, pencil.size))
-    if _orthonormalise(pencil, basis[:width], images[:width], width) is None:
+
+    basis, B_basis = np.empty((2, capacity + block_size, pencil.size), dtype=SCALAR)
+    tridiagonal = np.zeros((capacity + block_size, capacity), dtype=SCALAR)
+    rng = np.random.default_rng(comm.rank)
+    basis[:block_size] = rng.standard_normal((block_size, pencil.size))
+    if _orthonormalise(pencil, basis[:block_size], B_basis[:block_size], block_size) is None:
         return None
-    for end in range(width, capacity + 1, width):
-        last, new = slice(end - width, end), slice(end, end + width)
-        loads = pencil.A(basis[last]) if shift is None else images[last]
-        basis[new] = pencil.inverse(loads)
-        pair = (basis[:end], loads) if shift is None else (images[:end], basis[new])
-        products = pencil.products(*pair)
-        basis[new] -= products.T @ basis[:end]
-        coupling = _orthonormalise(pencil, basis[: new.stop], images[: new.stop], width)
-        if coupling is None:
+
+    for end in range(block_size, capacity + 1, block_size):
+        last = slice(end - block_size, end)
+        new = slice(end, end + block_size)
+        blocks = _lanczos_step(pencil, basis[: new.stop], B_basis[: new.stop], block_size)
+        if blocks is None:
             return None
-        tridiagonal[last, last], tridiagonal[new, last] = products[last], coupling
+        diagonal, subdiagonal = blocks
+        tridiagonal[last, last] = diagonal
+        tridiagonal[new, last] = subdiagonal
         if end < count:
             continue
-        gains, factors = comm.bcast(np.linalg.eigh(tridiagonal[:end, :end], UPLO="L"))
-        values = gains if shift is None else shift + 1 / np.where(gains == 0, 1e-300, gains)
-        best = np.sort(np.argsort(pencil.ranks(values))[:count])
-        residuals = np.linalg.norm(coupling @ factors[last, best], axis=0)
-        if (residuals < TOLERANCE * np.abs(gains[best])).all():
-            is_certain = _is_certain(gains[best], np.abs(gains).max(), width)
-            return (values[best], factors[:, best].T @ basis[:end]) if is_certain else None
+
+        # The broadcast makes all ranks agree on the Ritz vectors, and on when to stop.
+        thetas, coefficients = comm.bcast(np.linalg.eigh(tridiagonal[:end, :end], UPLO="L"))
+        values = _pencil_eigenvalues(thetas, pencil.shift)
+        wanted = np.sort(np.argsort(pencil.sort_keys(values))[:count])
+        residuals = np.linalg.norm(subdiagonal @ coefficients[last, wanted], axis=0)
+        if (residuals < TOLERANCE * np.abs(thetas[wanted])).all():
+            if not _can_be_trusted(thetas[wanted], np.abs(thetas).max(), block_size):
+                return None
+            return values[wanted], coefficients[:, wanted].T @ basis[:end]
     return None
 
 
-def _is_certain(gains: FloatArray, largest: float, width: int) -> bool:
-    """Return whether no copy can be missing, and the largest gain's round-off spares the least."""
-    spreads = gains[width - 1 :] - gains[: 1 - width]
-    fills_a_block = spreads < _CLUSTER * np.abs(gains[width - 1 :])
-    return not fills_a_block.any() and 1e-16 * largest < TOLERANCE * np.abs(gains).min()
+def _basis_fits(pencil: RowPencil, capacity: int) -> bool:
+    """Return whether the space and the memory have room for ``capacity`` vectors. Collective."""
+    if capacity > pencil.comm.allreduce(pencil.size):
+        return False
+    # This counts the basis, its product with B and work arrays; and T with its eigensolver's.
+    needed = np.dtype(SCALAR).itemsize * capacity * (3.0 * pencil.size + 4.0 * capacity)
+    return fits_in_memory(pencil.comm, needed)
 
 
-def _orthonormalise(pencil: RowPencil, rows: Array, images: Array, width: int) -> Array | None:
-    """Make the last rows ``B``-orthonormal and orthogonal to the others, in place. Collective.
+def _lanczos_step(
+    pencil: RowPencil, basis: Array, B_basis: Array, block_size: int
+) -> tuple[Array, Array] | None:
+    """Compute the next block ``Q_(j+1)`` of the basis, in place. Collective.
 
     Args:
-        pencil: Gives ``B``.
-        rows: The basis, and then a block of ``width`` rows.
-        images: The basis's products with ``B``. Those of the block are filled in.
-        width: The number of new rows.
+        pencil: The problem.
+        basis: The blocks ``Q_1`` to ``Q_j`` by row, followed by room for the new one.
+        B_basis: Their products with ``B``, likewise.
+        block_size: The number of vectors in a block.
 
     Returns:
-        By column, the factors that make the old block from the new one and the basis; ``None`` if
-        its rows are dependent.
+        The blocks ``D_j`` and ``C_j`` of the tridiagonal matrix, or ``None`` on a breakdown.
     """
-    coupling, block = np.eye(width), rows[-width:]
-    for _ in range(3):
-        overlaps = pencil.products(images[:-width], block)
-        block -= overlaps.T @ rows[:-width]
-        image = pencil.B(block)
-        squares, axes = pencil.comm.bcast(np.linalg.eigh(pencil.products(block, image)))
-        before = squares[-1] + np.linalg.norm(overlaps) ** 2
-        if not squares[0] > 1e-14 * before:
+    end = len(basis) - block_size
+    last = slice(end - block_size, end)
+    new = slice(end, None)
+    # Either way, the projections are the B-inner products of the basis with S Q_j.
+    if pencil.shift is None:
+        A_block = pencil.A(basis[last])
+        basis[new] = pencil.inverse(A_block)
+        projections = pencil.products(basis[:end], A_block)
+    else:
+        basis[new] = pencil.inverse(B_basis[last])
+        projections = pencil.products(B_basis[:end], basis[new])
+    basis[new] -= projections.T @ basis[:end]
+    subdiagonal = _orthonormalise(pencil, basis, B_basis, block_size)
+    if subdiagonal is None:
+        return None
+    return projections[last], subdiagonal
+
+
+def _orthonormalise(
+    pencil: RowPencil, basis: Array, B_basis: Array, block_size: int
+) -> Array | None:
+    """Make the last block ``B``-orthonormal, and orthogonal to the vectors before it. Collective.
+
+    This is block Gram-Schmidt, in place. Within the block it uses the eigenvectors of the Gram
+    matrix, whose eigenvalues show at once how much has cancelled.
+
+    Args:
+        pencil: The problem, which gives ``B``.
+        basis: ``B``-orthonormal vectors by row, followed by the block.
+        B_basis: Their products with ``B``. Those of the block are filled in.
+        block_size: The number of vectors in the block.
+
+    Returns:
+        The matrix whose column ``k`` holds the coefficients of the block's old vector ``k`` in its
+        new vectors; or ``None`` if the old ones depend on each other or on the earlier vectors.
+    """
+    block = basis[-block_size:]
+    coefficients = np.eye(block_size)
+    for _ in range(_MAX_PASSES):
+        overlaps = pencil.products(B_basis[:-block_size], block)
+        block -= overlaps.T @ basis[:-block_size]
+        B_block = pencil.B(block)
+        gram = pencil.products(block, B_block)
+        squared_norms, directions = pencil.comm.bcast(np.linalg.eigh(gram))
+        least_square = squared_norms[0]
+        square_before = squared_norms[-1] + np.linalg.norm(overlaps) ** 2
+        if not least_square > _BREAKDOWN * square_before:
             return None
-        block[:], images[-width:] = ((axes / np.sqrt(squares)).T @ x for x in (block, image))
-        coupling = (axes * np.sqrt(squares)).conj().T @ coupling
-        if squares[0] > 1e-3 * before:  # Else the cancellation has cost orthogonality.
-            return coupling
+
+        norms = np.sqrt(squared_norms)
+        normalising = (directions / norms).T
+        B_basis[-block_size:] = normalising @ B_block
+        block[:] = normalising @ block
+        coefficients = (directions * norms).conj().T @ coefficients
+        if least_square > _REORTHOGONALISE * square_before:
+            return coefficients
     return None
+
+
+def _pencil_eigenvalues(thetas: FloatArray, shift: float | None) -> FloatArray:
+    """Return the eigenvalues ``lambda`` of the pencil, given those of the operator ``S``."""
+    if shift is None:
+        return thetas
+    return shift + 1 / np.where(thetas == 0, 1e-300, thetas)
+
+
+def _can_be_trusted(thetas: FloatArray, largest: float, block_size: int) -> bool:
+    """Return whether converged Ritz values are complete and accurate.
+
+    They may be incomplete if a cluster fills a block, since its eigenvalue may then have further
+    copies. They are inaccurate if the round-off of the largest is above the tolerance of the least.
+
+    Args:
+        thetas: The wanted Ritz values of ``S``, ascending.
+        largest: The largest magnitude of any Ritz value.
+        block_size: The number of vectors in a block.
+    """
+    cluster_starts = thetas[: 1 - block_size]
+    cluster_ends = thetas[block_size - 1 :]
+    fills_a_block = cluster_ends - cluster_starts < _CLUSTER_WIDTH * np.abs(cluster_ends)
+    if fills_a_block.any():
+        return False
+    return bool(_UNIT_ROUND_OFF * largest < TOLERANCE * np.abs(thetas).min())
