@@ -1,1 +1,7 @@
-"""Whole tasks in one call: the permeability of voxels, and the vibration of tanks."""
+"""Whole tasks in one call, built on the rest of the package.
+
+- ``permeability`` gives the effective permeability of an array of voxels, for Darcy or Stokes flow.
+  Start with ``permeability/tensors.py``.
+- ``hydroelastic`` gives the vibration modes of an elastic solid with a fluid, such as a filled
+  tank. Start with ``hydroelastic/modes.py``.
+"""

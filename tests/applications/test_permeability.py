@@ -16,63 +16,75 @@ from dolfinx_divfree import (
     voxel_mesh,
 )
 
-MILLIDARCY = 9.869233e-16
-every_side = pytest.mark.parametrize("periodic", [False, True])
+WALL, INLET, OUTLET = range(3)
+walled_and_periodic = pytest.mark.parametrize("periodic", [False, True])
 
 
 def sample(dim):
     """Return pores with dead ends and closed ones, and uneven widths in micrometres."""
-    seed, shape, porosity = {2: (1, (14, 11), 0.7), 3: (0, (9, 7, 4), 0.5)}[dim]
-    rng = np.random.default_rng(seed)
-    pores = rng.random(shape) < porosity
-    return pores, [1e-6 * rng.uniform(1, 3, n) for n in shape]
+    if dim == 2:
+        rng = np.random.default_rng(1)
+        pores = rng.random((14, 11)) < 0.7
+    else:
+        rng = np.random.default_rng(0)
+        pores = rng.random((9, 7, 4)) < 0.5
+    return pores, [1e-6 * rng.uniform(1, 3, n) for n in pores.shape]
 
 
 def mixed_flow(result, form, widths, axis, periodic):
-    """Return the flux and the pressure that DOLFINx's mixed form gives on the result's mesh."""
-    msh, dim, length = result.mesh, len(widths), widths[axis].sum()
-    V, walls = fem.functionspace(msh, ("RT", 1)), boundary_facets(msh)
-    x = mesh.compute_midpoints(msh, dim - 1, walls)[:, axis] / length
-    kinds = np.where(periodic | (abs(x - 0.5) < 0.4999), 0, np.where(x < 0.5, 1, 2))
-    ds = ufl.Measure(
-        "ds", msh, subdomain_data=mesh.meshtags(msh, dim - 1, walls, kinds.astype(np.int32))
-    )
-    along = ufl.inner(constant(msh, np.eye(dim)[axis]), ufl.TestFunction(V))
-    L = along * ufl.dx if periodic else constant(msh, length) * along * ds(1)
-    bcs = [
-        fem.dirichletbc(fem.Function(V), fem.locate_dofs_topological(V, dim - 1, walls[kinds == 0]))
-    ]
-    return mixed_solution(form(V, ds(0)), L, V, bcs)
+    """Return the flux and the pressure that DOLFINx's mixed form gives on the result's mesh.
+
+    ``form`` makes the bilinear form, from the flux's space and the measure on the walls.
+    """
+    msh = result.mesh
+    dim = len(widths)
+    length = widths[axis].sum()
+    V = fem.functionspace(msh, ("RT", 1))
+
+    facets = boundary_facets(msh)
+    x = mesh.compute_midpoints(msh, dim - 1, facets)[:, axis] / length
+    is_wall = periodic | (abs(x - 0.5) < 0.4999)
+    tags = np.where(is_wall, WALL, np.where(x < 0.5, INLET, OUTLET)).astype(np.int32)
+    ds = ufl.Measure("ds", msh, subdomain_data=mesh.meshtags(msh, dim - 1, facets, tags))
+
+    along_axis = ufl.inner(constant(msh, np.eye(dim)[axis]), ufl.TestFunction(V))
+    L = along_axis * ufl.dx if periodic else constant(msh, length) * along_axis * ds(INLET)
+    wall_dofs = fem.locate_dofs_topological(V, dim - 1, facets[is_wall])
+    bcs = [fem.dirichletbc(fem.Function(V), wall_dofs)]
+    return mixed_solution(form(V, ds(WALL)), L, V, bcs)
 
 
 def assert_fields(result, form, widths, axis, periodic):
+    """Compare the flow along one axis, and its column of the tensor, with the mixed form's."""
     flux, pressure = mixed_flow(result, form, widths, axis, periodic)
-    u, p = result.flux(axis), result.pressure(axis)
+    u = result.flux(axis)
+    p = result.pressure(axis)
     assert_close(whole(u), flux, 1e-8)
     assert norm(ufl.div(u), result.mesh) * widths[0].min() < 1e-13 * norm(u, result.mesh)
     if not periodic:
         assert_close(whole(p), pressure, 1e-7)
-    means = [integral(part * ufl.dx).real / np.prod([w.sum() for w in widths]) for part in u]
+    volume = np.prod([layers.sum() for layers in widths])
+    means = [integral(component * ufl.dx).real / volume for component in u]
     assert_close(result.tensor[:, axis], np.array(means), 1e-8)
     at_cells = result.pressure_at(axis, np.s_[...])[result.voxel_of_cell]
     assert np.array_equal(at_cells, p.x.array[p.function_space.dofmap.list[:, 0]])
 
 
-@every_side
+@walled_and_periodic
 @pytest.mark.parametrize("dim", [2, 3])
 def test_darcy_flow_equals_the_mixed_form(dim, periodic):
     pores, widths = sample(dim)
     k = 1e-15 * 10 ** np.random.default_rng(1).uniform(-2, 2, (*pores.shape, 3)) * pores[..., None]
-    k = k if dim == 3 else np.where(pores, k[..., 0], np.nan)
+    if dim == 2:  # This case is isotropic, and marks its solids by NaN.
+        k = np.where(pores, k[..., 0], np.nan)
     result = darcy_permeability(k, widths, periodic=periodic, rtol=1e-11)
     r = fem.Function(fem.functionspace(result.mesh, ("DG", 0, (dim,))))
     inverses = 1 / k[result.voxel_of_cell].reshape(-1, 3 if dim == 3 else 1)
     r.x.array.reshape(-1, dim)[r.function_space.dofmap.list[:, 0]] = inverses
 
     def form(V, _):
-        return ufl.inner(ufl.elem_mult(r, ufl.TrialFunction(V)), ufl.TestFunction(V)) * ufl.dx(
-            degree=2
-        )
+        drag = ufl.elem_mult(r, ufl.TrialFunction(V))
+        return ufl.inner(drag, ufl.TestFunction(V)) * ufl.dx(degree=2)
 
     for axis in range(dim):
         assert_fields(result, form, widths, axis, periodic)
@@ -81,7 +93,7 @@ def test_darcy_flow_equals_the_mixed_form(dim, periodic):
     assert result.porosity == pytest.approx(volumes[pores].sum() / volumes.sum())
 
 
-@every_side
+@walled_and_periodic
 @pytest.mark.parametrize("dim", [2, 3])
 @pytest.mark.in_turn
 def test_stokes_flow_equals_the_penalty_form(dim, periodic):
@@ -89,11 +101,10 @@ def test_stokes_flow_equals_the_penalty_form(dim, periodic):
     result = stokes_permeability(pores, widths, periodic=periodic, rtol=1e-11)
 
     def form(V, walls):
-        u, v, vertex = (
-            ufl.TrialFunction(V),
-            ufl.TestFunction(V),
-            {"quadrature_rule": "vertex", "quadrature_degree": 1},
-        )
+        """Return the staggered scheme, as a penalty on tangential jumps with the vertex rule."""
+        u = ufl.TrialFunction(V)
+        v = ufl.TestFunction(V)
+        vertex = {"quadrature_rule": "vertex", "quadrature_degree": 1}
         sizes = fem.Function(fem.functionspace(V.mesh, ("DG", 0, (dim,))))
         own = np.column_stack([w[i] for w, i in zip(widths, result.voxel_of_cell, strict=True)])
         sizes.x.array.reshape(-1, dim)[sizes.function_space.dofmap.list[:, 0]] = own
@@ -106,16 +117,16 @@ def test_stokes_flow_equals_the_penalty_form(dim, periodic):
     assert not periodic or result.tensor == pytest.approx(result.tensor.T, rel=1e-7, abs=0)
 
 
-@every_side
+@walled_and_periodic
 @pytest.mark.parametrize("degree", [1, 2])
 def test_layers_over_twelve_decades_have_their_means(degree, periodic):
-    k, h = (
-        10.0 ** np.array([-20, -11, -17, -14, -8 - 3 * (degree - 1)]),
-        np.array([1, 3, 0.2, 5, 2]),
-    )
+    largest = -8 if degree == 1 else -11
+    k = 10.0 ** np.array([-20, -11, -17, -14, largest])
+    h = np.array([1, 3, 0.2, 5, 2])
     result = darcy_permeability(
         np.broadcast_to(k, (3, 5)), [7.0, h], periodic=periodic, degree=degree
     )
+    # The mean is arithmetic along the layers, and harmonic across them.
     means = [k @ h / h.sum(), h.sum() / (h / k).sum()]
     assert result.tensor.diagonal() == pytest.approx(means, rel=1e-6, abs=0)
     assert not periodic or abs(result.tensor[0, 1]) < 1e-6 * np.prod(means) ** 0.5
@@ -137,28 +148,34 @@ def test_no_path_gives_zero_and_a_diagonal_one_a_tensor_of_rank_one(solve):
     assert tensor == pytest.approx(tensor[0, 0], rel=1e-4) and tensor[0, 0] > 0
     only = solve(stairs, axes=1).tensor
     assert np.isnan(only[:, 0]).all() and np.isfinite(only[:, 1]).all()
-    assert solve(np.ones((1, 1), dtype=bool)).tensor[0, 0] == pytest.approx(
-        1 if solve is darcy_permeability else 0.25
-    )
+    of_one_voxel = 1 if solve is darcy_permeability else 0.25
+    assert solve(np.ones((1, 1), dtype=bool)).tensor[0, 0] == pytest.approx(of_one_voxel)
 
 
-@every_side
+@walled_and_periodic
 def test_square_duct_and_slit_converge_at_second_order(periodic):
+    # The mean velocities in a square duct and in a slit, each a micrometre wide.
+    poiseuille = [0.0351442537e-12, 1e-12 / 12]
     errors = []
     for n in (16, 32):
         duct = np.pad(np.ones((2, n, n), dtype=bool), ((0, 0), (0, 1), (0, 1)))
+        slit = duct[:, 0]
         found = [
-            stokes_permeability(each, 1e-6 / n, 0, periodic).tensor[0, 0] / each.mean()
-            for each in (duct, duct[:, 0])
+            stokes_permeability(pores, 1e-6 / n, 0, periodic).tensor[0, 0] / pores.mean()
+            for pores in (duct, slit)
         ]
-        errors.append(np.array(found) / [0.0351442537e-12, 1e-12 / 12] - 1)
-    assert errors[1] == pytest.approx(errors[0] / 4, rel=0.03) and (abs(errors[1]) < 4e-3).all()
+        errors.append(np.array(found) / poiseuille - 1)
+    coarse, fine = errors
+    assert fine == pytest.approx(coarse / 4, rel=0.03)
+    assert (abs(fine) < 4e-3).all()
 
 
 @pytest.mark.parametrize(("solid", "drag", "finest"), [(0.064, 2.810, 72), (0.45, 28.1, 96)])
 @pytest.mark.in_turn
 def test_cubic_array_of_spheres_converges_to_zick_and_homsy(solid, drag, finest):
-    radius, errors = (3 * solid / 4 / np.pi) ** (1 / 3), []
+    """``solid`` is the spheres' share of the volume, and ``drag`` is over that of a lone one."""
+    radius = (3 * solid / 4 / np.pi) ** (1 / 3)
+    errors = []
     for n in (24, finest):
         centre = n / 2 - np.reshape([0.6, 0.7, 0.8], (3, 1, 1, 1))
         pores = np.linalg.norm(np.indices((n,) * 3) - centre, axis=0) > radius * n
@@ -175,11 +192,8 @@ def test_rtol_holds_and_steps_do_not_grow(solve):
         exact = solve(pores, axes=0, rtol=1e-9)
         assert exact.iterations[0] <= 60
         for rtol in (1e-1, 1e-2, 1e-3):
-            assert (
-                0
-                <= 1 - solve(pores, axes=0, rtol=rtol).tensor[0, 0] / exact.tensor[0, 0]
-                <= rtol**2
-            )
+            shortfall = 1 - solve(pores, axes=0, rtol=rtol).tensor[0, 0] / exact.tensor[0, 0]
+            assert 0 <= shortfall <= rtol**2
 
 
 @pytest.mark.in_turn
@@ -191,9 +205,8 @@ def test_berea_has_the_published_permeability(data_folder):
 
 def test_upscaling_equals_that_of_opm(data_folder):
     scan = io.read_voxels(data_folder / "voxels" / "27cellsIso.grdecl")
-    walled, periodic = (
-        darcy_permeability(scan.values, scan.spacing, periodic=b) for b in (False, True)
-    )
+    walled = darcy_permeability(scan.values, scan.spacing, periodic=False)
+    periodic = darcy_permeability(scan.values, scan.spacing, periodic=True)
     assert walled.tensor.diagonal() == pytest.approx([10064.2, 12907.6, 203.673], rel=1e-5)
     expected = [
         [408.828, 277.862, -22.9108],
@@ -218,8 +231,27 @@ def test_voxel_mesh_places_each_voxel_and_joins_the_sides():
     assert betti_numbers(voxel_mesh(np.pad(full, 1), periodic=True)[0]) == (1, 0, 0)
 
 
+def test_repr_shows_the_tensor_and_the_shape_on_one_rank_alone():
+    k = np.full((4, 3), 2e-13)
+    k[:, 0] = 0
+    darcy = darcy_permeability(k, axes=0, periodic=True)
+    stokes = stokes_permeability(k > 0)
+    if COMM.rank > 0:
+        return
+
+    transverse = darcy.tensor[1, 0]
+    assert repr(darcy) == (
+        "<Permeability of 4 x 3 periodic voxels: "
+        f"tensor=[[1.33333e-13, nan], [{transverse:.6g}, nan]], porosity=0.6667>"
+    )
+    assert repr(stokes).startswith(
+        f"<Permeability of 4 x 3 voxels: tensor=[[{stokes.tensor[0, 0]:.6g}, 0], "
+    )
+
+
 def test_bad_input_is_refused_on_every_rank():
-    pores, labels = np.ones((3, 3), dtype=bool), np.array([[0, 255, 255, 255]] * 2, dtype=np.uint8)
+    pores = np.ones((3, 3), dtype=bool)
+    labels = np.array([[0, 255, 255, 255]] * 2, dtype=np.uint8)
     for solve, arguments, message in (
         (stokes_permeability, (labels,), r"0 \(25.0%\), 255 \(75.0%\)"),
         (voxel_mesh, (labels,), "values == 0"),
@@ -233,12 +265,12 @@ def test_bad_input_is_refused_on_every_rank():
         (darcy_permeability, (pores, [1, [1, 2]]), "spacing must be"),
         (darcy_permeability, (pores, None), "spacing must be"),
         (darcy_permeability, (pores, 1, [2]), "axes must list"),
-        *[(darcy_permeability, (pores[: 2 + (COMM.rank > 0)],), "differs between")][
-            : COMM.size - 1
-        ],
     ):
         with pytest.raises(ValueError, match=message):
             solve(*arguments)
+    if COMM.size > 1:
+        with pytest.raises(ValueError, match="differs between"):
+            darcy_permeability(pores[:2] if COMM.rank == 0 else pores)
     with pytest.raises(ValueError, match="looks like an image"):
         darcy_permeability(labels)
     assert darcy_permeability(labels.astype(float)).tensor[0, 0] == pytest.approx(0.75 * 255)

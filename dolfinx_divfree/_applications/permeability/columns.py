@@ -1,149 +1,166 @@
-"""The flow through a sample along one axis: on the voxels' own graph, or on their mesh."""
+"""The columns of an effective permeability, from flows that are solved on the voxels' own graph.
+
+Column ``j`` of the tensor is the mean flux over the sample, when the pressure falls by 1 over each
+unit of length along axis ``j``. Only the connected components that lead from end to end carry a
+flow, or on a periodic sample those that wind round it. So :func:`voxel_columns` drops all other
+voxels, and hands the rest to the solver of ``darcy.py`` or ``stokes.py``.
+
+:class:`VoxelColumn` keeps the solution as arrays. It makes DOLFINx Functions only on request.
+"""
 
 from collections.abc import Callable, Iterator
 
 import numpy as np
-import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem
 
 from dolfinx_divfree._applications.permeability.darcy import DarcyVoxels
 from dolfinx_divfree._applications.permeability.lattice import Lattice
 from dolfinx_divfree._applications.permeability.network import Flow
 from dolfinx_divfree._applications.permeability.stokes import StokesVoxels
 from dolfinx_divfree._applications.permeability.upscaled import Index, Sample
-from dolfinx_divfree._arrays import SCALAR, Array, BoolArray, FloatArray, IntArray
-from dolfinx_divfree._fem.data.normal_flux import flux_bc
+from dolfinx_divfree._arrays import SCALAR, BoolArray, FloatArray, IntArray
 from dolfinx_divfree._fem.hooks.fluxes import FluxDofs
-from dolfinx_divfree._meshes.voxels import Paths, copies_to_join
-from dolfinx_divfree._parallel.exchange import Halo, Layout
-from dolfinx_divfree._problems.linear import LinearProblem
-from dolfinx_divfree._spaces.divfree import DivFreeSpace
+from dolfinx_divfree._meshes.voxels import Paths
+from dolfinx_divfree._parallel.exchange import Halo
 
-type Solver = Callable[[Lattice, int | None], DarcyVoxels | StokesVoxels]
+type SolverFactory = Callable[[Lattice, int | None], DarcyVoxels | StokesVoxels]
+"""Makes a solver from the voxels and the axis whose ends are open, which is ``None`` if the sample
+is periodic."""
 
 
 def voxel_columns(
-    sample: Sample, axes: list[int], build: Solver, rtol: float
+    sample: Sample, axes: list[int], new_solver: SolverFactory, rtol: float
 ) -> Iterator["VoxelColumn"]:
-    """Yield the flow along each axis, through the voxels that lie on a path. Collective.
+    """Solve for the flow along each of the axes in turn, and yield its column. Collective.
 
-    On a periodic sample, one solver serves all axes whose paths are the same.
+    On a periodic sample, consecutive axes share one solver if the same voxels carry their flows.
+
+    Args:
+        sample: The voxels.
+        axes: The directions of flow.
+        new_solver: Makes the solver for Darcy flow or for Stokes flow.
+        rtol: The relative error in energy to which each flow is solved.
     """
-    paths, solver, known = Paths(sample.mask, sample.periodic), None, sample.mask
+    paths = Paths(sample.mask, sample.periodic)
+    solver = None
+    solver_mask = sample.mask
     for axis in axes:
-        kept = paths.along(axis)
-        lattice, flow = Lattice(sample.comm, kept, sample.widths, sample.periodic), None
+        carries_flow = paths.along(axis)
+        lattice = Lattice(sample.comm, carries_flow, sample.widths, sample.periodic)
+        flow = None
         if lattice.layout.total:
-            if not (solver and sample.periodic and np.array_equal(kept, known)):
-                solver = None  # The old one's memory goes first.
-                solver, known = build(lattice, None if sample.periodic else axis), kept
+            if not (solver and sample.periodic and np.array_equal(carries_flow, solver_mask)):
+                solver = (
+                    None  # This frees the old solver's memory before the new one takes its own.
+                )
+                solver = new_solver(lattice, None if sample.periodic else axis)
+                solver_mask = carries_flow
             flow = solver.solve(axis, rtol)
-        at_inlet = np.zeros_like(kept) if sample.periodic else paths.touching(axis, 0)
-        yield VoxelColumn(sample, axis, lattice, flow, at_inlet)
+        reaches_inlet = np.zeros_like(carries_flow) if sample.periodic else paths.touching(axis, 0)
+        yield VoxelColumn(sample, axis, lattice, flow, reaches_inlet)
 
 
 class VoxelColumn:
-    """A :class:`Column` that holds the owned voxels' fluxes and pressures."""
+    """One column of the tensor, with the fluxes and pressures of the owned voxels.
+
+    It follows the protocol :class:`Column`. Construction and every method are collective.
+
+    Attributes:
+        mean_flux: The column itself: the mean of the flux over the whole array.
+        iterations: The number of iterations that the solve took.
+    """
 
     def __init__(
-        self, sample: Sample, axis: int, lattice: Lattice, flow: Flow | None, at_inlet: BoolArray
+        self,
+        sample: Sample,
+        axis: int,
+        lattice: Lattice,
+        flow: Flow | None,
+        reaches_inlet: BoolArray,
     ) -> None:
-        """Take the flow on a lattice if there is any, and the voxels joined to the inlet."""
-        dim, widths = sample.mask.ndim, sample.widths[axis]
-        self._sample, self._layout, self._kept = (
-            sample,
-            lattice.layout,
-            np.flatnonzero(lattice.numbers >= 0),
-        )
-        flow = flow or Flow(np.zeros((dim, 2, 0)), np.zeros(0), 0.0, 0)
-        sums = [lattice.width(n) @ faces.mean(axis=0) for n, faces in enumerate(flow.fluxes)]
-        self.means, self.steps = sample.comm.allreduce(np.array(sums)) / sample.volume, flow.steps
-        self.means[axis] = flow.power / sample.volume
-        linear = (np.cumsum(widths[::-1])[::-1] - widths / 2) * (not sample.periodic)
-        self._fluxes, self._pressures = flow.fluxes, flow.pressure + linear[lattice.index[axis]]
-        self._at_inlet, self._inlet_pressure = at_inlet, widths.sum()
+        """Take the solution for one axis.
+
+        Args:
+            sample: The voxels.
+            axis: The direction of the pressure gradient.
+            lattice: The voxels that carry the flow.
+            flow: The flow through them, or ``None`` if there are none.
+            reaches_inlet: For each voxel of the array, whether it is connected to the inlet, which
+                is the lower end on the axis.
+        """
+        if flow is None:
+            flow = Flow(np.zeros((sample.mask.ndim, 2, 0)), np.zeros(0), 0.0, 0)
+        self._sample = sample
+        self._layout = lattice.layout
+        self._flat_positions = np.flatnonzero(lattice.numbers >= 0)
+        self._fluxes = flow.fluxes
+        self.iterations = flow.steps
+
+        # In a voxel, a velocity component's integral is the width times its two faces' mean flux.
+        integrals = [
+            lattice.width(component) @ face_fluxes.mean(axis=0)
+            for component, face_fluxes in enumerate(flow.fluxes)
+        ]
+        self.mean_flux = sample.comm.allreduce(np.array(integrals)) / sample.volume
+        # The diagonal entry comes from the energy instead, which has the square of the error.
+        self.mean_flux[axis] = flow.power / sample.volume
+
+        # The solvers leave out the pressure's linear part: the distance of a centre to the outlet.
+        widths = sample.widths[axis]
+        if sample.periodic:
+            linear_part = np.zeros(widths.size)
+        else:
+            linear_part = np.cumsum(widths[::-1])[::-1] - widths / 2
+        self._pressures = flow.pressure + linear_part[lattice.index[axis]]
+        self._reaches_inlet = reaches_inlet
+        self._inlet_pressure = widths.sum()
 
     def flux(self) -> fem.Function:
-        """Return the RT Function of degree 1."""
-        made, voxels = self._sample.meshed
-        dofs = FluxDofs(fem.functionspace(made, ("RT", 1)), "flux")
-        complex, normals = dofs.complex, dofs.complex.reference.normals
-        axes, u = np.abs(normals).argmax(axis=1), dofs.zeros()
-        signs = complex.reference.outward * normals.sum(axis=1)
-        ids = self._numbers(tuple(each[: complex.num_cells] for each in voxels))
-        fluxes = Halo(self._layout, ids).pull(self._fluxes[axes, (signs > 0).astype(int)].T)
+        """Return the flux as an RT Function of degree 1, on the sample's mesh."""
+        mesh, voxels = self._sample.mesh_and_voxels
+        dofs = FluxDofs(fem.functionspace(mesh, ("RT", 1)), "flux")
+        complex = dofs.complex
+        u = dofs.zeros()
+
+        # Each facet of the reference cell is the lower (-1) or the upper (+1) face along one axis.
+        normals = complex.reference.normals
+        facet_axes = np.abs(normals).argmax(axis=1)
+        facet_sides = complex.reference.outward * normals.sum(axis=1)
+        is_upper = (facet_sides > 0).astype(int)
+        cell_voxels = self._voxel_numbers(tuple(each[: complex.num_cells] for each in voxels))
+        fluxes = Halo(self._layout, cell_voxels).pull(self._fluxes[facet_axes, is_upper].T)
+
+        # The signs turn a flux along an axis into one out of the cell, and that into one along the
+        # facet's own normal. The two cells of an interior facet each give half of it.
         facets = complex.cell_facets[: complex.num_cells]
-        shares = signs * complex.outward / (2 - complex.on_boundary[facets])
-        np.add.at(u, dofs.of_facets[facets, 0], shares * fluxes * dofs.reference.modes[0, 0])
+        cells_at_facet = 2 - complex.on_boundary[facets]
+        weights = facet_sides * complex.outward / cells_at_facet
+        dof_of_unit_flux = dofs.reference.modes[0, 0]
+        np.add.at(u, dofs.of_facets[facets, 0], weights * fluxes * dof_of_unit_flux)
         return dofs.function(dofs.numbering.combine(u), "flux")
 
     def pressure(self) -> fem.Function:
-        """Return the DG Function of degree 0."""
-        made, voxels = self._sample.meshed
-        p = fem.Function(fem.functionspace(made, ("DG", 0)), name="pressure", dtype=SCALAR)
+        """Return the pressure as a DG Function of degree 0, on the sample's mesh."""
+        mesh, voxels = self._sample.mesh_and_voxels
+        p = fem.Function(fem.functionspace(mesh, ("DG", 0)), name="pressure", dtype=SCALAR)
         p.x.array[p.function_space.dofmap.list[:, 0]] = self.pressure_at(voxels)
         return p
 
     def pressure_at(self, index: Index) -> FloatArray:
-        """Return the pressure in some voxels. A dead end has that of its opening."""
-        ids = self._numbers(index)
-        still = self._inlet_pressure * self._at_inlet[index]
-        return np.where(ids < 0, still, Halo(self._layout, ids).pull(self._pressures))
+        """Return the pressure in some voxels that conduct.
 
-    def _numbers(self, index: Index) -> IntArray:
-        flat = np.ravel_multi_index(index, self._sample.mask.shape)
-        places = np.searchsorted(self._kept, flat)
-        return np.where(np.append(self._kept, -1)[places] == flat, places, -1)
+        A component that carries no flow has the inlet's pressure if it is connected to the inlet.
+        Otherwise it has the outlet's, which is zero.
+        """
+        numbers = self._voxel_numbers(index)
+        at_rest = self._inlet_pressure * self._reaches_inlet[index]
+        in_flow = Halo(self._layout, numbers).pull(self._pressures)
+        return np.where(numbers < 0, at_rest, in_flow)
 
-
-class MeshColumn:
-    """A :class:`Column` of Darcy flow at any degree, by :class:`LinearProblem`. Collective."""
-
-    def __init__(self, sample: Sample, values: Array, axis: int, degree: int, rtol: float) -> None:
-        """Take the permeabilities, with an axis for their components."""
-        (made, voxels), dim, self._sample = sample.meshed, sample.mask.ndim, sample
-        V = fem.functionspace(made, ("RT", degree))
-        resistance = fem.Function(fem.functionspace(made, ("DG", 0, (dim,))), dtype=SCALAR)
-        cells = resistance.function_space.dofmap.list[:, 0]
-        resistance.x.array.reshape(-1, dim)[cells] = 1 / values[voxels].astype(float)
-        u, v, dx = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.dx(made, degree=2 * degree)
-        walls, length = mesh.exterior_facet_indices(made.topology), sample.widths[axis].sum()
-        L = ufl.conj(v[axis]) * dx
-        if not sample.periodic:
-            x, near = (
-                mesh.compute_midpoints(made, dim - 1, walls)[:, axis],
-                sample.widths[axis].min() / 4,
-            )
-            ds = ufl.Measure(
-                "ds", made, subdomain_data=mesh.meshtags(made, dim - 1, walls[x < near], 1)
-            )
-            L = fem.Constant(made, SCALAR(length)) * ufl.conj(v[axis]) * ds(1)
-            walls = walls[(x > near) & (x < length - near)]
-        V0 = DivFreeSpace(V, [flux_bc(V, walls)])
-        problem = LinearProblem(ufl.inner(ufl.elem_mult(resistance, u), v) * dx, L, V0, rtol=rtol)
-        self._flux, self._pressure = problem.solve(), problem.pressure()
-        self.steps: int = problem.solver.getIterationNumber()
-        sums = [fem.assemble_scalar(fem.form(each * dx, dtype=SCALAR)).real for each in self._flux]
-        has_path = Paths(sample.mask, sample.periodic).along(axis).any()
-        volume = sample.volume * copies_to_join(sample.mask, sample.periodic).prod()
-        self.means: FloatArray = has_path * sample.comm.allreduce(np.array(sums)) / volume + 0.0
-
-    def flux(self) -> fem.Function:
-        """Return the RT Function."""
-        return self._flux
-
-    def pressure(self) -> fem.Function:
-        """Return the DG Function."""
-        return self._pressure
-
-    def pressure_at(self, index: Index) -> FloatArray:
-        """Return the mean of the pressure's dofs in some voxels."""
-        (made, voxels), shape, p = self._sample.meshed, self._sample.mask.shape, self._pressure
-        cells = Layout.of(made.comm, made.topology.index_map(made.topology.dim).size_local)
-        own = np.ravel_multi_index(voxels, shape)[: cells.size]
-        wanted, back = np.unique(np.ravel_multi_index(index, shape), return_inverse=True)
-        found = np.flatnonzero(np.isin(own, wanted))
-        means = p.x.array.real[p.function_space.dofmap.list[found]].mean(axis=1)
-        sums = np.bincount(np.searchsorted(wanted, own[found]), means, wanted.size)
-        copies = copies_to_join(self._sample.mask, self._sample.periodic).prod()
-        return np.asarray(made.comm.allreduce(sums)[back] / copies)
+    def _voxel_numbers(self, index: Index) -> IntArray:
+        """Return the lattice's global number of some voxels; -1 for those that carry no flow."""
+        wanted = np.ravel_multi_index(index, self._sample.mask.shape)
+        numbers = np.searchsorted(self._flat_positions, wanted)
+        # The appended entry serves the voxels that lie beyond the lattice's last.
+        is_found = np.append(self._flat_positions, -1)[numbers] == wanted
+        return np.where(is_found, numbers, -1)

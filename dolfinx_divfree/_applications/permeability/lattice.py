@@ -1,4 +1,8 @@
-"""Some voxels of an array, dealt out among the ranks."""
+"""The numbering of the voxels that carry a flow, their distribution, and their neighbours.
+
+The Darcy and Stokes solvers on voxels use this in place of a mesh. Every rank holds the number of
+every voxel in the array, so it finds a neighbour by index arithmetic, with no communication.
+"""
 
 from mpi4py import MPI
 
@@ -8,35 +12,50 @@ from dolfinx_divfree._arrays import BoolArray, FloatArray, IntArray
 from dolfinx_divfree._parallel.exchange import Layout
 from dolfinx_divfree._parallel.spanning import require_countable
 
+_INDICES_PER_VOXEL = 8
+"""An allowance for the length of the solvers' index arrays, for each voxel. In 3D a voxel has about
+three faces of its own, and each of those has two ends."""
+
 
 class Lattice:
-    """The true entries of a mask in their order, of which each rank owns an even share.
+    """The true entries of a mask, numbered in C order. Each rank owns an equal, contiguous share.
 
-    Construction is collective.
+    Construction is collective, and the methods are not. A ``step`` is -1 for the lower side of a
+    voxel along an axis, and +1 for the upper side.
 
     Attributes:
-        widths: Those of the layers along each axis.
-        periodic: Whether the last layer on each axis is beside the first.
-        layout: The numbering of the voxels.
-        index: The place of each owned one in the array, by axis.
-        numbers: For each entry of the array, its global voxel or -1.
+        widths: For each axis, the width of each layer of the array.
+        periodic: Whether the last layer on each axis is a neighbour of the first.
+        layout: The range of global voxel numbers that each rank owns.
+        index: For each axis, the position of each owned voxel in the array.
+        numbers: For each entry of the array, its global voxel number; -1 where the mask is false.
     """
 
     def __init__(
         self, comm: MPI.Comm, mask: BoolArray, widths: list[FloatArray], periodic: bool
     ) -> None:
-        self.widths, self.periodic, flat = widths, periodic, np.flatnonzero(mask)
-        require_countable(comm, 8 * flat.size // comm.size)
-        self.layout = Layout(comm, flat.size * np.arange(comm.size + 1) // comm.size)
-        self.numbers = np.full(mask.shape, -1, dtype=np.min_scalar_type(-max(flat.size, 2**30)))
-        self.numbers.ravel()[flat] = np.arange(flat.size)
-        self._flat = flat[self.layout.start : self.layout.start + self.layout.size].copy()
+        self.widths = widths
+        self.periodic = periodic
+        flat_positions = np.flatnonzero(mask)
+        count = flat_positions.size
+        require_countable(comm, _INDICES_PER_VOXEL * count // comm.size)
+        self.layout = Layout(comm, count * np.arange(comm.size + 1) // comm.size)
+
+        # This is a signed type of 32 bits, or of 64 if the count needs that.
+        number_type = np.min_scalar_type(-max(count, 2**30))
+        self.numbers = np.full(mask.shape, -1, dtype=number_type)
+        self.numbers.ravel()[flat_positions] = np.arange(count)
+
+        owned = slice(self.layout.start, self.layout.start + self.layout.size)
+        # A view would keep the positions of all ranks' voxels alive.
+        self._flat_positions = flat_positions[owned].copy()
         self.index = tuple(
-            each.astype(np.int32) for each in np.unravel_index(self._flat, mask.shape)
+            positions.astype(np.int32)
+            for positions in np.unravel_index(self._flat_positions, mask.shape)
         )
 
     def width(self, axis: int, step: int = 0) -> FloatArray:
-        """Return each owned voxel's width along an axis, or that of a neighbour on that axis."""
+        """Return each owned voxel's width along an axis, or that of the layer one step from it."""
         return self.widths[axis].take(self.index[axis] + step, mode="wrap")
 
     def volumes(self) -> FloatArray:
@@ -44,13 +63,18 @@ class Lattice:
         return np.prod([self.width(axis) for axis in range(len(self.widths))], axis=0)
 
     def at_end(self, axis: int, step: int) -> BoolArray:
-        """Return which owned voxels are in the first layer on an axis, or in the last."""
-        return np.asarray(self.index[axis] == (0 if step < 0 else self.numbers.shape[axis] - 1))
+        """Return which owned voxels are in the first layer on an axis (-1), or in the last (+1)."""
+        layer = 0 if step < 0 else self.numbers.shape[axis] - 1
+        return np.asarray(self.index[axis] == layer)
 
     def neighbours(self, axis: int, step: int) -> IntArray:
-        """Return the global voxel before (-1) or after (1) each owned one; -1 if there is none."""
-        stride, ends = self.numbers.strides[axis] // self.numbers.itemsize, self.at_end(axis, step)
-        found = self.numbers.ravel()[
-            self._flat + step * stride * (1 - ends * self.numbers.shape[axis])
-        ]
-        return found if self.periodic else np.where(ends, -1, found)
+        """Return the global number of the voxel one step from each owned one, or -1 for none."""
+        num_layers = self.numbers.shape[axis]
+        stride = self.numbers.strides[axis] // self.numbers.itemsize
+        at_end = self.at_end(axis, step)
+        # A step out of the array comes back in at the opposite side.
+        offsets = step * stride * (1 - at_end * num_layers)
+        neighbours = self.numbers.ravel()[self._flat_positions + offsets]
+        if self.periodic:
+            return neighbours
+        return np.where(at_end, -1, neighbours)

@@ -1,4 +1,9 @@
-"""The result of an upscaling: a tensor, and the fields that it came from."""
+"""The result of an upscaling: an effective permeability, and the flows that it came from.
+
+The tensor ``K`` gives the mean flux through a :class:`Sample` from the mean gradient of the
+pressure: ``<u> = -K <grad p>``. Each :class:`Column` of it comes from the flow along one axis.
+:class:`Permeability` joins the columns, and is what the public functions in ``tensors.py`` return.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,11 +20,19 @@ from dolfinx_divfree._meshes.voxel_mesh import voxel_mesh
 from dolfinx_divfree._meshes.voxels import copies_to_join
 
 type Index = tuple[IntArray, ...]
+"""Some voxels, as an index into the array: one array of positions for each axis."""
 
 
 @dataclass
 class Sample:
-    """The voxels that conduct, the widths of their layers, and whether the sides are joined."""
+    """The geometry of an array of voxels. Every rank holds all of it.
+
+    Attributes:
+        comm: The communicator.
+        mask: Which voxels conduct.
+        widths: For each axis, the width of each layer of voxels.
+        periodic: Whether opposite sides of the array are joined.
+    """
 
     comm: MPI.Comm
     mask: BoolArray
@@ -29,27 +42,44 @@ class Sample:
     @property
     def volume(self) -> float:
         """The volume of the whole array, solids included."""
-        return float(np.prod([each.sum() for each in self.widths]))
+        return float(np.prod([widths.sum() for widths in self.widths]))
+
+    @property
+    def porosity(self) -> float:
+        """The share of that volume that conducts."""
+        # Each pass averages over the first remaining axis, so no array of volumes is formed.
+        mean: Any = self.mask
+        for widths in self.widths:
+            mean = np.einsum("i,i...->...", widths / widths.sum(), mean)
+        return float(mean)
 
     @cached_property
-    def meshed(self) -> tuple[Mesh, Index]:
-        """The mesh and each cell's voxel. A slab too thin to join is repeated. Collective."""
-        copies, shape = copies_to_join(self.mask, self.periodic), self.mask.shape
-        widths = list(map(np.tile, self.widths, copies))
-        made, voxels = voxel_mesh(np.tile(self.mask, copies), widths, self.periodic, comm=self.comm)
-        return made, tuple(map(np.mod, voxels, shape))
+    def mesh_and_voxels(self) -> tuple[Mesh, Index]:
+        """The mesh of the voxels that conduct, and the voxel of each local cell.
+
+        The first reading is collective. A periodic mesh needs three layers or more, so an array
+        with fewer is repeated, and several cells then have the same voxel.
+        """
+        copies = copies_to_join(self.mask, self.periodic)
+        widths = [np.tile(layers, count) for layers, count in zip(self.widths, copies, strict=True)]
+        mesh, voxels = voxel_mesh(np.tile(self.mask, copies), widths, self.periodic, comm=self.comm)
+        return mesh, tuple(
+            positions % length for positions, length in zip(voxels, self.mask.shape, strict=True)
+        )
 
 
 class Column(Protocol):
-    """The flow for a unit gradient along one axis. Every method is collective.
+    """One column of the tensor, with the flow for a unit pressure gradient along its axis.
+
+    Every method is collective.
 
     Attributes:
-        means: Its mean over the array.
-        steps: The iterations that it took.
+        mean_flux: The column itself: the mean of the flux over the whole array.
+        iterations: The number of iterations that the solve took.
     """
 
-    means: FloatArray
-    steps: int
+    mean_flux: FloatArray
+    iterations: int
 
     def flux(self) -> fem.Function:
         """Return the flux, as a Function on the sample's mesh."""
@@ -58,32 +88,41 @@ class Column(Protocol):
         """Return the pressure, as a Function on the sample's mesh."""
 
     def pressure_at(self, index: Index) -> FloatArray:
-        """Return the mean pressure in some voxels that conduct, which every rank names alike."""
+        """Return the mean pressure in some voxels that conduct. All ranks give the same index."""
 
 
 class Permeability:
-    """An effective permeability. Reading the mesh and every method are collective.
+    """An effective permeability, with the flow along each axis that was asked for.
 
-    Each field is for a unit viscosity, and a pressure that falls by 1 over each unit of length
-    along ``axis``. On a periodic array the pressure lacks that linear part.
+    Each flow is for a unit viscosity, and a pressure that falls by 1 over each unit of length along
+    ``axis``. On a periodic array the pressure lacks that linear part. Reading :attr:`mesh` or
+    :attr:`voxel_of_cell` is collective, and so is every method. Printing the object is not.
 
     Attributes:
         tensor: Entry ``(i, j)`` is the mean flux along ``i`` over the whole array, solids included,
             for a unit gradient along ``j``. The columns that were not asked for are NaN.
         porosity: The share of the volume that conducts, closed pores included.
-        iterations: Those that each axis took.
+        iterations: The number of iterations that each axis took, by axis.
     """
 
     def __init__(self, sample: Sample, columns: dict[int, Column]) -> None:
-        self._sample, self._columns = sample, columns
-        self.tensor: FloatArray = np.full((sample.mask.ndim,) * 2, np.nan)
+        self._sample = sample
+        self._columns = columns
+        dim = sample.mask.ndim
+        self.tensor: FloatArray = np.full((dim, dim), np.nan)
         for axis, column in columns.items():
-            self.tensor[:, axis] = column.means
-        self.iterations = {axis: column.steps for axis, column in columns.items()}
-        share: Any = sample.mask
-        for widths in sample.widths:
-            share = np.einsum("i,i...->...", widths / widths.sum(), share)
-        self.porosity = float(share)
+            self.tensor[:, axis] = column.mean_flux
+        self.iterations = {axis: column.iterations for axis, column in columns.items()}
+        self.porosity = sample.porosity
+
+    def __repr__(self) -> str:
+        """Return the tensor, the porosity and the shape of the array."""
+        rows = ", ".join(
+            "[" + ", ".join(f"{entry:.6g}" for entry in row) + "]" for row in self.tensor
+        )
+        shape = " x ".join(map(str, self._sample.mask.shape))
+        kind = "periodic voxels" if self._sample.periodic else "voxels"
+        return f"<Permeability of {shape} {kind}: tensor=[{rows}], porosity={self.porosity:.4g}>"
 
     @property
     def mesh(self) -> Mesh:
@@ -92,12 +131,14 @@ class Permeability:
         It is built when it or a field is first read. On a large scan that takes longer than the
         tensor did. A periodic array of one or two layers is repeated, to three or four.
         """
-        return self._sample.meshed[0]
+        mesh, _ = self._sample.mesh_and_voxels
+        return mesh
 
     @property
     def voxel_of_cell(self) -> Index:
         """The voxel of each local cell, as :func:`voxel_mesh` gives it."""
-        return self._sample.meshed[1]
+        _, voxels = self._sample.mesh_and_voxels
+        return voxels
 
     def flux(self, axis: int) -> fem.Function:
         """Return the flux, or Stokes's velocity, as an RT Function that conserves mass."""
@@ -108,14 +149,22 @@ class Permeability:
         return self._column(axis).pressure()
 
     def pressure_at(self, axis: int, index: Any) -> FloatArray:
-        """Return the pressure in the voxels ``values[index]``, and NaN in solids, with no mesh."""
-        column, mask = self._column(axis), self._sample.mask
-        grids = np.broadcast_arrays(*np.ix_(*map(np.arange, mask.shape)))
-        values, inside = np.full(np.shape(mask[index]), np.nan), mask[index]
-        values[inside] = column.pressure_at(
-            tuple(np.asarray(grid[index])[inside] for grid in grids)
-        )
-        return values
+        """Return the pressure in some voxels, and NaN in those that are solid, with no mesh.
+
+        Args:
+            axis: The direction of the flow.
+            index: Any NumPy index into the array of voxels, such as ``np.s_[:, :, 0]``. All ranks
+                give the same one.
+        """
+        column = self._column(axis)
+        mask = self._sample.mask
+        conducts = mask[index]
+        # These views give each voxel's position along each axis, and take no memory.
+        positions = np.broadcast_arrays(*np.ix_(*map(np.arange, mask.shape)))
+        voxels = tuple(np.asarray(along_axis[index])[conducts] for along_axis in positions)
+        pressures = np.full(np.shape(conducts), np.nan)
+        pressures[conducts] = column.pressure_at(voxels)
+        return pressures
 
     def _column(self, axis: int) -> Column:
         if axis not in self._columns:
