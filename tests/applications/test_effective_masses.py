@@ -1,4 +1,8 @@
-"""Modes near a target, their effective masses, and the base shear that they give."""
+"""Modes near a target, their effective masses, and the base shear that they give.
+
+A mode's effective mass is the mass that it moves when the base is shaken. The expected values come
+from the dense problem in ``support.problem4``. In the pictures, ``#`` is solid and ``~`` is fluid.
+"""
 
 from mpi4py import MPI
 
@@ -14,7 +18,7 @@ from support.problem4 import all_modes, harmonic_shear, picture, voxel_body
 from dolfinx_divfree import vibration_modes
 
 SOFT = {"young": 3e6, "solid_density": 1200.0}
-# name: (rows, clamped, keywords)
+# name: (the picture's rows, whether the bottom is clamped, keywords). A free surface is on top.
 BODIES = {
     "open": (("#~~~#", "#~~~#", "#####"), True, {"free_surface": True}),
     "sloshing": (("#~~~#", "#~~~#", "#####"), True, {"free_surface": True, "gravity": 9.81}),
@@ -37,6 +41,7 @@ BODIES = {
 
 
 def posed(name, **options):
+    """Return the positional arguments and the keywords of vibration_modes for a body."""
     rows, clamped, keywords = BODIES[name]
     body = voxel_body(*picture(*rows), clamped, **options)
     surface = on_top(*body[:2], 1) if "free_surface" in keywords else []
@@ -44,13 +49,14 @@ def posed(name, **options):
 
 
 def reference(name):
-    """Return every frequency, the effective masses, and the mass that the base can move."""
+    """Return all frequencies, their effective masses, the mass that can move, and the whole."""
     found = None
     if COMM.rank == 0:
         body, keywords = posed(name, comm=MPI.COMM_SELF)
         system, frequencies, vectors = all_modes(*body, **keywords)
         movable = system.whole - ((system.pushes @ system.at_rest) ** 2).sum(axis=1)
-        found = frequencies, (system.pushes @ vectors).T ** 2, movable, system.whole
+        effective_masses = (system.pushes @ vectors).T ** 2
+        found = frequencies, effective_masses, movable, system.whole
     return COMM.bcast(found)
 
 
@@ -87,9 +93,8 @@ def test_target_reaches_the_dry_modes_slepc_and_a_rigid_tank():
             (modes.frequencies, lowest.frequencies),
             (modes.dry_frequencies, lowest.dry_frequencies),
         ):
-            assert found == pytest.approx(
-                np.sort(known[np.argsort(abs(known - target))[:3]]), rel=1e-8
-            )
+            nearest = np.argsort(abs(known - target))[:3]
+            assert found == pytest.approx(np.sort(known[nearest]), rel=1e-8)
     msh = grid_mesh([np.linspace(0, 1, 9)] * 2)
     cells = region(msh, lambda x: x[0] < 2)[1]
     modes = vibration_modes(msh, cells, [], sound_speed=1.0, count=3, degree=4, target=2.1 * np.pi)
@@ -121,24 +126,28 @@ def test_target_finds_the_walls_of_a_steel_tank_above_all_its_sloshing(unit):
 @pytest.mark.large
 @pytest.mark.in_turn
 def test_rigid_cylinder_has_the_sloshing_and_impulsive_masses_of_the_closed_form():
-    radius, depth, roots = 7.32, 21.95, special.jnp_zeros(1, 4000)
+    radius = 7.32
+    depth = 21.95
+    # Each root of J_1' gives a sloshing mode, which moves this share of the whole mass.
+    roots = special.jnp_zeros(1, 4000)
     shares = 2 * np.tanh(roots * depth / radius) * radius / depth / (roots * (roots**2 - 1))
-    across, heights = (
-        np.linspace(-radius, radius, 7),
-        depth * np.array([0, 0.5, 0.78, 0.92, 0.98, 1]),
-    )
+    impulsive_share = 1 - shares.sum()
+    across = np.linspace(-radius, radius, 7)
+    heights = depth * np.array([0, 0.5, 0.78, 0.92, 0.98, 1])
     msh = rounded(grid_mesh([across, across, heights], order=2), 2)
-    cells, whole = region(msh, lambda x: x[0] < 10)[1], 1000 * np.pi * radius**2 * depth
+    cells = region(msh, lambda x: x[0] < 10)[1]
+    whole = 1000 * np.pi * radius**2 * depth
     keywords = {"free_surface": on_top(msh, cells, depth), "degree": 2}
     waves = vibration_modes(msh, cells, [], gravity=9.81, count=12, **keywords)
     assert waves.effective_masses[:2, :2].sum(axis=0) == pytest.approx(
         [shares[0] * whole] * 2, rel=1e-2
     )
     assert shares[0] == pytest.approx(0.1516, abs=1e-4)
-    assert waves.residual_mass / whole == pytest.approx([1 - shares.sum()] * 2 + [1], rel=1e-2)
+    rigid_shares = [impulsive_share, impulsive_share, 1]
+    assert waves.residual_mass / whole == pytest.approx(rigid_shares, rel=1e-2)
     sound = vibration_modes(msh, cells, [], sound_speed=1480.0, count=3, **keywords)
     movable = sound.effective_masses.sum(axis=0) + sound.residual_mass
-    assert movable / whole == pytest.approx([1 - shares.sum()] * 2 + [1], rel=1e-2)
+    assert movable / whole == pytest.approx(rigid_shares, rel=1e-2)
     assert sound.effective_masses[0, 2] / whole == pytest.approx(8 / np.pi**2, rel=1e-2)
 
 
@@ -146,6 +155,7 @@ def test_rigid_cylinder_has_the_sloshing_and_impulsive_masses_of_the_closed_form
 def test_modes_give_the_base_shear_of_a_direct_harmonic_solve(name):
     body, keywords = posed(name)
     modes = vibration_modes(*body, count=25, **keywords)
+    # The base is shaken below the first frequency, and midway between two pairs of higher ones.
     omegas = np.sqrt(modes.frequencies[[0, 2, 4]] * modes.frequencies[[1, 3, 5]]) * [0.3, 1, 1]
     gains = 1 / (1 - np.divide.outer(omegas, modes.frequencies) ** 2)
     body, keywords = posed(name, comm=MPI.COMM_SELF)

@@ -1,4 +1,9 @@
-"""Hinges, thin walls, tiny tanks, and surfaces that are not level."""
+"""vibration_modes on hinges, thin walls, tiny tanks, and surfaces that are not level.
+
+The expected values come from two solvers that do not use the package: the dense problem with an
+interface multiplier (``support.problem4``), and the added-mass form (``support.added_mass``). In
+the pictures, ``#`` is solid and ``~`` is fluid.
+"""
 
 from mpi4py import MPI
 
@@ -13,6 +18,7 @@ from support.problem4 import STEEL_AND_WATER, picture, problem4, voxel_body
 
 from dolfinx_divfree import vibration_modes
 
+# Solids whose squares meet at corners, and so can turn about them.
 HINGES = [
     ("#  ", " #~", "# #"),
     ("# #", " #~", "# #"),
@@ -38,7 +44,8 @@ def test_surface_under_gravity_must_face_one_way():
     msh = voxels(block((6, 4)), jiggle=0)
     cells = region(msh, lambda x: x[0] < 2)[1]
     top = on_top(msh, cells, 1)
-    side, floor = (mesh.locate_entities_boundary(msh, 1, lambda x, i=i: x[i] == 0) for i in (0, 1))
+    side = mesh.locate_entities_boundary(msh, 1, lambda x: x[0] == 0)
+    floor = mesh.locate_entities_boundary(msh, 1, lambda x: x[1] == 0)
     for facets in (np.r_[top, side], np.r_[top, floor], boundary_facets(msh)):
         with pytest.raises(ValueError, match="do not all face one way"):
             vibration_modes(msh, cells, [], free_surface=facets, gravity=9.81)
@@ -46,6 +53,7 @@ def test_surface_under_gravity_must_face_one_way():
         modes = vibration_modes(msh, cells, [], free_surface=facets, gravity=9.81, degree=3)
         assert modes.up == pytest.approx(up)
         assert modes.frequencies[0] ** 2 == pytest.approx(9.81 * np.pi * np.tanh(np.pi), rel=1e-3)
+    # A slope of 0.015 is within the limit of 0.02, and one of 0.025 is not.
     x = msh.geometry.x
     x[:, 1] += 0.015 * abs(x[:, 0] - 0.5)
     vibration_modes(msh, cells, [], free_surface=top, gravity=9.81)
@@ -70,17 +78,18 @@ def test_thin_walls_follow_the_added_mass_form_and_its_limit():
 
     Below that, ``omega^2 (added mass + wall's mass)`` falls like the cube of the thickness.
     """
-    found, steel = {}, STEEL_AND_WATER | {"young": 2e11, "poisson": 0.3, "solid_density": 7800}
+    steel = STEEL_AND_WATER | {"young": 2e11, "poisson": 0.3, "solid_density": 7800}
+    found = {}
     for thickness in (2e-2, 2e-3, 1e-3, 2e-4, 1e-4, 5e-5):
         body, top = dam(thickness)
-        found[thickness] = vibration_modes(*body, free_surface=top, degree=2, **steel).frequencies[
-            0
-        ]
+        modes = vibration_modes(*body, free_surface=top, degree=2, **steel)
+        found[thickness] = modes.frequencies[0]
         if thickness >= 1e-3 and COMM.rank == 0:
             body, top = dam(thickness, MPI.COMM_SELF)
             expected = added_mass_frequencies(*body, top, 2, 1, **steel)
             assert found[thickness] == pytest.approx(expected[0], rel=5e-3)
     assert [found[t] for t in (2e-3, 1e-3, 2e-4)] == pytest.approx([2.64, 0.948, 0.084], rel=3e-2)
+    # These are linear in the thickness, which halves from each to the next.
     scaled = [found[thickness] ** -2 * thickness**3 for thickness in (2e-4, 1e-4, 5e-5)]
     assert np.diff(scaled)[1:] == pytest.approx(np.diff(scaled)[:-1] / 2, rel=2e-2)
 
@@ -139,8 +148,9 @@ def test_tiny_tank_sloshes_and_rings(unit, degree):
         options = {"free_surface": on_top(*body[:2], 1), "degree": degree}
         # To the waves, walls this small are rigid.
         walls = np.arange(body[0].topology.index_map(1).size_local)
-        slow = problem4(*body[:2], walls, gravity=9.81, **options)[0][: 2 * degree - 1]
-        expected = np.r_[slow * unit**-0.5, problem4(*body, **options)[0][:3] / unit]
+        sloshing = problem4(*body[:2], walls, gravity=9.81, **options)[0][: 2 * degree - 1]
+        elastic = problem4(*body, **options)[0][:3]
+        expected = np.r_[sloshing * unit**-0.5, elastic / unit]
     body = voxel_body(*picture("#~~#", "#~~#", "####"), True)
     options = {"free_surface": on_top(*body[:2], 1), "degree": degree, "gravity": 9.81}
     body[0].geometry.x[:] *= unit

@@ -1,4 +1,8 @@
-"""vibration_modes gives the modes of the thesis's Problem 4."""
+"""vibration_modes gives the modes of Problem 4 in De Los Santos's thesis.
+
+That problem couples solid and fluid by a multiplier on their interface. ``support.problem4`` solves
+it densely, without the package. In the pictures of the bodies, ``#`` is solid and ``~`` is fluid.
+"""
 
 from mpi4py import MPI
 
@@ -31,12 +35,17 @@ CASES = {
 
 
 def set_up(name, **options):
+    """Return the mesh, the fluid's cells and the clamped facets of a case."""
     return voxel_body(*CASES[name], **options)
 
 
 def assert_solves_problem4(name, degree, sound_speed=None, **options):
-    keywords = {"degree": degree, "sound_speed": sound_speed}
-    assert_equals_problem4(lambda **more: (set_up(name, **more), keywords), **options)
+    """Compare the modes of a case with those of the dense problem."""
+
+    def arguments(**mesh_options):
+        return set_up(name, **mesh_options), {"degree": degree, "sound_speed": sound_speed}
+
+    assert_equals_problem4(arguments, **options)
 
 
 @pytest.mark.parametrize("degree", [1, 2])
@@ -79,6 +88,7 @@ def test_compressible_frequencies_rise_to_the_incompressible_ones():
     gaps = [
         1 - vibration_modes(*problem, sound_speed=c).frequencies / limit for c in (1e5, 1e6, 1e10)
     ]
+    # The gap falls like the inverse square of the speed of sound.
     assert gaps[0] / gaps[1] == pytest.approx(100, rel=0.05)
     assert gaps[1].min() > 0
     assert np.abs(gaps[2]).max() < 1e-9
@@ -87,7 +97,8 @@ def test_compressible_frequencies_rise_to_the_incompressible_ones():
 def test_pressure_gradient_accelerates_the_fluid():
     """With -grad p = -omega^2 rho u, the sign of the pressure is fixed."""
     modes = vibration_modes(*set_up("vessel"), count=1, degree=3)
-    u, p = modes.fluid[0], modes.pressure[0]
+    u = modes.fluid[0]
+    p = modes.pressure[0]
     work = integral(ufl.inner(ufl.grad(p), u) * ufl.dx) / integral(ufl.inner(u, u) * ufl.dx)
     assert work == pytest.approx(1000 * modes.frequencies[0] ** 2, rel=0.05)
 
@@ -109,6 +120,29 @@ def test_frequencies_scale_with_the_size_of_the_body():
     assert vibration_modes(msh, fluid, clamped).frequencies == pytest.approx(
         1e5 * expected, rel=1e-8
     )
+
+
+def test_repr_shows_the_frequencies_and_the_sizes_on_one_rank_alone():
+    modes = vibration_modes(*set_up("vessel"), count=2, degree=2, dry=True)
+    many = vibration_modes(*set_up("vessel"), count=12, degree=2)
+    msh = voxels(block((3, 3)))
+    everything = np.arange(msh.topology.index_map(2).size_local)
+    rigid_tank = vibration_modes(msh, everything, [], sound_speed=1.0, count=1, degree=1)
+    if COMM.rank > 0:
+        return
+
+    first, second = modes.frequencies
+    first_dry, second_dry = modes.dry_frequencies
+    solid_dofs = 2 * modes.solid[0].function_space.dofmap.index_map.size_global
+    fluid_dofs = modes.fluid[0].function_space.dofmap.index_map.size_global
+    assert repr(modes) == (
+        f"<VibrationModes: count=2, frequencies=[{first:.6g}, {second:.6g}] rad/s, "
+        f"dry_frequencies=[{first_dry:.6g}, {second_dry:.6g}] rad/s, "
+        f"solid of degree 2 with {solid_dofs} dofs, fluid of degree 2 with {fluid_dofs} dofs>"
+    )
+    assert f"{many.frequencies[4]:.6g}, ..., {many.frequencies[7]:.6g}" in repr(many)
+    assert rigid_tank.degree is None
+    assert "solid" not in repr(rigid_tank)
 
 
 def test_bad_input_is_refused_on_every_rank():

@@ -1,4 +1,9 @@
-"""Free surfaces, rigid tanks, and materials that vary."""
+"""vibration_modes with free surfaces, in rigid tanks, and with materials that vary.
+
+A wave of wavenumber ``k`` in a rigid tank of depth ``h`` has ``omega^2 = g k tanh(k h)``. Elastic
+tanks are compared with the solvers in ``support.problem4`` and ``support.added_mass``, which do not
+use the package. In the pictures, ``#`` is solid and ``~`` is fluid.
+"""
 
 from mpi4py import MPI
 
@@ -21,6 +26,7 @@ def all_cells(msh):
 
 
 def sloshing(msh, depth, count, degree=3):
+    """Return the modes of a rigid tank that is full to the height ``depth``."""
     surface = on_top(msh, all_cells(msh), depth)
     options = {"free_surface": surface, "gravity": 9.81, "count": count, "degree": degree}
     return vibration_modes(msh, all_cells(msh), [], **options)
@@ -35,12 +41,16 @@ def sloshing(msh, depth, count, degree=3):
     ],
 )
 def test_sloshing_in_a_rigid_box(dim, simplex, expected):
-    msh = voxels(block((6,) * (dim - 1) + (4,) if simplex else (4, 4, 3)), simplex, jiggle=0.05)
+    shape = (6,) * (dim - 1) + (4,) if simplex else (4, 4, 3)
+    msh = voxels(block(shape), simplex, jiggle=0.05)
     msh.geometry.x[:, dim - 1] = 0.5 * msh.geometry.x[:, dim - 1] ** 0.7
     modes = sloshing(msh, 0.5, len(expected))
     assert modes.frequencies == pytest.approx(expected, rel=1e-4)
     assert modes.solid == []
-    u, p = modes.fluid[0], modes.pressure[0]
+
+    # The mode has unit mass, and the pressure on the surface is rho g times its elevation.
+    u = modes.fluid[0]
+    p = modes.pressure[0]
     tank = u.function_space.mesh
     top = ufl.conditional(ufl.real(ufl.FacetNormal(tank)[dim - 1]) > 0.5, u[dim - 1], 0)
     assert 1000 * norm(u, tank) ** 2 == pytest.approx(1)
@@ -94,12 +104,20 @@ TANKS = {
 def test_modes_of_several_materials_equal_those_with_a_multiplier(name, gravity, sound_speed):
     def arguments(**options):
         msh, fluid, clamped = voxel_body(*TANKS[name], **options)
-        low, chamber = (lambda x: x[1] < 0.3), (lambda x: x[0] < 0.4)
+        _, _, is_clamped = TANKS[name]
+
+        def low(x):
+            return x[1] < 0.3
+
+        def left_chamber(x):
+            return x[0] < 0.4
+
+        # Only the clamped tanks have two chambers, and each chamber must have one density.
         materials = {
             "young": region(msh, low, 3e6, 1e6)[0],
             "poisson": region(msh, low, 0.2, 0.4)[0],
             "solid_density": region(msh, low, 2700, 1200)[0],
-            "fluid_density": region(msh, chamber, 800, 1000)[0] if TANKS[name][2] else 1000,
+            "fluid_density": region(msh, left_chamber, 800, 1000)[0] if is_clamped else 1000,
         }
         water = {"free_surface": on_top(msh, fluid, 1), "gravity": gravity}
         return (msh, fluid, clamped), materials | water | {"sound_speed": sound_speed, "degree": 2}
@@ -111,9 +129,9 @@ def test_modes_of_several_materials_equal_those_with_a_multiplier(name, gravity,
 def test_open_tank_of_two_materials_has_the_added_mass_frequencies(dim):
     def tank(comm):
         inside = np.linspace(0, 1, 9 if dim == 2 else 5)
-        msh = grid_mesh(
-            [np.r_[-0.1, inside, 1.1]] * (dim - 1) + [np.r_[-0.1, inside**0.7]], comm=comm
-        )
+        across = np.r_[-0.1, inside, 1.1]
+        heights = np.r_[-0.1, inside**0.7]
+        msh = grid_mesh([across] * (dim - 1) + [heights], comm=comm)
         fluid = region(msh, lambda x: (np.abs(x[:dim] - 0.5) < 0.5).all(axis=0))[1]
         clamped = mesh.locate_entities_boundary(msh, dim - 1, lambda x: x[dim - 1] < -0.099)
         materials = {"poisson": 0.3, "fluid_density": 1000.0}
@@ -140,13 +158,15 @@ def test_ring_in_open_water_carries_the_added_mass_of_its_closed_form():
     water = region(msh, lambda x: np.hypot(x[0], x[1]) > 1.02)[1]
     far = mesh.locate_entities_boundary(msh, 1, lambda x: np.hypot(x[0], x[1]) > 29)
     modes = vibration_modes(msh, water, [], free_surface=far, count=2, degree=3, dry=True)
+    # This is the added mass for n = 2, over the ring's own.
     added = 1000 * 1.01**2 * 2 / 5 / (7700 * 0.02)
     assert modes.frequencies == pytest.approx(modes.dry_frequencies / np.sqrt(1 + added), rel=5e-3)
 
 
 def test_bad_surfaces_and_materials_are_refused_with_their_cure():
     msh, fluid, clamped = voxel_body(*TANKS["two chambers"])
-    surface, layers = on_top(msh, fluid, 1), region(msh, lambda x: x[1] < 0.6, 1000, 800)[0]
+    surface = on_top(msh, fluid, 1)
+    layers = region(msh, lambda x: x[1] < 0.6, 1000, 800)[0]
     elsewhere = fem.Function(fem.functionspace(msh, ("Lagrange", 1)))
     for options, message in [
         ({"free_surface": boundary_facets(msh)}, "not on the fluid's outer boundary"),
@@ -158,6 +178,7 @@ def test_bad_surfaces_and_materials_are_refused_with_their_cure():
     ]:
         with pytest.raises(ValueError, match=message):
             vibration_modes(msh, fluid, clamped, **options)
+    # A material is read only where it applies.
     layers.x.array[np.setdiff1d(all_cells(msh), fluid)] = np.nan
     assert vibration_modes(msh, fluid, clamped, free_surface=surface, fluid_density=layers).solid
     with pytest.raises(ValueError, match="dry=True needs a solid"):

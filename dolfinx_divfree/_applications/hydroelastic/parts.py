@@ -1,4 +1,8 @@
-"""A mesh split into its solid and its fluid."""
+"""The two parts of a mesh for a vibration problem: its solid and its fluid.
+
+The user gives one mesh, and lists the fluid's cells, the clamped facets and the free surface.
+:func:`split` checks those lists, and makes a submesh of each part with its facets marked.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,14 +21,16 @@ from dolfinx_divfree._parallel.exchange import anywhere
 
 @dataclass(frozen=True)
 class Part:
-    """A submesh without ghost cells.
+    """The solid or the fluid, as a submesh without ghost cells.
+
+    The three marks have the shape ``(cells, facets of a cell)``.
 
     Attributes:
         mesh: The submesh.
-        cells: The parent of each of its cells.
-        clamped: For each facet of each cell, whether it is clamped.
-        surface: Likewise whether it is on the free surface.
-        wet: Likewise whether it lies between the solid and the fluid.
+        cells: For each of its cells, the local index of that cell in the whole mesh.
+        clamped: Whether a facet is clamped.
+        surface: Whether a facet is on the fluid's free surface.
+        wet: Whether a facet lies between the solid and the fluid.
     """
 
     mesh: Mesh
@@ -35,12 +41,12 @@ class Part:
 
     @cached_property
     def complex(self) -> CellComplex:
-        """The submesh's incidence arrays. Collective."""
+        """The submesh's incidence arrays. The first reading is collective."""
         return CellComplex(self.mesh)
 
     @cached_property
     def volumes(self) -> FloatArray:
-        """The volumes of the submesh's cells. Collective."""
+        """The volume of each of the submesh's cells. The first reading is collective."""
         return Pressures(self.complex, 1).volume_moments()[:, 0]
 
 
@@ -50,44 +56,59 @@ def split(
     clamped_facets: npt.ArrayLike,
     free_surface: npt.ArrayLike,
 ) -> tuple[Part | None, Part]:
-    """Return any solid and the fluid, refusing a split that is no such problem. Collective."""
+    """Return the solid, or ``None`` if the mesh has none, and the fluid. Collective.
+
+    Args:
+        mesh: The whole mesh.
+        fluid_cells: The local indices of the fluid's cells. The other cells are solid.
+        clamped_facets: The local indices of the solid's clamped facets.
+        free_surface: The local indices of the fluid's open facets on the boundary.
+
+    Raises:
+        ValueError: If there is no fluid, if solid and fluid do not touch, or if a listed facet is
+            in the wrong place.
+    """
     complex = CellComplex(mesh)
     complex.refuse_inverted(complex.inverted())
-    comm, facets = complex.comm, complex.cell_facets[: complex.num_cells]
-    is_fluid = marked_entities(complex.numbering[-1], fluid_cells, "fluid_cells")[: len(facets)]
-    clamped = marked_entities(complex.facets, clamped_facets, "clamped_facets")
-    on_solid, on_fluid = (
-        complex.facets.mark(facets[~is_fluid]),
-        complex.facets.mark(facets[is_fluid]),
-    )
+    comm = complex.comm
+    cell_facets = complex.cell_facets[: complex.num_cells]
+    is_fluid = marked_entities(complex.numbering[-1], fluid_cells, "fluid_cells")
+    is_fluid = is_fluid[: complex.num_cells]
+    is_clamped = marked_entities(complex.facets, clamped_facets, "clamped_facets")
+    on_solid = complex.facets.mark(cell_facets[~is_fluid])
+    on_fluid = complex.facets.mark(cell_facets[is_fluid])
+    is_wet = on_solid & on_fluid
+
     if not anywhere(comm, is_fluid.any()):
         raise ValueError("There are no fluid cells. List them in fluid_cells, by local index.")
     has_solid = anywhere(comm, not is_fluid.all())
-    if has_solid and not anywhere(comm, (on_solid & on_fluid).any()):
+    if has_solid and not anywhere(comm, is_wet.any()):
         raise ValueError(
             "There is no interface: no facet lies between the fluid and the solid. Mesh them "
             "together, so that they share their nodes."
         )
     require(
         comm,
-        on_solid[clamped].all(),
+        on_solid[is_clamped].all(),
         "Some clamped facets are not on the solid. Leave them out: a fluid boundary that touches "
         "no solid is a rigid wall already.",
     )
-
-    surface = marked_entities(complex.facets, free_surface, "free_surface")
+    on_surface = marked_entities(complex.facets, free_surface, "free_surface")
     require(
         comm,
-        (on_fluid & complex.on_boundary)[surface].all(),
+        (on_fluid & complex.on_boundary)[on_surface].all(),
         "Some facets of free_surface are not on the fluid's outer boundary. Leave out those of the "
         "solid and those inside the mesh; the air above a surface is not meshed.",
     )
 
-    def part(chosen: BoolArray) -> Part:
-        cells = np.flatnonzero(chosen).astype(np.int32)
-        submesh, cell_map, *_ = create_submesh(mesh, complex.dim, cells)
-        cells = cell_map.sub_topology_to_topology(np.arange(cells.size, dtype=np.int32), False)
-        marks = (each[facets[cells]] for each in (clamped, surface, on_solid & on_fluid))
-        return Part(submesh, cells, *marks)
+    def extract(is_chosen: BoolArray) -> Part:
+        """Return the part that consists of the chosen owned cells."""
+        chosen = np.flatnonzero(is_chosen).astype(np.int32)
+        submesh, cell_map, *_ = create_submesh(mesh, complex.dim, chosen)
+        submesh_cells = np.arange(chosen.size, dtype=np.int32)
+        cells = cell_map.sub_topology_to_topology(submesh_cells, False)
+        facets = cell_facets[cells]
+        return Part(submesh, cells, is_clamped[facets], on_surface[facets], is_wet[facets])
 
-    return part(~is_fluid) if has_solid else None, part(is_fluid)
+    solid = extract(~is_fluid) if has_solid else None
+    return solid, extract(is_fluid)

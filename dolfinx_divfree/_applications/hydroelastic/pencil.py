@@ -1,4 +1,18 @@
-"""The eigenproblem on the states: stiffness against mass."""
+"""The eigenproblem of a solid with a fluid, and the searches for its modes.
+
+The unknown is a *state*: the solid's dofs, followed by the fluid's surface elevation and its
+divergence, where it has those. The problem is::
+
+    T^T M T w = (1 / omega^2) K w
+
+``K`` is the stiffness: the solid's matrix, and a diagonal for the fluid's unknowns. ``M`` is the
+solid's mass plus the fluid's added mass, which is known only through its products. ``T`` is the
+projection of ``admissible.py``, which keeps the volume of each closed piece of fluid and removes
+the rigid motions. The mode of the frequency ``omega`` is ``T w``.
+
+The lowest modes have the largest eigenvalues, so Lanczos's method finds them from solves with ``K``
+alone. For those near a target it runs on a shifted inverse, which ``shifted.py`` provides.
+"""
 
 from contextlib import suppress
 from functools import partial
@@ -7,10 +21,11 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_divfree._applications.hydroelastic.admissible import Admissible
+from dolfinx_divfree._applications.hydroelastic.admissible import AdmissibleProjection
 from dolfinx_divfree._applications.hydroelastic.fluid import Fluid
+from dolfinx_divfree._applications.hydroelastic.refinement import RefinedInverse
 from dolfinx_divfree._applications.hydroelastic.shifted import MixedPencil
-from dolfinx_divfree._applications.hydroelastic.stiffness import Inverse, Stiffness
+from dolfinx_divfree._applications.hydroelastic.stiffness import FactoredStiffness
 from dolfinx_divfree._arrays import SCALAR, Array, FloatArray, Operator, by_row
 from dolfinx_divfree._errors import PrecisionError
 from dolfinx_divfree._linalg.eigen.block_lanczos import eigenpairs
@@ -18,10 +33,17 @@ from dolfinx_divfree._linalg.eigen.pairs import RowPencil, WrongPairsError
 from dolfinx_divfree._linalg.matrices import largest, multiply, petsc_comm
 from dolfinx_divfree._linalg.options import Options
 
-_RANGE = 1e-6
-"""The least eigenvalue of one search that is kept, relative to its largest."""
+_EIGENVALUE_RANGE = 1e-6
+"""The least eigenvalue of one search that is kept, relative to its largest. The round-off of the
+largest is then 1e-10 of it, which is the eigensolver's tolerance."""
 _SHIFT = 1.001
-"""A target is often a frequency that has been found before, so the shift keeps clear of it."""
+"""The shift for the eigenvalue ``(target / omega)^2``. A target is often a frequency that has been
+found before, and a shift of exactly 1 would then make the matrix singular."""
+_TARGET_MARGIN = 10
+"""A target that is this many times below an estimate of the lowest frequency needs no shift. The
+margin allows for the estimate being too high."""
+_POWER_STEPS = 3
+"""The steps of the power method that give that estimate."""
 
 
 class CountError(ValueError):
@@ -29,162 +51,256 @@ class CountError(ValueError):
 
 
 class StatePencil:
-    """The factored stiffness of the states: that of any solid, then the fluid's, which is diagonal.
+    """The stiffness and the mass of the states, and the search for their eigenpairs.
 
-    Every method is collective, and takes states by row.
+    Every method is collective. States and forces have the shape ``(vectors, owned unknowns)``.
+    Where a method takes a fluid, ``None`` stands for the dry solid.
     """
 
     def __init__(
-        self, comm: MPI.Comm, elastic: Stiffness | None, diagonal: FloatArray, options: Options
+        self,
+        comm: MPI.Comm,
+        solid_stiffness: FactoredStiffness | None,
+        fluid_stiffness: FloatArray,
+        options: Options,
     ) -> None:
-        self._comm, self._elastic, self._diagonal, self._options = comm, elastic, diagonal, options
-        self._solid = elastic.solid if elastic else None
-        self._split = self._solid.layout.size if self._solid else 0
+        """Take the two diagonal blocks of ``K``.
+
+        Args:
+            comm: The communicator.
+            solid_stiffness: The factored solid, or ``None`` in a rigid tank.
+            fluid_stiffness: The diagonal of ``K`` on the fluid's owned unknowns in a state.
+            options: The user's options for the eigensolver.
+        """
+        self._comm = comm
+        self._solid_stiffness = solid_stiffness
+        self._fluid_stiffness = fluid_stiffness
+        self._options = options
+        self._solid = solid_stiffness.solid if solid_stiffness else None
+        self._solid_size = self._solid.layout.size if self._solid else 0
+        self._size = self._solid_size + fluid_stiffness.size
 
     def mass(self, states: Array, fluid: Fluid | None) -> Array:
-        """Apply the mass of the solid, and that of any fluid."""
+        """Apply ``M``: the mass of the solid's free dofs, plus the added mass of any fluid."""
         forces = fluid.added_mass(states) if fluid else np.zeros(states.shape, dtype=SCALAR)
-        if solid := self._solid:
-            mass = by_row(partial(multiply, solid.mass))
-            forces[:, : self._split] += mass(states[:, : self._split] * solid.free) * solid.free
+        solid = self._solid
+        if solid:
+            solid_mass = by_row(partial(multiply, solid.mass))
+            dofs = slice(self._solid_size)
+            forces[:, dofs] += solid_mass(states[:, dofs] * solid.free) * solid.free
         return forces
 
-    def admissible(self, volumes: FloatArray, fluid: Fluid | None) -> Admissible:
-        """Return the projection for these chambers, and for the mass with any fluid."""
+    def projection(self, volumes: FloatArray, fluid: Fluid | None) -> AdmissibleProjection:
+        """Return the projection ``T``.
+
+        Args:
+            volumes: The volume that each owned unknown adds to each closed piece of fluid, with a
+                column for each piece.
+            fluid: The fluid whose added mass is part of ``M``.
+        """
         rigid = self._solid.rigid if self._solid else np.empty((0, 0))
-        rigid = np.pad(rigid, ((0, self._diagonal.size), (0, 0)))
-        is_solid = np.arange(len(rigid)) < self._split
+        rigid = np.pad(rigid, ((0, self._fluid_stiffness.size), (0, 0)))
+        is_solid = np.arange(self._size) < self._solid_size
         mass = partial(self.mass, fluid=fluid)
-        return Admissible(self._comm, rigid, is_solid, volumes, mass, self._compliance)
+        return AdmissibleProjection(self._comm, rigid, is_solid, volumes, mass, self._compliance)
 
     def modes(
-        self, admissible: Admissible, fluid: Fluid | None, count: int, target: float | None
+        self,
+        projection: AdmissibleProjection,
+        fluid: Fluid | None,
+        count: int,
+        target: float | None,
     ) -> tuple[FloatArray, Array]:
-        """Return ascending frequencies, and their vectors of unit stiffness.
+        """Return frequencies, ascending, and their vectors ``w`` by row, with ``w^H K w = 1``.
 
-        They are the nearest to any target, or else the lowest. With no fluid, the solid is dry.
+        Args:
+            projection: The projection ``T``.
+            fluid: The fluid whose added mass is part of ``M``.
+            count: The number of modes.
+            target: The frequency to which they are nearest, or ``None`` for the lowest.
+
+        Raises:
+            CountError: If the elements have fewer modes than ``count``.
         """
-        free = self._solid.free.sum() if self._solid else 0
-        free += self._diagonal.size if fluid else 0
-        if count > (modes := self._comm.allreduce(int(free)) - admissible.rank):
+        num_modes = self._num_modes(projection, fluid)
+        if count > num_modes:
             raise CountError(
-                f"count={count} is more than the {modes} modes that this mesh has. Ask for fewer, "
-                "or refine."
+                f"count={count} is more than the {num_modes} modes that this mesh has. Ask for "
+                "fewer, or refine."
             )
 
-        def mass(states: Array) -> Array:
-            return admissible.project_force(self.mass(admissible.project(states), fluid))
+        def projected_mass(states: Array) -> Array:
+            return projection.project_transposed(self.mass(projection.project(states), fluid))
 
         found = None
-        if target and count < modes and self._may_be_above_lowest(target, mass):
-            form = fluid.mixed_form() if fluid else None
-            mixed = MixedPencil(self._comm, self._solid, form, self._diagonal)
+        if target and count < num_modes and self._is_worth_a_shift(target, projected_mass):
+            fluid_matrices = fluid.mixed_form() if fluid else None
+            mixed = MixedPencil(self._comm, self._solid, fluid_matrices, self._fluid_stiffness)
             with suppress(PrecisionError, WrongPairsError):
-                found = self._nearest(admissible, mixed, mass, count, target)
-        frequencies, vectors = found or self._from_below(mass, count, target or 0.0, modes)
-        if self._elastic:  # The Rayleigh quotient has the square of the vectors' error.
-            roots = np.sqrt(1 + self._elastic.lost_energies(vectors[:, : self._split]))
-            frequencies, vectors = frequencies * roots, vectors / roots[:, None]
+                found = self._nearest_by_shift(projection, mixed, projected_mass, count, target)
+        if found is None:
+            found = self._nearest_from_below(projected_mass, count, target or 0.0, num_modes)
+        frequencies, vectors = found
+
+        if self._solid_stiffness:
+            # On a thin wall, take the Rayleigh quotient anew with a more accurate K. It has only
+            # the square of the vectors' error.
+            corrections = self._solid_stiffness.energy_corrections(vectors[:, : self._solid_size])
+            energy_norms = np.sqrt(1 + corrections)
+            frequencies = frequencies * energy_norms
+            vectors = vectors / energy_norms[:, None]
         order = np.argsort(frequencies, kind="stable")
         return frequencies[order], vectors[order]
 
-    def _may_be_above_lowest(self, target: float, mass: Operator) -> bool:
-        """Return whether a frequency is above a tenth of a few steps' estimate of the lowest."""
-        size = self._split + self._diagonal.size
-        state = np.random.default_rng(self._comm.rank).standard_normal((1, size))
-        for _ in range(3):
-            state = self._compliance(inertia := mass(state / largest(self._comm, state)))
-        energy, kinetic = (self._comm.allreduce(np.vdot(state, f)) for f in (inertia, mass(state)))
-        return bool(100 * target**2 * abs(kinetic) > abs(energy))
+    def _num_modes(self, projection: AdmissibleProjection, fluid: Fluid | None) -> int:
+        """Return the number of modes of nonzero frequency that the discrete problem has."""
+        num_free = int(self._solid.free.sum()) if self._solid else 0
+        if fluid:
+            num_free += self._fluid_stiffness.size
+        return self._comm.allreduce(num_free) - projection.nullity
 
-    def _nearest(
-        self, admissible: Admissible, mixed: MixedPencil, mass: Operator, count: int, target: float
+    def _is_worth_a_shift(self, target: float, mass: Operator) -> bool:
+        """Return false if the target is so low that the nearest modes are surely the lowest.
+
+        Here and below, ``mass`` applies ``T^T M T``.
+        """
+        state = np.random.default_rng(self._comm.rank).standard_normal((1, self._size))
+        for _ in range(_POWER_STEPS):
+            force = mass(state / largest(self._comm, state))
+            state = self._compliance(force)
+        # The Rayleigh quotient energy / modal_mass estimates the lowest omega^2, from above.
+        momentum = mass(state)
+        energy = self._comm.allreduce(np.vdot(state, force))
+        modal_mass = self._comm.allreduce(np.vdot(state, momentum))
+        return bool(_TARGET_MARGIN**2 * target**2 * abs(modal_mass) > abs(energy))
+
+    def _nearest_by_shift(
+        self,
+        projection: AdmissibleProjection,
+        mixed: MixedPencil,
+        mass: Operator,
+        count: int,
+        target: float,
     ) -> tuple[FloatArray, Array]:
-        """Shift and invert. The eigenvalue is ``(target / omega)^2``."""
-        comm, size = petsc_comm(self._comm), self._split + self._diagonal.size
+        """Return the frequencies nearest to a target and their vectors, by shift and invert.
 
-        def inertia(states: Array) -> Array:
+        The mass is scaled by ``target^2``, so that the eigenvalue is ``(target / omega)^2``.
+        """
+        comm = petsc_comm(self._comm)
+
+        def scaled_mass(states: Array) -> Array:
             return target**2 * mass(states)
 
-        def distance(values: Array) -> Array:
-            return np.abs(np.maximum(values, 1e-300) ** -0.5 - 1)
+        def shifted_matrix(states: Array) -> Array:
+            return scaled_mass(states) - _SHIFT * self._stiffness(states)
 
-        inverse = Inverse(
+        def distance(eigenvalues: Array) -> Array:
+            """Return ``|omega / target - 1|``, since nearness is meant in frequency."""
+            return np.abs(np.maximum(eigenvalues, 1e-300) ** -0.5 - 1)
+
+        rng = np.random.default_rng(comm.rank)
+        inverse = RefinedInverse(
             comm,
-            lambda states: inertia(states) - _SHIFT * self._stiffness(states),
-            mixed.inverse(target**2, _SHIFT, admissible, self._stiffness),
-            inertia(np.random.default_rng(comm.rank).random((1, size))),
+            product=shifted_matrix,
+            factors=mixed.inverse(target**2, _SHIFT, projection, self._stiffness),
+            trial_load=scaled_mass(rng.random((1, self._size))),
         )
-        pencil = RowPencil(comm, size, inertia, self._stiffness, inverse, _SHIFT, distance)
-        values, vectors = eigenpairs(pencil, count, self._options)
-        return target * values**-0.5, vectors
+        pencil = RowPencil(
+            comm, self._size, scaled_mass, self._stiffness, inverse, _SHIFT, distance
+        )
+        eigenvalues, vectors = eigenpairs(pencil, count, self._options)
+        return target * eigenvalues**-0.5, vectors
 
-    def _from_below(
-        self, mass: Operator, count: int, target: float, most: int
+    def _nearest_from_below(
+        self, mass: Operator, count: int, target: float, num_modes: int
     ) -> tuple[FloatArray, Array]:
-        """Find more and more of the lowest modes, until those nearest to a target are among them.
+        """Return the frequencies nearest to a target and their vectors, with no shift.
 
-        A shift cannot tell modes apart that are over a hundred times slower than it.
+        More and more of the lowest modes are found, up to all ``num_modes``, until the nearest are
+        among them. This also serves where a shift fails: that cannot tell modes apart that are over
+        a hundred times slower than the target.
         """
-        wanted = count
+        num_lowest = count
         while True:
-            frequencies, vectors = self._lowest(mass, wanted)
-            best = np.argsort(distances := np.abs(frequencies - target), kind="stable")[:count]
-            if wanted == most or frequencies[-1] - target >= distances[best].max():
-                return frequencies[best], vectors[best]
-            wanted = min(2 * wanted, most)
+            frequencies, vectors = self._lowest(mass, num_lowest)
+            distances = np.abs(frequencies - target)
+            nearest = np.argsort(distances, kind="stable")[:count]
+            higher_ones_are_farther = frequencies[-1] - target >= distances[nearest].max()
+            if num_lowest == num_modes or higher_ones_are_farther:
+                return frequencies[nearest], vectors[nearest]
+            num_lowest = min(2 * num_lowest, num_modes)
 
     def _lowest(self, mass: Operator, count: int) -> tuple[FloatArray, Array]:
-        """Find the largest ``1 / omega^2``.
+        """Return the lowest frequencies, ascending, and their vectors.
 
         Round-off in the slowest mode drowns those that are very much faster, as in a tiny tank the
-        sloshing does the walls' modes. So those are found anew, with the slow ones projected out.
+        sloshing drowns the walls' modes. So those are found anew, with the slow ones deflated.
         """
-        size = self._split + self._diagonal.size
-        values, vectors = np.empty(0), np.empty((0, size), dtype=SCALAR)
-        while len(values) < count:
-            pencil, scale = self._pencil_without(vectors, mass)
-            found, rows = eigenpairs(pencil, count - len(values), self._options)
-            if not found[-1] > 0:
+        eigenvalues = np.empty(0)
+        vectors = np.empty((0, self._size), dtype=SCALAR)
+        while len(eigenvalues) < count:
+            pencil, scale = self._deflated_pencil(vectors, mass)
+            new_values, new_vectors = eigenpairs(pencil, count - len(eigenvalues), self._options)
+            largest_value = new_values[-1]
+            if not largest_value > 0:
                 raise RuntimeError("The eigensolver found a mode without mass. Ask for fewer.")
-            kept = np.flatnonzero(found >= _RANGE * found[-1])[::-1]
-            rows = rows[kept]
-            if len(values) + kept.size < count:
-                # A step of the power method rids them of the fast modes.
-                rows = pencil.inverse(pencil.A(rows))
-                gram = pencil.products(rows, pencil.B(rows))
-                rows = np.linalg.inv(np.linalg.cholesky(gram)).conj() @ rows
-            values, vectors = np.r_[values, scale * found[kept]], np.vstack([vectors, rows])
-        return values**-0.5, vectors
+            accurate = np.flatnonzero(new_values >= _EIGENVALUE_RANGE * largest_value)[::-1]
+            new_vectors = new_vectors[accurate]
+            if len(eigenvalues) + accurate.size < count:
+                # These are about to be deflated, so they must hold nothing of the fast modes.
+                new_vectors = _power_step(pencil, new_vectors)
+            eigenvalues = np.r_[eigenvalues, scale * new_values[accurate]]
+            vectors = np.vstack([vectors, new_vectors])
+        return eigenvalues**-0.5, vectors
 
-    def _pencil_without(self, known: Array, mass: Operator) -> tuple[RowPencil, float]:
-        """Return the pencil in which known modes have no mass, and the mass's divisor in it."""
-        comm, size = petsc_comm(self._comm), known.shape[1]
-        forces = self._stiffness(known) if len(known) else known
+    def _deflated_pencil(self, known: Array, mass: Operator) -> tuple[RowPencil, float]:
+        """Return the eigenproblem in which some known modes have no mass.
 
-        def rest(states: Array) -> Array:
+        Args:
+            known: Their vectors by row, which are orthonormal in ``K``. There may be none.
+            mass: Applies ``T^T M T``.
+
+        Returns:
+            The pencil, and the factor that turns its eigenvalues into ``1 / omega^2``.
+        """
+        comm = petsc_comm(self._comm)
+        known_forces = self._stiffness(known) if len(known) else known
+
+        def deflated_mass(states: Array) -> Array:
             if not len(known):
                 return mass(states)
-            inertia = mass(states - comm.allreduce(states @ forces.T.conj()) @ known)
-            return np.asarray(inertia - comm.allreduce(inertia @ known.T.conj()) @ forces)
+            forces = mass(states - comm.allreduce(states @ known_forces.T.conj()) @ known)
+            return np.asarray(forces - comm.allreduce(forces @ known.T.conj()) @ known_forces)
 
-        # The mass per stiffness of a rough state brings the eigenvalues to order 1 or more.
-        rough = np.random.default_rng(comm.rank).standard_normal((1, size))
-        inertia, energy = (
-            comm.allreduce(np.vdot(rough, f(rough)).real) for f in (rest, self._stiffness)
-        )
-        scale = abs(inertia / energy) or 1.0
-        operators = (lambda states: rest(states) / scale), self._stiffness, self._compliance
-        return RowPencil(comm, size, *operators), scale
+        # Dividing by the Rayleigh quotient of a random state brings the largest eigenvalue to 1 or
+        # more, whatever the units.
+        state = np.random.default_rng(comm.rank).standard_normal((1, self._size))
+        modal_mass = comm.allreduce(np.vdot(state, deflated_mass(state)).real)
+        energy = comm.allreduce(np.vdot(state, self._stiffness(state)).real)
+        scale = abs(modal_mass / energy) or 1.0
+
+        def scaled_mass(states: Array) -> Array:
+            return deflated_mass(states) / scale
+
+        return RowPencil(comm, self._size, scaled_mass, self._stiffness, self._compliance), scale
 
     def _stiffness(self, states: Array) -> Array:
-        solid, fluid = np.split(states, [self._split], axis=1)
-        if self._elastic:
-            solid = self._elastic.apply(solid)
-        return np.hstack([solid, fluid * self._diagonal])
+        """Apply ``K``."""
+        in_solid, in_fluid = np.split(states, [self._solid_size], axis=1)
+        if self._solid_stiffness:
+            in_solid = self._solid_stiffness.apply(in_solid)
+        return np.hstack([in_solid, in_fluid * self._fluid_stiffness])
 
     def _compliance(self, forces: Array) -> Array:
-        solid, fluid = np.split(forces, [self._split], axis=1)
-        if self._elastic:
-            solid = self._elastic.solve(solid)
-        return np.hstack([solid, fluid / self._diagonal])
+        """Apply the inverse of ``K``."""
+        in_solid, in_fluid = np.split(forces, [self._solid_size], axis=1)
+        if self._solid_stiffness:
+            in_solid = self._solid_stiffness.solve(in_solid)
+        return np.hstack([in_solid, in_fluid / self._fluid_stiffness])
+
+
+def _power_step(pencil: RowPencil, vectors: Array) -> Array:
+    """Return ``B^-1 A`` times some vectors by row, made ``B``-orthonormal again. Collective."""
+    vectors = pencil.inverse(pencil.A(vectors))
+    gram = pencil.products(vectors, pencil.B(vectors))
+    return np.linalg.inv(np.linalg.cholesky(gram)).conj() @ vectors

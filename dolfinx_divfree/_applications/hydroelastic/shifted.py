@@ -1,7 +1,21 @@
-"""The inverse of a shifted pencil on the states, from one sparse factorisation.
+"""The inverse of ``a M - b K``, for finding vibration modes near a target by shift and invert.
 
-The fluid's added mass is dense. So the fluid's own dofs and its pressure come back as unknowns,
-in a symmetric saddle-point matrix whose Schur complement on the states is the shifted pencil.
+The unknown is a *state* ``x``: the solid's dofs, followed by the fluid's surface elevation and its
+divergence, where it has those. ``K`` is the stiffness matrix of the states, and ``M`` their mass
+matrix. ``M`` includes the fluid's added mass, which is dense, so ``a M - b K`` cannot be factored.
+
+But it is the Schur complement on ``x`` of a sparse, symmetric saddle-point matrix. The fluid's
+displacement is ``u = E x + v``, where ``E`` gives its dofs on the boundary and ``v`` holds its
+other dofs. With ``v`` and the pressure ``p`` as further unknowns, that matrix is::
+
+    [ a (M_s + E^T M_f E) - b K    a E^T M_f    (D E - C)^T ]  x
+    [ a M_f E                      a M_f        D^T         ]  v
+    [ D E - C                      D            0           ]  p
+
+``M_s`` and ``M_f`` are the mass matrices of solid and fluid. ``D`` gives the moments of the
+divergence of ``u``, and ``C`` those of the divergence that the state prescribes. One sparse LU
+factorisation serves all solves. Corrections of low rank then impose the constraints of
+``admissible.py``.
 """
 
 from mpi4py import MPI
@@ -10,7 +24,10 @@ from petsc4py import PETSc
 import numpy as np
 from scipy import sparse
 
-from dolfinx_divfree._applications.hydroelastic.admissible import Admissible, pseudo_inverse
+from dolfinx_divfree._applications.hydroelastic.admissible import (
+    AdmissibleProjection,
+    pseudo_inverse,
+)
 from dolfinx_divfree._applications.hydroelastic.fluid import MixedForm
 from dolfinx_divfree._applications.hydroelastic.solid import Solid
 from dolfinx_divfree._arrays import Array, FloatArray, Operator
@@ -23,98 +40,159 @@ from dolfinx_divfree._parallel.exchange import Layout
 
 
 class MixedPencil:
-    """Each rank's unknowns are a state, then the fluid's dofs, and then its pressure.
+    """The saddle-point matrix, held as three terms: its mass, its stiffness and its constraints.
 
+    Each rank's unknowns are its part of a state, then all its fluid dofs, and then its pressures.
     Construction and every method are collective.
     """
 
     def __init__(
-        self, comm: MPI.Comm, solid: Solid | None, fluid: MixedForm | None, diagonal: FloatArray
+        self,
+        comm: MPI.Comm,
+        solid: Solid | None,
+        fluid: MixedForm | None,
+        fluid_stiffness: FloatArray,
     ) -> None:
-        """Take the two media, of which one may be missing, and the fluid's own stiffnesses."""
+        """Assemble the three terms.
+
+        Args:
+            comm: The communicator.
+            solid: The solid, or ``None`` in a rigid tank.
+            fluid: The fluid's matrices, or ``None`` for the modes of the dry solid.
+            fluid_stiffness: The diagonal of ``K`` on the fluid's owned unknowns in a state.
+        """
         self._comm = comm
-        self._size = size = (solid.layout.size if solid else 0) + diagonal.size
-        free, roots = (fluid.free, fluid.roots) if fluid else np.empty((2, 0), dtype=bool)
-        layout = self._layout = Layout.of(comm, size + free.size + roots.size)
-        self._is_pressure = np.arange(layout.size) >= size + free.size
-        # The dofs on walls, and the pressures that the others imply, are idle.
-        idle = np.r_[np.zeros(size), ~free, roots]
-        self._mass, self._stiffness = (self._pick(0, 0 * idle) for _ in range(2))
-        self._constraints = self._pick(0, idle)
-        own = np.r_[np.zeros(size - diagonal.size), diagonal, 0 * idle[size:]]
+        solid_size = solid.layout.size if solid else 0
+        self._state_size = solid_size + fluid_stiffness.size
+        is_free_dof = fluid.free if fluid else np.empty(0, dtype=bool)
+        is_redundant_pressure = fluid.roots if fluid else np.empty(0, dtype=bool)
+        self._first_pressure = self._state_size + is_free_dof.size
+        size = self._first_pressure + is_redundant_pressure.size
+        self._layout = Layout.of(comm, size)
+
+        self._mass = self._selection(0, np.zeros(size))
+        self._stiffness = self._selection(0, np.zeros(size))
+        # The fluid's dofs on the boundary are not part of v, and one balance in each closed piece
+        # of fluid follows from the others. Those unknowns get the rows of the identity.
+        is_unused = np.r_[np.zeros(self._state_size), ~is_free_dof, is_redundant_pressure]
+        self._constraints = self._selection(0, is_unused)
+
+        diagonal = np.zeros(size)
+        diagonal[solid_size : self._state_size] = fluid_stiffness
         if solid:
-            own[: solid.layout.size] = -solid.springs.real * solid.free
-            self._mass += solid.mass.ptap(self._pick(0, solid.free))
-            self._stiffness += solid.stiffness.ptap(self._pick(0, np.ones(solid.layout.size)))
-        self._stiffness += self._pick(0, own)
+            # With a mass term the matrix is regular, so the solid's pinning terms are taken out.
+            diagonal[:solid_size] = -solid.pinning_terms.real * solid.free
+            self._mass += solid.mass.ptap(self._selection(0, solid.free))
+            self._stiffness += solid.stiffness.ptap(self._selection(0, np.ones(solid_size)))
+        self._stiffness += self._selection(0, diagonal)
         if fluid:
             self._add_fluid(fluid)
 
     def inverse(
-        self, factor: float, shift: float, admissible: Admissible, stiffness: Operator
+        self, a: float, b: float, projection: AdmissibleProjection, stiffness: Operator
     ) -> Operator:
-        """Return the inverse of ``factor T^T M T - shift K`` on states by row.
+        """Return the inverse of ``a T^T M T - b K``, as an operator on states by row.
 
-        ``T`` is the projection onto the admissible states, and ``K`` has the solid's springs. On
-        the states that ``T`` removes the pencil is ``-shift K``; on those that are orthogonal to
-        them in ``K``, it is the physical one under each chamber's constraint.
+        The states split into the null space of ``T``, and its complement that is orthogonal in
+        ``K``. On the first, the matrix is ``-b K``. On the second, it is the physical
+        ``a M - b K``, under the constraint that each closed piece of fluid keeps its volume.
+
+        Args:
+            a: The factor on the mass.
+            b: The factor on the stiffness.
+            projection: The projection ``T`` onto the admissible states.
+            stiffness: Applies ``K``, with the solid's pinning terms, to states by row.
         """
-        solve, volumes, removed = (
-            self._factored(factor, shift),
-            admissible.volumes,
-            admissible.removed,
-        )
+        comm = self._comm
+        solve = self._factor(a, b)
+        volumes = projection.volumes
+        null_space = projection.null_space
 
         def dot(rows: Array, columns: Array) -> Array:
-            return np.asarray(self._comm.allreduce(rows @ columns))
+            return np.asarray(comm.allreduce(rows @ columns))
 
-        yields = solve(volumes.T) if volumes.shape[1] else volumes.T
-        yields = pseudo_inverse(dot(yields, volumes).real) @ yields
-        forces = stiffness(removed.T) if removed.shape[1] else removed.T
-        duals = removed @ pseudo_inverse(dot(forces, removed).real)
+        # Each row is a response to uniform pressures, which adds a unit volume to one closed piece.
+        unit_inflations = solve(volumes.T) if volumes.shape[1] else volumes.T
+        unit_inflations = pseudo_inverse(dot(unit_inflations, volumes).real) @ unit_inflations
+        # With N for the null space, these are (K N)^T and N (N^T K N)^-1.
+        null_forces = stiffness(null_space.T) if null_space.shape[1] else null_space.T
+        null_duals = null_space @ pseudo_inverse(dot(null_forces, null_space).real)
 
         def apply(loads: Array) -> Array:
-            shares = dot(loads, duals)
-            states = solve(loads - shares @ forces)
-            states -= dot(states, volumes) @ yields
-            return np.asarray(states - dot(states, forces.T) @ duals.T - shares @ removed.T / shift)
+            null_coefficients = dot(loads, null_duals)
+            states = solve(loads - null_coefficients @ null_forces)
+            states -= dot(states, volumes) @ unit_inflations
+            in_complement = states - dot(states, null_forces.T) @ null_duals.T
+            return np.asarray(in_complement - null_coefficients @ null_space.T / b)
 
         return apply
 
-    def _factored(self, factor: float, shift: float) -> Operator:
-        """Return the states that the mixed matrix gives for loads on them, by row."""
-        mass, stiffness, options = (
-            self._mass * factor,
-            self._stiffness * shift,
-            Options("divfree_shifted_"),
-        )
-        sizes = (mass.getDiagonal().array + stiffness.getDiagonal().array).real
-        scale = np.where(sizes > 0, sizes, 1) ** -0.5
-        rows = abs(Rows.of(owned_rows(self._constraints), self._layout))
-        scale = np.where(self._is_pressure, 1 / np.maximum(rows.times(scale), 1e-300), scale)
+    def _factor(self, a: float, b: float) -> Operator:
+        """Factor the saddle-point matrix, and return the inverse of its Schur complement on ``x``.
+
+        That operator takes loads on the states by row, and returns states by row.
+        """
+        options = Options("divfree_shifted_")
+        mass = self._mass * a
+        stiffness = self._stiffness * b
+        scale = self._equilibration(mass, stiffness)
         matrix = mass - stiffness + self._constraints
-        (vector := matrix.createVecLeft()).array[:] = scale
-        matrix.diagonalScale(vector, vector)
+        scale_vector = matrix.createVecLeft()
+        scale_vector.array[:] = scale
+        matrix.diagonalScale(scale_vector, scale_vector)
         factors = Factor(new_solver(self._comm, options), matrix, options, cholesky=False)
-        padding, scale = ((0, 0), (0, scale.size - self._size)), scale[: self._size]
-        return lambda b: factors.solve_rows(np.pad(b * scale, padding))[:, : scale.size] * scale
+
+        state_size = self._state_size
+        state_scale = scale[:state_size]
+        zeros_after_state = ((0, 0), (0, scale.size - state_size))
+
+        def solve(loads: Array) -> Array:
+            solutions = factors.solve_rows(np.pad(loads * state_scale, zeros_after_state))
+            return solutions[:, :state_size] * state_scale
+
+        return solve
+
+    def _equilibration(self, mass: PETSc.Mat, stiffness: PETSc.Mat) -> FloatArray:
+        """Return the factor on each owned row and column that brings the entries to a size of 1.
+
+        The diagonals of mass and stiffness are added, since their difference may cancel. A pressure
+        has no diagonal entry, so the magnitudes in its row are made to sum to 1.
+        """
+        diagonal = (mass.getDiagonal().array + stiffness.getDiagonal().array).real
+        scale = np.where(diagonal > 0, diagonal, 1) ** -0.5
+        magnitudes = abs(Rows.of(owned_rows(self._constraints), self._layout))
+        row_sums = magnitudes.times(scale)
+        is_pressure = np.arange(self._layout.size) >= self._first_pressure
+        return np.where(is_pressure, 1 / np.maximum(row_sums, 1e-300), scale)
 
     def _add_fluid(self, fluid: MixedForm) -> None:
-        start, displacement = 0, self._pick(self._size, fluid.free)
+        """Add the fluid's mass, and its balance of volume with the transpose of that."""
+        # This is the matrix from all unknowns to u = v + E x.
+        displacement = self._selection(self._state_size, fluid.free)
+        start = 0
         for trace in fluid.traces:
-            displacement += trace @ self._pick(start, np.ones(width := trace.getLocalSize()[1]))
+            width = trace.getLocalSize()[1]
+            displacement += trace @ self._selection(start, np.ones(width))
             start += width
         self._mass += fluid.mass.ptap(displacement)
-        balance = fluid.divergence @ displacement
-        balance -= fluid.compression @ self._pick(start, np.ones(self._size - start))
-        balance = self._pick(self._size + fluid.free.size, ~fluid.roots).transposeMatMult(balance)
-        rows = transposed(owned_rows(balance), self._layout, self._layout)
-        self._constraints += balance + matrix_from_rows(self._layout, self._layout, rows)
 
-    def _pick(self, start: int, weights: Array) -> PETSc.Mat:
-        """Return the matrix that gives a range of each rank's unknowns, times some weights."""
-        layout = self._layout
+        # The rest of the state is the prescribed divergence. The balance D u - C x goes into the
+        # rows of the pressures.
+        balance = fluid.divergence @ displacement
+        balance -= fluid.compression @ self._selection(start, np.ones(self._state_size - start))
+        balance = self._selection(self._first_pressure, ~fluid.roots).transposeMatMult(balance)
+        transposed_rows = transposed(owned_rows(balance), self._layout, self._layout)
+        self._constraints += balance + matrix_from_rows(self._layout, self._layout, transposed_rows)
+
+    def _selection(self, start: int, weights: Array) -> PETSc.Mat:
+        """Return the matrix that selects consecutive unknowns on each rank, and scales them.
+
+        Its owned row ``i`` has ``weights[i]`` in the column of the owned unknown ``start + i``.
+        With a weight for every unknown, it is a diagonal matrix.
+        """
         size = weights.size
-        arrays = 1.0 * weights, layout.owned[start : start + size], np.arange(size + 1)
-        rows = sparse.csr_array(arrays, shape=(size, layout.total))
-        return matrix_from_rows(Layout.of(self._comm, size), layout, rows)
+        columns = self._layout.owned[start : start + size]
+        rows = sparse.csr_array(
+            (weights.astype(float), columns, np.arange(size + 1)), shape=(size, self._layout.total)
+        )
+        return matrix_from_rows(Layout.of(self._comm, size), self._layout, rows)

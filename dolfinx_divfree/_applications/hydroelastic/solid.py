@@ -1,4 +1,18 @@
-"""The elastic solid: its matrices, and the motions that cost no energy."""
+"""The stiffness and mass matrices of a linearly elastic solid, by Lagrange elements.
+
+For displacements ``u`` and ``v``, with the strain ``eps(u) = sym(grad u)``, the forms are::
+
+    a(u, v) = (2 mu eps(u), eps(v)) + (lambda div u, div v)
+    m(u, v) = (rho u, v)
+
+Here ``mu`` and ``lambda`` are Lamé's constants, and ``rho`` is the density. In 2D this is plane
+strain.
+
+The stiffness matrix is made positive definite, so that it can be factored. The rows and columns of
+the clamped dofs keep only their diagonal. And for each motion without strain that the clamps leave
+free, a *pinning term* doubles one diagonal entry. Under a load that does no work on those motions,
+the pinning terms carry no force: they only select one of the solutions.
+"""
 
 from functools import cached_property
 
@@ -7,181 +21,153 @@ from petsc4py import PETSc
 import numpy as np
 import ufl
 from dolfinx import fem, la
-from scipy import linalg, sparse
+from scipy import sparse
 
-from dolfinx_divfree._applications.hydroelastic.materials import Elastic, as_function
+from dolfinx_divfree._applications.hydroelastic.materials import ElasticMaterial, as_function
 from dolfinx_divfree._applications.hydroelastic.parts import Part
-from dolfinx_divfree._arrays import SCALAR, Array, FloatArray, IntArray, ScalarArray, accumulate
+from dolfinx_divfree._applications.hydroelastic.rigid import pinned_dofs, strain_free_motions
+from dolfinx_divfree._arrays import SCALAR, Array, ScalarArray
 from dolfinx_divfree._fem.hooks.forms import assemble_rows
-from dolfinx_divfree._fem.hooks.geometry import physical_points, rigid_motions
 from dolfinx_divfree._linalg.matrices import largest, matrix_from_rows, multiply
-from dolfinx_divfree._meshes.seams import cell_shifts
-from dolfinx_divfree._parallel.exchange import Halo, Layout, gather
+from dolfinx_divfree._parallel.exchange import Layout
 from dolfinx_divfree._parallel.numbering import Numbering
-from dolfinx_divfree._parallel.spanning import spanning_forest
+
+_STRAIN_FREE = 1e-6
+"""The force, relative to the largest diagonal entry, up to which a rigid motion of size 1 counts as
+free of strain. That is far above round-off."""
 
 
 class RotationError(ValueError):
-    """The elements cannot describe a rigid motion that the solid is free to make."""
+    """The elements cannot describe a rigid motion that the solid is free to make.
+
+    That happens on curved cells whose degree is above that of the displacements.
+    """
 
 
 class Solid:
-    """Lagrange displacements. Construction is collective.
+    """An elastic solid at one degree of the elements. Construction is collective.
 
-    In 2D the state is plane strain. Arrays hold the owned dofs.
+    Arrays of dofs hold the owned ones.
 
     Attributes:
-        part: Its mesh.
-        degree: That of its elements.
-        space: The displacements.
-        nodes: The numbering of its nodes.
-        layout: That of its dofs.
+        part: The solid's submesh and its marked facets.
+        degree: The degree of the Lagrange elements.
+        space: The vector space of the displacements.
+        nodes: The numbering of that space's nodes.
+        layout: The layout of its dofs, of which each node has one for each axis.
         free: Which dofs are not clamped.
-        rigid: The motions without strain, by column, each of size about 1.
-        stiffness: A definite stiffness matrix. Clamped dofs are uncoupled, and a spring on one dof
-            for each rigid motion holds the body in place.
-        springs: The stiffness of those springs, and of the clamped dofs.
+        rigid: A basis of the motions without strain, of shape ``(dofs, motions)``. Each is of size
+            about 1.
+        stiffness: The positive definite stiffness matrix.
+        pinning_terms: What that matrix has on its diagonal beyond the form ``a`` on the free dofs:
+            the pinning terms, and the whole entries of the clamped dofs.
     """
 
-    def __init__(self, part: Part, degree: int, elastic: Elastic) -> None:
-        mesh, dim, young, poisson = part.mesh, part.complex.dim, elastic.young, elastic.poisson
-        self.part, self.degree, self._density = part, degree, elastic.density
+    def __init__(self, part: Part, degree: int, material: ElasticMaterial) -> None:
+        mesh = part.mesh
+        dim = part.complex.dim
+        self.part = part
+        self.degree = degree
         self.space = fem.functionspace(mesh, ("Lagrange", degree, (dim,)))
         self.nodes = Numbering.of(mesh.comm, self.space.dofmap.index_map)
         self.layout = Layout(mesh.comm, dim * self.nodes.layout.offsets)
-        cell, position = np.nonzero(part.clamped)
-        closures = np.array(self.space.ufl_element().basix_element.entity_closure_dofs[-2])
-        clamped = self.nodes.mark(self.space.dofmap.list[cell[:, None], closures[position]])
-        self.free = np.repeat(~clamped[: self.nodes.layout.size], dim)
-        self.rigid = self._rigid_motions(cell) * self.free[:, None]
 
-        self._shear = as_function(part, young / (1 + poisson))
-        self._bulk = as_function(part, young * poisson / (1 + poisson) / (1 - 2 * poisson))
-        energy = self._energy(ufl.TrialFunction(self.space))
-        self.stiffness = self._matrix(assemble_rows(fem.form(energy)))
-        self._require_strainless()
-        diagonal = self.stiffness.getDiagonal()
-        mask = diagonal.duplicate()
-        mask.array[:] = self.free
-        self.stiffness.diagonalScale(mask, mask)
-        pins, self.springs = self._pins(), diagonal.array * ~self.free
-        self.springs[pins] = diagonal.array[pins]
-        diagonal.array[pins] *= 2
-        self.stiffness.setDiagonal(diagonal)
+        clamped_cells, clamped_sides = np.nonzero(part.clamped)
+        element = self.space.ufl_element().basix_element
+        nodes_of_side = np.array(element.entity_closure_dofs[-2])
+        is_clamped = self.nodes.mark(
+            self.space.dofmap.list[clamped_cells[:, None], nodes_of_side[clamped_sides]]
+        )
+        self.free = np.repeat(~is_clamped[: self.nodes.layout.size], dim)
+        self.rigid = strain_free_motions(part.complex, self.space, self.nodes, clamped_cells)
+        self.rigid = self.rigid * self.free[:, None]
+
+        young = material.young
+        poisson = material.poisson
+        self._density = material.density
+        self._two_mu = as_function(part, young / (1 + poisson))
+        self._lambda = as_function(part, young * poisson / (1 + poisson) / (1 - 2 * poisson))
+        a = self._stiffness_form(ufl.TrialFunction(self.space))
+        self.stiffness = self._matrix(assemble_rows(fem.form(a)))
+        self._require_rigid_motions_strain_free()
+        self.pinning_terms = self._clamp_and_pin()
 
     @cached_property
     def mass(self) -> PETSc.Mat:
-        """The mass matrix, of the clamped dofs too. Collective."""
-        # The components do not couple. One component's space numbers the nodes alike.
+        """The mass matrix, with the clamped dofs left in. The first reading is collective."""
+        # The components do not couple, and the space of one component numbers the nodes alike.
         scalars = fem.functionspace(self.part.mesh, ("Lagrange", self.degree))
-        inertia = ufl.inner(ufl.TrialFunction(scalars), ufl.TestFunction(scalars))
-        rows = assemble_rows(fem.form(as_function(self.part, self._density) * inertia * ufl.dx))
-        return self._matrix(sparse.kron(rows, sparse.eye_array(self.part.complex.dim), "csr"))
+        product = ufl.inner(ufl.TrialFunction(scalars), ufl.TestFunction(scalars))
+        density = as_function(self.part, self._density)
+        scalar_mass = assemble_rows(fem.form(density * product * ufl.dx))
+        identity = sparse.eye_array(self.part.complex.dim)
+        return self._matrix(sparse.kron(scalar_mass, identity, "csr"))
 
     def function(self, values: Array) -> fem.Function:
-        """Return the displacement with these owned dofs. Collective."""
+        """Return the displacement that has these owned dofs, as a Function. Collective."""
         u = fem.Function(self.space, name="solid", dtype=SCALAR)
         u.x.array[: values.size] = values
         u.x.scatter_forward()
         return u
 
-    def forces(self, values: Array) -> ScalarArray:
-        """Return the product of the stiffness with owned dofs, by way of their strain. Collective.
+    def matrix_free_product(self, values: Array) -> ScalarArray:
+        """Return the product of :attr:`stiffness` with owned dofs, by way of their strain.
 
-        The matrix's entries have lost the bending of a thin wall to round-off, which grows like
-        ``(span / thickness)^4``. That of the strain grows like the square.
+        Collective. This is more accurate than the matrix on a thin wall. The matrix's entries lose
+        the wall's bending to round-off, which grows like ``(span / thickness)^4``. The round-off of
+        the strain grows only like the square.
         """
-        u, form = self._action
+        u, action = self._action_form
         u.x.array[: values.size] = values * self.free
         u.x.scatter_forward()
-        forces = fem.assemble_vector(form)
+        forces = fem.assemble_vector(action)
         forces.scatter_reverse(la.InsertMode.add)
-        return np.asarray(forces.array[: values.size] * self.free + self.springs * values)
+        return np.asarray(forces.array[: values.size] * self.free + self.pinning_terms * values)
 
     @cached_property
-    def _action(self) -> tuple[fem.Function, fem.Form]:
+    def _action_form(self) -> tuple[fem.Function, fem.Form]:
+        """A Function ``u``, and the compiled linear form ``a(u, v)``."""
         u = fem.Function(self.space, dtype=SCALAR)
-        return u, fem.form(self._energy(u))
+        return u, fem.form(self._stiffness_form(u))
 
-    def _energy(self, u: ufl.core.expr.Expr) -> ufl.Form:
+    def _stiffness_form(self, u: ufl.core.expr.Expr) -> ufl.Form:
+        """Return ``a(u, v)``, where ``u`` is the trial function or a Function."""
         v = ufl.TestFunction(self.space)
-        energy = self._shear * ufl.inner(ufl.sym(ufl.grad(u)), ufl.sym(ufl.grad(v)))
-        return (energy + self._bulk * ufl.inner(ufl.div(u), ufl.div(v))) * ufl.dx
+        shear = self._two_mu * ufl.inner(ufl.sym(ufl.grad(u)), ufl.sym(ufl.grad(v)))
+        dilatation = self._lambda * ufl.inner(ufl.div(u), ufl.div(v))
+        return (shear + dilatation) * ufl.dx
 
     def _matrix(self, rows: sparse.csr_array) -> PETSc.Mat:
+        """Return the matrix on the dofs that has these owned rows. Collective."""
         matrix = matrix_from_rows(self.layout, self.layout, rows)
         matrix.setBlockSize(self.part.complex.dim)  # MUMPS then orders the nodes, not the dofs.
         return matrix
 
-    def _rigid_motions(self, clamped_cells: IntArray) -> FloatArray:
-        """Move each piece that holds together by facets, as far as shared nodes let it."""
-        complex = self.part.complex
-        comm, dim = complex.comm, complex.dim
-        forest = spanning_forest(complex.dual_graph(~complex.on_boundary))
-        clamps = np.bincount(clamped_cells, minlength=complex.num_cells)
-        loose = (forest.parent_arc < 0) & (forest.tree_sums(clamps) == 0)
-        pieces = Layout.of(comm, int(loose.sum()))
-        if not pieces.total:
-            return np.empty((self.layout.size, 0))
-        number = np.zeros(complex.num_cells, dtype=np.int64)
-        number[loose] = pieces.owned + 1
-        # Piece 0 stands for all clamped ones.
-        cell_nodes = self.space.dofmap.list
-        node, piece = cell_nodes.ravel(), np.repeat(forest.spread(number), cell_nodes.shape[1])
-        first = np.full(self.nodes.size, pieces.total)
-        np.minimum.at(first, node, piece)
-        self.nodes.combine(first, np.minimum)
-
-        # On a periodic mesh a node has several places, and a piece may be joined to itself.
-        points = self.space.element.interpolation_points
-        x = physical_points(complex.mesh, slice(complex.num_cells), points)
-        x = (x + cell_shifts(complex, forest)[:, None]).reshape(-1, dim)
-        counts = np.maximum(comm.allreduce(np.bincount(piece, minlength=pieces.total + 1)), 1)
-        centres = (
-            comm.allreduce(accumulate(np.zeros((counts.size, dim)), piece, x)) / counts[:, None]
-        )
-        distances = np.linalg.norm(x - centres[piece], axis=1)
-        radii = comm.allreduce(np.bincount(piece, distances, counts.size)) / counts
-        arms = (x - centres[piece]) / radii[piece, None]
-
-        # Each node moves as one of its copies in its first piece does.
-        copies = Layout.of(comm, node.size)
-        chosen = np.full(self.nodes.size, -1)
-        chosen[node[piece == first[node]]] = copies.owned[piece == first[node]]
-        own_arms = Halo(copies, self.nodes.combine(chosen, np.maximum)).pull(arms)
-
-        def motions(at: FloatArray, pieces_of: IntArray) -> sparse.csr_array:
-            """Return the dofs of points (rows) under each rigid motion of each loose piece."""
-            blocks = rigid_motions(at)
-            shape = at.size, blocks.shape[2] * counts.size
-            matrix = sparse.bsr_array((blocks, pieces_of, np.arange(len(at) + 1)), shape)
-            return matrix.tocsr()[:, blocks.shape[2] :]
-
-        joints = (piece != first[node]) | (np.abs(arms - own_arms[node]).max(axis=1) > 1e-3)
-        gaps = motions(arms[joints], piece[joints])
-        gaps -= motions(own_arms[node[joints]], first[node[joints]])
-        strains, allowed = np.linalg.eigh(comm.allreduce((gaps.T @ gaps).toarray()))
-        owned = slice(self.nodes.layout.size)
-        return motions(own_arms[owned], first[owned]) @ allowed[:, strains <= 1e-12 * strains[-1]]
-
-    def _require_strainless(self) -> None:
+    def _require_rigid_motions_strain_free(self) -> None:
+        """Raise unless the matrix of ``a`` maps each rigid motion to zero. Collective."""
         comm = self.layout.comm
         scale = largest(comm, self.stiffness.getDiagonal().array)
-        if any(largest(comm, multiply(self.stiffness, r)) > 1e-6 * scale for r in self.rigid.T):
-            raise RotationError(
-                "The solid can rotate, but displacements of this degree cannot describe a rotation "
-                "of its curved cells. Raise degree to that of the mesh, or clamp the solid."
-            )
+        for motion in self.rigid.T:
+            if largest(comm, multiply(self.stiffness, motion)) > _STRAIN_FREE * scale:
+                raise RotationError(
+                    "The solid can rotate, but displacements of this degree cannot describe a "
+                    "rotation of its curved cells. Raise degree to that of the mesh, or clamp the "
+                    "solid."
+                )
 
-    def _pins(self) -> IntArray:
-        """Return owned dofs, one for each rigid motion over all ranks, that tell them all apart."""
+    def _clamp_and_pin(self) -> ScalarArray:
+        """Make the stiffness matrix definite, in place, and return the terms that do that.
 
-        def most_telling(rows: FloatArray) -> IntArray:
-            if not rows.size:
-                return np.empty(0, dtype=np.int64)
-            return linalg.qr(rows.T, mode="r", pivoting=True)[1][: rows.shape[1]]
+        Collective.
+        """
+        diagonal = self.stiffness.getDiagonal()
+        is_free = diagonal.duplicate()
+        is_free.array[:] = self.free
+        self.stiffness.diagonalScale(is_free, is_free)
 
-        comm, mine = self.layout.comm, most_telling(self.rigid)
-        ids = gather(comm, self.layout.start + mine.astype(np.int64))
-        pins = ids[most_telling(gather(comm, self.rigid[mine]))]
-        return pins[self.layout.owns(pins)] - self.layout.start
+        pinned = pinned_dofs(self.layout, self.rigid)
+        terms = diagonal.array * ~self.free
+        terms[pinned] = diagonal.array[pinned]
+        diagonal.array[pinned] *= 2
+        self.stiffness.setDiagonal(diagonal)
+        return terms

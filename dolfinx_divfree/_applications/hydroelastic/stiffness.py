@@ -1,108 +1,75 @@
-"""The solid's stiffness and its inverse, accurate for thin walls too."""
+"""Products and solves with a solid's stiffness matrix ``K``, accurate for thin walls too.
+
+A thin wall is far stiffer in stretching than in bending. The round-off in the entries of ``K`` then
+perturbs the energy of a bending mode, by a share that grows like ``(span / thickness)^4``. The
+matrix-free product, which forms the strain first, does not have that error but costs more.
+
+:class:`FactoredStiffness` factors ``K`` and measures the error of the factors. It then uses the
+matrix-free product only as far as it must: not at all, or to correct the final energies, or in
+every product and to refine every solve. ``refinement.py`` has the thresholds.
+"""
 
 from functools import partial
 
-from mpi4py import MPI
-
 import numpy as np
 
+from dolfinx_divfree._applications.hydroelastic.refinement import (
+    NEGLIGIBLE_ERROR,
+    REFINABLE_ERROR,
+    USABLE_ERROR,
+    RefinedInverse,
+)
 from dolfinx_divfree._applications.hydroelastic.solid import Solid
-from dolfinx_divfree._arrays import Array, FloatArray, Operator, ScalarArray, by_row
-from dolfinx_divfree._errors import PrecisionError
+from dolfinx_divfree._arrays import Array, FloatArray, Operator, by_row
 from dolfinx_divfree._linalg.factor import Factor
-from dolfinx_divfree._linalg.krylov import Krylov, new_solver, on_vector
-from dolfinx_divfree._linalg.matrices import largest, multiply
+from dolfinx_divfree._linalg.krylov import new_solver
+from dolfinx_divfree._linalg.matrices import multiply
 from dolfinx_divfree._linalg.options import Options
 
-_EXACT, _TRUSTED = 1e-9, 1e-6
-"""The relative round-off up to which the factors give a mode's energy, and its shape."""
-_ROUGH = 1e-3
-"""That up to which steps of refinement mend them. Beyond it they precondition GMRES."""
-_GMRES = {"ksp_gmres_restart": 100, "ksp_max_it": 100, "ksp_rtol": 1e-10, "ksp_atol": 0}
 
+class FactoredStiffness:
+    """A solid with its stiffness matrix ``K`` factored.
 
-class Inverse:
-    """An operator's inverse by its factors, mended as far as round-off has spoilt them.
-
-    Construction and use are collective. All operators take owned values by row.
-
-    Attributes:
-        error: The relative error of the factors alone.
-    """
-
-    def __init__(
-        self,
-        comm: MPI.Comm,
-        product: Operator,
-        factors: Operator,
-        load: Array,
-        exact: Operator | None = None,
-    ) -> None:
-        """Test the factors on a load of one row, and take any more ``exact`` product to mend by."""
-        self._factors, self._product, response = factors, exact or product, factors(load)
-        for times in (product, exact) if exact else (product,):
-            self.error = largest(comm, factors(load - times(response))) / (
-                largest(comm, response) or 1
-            )
-            if self.error <= _EXACT:
-                break
-        if self.error > _ROUGH:
-            self._krylov = Krylov(comm, Options("divfree_thin_wall_"))
-            self._krylov.use(load.shape[1], on_vector(self._product), on_vector(factors), _GMRES)
-            self(load)  # A refusal cannot pass through SLEPc.
-
-    def __call__(self, loads: Array, accuracy: float = 1e-10) -> ScalarArray:
-        """Return the responses."""
-        if self.error > _ROUGH:
-            return by_row(self._iterate)(loads)
-        responses, left = self._factors(loads), self.error
-        while left > accuracy and self.error > _TRUSTED:
-            responses += self._factors(loads - self._product(responses))
-            left *= self.error
-        return responses
-
-    def _iterate(self, load: Array) -> ScalarArray:
-        x = self._krylov.run(load, None)
-        if self._krylov.solver.getConvergedReason() <= 0:
-            raise PrecisionError(
-                "The solid is too thin or too soft for double precision: its bending is lost in "
-                "the round-off of its stretching. Use a thicker wall with a lower Young's modulus "
-                "and density, so that its bending stiffness and its mass stay the same."
-            )
-        return x
-
-
-class Stiffness:
-    """The factored solid. For a thin wall, its products go by way of the strain.
-
-    Construction and the operators are collective, and take owned dofs by row.
+    Construction and the operators are collective. The operators take and return arrays of shape
+    ``(vectors, owned dofs)``.
 
     Attributes:
         solid: The solid.
-        apply: Gives the forces of displacements.
-        solve: Gives the displacements under forces.
-        estimate: Gives those to three digits.
+        apply: Applies ``K``, and so gives the forces that hold some displacements.
+        solve: Applies the inverse of ``K``, and so gives the displacements under some forces.
+        solve_roughly: Does the same to at least three digits, which may be cheaper.
     """
 
     def __init__(self, solid: Solid, options: Options) -> None:
-        comm, self.solid = solid.layout.comm, solid
+        """Factor the matrix. The user's ``options`` may choose any other PETSc solver."""
+        comm = solid.layout.comm
+        self.solid = solid
         factor = Factor(new_solver(comm, options), solid.stiffness, options)
         self.apply: Operator = by_row(partial(multiply, solid.stiffness))
         self.solve: Operator = factor.solve_rows
-        self.estimate, self._is_rough = self.solve, False
-        if factor.is_exact:
-            # The response to a load is mostly the softest mode, which round-off spoils first.
-            load = np.random.default_rng(comm.rank).random((1, solid.layout.size)) * solid.free
-            inverse = Inverse(comm, self.apply, self.solve, load, by_row(solid.forces))
-            self.solve, self.estimate = inverse, partial(inverse, accuracy=_ROUGH)
-            self.apply = by_row(solid.forces) if inverse.error > _TRUSTED else self.apply
-            self._is_rough = _EXACT < inverse.error <= _TRUSTED
+        self.solve_roughly: Operator = factor.solve_rows
+        self._energies_need_correction = False
+        if not factor.is_exact:
+            return
 
-    def lost_energies(self, displacements: Array) -> FloatArray:
-        """Return what round-off in :attr:`apply` has taken off the energy of each row."""
-        if not self._is_rough:
+        # The response to a load is mostly the softest mode, which round-off spoils first.
+        trial_load = np.random.default_rng(comm.rank).random((1, solid.layout.size)) * solid.free
+        matrix_free = by_row(solid.matrix_free_product)
+        inverse = RefinedInverse(comm, self.apply, factor.solve_rows, trial_load, matrix_free)
+        self.solve = inverse
+        self.solve_roughly = partial(inverse, accuracy=REFINABLE_ERROR)
+        if inverse.error > USABLE_ERROR:
+            self.apply = matrix_free
+        self._energies_need_correction = NEGLIGIBLE_ERROR < inverse.error <= USABLE_ERROR
+
+    def energy_corrections(self, displacements: Array) -> FloatArray:
+        """Return for each row ``u`` what must be added to ``u^H K u``, as :attr:`apply` gives it.
+
+        Collective. The correction is zero if that product is accurate already.
+        """
+        if not self._energies_need_correction:
             return np.zeros(len(displacements))
-        errors = by_row(self.solid.forces)(displacements) - self.apply(displacements)
-        return np.asarray(
-            self.solid.layout.comm.allreduce((displacements.conj() * errors).real.sum(axis=1))
-        )
+        matrix_free = by_row(self.solid.matrix_free_product)
+        force_errors = matrix_free(displacements) - self.apply(displacements)
+        corrections = (displacements.conj() * force_errors).real.sum(axis=1)
+        return np.asarray(self.solid.layout.comm.allreduce(corrections))

@@ -1,80 +1,156 @@
-"""What a solid's cells tell about its walls: how flat they are, and how coarse their curves."""
+"""Two measures of how well a mesh suits a thin wall, from the geometry of the solid's cells alone.
+
+- :func:`wall_aspect_ratios` tells how flat the cells are. Flat cells make low degrees too stiff.
+- :func:`relative_sagitta` tells how coarsely the cells follow a curved wall. The *sagitta* is the
+  height of an arc over its chord. If that is several times the wall's thickness, a faceted shell no
+  longer bends as the smooth one does.
+
+``locking.py`` uses them to choose a degree and to warn. The solid's submesh has no ghost cells.
+"""
 
 import numpy as np
 
 from dolfinx_divfree._applications.hydroelastic.parts import Part
-from dolfinx_divfree._arrays import Array, FloatArray, accumulate
+from dolfinx_divfree._arrays import Array, BoolArray, FloatArray, accumulate
 from dolfinx_divfree._fem.hooks import geometry
 from dolfinx_divfree._fem.reference.cell import facet_normals
 
-_SHARP = np.radians(35)
-"""The angle between a facet and the mean of those at its vertex, from which that is a corner."""
-_GENTLE = np.radians(20)
-"""That below which a polygon in 2D bends as its circle does, to 3%, however thin it is."""
+_CORNER_TILT = np.radians(35)
+"""The angle between a facet's normal and the mean normal at one of its vertices, from which that
+vertex is a corner and not on a curve. The surface turns by twice this, so a right angle is one."""
+_GENTLE_TILT = np.radians(20)
+"""The same angle, below which a polygon in 2D bends as its circle does, to 3%, however thin."""
+_SMOOTHING_PASSES = 6
+"""The passes of averaging that estimate a wall's thickness. Each reaches one cell further, and
+together they must cross the wall."""
+_QUANTILE = 0.9
+"""The share of the surface whose sagitta is at most the reported one. The rest may be details."""
+_HISTOGRAM_EDGES = 1e-3 * 1.05 ** np.arange(400)
+"""The bins in which that quantile is found, to 5%, for values from 1e-3 to above 1e5."""
 
 
-def at_vertices(part: Part, values: Array, combine: np.ufunc = np.add, start: float = 0) -> Array:
-    """Combine the values of the cells round each vertex. Collective.
+def combine_at_vertices(
+    part: Part, values: Array, combine: np.ufunc = np.add, initial: float = 0
+) -> Array:
+    """Combine the values of all the cells round each vertex, on all ranks. Collective.
+
+    Args:
+        part: The mesh.
+        values: An array of shape ``(cells, ...)``.
+        combine: The operation, such as ``np.add`` or ``np.minimum``.
+        initial: The neutral value of that operation.
 
     Returns:
-        The results at each cell's vertices: shape ``(cells, vertices, ...)``.
+        The results at each cell's vertices, of shape ``(cells, vertices of a cell, ...)``.
     """
-    vertices, numbering = part.complex.cell_entities(0), part.complex.numbering[0]
-    totals = np.full((numbering.size, *values.shape[1:]), start, dtype=values.dtype)
-    for column in vertices.T:
-        accumulate(totals, column, values, combine)
-    return numbering.combine(totals, combine)[vertices]
+    cell_vertices = part.complex.cell_entities(0)
+    vertices = part.complex.numbering[0]
+    totals = np.full((vertices.size, *values.shape[1:]), initial, dtype=values.dtype)
+    for vertex_of_cell in cell_vertices.T:
+        accumulate(totals, vertex_of_cell, values, combine)
+    return vertices.combine(totals, combine)[cell_vertices]
 
 
-def wall_aspects(part: Part) -> FloatArray:
-    """Return each cell's aspect ratio, or less if it is a sliver among better cells. Collective."""
-    return np.asarray(
-        at_vertices(part, geometry.aspect_ratios(part.mesh), np.minimum, np.inf).max(axis=1)
-    )
+def wall_aspect_ratios(part: Part) -> FloatArray:
+    """Return each cell's aspect ratio, or less if it is a sliver among better cells. Collective.
+
+    The value is high only if all the cells round one of the cell's vertices are flat.
+    """
+    ratios = geometry.aspect_ratios(part.mesh)
+    best_at_vertices = combine_at_vertices(part, ratios, np.minimum, np.inf)
+    return np.asarray(best_at_vertices.max(axis=1))
 
 
-def outer_areas(part: Part) -> FloatArray:
-    """Return the outward normal times the area of each facet of each cell, if it were flat."""
-    complex, cell = part.complex, part.complex.reference
+def facet_area_vectors(part: Part) -> FloatArray:
+    """Return the outward normal times the area of each facet of each cell, as if it were flat.
+
+    The shape is ``(cells, facets of a cell, dim)``.
+    """
+    complex = part.complex
+    cell = complex.reference
     corners = geometry.node_coordinates(part.mesh, slice(None))[:, cell.facet_vertices]
-    signs = cell.outward * complex.orientation[:, None] / (1 + (corners.shape[2] == 3))
-    return facet_normals(corners) * signs[..., None]
+    # The normal of a triangle comes with the area of its parallelogram.
+    is_triangle = corners.shape[2] == 3
+    factors = cell.outward * complex.orientation[:, None] / (2 if is_triangle else 1)
+    return facet_normals(corners) * factors[..., None]
 
 
-def sagitta(part: Part) -> float:
-    """Return how far the curved walls bulge over their facets, in thicknesses. Collective.
+def relative_sagitta(part: Part) -> float:
+    """Return how far the curved walls bulge over their facets, in wall thicknesses. Collective.
 
-    It is the value that a tenth of the surface exceeds. A facet is on a curve if the surface turns
-    a little at each of its vertices; the bulge is that of a circle through them.
+    It is the value that a tenth of the surface exceeds.
     """
-    complex, areas = part.complex, outer_areas(part)
-    sizes = np.linalg.norm(areas, axis=2)
-    # The narrow facets round the edge of a thin wall are not on its faces.
-    is_face = complex.on_boundary[complex.cell_facets] & (sizes > sizes.max(axis=1)[:, None] / 2)
-    spread = np.c_[(sizes * is_face).sum(axis=1), part.volumes]
-    degrees = at_vertices(part, np.ones(len(spread)))[..., None]
-    for _ in range(6):  # Far enough to cross the wall.
-        spread = (at_vertices(part, spread) / degrees).mean(axis=1)
+    complex = part.complex
+    area_vectors = facet_area_vectors(part)
+    areas = np.linalg.norm(area_vectors, axis=2)
+    # A wall has two broad faces. The narrow facets round its edge are on neither.
+    is_broad = areas > areas.max(axis=1)[:, None] / 2
+    on_face = complex.on_boundary[complex.cell_facets] & is_broad
 
-    cells, sides = np.nonzero(is_face)
-    local = complex.reference.facet_vertices[sides]
-    vertices, areas = complex.cell_entities(0)[cells[:, None], local], areas[cells, sides]
+    face_area, volume = _smoothed(part, np.c_[(areas * on_face).sum(axis=1), part.volumes]).T
+    sagittas = _facet_sagittas(part, on_face, area_vectors[on_face], areas[on_face])
+    # The thickness is the volume over the area of one face, which is half that of both.
+    cells, _ = np.nonzero(on_face)
+    relative = sagittas * face_area[cells] / (2 * volume[cells])
+    return _weighted_quantile(part, relative, areas[on_face])
+
+
+def _smoothed(part: Part, values: FloatArray) -> FloatArray:
+    """Return values of shape ``(cells, k)``, averaged over the nearby cells. Collective."""
+    cells_at_vertices = combine_at_vertices(part, np.ones(len(values)))[..., None]
+    for _ in range(_SMOOTHING_PASSES):
+        values = (combine_at_vertices(part, values) / cells_at_vertices).mean(axis=1)
+    return values
+
+
+def _facet_sagittas(
+    part: Part, on_face: BoolArray, area_vectors: FloatArray, areas: FloatArray
+) -> FloatArray:
+    """Return the sagitta of the smooth surface over each marked facet; zero off the curves.
+
+    Collective. A facet is on a curve if the surface turns a little at each of its vertices.
+
+    Args:
+        part: The mesh.
+        on_face: Marks the facets of the surface, with shape ``(cells, facets of a cell)``.
+        area_vectors: The outward normal times the area of each marked facet.
+        areas: The area of each marked facet.
+    """
+    complex = part.complex
+    cells, sides = np.nonzero(on_face)
+    corners_in_cell = complex.reference.facet_vertices[sides]
+    vertices = complex.cell_entities(0)[cells[:, None], corners_in_cell]
+
+    # The smooth surface's normal at a vertex is the mean of its facets', weighted by area. Both
+    # normals and x have the shape (facets, vertices of a facet, dim).
     normals = np.zeros((complex.numbering[0].size, complex.dim))
-    accumulate(normals, vertices.ravel(), areas.repeat(local.shape[1], axis=0))
+    accumulate(normals, vertices.ravel(), area_vectors.repeat(vertices.shape[1], axis=0))
     normals = complex.numbering[0].combine(normals)[vertices]
     normals /= np.maximum(np.linalg.norm(normals, axis=2, keepdims=True), 1e-300)
-    sizes, x = sizes[cells, sides], geometry.node_coordinates(part.mesh, cells)
-    x = np.take_along_axis(x, local[..., None], axis=1)
-    tilts = np.arccos(np.clip(np.einsum("fvi,fi->fv", normals, areas) / sizes[:, None], -1, 1))
-    rises = np.abs(np.einsum("fvi,fvwi->fvw", normals, x[:, None] - x[:, :, None])).max(axis=2)
-    is_curve = (tilts.max(axis=1) < _SHARP) & ((complex.dim == 3) | (tilts.min(axis=1) > _GENTLE))
-    sagittas = is_curve * rises.min(axis=1) / 4 * spread[cells, 0] / (2 * spread[cells, 1])
-    return _upper_tenth(part, sagittas, sizes)
+    x = geometry.node_coordinates(part.mesh, cells)
+    x = np.take_along_axis(x, corners_in_cell[..., None], axis=1)
+
+    cosines = np.einsum("fvi,fi->fv", normals, area_vectors) / areas[:, None]
+    tilts = np.arccos(np.clip(cosines, -1, 1))
+    is_on_curve = tilts.max(axis=1) < _CORNER_TILT
+    if complex.dim == 2:
+        is_on_curve &= tilts.min(axis=1) > _GENTLE_TILT
+
+    # On a circle of radius R, a chord of length L ends L^2 / (2 R) from the tangent at its start.
+    # Its sagitta is a quarter of that.
+    chords = x[:, None] - x[:, :, None]
+    distances_from_tangent = np.abs(np.einsum("fvi,fvwi->fvw", normals, chords)).max(axis=2)
+    return np.asarray(is_on_curve * distances_from_tangent.min(axis=1) / 4)
 
 
-def _upper_tenth(part: Part, values: FloatArray, weights: FloatArray) -> float:
-    """Return, to 5%, the value above which a tenth of the weight lies on all ranks."""
-    edges = 1e-3 * 1.05 ** np.arange(400)
-    bins = np.minimum(np.searchsorted(edges, values), edges.size - 1)
-    below = np.cumsum(part.complex.comm.allreduce(1.0 * np.bincount(bins, weights, edges.size)))
-    return float(edges[np.searchsorted(below, 0.9 * below[-1])])
+def _weighted_quantile(part: Part, values: FloatArray, weights: FloatArray) -> float:
+    """Return about the value below which the share ``_QUANTILE`` of all ranks' weight lies.
+
+    Collective. A histogram spares gathering the values.
+    """
+    num_bins = _HISTOGRAM_EDGES.size
+    bins = np.minimum(np.searchsorted(_HISTOGRAM_EDGES, values), num_bins - 1)
+    # On a rank with no values, bincount gives integers.
+    histogram = np.bincount(bins, weights, num_bins).astype(float)
+    weight_below = np.cumsum(part.complex.comm.allreduce(histogram))
+    return float(_HISTOGRAM_EDGES[np.searchsorted(weight_below, _QUANTILE * weight_below[-1])])

@@ -1,0 +1,215 @@
+"""Rough lowest modes of a solid, by which ``locking.py`` compares the degrees of its elements.
+
+A few steps of subspace iteration approximate the lowest modes of ``K u = omega^2 M u``. Here ``K``
+is the stiffness matrix, and ``M`` is a lumped mass that acts on the mean displacement of each cell.
+A mode's inertial force ``f`` is then constant in each cell, and so means the same at every degree.
+
+The work ``f^T K^-1 f`` of that force is proportional to ``1 / omega^2``. So applying the same ``f``
+to the solid at a lower degree tells how much higher its frequency is, for the price of one solve.
+
+Forces and mean displacements are *cell fields*, of shape ``(fields, cells, dim)``. The solid's
+submesh has no ghost cells. Dofs have the shape ``(fields, owned dofs)``.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from dolfinx_divfree._applications.hydroelastic.admissible import pseudo_inverse
+from dolfinx_divfree._applications.hydroelastic.stiffness import FactoredStiffness
+from dolfinx_divfree._applications.hydroelastic.walls import combine_at_vertices
+from dolfinx_divfree._arrays import Array, FloatArray
+from dolfinx_divfree._fem.hooks import geometry
+from dolfinx_divfree._fem.reference.polynomials import quadrature
+
+NUM_SOFT_MODES = 8
+"""The number of vectors in the subspace iteration, and so the most modes that are compared."""
+_NUM_ITERATIONS = 3
+"""Its number of steps. Few are needed, since both degrees are compared under the same forces."""
+_NULL_ENERGY = 1e-10
+"""A combination of the vectors with at most this share of the largest energy is dropped as
+dependent. That happens where the mesh has fewer modes than there are vectors."""
+_NOISE_WAVENUMBER = 1e4
+"""The typical wavenumber of the starting vectors, in radians over the size of the mesh. It is so
+high that the values in neighbouring cells are unrelated."""
+
+
+@dataclass(frozen=True)
+class _Modes:
+    """Approximate modes, softest first, each with ``u^T K u = 1``.
+
+    Attributes:
+        forces: Their inertial forces, as cell fields.
+        dofs: The displacements under those forces.
+    """
+
+    forces: FloatArray
+    dofs: FloatArray
+
+
+class SoftModes:
+    """A factored solid, with its lowest modes found roughly when they are first needed.
+
+    Every method is collective.
+
+    Attributes:
+        stiffness: The factored solid.
+    """
+
+    def __init__(self, stiffness: FactoredStiffness, masses: FloatArray) -> None:
+        """Take the factored solid, and the mass that moves with each of its cells."""
+        solid = stiffness.solid
+        self.stiffness = stiffness
+        self._solid = solid
+        self._masses = masses[:, None]
+        self._complex = solid.part.complex
+        self._element = solid.space.ufl_element().basix_element
+        self._averaging = self._averaging_matrix()
+
+    def frequency_excess(self, lower_degree: "SoftModes", count: int) -> float:
+        """Return the most by which a lower degree raises one of the lowest frequencies, relatively.
+
+        Args:
+            lower_degree: The same solid with elements of a lower degree.
+            count: The number of modes to compare. At most ``NUM_SOFT_MODES`` are.
+        """
+        forces = self._modes.forces[:count]
+        displacements = lower_degree.cell_means(lower_degree.solve(forces))
+        # At this degree the work of each force is 1.
+        work = self._products(forces, displacements).diagonal()
+        frequency_ratios = np.maximum(work, 1e-300) ** -0.5
+        return float(np.max(frequency_ratios, initial=1) - 1)
+
+    def rotation_energies(self, weights: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return how much each mode rotates the cells, relative to how much it strains them.
+
+        The rotation ``W`` is the skew part of the displacement's gradient, at a cell's centre. Each
+        mode has a strain energy of 1, so the results are squares of rotation over strain.
+
+        Args:
+            weights: Each cell's volume times ``2 mu``, where ``mu`` is its shear modulus.
+
+        Returns:
+            The weighted ``|W|^2`` of each mode in each cell, of shape ``(modes, cells)``. And for
+            each mode, the weighted sum over the cells of all ranks of ``|delta W|^2``. That is the
+            change of ``W`` from a cell's centre to its vertices, where ``W`` is averaged.
+        """
+        part = self._solid.part
+        complex = self._complex
+        centre = complex.reference.vertices.mean(axis=0, keepdims=True)
+        jacobian = geometry.jacobians(complex.mesh, slice(None), centre)[..., 0].transpose(2, 0, 1)
+        reference_gradients = self._element.tabulate(1, centre)[1:, 0, :, 0].T
+        basis_gradients = reference_gradients @ np.linalg.inv(jacobian)
+        weight_at_vertices = combine_at_vertices(part, weights)[..., None]
+        above_diagonal = np.triu_indices(complex.dim, 1)
+
+        energies = []
+        changes = []
+        for u in self._nodal_values(self._modes.dofs).transpose(1, 0, 2):
+            gradient = u[self._solid.space.dofmap.list].transpose(0, 2, 1) @ basis_gradients
+            # These components have the Frobenius norm of W.
+            rotation = (gradient - gradient.transpose(0, 2, 1))[:, *above_diagonal] / 2**0.5
+            energies.append(weights * (rotation**2).sum(axis=1))
+            change = combine_at_vertices(part, weights[:, None] * rotation) / weight_at_vertices
+            change -= rotation[:, None]
+            changes.append(weights @ (change**2).sum(axis=2).mean(axis=1))
+        total_changes = complex.comm.allreduce(np.array(changes))
+        return np.reshape(energies, (len(energies), weights.size)), total_changes
+
+    def solve(self, forces: FloatArray) -> FloatArray:
+        """Return the dofs of the displacements under cell fields of force, to about three digits.
+
+        The forces must do no work on the rigid motions.
+        """
+        num_fields, num_cells, dim = forces.shape
+        solid = self._solid
+        if not num_fields:
+            return np.empty((0, solid.layout.size))
+        loads = self._averaging.T @ forces.transpose(1, 0, 2).reshape(num_cells, num_fields * dim)
+        loads = solid.nodes.reduce(loads)
+        loads = loads.reshape(-1, num_fields, dim).transpose(1, 0, 2).reshape(num_fields, -1)
+        return self.stiffness.solve_roughly(loads * solid.free).real
+
+    def cell_means(self, dofs: FloatArray) -> FloatArray:
+        """Return the mean of some displacements in each cell, as cell fields."""
+        values = self._nodal_values(dofs)
+        num_nodes, num_fields, dim = values.shape
+        means = self._averaging @ values.reshape(num_nodes, num_fields * dim)
+        return np.asarray(means.reshape(len(means), num_fields, dim).transpose(1, 0, 2))
+
+    @cached_property
+    def _modes(self) -> _Modes:
+        """The result of the subspace iteration, which stays orthogonal to the rigid motions."""
+        motions = self._noise()
+        rigid_dofs = self._solid.rigid.T
+        rigid = self.cell_means(rigid_dofs)
+        # A motion's products with these are the coefficients of its rigid part.
+        gram = self._products(rigid, self._masses * rigid)
+        rigid_duals = np.tensordot(pseudo_inverse(gram), self._masses * rigid, 1)
+
+        for _ in range(_NUM_ITERATIONS):
+            motions = motions - np.tensordot(self._products(motions, rigid_duals), rigid, 1)
+            forces = self._masses * motions
+            dofs = self.solve(forces)
+            dofs -= self._products(self.cell_means(dofs), rigid_duals) @ rigid_dofs
+            motions = self.cell_means(dofs)
+            coefficients, modal_masses = self._rayleigh_ritz(forces, motions)
+            if not len(coefficients):
+                break
+            to_unit_mass = coefficients / np.sqrt(np.abs(modal_masses))[:, None]
+            motions = np.tensordot(to_unit_mass, motions, 1)
+        return _Modes(np.tensordot(coefficients, forces, 1), coefficients @ dofs)
+
+    def _noise(self) -> Array:
+        """Return the starting vectors, as cell fields.
+
+        They depend on the place alone, and so are the same on any number of ranks.
+        """
+        mesh = self._complex.mesh
+        dim = self._complex.dim
+        low, high = geometry.bounding_box(mesh)
+        x = (geometry.node_coordinates(mesh, slice(None)).mean(axis=1) - low) / (high - low).max()
+        rng = np.random.default_rng(0)
+        wave_vectors = rng.normal(0, _NOISE_WAVENUMBER, (NUM_SOFT_MODES, dim, dim))
+        return np.cos(x @ wave_vectors) / np.sqrt(self._masses)
+
+    def _rayleigh_ritz(self, forces: Array, motions: Array) -> tuple[FloatArray, FloatArray]:
+        """Return the best approximate modes in the span of the motions that some forces cause.
+
+        Returns:
+            The coefficients of each mode, by row, for unit energy and with the softest first; and
+            their modal masses, which are ``1 / omega^2``.
+        """
+        energies, directions = np.linalg.eigh(self._products(forces, motions))
+        is_kept = energies > _NULL_ENERGY * energies.max(initial=0)
+        unit_energy = directions[:, is_kept] / np.sqrt(energies[is_kept])
+        mass = unit_energy.T @ self._products(motions, self._masses * motions) @ unit_energy
+        modal_masses, eigenvectors = np.linalg.eigh(mass)
+        coefficients = (unit_energy @ eigenvectors).T
+        # The broadcast makes all ranks agree on the signs, and on the basis of an eigenspace.
+        return self._complex.comm.bcast((coefficients[::-1], modal_masses[::-1]))
+
+    def _averaging_matrix(self) -> sparse.csr_array:
+        """Return the matrix from values at the local nodes to their mean on each reference cell."""
+        points, weights = quadrature(self._complex.reference.type, self._solid.degree)
+        basis_means = weights @ self._element.tabulate(0, points)[0, ..., 0] / weights.sum()
+        cell_nodes = self._solid.space.dofmap.list
+        num_cells = len(cell_nodes)
+        row_starts = basis_means.size * np.arange(num_cells + 1)
+        return sparse.csr_array(
+            (np.tile(basis_means, num_cells), cell_nodes.ravel(), row_starts),
+            shape=(num_cells, self._solid.nodes.size),
+        )
+
+    def _nodal_values(self, dofs: Array) -> Array:
+        """Return dofs as an array of shape ``(local nodes, fields, dim)``."""
+        nodes = self._solid.nodes
+        by_node = dofs.reshape(len(dofs), nodes.layout.size, self._complex.dim).transpose(1, 0, 2)
+        return nodes.extend(by_node)
+
+    def _products(self, left: Array, right: Array) -> Array:
+        """Return the inner product of each cell field in ``left`` with each in ``right``."""
+        on_this_rank = np.tensordot(left, right, ([1, 2], [1, 2]))
+        return np.asarray(self._complex.comm.allreduce(on_this_rank))
