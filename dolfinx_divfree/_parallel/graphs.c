@@ -3,8 +3,8 @@
  * Nodes and arcs are numbered from zero on this rank, and nothing here communicates.
  *
  * Arc k runs from node ends[2 k] to node ends[2 k + 1]. A position in `ends` is called a slot. So
- * slot s belongs to arc s / 2, and the other end of that arc is ends[s ^ 1]. The slots at which node
- * i stands are slots[starts[i]] up to slots[starts[i + 1] - 1], as `positions` lists them. */
+ * slot s belongs to arc s / 2, and the other end of that arc is ends[s ^ 1]. The slots at which
+ * node i stands are slots[starts[i]] up to slots[starts[i + 1] - 1], as `positions` lists them. */
 
 /* Return the root of a node's set in a union-find structure, and halve the path to it. */
 static inline int32_t find_root(int32_t *label, int32_t node) {
