@@ -1,4 +1,17 @@
-"""The cells that a mesh was split from, found from the split mesh alone."""
+"""The macro cells of a barycentric (Alfeld) split, found from the split mesh alone.
+
+A *parent* is a simplex before the split, and its ``dim + 1`` *children* share its barycentre. The
+divergence-free Lagrange fields are built parent by parent, from matrices on one reference parent.
+:class:`Parents` gives the bases and solvers what that takes: each parent's dofs in the reference
+order, the exchange of values between cells and parents, and the contravariant Piola map
+
+    u_ref = |det J| J^-1 u,
+
+where ``J`` is the Jacobian of the affine map from the reference parent. It keeps fluxes, and so
+takes divergence-free fields to divergence-free fields.
+"""
+
+import math
 
 import numpy as np
 
@@ -13,154 +26,222 @@ from dolfinx_divfree._meshes.seams import Nodes
 from dolfinx_divfree._parallel.exchange import Halo, send
 from dolfinx_divfree._parallel.numbering import Ghosted
 
-_UNSPLIT = (
+_NOT_SPLIT = (
     "A Lagrange space is divergence-free only on a mesh whose cells are split at their "
     "barycentres{}. Build V on the first result of barycentric_refine(mesh), and do not move that."
 )
+_CENTRE_TOLERANCE = 1e-11
+"""How far a centre may be from the barycentre, in reference coordinates. The reference matrices
+hold for the barycentre alone, so such an offset leaves a divergence of about that relative size."""
+_COORDINATE_ROUND_OFF = 4e-15
+"""The relative error that is allowed in a coordinate besides: some twenty round-offs of a double.
+It matters for small cells far from the origin."""
 
 
 class Parents:
     """The parents of a vector Lagrange space's cells. Construction and every method are collective.
 
     A parent belongs to the rank that owns its centre; its children may be anywhere. Arrays have a
-    row for each owned parent, in the order of :class:`ReferenceSplit`.
+    row for each owned parent, in the order of the owned cells of ``mesh``. Within a parent, nodes
+    and dofs are in the order of :class:`ReferenceSplit`.
 
     Attributes:
         dofs: The space.
         reference: The reference parent.
-        mesh: The mesh of the parents.
-        corners: Their coordinates, shape ``(parents, dim + 1, dim)``.
+        mesh: The mesh whose cells are the parents.
         dim: Its dimension.
-        ids: Their global dofs.
-        children: Their global cells.
-        node_places: The place of each node of each of those.
+        corners: Their coordinates, shape ``(parents, dim + 1, dim)``.
+        ids: Their global dofs, shape ``(parents, dofs of a parent)``.
+        children: Their global cells in the split mesh, shape ``(parents, dim + 1)``.
+        node_places: The index in the reference parent of each Lagrange node of each child, shape
+            ``(parents, dim + 1, nodes of a cell)``.
         volumes: Their volumes.
-        to_reference: The matrix that takes a velocity to the reference parent, by the Piola map.
+        to_reference: The Piola matrix ``|det J| J^-1`` of each, shape ``(parents, dim, dim)``.
         from_reference: Its inverse.
     """
 
     def __init__(self, dofs: Dofs) -> None:
-        self.dofs, self.reference, complex = dofs, ReferenceSplit(dofs.element), dofs.complex
-        dim, owned = complex.dim, slice(complex.num_cells)
-        centres, numbering = _centres(complex), complex.numbering[0]
-        x = geometry.node_coordinates(complex.mesh, owned)
-        geometric, is_centre = (
-            Nodes(complex),
-            centres[:, None] == numbering.ids[complex.cell_entities(0)[owned]],
+        self.dofs = dofs
+        self.reference = ReferenceSplit(dofs.element)
+        complex = dofs.complex
+        dim = complex.dim
+        self.dim = dim
+
+        # Each owned cell is sent to the owner of its centre.
+        owned = slice(complex.num_cells)
+        vertex_numbering = complex.numbering[0]
+        centre_vertices = _centre_vertices(complex)
+        nodes = Nodes(complex)
+        is_centre = (
+            centre_vertices[:, None] == vertex_numbering.ids[complex.cell_entities(0)[owned]]
         )
-        dof_ids = dofs.numbering.ids[dofs.of_cells[owned, ::dim]]
-        given = complex.cells.owned, geometric.vertices, geometric.of_cells, x, dof_ids
-        ranks = numbering.layout.owner(centres)
-        centres, *arrived = send(complex.comm, ranks, geometric.vertices[is_centre], *given)
-        families = np.argsort(centres, kind="stable").reshape(-1, dim + 1)
+        centres, cells, vertices, cell_nodes, x, first_dofs = send(
+            complex.comm,
+            vertex_numbering.layout.owner(centre_vertices),
+            nodes.vertices[is_centre],
+            complex.cells.owned,
+            nodes.vertices,
+            nodes.of_cells,
+            geometry.node_coordinates(complex.mesh, owned),
+            dofs.numbering.ids[dofs.of_cells[owned, ::dim]],
+        )
+        # A row for each parent, with the indices of its children among the cells that arrived.
+        siblings = np.argsort(centres, kind="stable").reshape(-1, dim + 1)
+        num_parents = len(siblings)
+        parent = np.arange(num_parents)[:, None, None]
 
-        vertices, parent = arrived[1][families], np.arange(len(families))[:, None, None]
-        corners = _corners(complex, vertices, centres[families[:, 0]])
-        roles = np.full(vertices.shape, dim + 1)
-        for number, corner in enumerate(corners.T):
-            roles[vertices == corner[:, None, None]] = number
-        own = np.empty((len(families), dim + 2), dtype=np.int64)
-        own[parent, roles] = arrived[2][families]
-        joined = corners if geometric.is_periodic else None
-        self.mesh = mesh_in_place(complex.mesh, own[:, :-1], geometric.x, vertices=joined)
+        corners, roles = _corners_and_roles(complex, vertices[siblings], centres[siblings[:, 0]])
+        parent_nodes = np.empty((num_parents, dim + 2), dtype=np.int64)
+        parent_nodes[parent, roles] = cell_nodes[siblings]
+        joined_vertices = corners if nodes.is_periodic else None
+        self.mesh = mesh_in_place(
+            complex.mesh, parent_nodes[:, :-1], nodes.x, vertices=joined_vertices
+        )
+
+        # DOLFINx has reordered the parents.
         order = input_order(self.mesh)
-        cells, x, nodes = (arrived[n][families[order]] for n in (0, 3, 4))
-        roles, points = roles[order], np.empty((len(cells), dim + 2, dim))
-        points[parent, roles] = x
-        self._take_geometry(points[:, :-1], points[:, -1])
+        siblings = siblings[order]
+        roles = roles[order]
+        points = np.empty((num_parents, dim + 2, dim))
+        points[parent, roles] = x[siblings]
+        self._set_geometry(corners=points[:, :-1], centres=points[:, -1])
 
-        ids = np.empty((len(cells), self.reference.num_nodes, dim), dtype=np.int64)
         self.node_places = self.reference.node_places(roles).astype(np.int32)
-        ids[parent, self.node_places] = nodes[..., None] + np.arange(dim)
-        self.ids: IntArray = ids.reshape(len(cells), ids.shape[1] * dim)
-        self._local = Ghosted(dofs.numbering.layout, self.ids)
-        self.dim, self.children = dim, cells
-        self._children = Halo(complex.cells, cells.ravel())
-        self._moments = parent, self.reference.moment_places(roles)
+        ids = np.empty((num_parents, self.reference.num_nodes, dim), dtype=np.int64)
+        ids[parent, self.node_places] = first_dofs[siblings][..., None] + np.arange(dim)
+        self.ids: IntArray = ids.reshape(num_parents, self.reference.num_nodes * dim)
+        self._dof_exchange = Ghosted(dofs.numbering.layout, self.ids)
+        self.children = cells[siblings]
+        self._child_exchange = Halo(complex.cells, self.children.ravel())
+        # It takes an array by parent and Bernstein polynomial to one by parent, child and that.
+        self._by_child = parent, self.reference.moment_places(roles)
 
     def pull(self, values: Array) -> Array:
-        """Return each parent's part of an array on the owned or local dofs."""
-        return self._local.extend(values[: self._local.layout.size])[self._local.indices]
+        """Return each parent's part of an array on the owned or local dofs, shaped like ``ids``."""
+        exchange = self._dof_exchange
+        return exchange.extend(values[: exchange.layout.size])[exchange.indices]
 
     def push(self, values: Array, places: slice | IntArray = slice(None)) -> Array:
-        """Return the sum, on the local dofs, of values at some places of each parent."""
-        total = np.zeros(self._local.size, dtype=values.dtype)
-        np.add.at(total, self._local.indices[:, places].ravel(), values.ravel())
-        return self.dofs.numbering.extend(self._local.reduce(total))
+        """Return the sum over all parents of their values, on the local dofs of the space.
+
+        Args:
+            values: A row for each parent.
+            places: The dofs of the reference parent that its columns stand for; by default, all.
+        """
+        exchange = self._dof_exchange
+        total = np.zeros(exchange.size, dtype=values.dtype)
+        np.add.at(total, exchange.indices[:, places].ravel(), values.ravel())
+        return self.dofs.numbering.extend(exchange.reduce(total))
 
     def of_children(self, values: Array) -> Array:
-        """Return the values of each parent's children, given for the owned cells."""
-        return self._children.pull(values).reshape(*self._moments[1].shape[:2], *values.shape[1:])
+        """Return values on the owned cells by parent, in the shape ``(parents, dim + 1, ...)``."""
+        return self._child_exchange.pull(values).reshape(*self.children.shape, *values.shape[1:])
 
     def to_children(self, values: Array) -> Array:
-        """Return the owned cells' values, given for each parent's children or for all at once."""
-        values = np.broadcast_to(values, self._moments[1].shape[:2] + values.shape[2:])
-        owned = np.zeros((self.dofs.complex.num_cells, *values.shape[2:]), dtype=values.dtype)
-        return self._children.push(values.reshape(-1, *values.shape[2:]), owned)
+        """Return the inverse of :meth:`of_children`. One column stands for all children."""
+        value_shape = values.shape[2:]
+        values = np.broadcast_to(values, self.children.shape + value_shape)
+        on_owned_cells = np.zeros((self.dofs.complex.num_cells, *value_shape), dtype=values.dtype)
+        return self._child_exchange.push(values.reshape(-1, *value_shape), on_owned_cells)
 
     def moments(self, source: Array) -> ScalarArray:
-        """Return each parent's Bernstein moments, given the owned cells' orthogonal ones."""
+        """Return a function's moments against each parent's piecewise Bernstein polynomials.
+
+        Args:
+            source: Its moments against the orthogonal polynomials, with a row for each owned cell.
+        """
         moments = np.empty((len(self.ids), len(self.reference.divergence)), dtype=SCALAR)
-        moments[self._moments] = self.of_children(source) @ self.reference.bernstein.T
+        moments[self._by_child] = self.of_children(source) @ self.reference.bernstein.T
         return moments
 
     def orthogonal_moments(self, moments: Array) -> ScalarArray:
         """Return the inverse of :meth:`moments`."""
-        return self.to_children(moments[self._moments] @ np.linalg.inv(self.reference.bernstein).T)
+        return self.to_children(moments[self._by_child] @ np.linalg.inv(self.reference.bernstein).T)
 
     def orthogonal_factors(self, pressure: Array) -> ScalarArray:
-        """Return a pressure in the owned cells' polynomials, given in Bernstein's by parent."""
-        return self.to_children(pressure[self._moments] @ self.reference.bernstein)
+        """Return a pressure's coefficients in each owned cell's orthogonal polynomials.
+
+        Args:
+            pressure: Its coefficients in the Bernstein polynomials, with a row for each parent.
+        """
+        return self.to_children(pressure[self._by_child] @ self.reference.bernstein)
 
     def whole(self, marked: BoolArray) -> BoolArray:
-        """Return which parents have marked children, refusing any that has others too."""
-        children = self.of_children(marked)
+        """Return which parents consist of ``marked`` owned cells. Refuse one that does in part."""
+        is_marked = self.of_children(marked)
         require(
             self.mesh.comm,
-            (children == children[:, :1]).all(),
+            (is_marked == is_marked[:, :1]).all(),
             "cells holds only some of the children of a split cell. Tag the mesh before it is "
             "split, and carry the tags over with transfer_meshtag.",
         )
-        return np.ascontiguousarray(children[:, 0])
+        return np.ascontiguousarray(is_marked[:, 0])
 
-    def _take_geometry(self, corners: FloatArray, centres: FloatArray) -> None:
-        dim = corners.shape[2]
+    def _set_geometry(self, corners: FloatArray, centres: FloatArray) -> None:
+        """Set the volumes and the Piola maps, and refuse centres that are no barycentres."""
+        comm = self.mesh.comm
         jacobians = (corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
-        sizes = np.abs(np.linalg.det(jacobians))
-        require(self.mesh.comm, sizes.all(), "A cell of the mesh has no volume. Repair the mesh.")
+        determinants = np.abs(np.linalg.det(jacobians))
+        require(comm, determinants.all(), "A cell of the mesh has no volume. Repair the mesh.")
         inverses = np.linalg.inv(jacobians)
         offsets = inverses @ (corners - centres[:, None]).mean(axis=1)[..., None]
-        round_off = 4e-15 * np.abs(inverses) @ np.abs(corners).max(axis=1)[..., None]
-        centred = (np.abs(offsets) <= 1e-11 + round_off).all()
-        require(self.mesh.comm, centred, _UNSPLIT.format(", and these are split elsewhere"))
-        self.corners, self.volumes = corners, sizes / (2, 6)[dim - 2]
-        self.to_reference = np.ascontiguousarray(inverses * sizes[:, None, None])
-        self.from_reference = np.ascontiguousarray(jacobians / sizes[:, None, None])
+        largest_coordinates = np.abs(corners).max(axis=1)[..., None]
+        round_off = _COORDINATE_ROUND_OFF * np.abs(inverses) @ largest_coordinates
+        are_centred = (np.abs(offsets) <= _CENTRE_TOLERANCE + round_off).all()
+        require(comm, are_centred, _NOT_SPLIT.format(", and these are split elsewhere"))
+        self.corners = corners
+        self.volumes = determinants / math.factorial(self.dim)
+        self.to_reference = np.ascontiguousarray(inverses * determinants[:, None, None])
+        self.from_reference = np.ascontiguousarray(jacobians / determinants[:, None, None])
 
 
 def mapped(matrices: FloatArray, values: Array) -> Array:
-    """Return each parent's dofs with its matrix applied at every node."""
+    """Return each parent's dofs with its matrix applied to the vector at every node.
+
+    Args:
+        matrices: Shape ``(parents, dim, dim)``, such as ``Parents.to_reference``.
+        values: Shape ``(parents, nodes * dim)``, with the components of a node together.
+    """
     dim = matrices.shape[1]
-    nodes = values.reshape(len(values), values.shape[1] // dim, dim)
-    return (nodes @ matrices.transpose(0, 2, 1)).reshape(values.shape)
+    vectors = values.reshape(len(values), values.shape[1] // dim, dim)
+    return (vectors @ matrices.transpose(0, 2, 1)).reshape(values.shape)
 
 
-def _centres(complex: CellComplex) -> IntArray:
-    """Return the global centre of each owned cell's parent.
+def _centre_vertices(complex: CellComplex) -> IntArray:
+    """Return the global vertex at the centre of each owned cell's parent. Collective.
 
     A centre is in ``dim + 1`` cells, and any other vertex in a multiple of ``dim``.
     """
-    vertices, numbering = complex.cell_entities(0)[: complex.num_cells], complex.numbering[0]
-    counts = numbering.combine(np.bincount(vertices.ravel(), minlength=numbering.size))
-    is_centre = counts[vertices] == complex.dim + 1
-    require(complex.comm, (is_centre.sum(axis=1) == 1).all(), _UNSPLIT.format(""))
+    vertices = complex.cell_entities(0)[: complex.num_cells]
+    numbering = complex.numbering[0]
+    num_cells = numbering.combine(np.bincount(vertices.ravel(), minlength=numbering.size))
+    is_centre = num_cells[vertices] == complex.dim + 1
+    require(complex.comm, (is_centre.sum(axis=1) == 1).all(), _NOT_SPLIT.format(""))
     return numbering.ids[vertices[is_centre]]
 
 
-def _corners(complex: CellComplex, vertices: IntArray, centres: IntArray) -> IntArray:
-    """Return the corners of the parents whose children have these vertices."""
+def _corners_and_roles(
+    complex: CellComplex, vertices: IntArray, centres: IntArray
+) -> tuple[IntArray, IntArray]:
+    """Return each parent's corners, and the role of each vertex of each child. Collective.
+
+    Args:
+        complex: The split mesh.
+        vertices: The global node that stands for each, shape ``(parents, children, dim + 1)``.
+        centres: Likewise the centre of each parent.
+
+    Returns:
+        The corners, as such nodes in ascending order; and in the shape of ``vertices``, each one's
+        index among its parent's corners, or ``dim + 1`` for the centre.
+    """
     dim = complex.dim
-    others = vertices[vertices != centres[:, None, None]].reshape(len(centres), dim * (dim + 1))
-    others = np.sort(others, axis=1).reshape(len(centres), dim + 1, dim)
-    require(complex.comm, (others == others[..., :1]).all(), _UNSPLIT.format(""))
-    return np.ascontiguousarray(others[..., 0])
+    num_parents = len(centres)
+    outer = vertices[vertices != centres[:, None, None]].reshape(num_parents, dim * (dim + 1))
+    # Each corner must be in all children but one.
+    outer = np.sort(outer, axis=1).reshape(num_parents, dim + 1, dim)
+    require(complex.comm, (outer == outer[..., :1]).all(), _NOT_SPLIT.format(""))
+    corners = np.ascontiguousarray(outer[..., 0])
+    roles = np.full(vertices.shape, dim + 1)
+    for index, corner in enumerate(corners.T):
+        roles[vertices == corner[:, None, None]] = index
+    return corners, roles

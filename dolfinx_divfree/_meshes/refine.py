@@ -1,4 +1,9 @@
-"""The barycentric split of a mesh."""
+"""``barycentric_refine``: the Alfeld split of a mesh of simplices.
+
+Each cell, the *parent*, is cut into ``dim + 1`` *children* that share its barycentre. Child ``i``
+has the centre in place of corner ``i``, so its facet ``i`` is the parent's, and its other facets
+are inside the parent. On such a mesh, the Scott-Vogelius pair is stable from degree ``dim`` on.
+"""
 
 from mpi4py import MPI
 
@@ -35,34 +40,37 @@ def barycentric_refine(mesh: Mesh) -> tuple[Mesh, IntArray, IntArray]:
     """
     complex = CellComplex(mesh)
     require_straight_simplices(mesh, "barycentric_refine")
-    dim, count = complex.dim, complex.num_cells
+    dim = complex.dim
     nodes = Nodes(complex)
-    parents = np.argsort(originals := original_cells(complex)).astype(np.int32)
+    num_old_nodes = len(nodes.x)
+    original_indices = original_cells(complex)
+    parents = np.argsort(original_indices).astype(np.int32)  # The owned cells, in that order.
+
+    # Each rank lists its old nodes and then its centres.
     x = np.vstack([nodes.x, geometry.node_coordinates(mesh, parents).mean(axis=1)])
-    node_names = mesh.geometry.input_global_indices[: len(nodes.x)]
-    first_centre = 1 + mesh.comm.allreduce(node_names.max(initial=-1), MPI.MAX)
-    node_names = np.r_[node_names, first_centre + originals[parents]]
-    cell_names = unrolled(originals[parents], dim + 1)
-    # Each rank's centres follow its old nodes.
-    centres = Layout.of(mesh.comm, len(x)).owned[len(nodes.x) :]
-    # Child i has the centre in place of corner i, so its facet i is its parent's.
-    replaced = np.eye(dim + 1, dtype=bool)
+    input_nodes = mesh.geometry.input_global_indices[:num_old_nodes]
+    first_centre = 1 + mesh.comm.allreduce(input_nodes.max(initial=-1), MPI.MAX)
+    input_nodes = np.r_[input_nodes, first_centre + original_indices[parents]]
+    input_cells = unrolled(original_indices[parents], dim + 1)
+    centres = Layout.of(mesh.comm, len(x)).owned[num_old_nodes:]
+    is_centre = np.eye(dim + 1, dtype=bool)  # By child and by corner.
 
     def children(corners: IntArray) -> IntArray:
+        """Return the new global nodes of each child, given the old ones of each owned cell."""
         corners = corners[parents]
+        # An old node moves up by the centres of all ranks before its owner: one for each cell.
         corners = corners + complex.cells.offsets[nodes.numbering.layout.owner(corners)]
-        return np.where(replaced, centres[:, None, None], corners[:, None]).reshape(-1, dim + 1)
+        return np.where(is_centre, centres[:, None, None], corners[:, None]).reshape(-1, dim + 1)
 
-    across, vertices = (
-        ranks_across(complex),
-        children(nodes.vertices) if nodes.is_periodic else None,
-    )
-    ghosted_on = None if across is None else across[parents].reshape(-1, 1)
+    neighbour_ranks = ranks_across(complex)
+    ghosted_on = None if neighbour_ranks is None else neighbour_ranks[parents].reshape(-1, 1)
+    vertices = children(nodes.vertices) if nodes.is_periodic else None
     fine = mesh_in_place(
-        mesh, children(nodes.of_cells), x, ghosted_on, vertices, node_names, cell_names
+        mesh, children(nodes.of_cells), x, ghosted_on, vertices, input_nodes, input_cells
     )
     fine.topology.create_connectivity(dim - 1, dim)
-    parent_facet = np.tile(
-        np.where(replaced, np.arange(dim + 1), -1).astype(np.int8).ravel(), count
-    )
+
+    # For each facet of each child, which facet of the parent it is; -1 if it is inside.
+    facets_of_children = np.where(is_centre, np.arange(dim + 1), -1).astype(np.int8)
+    parent_facet = np.tile(facets_of_children.ravel(), complex.num_cells)
     return fine, parents.repeat(dim + 1), parent_facet

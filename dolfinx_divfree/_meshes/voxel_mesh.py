@@ -1,4 +1,8 @@
-"""The mesh of some voxels."""
+"""``voxel_mesh``: the mesh of quadrilaterals or hexahedra whose cells are some voxels of an array.
+
+Voxels and their corners are numbered in the array's own order, skipping those that are not used.
+Each rank makes an even share of both, and DOLFINx then partitions the cells.
+"""
 
 from collections.abc import Sequence
 
@@ -9,7 +13,7 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import mesh
 
-from dolfinx_divfree._arrays import IntArray
+from dolfinx_divfree._arrays import BoolArray, FloatArray, IntArray
 from dolfinx_divfree._fem.hooks import compat
 from dolfinx_divfree._meshes.periodic import periodic_mesh
 from dolfinx_divfree._meshes.voxels import checked_mask, checked_widths, copies_to_join, joined_axes
@@ -17,6 +21,9 @@ from dolfinx_divfree._parallel.calls import collective
 from dolfinx_divfree._parallel.memory import require_memory
 
 type Spacing = float | Sequence[npt.ArrayLike] | npt.NDArray[np.floating]
+
+_BYTES_PER_CELL = 600
+"""An estimate of the memory that DOLFINx takes to build the mesh, for refusing one too large."""
 
 
 @collective
@@ -40,38 +47,68 @@ def voxel_mesh(
         The mesh, and for each axis the index of each local cell's voxel. So
         ``values[voxel_of_cell]`` gives the cells their values.
     """
-    filled = checked_mask(comm, mask, "mask")
-    dim, shape, widths = filled.ndim, np.array(filled.shape), checked_widths(spacing, filled.shape)
+    is_cell = checked_mask(comm, mask, "mask")
+    dim = is_cell.ndim
+    widths = checked_widths(spacing, is_cell.shape)
     if np.shape(periodic) not in ((), (dim,)):
         raise ValueError(f"periodic must be one truth value or {dim}, not {periodic!r}.")
-    if not (voxels := np.flatnonzero(filled)).size:
+    voxels = np.flatnonzero(is_cell)
+    if not voxels.size:
         raise ValueError(
             "mask is nowhere true, so there is no mesh. True marks the voxels to keep."
         )
-    joined = joined_axes(filled, periodic)
-    if ((copies := copies_to_join(filled, periodic)) > 1).any():
+    copies = copies_to_join(is_cell, periodic)
+    if (copies > 1).any():
         raise ValueError(
             "A periodic mesh needs three layers along each joined axis. Repeat the array, "
             f"as np.tile(mask, {copies.tolist()}) does, or leave that axis out of periodic."
         )
-    require_memory(comm, 600 * voxels.size / comm.size, "The mesh", "Crop the array.")
-    offsets = np.indices((2,) * dim).reshape(dim, -1)[::-1].T
-    used = np.zeros(shape + 1, dtype=bool)
-    for offset in offsets:
-        used[tuple(map(slice, offset, offset + shape))] |= filled
-    nodes = np.flatnonzero(used)
-    mine = np.unravel_index(np.array_split(voxels, comm.size)[comm.rank], shape)
-    steps = np.ravel_multi_index(tuple(offsets.T), used.shape)
-    cells = np.searchsorted(nodes, np.ravel_multi_index(mine, used.shape)[:, None] + steps)
-    places = np.unravel_index(np.array_split(nodes, comm.size)[comm.rank], used.shape)
-    lines = [np.r_[0, np.cumsum(h)] if np.ptp(h) else h[0] * np.arange(h.size + 1) for h in widths]
-    points = np.column_stack([line[index] for line, index in zip(lines, places, strict=True)])
-    element = basix.ufl.element(
-        "Lagrange", ("quadrilateral", "hexahedron")[dim - 2], 1, shape=(dim,)
-    )
-    made = mesh.create_mesh(comm, cells, element, points, compat.ghosting_partitioner())
+    require_memory(comm, _BYTES_PER_CELL * voxels.size / comm.size, "The mesh", "Crop the array.")
 
-    shifts = np.diag([line[-1] for line in lines])[joined]
-    made = periodic_mesh(made, shifts) if shifts.size else made
-    made.topology.create_connectivity(dim - 1, dim)
-    return made, np.unravel_index(voxels[made.topology.original_cell_index], shape)
+    lines = [_grid_lines(each) for each in widths]
+    cells, points = _share_of_mesh(comm, is_cell, voxels, lines)
+    cell_type = "quadrilateral" if dim == 2 else "hexahedron"
+    element = basix.ufl.element("Lagrange", cell_type, 1, shape=(dim,))
+    domain = mesh.create_mesh(comm, cells, element, points, compat.ghosting_partitioner())
+    translations = np.diag([line[-1] for line in lines])[joined_axes(is_cell, periodic)]
+    if translations.size:
+        domain = periodic_mesh(domain, translations)
+    domain.topology.create_connectivity(dim - 1, dim)
+    return domain, np.unravel_index(voxels[domain.topology.original_cell_index], is_cell.shape)
+
+
+def _grid_lines(widths: FloatArray) -> FloatArray:
+    """Return the coordinates, from 0, of the planes between layers of these widths."""
+    if np.ptp(widths) == 0:  # A product gathers no round-off, as a running sum does.
+        return widths[0] * np.arange(widths.size + 1)
+    return np.r_[0, np.cumsum(widths)]
+
+
+def _share_of_mesh(
+    comm: MPI.Comm, is_cell: BoolArray, voxels: IntArray, lines: list[FloatArray]
+) -> tuple[IntArray, FloatArray]:
+    """Return the global nodes of this rank's share of the cells, and its share of the points.
+
+    Args:
+        comm: The ranks. They do not communicate.
+        is_cell: The mask.
+        voxels: The flat indices of its true entries.
+        lines: The coordinates of the grid along each axis.
+    """
+    dim = is_cell.ndim
+    shape = np.array(is_cell.shape)
+    # The corners of a voxel from its lowest, in DOLFINx's order: x runs fastest.
+    corner_offsets = np.indices((2,) * dim).reshape(dim, -1)[::-1].T
+    is_node = np.zeros(shape + 1, dtype=bool)
+    for offset in corner_offsets:
+        is_node[tuple(map(slice, offset, offset + shape))] |= is_cell
+    nodes = np.flatnonzero(is_node)
+
+    own_voxels = np.unravel_index(np.array_split(voxels, comm.size)[comm.rank], shape)
+    lowest_corners = np.ravel_multi_index(own_voxels, is_node.shape)
+    flat_offsets = np.ravel_multi_index(tuple(corner_offsets.T), is_node.shape)
+    cells = np.searchsorted(nodes, lowest_corners[:, None] + flat_offsets)
+
+    own_nodes = np.unravel_index(np.array_split(nodes, comm.size)[comm.rank], is_node.shape)
+    points = np.column_stack([line[index] for line, index in zip(lines, own_nodes, strict=True)])
+    return cells, points

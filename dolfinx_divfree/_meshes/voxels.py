@@ -1,4 +1,9 @@
-"""A user's array of voxels and their widths; and which of them can carry a flow."""
+"""Arrays of voxels, for ``voxel_mesh`` and ``permeability``: checks of the input, and percolation.
+
+Every rank holds the whole array, whose axes are x, y and perhaps z. Two voxels are neighbours if
+they share a face. :class:`Paths` finds the connected components that span the sample, as only those
+carry a flow through it.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -12,39 +17,51 @@ from scipy.sparse import csgraph
 from dolfinx_divfree._arrays import Array, BoolArray, FloatArray, IntArray, unmasked
 from dolfinx_divfree._errors import require
 
+_MOST_LABELS_LISTED = 8
+"""A message gives only the range of more values than fit on its line."""
+_LEAST_PERIODIC_LAYERS = 3
+"""With fewer, two edges of a periodic mesh would have the same ends."""
+
 
 def checked_array(comm: MPI.Comm, given: Any, name: str, dims: tuple[int, ...]) -> Array:
-    """Return an array of real numbers that every rank has whole, zero where masked. Collective."""
+    """Return an array of real numbers that every rank has whole, zero where masked. Collective.
+
+    Args:
+        comm: The ranks.
+        given: The user's argument.
+        name: Its name, for an error.
+        dims: The numbers of axes that it may have. A fourth axis must hold kx, ky and kz.
+    """
     values = unmasked(given, 0)
+    has_right_shape = values.ndim in dims and values.size and values.shape[3:] in ((), (3,))
+    fourth_axis = ", and a fourth for kx, ky and kz" if 4 in dims else ""
     require(
         comm,
-        values.dtype.kind in "biuf"
-        and values.ndim in dims
-        and values.size
-        and values.shape[3:] in ((), (3,)),
-        f"{name} must be an array of real numbers with the axes x, y and perhaps z"
-        f"{', and a fourth for kx, ky and kz' * (4 in dims)}. It is of {values.dtype}, with the "
-        f"shape {values.shape}. Of a file, pass read_voxels(path).values.",
+        values.dtype.kind in "biuf" and has_right_shape,
+        f"{name} must be an array of real numbers with the axes x, y and perhaps z{fourth_axis}. "
+        f"It is of {values.dtype}, with the shape {values.shape}. Of a file, pass "
+        "read_voxels(path).values.",
     )
-    mine = values.shape, int(np.count_nonzero(values))
-    require(
-        comm, mine == comm.bcast(mine), f"{name} differs between the ranks. Give each all of it."
-    )
+    fingerprint = values.shape, int(np.count_nonzero(values))
+    is_same = fingerprint == comm.bcast(fingerprint)
+    require(comm, is_same, f"{name} differs between the ranks. Give each all of it.")
     return values
 
 
 def labels_and_shares(values: Array) -> str:
     """Return an array's distinct values with their shares, or their range if they are many."""
     labels, counts = np.unique(values, return_counts=True)
-    if labels.size > 8:
+    if labels.size > _MOST_LABELS_LISTED:
         return f"{labels.size} values from {labels[0]} to {labels[-1]}"
-    return ", ".join(
-        f"{n} ({count / values.size:.1%})" for n, count in zip(labels, counts, strict=True)
-    )
+    shares = counts / values.size
+    return ", ".join(f"{label} ({share:.1%})" for label, share in zip(labels, shares, strict=True))
 
 
 def checked_mask(comm: MPI.Comm, given: Any, name: str) -> BoolArray:
-    """Return a mask, refusing an image whose labels leave open which is the pore. Collective."""
+    """Return a mask, refusing an image whose labels leave open which is the pore. Collective.
+
+    The arguments are those of :func:`checked_array`.
+    """
     values = checked_array(comm, given, name, (2, 3))
     mask = values.astype(bool, copy=False)
     if values.dtype != bool and (values != mask).any():
@@ -56,17 +73,25 @@ def checked_mask(comm: MPI.Comm, given: Any, name: str) -> BoolArray:
 
 
 def checked_widths(spacing: Any, shape: tuple[int, ...]) -> list[FloatArray]:
-    """Return the width of each layer of voxels along each axis."""
+    """Return the width of each layer of voxels along each axis, or raise ``ValueError``.
+
+    Args:
+        spacing: One length, or for each axis a length or those of all its layers.
+        shape: The number of layers along each axis.
+    """
     try:
-        entries = list(spacing) if isinstance(spacing, Sequence) or np.ndim(spacing) else [spacing]
-        entries = entries * len(shape) if len(entries) == 1 else entries
+        is_by_axis = isinstance(spacing, Sequence) or np.ndim(spacing) > 0
+        entries = list(spacing) if is_by_axis else [spacing]
+        if len(entries) == 1:
+            entries *= len(shape)
         widths = [
-            np.broadcast_to(unmasked(h, 0).astype(float), n)
-            for h, n in zip(entries, shape, strict=True)
+            np.broadcast_to(unmasked(entry, 0).astype(float), num_layers)
+            for entry, num_layers in zip(entries, shape, strict=True)
         ]
+        is_valid = all((np.isfinite(each) & (each > 0)).all() for each in widths)
     except (TypeError, ValueError):
-        widths = [np.zeros(1)]
-    if not all((np.isfinite(each) & (each > 0)).all() for each in widths):
+        is_valid = False
+    if not is_valid:
         raise ValueError(
             f"spacing must be one positive length, or {len(shape)} entries that are each a length "
             f"or the lengths of all layers along that axis of {shape}; not {spacing!r}."
@@ -75,57 +100,84 @@ def checked_widths(spacing: Any, shape: tuple[int, ...]) -> list[FloatArray]:
 
 
 def joined_axes(mask: BoolArray, periodic: Any) -> BoolArray:
-    """Return along which of the periodic axes some voxels face each other across the sides."""
-    meets = [(mask.take(0, axis) & mask.take(-1, axis)).any() for axis in range(mask.ndim)]
-    return np.logical_and(periodic, meets)
+    """Return for each axis whether it is periodic, and has true voxels that meet across its ends.
+
+    ``periodic`` is one truth value, or one for each axis.
+    """
+    meet = [(mask.take(0, axis) & mask.take(-1, axis)).any() for axis in range(mask.ndim)]
+    return np.logical_and(periodic, meet)
 
 
 def copies_to_join(mask: BoolArray, periodic: Any) -> IntArray:
-    """Return how often a mask must stand along each axis, for a mesh of three layers or more."""
-    return np.where(joined_axes(mask, periodic), -(-3 // np.array(mask.shape)), 1)
+    """Return how often a mask must stand along each axis to be thick enough for a periodic mesh."""
+    copies = np.ceil(_LEAST_PERIODIC_LAYERS / np.array(mask.shape)).astype(int)
+    return np.where(joined_axes(mask, periodic), copies, 1)
 
 
 class Paths:
-    """The connected parts of some voxels. Every rank finds them for itself."""
+    """Which true voxels of a mask percolate. Not collective: every rank finds them for itself.
+
+    A connected component percolates along an axis if it touches both ends. In a periodic sample it
+    must instead be joined, through any of the sides, to its own copy further along that axis.
+
+    Args:
+        mask: The voxels that conduct.
+        periodic: Whether all opposite sides are joined.
+    """
 
     def __init__(self, mask: BoolArray, periodic: bool) -> None:
-        self._labels, self._count = ndimage.label(mask)
+        # The components within one period are labelled from 1, and the false voxels 0.
+        self._labels, num_components = ndimage.label(mask)
+        self._num_labels = num_components + 1
         self._periodic = periodic
 
     def touching(self, axis: int, end: int) -> BoolArray:
-        """Return for each voxel whether it is joined to the first or the last layer on an axis."""
+        """Return which voxels are connected to the layer ``end``, 0 or -1, along an axis."""
         return np.asarray(self._touches(axis, end)[self._labels])
 
     def along(self, axis: int) -> BoolArray:
-        """Return the voxels of the parts that lead from end to end, or right round."""
-        leads = (
-            self._winds(axis)
-            if self._periodic
-            else self._touches(axis, 0) & self._touches(axis, -1)
-        )
-        return np.asarray(leads[self._labels])
+        """Return which voxels are in a component that percolates along an axis."""
+        if self._periodic:
+            percolates = self._winds(axis)
+        else:
+            percolates = self._touches(axis, 0) & self._touches(axis, -1)
+        return np.asarray(percolates[self._labels])
 
     def _touches(self, axis: int, end: int) -> BoolArray:
-        touches = np.zeros(self._count + 1, dtype=bool)
+        """Return for each label whether its component has a voxel in the layer ``end``."""
+        touches = np.zeros(self._num_labels, dtype=bool)
         touches[self._labels.take(end, axis)] = True
         touches[0] = False
         return touches
 
     def _winds(self, axis: int) -> BoolArray:
-        """Return which parts are joined, across the sides, to their own copy further along."""
-        links: list[IntArray] = []
-        for side in range(self._labels.ndim):
-            ends = np.array([self._labels.take(end, side).ravel() for end in (-1, 0)])
-            ends = np.unique(ends[:, ends.all(axis=0)], axis=1)
-            links.append(np.vstack([ends, np.full(ends.shape[1], side == axis)]))
-        (tails, heads, steps), size = np.hstack(links).astype(np.int32), self._count + 1
+        """Return for each label whether its component is on a loop that winds along an axis.
+
+        The components are the nodes of a graph, whose arcs cross the periodic sides. An arc has the
+        step 1 if it crosses along ``axis``, and 0 otherwise. A connected part of that graph has a
+        winding loop just if these steps are not the differences of a potential on its nodes.
+        """
+        tails, heads, steps = self._arcs_across_sides(axis)
+        size = self._num_labels
         graph = sparse.csr_array((np.ones(tails.size), (tails, heads)), (size, size))
-        piece = csgraph.connected_components(graph, directed=False)[1]
-        # Count the periods from one part of each piece. A link that disagrees closes a loop.
-        periods = np.full(size, np.nan)
-        periods[np.unique(piece, return_index=True)[1]] = 0
-        while np.isnan(periods).any():
-            for here, there, step in ((tails, heads, steps), (heads, tails, -steps)):
-                new = np.isnan(periods[there]) & ~np.isnan(periods[here])
-                periods[there[new]] = (periods[here] + step)[new]
-        return np.isin(piece, piece[tails[periods[heads] != periods[tails] + steps]])
+        _, piece = csgraph.connected_components(graph, directed=False)
+        _, roots = np.unique(piece, return_index=True)
+        # The potential counts the periods from a root, and spreads by breadth-first search.
+        potential = np.full(size, np.nan)
+        potential[roots] = 0
+        while np.isnan(potential).any():
+            for starts, ends, rises in ((tails, heads, steps), (heads, tails, -steps)):
+                is_front = np.isnan(potential[ends]) & ~np.isnan(potential[starts])
+                potential[ends[is_front]] = (potential[starts] + rises)[is_front]
+        closes_loop = potential[heads] != potential[tails] + steps
+        return np.isin(piece, piece[tails[closes_loop]])
+
+    def _arcs_across_sides(self, axis: int) -> IntArray:
+        """Return three rows: the labels that meet at a last and a first layer, and the steps."""
+        arcs = []
+        for crossed in range(self._labels.ndim):
+            pairs = np.array([self._labels.take(end, crossed).ravel() for end in (-1, 0)])
+            pairs = np.unique(pairs[:, pairs.all(axis=0)], axis=1)
+            steps = np.full(pairs.shape[1], crossed == axis)
+            arcs.append(np.vstack([pairs, steps]))
+        return np.hstack(arcs).astype(np.int32)
