@@ -1,10 +1,12 @@
 """A periodic flow rate, and the inflow that a long straight duct would carry for it."""
 
+import math
 import re
 from pathlib import Path
 
 from mpi4py import MPI  # noqa: F401
 
+import charset_normalizer
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -57,12 +59,29 @@ def read_waveform(path: Path, period: float | None, mean: float | None) -> Wavef
     return Waveform(factors[0] * times, factors[1] * rates)
 
 
+def _lines(path: Path) -> list[str]:
+    """Return the lines of a file in UTF-8, UTF-16, Windows-1252 or Latin-1."""
+    # The library's statistics on prose misjudge a table of numbers. With a sample of one byte, it
+    # takes the first encoding in which all bytes are valid.
+    matches = charset_normalizer.from_path(
+        path,
+        cp_isolation=["utf_8", "utf_16", "cp1252", "latin_1"],
+        steps=1,
+        chunk_size=1,
+        threshold=math.inf,
+        preemptive_behaviour=False,
+    )
+    # A byte-order mark reads as these letters in a file whose later bytes contradict it.
+    return re.split(r"\r\n?|\n", str(matches.best()).lstrip("ï»¿ÿþ"))
+
+
 def _columns(path: Path, needs_mean: bool) -> np.ndarray:
     """Return the times and the flow rates, or raise with the cause."""
-    raw, rows = path.read_bytes(), []
-    text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace")
-    lines = [(n, _COMMENT.sub("", line).strip()) for n, line in enumerate(text.splitlines(), 1)]
-    for number, line in (each for each in lines if each[1].strip(",;")):
+    rows = []
+    for number, whole_line in enumerate(_lines(path), 1):
+        line = _COMMENT.sub("", whole_line).strip()
+        if not line.strip(",;"):
+            continue
         # Between semicolons, a comma is a decimal mark.
         spaced = line.replace(",", ".").replace(";", " ") if ";" in line else line.replace(",", " ")
         words = spaced.replace('"', "").replace("\N{MINUS SIGN}", "-").split()
@@ -74,7 +93,8 @@ def _columns(path: Path, needs_mean: bool) -> np.ndarray:
                 raise ValueError(
                     f"Line {number} of {path} is not two numbers. Give a time and a flow rate."
                 ) from None
-    times, rates = columns = np.reshape(rows, (-1, 2)).T
+    columns = np.reshape(rows, (-1, 2)).T
+    times, rates = columns
     if times.size < 4 or not np.isfinite(columns).all() or (np.diff(times) <= 0).any():
         raise ValueError(f"{path} needs four finite rows or more, with rising times first.")
     if not rates.any() or abs(rates[-1] - rates[0]) > 0.01 * np.ptp(rates):
