@@ -11,7 +11,7 @@ from scipy import ndimage
 from dolfinx_divfree import io
 from helpers.console import Parser, at_least, fail, refusals
 
-_IMAGES = ".tif", ".tiff", ".raw", ".bin", ".vol", ".mhd", ".mha"
+_IMAGES = ".tif", ".tiff", ".raw", ".bin", ".vol", ".mhd", ".mha", ".nrrd", ".nhdr", ".nii"
 _ECLIPSE = (".grdecl", ".inc", ".data")
 
 
@@ -36,7 +36,8 @@ class Voxels:
 
 def voxel_flags(parser: Parser) -> None:
     """Add the flags that choose the voxels."""
-    kinds = "a scan (.tif, a folder of slices, .raw, .mhd), an array (.npy, .npz) or a .grdecl file"
+    scans = ".tif, a folder of slices, .raw, .mhd, .nrrd, .nii"
+    kinds = f"a scan ({scans}), an array (.npy, .npz) or a .grdecl file"
     parser.flag("--voxels", None, kinds, type=Path)
     parser.add_argument("file", nargs="?", type=Path, help="the same as --voxels")
     parser.flag("--key", None, "the array's name, if the file holds several")
@@ -64,10 +65,8 @@ def chosen_voxels(args: argparse.Namespace) -> Voxels:
         scan = (
             io.read_voxels(path, args.shape, args.dtype, args.key) if path else _layered(args.size)
         )
-    shape, suffix = (
-        scan.values.shape[:3],
-        path and (".tif" if path.is_dir() else path.suffix.lower()),
-    )
+    shape = scan.values.shape[:3]
+    suffix = _format_suffix(path) if path else ""
     spacing, crop = args.spacing or scan.spacing or [1.0], args.crop or [slice(None)]
     if len(spacing) not in (1, len(shape)) or not all(
         np.all((h > 0) & (h < np.inf)) for h in spacing
@@ -78,7 +77,7 @@ def chosen_voxels(args: argparse.Namespace) -> Voxels:
         fail(f"--crop needs one entry or {len(shape)}, within the shape {shape}.")
     widths = [np.broadcast_to(h, n)[c] for h, n, c in zip(spacing, shape, crop, strict=True)]
 
-    values, meaning = _pore_space(scan.values[tuple(crop)], args, suffix or "")
+    values, meaning = _pore_space(scan.values[tuple(crop)], args, suffix)
     if not (values > 0).any():
         fail(f"No voxel conducts, where the pore space is {meaning}.")
     with refusals():
@@ -89,6 +88,11 @@ def chosen_voxels(args: argparse.Namespace) -> Voxels:
     return Voxels(
         values, widths, length, "mD" if suffix in _ECLIPSE else "in the unit of the values", meaning
     )
+
+
+def _format_suffix(path: Path) -> str:
+    """Return the suffix that names a file's format, in small letters. A folder holds TIFFs."""
+    return ".tif" if path.is_dir() else Path(path.name.lower().removesuffix(".gz")).suffix
 
 
 def _pore_space(

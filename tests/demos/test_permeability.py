@@ -2,11 +2,13 @@
 
 import warnings
 
+import nibabel
 import numpy as np
 import pytest
 import tifffile
 from support.demo_runner import run_demo
 from support.domains import COMM
+from support.files import written
 
 
 def effective(folder, values, *flags):
@@ -53,6 +55,13 @@ def saved_scan(folder):
         tifffile.imwrite(folder / "duct.tif", scan.T, photometric="minisblack")
     COMM.barrier()
     return folder / "duct.tif"
+
+
+def test_a_compressed_nifti_is_an_image_whose_pores_must_be_named(folder, capsys):
+    image = nibabel.Nifti1Image(np.eye(3, dtype=np.uint8), np.eye(4))
+    with pytest.raises(SystemExit):
+        run_demo("permeability", folder, written(folder / "a.nii.gz", image.to_filename))
+    assert "Say which values are pore" in COMM.bcast(capsys.readouterr().err)
 
 
 def test_image_needs_its_pores_named_and_the_message_lists_the_labels(folder, capsys):

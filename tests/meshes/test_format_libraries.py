@@ -66,6 +66,25 @@ def test_metaimages_agree_with_simpleitk(tmp_path):
         assert np.array_equal(io.read_voxels(path).values, itk.GetArrayFromImage(image).T)
 
 
+@pytest.mark.parametrize("suffix", [".nrrd", ".nhdr", ".nii", ".nii.gz"])
+def test_scans_that_simpleitk_stores_along_any_axes_come_back_upright(suffix, tmp_path):
+    itk, rng = library("SimpleITK"), np.random.default_rng(0)
+    for seed in range(20):
+        values = (100 * rng.random(rng.integers(2, 5, 3))).astype(rng.choice(TYPES))
+        spacing = rng.uniform(0.1, 9, 3)
+        axes, signs = rng.permutation(3), rng.choice([-1, 1], 3)
+        stored = np.flip(values.transpose(axes), np.flatnonzero(signs < 0))
+        image = itk.GetImageFromArray(np.ascontiguousarray(stored.T))
+        image.SetSpacing(spacing[axes])
+        image.SetDirection((np.eye(3)[:, axes] * signs).ravel())
+        itk.WriteImage(image, path := tmp_path / f"{seed}{suffix}", seed % 2 > 0)
+        scan = io.read_voxels(path)
+        assert scan.values.dtype == values.dtype and np.array_equal(scan.values, values)
+        # ITK writes millimetres to NIfTI, and no unit to NRRD.
+        factor, unit = (1e-3, "m") if ".nii" in suffix else (1, None)
+        assert (scan.spacing, scan.unit) == (pytest.approx(factor * spacing), unit)
+
+
 def written_by_vtk(dataset, path, rng):
     if path.suffix == ".vtk":
         writer = library("vtkmodules.vtkIOLegacy").vtkDataSetWriter()

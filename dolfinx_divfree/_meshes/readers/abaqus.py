@@ -1,270 +1,318 @@
-"""Abaqus input files with one part. meshio shifts, halves or loses their sets without a word."""
+"""Abaqus and CalculiX input files (``.inp``) with one part.
+
+``*NODE`` and ``*ELEMENT`` list nodes and elements under *labels*, numbers that the user chooses.
+``*NSET`` and ``*ELSET`` name sets of those, and ``*SURFACE`` names faces of elements. A file is
+either flat, or has a ``*PART`` that an ``*INSTANCE`` places in an ``*ASSEMBLY``. The part and the
+assembly each have their own labels, and their own names of sets.
+
+meshio is not used: it shifts, halves or loses the sets without a word.
+"""
 
 import re
 from collections import defaultdict
 from collections.abc import Iterator
-from itertools import combinations
+from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from dolfinx_divfree._arrays import FloatArray, IntArray, ranges
-from dolfinx_divfree._meshes.readers.abaqus_cards import Card, cards
-from dolfinx_divfree._meshes.readers.raw_mesh import (
-    Elements,
-    Group,
-    RawMesh,
-    in_dolfinx_order,
-    unsupported,
+from dolfinx_divfree._meshes.readers.abaqus_cards import Card, parse_cards
+from dolfinx_divfree._meshes.readers.abaqus_elements import (
+    NOT_IN_MESH,
+    faces_of,
+    shape_and_size,
+    shape_of_f3d4,
 )
-from dolfinx_divfree._meshes.readers.reading import RefusalError, numbers, require_room
+from dolfinx_divfree._meshes.readers.raw_mesh import Elements, Group, RawMesh, in_dolfinx_order
+from dolfinx_divfree._meshes.readers.reading import RefusalError, require_room
+from dolfinx_divfree._meshes.readers.text import parse_numbers
 
-_TYPES = {
-    r"(?:(?:[ADEFQ]|EM)?C3D|F3D|COH3D|SC|CSS)(\d+)": {
-        4: "tetrahedron", 10: "tetrahedron", 8: "hexahedron", 27: "hexahedron",
-    },
-    r"(?:CP[SE]G?|[ADQ]?CAX|(?:[ADF]|EM)C2D|(?:SF)?M3D|[RF]3D|STRI|D?S)(\d)": {
-        3: "triangle", 6: "triangle", 4: "quadrilateral", 9: "quadrilateral",
-    },
-    r"(?:T[23]D|[RF]2D|DC1D)(\d)": {2: "interval", 3: "interval"},
-    r"B[23]([123])": {1: "interval", 2: "interval", 3: "interval"},
-}  # fmt: skip
-_NO_CELLS = re.compile(r"MASS|ROTARYI|SPRING|DASHPOT|CONN|HEATCAP|DCOUP")
-_FACES: dict[str, list[tuple[int, ...]]] = {
-    "triangle": [(0, 1), (1, 2), (2, 0)],
-    "quadrilateral": [(0, 1), (1, 3), (3, 2), (2, 0)],
-    "tetrahedron": [(0, 1, 2), (0, 1, 3), (1, 2, 3), (0, 2, 3)],
-    "hexahedron": [
-        (0, 1, 2, 3),
-        (4, 5, 6, 7),
-        (0, 1, 4, 5),
-        (1, 3, 5, 7),
-        (2, 3, 6, 7),
-        (0, 2, 4, 6),
-    ],
+SUFFIXES = (".inp",)
+_SCOPE_AFTER = {
+    "part": "part",
+    "assembly": "assembly",
+    "instance": "instance",
+    "endpart": "",
+    "endassembly": "",
+    "endinstance": "assembly",
 }
-"""The vertices of the faces S1, S2 and on, in DOLFINx's order of the nodes."""
+_SET_KINDS = {"node": "nset", "element": "elset"}
+"""The parameter by which each of these keywords adds what it lists to a set."""
+_SURFACE_LINE = re.compile(r'(?m)^,*((?:"[^"\n]*"|[^,\n])+),*([^,\n]*)')
+"""A label or the name of a set, and any face."""
 _FLATTEN = "write it without parts and assemblies"
 
 
-type _Name = tuple[bool, str]
-"""Whether a set is the part's and not the assembly's, and its name in capitals."""
+class _SetName(NamedTuple):
+    """Whether a set is the part's and not the assembly's, and its name in capitals."""
+
+    is_in_part: bool
+    name: str
+
+
+@dataclass(frozen=True)
+class _Block:
+    """The elements of one ``*ELEMENT`` card, with their labels and those of their nodes."""
+
+    shape: str
+    type_name: str
+    labels: IntArray
+    node_labels: IntArray
 
 
 def read(path: Path) -> RawMesh:
     """Return a file's content, or say what is wrong."""
     model = _Model()
-    for card in cards(path):
-        model.take(card)
+    for card in parse_cards(path):
+        model.add(card)
     return model.mesh()
 
 
-def _type_of(kind: str) -> tuple[int, str]:
-    """Return the number of nodes and the shape of a type of element, or refuse it."""
-    for pattern, shapes in _TYPES.items():
-        if (found := re.match(pattern, kind)) and (count := int(found[1])) in shapes:
-            return (2, 3, 2)[count - 1] if kind[0] == "B" else count, shapes[count]
-    raise unsupported(kind)
-
-
-def _shape_of_f3d4(nodes: IntArray) -> str:
-    """Tell CalculiX's tetrahedra, which share faces, from Abaqus's surface cells of that name."""
-    nodes = np.unique(np.sort(nodes), axis=0)
-    for size, shape in ((3, "tetrahedron"), (2, "quadrilateral")):
-        parts = nodes[:, list(combinations(range(4), size))].reshape(-1, size)
-        if len(np.unique(parts, axis=0)) < len(parts):
-            return shape
-    raise RefusalError(
-        "its elements of type F3D4 may be Abaqus's quadrilaterals or CalculiX's tetrahedra; "
-        "rename the type to M3D4 for the first, or to C3D4"
-    )
-
-
 class _Model:
-    """The nodes, elements and sets so far, by their numbers in the file."""
+    """The nodes, elements and sets of the cards so far, by their labels."""
 
     def __init__(self) -> None:
         self._nodes: list[FloatArray] = []
-        self._blocks: list[tuple[str, str, IntArray]] = []
-        self._others = [np.empty(0, dtype=np.int64)]  # Elements that are no part of a mesh.
-        self._sets: dict[tuple[str, _Name], list[IntArray]] = defaultdict(list)
-        self._faces: list[tuple[_Name, str, IntArray]] = []
-        self._names: dict[_Name, str] = {}
-        self._outside: set[tuple[str, str]] = set()  # Sets of the assembly's own nodes or elements.
-        self._scope, self._instance, self._instances, self._parts = "", "", 0, 0
-        self._shift = np.zeros(3)
+        """Tables with a label and three coordinates in each row."""
+        self._blocks: list[_Block] = []
+        self._ignored_elements = [np.empty(0, dtype=np.int64)]
+        self._sets: dict[tuple[str, _SetName], list[IntArray]] = defaultdict(list)
+        """Labels, by a set's kind and name. The kind ``"surface"`` is for one given by nodes."""
+        self._surfaces: list[tuple[_SetName, str, IntArray]] = []
+        """A surface's name, a face such as ``S1``, and the elements that have it on that face."""
+        self._spellings: dict[_SetName, str] = {}
+        self._ignored_sets: set[tuple[str, str]] = set()
+        """The kind and name of each set of the assembly's own nodes or elements."""
+        self._scope = ""
+        self._instance_name = ""
+        self._num_instances = 0
+        self._num_parts = 0
+        self._translation = np.zeros(3)
 
-    def take(self, card: Card) -> None:
-        """Add one keyword's data."""
-        keyword, given = card.keyword, card.parameters
-        if keyword.removeprefix("end") in ("part", "assembly", "instance"):
-            after = {"endpart": "", "endassembly": "", "endinstance": "assembly"}
-            self._scope = after.get(keyword, keyword)
-            self._enter(card)
-        # An assembly's own nodes are reference points with numbers of their own, and rods may
-        # tie those.
-        elif self._scope == "assembly" and keyword in ("node", "element"):
-            kind = card.needed("type").upper() if keyword == "element" else ""
-            if kind and not _NO_CELLS.match(kind) and _type_of(kind)[1] != "interval":
-                raise RefusalError(f"the assembly has cells of its own; {_FLATTEN}")
-            if name := given.get(kind := "nset" if keyword == "node" else "elset"):
-                self._outside.add((kind, name.upper()))
-        elif keyword in ("node", "element"):
-            if "input" in given or given.get("system", "R").upper() != "R":
-                raise RefusalError(
-                    f"*{keyword.upper()} with INPUT or SYSTEM is not supported; list its data"
-                )
-            ids = self._take_nodes(card) if keyword == "node" else self._take_elements(card)
-            if name := given.get(kind := "nset" if keyword == "node" else "elset"):
-                self._sets[kind, self._key(name)].append(ids)
-        elif keyword in ("nset", "elset"):
-            self._take_set(card)
-        elif keyword == "surface":
-            self._take_surface(card)
+    def add(self, card: Card) -> None:
+        """Take one card's data."""
+        if card.keyword in _SCOPE_AFTER:
+            self._change_scope(card)
+        elif card.keyword in _SET_KINDS and self._scope == "assembly":
+            self._skip_reference_points(card)
+        elif card.keyword in _SET_KINDS:
+            self._add_nodes_or_elements(card)
+        elif card.keyword in ("nset", "elset"):
+            self._add_set(card)
+        elif card.keyword == "surface":
+            self._add_surface(card)
 
     def mesh(self) -> RawMesh:
-        """Return what has been read."""
+        """Return what has been read, with indices in place of labels."""
         if self._scope:
             raise RefusalError(f"it is cut short in its *{self._scope.upper()}; export it again")
         if not self._nodes:
             raise RefusalError("it has no *NODE; give the file that has the mesh")
         table = np.vstack(self._nodes)
-        labels, points = table[:, 0].astype(np.int64), table[:, 1:] + self._shift
-        ids = [rows[:, 0] for *_, rows in self._blocks]
-        every = np.concatenate([*ids, *self._others])
-        if np.unique(labels).size < labels.size or np.unique(every).size < every.size:
-            raise RefusalError(f"two nodes or elements have one number; {_FLATTEN}")
-        blocks = [
-            Elements(shape, in_dolfinx_order(shape, _places(labels, rows[:, 1:]), points, kind))
-            for shape, kind, rows in self._blocks
-        ]
-        elements, node_sets = list(blocks), {}
-        for kind, group, members in self._grouped_sets():
-            if kind != "elset":
-                node_sets[group] = np.flatnonzero(np.isin(labels, members))
+        node_labels = table[:, 0].astype(np.int64)
+        points = table[:, 1:] + self._translation
+        block_labels = [block.labels for block in self._blocks]
+        for labels in (node_labels, np.concatenate(block_labels + self._ignored_elements)):
+            if np.unique(labels).size < labels.size:
+                raise RefusalError(f"two nodes or elements have one number; {_FLATTEN}")
+        blocks = []
+        for block in self._blocks:
+            nodes = _indices_of(block.node_labels, node_labels)
+            nodes = in_dolfinx_order(block.shape, nodes, points, block.type_name)
+            blocks.append(Elements(block.shape, nodes))
+
+        def select(members: IntArray) -> Iterator[tuple[str, IntArray]]:
+            """Yield each block's shape, and the nodes of its elements with these labels."""
+            for block, labels in zip(blocks, block_labels, strict=True):
+                yield block.shape, block.nodes[np.isin(labels, members)]
+
+        elements = list(blocks)
+        node_sets = {}
+        for kind, group, members in self._groups_of_sets():
+            if kind == "elset":
+                elements += [Elements(shape, nodes, group) for shape, nodes in select(members)]
             else:
-                pairs = zip(blocks, ids, strict=True)
-                elements += [
-                    Elements(b.shape, b.nodes[np.isin(i, members)], group) for b, i in pairs
-                ]
-        for key, face, members in self._faces:
-            for block, its in zip(blocks, ids, strict=True):
-                if len(nodes := block.nodes[np.isin(its, members)]):
-                    elements.append(_face(block.shape, nodes, face, self._group(key, "surface")))
+                node_sets[group] = np.flatnonzero(np.isin(node_labels, members))
+        for name, face, members in self._surfaces:
+            for shape, nodes in select(members):
+                if len(nodes):
+                    elements.append(faces_of(shape, nodes, face, self._group(name, "surface")))
         return RawMesh(points, elements, node_sets)
 
-    def _grouped_sets(self) -> Iterator[tuple[str, Group, IntArray]]:
-        """Yield the sets in the order of their names, and last those whose names are taken."""
+    def _groups_of_sets(self) -> Iterator[tuple[str, Group, IntArray]]:
+        """Yield each set's kind, group and labels, in the order in which the names first appear.
+
+        Where the assembly has a set of the same name as the part, the part's comes after all
+        others, and only if it differs.
+        """
         sets = {key: np.unique(np.concatenate(parts)) for key, parts in self._sets.items()}
-        later = []
-        for kind, name in dict.fromkeys((kind, name) for kind, (_, name) in sets):
-            own, *others = (key for key in ((False, name), (True, name)) if (kind, key) in sets)
-            yield kind, self._group(own, kind), sets[kind, own]
-            later += [
-                (kind, k) for k in others if not np.array_equal(sets[kind, k], sets[kind, own])
-            ]
-        yield from ((kind, self._group(key, kind), sets[kind, key]) for kind, key in later)
+        shadowed = []
+        for kind, name in dict.fromkeys((kind, set_name.name) for kind, set_name in sets):
+            in_assembly = _SetName(False, name)
+            in_part = _SetName(True, name)
+            visible = in_assembly if (kind, in_assembly) in sets else in_part
+            members = sets[kind, visible]
+            yield kind, self._group(visible, kind), members
+            if not np.array_equal(sets.get((kind, in_part), members), members):
+                shadowed.append((kind, in_part))
+        for kind, in_part in shadowed:
+            yield kind, self._group(in_part, kind), sets[kind, in_part]
 
-    def _group(self, key: _Name, source: str) -> Group:
+    def _group(self, name: _SetName, kind: str) -> Group:
         """Return a set's group. Where the assembly has a part's name too, that gets a prefix."""
-        is_hidden = key[0] and (False, key[1]) in self._names
-        return Group(None, f"{self._instance}." * is_hidden + self._names[key], source)
+        is_shadowed = name.is_in_part and _SetName(False, name.name) in self._spellings
+        prefix = f"{self._instance_name}." if is_shadowed else ""
+        return Group(None, prefix + self._spellings[name], kind)
 
-    def _enter(self, card: Card) -> None:
+    def _change_scope(self, card: Card) -> None:
+        """Enter or leave a part, an assembly or an instance."""
+        self._scope = _SCOPE_AFTER[card.keyword]
         if card.keyword in ("part", "instance"):
-            self._instance = card.parameters.get("name", card.keyword)
-        self._parts += card.keyword == "part"
-        self._instances += card.keyword == "instance"
-        if self._parts > 1 or self._instances > 1:
+            self._instance_name = card.parameters.get("name", card.keyword)
+        self._num_parts += card.keyword == "part"
+        self._num_instances += card.keyword == "instance"
+        if self._num_parts > 1 or self._num_instances > 1:
             raise RefusalError(
                 f"it has more than one *PART or *INSTANCE; merge them, or {_FLATTEN}"
             )
-        if card.keyword == "instance" and (moves := numbers(card.words, "*INSTANCE")).size:
-            if moves.size > 3 and moves[-1]:
+        if card.keyword == "instance":
+            # Its data are a translation, and then an axis and an angle.
+            placement = parse_numbers(card.words, "*INSTANCE")
+            if placement.size > 3 and placement[-1]:
                 raise RefusalError(f"its *INSTANCE is rotated; {_FLATTEN}")
-            self._shift[: min(moves.size, 3)] = moves[:3]
+            self._translation[: min(placement.size, 3)] = placement[:3]
 
-    def _take_nodes(self, card: Card) -> IntArray:
-        # A coordinate that is left out is zero.
+    def _skip_reference_points(self, card: Card) -> None:
+        """Pass over the assembly's own nodes, and any rods that tie those. Refuse its own cells."""
+        if card.keyword == "element":
+            type_name = card.required("type").upper()
+            if not NOT_IN_MESH.match(type_name) and shape_and_size(type_name)[0] != "interval":
+                raise RefusalError(f"the assembly has cells of its own; {_FLATTEN}")
+        kind = _SET_KINDS[card.keyword]
+        if card.parameters.get(kind):
+            self._ignored_sets.add((kind, card.parameters[kind].upper()))
+
+    def _add_nodes_or_elements(self, card: Card) -> None:
+        """Take a ``*NODE`` or an ``*ELEMENT``, and add its labels to any set that it names."""
+        if "input" in card.parameters or card.parameters.get("system", "R").upper() != "R":
+            raise RefusalError(
+                f"*{card.keyword.upper()} with INPUT or SYSTEM is not supported; list its data"
+            )
+        labels = self._add_nodes(card) if card.keyword == "node" else self._add_elements(card)
+        kind = _SET_KINDS[card.keyword]
+        if card.parameters.get(kind):
+            self._sets[kind, self._define(card.parameters[kind])].append(labels)
+
+    def _add_nodes(self, card: Card) -> IntArray:
+        """Take lines of a label and its coordinates, and return the labels."""
+        # A coordinate that is left out is zero. Any numbers after the third give a normal.
         data = re.sub(r",(?=[ \t]*,)", ",0", card.data)
-        widths, values = _widths(data), numbers(data.replace(",", " ").split(), "*NODE")
-        if values.size != widths.sum():
+        counts = _items_per_line(data)
+        values = parse_numbers(data.replace(",", " ").split(), "*NODE")
+        if values.size != counts.sum():
             raise RefusalError("a line of *NODE lacks a comma; correct it")
-        table, kept = np.zeros((widths.size, 4)), np.minimum(widths, 4)
-        table[np.arange(4) < kept[:, None]] = values[ranges(np.cumsum(widths) - widths, kept)]
+        line_starts = np.cumsum(counts) - counts
+        num_kept = np.minimum(counts, 4)
+        table = np.zeros((counts.size, 4))
+        table[np.arange(4) < num_kept[:, None]] = values[ranges(line_starts, num_kept)]
         self._nodes.append(table)
         return table[:, 0].astype(np.int64)
 
-    def _take_elements(self, card: Card) -> IntArray:
-        kind = card.needed("type").upper()
-        if _NO_CELLS.match(kind):
-            self._others.append(np.array(re.findall(r"(?m)^\s*(\d+)", card.data), dtype=np.int64))
-            return self._others[-1]
-        count, shape = _type_of(kind)
-        values = numbers(card.words, "*ELEMENT")
-        ends, widths = np.arange(1 + count, values.size + 1, 1 + count), _widths(card.data)
-        is_in_lines = widths.sum() != values.size or np.isin(ends, np.cumsum(widths)).all()
-        if values.size % (1 + count) or not is_in_lines or (values != values.round()).any():
+    def _add_elements(self, card: Card) -> IntArray:
+        """Take records of a label and those of its nodes, and return the elements' labels."""
+        type_name = card.required("type").upper()
+        if NOT_IN_MESH.match(type_name):
+            labels = np.array(re.findall(r"(?m)^\s*(\d+)", card.data), dtype=np.int64)
+            self._ignored_elements.append(labels)
+            return labels
+        shape, num_nodes = shape_and_size(type_name)
+        values = parse_numbers(card.words, "*ELEMENT")
+        # A record may take several lines, but must end with one. Without commas there is no check.
+        record_size = 1 + num_nodes
+        record_ends = np.arange(record_size, values.size + 1, record_size)
+        counts = _items_per_line(card.data)
+        ends_with_lines = counts.sum() != values.size or np.isin(record_ends, counts.cumsum()).all()
+        if values.size % record_size or not ends_with_lines or (values != values.round()).any():
             raise RefusalError(
-                f"an element of type {kind} is cut short, or has not {count} nodes; correct it"
+                f"an element of type {type_name} is cut short, or has not {num_nodes} nodes; "
+                "correct it"
             )
-        rows = values.astype(np.int64).reshape(-1, 1 + count)
-        shape = _shape_of_f3d4(rows[:, 1:]) if kind == "F3D4" else shape
-        self._blocks.append(
-            (shape, kind, rows[:, [0, 1, 3, 2]] if (shape, count) == ("interval", 3) else rows)
-        )
-        return rows[:, 0]
+        records = values.astype(np.int64).reshape(-1, record_size)
+        labels = records[:, 0]
+        node_labels = records[:, 1:]
+        if type_name == "F3D4":
+            shape = shape_of_f3d4(node_labels)
+        if shape == "interval" and num_nodes == 3:  # Its middle node is listed second.
+            node_labels = node_labels[:, [0, 2, 1]]
+        self._blocks.append(_Block(shape, type_name, labels, node_labels))
+        return labels
 
-    def _take_set(self, card: Card) -> None:
-        kind, given = card.keyword, card.parameters
-        is_parts = self._is_in_part or "instance" in given
-        # Bare numbers in an assembly are those of its reference points.
-        has_numbers = is_parts or self._scope != "assembly"
-        if kind == "nset" and "elset" in given:
-            members = self._members("elset", [given["elset"]], is_parts)
-            parts = [rows[np.isin(rows[:, 0], members), 1:].ravel() for *_, rows in self._blocks]
-        elif "generate" in given:
-            parts = []
-            for line in card.data.strip().splitlines() if has_numbers else ():
-                first, last, step = (
-                    *numbers(line.replace(",", " ").split(), f"*{kind.upper()}"),
-                    1,
-                )[:3]
-                require_room(8 * (last - first) / step)
-                parts.append(np.arange(int(first), int(last) + 1, int(step)))
+    def _add_set(self, card: Card) -> None:
+        """Take a ``*NSET`` or an ``*ELSET``. A second card of one name adds to its set."""
+        kind = card.keyword
+        refers_to_part = self._is_in_part or "instance" in card.parameters
+        # Bare labels in an assembly are those of its reference points.
+        has_mesh_labels = refers_to_part or self._scope != "assembly"
+        if kind == "nset" and "elset" in card.parameters:
+            elements = self._resolve("elset", [card.parameters["elset"]], refers_to_part)
+            parts = [
+                block.node_labels[np.isin(block.labels, elements)].ravel() for block in self._blocks
+            ]
+        elif "generate" in card.parameters:
+            parts = list(_generated_labels(card)) if has_mesh_labels else []
         else:
-            words = card.words if has_numbers else [x for x in card.words if not x.isdigit()]
-            parts = [self._members(kind, words, is_parts)]
-        self._sets[kind, self._key(card.needed(kind))] += [np.empty(0, dtype=np.int64), *parts]
+            words = card.words
+            if not has_mesh_labels:
+                words = [word for word in words if not word.isdigit()]
+            parts = [self._resolve(kind, words, refers_to_part)]
+        name = self._define(card.required(kind))
+        self._sets[kind, name] += [np.empty(0, dtype=np.int64), *parts]
 
-    def _take_surface(self, card: Card) -> None:
-        key, kind = self._key(card.needed("name")), card.parameters.get("type", "ELEMENT").upper()
-        if not ("ELEMENT".startswith(kind) or "NODE".startswith(kind)):
-            raise RefusalError(f"*SURFACE {self._names[key]} is not a list of faces; make it one")
-        text = "\n".join(card.data.splitlines())
-        lines = np.array(re.findall(r'(?m)^,*((?:"[^"\n]*"|[^,\n])+),*([^,\n]*)', text), dtype=str)
-        listed, faces = np.char.strip(lines.reshape(-1, 2)).T
+    def _add_surface(self, card: Card) -> None:
+        """Take lines of elements with one of their faces, or of nodes."""
+        name = self._define(card.required("name"))
+        surface_type = card.parameters.get("type", "ELEMENT").upper()
+        if not ("ELEMENT".startswith(surface_type) or "NODE".startswith(surface_type)):
+            raise RefusalError(
+                f"*SURFACE {self._spellings[name]} is not a list of faces; make it one"
+            )
+        lines = np.array(_SURFACE_LINE.findall("\n".join(card.data.splitlines())), dtype=str)
+        members, faces = np.char.strip(lines.reshape(-1, 2)).T
         faces = np.char.upper(faces)
         for face in dict.fromkeys(faces.tolist()):
-            names = np.char.replace(listed[faces == face], '"', "").tolist()
-            if kind[0] == "N":
-                self._sets["surface", key].append(self._members("nset", names, self._is_in_part))
+            words = np.char.replace(members[faces == face], '"', "").tolist()
+            if surface_type[0] == "N":
+                self._sets["surface", name].append(self._resolve("nset", words, self._is_in_part))
             else:
-                self._faces.append((key, face, self._members("elset", names, self._is_in_part)))
+                self._surfaces.append((name, face, self._resolve("elset", words, self._is_in_part)))
 
-    def _members(self, kind: str, words: list[str], is_parts: bool) -> IntArray:
-        """Return what numbers and names of sets stand for, in the part or else in the assembly."""
-        listed = np.array(words, dtype=str)
-        is_number = np.char.isdigit(listed)
-        parts: list[IntArray] = [listed[is_number].astype(np.int64)]
-        for word in listed[~is_number].tolist():
-            inner = word.upper().partition(".")[2]
-            names = (is_parts, word.upper()), (True, inner), (not is_parts, word.upper())
-            if name := next((each for each in names if (kind, each) in self._sets), None):
-                parts += self._sets[kind, name]
-            elif inner.isdigit():
-                parts.append(np.array([int(inner)]))
-            elif (kind, word.upper()) not in self._outside:
+    def _resolve(self, kind: str, words: list[str], refers_to_part: bool) -> IntArray:
+        """Return the labels that some words stand for.
+
+        Args:
+            kind: ``"nset"`` or ``"elset"``.
+            words: Each is a label or the name of a set, perhaps after an instance's name and a dot.
+            refers_to_part: Whether a name is sought in the part before the assembly.
+        """
+        items = np.array(words, dtype=str)
+        is_label = np.char.isdigit(items)
+        parts: list[IntArray] = [items[is_label].astype(np.int64)]
+        for word in items[~is_label].tolist():
+            name = word.upper()
+            _, _, name_in_instance = name.partition(".")
+            candidates = (
+                _SetName(refers_to_part, name),
+                _SetName(True, name_in_instance),
+                _SetName(not refers_to_part, name),
+            )
+            defined = [each for each in candidates if (kind, each) in self._sets]
+            if defined:
+                parts += self._sets[kind, defined[0]]
+            elif name_in_instance.isdigit():
+                parts.append(np.array([int(name_in_instance)]))
+            elif (kind, name) not in self._ignored_sets:
                 raise RefusalError(
                     f"it uses the set {word}, which is not defined above; define it there"
                 )
@@ -274,33 +322,30 @@ class _Model:
     def _is_in_part(self) -> bool:
         return self._scope in ("part", "instance")
 
-    def _key(self, name: str) -> _Name:
-        """Return a name that is defined here as it is compared, and keep its first spelling."""
-        self._names.setdefault(key := (self._is_in_part, name.upper()), name)
-        return key
+    def _define(self, spelling: str) -> _SetName:
+        """Return the name of a set that is defined in this scope, and keep its first spelling."""
+        name = _SetName(self._is_in_part, spelling.upper())
+        self._spellings.setdefault(name, spelling)
+        return name
 
 
-def _widths(data: str) -> IntArray:
-    """Return how many items each line has."""
+def _generated_labels(card: Card) -> Iterator[IntArray]:
+    """Yield the range that each line gives by its first label, its last, and any step."""
+    for line in card.data.strip().splitlines():
+        numbers = parse_numbers(line.replace(",", " ").split(), f"*{card.keyword.upper()}")
+        first, last, step = [*numbers, 1][:3]
+        require_room(8 * (last - first) / step)
+        yield np.arange(int(first), int(last) + 1, int(step))
+
+
+def _items_per_line(data: str) -> IntArray:
+    """Return how many items, between commas, each line that is not blank has."""
     lines = np.array(re.findall(r"(?m)^.*\S.*$", data), dtype=str)
     return np.char.count(np.char.rstrip(lines, ", \t"), ",") + 1
 
 
-def _places(labels: IntArray, wanted: IntArray) -> IntArray:
-    """Return where node numbers stand in the list of them; -1 if nowhere."""
+def _indices_of(wanted: IntArray, labels: IntArray) -> IntArray:
+    """Return where each wanted label stands in ``labels``; -1 if nowhere."""
     order = np.argsort(labels)
-    places = order[np.searchsorted(labels, wanted, sorter=order) % labels.size]
-    return np.where(labels[places] == wanted, places, -1)
-
-
-def _face(shape: str, nodes: IntArray, face: str, group: Group) -> Elements:
-    """Return one face of some elements. A shell's own sides are the shell."""
-    if face in ("SPOS", "SNEG"):
-        return Elements(shape, nodes, group)
-    found, faces = re.fullmatch(r"[SE]([1-6])", face), _FACES.get(shape, [])
-    if not found or int(found[1]) > len(faces):
-        raise RefusalError(f"*SURFACE {group.name} does not say which face; add S1, S2 and so on")
-    corners = faces[int(found[1]) - 1]
-    return Elements(
-        ("interval", "triangle", "quadrilateral")[len(corners) - 2], nodes[:, corners], group
-    )
+    indices = order[np.searchsorted(labels, wanted, sorter=order) % labels.size]
+    return np.where(labels[indices] == wanted, indices, -1)

@@ -1,4 +1,8 @@
-"""Which arrays on a file's cells are tags, and the groups that they make."""
+"""Which of a file's arrays on its elements are tags, and the groups that those make.
+
+VTK and XDMF files have no groups, only named arrays. These may hold tags, results or ids, and only
+their names and values tell which. The readers of those formats call :func:`groups_from_arrays`.
+"""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -8,51 +12,81 @@ import numpy as np
 from dolfinx_divfree._arrays import Array, IntArray
 from dolfinx_divfree._meshes.readers.raw_mesh import Elements, Group
 
+TAG_LIMIT = 2**31
+"""DOLFINx's tags are 32-bit integers, so a tag's size is below this."""
 _BOOKKEEPING = re.compile(r"vtk[A-Z]|(global|pedigree|original).*ids?$|med:|process_?id", re.I)
-_IDS = re.compile(r"(.*(cell|elem|element)s?)?[_ :]?(ids?|index|indices|number|no)", re.I)
-_MOST = 1000
-"""The most groups that an array after the first may make."""
+"""The names of arrays that VTK, ParaView and meshio add by themselves."""
+_ID_NAME = re.compile(r"(.*(cell|elem|element)s?)?[_ :]?(ids?|index|indices|number|no)", re.I)
+_FEW_GROUPS = 16
+"""So many distinct values may be tags even if no two elements share one, as on a tiny mesh."""
+_MOST_GROUPS = 1000
+"""The most groups that an array after the first may make. Each group costs a pass of its own."""
+_LEGACY_UNTAGGED = 2.0**64
+"""Legacy FEniCS gives the largest unsigned number to an entity with no tag. It rounds to this."""
 
 
-def by_value(values: Array) -> Iterator[tuple[int, IntArray]]:
-    """Yield each whole number of an array, with the places where it stands."""
-    order = np.argsort(values := values.ravel(), kind="stable")
+def indices_by_value(values: Array) -> Iterator[tuple[int, IntArray]]:
+    """Yield each whole number of an array, ascending, with the flat indices where it stands."""
+    values = values.ravel()
+    order = np.argsort(values, kind="stable")
     numbers, starts = np.unique(values[order], return_index=True)
     return zip(map(int, numbers), np.split(order, starts[1:]), strict=False)
 
 
-def tagged(
+def groups_from_arrays(
     blocks: Sequence[Elements], arrays: Mapping[str, Array], is_for_tags: bool = False
 ) -> Iterator[Elements]:
     """Yield the elements of each group. Each array of tags makes groups of its own.
 
     Args:
         blocks: All elements.
-        arrays: By name, the data of the elements of one block after another.
+        arrays: By name, a value for each element of one block after another.
         is_for_tags: Whether the file has these elements only to tag them. Any whole numbers are
             then tags; otherwise many elements must share them.
     """
-    starts = np.cumsum([0, *(len(each.nodes) for each in blocks)])
-    names = [name for name, x in arrays.items() if _are_tags(name, x, starts, is_for_tags)]
-    counts = {name: np.unique(arrays[name]).size for name in names}
-    # A uniform array of floats is more likely a result that is still zero.
-    idle = {name for name in names if counts[name] < 2 and arrays[name].dtype.kind == "f"}
-    names.sort(key=lambda name: (name in idle, "physical" not in name))
-    names[1:] = [n for n in names[1:] if not (n in idle or counts[n] > _MOST or "geometrical" in n)]
-    for name in names:
-        for block, values in zip(blocks, np.split(arrays[name], starts[1:-1]), strict=True):
-            for number, members in by_value(values):
-                if abs(number) < 2**31:
+    offsets = np.cumsum([0, *(len(block.nodes) for block in blocks)])
+    names = [name for name in arrays if _are_tags(name, arrays[name], offsets, is_for_tags)]
+    for name in _in_order_of_priority(names, arrays):
+        for block, values in zip(blocks, np.split(arrays[name], offsets[1:-1]), strict=True):
+            for number, members in indices_by_value(values):
+                if abs(number) < TAG_LIMIT:
                     yield Elements(block.shape, block.nodes[members], Group(number, None, name))
 
 
-def _are_tags(name: str, values: Array, starts: IntArray, is_for_tags: bool) -> bool:
-    if _BOOKKEEPING.match(name) or values.size != starts[-1] or values.dtype.kind not in "biuf":
+def _are_tags(name: str, values: Array, offsets: IntArray, is_for_tags: bool) -> bool:
+    """Return whether an array holds whole numbers that are no ids of its elements.
+
+    Args:
+        name: The array's name.
+        values: The array.
+        offsets: Where each block of elements starts in it, and then their total.
+        is_for_tags: As in :func:`groups_from_arrays`.
+    """
+    if _BOOKKEEPING.match(name) or values.size != offsets[-1] or values.dtype.kind not in "biuf":
         return False
-    # Legacy FEniCS gives the largest unsigned number to an entity with no tag.
-    given = (floats := values.astype(float))[floats != 2.0**64]
-    if not ((given == given.round()) & (np.abs(given) < 2**31)).all():
+    tags = values.astype(float)
+    tags = tags[tags != _LEGACY_UNTAGGED]
+    if not ((tags == tags.round()) & (np.abs(tags) < TAG_LIMIT)).all():
         return False
-    is_list = all(np.unique(x).size == x.size for x in np.split(values.ravel(), starts[1:-1]))
-    are_ids = is_list and (_IDS.fullmatch(name) or np.diff(starts).max() > 16)
-    return is_for_tags or not (are_ids or np.unique(given).size > max(16, values.size // 2))
+    if is_for_tags:
+        return True
+    by_block = np.split(values.ravel(), offsets[1:-1])
+    all_differ = all(np.unique(each).size == each.size for each in by_block)
+    if all_differ and (_ID_NAME.fullmatch(name) or np.diff(offsets).max() > _FEW_GROUPS):
+        return False
+    return np.unique(tags).size <= max(_FEW_GROUPS, values.size // 2)
+
+
+def _in_order_of_priority(names: list[str], arrays: Mapping[str, Array]) -> list[str]:
+    """Return the names of arrays of tags with the likeliest first, and without doubtful others."""
+    num_groups = {name: np.unique(arrays[name]).size for name in names}
+    # A uniform array of floats is more likely a result that is still zero.
+    uniform = {name for name in names if num_groups[name] < 2 and arrays[name].dtype.kind == "f"}
+    # meshio saves Gmsh's groups as gmsh:physical, and its entities as gmsh:geometrical.
+    names = sorted(names, key=lambda name: (name in uniform, "physical" not in name))
+    others = [
+        name
+        for name in names[1:]
+        if name not in uniform and num_groups[name] <= _MOST_GROUPS and "geometrical" not in name
+    ]
+    return names[:1] + others

@@ -1,115 +1,51 @@
-"""A file's elements as cells, and its groups as numbered sets of their entities."""
+"""A file's groups as numbered and named sets of the cells' entities. Serial.
+
+A file lists a group's elements by their nodes, and DOLFINx numbers facets and edges only once the
+mesh is distributed. So each group is recorded on the cells, which carry it to their ranks. Entities
+are compared by the hashes of their vertices. Groups may overlap, so an entity's label is not one
+group's number but that of its *class*: of the entities that are in just the same groups.
+"""
 
 import itertools
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Self
 
 import basix
 import numpy as np
 
-from dolfinx_divfree._arrays import Array, FloatArray, IntArray, ranges
-from dolfinx_divfree._meshes.readers.raw_mesh import SHAPES, Group, RawMesh, flattened, keys
-from dolfinx_divfree._meshes.readers.reading import RefusalError
+from dolfinx_divfree._arrays import Array, IntArray, ranges
+from dolfinx_divfree._meshes.readers.cell_data import TAG_LIMIT
+from dolfinx_divfree._meshes.readers.raw_mesh import SHAPES, Group, RawMesh, entity_hashes
 
 
 @dataclass(frozen=True)
 class Labels:
-    """The groups of one dimension. Entities that are in the same groups are of one *class*.
+    """The groups of one dimension.
 
     Attributes:
-        of_cells: The class of each entity of each cell. Class 0 is in no group.
+        classes: The class of each entity of each cell, shape ``(cells, entities of a cell)``.
+            Class 0 is in no group.
         numbers: The numbers of the groups of each class. The first is the one to show where only
             one can be: that of the file's first array of tags, and then of the smallest group.
     """
 
-    of_cells: IntArray
+    classes: IntArray
     numbers: list[list[int]]
 
 
 @dataclass(frozen=True)
-class Content:
-    """A mesh that is ready to be distributed.
+class _NumberedGroup:
+    """A group as the user will see it.
 
     Attributes:
-        shape: That of its cells.
-        points: Those that the cells use.
-        cells: Their nodes, in the file's order of the cells.
-        labels: By dimension, for those that have groups.
-        names: The dimension and the number of each named group.
+        number: Unique in its dimension.
+        name: Empty if it has none.
+        source: As in ``Group``.
+        members: The hashes of its entities.
+        is_alias: Whether this is a second number of a group, which is not the one to show.
     """
 
-    shape: str
-    points: FloatArray
-    cells: IntArray
-    labels: dict[int, Labels]
-    names: dict[str, tuple[int, int]]
-
-    @classmethod
-    def of(cls, raw: RawMesh) -> Self:
-        """Check a file's content. Tagged elements that lie on no cell are left out."""
-        shape, cells = _cells(raw)
-        dim, topology = SHAPES[shape][0], basix.topology(basix.CellType[shape])
-        used, numbered = np.unique(cells, return_inverse=True)
-        if raw.points.shape[1] < dim or not (np.abs(raw.points[used]) < 1e100).all():
-            raise RefusalError("its coordinates are missing or not finite; export it again")
-        points = flattened(raw.points[used]) if dim == 2 else raw.points[used]
-
-        facets = cells[:, topology[-2]]
-        _, first, counts = np.unique(keys(facets), return_index=True, return_counts=True)
-        if counts.max() > 2:
-            raise RefusalError("three cells or more share a facet; remove those that overlap")
-        members: dict[int, dict[Group, list[Array]]] = defaultdict(lambda: defaultdict(list))
-        for each in raw.elements:
-            if each.group and len(each.nodes):
-                members[each.dim][each.group].append(keys(each.vertices))
-        outer = facets.reshape(-1, facets.shape[2])[first[counts == 1]]
-        for group, nodes in raw.node_sets.items():
-            inside = outer[np.isin(outer, nodes).all(axis=1)]
-            members[dim - 1 if len(inside) else 0][group].append(
-                keys(inside if len(inside) else nodes[:, None])
-            )
-
-        labels, names = {}, {}
-        for d in sorted(members, reverse=True):
-            groups = _distinct(members[d])
-            sources = [*dict.fromkeys(each.source for each in groups)]
-            listed = sorted(
-                _listed(groups, len(sources) > 1),
-                key=lambda each: (each.is_alias, sources.index(each.source), each.members.size),
-            )
-            labels[d] = _labels(keys(cells[:, topology[d]]), {x.number: x.members for x in listed})
-            for x in sorted(listed, key=lambda each: each.place):
-                choices = x.name, f"{x.name} ({d}D)", f"{x.name} ({d}D, {x.number})"
-                if x.name:
-                    names[next(each for each in choices if each not in names)] = d, x.number
-        return cls(shape, points, numbered.reshape(cells.shape), labels, names)
-
-
-def _cells(raw: RawMesh) -> tuple[str, IntArray]:
-    """Return the shape and the nodes of the cells, each once though it be in two groups."""
-    dim = max((each.dim for each in raw.elements if len(each.nodes)), default=0)
-    blocks = [each for each in raw.elements if each.dim == dim and len(each.nodes)]
-    kinds = sorted({f"{each.shape} with {each.nodes.shape[1]} nodes" for each in blocks})
-    if dim < 2:
-        raise RefusalError(
-            "it has no 2D or 3D cells; mesh the domain, and put it in any groups too"
-        )
-    if len(kinds) > 1:
-        raise RefusalError(f"it mixes the cells {' and '.join(kinds)}; mesh it with one type")
-    cells = np.vstack([each.nodes for each in blocks]).astype(np.int64)
-    corners = cells[:, : SHAPES[blocks[0].shape][1]]
-    if not np.diff(np.sort(corners), axis=1).all():
-        raise RefusalError("a cell has one node twice, as collapsed ones do; mesh it with one type")
-    return blocks[0].shape, cells[np.sort(np.unique(keys(corners), return_index=True)[1])]
-
-
-@dataclass(frozen=True)
-class _Listed:
-    """A group with its final number and name, its place in the file, and its members' keys."""
-
-    place: int
     number: int
     name: str
     source: str
@@ -117,53 +53,122 @@ class _Listed:
     is_alias: bool = False
 
 
-def _listed(groups: dict[Group, Array], has_many_sources: bool) -> Iterator[_Listed]:
-    """Yield the groups. A measure takes no negative number, so those get a second one."""
-    numbers = _numbers(list(groups))
-    spare = itertools.count(max(0, *numbers) + 1)
-    for place, ((group, members), number) in enumerate(zip(groups.items(), numbers, strict=True)):
-        own = f"{group.source or 'family'} {group.number}"
-        name = group.name or own * bool(number < 0 or (has_many_sources and group.source))
-        if number < 0:
-            yield _Listed(place, number, "", group.source, members, bool(group.name))
-            yield _Listed(place, next(spare), name, group.source, members, not group.name)
+def label_entities(
+    raw: RawMesh, shape: str, cells: IntArray, exterior_facets: IntArray
+) -> tuple[dict[int, Labels], dict[str, tuple[int, int]]]:
+    """Return the labels of each dimension with groups, and each name's dimension and number.
+
+    Args:
+        raw: The file's content.
+        shape: That of the cells.
+        cells: The nodes of each, as indices into ``raw.points``.
+        exterior_facets: Likewise the vertices of each facet on the boundary.
+    """
+    entity_vertices = basix.topology(basix.CellType[shape])
+    members = _members(raw, SHAPES[shape].dim - 1, exterior_facets)
+    labels = {}
+    names: dict[str, tuple[int, int]] = {}
+    for dim in sorted(members, reverse=True):
+        groups = list(_numbered(_without_duplicates(members[dim])))
+        labels[dim] = _classify(entity_hashes(cells[:, entity_vertices[dim]]), groups)
+        for group in groups:
+            if group.name:
+                suffixes = "", f" ({dim}D)", f" ({dim}D, {group.number})"
+                suffix = next(each for each in suffixes if group.name + each not in names)
+                names[group.name + suffix] = dim, group.number
+    return labels, names
+
+
+def _members(
+    raw: RawMesh, facet_dim: int, exterior_facets: IntArray
+) -> dict[int, dict[Group, list[Array]]]:
+    """Return by dimension and by group the hashes of its entities, in several parts.
+
+    A set of nodes stands for the ``exterior_facets`` that it covers, or else for its vertices.
+    """
+    members: dict[int, dict[Group, list[Array]]] = defaultdict(lambda: defaultdict(list))
+    for block in raw.elements:
+        if block.group and len(block.nodes):
+            members[block.dim][block.group].append(entity_hashes(block.vertices))
+    for group, nodes in raw.node_sets.items():
+        covered = exterior_facets[np.isin(exterior_facets, nodes).all(axis=1)]
+        if len(covered):
+            members[facet_dim][group].append(entity_hashes(covered))
         else:
-            yield _Listed(place, number, name, group.source, members)
+            members[0][group].append(entity_hashes(nodes[:, None]))
+    return members
 
 
-def _distinct(members: dict[Group, list[Array]]) -> dict[Group, Array]:
-    """Return each group's keys. Groups with no number, one name and the same keys count once."""
-    found: dict[Group, Array] = {}
-    first: dict[str | None, Array] = {}
+def _without_duplicates(members: dict[Group, list[Array]]) -> dict[Group, Array]:
+    """Return each group's hashes. A group with no number is dropped if it repeats its namesake."""
+    distinct: dict[Group, Array] = {}
+    first_of_name: dict[str | None, Array] = {}
     for group, parts in members.items():
-        own = np.unique(np.concatenate(parts))
-        twin = first.setdefault(group.name, own)
-        if twin is own or group.number is not None or not np.array_equal(twin, own):
-            found[group] = own
-    return found
+        hashes = np.unique(np.concatenate(parts))
+        namesake = first_of_name.setdefault(group.name, hashes)
+        if namesake is hashes or group.number is not None or not np.array_equal(namesake, hashes):
+            distinct[group] = hashes
+    return distinct
 
 
-def _numbers(groups: list[Group]) -> list[int]:
+def _numbered(groups: dict[Group, Array]) -> Iterator[_NumberedGroup]:
+    """Yield the groups of one dimension in the file's order, with their final numbers and names."""
+    numbers = _unique_numbers(list(groups))
+    spare_numbers = itertools.count(max(0, *numbers) + 1)
+    has_many_sources = len({group.source for group in groups}) > 1
+    for (group, members), number in zip(groups.items(), numbers, strict=True):
+        name = group.name or ""
+        if not name and (number < 0 or (has_many_sources and group.source)):
+            name = f"{group.source or 'family'} {group.number}"
+        if number >= 0:
+            yield _NumberedGroup(number, name, group.source, members)
+        else:
+            # A measure takes no negative number, so the group gets a second one. That is the one
+            # to show if the file names the group, since the name leads to it.
+            is_named = bool(group.name)
+            yield _NumberedGroup(number, "", group.source, members, is_alias=is_named)
+            spare = next(spare_numbers)
+            yield _NumberedGroup(spare, name, group.source, members, is_alias=not is_named)
+
+
+def _unique_numbers(groups: list[Group]) -> list[int]:
     """Return each group's own number, or a new one if it has none or an earlier group has that."""
-    own = [None if g.number is None or abs(g.number) >= 2**31 else g.number for g in groups]
-    numbers, seen, taken, new = [], set(), set(own), 0
-    for number in own:
-        while number is None or number in seen:
-            new += 1
-            number = None if new in taken else new
-        seen.add(number)
-        numbers.append(number)
+    usable = {
+        group.number
+        for group in groups
+        if group.number is not None and abs(group.number) < TAG_LIMIT
+    }
+    new_numbers = (number for number in itertools.count(1) if number not in usable)
+    unclaimed = set(usable)
+    numbers = []
+    for group in groups:
+        if group.number in unclaimed:
+            unclaimed.remove(group.number)
+            numbers.append(group.number)
+        else:
+            numbers.append(next(new_numbers))
     return numbers
 
 
-def _labels(entities: Array, groups: dict[int, Array]) -> Labels:
-    """Return the labels of entities with these keys, given the keys of each group's members."""
+def _classify(entities: Array, groups: list[_NumberedGroup]) -> Labels:
+    """Return the labels of the cells' entities, whose hashes are ``entities``.
+
+    This is partition refinement. All start in class 0, and each group in turn splits its members
+    off from every class that it meets.
+    """
+    sources = list(dict.fromkeys(group.source for group in groups))
+    by_priority = sorted(
+        groups, key=lambda group: (group.is_alias, sources.index(group.source), group.members.size)
+    )
     order = np.argsort(entities, axis=None)
-    known, classes, numbers = entities.ravel()[order], np.zeros(order.size, np.int32), [list[int]()]
-    for number, wanted in groups.items():
-        starts = np.searchsorted(known, wanted)
-        slots = order[ranges(starts, np.searchsorted(known, wanted, "right") - starts)]
-        before, index = np.unique(classes[slots], return_inverse=True)
-        classes[slots] = len(numbers) + index
-        numbers += [[*numbers[each], number] for each in before]
+    sorted_hashes = entities.ravel()[order]
+    classes = np.zeros(order.size, np.int32)
+    numbers: list[list[int]] = [[]]
+    for group in by_priority:
+        starts = np.searchsorted(sorted_hashes, group.members)
+        stops = np.searchsorted(sorted_hashes, group.members, "right")
+        in_group = order[ranges(starts, stops - starts)]
+        old_classes, new_classes = np.unique(classes[in_group], return_inverse=True)
+        classes[in_group] = len(numbers) + new_classes
+        numbers += [[*numbers[old], group.number] for old in old_classes]
     return Labels(classes.reshape(entities.shape), numbers)

@@ -1,4 +1,8 @@
-"""Reading a mesh file, with its groups."""
+"""``read_mesh``: rank 0 reads a file by the reader of its suffix, and DOLFINx distributes it.
+
+The groups travel as labels on the cells. Each rank fetches those of its local cells from rank 0, by
+their ``original_cell_index``, and makes its tags from them.
+"""
 
 from os import PathLike
 from pathlib import Path
@@ -13,14 +17,19 @@ from dolfinx.io.gmsh import MeshData, PhysicalGroup
 from dolfinx_divfree._arrays import IntArray, ranges
 from dolfinx_divfree._fem.hooks import compat
 from dolfinx_divfree._meshes.readers import abaqus, exodus, med, msh, vtk_meshes, xdmf
-from dolfinx_divfree._meshes.readers.groups import Content
+from dolfinx_divfree._meshes.readers.checked_mesh import CheckedMesh, check_mesh
 from dolfinx_divfree._meshes.readers.raw_mesh import SHAPES
 from dolfinx_divfree._meshes.readers.reading import RefusalError, on_first_rank
 from dolfinx_divfree._meshes.tags import GroupTags
 from dolfinx_divfree._parallel.exchange import Halo, Layout
 
-_READERS = {".msh": msh.read, ".inp": abaqus.read, ".med": med.read}
-_READERS |= {suffix: each.read for each in (exodus, xdmf, vtk_meshes) for suffix in each.SUFFIXES}
+_READERS = {
+    suffix: module.read
+    for module in (msh, abaqus, med, exodus, xdmf, vtk_meshes)
+    for suffix in module.SUFFIXES
+}
+_TAG_NAMES = "cell_tags", "facet_tags", "ridge_tags", "peak_tags"
+"""The fields of ``MeshData``, by codimension."""
 
 
 def read_mesh(path: str | PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> MeshData:
@@ -41,53 +50,65 @@ def read_mesh(path: str | PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Mes
         repeat, the later has its dimension added, as in ``"wall (1D)"``.
     """
     file = Path(path)
-    content = on_first_rank(comm, file, lambda: _read(file))
-    shape, width, numbers, names = comm.bcast(
-        content
-        and (
-            content.shape,
-            content.cells.shape[1],
-            {dim: labels.numbers for dim, labels in content.labels.items()},
-            content.names,
-        )
-    )
-    top, _, degrees = SHAPES[shape]
+    whole = on_first_rank(comm, file, lambda: _read(file))
+    description = None
+    if whole:
+        class_numbers = {dim: labels.numbers for dim, labels in whole.labels.items()}
+        description = whole.shape, whole.cells.shape[1], class_numbers, whole.names
+    shape, nodes_per_cell, class_numbers, names = comm.bcast(description)
+
+    tdim, _, degrees = SHAPES[shape]
     variant = basix.LagrangeVariant.equispaced
-    element = basix.ufl.element("Lagrange", shape, degrees[width], variant, shape=(top,))
-    cells = content.cells if content else np.empty((0, width), dtype=np.int64)
-    points = content.points if content else np.empty((0, top))
-    made = mesh.create_mesh(comm, cells, element, points, compat.ghosting_partitioner())
-    made.topology.create_connectivity(top - 1, top)
+    element = basix.ufl.element("Lagrange", shape, degrees[nodes_per_cell], variant, shape=(tdim,))
+    cells = whole.cells if whole else np.empty((0, nodes_per_cell), dtype=np.int64)
+    points = whole.points if whole else np.empty((0, tdim))
+    domain = mesh.create_mesh(comm, cells, element, points, compat.ghosting_partitioner())
+    domain.topology.create_connectivity(tdim - 1, tdim)
 
-    origins = Halo(Layout.of(comm, len(cells)), made.topology.original_cell_index)
-    tags: list[mesh.MeshTags | None] = [None] * 4
-    for dim, lists in numbers.items():
-        count = len(basix.topology(made.basix_cell())[dim])
-        classes = content.labels[dim].of_cells if content else np.empty((0, count), np.int32)
-        tags[top - dim] = _tags(made, dim, origins.pull(classes), lists)
-    return MeshData(made, *tags, {name: PhysicalGroup(*each) for name, each in names.items()})
+    from_file_order = Halo(Layout.of(comm, len(cells)), domain.topology.original_cell_index)
+    tags: list[mesh.MeshTags | None] = [None] * len(_TAG_NAMES)
+    for dim, numbers in class_numbers.items():
+        entities_per_cell = len(basix.topology(domain.basix_cell())[dim])
+        classes = whole.labels[dim].classes if whole else np.empty((0, entities_per_cell), np.int32)
+        tags[tdim - dim] = _make_tags(domain, dim, from_file_order.pull(classes), numbers)
+    groups = {name: PhysicalGroup(dim, number) for name, (dim, number) in names.items()}
+    return MeshData(domain, *tags, groups)
 
 
-def _read(path: Path) -> Content:
-    if path.suffix.lower() in (".pvd", ".pvtu"):
+def _read(path: Path) -> CheckedMesh:
+    suffix = path.suffix.lower()
+    if suffix in (".pvd", ".pvtu"):
         raise RefusalError("it only lists other files; give the .vtu of a run on one rank")
-    if path.suffix.lower() not in _READERS or path.is_dir():
+    if suffix not in _READERS or path.is_dir():
         raise RefusalError(f"it must be a file whose name ends in one of {', '.join(_READERS)}")
-    return Content.of(_READERS[path.suffix.lower()](path))
+    return check_mesh(_READERS[suffix](path))
 
 
-def _tags(made: mesh.Mesh, dim: int, of_cells: IntArray, numbers: list[list[int]]) -> mesh.MeshTags:
-    """Return the tags of the local entities, given the class of those of each local cell."""
-    topology, top = made.topology, made.topology.dim
-    topology.create_connectivity(dim, top)
-    topology.create_connectivity(top, dim)
-    local = topology.index_map(dim)
-    classes = np.zeros(local.size_local + local.num_ghosts, dtype=np.int32)
-    classes[topology.connectivity(top, dim).array] = of_cells.ravel()
-    sizes = np.array(list(map(len, numbers)))
-    values = np.array([number for each in numbers for number in each], dtype=np.int32)
-    places = ranges((np.cumsum(sizes) - sizes)[classes], sizes[classes])
-    entities = np.arange(classes.size, dtype=np.int32).repeat(sizes[classes])
-    tags = GroupTags(made, dim, entities, values[places])
-    tags.name = ("cell", "facet", "ridge", "peak")[top - dim] + "_tags"
+def _make_tags(
+    domain: mesh.Mesh, dim: int, cell_classes: IntArray, numbers: list[list[int]]
+) -> GroupTags:
+    """Return the tags of the local entities of one dimension. Collective.
+
+    Args:
+        domain: The distributed mesh.
+        dim: That dimension.
+        cell_classes: For each entity of each local cell, an index into ``numbers``.
+        numbers: The lists of groups that an entity may be in.
+    """
+    topology = domain.topology
+    tdim = topology.dim
+    topology.create_connectivity(dim, tdim)
+    topology.create_connectivity(tdim, dim)
+    index_map = topology.index_map(dim)
+    classes = np.zeros(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
+    classes[topology.connectivity(tdim, dim).array] = cell_classes.ravel()
+
+    # With the lists end to end, each entity takes the range of its class.
+    all_numbers = np.array([number for each in numbers for number in each], dtype=np.int32)
+    lengths = np.array([len(each) for each in numbers])
+    starts = np.cumsum(lengths) - lengths
+    values = all_numbers[ranges(starts[classes], lengths[classes])]
+    entities = np.arange(classes.size, dtype=np.int32).repeat(lengths[classes])
+    tags = GroupTags(domain, dim, entities, values)
+    tags.name = _TAG_NAMES[tdim - dim]
     return tags

@@ -1,4 +1,14 @@
-"""MetaIO's images: a ``.mhd`` header beside its data, or a ``.mha`` file with both."""
+"""MetaIO's images: a ``.mhd`` header beside its data, or a ``.mha`` file with both.
+
+The header has lines ``Name = value``. The last, ``ElementDataFile``, names the file of the voxels,
+or is ``LOCAL`` if they follow. They are binary and perhaps compressed, and x runs fastest.
+
+SimpleITK is not used, since scans of rock often come with the headers of pnextract, which it
+misreads. Version 2.6 takes the bytes of a TIFF data file for voxels, and ignores a spacing or a
+``threshold`` after ``ElementDataFile``, all without a word. It refuses a ``.raw.gz`` data file and
+a header with a byte-order mark. It also returns an image for compressed data that are cut short,
+and for data that are longer than ``DimSize`` says. To guard against these takes this whole reader.
+"""
 
 import math
 import re
@@ -7,37 +17,51 @@ from pathlib import Path
 
 import numpy as np
 
-from dolfinx_divfree._arrays import Array
+from dolfinx_divfree._arrays import Array, FloatArray
 from dolfinx_divfree._meshes.readers import tiff
-from dolfinx_divfree._meshes.readers.reading import RefusalError, numbers, require_room, text_of
-from dolfinx_divfree._meshes.readers.scans import Scan, along_the_axes, require_size
+from dolfinx_divfree._meshes.readers.reading import RefusalError, require_room
+from dolfinx_divfree._meshes.readers.scans import Scan, align_with_axes, require_size
+from dolfinx_divfree._meshes.readers.text import decode, parse_numbers, read_text
 
 SUFFIXES = ".mhd", ".mha"
-_TYPES = {"CHAR": "i1", "SHORT": "i2", "INT": "i4", "LONG": "i4", "LONG_LONG": "i8"}
-_TYPES |= {"U" + name: code.replace("i", "u") for name, code in _TYPES.items()}
-_TYPES |= {"FLOAT": "f4", "DOUBLE": "f8"}
-_TURNS = "TransformMatrix", "Rotation", "Orientation"
+_ELEMENT_TYPES = {
+    "CHAR": "i1",
+    "UCHAR": "u1",
+    "SHORT": "i2",
+    "USHORT": "u2",
+    "INT": "i4",
+    "UINT": "u4",
+    "LONG": "i4",
+    "ULONG": "u4",
+    "LONG_LONG": "i8",
+    "ULONG_LONG": "u8",
+    "FLOAT": "f4",
+    "DOUBLE": "f8",
+}
+_DIRECTION_FIELDS = "TransformMatrix", "Rotation", "Orientation"
+"""Three names of one field. The last to be given holds."""
+_FIELD = re.compile(r"(\w+)\s*[=:]\s*(.*)")
 _COMMAND = re.compile(r"(?i)(\w+(\s+([-\d.]+|[xyz]))+|fillHoles|\w+Filter)\s*(;|//.*|#.*)?")
 """What pnextract and its kin carry out on the image, such as ``threshold 0 0``."""
+_LOCAL_DATA = re.compile(rb"(?im)^\s*ElementDataFile\s*[=:]\s*LOCAL[ \t]*\r?\n")
+_ZLIB_OR_GZIP = zlib.MAX_WBITS | 32
+"""The ``wbits`` with which zlib takes either kind of header."""
 
 
 class _Header:
     """The fields of a header. Any that MetaIO does not know are the user's, and change nothing.
 
     Attributes:
-        turn: The numbers of any matrix of directions.
+        directions: The text of the matrix of directions, or an empty string.
     """
 
     def __init__(self, text: str) -> None:
         self._fields: dict[str, str] = {}
-        self.turn = ""
+        self.directions = ""
         for line in map(str.strip, text.splitlines()):
-            if found := re.fullmatch(r"(\w+)\s*[=:]\s*(.*)", line):
-                # MetaIO stops at the data file. Some programs put further sizes after it.
-                if not self.get("ElementDataFile") and found[1] in _TURNS:
-                    self.turn = found[2]
-                if not (self.get("ElementDataFile") and self.get(found[1])):
-                    self._fields[found[1].lower()] = found[2]
+            field = _FIELD.fullmatch(line)
+            if field:
+                self._add(name=field[1], value=field[2])
             elif _COMMAND.fullmatch(line):
                 raise RefusalError(
                     f"its header has the command {line.split()[0][:30]!r}, which may change the "
@@ -49,72 +73,123 @@ class _Header:
 
     def get(self, *names: str) -> str:
         """Return the first of some fields that is given, or an empty string."""
-        return next((self._fields[n.lower()] for n in names if n.lower() in self._fields), "")
+        for name in names:
+            if name.lower() in self._fields:
+                return self._fields[name.lower()]
+        return ""
 
     def is_true(self, *names: str) -> bool:
         """Return whether that field is true. MetaIO looks at its first letter alone."""
         return self.get(*names).startswith(("T", "t", "1"))
 
+    def _add(self, name: str, value: str) -> None:
+        # MetaIO stops at the data file. Some programs put further sizes after it, so a later line
+        # may add a field, but not change one.
+        is_after_end = bool(self.get("ElementDataFile"))
+        if name in _DIRECTION_FIELDS and not is_after_end:
+            self.directions = value
+        if not (is_after_end and self.get(name)):
+            self._fields[name.lower()] = value
+
 
 def read(path: Path) -> Scan:
     """Return the image, with the axes that its TransformMatrix says."""
     data = path.read_bytes()
-    local = re.search(rb"(?im)^\s*ElementDataFile\s*[=:]\s*LOCAL[ \t]*\r?\n", data)
-    header = _Header(data[: local.end()].decode(errors="replace") if local else text_of(path))
-    kind = header.get("ElementType").upper().removeprefix("MET_")
+    local = _LOCAL_DATA.search(data)
+    header = _Header(decode(data[: local.end()]) if local else read_text(path))
+    dtype = _element_type(header)
+    shape = _shape(header)
+    source = data[local.end() :] if local else _data_file(path, header.get("ElementDataFile"))
+    values = _read_values(source, header, shape, dtype)
+    scan = Scan(values, _spacing(header, len(shape)))
+    return align_with_axes(scan, _directions(header, len(shape)))
+
+
+def _element_type(header: _Header) -> np.dtype:
+    """Return a voxel's type with its byte order, if the data are one binary block of such."""
+    name = header.get("ElementType").upper().removeprefix("MET_")
     is_text = header.get("BinaryData") and not header.is_true("BinaryData")
-    if kind not in _TYPES or header.get("ElementNumberOfChannels") not in ("", "1") or is_text:
+    has_channels = header.get("ElementNumberOfChannels") not in ("", "1")
+    if name not in _ELEMENT_TYPES or has_channels or is_text:
         raise RefusalError(
             "it has several channels, text or no plain type; export one binary channel"
         )
-    for name in ("HeaderSizePerSlice", "HeaderSizesPerDataFile"):
-        if header.get(name).strip("0 "):
-            raise RefusalError(f"its {name} is not supported; export the data as one block")
-    shape = tuple(numbers(header.get("DimSize").split(), "DimSize").astype(int).tolist())
-    dim = len(shape)
-    is_field = dim <= 3 and sum(size > 1 for size in shape) > 1 and min(shape) > 0
-    if not is_field or header.get("NDims") not in ("", str(dim)):
+    for field in ("HeaderSizePerSlice", "HeaderSizesPerDataFile"):
+        if header.get(field).strip("0 "):
+            raise RefusalError(f"its {field} is not supported; export the data as one block")
+    byte_order = ">" if header.is_true("BinaryDataByteOrderMSB", "ElementByteOrderMSB") else "<"
+    return np.dtype(byte_order + _ELEMENT_TYPES[name])
+
+
+def _shape(header: _Header) -> tuple[int, ...]:
+    """Return the number of voxels along each of two or three axes."""
+    sizes = parse_numbers(header.get("DimSize").split(), "DimSize")
+    shape = tuple(sizes.astype(int).tolist())
+    is_image = len(shape) <= 3 and sum(size > 1 for size in shape) > 1 and min(shape) > 0
+    if not is_image or header.get("NDims") not in ("", str(len(shape))):
         raise RefusalError(f"its DimSize is {shape}; export an image with two or three axes")
-    order = ">" if header.is_true("BinaryDataByteOrderMSB", "ElementByteOrderMSB") else "<"
-    source = data[local.end() :] if local else _data_file(path, header.get("ElementDataFile"))
-    values = _values(source, header, shape, np.dtype(order + _TYPES[kind]))
+    return shape
 
-    lengths = numbers(header.get("ElementSpacing", "ElementSize").split(), "its spacing")
-    if lengths.size and not (lengths.size == dim and ((lengths > 0) & (lengths < np.inf)).all()):
+
+def _spacing(header: _Header, dim: int) -> tuple[float, ...] | None:
+    """Return a voxel's length along each stored axis, if the header gives it."""
+    lengths = parse_numbers(header.get("ElementSpacing", "ElementSize").split(), "its spacing")
+    if not lengths.size:
+        return None
+    if lengths.size != dim or not ((lengths > 0) & (lengths < np.inf)).all():
         raise RefusalError(f"its spacing is {lengths}; give a positive length for each axis")
-    turn = numbers(header.turn.split(), "its matrix")
-    if turn.size not in (0, dim**2):
+    return tuple(lengths.tolist())
+
+
+def _directions(header: _Header, dim: int) -> FloatArray:
+    """Return the unit vector of each stored axis, by column."""
+    entries = parse_numbers(header.directions.split(), "its matrix")
+    if entries.size not in (0, dim**2):
         raise RefusalError(f"its TransformMatrix has not {dim**2} numbers; correct it")
-    directions = turn.reshape(dim, dim).T if turn.any() else np.eye(dim)
-    return along_the_axes(Scan(values, tuple(lengths.tolist()) or None), directions)
+    return entries.reshape(dim, dim).T if entries.any() else np.eye(dim)
 
 
-def _data_file(path: Path, name: str) -> Path:
+def _data_file(header_path: Path, name: str) -> Path:
+    """Return the file that ``ElementDataFile`` names, or else its compressed copy."""
     if name.upper().split()[0] == "LIST" or "%" in name:
         raise RefusalError("its data are a list of slices; export them as one file")
-    for each in (path.parent / name, path.parent / f"{name}.gz"):
-        if each.is_file():
-            require_room(each.stat().st_size)
-            return each
+    for path in (header_path.parent / name, header_path.parent / f"{name}.gz"):
+        if path.is_file():
+            require_room(path.stat().st_size)
+            return path
     raise RefusalError(f"its data file {name} is missing; put that beside it")
 
 
-def _values(
+def _read_values(
     source: bytes | Path, header: _Header, shape: tuple[int, ...], dtype: np.dtype
 ) -> Array:
-    """Return the voxels. A data file may be gzip's or a TIFF stack, as pnextract writes."""
+    """Return the voxels, in this machine's byte order.
+
+    Args:
+        source: The bytes after the header, or the data file. That may be gzip's or a TIFF stack.
+        header: It says whether the data are compressed, and how many bytes precede them.
+        shape: The number of voxels along each axis.
+        dtype: A voxel's type in the file.
+    """
     suffix = source.suffix.lower() if isinstance(source, Path) else ""
     if isinstance(source, Path) and suffix in tiff.SUFFIXES and not header.get("HeaderSize"):
-        if (values := tiff.read(source, None).values).shape != shape:
+        values = tiff.read(source, None).values
+        if values.shape != shape:
             raise RefusalError(f"{source.name} has the shape {values.shape}; correct DimSize")
         return values
     data = source.read_bytes() if isinstance(source, Path) else source
-    skip, size = int(header.get("HeaderSize") or 0), math.prod(shape) * dtype.itemsize
-    is_packed = suffix == ".gz" or header.is_true("CompressedData")
-    data = data[skip:] if skip >= 0 else data if is_packed else data[-size:]
-    if is_packed:
-        require_room(size)
-        data = zlib.decompressobj(47).decompress(data, size + 1)
-    cause = "it is cut short, or its DimSize is wrong"
-    require_size(len(data), shape, dtype, cause if len(data) < size else "correct its DimSize")
+    header_size = int(header.get("HeaderSize") or 0)
+    num_bytes = math.prod(shape) * dtype.itemsize
+    is_compressed = suffix == ".gz" or header.is_true("CompressedData")
+    if header_size >= 0:
+        data = data[header_size:]
+    elif not is_compressed:  # A HeaderSize of -1 says that the voxels end the file.
+        data = data[-num_bytes:]
+    if is_compressed:
+        require_room(num_bytes)
+        # One byte more than is needed shows whether there are too many.
+        data = zlib.decompressobj(_ZLIB_OR_GZIP).decompress(data, num_bytes + 1)
+    is_short = len(data) < num_bytes
+    cure = "it is cut short, or its DimSize is wrong" if is_short else "correct its DimSize"
+    require_size(len(data), shape, dtype, cure)
     return np.frombuffer(data, dtype).astype(dtype.newbyteorder("=")).reshape(shape, order="F")

@@ -1,5 +1,10 @@
 """Gmsh's MSH files, versions 2.2 and 4.1, ASCII and binary.
 
+A file has sections from ``$Name`` to ``$EndName``. Nodes have *tags*, which need not be contiguous,
+and elements list those. In version 2.2 each element carries the number of one physical group. In
+4.1 nodes and elements come in blocks, one for each *entity* of the geometry, and ``$Entities``
+lists each entity's groups.
+
 meshio is no help here: it keeps one group of an entity that is in several, refuses a file in which
 only some have a group, and reads neither parametric nodes nor files that Windows has saved.
 """
@@ -16,224 +21,322 @@ from dolfinx import mesh
 from dolfinx.io.gmsh import cell_perm_array
 
 from dolfinx_divfree._arrays import Array, IntArray
-from dolfinx_divfree._meshes.readers.cell_data import by_value
-from dolfinx_divfree._meshes.readers.raw_mesh import Elements, Group, RawMesh
-from dolfinx_divfree._meshes.readers.reading import RefusalError, caution, decoded
-from dolfinx_divfree._meshes.readers.records import records
+from dolfinx_divfree._meshes.readers.cell_data import indices_by_value
+from dolfinx_divfree._meshes.readers.raw_mesh import SHAPES, Elements, Group, RawMesh
+from dolfinx_divfree._meshes.readers.reading import RefusalError, warn_on_all_ranks
+from dolfinx_divfree._meshes.readers.records import split_records
+from dolfinx_divfree._meshes.readers.text import decode
 
-# Gmsh's element type: (cell, dimension, degree, nodes)
-ELEMENTS = {
-    15: ("point", 0, 1, 1),
-    1: ("interval", 1, 1, 2),
-    8: ("interval", 1, 2, 3),
-    26: ("interval", 1, 3, 4),
-    2: ("triangle", 2, 1, 3),
-    9: ("triangle", 2, 2, 6),
-    21: ("triangle", 2, 3, 10),
-    3: ("quadrilateral", 2, 1, 4),
-    10: ("quadrilateral", 2, 2, 9),
-    4: ("tetrahedron", 3, 1, 4),
-    11: ("tetrahedron", 3, 2, 10),
-    29: ("tetrahedron", 3, 3, 20),
-    5: ("hexahedron", 3, 1, 8),
-    12: ("hexahedron", 3, 2, 27),
+SUFFIXES = (".msh",)
+_ELEMENT_TYPES = {
+    15: ("point", 1),
+    1: ("interval", 2),
+    8: ("interval", 3),
+    26: ("interval", 4),
+    2: ("triangle", 3),
+    9: ("triangle", 6),
+    21: ("triangle", 10),
+    3: ("quadrilateral", 4),
+    10: ("quadrilateral", 9),
+    4: ("tetrahedron", 4),
+    11: ("tetrahedron", 10),
+    29: ("tetrahedron", 20),
+    5: ("hexahedron", 8),
+    12: ("hexahedron", 27),
 }
-_NODE = np.dtype([("tag", "i4"), ("x", "f8", 3)])
+"""By Gmsh's number for a type, its shape and its number of nodes."""
+_HEADER = re.compile(
+    rb"\$MeshFormat\s+(?P<version>\S+)\s+(?P<binary>[01])\s+(?P<word_size>[48])[ \t]*\r?\n?"
+    rb"(?P<one>....)?",
+    re.DOTALL,
+)
+"""A binary file goes on with the integer 1, which shows its byte order."""
+_PHYSICAL_NAME = re.compile(rb'(\d)\s+(\d+)\s+"([^"]*)"')
+_BINARY_NODE = np.dtype([("tag", "i4"), ("x", "f8", 3)])
+
+type _Nodes = tuple[Array, Array]
+"""The tags of some nodes, and their coordinates."""
 
 
 @dataclass(frozen=True)
-class Block:
-    """Elements of one type in one physical group (0 for none), as rows of node tags."""
+class _Block:
+    """Elements of one Gmsh type in one physical group (0 for none), as rows of node tags."""
 
-    type: int
+    element_type: int
     group: int
-    nodes: Array
+    node_tags: Array
 
 
 @dataclass(frozen=True)
-class MshFile:
+class _Content:
     """The nodes, elements and names ``{(dimension, group): name}`` of a file."""
 
-    tags: Array
+    node_tags: Array
     points: Array
-    blocks: list[Block]
+    blocks: list[_Block]
     names: dict[tuple[int, int], str]
 
 
 def read(path: Path) -> RawMesh:
     """Return a file's content, or say what is wrong."""
-    file = _parse(decoded(path.read_bytes()))
-    if file.names and not any(block.group for block in file.blocks):
-        caution(
+    content = _parse(_File(path))
+    if content.names and not any(block.group for block in content.blocks):
+        warn_on_all_ranks(
             "no element is in any of its named groups. Gmsh drops them from format 2.2 under "
             "Mesh.SaveAll; save it without that, or as 4.1"
         )
-    order, elements = np.argsort(file.tags), []
-    for block in file.blocks:
-        index = order[np.searchsorted(file.tags, block.nodes, sorter=order) % max(1, order.size)]
-        if (file.tags[index] != block.nodes).any():
+    by_tag = np.argsort(content.node_tags)
+    elements = []
+    for block in content.blocks:
+        positions = np.searchsorted(content.node_tags, block.node_tags, sorter=by_tag)
+        nodes = by_tag.take(positions, mode="wrap")
+        if (content.node_tags[nodes] != block.node_tags).any():
             raise RefusalError("an element has a node that the file does not list")
-        shape, dim, _, width = ELEMENTS[block.type]
-        nodes = index[:, cell_perm_array(mesh.to_type(shape), width)] if dim else index
-        group = Group(block.group, file.names.get((dim, block.group))) if block.group else None
+        shape, num_nodes = _ELEMENT_TYPES[block.element_type]
+        dim = SHAPES[shape].dim
+        if dim:
+            nodes = nodes[:, cell_perm_array(mesh.to_type(shape), num_nodes)]
+        group = Group(block.group, content.names.get((dim, block.group))) if block.group else None
         elements.append(Elements(shape, nodes, group))
-    return RawMesh(file.points, elements)
+    return RawMesh(content.points, elements)
 
 
-def _parse(data: bytes) -> MshFile:
-    header = re.search(
-        rb"\$MeshFormat\s+(\S+)\s+([01])\s+([48])[ \t]*\r?\n?(....)?", data, re.DOTALL
-    )
-    if header is None:
-        raise RefusalError("it does not start like a Gmsh file")
-    version, binary = header[1].decode(errors="replace"), header[2] == b"1"
-    if version not in ("2", "2.0", "2.1", "2.2", "4.1"):
-        raise RefusalError(f"it has format {version}; save it as 4.1 or 2.2")
-    if binary and (header[3], header[4]) != (b"8", np.int32(1).tobytes()):
-        raise RefusalError("it is binary with another byte order or word size; save it as ASCII")
+class _Section:
+    """The numbers of a section, read from front to back.
 
-    def sections(name: str) -> Iterator[bytes]:
-        """Yield each section of a name. Any may come several times."""
-        for start in re.finditer(rb"\$%b[ \t]*(\r\n|\n|\r)" % name.encode(), data):
-            if (end := data.find(b"$End" + name.encode(), start.end())) < 0:
-                raise RefusalError(f"its ${name} section is cut short; export it again")
-            yield data[start.end() : end]
+    Attributes:
+        is_binary: Whether ``data`` are its bytes.
+        data: Those, or else all its numbers as floats.
+    """
 
-    def numbers(name: str) -> list[_Numbers]:
-        return [_Numbers(each, binary) for each in sections(name)]
-
-    listed = re.findall(rb'(\d)\s+(\d+)\s+"([^"]*)"', b"".join(sections("PhysicalNames")))
-    names = {(int(dim), int(tag)): name.decode(errors="replace") for dim, tag, name in listed}
-    if version == "4.1":
-        if any(sections("PartitionedEntities")):
-            raise RefusalError("it is partitioned; save it in one piece")
-        groups = {key: x for each in numbers("Entities") for key, x in _groups(each).items()}
-        nodes = list(map(_nodes_4, numbers("Nodes")))
-        blocks = [x for each in numbers("Elements") for x in _elements_4(each, groups)]
-    else:
-        nodes = [*map(_nodes_2, numbers("Nodes")), *map(_parametric_2, numbers("ParametricNodes"))]
-        blocks = [x for each in numbers("Elements") for x in _elements_2(each)]
-    if not (nodes and blocks):
-        raise RefusalError("it has no nodes or no elements: it is not meshed, or it is cut short")
-    tags, points = map(np.concatenate, zip(*nodes, strict=True))
-    return MshFile(tags, points, blocks, names)
-
-
-class _Numbers:
-    """A section, read from front to back."""
-
-    def __init__(self, data: bytes, binary: bool) -> None:
-        self.binary, self.position = binary, 0
+    def __init__(self, data: bytes, is_binary: bool) -> None:
+        self.is_binary = is_binary
+        self._position = 0
         try:
-            self.data: Any = data if binary else np.array(data.split(), dtype=float)
+            self.data: Any = data if is_binary else np.array(data.split(), dtype=float)
         except ValueError as error:
             raise RefusalError(f"it has text where numbers belong ({error})") from None
 
     def read(self, dtype: np.dtype | str, count: int) -> Array:
-        size = int(count) * (np.dtype(dtype).itemsize if self.binary else 1)
-        if not 0 <= size <= len(self.data) - self.position:
+        """Return the next ``count`` numbers, whose type in a binary file is ``dtype``."""
+        size = int(count) * self._size_of(dtype)
+        if not 0 <= size <= len(self.data) - self._position:
             raise RefusalError("a section is shorter than its header says; export it again")
-        part = self.data[self.position : self.position + size]
-        self.position += size
-        return np.frombuffer(part, dtype) if self.binary else part.astype(dtype)
+        part = self.data[self._position : self._position + size]
+        self._position += size
+        return np.frombuffer(part, dtype) if self.is_binary else part.astype(dtype)
 
-    def count_line(self) -> int:
-        """Read the count that format 2.2 writes as text even in a binary file."""
-        if not self.binary:
-            return int(self.read("i8", 1)[0])
-        self.position = self.data.index(b"\n") + 1
-        return int(self.data[: self.position])
+    def read_rest(self, dtype: str) -> Array:
+        """Return all numbers that are left."""
+        return self.read(dtype, (len(self.data) - self._position) // self._size_of(dtype))
+
+    def read_count(self) -> int:
+        """Return the next number, which version 4.1 writes as a ``size_t``."""
+        return int(self.read("i8", 1)[0])
+
+    def read_first_line(self) -> int:
+        """Return the count that version 2.2 writes as text even in a binary file."""
+        if not self.is_binary:
+            return self.read_count()
+        self._position = self.data.index(b"\n") + 1
+        return int(self.data[: self._position])
+
+    def _size_of(self, dtype: np.dtype | str) -> int:
+        """Return how many entries of ``data`` one number takes."""
+        return np.dtype(dtype).itemsize if self.is_binary else 1
 
 
-def _node_count(element: int) -> int:
-    if element not in ELEMENTS:
+class _File:
+    """A file whose header has been checked.
+
+    Attributes:
+        version: That of its format.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self._data = path.read_bytes()
+        header = _HEADER.search(self._data)
+        self._is_binary = header is not None and header["binary"] == b"1"
+        if not self._is_binary:
+            self._data = decode(self._data).encode()
+            header = _HEADER.search(self._data)
+        if header is None:
+            raise RefusalError("it does not start like a Gmsh file")
+        self.version = header["version"].decode(errors="replace")
+        if self.version not in ("2", "2.0", "2.1", "2.2", "4.1"):
+            raise RefusalError(f"it has format {self.version}; save it as 4.1 or 2.2")
+        is_native = header["word_size"] == b"8" and header["one"] == np.int32(1).tobytes()
+        if header["binary"] == b"1" and not (self._is_binary and is_native):
+            raise RefusalError(
+                "it is binary with another byte order or word size; save it as ASCII"
+            )
+
+    def contents(self, name: str) -> Iterator[bytes]:
+        """Yield the bytes of each section of a name. Any may come several times."""
+        for start in re.finditer(rb"\$%b[ \t]*(\r\n|\n|\r)" % name.encode(), self._data):
+            end = self._data.find(b"$End" + name.encode(), start.end())
+            if end < 0:
+                raise RefusalError(f"its ${name} section is cut short; export it again")
+            yield self._data[start.end() : end]
+
+    def sections(self, name: str) -> list[_Section]:
+        """Return the numbers of each section of a name."""
+        return [_Section(each, self._is_binary) for each in self.contents(name)]
+
+
+def _parse(file: _File) -> _Content:
+    """Return the nodes and the elements of all sections together."""
+    listed = _PHYSICAL_NAME.findall(b"".join(file.contents("PhysicalNames")))
+    names = {(int(dim), int(number)): decode(name) for dim, number, name in listed}
+    if file.version == "4.1":
+        if any(file.contents("PartitionedEntities")):
+            raise RefusalError("it is partitioned; save it in one piece")
+        groups: dict[tuple[int, int], Array] = {}
+        for section in file.sections("Entities"):
+            groups |= _entity_groups_v4(section)
+        nodes = [_nodes_v4(each) for each in file.sections("Nodes")]
+        blocks = [
+            block for each in file.sections("Elements") for block in _elements_v4(each, groups)
+        ]
+    else:
+        nodes = [_nodes_v2(each) for each in file.sections("Nodes")]
+        nodes += [_parametric_nodes_v2(each) for each in file.sections("ParametricNodes")]
+        blocks = [block for each in file.sections("Elements") for block in _elements_v2(each)]
+    if not (nodes and blocks):
+        raise RefusalError("it has no nodes or no elements: it is not meshed, or it is cut short")
+    node_tags, points = map(np.concatenate, zip(*nodes, strict=True))
+    return _Content(node_tags, points, blocks, names)
+
+
+def _num_nodes(element_type: int) -> int:
+    """Return the number of nodes of a Gmsh type, or refuse that type."""
+    if element_type not in _ELEMENT_TYPES:
         raise RefusalError(
-            f"it has elements of Gmsh type {element}; use triangles, quadrilaterals, tetrahedra or "
-            "hexahedra, with complete second-order nodes"
+            f"it has elements of Gmsh type {element_type}; use triangles, quadrilaterals, "
+            "tetrahedra or hexahedra, with complete second-order nodes"
         )
-    return ELEMENTS[element][3]
+    return _ELEMENT_TYPES[element_type][1]
 
 
-def _nodes_2(numbers: _Numbers) -> tuple[Array, Array]:
-    count = numbers.count_line()
-    if numbers.binary:
-        rows = numbers.read(_NODE, count)
+def _nodes_v2(section: _Section) -> _Nodes:
+    """Read records of a tag and three coordinates."""
+    count = section.read_first_line()
+    if section.is_binary:
+        rows = section.read(_BINARY_NODE, count)
         return rows["tag"], rows["x"]
-    rows = numbers.read("f8", 4 * count).reshape(-1, 4)
+    rows = section.read("f8", 4 * count).reshape(-1, 4)
     return rows[:, 0].astype(np.int64), rows[:, 1:]
 
 
-def _parametric_2(numbers: _Numbers) -> tuple[Array, Array]:
-    """Return nodes that are followed by their entity, and by any parameters on that."""
-    count = numbers.count_line()
-    if numbers.binary:
-        values = numbers.read("i4", (len(numbers.data) - numbers.position) // 4)
-        tables = records(values, lambda x: (9 + 2 * (x[7] % 3), x[7]))
-        rows = np.concatenate([each[:, :7] for _, each in tables]).view(_NODE)[:, 0]
-        tags, points = rows["tag"], rows["x"]
+def _parametric_nodes_v2(section: _Section) -> _Nodes:
+    """Read records of a tag, three coordinates, an entity's dimension and tag, and parameters.
+
+    A node has one parameter on a curve, two on a surface and none elsewhere: ``dim % 3``.
+    """
+
+    def describe_text(head: IntArray) -> tuple[IntArray, IntArray]:
+        dim = head[4]
+        return 6 + dim % 3, dim
+
+    def describe_binary(head: IntArray) -> tuple[IntArray, IntArray]:
+        dim = head[7]  # These are 32-bit words, of which a float takes two.
+        return 9 + 2 * (dim % 3), dim
+
+    count = section.read_first_line()
+    if section.is_binary:
+        tables = split_records(section.read_rest("i4"), describe_binary)
+        rows = np.concatenate([table[:, :7] for _, table in tables]).view(_BINARY_NODE)[:, 0]
+        tags = rows["tag"]
+        points = rows["x"]
     else:
-        tables = records(numbers.data[1:], lambda x: (6 + x[4] % 3, x[4]))
-        rows = np.concatenate([each[:, :4] for _, each in tables])
-        tags, points = rows[:, 0].astype(np.int64), rows[:, 1:]
+        tables = split_records(section.data[1:], describe_text)
+        rows = np.concatenate([table[:, :4] for _, table in tables])
+        tags = rows[:, 0].astype(np.int64)
+        points = rows[:, 1:]
     if tags.size != count:
         raise RefusalError("it has not as many nodes as its header says; export it again")
     return tags, points
 
 
-def _elements_2(numbers: _Numbers) -> Iterator[Block]:
-    left, binary = numbers.count_line(), numbers.binary
-    values = numbers.read("i4", (len(numbers.data) - numbers.position) // (4 if binary else 1))
+def _elements_v2(section: _Section) -> Iterator[_Block]:
+    """Read elements of any types in any order. The first tag of each is its physical group.
 
-    widths = np.array([ELEMENTS[n][3] if n in ELEMENTS else 0 for n in range(max(ELEMENTS) + 2)])
+    A record of text is one element: its id, its type, its number of tags, the tags and the nodes. A
+    binary one has a type, a count and a number of tags, and then so many ids with tags and nodes.
+    """
+    num_left = section.read_first_line()
+    is_binary = section.is_binary
+    head_size = 3 if is_binary else 2
+    nodes_of_type = np.zeros(max(_ELEMENT_TYPES) + 2, dtype=np.int64)  # The last is for all beyond.
+    for number, (_, num_nodes) in _ELEMENT_TYPES.items():
+        nodes_of_type[number] = num_nodes
 
-    def describe(x: IntArray) -> tuple[IntArray, IntArray]:
-        # A text record is (id, type, tags, ...). A binary header is (type, count, tags).
-        element, count, tags = x[:3] if binary else (x[1], 1, x[2])
-        width = 1 + tags + widths.take(element, mode="clip")
-        return np.maximum(2 + binary + count * width, 3), element + (tags << 32)
+    def describe(head: IntArray) -> tuple[IntArray, IntArray]:
+        element_type = head[0] if is_binary else head[1]
+        count = head[1] if is_binary else 1
+        num_tags = head[2]
+        row_size = 1 + num_tags + nodes_of_type.take(element_type, mode="clip")
+        # Even a damaged record must be long enough to have its type and its number of tags.
+        lengths = np.maximum(head_size + count * row_size, 3)
+        return lengths, element_type + (num_tags << 32)
 
-    found = defaultdict(list)
-    for places, table in records(values, describe):
-        element, tags = int(table[0, 1 - binary]), table[0, 2]
-        rows = table[:, 2 + binary :].reshape(-1, 1 + tags + _node_count(element))
-        groups, left = rows[:, 1] if tags else 0 * rows[:, 0], left - len(rows)
-        found[element].append((places.repeat(len(rows) // len(table)), groups, rows[:, 1 + tags :]))
-    for element, parts in found.items():
-        places, groups, nodes = map(np.concatenate, zip(*parts, strict=True))
-        order = np.argsort(places, kind="stable")
-        if np.unique(groups).size > 1:  # The cells keep the file's order.
-            yield Block(element, 0, nodes[order])
-        yield from (Block(element, n, nodes[order[each]]) for n, each in by_value(groups[order]))
-    if left:
+    parts = defaultdict(list)
+    for record_indices, table in split_records(section.read_rest("i4"), describe):
+        element_type = int(table[0, 0 if is_binary else 1])
+        num_tags = table[0, 2]
+        # A row has one number that is not needed, then the tags, and then the nodes.
+        rows = table[:, head_size:].reshape(-1, 1 + num_tags + _num_nodes(element_type))
+        groups = rows[:, 1] if num_tags else np.zeros_like(rows[:, 0])
+        record_of_row = record_indices.repeat(len(rows) // len(table))
+        parts[element_type].append((record_of_row, groups, rows[:, 1 + num_tags :]))
+        num_left -= len(rows)
+    for element_type, of_type in parts.items():
+        record_of_row, groups, nodes = map(np.concatenate, zip(*of_type, strict=True))
+        file_order = np.argsort(record_of_row, kind="stable")
+        if np.unique(groups).size > 1:  # Listed whole first, the cells keep the file's order.
+            yield _Block(element_type, 0, nodes[file_order])
+        for group, members in indices_by_value(groups[file_order]):
+            yield _Block(element_type, group, nodes[file_order[members]])
+    if num_left:
         raise RefusalError("it has not as many elements as its header says; export it again")
 
 
-def _groups(numbers: _Numbers) -> dict[tuple[int, int], Array]:
-    groups = {}
-    for dim, count in enumerate(numbers.read("i8", 4) if len(numbers.data) else []):
-        for _ in range(count):
-            tag = numbers.read("i4", 1)[0]
-            numbers.read("f8", 6 if dim else 3)
-            groups[dim, int(tag)] = np.abs(numbers.read("i4", numbers.read("i8", 1)[0]))
+def _entity_groups_v4(section: _Section) -> dict[tuple[int, int], Array]:
+    """Return the physical groups of each entity, by its dimension and its tag."""
+    groups: dict[tuple[int, int], Array] = {}
+    if not len(section.data):
+        return groups
+    for dim, num_entities in enumerate(section.read("i8", 4)):
+        for _ in range(num_entities):
+            tag = int(section.read("i4", 1)[0])
+            section.read("f8", 6 if dim else 3)  # Its bounding box, or a point's coordinates.
+            groups[dim, tag] = np.abs(section.read("i4", section.read_count()))
             if dim:
-                numbers.read("i4", numbers.read("i8", 1)[0])
+                section.read("i4", section.read_count())  # The entities that bound it.
     return groups
 
 
-def _nodes_4(numbers: _Numbers) -> tuple[Array, Array]:
-    tags, points = [np.empty(0, dtype=np.int64)], [np.empty((0, 3))]
-    for _ in range(numbers.read("i8", 4)[0]):
-        dim, _, parametric = numbers.read("i4", 3)
-        count, width = numbers.read("i8", 1)[0], 3 + dim * parametric
-        tags.append(numbers.read("i8", count))
-        points.append(numbers.read("f8", count * width).reshape(-1, width)[:, :3])
+def _nodes_v4(section: _Section) -> _Nodes:
+    """Read blocks, each of which lists its nodes' tags and then their coordinates."""
+    tags = [np.empty(0, dtype=np.int64)]
+    points = [np.empty((0, 3))]
+    num_blocks = section.read("i8", 4)[0]
+    for _ in range(num_blocks):
+        dim, _, is_parametric = section.read("i4", 3).tolist()
+        count = section.read_count()
+        row_size = 3 + dim * is_parametric
+        tags.append(section.read("i8", count))
+        points.append(section.read("f8", count * row_size).reshape(-1, row_size)[:, :3])
     return np.concatenate(tags), np.concatenate(points)
 
 
-def _elements_4(numbers: _Numbers, groups: dict[tuple[int, int], Array]) -> Iterator[Block]:
-    for _ in range(numbers.read("i8", 4)[0]):
-        dim, tag, element = numbers.read("i4", 3).tolist()
-        count, width = numbers.read("i8", 1)[0], 1 + _node_count(element)
-        nodes = numbers.read("i8", count * width).reshape(-1, width)[:, 1:]
-        for group in list(groups.get((dim, tag), [])) or [0]:
-            yield Block(element, int(group), nodes)
+def _elements_v4(section: _Section, groups: dict[tuple[int, int], Array]) -> Iterator[_Block]:
+    """Yield each block of elements once for each of the ``groups`` of its entity."""
+    num_blocks = section.read("i8", 4)[0]
+    for _ in range(num_blocks):
+        dim, entity, element_type = section.read("i4", 3).tolist()
+        count = section.read_count()
+        row_size = 1 + _num_nodes(element_type)  # Its own tag comes first.
+        node_tags = section.read("i8", count * row_size).reshape(-1, row_size)[:, 1:]
+        for group in list(groups.get((dim, entity), [])) or [0]:
+            yield _Block(element_type, int(group), node_tags)

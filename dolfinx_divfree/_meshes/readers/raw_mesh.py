@@ -1,7 +1,12 @@
-"""What any mesh file holds, as arrays on one rank."""
+"""``RawMesh``, which each reader of a mesh file returns, and the steps that those readers share.
+
+An *element* is anything that a file lists by its nodes: a cell, or a tagged facet, edge or point.
+Nodes are indices into ``RawMesh.points``, from 0, and in the order of DOLFINx's reference cells.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import basix
 import numpy as np
@@ -10,15 +15,29 @@ from scipy.optimize import linear_sum_assignment
 from dolfinx_divfree._arrays import Array, FloatArray, IntArray
 from dolfinx_divfree._meshes.readers.reading import RefusalError
 
-# cell: (dimension, vertices, {nodes: degree})
+
+class Shape(NamedTuple):
+    """A reference cell. ``degrees`` gives its geometry's degree by each allowed number of nodes."""
+
+    dim: int
+    num_vertices: int
+    degrees: dict[int, int]
+
+
 SHAPES = {
-    "point": (0, 1, {1: 1}),
-    "interval": (1, 2, {2: 1, 3: 2, 4: 3}),
-    "triangle": (2, 3, {3: 1, 6: 2, 10: 3}),
-    "quadrilateral": (2, 4, {4: 1, 9: 2}),
-    "tetrahedron": (3, 4, {4: 1, 10: 2, 20: 3}),
-    "hexahedron": (3, 8, {8: 1, 27: 2}),
+    "point": Shape(0, 1, {1: 1}),
+    "interval": Shape(1, 2, {2: 1, 3: 2, 4: 3}),
+    "triangle": Shape(2, 3, {3: 1, 6: 2, 10: 3}),
+    "quadrilateral": Shape(2, 4, {4: 1, 9: 2}),
+    "tetrahedron": Shape(3, 4, {4: 1, 10: 2, 20: 3}),
+    "hexahedron": Shape(3, 8, {8: 1, 27: 2}),
 }
+FACET_SHAPES = {2: "interval", 3: "triangle", 4: "quadrilateral"}
+"""By the facet's number of vertices."""
+_TENSOR_PRODUCT_ORDER = [0, 1, 3, 2, 4, 5, 7, 6]
+"""Files list the corners round each quadrilateral, and DOLFINx with x running fastest."""
+_SAMPLE_SIZE = 500
+"""How many elements at most decide the order of the nodes. A few distorted ones are outvoted."""
 
 
 @dataclass(frozen=True)
@@ -35,7 +54,13 @@ class Group:
 
 @dataclass(frozen=True)
 class Elements:
-    """Elements of one shape, with their nodes in DOLFINx's order, and their group if any."""
+    """Elements of one shape and one group.
+
+    Attributes:
+        shape: A key of ``SHAPES``.
+        nodes: A row for each element.
+        group: ``None`` if they are listed with no group.
+    """
 
     shape: str
     nodes: IntArray
@@ -43,25 +68,31 @@ class Elements:
 
     @property
     def dim(self) -> int:
-        """Their dimension."""
-        return SHAPES[self.shape][0]
+        """Their topological dimension."""
+        return SHAPES[self.shape].dim
 
     @property
     def vertices(self) -> IntArray:
         """The nodes at their corners."""
-        return self.nodes[:, : SHAPES[self.shape][1]]
+        return self.nodes[:, : SHAPES[self.shape].num_vertices]
 
 
 @dataclass(frozen=True)
 class RawMesh:
-    """Points with two or three coordinates, elements of any dimension, and sets of nodes."""
+    """The content of a mesh file, unchecked.
+
+    Attributes:
+        points: A row of two or three coordinates for each node.
+        elements: Of any dimension. An element may be listed again for each of its groups.
+        node_sets: The nodes of each group that the file gives by its nodes.
+    """
 
     points: FloatArray
     elements: list[Elements]
     node_sets: Mapping[Group, IntArray] = field(default_factory=dict)
 
 
-def unsupported(name: str) -> RefusalError:
+def unsupported_type(name: str) -> RefusalError:
     """Return the refusal of a type of element."""
     return RefusalError(
         f"it has elements of type {name}, which are not supported; use triangles, quadrilaterals, "
@@ -69,55 +100,61 @@ def unsupported(name: str) -> RefusalError:
     )
 
 
-def in_dolfinx_order(shape: str, nodes: IntArray, points: FloatArray, name: str) -> IntArray:
-    """Return elements whose corners come first, and go round each quadrilateral, as DOLFINx's.
+def in_dolfinx_order(shape: str, nodes: IntArray, points: FloatArray, type_name: str) -> IntArray:
+    """Return ``nodes`` with its columns in the order of DOLFINx's reference cell.
 
-    Formats, and the programs that write them, disagree on the order of the other nodes. So that is
-    found from where they lie, in a sample of the elements.
+    Args:
+        shape: That of the elements.
+        nodes: A row for each. The corners come first, and go round each quadrilateral.
+        points: The coordinates of all nodes.
+        type_name: The file's name for these elements, for a refusal.
     """
-    if shape not in SHAPES or nodes.shape[1] not in SHAPES[shape][2]:
-        raise unsupported(name)
+    num_nodes = nodes.shape[1]
+    if shape not in SHAPES or num_nodes not in SHAPES[shape].degrees:
+        raise unsupported_type(type_name)
     if nodes.size and (nodes.min() < 0 or nodes.max() >= len(points)):
         raise RefusalError("an element has a node that the file does not list; export it again")
-    _, count, degrees = SHAPES[shape]
-    order = np.arange(nodes.shape[1])
+    num_vertices = SHAPES[shape].num_vertices
+    order = np.arange(num_nodes)
     if shape in ("quadrilateral", "hexahedron"):
-        order[:count] = [0, 1, 3, 2, 4, 5, 7, 6][:count]
-    if order.size > count and len(nodes):
-        cell, family = basix.CellType[shape], basix.ElementFamily.P
-        higher = basix.create_element(
-            family, cell, degrees[order.size], basix.LagrangeVariant.equispaced
-        )
-        shapes = basix.create_element(family, cell, 1).tabulate(0, higher.points)[0, count:, :, 0]
-        x = points[nodes[:: 1 + len(nodes) // 500][:, order]]
-        distances = (((shapes @ x[:, :count])[:, :, None] - x[:, None, count:]) ** 2).sum(axis=3)
-        costs = np.nan_to_num(distances / distances.max(axis=(1, 2), keepdims=True)).sum(axis=0)
-        order[count:] = count + linear_sum_assignment(costs)[1]
+        order[:num_vertices] = _TENSOR_PRODUCT_ORDER[:num_vertices]
+    if num_nodes > num_vertices and len(nodes):
+        sample = nodes[:: 1 + len(nodes) // _SAMPLE_SIZE]
+        order[num_vertices:] = num_vertices + _match_higher_nodes(shape, points[sample[:, order]])
     return nodes[:, order]
 
 
-def keys(vertices: IntArray) -> Array:
-    """Return a hash of the last axis, whatever its order. Its 64 bits make a collision unlikely."""
+def _match_higher_nodes(shape: str, x: FloatArray) -> IntArray:
+    """Return, for each of DOLFINx's nodes after the vertices, which of the file's it is.
+
+    Formats, and the programs that write them, disagree on the order of these nodes. So it is found
+    as a linear assignment: each should be near to where it would lie if the element were straight.
+
+    Args:
+        shape: That of the elements.
+        x: Their coordinates, shape ``(elements, nodes, gdim)``, with the vertices already in order.
+    """
+    _, num_vertices, degrees = SHAPES[shape]
+    cell = basix.CellType[shape]
+    family = basix.ElementFamily.P
+    variant = basix.LagrangeVariant.equispaced
+    reference_nodes = basix.create_element(family, cell, degrees[x.shape[1]], variant).points
+    linear = basix.create_element(family, cell, 1)
+    vertex_weights = linear.tabulate(0, reference_nodes)[0, num_vertices:, :, 0]
+    expected = vertex_weights @ x[:, :num_vertices]
+    squares = ((expected[:, :, None] - x[:, None, num_vertices:]) ** 2).sum(axis=3)
+    # Each element has an equal say, whatever its size.
+    costs = np.nan_to_num(squares / squares.max(axis=(1, 2), keepdims=True)).sum(axis=0)
+    return np.asarray(linear_sum_assignment(costs)[1])
+
+
+def entity_hashes(vertices: IntArray) -> Array:
+    """Return a hash of each entity's vertices, which lie along the last axis in any order.
+
+    It is the sum of their indices, each scrambled as the generator SplitMix64 does. With 64 bits a
+    collision is unlikely, so equal hashes are taken to mean the same entity.
+    """
     mixed = (vertices.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         mixed = (mixed ^ (mixed >> np.uint64(shift))) * np.uint64(factor)
     return np.asarray((mixed ^ (mixed >> np.uint64(31))).sum(axis=-1))
-
-
-def flattened(points: FloatArray) -> FloatArray:
-    """Return two coordinates for points in any plane; the first is as near to x as can be."""
-    if points.shape[1] == 2:
-        return points
-    extent = np.ptp(points, axis=0)
-    # Many formats round coordinates to seven digits.
-    if extent.min() <= 1e-6 * np.median(extent):
-        return np.delete(points, extent.argmin(), axis=1)
-    centred = points - points.mean(axis=0)
-    normal = np.linalg.eigh(centred.T @ centred)[1][:, 0]
-    if np.abs(centred @ normal).max() > 1e-6 * extent.max():
-        raise RefusalError(
-            "it is a curved surface; mesh the volume, and put that in a physical group"
-        )
-    first = np.eye(3)[0] - normal[0] * normal
-    first /= np.linalg.norm(first)
-    return points @ np.column_stack([first, np.cross(normal, first)])

@@ -1,4 +1,4 @@
-"""Reading a file of voxels."""
+"""``read_voxels``: rank 0 reads a file by the reader of its suffix, and broadcasts the scan."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,13 +10,13 @@ from mpi4py import MPI
 import numpy as np
 import numpy.typing as npt
 
-from dolfinx_divfree._meshes.readers import metaimage, tiff, vtk_images
+from dolfinx_divfree._meshes.readers import metaimage, nifti, nrrd, plain_arrays, tiff, vtk_images
 from dolfinx_divfree._meshes.readers.eclipse import fields as eclipse
 from dolfinx_divfree._meshes.readers.reading import RefusalError, on_first_rank
-from dolfinx_divfree._meshes.readers.scans import Scan, read_numpy, read_raw
+from dolfinx_divfree._meshes.readers.scans import Scan
 from dolfinx_divfree._parallel.memory import require_memory
 
-_RAW = ".raw", ".bin", ".vol"
+_WITH_ONE_ARRAY = (*plain_arrays.RAW_SUFFIXES, *metaimage.SUFFIXES, *nrrd.SUFFIXES, *nifti.SUFFIXES)
 
 
 def read_voxels(
@@ -28,12 +28,14 @@ def read_voxels(
 ) -> Scan:
     """Return a file's voxels, on every rank. Collective.
 
-    A NumPy array keeps its axes. In every other file x runs fastest, so a TIFF's pages are z.
+    A NumPy array keeps its axes. In every other file x runs fastest, so a TIFF's pages are z,
+    unless the file gives the directions of its axes.
 
     Args:
         path: A ``.npy`` or ``.npz`` file; a ``.tif`` stack or a folder of slices; ``.raw``;
-            ``.mhd`` or ``.mha``; VTK's ``.vti``, ``.vtr`` or ``.vtk``; or Eclipse's ``.DATA``,
-            ``.grdecl`` or ``.inc``, whose inactive cells become zero.
+            ``.mhd`` or ``.mha``; ``.nrrd`` or ``.nhdr``; ``.nii`` or ``.nii.gz``; VTK's ``.vti``,
+            ``.vtr`` or ``.vtk``; or Eclipse's ``.DATA``, ``.grdecl`` or ``.inc``, whose inactive
+            cells become zero.
         shape: ``(nx, ny, nz)``, for a raw file or an Eclipse file with no grid.
         dtype: That of a raw file; by default, unsigned bytes.
         key: Which array of a ``.npz`` or VTK file, which image of an OME-TIFF, or which keyword of
@@ -41,52 +43,74 @@ def read_voxels(
             NTG, and PERMZ, on a fourth axis if the three differ.
         comm: The ranks.
     """
-    file, kind = Path(path), None if dtype is None else np.dtype(dtype)
-    sizes = None if shape is None else tuple(np.atleast_1d(shape).tolist())
-    if sizes is not None and not (
-        len(sizes) in (2, 3) and all(isinstance(n, int) and n > 0 for n in sizes)
-    ):
+    file = Path(path)
+    given_type = None if dtype is None else np.dtype(dtype)
+    given_shape = None if shape is None else _checked_shape(shape)
+    if given_type is not None and given_type.kind not in "biuf":
+        raise ValueError(
+            f"dtype must be a type of real numbers, such as 'uint16', not {given_type}."
+        )
+    scan = on_first_rank(comm, file, lambda: _read(file, given_shape, given_type, key))
+    return _broadcast(comm, scan, file)
+
+
+def _checked_shape(shape: Sequence[int]) -> tuple[int, ...]:
+    """Return the user's ``shape`` as a tuple, or raise ``ValueError``."""
+    sizes = tuple(np.atleast_1d(shape).tolist())
+    if len(sizes) not in (2, 3) or not all(isinstance(n, int) and n > 0 for n in sizes):
         raise ValueError(f"shape must be two or three whole numbers above zero, not {shape}.")
-    if kind is not None and kind.kind not in "biuf":
-        raise ValueError(f"dtype must be a type of real numbers, such as 'uint16', not {kind}.")
-    scan = on_first_rank(comm, file, lambda: _read(file, sizes, kind, key))
-    sizes, kind, bare = comm.bcast(
-        scan and (scan.values.shape, scan.values.dtype, replace(scan, values=np.empty(0)))
-    )
-    needed = 0 if scan else np.prod(sizes, dtype=float) * kind.itemsize
-    require_memory(comm, needed, f"A copy of {file} on each rank", "Use fewer ranks on a machine.")
-    values = np.ascontiguousarray(scan.values) if scan else np.empty(sizes, kind)
-    for layer in values if comm.size > 1 else ():
-        comm.Bcast([layer, MPI.BYTE])
-    return replace(bare, values=values)
+    return sizes
 
 
 def _read(
     path: Path, shape: tuple[int, ...] | None, dtype: np.dtype | None, key: str | None
 ) -> Scan:
-    suffix = path.suffix.lower()
-    if key is not None and suffix in (*_RAW, *metaimage.SUFFIXES):
+    """Return a file's scan, which must have any ``shape`` and ``dtype`` that the user gives."""
+    suffix = ".nii.gz" if path.name.lower().endswith(".nii.gz") else path.suffix.lower()
+    if key is not None and suffix in _WITH_ONE_ARRAY:
         raise RefusalError("it holds one array; leave the key out")
     if path.is_dir() or suffix in tiff.SUFFIXES:
         scan = tiff.read(path, key)
-    elif suffix in _RAW:
-        scan = read_raw(path, shape, dtype)
+    elif suffix in plain_arrays.RAW_SUFFIXES:
+        scan = plain_arrays.read_raw(path, shape, dtype)
     elif suffix in metaimage.SUFFIXES:
         scan = metaimage.read(path)
+    elif suffix in nrrd.SUFFIXES:
+        scan = nrrd.read(path)
+    elif suffix in nifti.SUFFIXES:
+        scan = nifti.read(path)
     elif suffix in vtk_images.SUFFIXES:
         scan = vtk_images.read(path, key)
     elif suffix in eclipse.SUFFIXES:
         scan = eclipse.read(path, shape, key)
-    elif suffix in (".npy", ".npz") or np.fromfile(path, "S2", 1).tobytes() in (b"PK", b"\x93N"):
-        scan = read_numpy(path, key)
+    elif suffix in plain_arrays.NUMPY_SUFFIXES or plain_arrays.starts_like_numpy(path):
+        scan = plain_arrays.read_numpy(path, key)
     else:
         raise RefusalError(
-            "its name must end in .npy, .npz, .tif, .raw, .mhd, .mha, .vti, .vtr, .vtk, .data, "
-            ".grdecl or .inc"
+            "its name must end in .npy, .npz, .tif, .raw, .mhd, .mha, .nrrd, .nhdr, .nii, .nii.gz, "
+            ".vti, .vtr, .vtk, .data, .grdecl or .inc"
         )
-    found = scan.values.shape[: len(shape or ())], scan.values.dtype
-    if found[0] != (shape or ()) or (dtype is not None and found[1] != dtype):
+    values = scan.values
+    has_other_shape = shape is not None and values.shape[: len(shape)] != shape
+    has_other_type = dtype is not None and values.dtype != dtype
+    if has_other_shape or has_other_type:
         raise RefusalError(
-            f"it says itself that it has {scan.values.shape} of {found[1]}; leave those out"
+            f"it says itself that it has {values.shape} of {values.dtype}; leave those out"
         )
     return scan
+
+
+def _broadcast(comm: MPI.Comm, scan: Scan | None, path: Path) -> Scan:
+    """Return on every rank the scan that rank 0 has read from ``path``. Collective."""
+    description = None
+    if scan:
+        description = scan.values.shape, scan.values.dtype, replace(scan, values=np.empty(0))
+    shape, dtype, without_values = comm.bcast(description)
+    needed = 0 if scan else np.prod(shape, dtype=float) * dtype.itemsize
+    require_memory(comm, needed, f"A copy of {path} on each rank", "Use fewer ranks on a machine.")
+    values = np.ascontiguousarray(scan.values) if scan else np.empty(shape, dtype)
+    if comm.size > 1:
+        # Layer by layer, since MPI counts the bytes of a message in 32 bits.
+        for layer in values:
+            comm.Bcast([layer, MPI.BYTE])
+    return replace(without_values, values=values)
