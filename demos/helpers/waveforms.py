@@ -71,8 +71,8 @@ def _lines(path: Path) -> list[str]:
         threshold=math.inf,
         preemptive_behaviour=False,
     )
-    # A byte-order mark reads as these letters in a file whose later bytes contradict it.
-    return re.split(r"\r\n?|\n", str(matches.best()).lstrip("ï»¿ÿþ"))
+    # The byte-order mark reads as these letters in a file whose later bytes contradict it.
+    return re.split(r"\r\n?|\n", str(matches.best()).removeprefix("ï»¿"))
 
 
 def _columns(path: Path, needs_mean: bool) -> np.ndarray:

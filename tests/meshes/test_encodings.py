@@ -18,7 +18,7 @@ TRIANGLES = {
 @pytest.mark.serial
 @pytest.mark.parametrize("file", TRIANGLES)
 def test_a_groups_name_is_right_in_each_encoding(file, folder):
-    cases = [(name, each) for name in ("ÄÖÜ", "é", "Größe") for each in (*UNICODE, "latin-1")]
+    cases = [(name, each) for name in ("ÄÖÜ", "þ", "Größe") for each in (*UNICODE, "latin-1")]
     cases += [(name, each) for name in ("вход", "入口", "Łódź") for each in UNICODE[:3]]
     for name, encoding in [*cases, ("cœur_5€", "cp1252")]:
         text = TRIANGLES[file].format(name).replace("\n", "\r\n")

@@ -12,7 +12,7 @@ from dolfinx_divfree._meshes.readers.reading import RefusalError
 
 _PADDING = re.compile(r"\0(?<!\0\0)(?!\0)")
 """A lone zero byte, as UTF-16 with no byte-order mark leaves beside each Latin letter."""
-_MARK_LETTERS = "ï»¿ÿþ"
+_MISREAD_MARK = re.compile("^(ï»¿|ÿþ|þÿ)")
 """What a byte-order mark reads as, in a file whose later bytes contradict it."""
 
 
@@ -28,7 +28,8 @@ def decode(data: bytes) -> str:
         threshold=math.inf,
         preemptive_behaviour=False,
     )
-    return _PADDING.sub("", str(matches.best())).lstrip(_MARK_LETTERS)
+    text = _MISREAD_MARK.sub("", str(matches.best()))
+    return _PADDING.sub("", text)
 
 
 def read_text(path: Path) -> str:
