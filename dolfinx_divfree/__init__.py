@@ -22,21 +22,25 @@ if not _dolfinx.__version__.startswith("0.11."):
     )
 
 from dolfinx_divfree import io as io
-from dolfinx_divfree._applications.hydroelastic.modes import vibration_modes
+from dolfinx_divfree._applications.hydroelastic.modes import VibrationModes, vibration_modes
 from dolfinx_divfree._applications.permeability.tensors import (
     darcy_permeability,
     stokes_permeability,
 )
+from dolfinx_divfree._applications.permeability.upscaled import Permeability
+from dolfinx_divfree._fem.data.flux_bc import FluxBC
 from dolfinx_divfree._fem.data.normal_flux import flux_bc
-from dolfinx_divfree._fem.mapping.dof_mapping import DofMapping
+from dolfinx_divfree._fem.data.slip_bc import SlipBC
+from dolfinx_divfree._fem.mapping.dof_mapping import DofMapping, Functional
 from dolfinx_divfree._meshes.periodic import periodic_mesh
 from dolfinx_divfree._meshes.refine import barycentric_refine
 from dolfinx_divfree._meshes.tags import transfer_meshtag
 from dolfinx_divfree._meshes.voxel_mesh import voxel_mesh
-from dolfinx_divfree._problems.eigen import EigenProblem
+from dolfinx_divfree._problems.eigen import Eigenpairs, EigenProblem
 from dolfinx_divfree._problems.linear import LinearProblem
 from dolfinx_divfree._problems.nonlinear import NonlinearProblem
 from dolfinx_divfree._problems.preconditioner import Preconditioner
+from dolfinx_divfree._solvers.report import Report
 from dolfinx_divfree._spaces.bases.core import betti_numbers
 from dolfinx_divfree._spaces.divfree import DivFreeSpace
 from dolfinx_divfree._spaces.gauge import CotreeGauge
@@ -49,9 +53,16 @@ __all__ = [
     "DivFreeSpace",
     "DofMapping",
     "EigenProblem",
+    "Eigenpairs",
+    "FluxBC",
+    "Functional",
     "LinearProblem",
     "NonlinearProblem",
+    "Permeability",
     "Preconditioner",
+    "Report",
+    "SlipBC",
+    "VibrationModes",
     "barycentric_refine",
     "betti_numbers",
     "darcy_permeability",

@@ -71,7 +71,13 @@ class ClosedPieces:
 
         Q = Space(flow.pressures.space)
         columns = partial(
-            _border_columns, flow, Q.numbering, self._dofs.of_cells, multipliers, piece_ids, self._shapes
+            _border_columns,
+            flow,
+            Q.numbering,
+            self._dofs.of_cells,
+            multipliers,
+            piece_ids,
+            self._shapes,
         )
         data = [Q.V.mesh.geometry.x, self._shapes]
         self.border = Border(pressure, Q.numbering.layout, multipliers, columns, data)
@@ -91,7 +97,9 @@ class ClosedPieces:
         )
         # The images of a random pressure, and of one that is 1 in all closed pieces.
         self._of_random = constraint.confine_load(totals.images[self._pressure])
-        self._of_level = constraint.confine_load(operator(totals.level_change(1.0 * self._is_closed)))
+        self._of_level = constraint.confine_load(
+            operator(totals.level_change(1.0 * self._is_closed))
+        )
         self._storages = totals.of(self._of_level)
 
         floats = self._floating_pieces(operator)

@@ -1,40 +1,55 @@
-"""Hermitian eigenproblems on a subspace."""
+"""Hermitian eigenproblems on a subspace: ``a(u, v) = lambda m(u, v)``.
 
-import logging
-from dataclasses import dataclass
+The direct method is shift-and-invert Lanczos on the reduced matrices of ``pencils.py``. The
+iterative one, for a gauge, is Davidson's method with multigrid, in ``_solvers/maxwell/modes.py``.
+"""
+
+import time
+from dataclasses import dataclass, replace
 from typing import Unpack
 
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_divfree._arrays import Array, FloatArray, ScalarArray
-from dolfinx_divfree._errors import METHOD_FAILURES, detached, log, require_choice
+from dolfinx_divfree._arrays import FloatArray
+from dolfinx_divfree._errors import detached, require_choice
 from dolfinx_divfree._fem.hooks.forms import AnyForm, compile_form
 from dolfinx_divfree._linalg.eigen.block_lanczos import eigenpairs
 from dolfinx_divfree._linalg.eigen.lanczos import require_count, require_room
-from dolfinx_divfree._linalg.eigen.pairs import RowPencil, WrongPairsError
+from dolfinx_divfree._linalg.eigen.pairs import Pairs, RowPencil, WrongPairsError
 from dolfinx_divfree._linalg.factor import SingularFormError
 from dolfinx_divfree._linalg.matrices import largest
 from dolfinx_divfree._linalg.options import Options
 from dolfinx_divfree._parallel.calls import collective
 from dolfinx_divfree._problems.pencils import Pencil, QuotientPencil
 from dolfinx_divfree._problems.settings import Keywords, Settings
-from dolfinx_divfree._solvers.budget import FactorisationBudget
-from dolfinx_divfree._solvers.table import modes_for
+from dolfinx_divfree._solvers.maxwell.modes import CurlModes, expected_seconds, require_gauge
+from dolfinx_divfree._solvers.policy import METHODS, solve_for_modes
+from dolfinx_divfree._solvers.report import Report
 from dolfinx_divfree._spaces.constraints.interface import SpaceConstraint
 from dolfinx_divfree._spaces.soundness import require_valid_cells
 from dolfinx_divfree._spaces.subspace import Subspace, constraint_of
 
-type _Pairs = tuple[FloatArray, list[ScalarArray]]
-"""Eigenvalues, and the owned dofs of their functions."""
+_RELATIVE_MOVES = 1e-3, 1e-1
+"""The distances from the target, over its size, at which a shift is tried after the target."""
+_ABSOLUTE_MOVES = 1e-12, 1e-9, 1e-6
+"""Further ones for a target near zero. Both matrices are of size 1."""
+_LEAST_MOVE = 1e-14
+"""One that is lost in their round-off."""
+_MOST_SPREAD = 1e6
+"""The ratio of two eigenvalues' distances from the shift, from which the nearer drowns the other."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Eigenpairs:
     """Eigenvalues in ascending order, and their Functions, orthonormal in ``m``."""
 
     values: FloatArray
     functions: list[fem.Function]
+
+    def __repr__(self) -> str:
+        values = np.array2string(self.values, precision=6, threshold=12, max_line_width=1000)
+        return f"<Eigenpairs: {self.values.size} Functions, with the values {values}>"
 
 
 class EigenProblem:
@@ -65,16 +80,36 @@ class EigenProblem:
         method: str = "auto",
         **keywords: Unpack[Keywords],
     ) -> None:
-        require_choice("method", method, ("auto", "direct", "iterative"))
-        self._constraint, self._a, self._method = constraint_of(V0), a, method
+        require_choice("method", method, METHODS)
+        self._constraint = constraint_of(V0)
         if method == "iterative":
-            modes_for(self._constraint)
-        self._settings, self._dofs = Settings.of("divfree_eigen_", keywords), self._constraint.dofs
-        self._comm, self._jit_options = self._dofs.comm, keywords.get("jit_options")
+            require_gauge(self._constraint)
+        self._a = a
+        self._method = method
+        self._settings = Settings.of("divfree_eigen_", keywords)
+        self._dofs = self._constraint.dofs
+        self._comm = self._dofs.comm
+        self._jit_options = keywords.get("jit_options")
         self._forms = [
             compile_form(form, self._dofs, 2, name, **self._settings.compiler)
             for name, form in (("a", a), ("m", m))
         ]
+        self._report: Report | None = None
+
+    def __repr__(self) -> str:
+        state = self._report.summary() if self._report else "not solved yet"
+        space = f"{self._dofs.family} degree {self._dofs.degree}"
+        return f"<EigenProblem on {space}: {self._constraint.dim:,} unknowns, {state}>"
+
+    @property
+    def report(self) -> Report:
+        """What the last successful solve did. Its error is that of the eigenfunctions.
+
+        Its iterations are the vectors to which the factors or the multigrid cycle were applied.
+        """
+        if self._report is None:
+            raise RuntimeError("There is no solution yet. Call solve() first.")
+        return self._report
 
     @collective
     def solve(self, count: int = 6, target: float = 0.0) -> Eigenpairs:
@@ -88,6 +123,7 @@ class EigenProblem:
                 other eigenvalues.
             RuntimeError: If fewer pairs converge, or one fails the check of its residual.
         """
+        started = time.perf_counter()
         require_count(count)
         if np.iscomplexobj(target) or not np.isfinite(target):
             raise ValueError(f"target must be a finite real number, not {target!r}.")
@@ -99,80 +135,64 @@ class EigenProblem:
                     f"solve(target={options.get(key)})."
                 )
         require_room(self._dofs.comm, self._constraint.dim, count, options)
-        constraint, compiler = self._constraint, self._settings.compiler
-        constraint.require_current_basis()
-        require_valid_cells(constraint)
-        constraint = constraint.dropped.narrower(self._a, **compiler) or constraint
+        compiler = self._settings.compiler
+        self._constraint.require_current_basis()
+        require_valid_cells(self._constraint)
+        constraint = self._constraint.dropped.narrower(self._a, **compiler) or self._constraint
         constraint.dropped.bind_form(self._a, **compiler)()
-        values, vectors = self._iterated(constraint, count, target) or self._factored(
-            constraint, count, target
+
+        a, m = self._forms
+
+        def solve(method: str) -> tuple[Pairs, str, int]:
+            if method == "iterative":
+                modes = CurlModes(require_gauge(constraint), a, m, options)
+                return modes.nearest(count, target), "Davidson's method", modes.cycles
+            pencil = self._pencil(constraint)
+            values, vectors, error = _nearest_pairs(pencil, count, target / pencil.unit, options)
+            pairs = Pairs(values * pencil.unit, pencil.expand(vectors), error)
+            return pairs, "shift-and-invert Lanczos", pencil.substitutions
+
+        def seconds() -> float:
+            # The iteration finds all modes below a target too, which may be any number.
+            cost = expected_seconds(require_gauge(constraint), count)
+            return np.inf if target > 0 else cost
+
+        pairs, report = solve_for_modes(
+            solve, self._method, constraint, a, seconds, options
         )
-        return Eigenpairs(values, list(map(self._dofs.function, vectors)))
+        self._report = replace(report, seconds=time.perf_counter() - started)
+        return Eigenpairs(pairs.values, [self._dofs.function(each) for each in pairs.vectors])
 
-    def _iterated(self, constraint: SpaceConstraint, count: int, target: float) -> _Pairs | None:
-        """Return the pairs by iteration, unless they are left to a factorisation."""
-        options, comm = self._settings.options, self._dofs.comm
-        is_free = self._method == "auto"
-        if self._method == "direct" or (is_free and options.given()):
-            return None
-        try:
-            kind = modes_for(constraint)
-            if is_free:
-                budget = FactorisationBudget(constraint, {(0, 0): self._forms[0]})
-                seconds = kind.expected_seconds(constraint, count)
-                if not (
-                    budget.is_large and budget.is_dearer_than(np.inf if target > 0 else seconds)
-                ):
-                    return None
-            log(comm, logging.INFO, "Finding the modes by the iterative method")
-            return kind(constraint, *self._forms, options).nearest(count, target)
-        except METHOD_FAILURES as error:
-            if not is_free:
-                raise
-            log(
-                comm,
-                logging.INFO,
-                "The modes are left to the direct method, as %s",
-                getattr(error, "reason", error),
-            )
-        return None
-
-    def _factored(self, constraint: SpaceConstraint, count: int, target: float) -> _Pairs:
-        (a, m), options, dropped = self._forms, self._settings.options, constraint.dropped.basis()
-        is_quotient = dropped is not None and dropped.getSize()[1]
-        pencil = (
-            QuotientPencil(a, m, constraint, options, dropped)
-            if is_quotient
-            else Pencil(a, m, constraint, options)
-        )
-        values, vectors = _nearest_pairs(pencil, count, target / pencil.unit, options)
-        return values * pencil.unit, list(pencil.expand(vectors))
+    def _pencil(self, constraint: SpaceConstraint) -> Pencil:
+        a, m = self._forms
+        dropped = constraint.dropped.basis()
+        if dropped is not None and dropped.getSize()[1]:
+            return QuotientPencil(a, m, constraint, self._settings.options, dropped)
+        return Pencil(a, m, constraint, self._settings.options)
 
 
-def _nearest_pairs(
-    pencil: Pencil, count: int, target: float, options: Options
-) -> tuple[FloatArray, Array]:
+def _nearest_pairs(pencil: Pencil, count: int, target: float, options: Options) -> Pairs:
     """Return the pairs nearest to a target, by inverse iteration with a shift at or below it.
 
     An eigenvalue on the shift would drown the others in its round-off. The shift then moves away,
     no further than it must.
     """
-    # Both matrices are of size 1, so a move below 1e-14 is lost in their round-off.
-    moves = [move * abs(target) for move in (1e-3, 1e-1) if move * abs(target) > 1e-14]
-    moves += [move for move in (1e-12, 1e-9, 1e-6) if move > abs(target)]
-    found, failures = None, list[Exception]()
+    moves = [move * abs(target) for move in _RELATIVE_MOVES if move * abs(target) > _LEAST_MOVE]
+    moves += [move for move in _ABSOLUTE_MOVES if move > abs(target)]
+    found = None
+    failures: list[Exception] = []
     for shift in target - np.array([0, *moves]):
         try:
             distance = None if shift == target else lambda values: np.abs(values - target)
             shifted = pencil.shifted(shift, distance)
-            if shift and _gap(shifted) < 1e-6 * abs(shift):
+            if shift and _gap(shifted) < abs(shift) / _MOST_SPREAD:
                 raise SingularFormError
             found = eigenpairs(shifted, count, options)
         except (SingularFormError, WrongPairsError) as error:
             failures.append(detached(error))
             continue
-        distances = np.abs(found[0] - shift)
-        if not shift or distances.max() < 1e6 * distances.min():
+        distances = np.abs(found.values - shift)
+        if not shift or distances.max() < _MOST_SPREAD * distances.min():
             break
     if found is None:
         raise failures.pop()
@@ -180,7 +200,7 @@ def _nearest_pairs(
 
 
 def _gap(pencil: RowPencil) -> float:
-    """Return how far the shift is from an eigenvalue, roughly."""
+    """Return how far the shift is from an eigenvalue, roughly, by two steps of inverse iteration."""
     start = np.random.default_rng(pencil.comm.rank).standard_normal((1, pencil.size))
     once = pencil.inverse(pencil.B(start))
     twice = pencil.inverse(pencil.B(once))

@@ -157,7 +157,9 @@ class LinearProblem(Problem):
 
         try:
             with null_spaces.naming_free_motions():
-                solution = null_spaces.settled(solve, 0 * load, residual, self._rtol, is_linear=True)
+                solution = null_spaces.settled(
+                    solve, 0 * load, residual, self._rtol, is_linear=True
+                )
         except (*METHOD_FAILURES, NotFiniteError) as error:
             gauges.check_forms()
             if isinstance(error, PrecisionError):  # What a piece lacks may have been all the load.
@@ -214,7 +216,9 @@ class LinearProblem(Problem):
         """The coefficients of ``u - lift`` in the last solve. Collective."""
         constraint = self._constraint
         solution, _ = self._solved()
-        blocks = zip(constraint.fields, constraint.stack.split(solution.u - self._lift()), strict=True)
+        blocks = zip(
+            constraint.fields, constraint.stack.split(solution.u - self._lift()), strict=True
+        )
         owned = np.concatenate([field.basis().coefficients(u) for field, u in blocks])
         x = PETSc.Vec().createMPI((owned.size, constraint.dim), comm=self.solver.comm)
         x.array[:] = owned

@@ -112,7 +112,9 @@ class LoadNoise:
         places = [flow.pressure for flow in self._flows if flow.pressure is not None]
         if places:
             pressures = u * stack.mask(*places)
-            load = residual - self._policy.apply(pressures) + self._constraint.border_terms(pressures)
+            load = (
+                residual - self._policy.apply(pressures) + self._constraint.border_terms(pressures)
+            )
         sizes = stack.largest(u)
         may_show = False
         for flow in self._flows:
@@ -143,7 +145,9 @@ class LoadNoise:
             return _Accepted(size, energy)
 
         round_off = stack.padded(n, tolerances.FORCE_ROUND_OFF * _shape_round_off(dofs))
-        noise = self._policy.response(self._constraint.confine_load(round_off * self._signs * given))
+        noise = self._policy.response(
+            self._constraint.confine_load(round_off * self._signs * given)
+        )
         error = stack.largest(noise)[n]
         found = _Accepted(size, energy, error > limit * size)
         last = self._last[n] if is_time_step else _Accepted()

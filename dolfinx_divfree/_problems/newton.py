@@ -93,7 +93,9 @@ class NewtonSolver:
             self._gauges = GaugeChecks(constraint, own, [None] * layout.count, **compiler)
         else:
             self._gauges = GaugeChecks(constraint, F, u, **compiler)
-        self._noise = LoadNoise(layout, blocks, policy, lambda n: unknowns.functions_in_load(n, u[n]))
+        self._noise = LoadNoise(
+            layout, blocks, policy, lambda n: unknowns.functions_in_load(n, u[n])
+        )
         self._walls = WallChecks(layout, blocks, policy, **compiler)
         self._corrections = [
             MassCorrection(self._stack, flow.constraint, flow.velocity, flow.pressure)
@@ -122,8 +124,14 @@ class NewtonSolver:
         linear = self._policy.report(time.perf_counter() - started)
         progress = self.iteration.progress
         error = progress.error() if len(progress.residuals) > 1 else 0.0
-        counts = {"iterations": self._steps, "linear_iterations": linear.iterations}
-        return solution, self._targets, replace(linear, error=error, is_bound=False, **counts)
+        report = replace(
+            linear,
+            iterations=self._steps,
+            linear_iterations=linear.iterations,
+            error=error,
+            is_bound=False,
+        )
+        return solution, self._targets, report
 
     def _checked_solution(self) -> Solution:
         residual = self._residual

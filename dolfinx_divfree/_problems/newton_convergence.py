@@ -74,7 +74,9 @@ class NewtonProgress:
     def note_step(self, step_sizes: FloatArray, iterate_sizes: FloatArray) -> None:
         """Take the sizes of the blocks of a full step, and of the iterate that it starts from."""
         least = 1e-30 * self.start + 1e-300
-        self.step = float((step_sizes / np.maximum.reduce([iterate_sizes, step_sizes, least])).max())
+        self.step = float(
+            (step_sizes / np.maximum.reduce([iterate_sizes, step_sizes, least])).max()
+        )
 
     def rescale(self, before: float, after: float) -> None:
         """Take the norm of the next residual in the old weights of its blocks, and in new ones.

@@ -46,4 +46,6 @@ def configure(solver: PETSc.SNES, options: Options) -> Limits:
     # PETSc's default would end solves that recover. A negative value means no limit.
     growth = solver.getDivergenceTolerance() if "snes_divergence_tolerance" in given else -1
     evaluations = solver.getMaxFunctionEvaluations()
-    return Limits(growth if growth > 0 else np.inf, evaluations if evaluations > 0 else np.inf, must_step)
+    return Limits(
+        growth if growth > 0 else np.inf, evaluations if evaluations > 0 else np.inf, must_step
+    )

@@ -12,11 +12,11 @@ from dolfinx import fem
 
 from dolfinx_divfree._fem.hooks.forms import AnyForm
 from dolfinx_divfree._parallel.calls import collective
-from dolfinx_divfree._problems.nullspaces import Nullspace
 from dolfinx_divfree._problems.layout import BlockLayout, PerSpace, Spaces
+from dolfinx_divfree._problems.newton import NewtonSolver
+from dolfinx_divfree._problems.nullspaces import Nullspace
 from dolfinx_divfree._problems.problem import Problem
 from dolfinx_divfree._problems.settings import Keywords, Settings
-from dolfinx_divfree._problems.newton import NewtonSolver
 from dolfinx_divfree._problems.unknowns import Grid, Row
 
 

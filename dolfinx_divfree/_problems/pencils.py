@@ -1,4 +1,8 @@
-"""The two reduced matrices of an eigenproblem, scaled to size 1."""
+"""The reduced matrices of an eigenproblem, ``Z^H A Z c = lambda Z^H M Z c``, for shift-and-invert.
+
+The columns of ``Z`` are a subspace's basis. The pair of matrices is a *pencil*, and both are scaled
+to size 1. Under a gauge, the mass matrix is a Schur complement that leaves the zero eigenvalues out.
+"""
 
 from functools import partial
 
@@ -20,6 +24,7 @@ from dolfinx_divfree._spaces.constraints.interface import SpaceConstraint
 
 
 def _times(matrix: PETSc.Mat, transpose: bool = False) -> Operator:
+    """Return the operator that multiplies each row of an array."""
     return by_row(partial(multiply, matrix, transpose=transpose))
 
 
@@ -30,15 +35,21 @@ class Pencil:
 
     Attributes:
         unit: The eigenvalue of the forms that is 1 for its matrices.
+        substitutions: The vectors to which a shifted inverse has been applied.
     """
 
     def __init__(
         self, a: fem.Form, m: fem.Form, constraint: SpaceConstraint, options: Options
     ) -> None:
-        self._constraint, self._options, self._comm = constraint, options, constraint.dofs.comm
-        self._Z, self._A = constraint.basis.matrix, reduced_system(a, Span.of(constraint)).matrix
+        self.substitutions = 0
+        self._constraint = constraint
+        self._options = options
+        self._comm = constraint.dofs.comm
+        self._Z = constraint.basis.matrix
+        self._A = reduced_system(a, Span.of(constraint)).matrix
         self._M = self._mass_matrix(m)
-        scale, self._mass_scale = self._normalise(self._A, "a"), self._normalise(self._M, "m")
+        scale = self._normalise(self._A, "a")
+        self._mass_scale = self._normalise(self._M, "m")
         self.unit = scale / self._mass_scale
         diagonal = self._M.getDiagonal().array.real
         require(
@@ -49,7 +60,13 @@ class Pencil:
 
     def shifted(self, shift: float, distance: Operator | None) -> RowPencil:
         """Return the pencil for an eigensolver, with ``A - shift M`` factored."""
-        size, inverse = self._A.getLocalSize()[0], self._inverse(shift)
+        size = self._A.getLocalSize()[0]
+        solve = self._inverse(shift)
+
+        def inverse(rows: Array) -> Array:
+            self.substitutions += len(rows)
+            return solve(rows)
+
         return RowPencil(self._comm, size, _times(self._A), self._mass, inverse, shift, distance)
 
     def expand(self, rows: Array) -> ScalarArray:
@@ -72,6 +89,7 @@ class Pencil:
         )
 
     def _factor(self, matrix: PETSc.Mat, action: Operator | None = None) -> Operator:
+        """Return a matrix's inverse, tested against an ``action`` that has other round-off."""
         factor = Factor(new_solver(self._comm, self._options), matrix, self._options)
         factor.require_regular(action or partial(multiply, matrix))
         return factor.solve_rows
@@ -91,7 +109,8 @@ class QuotientPencil(Pencil):
     """The pencil on a subspace whose members stand for themselves plus any *dropped* field.
 
     The form ``a`` vanishes on those, so an eigenfunction with another eigenvalue than zero is
-    orthogonal to them in ``m``. That makes the mass a Schur complement, which is never formed.
+    orthogonal to them in ``m``. With ``G`` their basis, that makes the mass the Schur complement
+    ``Z^H (M - M G (G^H M G)^-1 G^H M) Z``, which is never formed.
     """
 
     def __init__(
@@ -103,7 +122,8 @@ class QuotientPencil(Pencil):
         dropped: PETSc.Mat,
     ) -> None:
         super().__init__(a, m, constraint, options)
-        self._dropped, self._gram = dropped, self._M.ptap(dropped)
+        self._dropped = dropped
+        self._gram = self._M.ptap(dropped)
         self._solve = self._factor(self._gram)
 
     def _mass_matrix(self, m: fem.Form) -> PETSc.Mat:
@@ -124,7 +144,8 @@ class QuotientPencil(Pencil):
         if not shift:
             return self._factor(self._A)
         # The dropped fields are scaled so that their block does not vanish with the shift.
-        corner, size = self._A - shift * self._M.ptap(self._Z), self._A.getLocalSize()[0]
+        size = self._A.getLocalSize()[0]
+        corner = self._A - shift * self._M.ptap(self._Z)
         side = self._dropped.transposeMatMult(self._M @ self._Z) * abs(shift) ** 0.5
         blocks = [[corner, side.copy().hermitianTranspose()], [side, self._gram * -np.sign(shift)]]
         nest = PETSc.Mat().createNest(blocks, comm=corner.comm)

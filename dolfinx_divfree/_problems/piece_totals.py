@@ -61,7 +61,9 @@ class PieceTotals:
         self.weights: FloatArray = np.ones(is_closed.size)
         fluxes_cancel = self.cancel(self.images[velocity])
         if anywhere(stack.comm, not fluxes_cancel.all()):
-            multiples = balance.multiples_of(lambda u: self.rows(operator(stack.padded(velocity, u))))
+            multiples = balance.multiples_of(
+                lambda u: self.rows(operator(stack.padded(velocity, u)))
+            )
             self.weights = 1 / np.where(fluxes_cancel | (multiples == 0), 1, np.abs(multiples))
         self.cancelling = [
             n

@@ -5,7 +5,6 @@ random vectors show the factor by which each of its blocks differs from the stan
 cycle is applied with those factors taken out. A fixed dof is divided by its diagonal entry.
 """
 
-from functools import partial
 from typing import Any, cast
 
 from mpi4py import MPI
@@ -166,7 +165,9 @@ class _OnFlux:
     def __init__(self, a: AnyForm, flow: Divergence, storage: Data | None, **compiler: Any) -> None:
         comm = flow.dofs.comm
         self._flow = flow
-        self._storage = Storage(flow.pressures, 0.0 if storage is None else storage, flow.active, **compiler)
+        self._storage = Storage(
+            flow.pressures, 0.0 if storage is None else storage, flow.active, **compiler
+        )
         self._a = _cellwise(a, flow.dofs, **compiler)
         blocks = {(0, 0): self._a}
         krylov = Krylov(comm, Options("divfree_preconditioner_"))
@@ -212,7 +213,9 @@ class _OnFlux:
         self._form_factor, _ = _fitted_factor(comm, forces * free, of_u[owned] * free)
         gradient = -dofs.gradient(p)[owned]
         self._gradient_factor, _ = _fitted_factor(comm, gradient * free, of_p[owned] * free)
-        self._divergence_factor, cosine = _fitted_factor(comm, dofs.divergence(u), self._moments(of_u))
+        self._divergence_factor, cosine = _fitted_factor(
+            comm, dofs.divergence(u), self._moments(of_u)
+        )
         require(comm, cosine > _LEAST_COSINE, _MISFIT)
         self._diagonal = np.where(free | (of_fixed == 0), 1, of_fixed)
 

@@ -75,7 +75,9 @@ def slides_along(dofs: Dofs, slipping: BoolArray, centre: FloatArray, motion: Fl
     return bool(comm.bcast(smooth_part <= max(_ROUND * speed, _FACETED * faceting)))
 
 
-def _smooth_part(comm: MPI.Comm, points: FloatArray, areas: FloatArray, values: FloatArray) -> float:
+def _smooth_part(
+    comm: MPI.Comm, points: FloatArray, areas: FloatArray, values: FloatArray
+) -> float:
     """Return the L2 norm of the polynomial that is nearest to a value at each facet's midpoint."""
     dim = points.shape[1]
     count = comm.allreduce(len(areas))

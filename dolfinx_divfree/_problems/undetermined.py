@@ -10,8 +10,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
-import numpy as np
-
 from dolfinx_divfree._arrays import Array, Operator, ScalarArray
 from dolfinx_divfree._errors import (
     MethodError,
@@ -170,7 +168,9 @@ class NullSpaceHandler:
 
     def _imbalance(self, u: Array, residual: Operator) -> float:
         pieces = self._layout.closed_pieces
-        return max((each.imbalance(u, residual, self._policy.apply) for each in pieces), default=0.0)
+        return max(
+            (each.imbalance(u, residual, self._policy.apply) for each in pieces), default=0.0
+        )
 
     def _check_multipliers(
         self, border: Border, multipliers: Array, u: Array, residual: Operator

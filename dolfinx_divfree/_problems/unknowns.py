@@ -68,7 +68,9 @@ class Unknowns:
         for n, (form, space) in enumerate(zip(L, self.spaces, strict=True)):
             label = self._indexed(name, n)
             is_given = not is_zero(form)
-            forms.append(compile_form(form, space, 1, label, **self._compiler) if is_given else None)
+            forms.append(
+                compile_form(form, space, 1, label, **self._compiler) if is_given else None
+            )
         self._linear_forms = forms
         title = "the residual F" if name == "F" else f"the linear form {name}"
 

@@ -29,7 +29,9 @@ _MARGIN = 10
 class WallChecks:
     """Those of all a problem's flows with curved slip walls. The check is collective."""
 
-    def __init__(self, layout: BlockLayout, a: Blocks, policy: SolverPolicy, **compiler: Any) -> None:
+    def __init__(
+        self, layout: BlockLayout, a: Blocks, policy: SolverPolicy, **compiler: Any
+    ) -> None:
         """Take a problem's fields, its bilinear form or Jacobian, and what solves with that."""
         self._layout = layout
         self._policy = policy

@@ -14,11 +14,14 @@ Only the package's own ``METHOD_FAILURES`` count, since all ranks raise those to
 """
 
 import logging
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from petsc4py import PETSc
+
+from dolfinx import fem
 
 from dolfinx_divfree._arrays import Array, ScalarArray
 from dolfinx_divfree._errors import (
@@ -31,6 +34,7 @@ from dolfinx_divfree._errors import (
     require_choice,
 )
 from dolfinx_divfree._fem.hooks.forms import Blocks
+from dolfinx_divfree._linalg.eigen.pairs import Pairs
 from dolfinx_divfree._linalg.krylov import Krylov
 from dolfinx_divfree._linalg.options import Options
 from dolfinx_divfree._parallel.changes import ChangeDetector
@@ -85,6 +89,19 @@ class SolverPolicy:
             builds them when they are first needed.
         version: How often the form's data have changed. It is the same on all ranks.
     """
+
+    _in_use: _InUse | None
+    _served: str
+    """The method of the last solve, if that has succeeded."""
+    _attempted: str
+    """The name of the solver that was last given data."""
+    _given_up: set[str]
+    """The names of the solvers that the third rule has ruled out."""
+    _was_stale: bool
+    """Whether the present attempt has a set-up of earlier data."""
+    _must_renew: bool
+    """Whether the next one must not."""
+    _report: Report | None
 
     def __init__(
         self,
@@ -197,7 +214,7 @@ class SolverPolicy:
     def begin_report(self) -> None:
         """Start to count the work of one of the user's solves, which may take several here."""
         self._context.fallbacks.clear()
-        self._report: Report | None = None
+        self._report = None
 
     def report(self, seconds: float) -> Report:
         """Return what was done since :meth:`begin_report`, with the last linear solve's error."""
@@ -383,13 +400,69 @@ class SolverPolicy:
 
     def _discard(self) -> None:
         """Let go of the solver in use, and of all that is known from earlier solves."""
-        self._in_use: _InUse | None = None
-        self._served = ""  # The method of the last successful solve.
-        self._attempted = ""  # The name of the solver that was last given data.
-        self._given_up: set[str] = set()
+        self._in_use = None
+        self._served = self._attempted = ""
+        self._given_up = set()
         self._was_stale = self._must_renew = False
         vars(self).pop("_iterations", None)
         self.direct.discard()
+
+
+def solve_for_modes(
+    solve: Callable[[str], tuple[Pairs, str, int]],
+    named: str,
+    constraint: Constraint,
+    a: fem.Form,
+    iteration_seconds: Callable[[], float],
+    options: Options,
+) -> tuple[Pairs, Report]:
+    """Return eigenpairs by the better method, with a report. Collective.
+
+    Under ``"auto"``, the direct method takes over from an iteration that fails.
+
+    Args:
+        solve: Gives the pairs by a method, with the name of its solver and its iterations.
+        named: The user's method.
+        constraint: That of the unknown.
+        a: The form that would be factored.
+        iteration_seconds: Gives the iteration's cost, or raises :class:`NotApplicableError`.
+        options: The user's. Under ``"auto"``, any option is for the direct method.
+    """
+    comm = constraint.stack.comm
+    method, reason = named, "it was asked for"
+    if named == "auto":
+        method, reason = _choice_for_modes(constraint, a, iteration_seconds, options)
+    fallbacks: tuple[str, ...] = ()
+    while True:
+        log(comm, logging.INFO, "Finding the modes by the %s method: %s", method, reason)
+        try:
+            pairs, solver, steps = solve(method)
+            return pairs, Report(
+                method, solver, reason, "new", steps, pairs.error, False, fallbacks
+            )
+        except METHOD_FAILURES as error:
+            if named != "auto" or method == "direct":
+                raise
+            cause = getattr(error, "reason", error.args[0])
+        method, reason = "direct", f"the iterative one stopped, as {cause}"
+        fallbacks = (f"The iterative method stopped, as {cause}",)
+
+
+def _choice_for_modes(
+    constraint: Constraint, a: fem.Form, iteration_seconds: Callable[[], float], options: Options
+) -> _Attempt:
+    if options.given():
+        return "direct", "there are options for it"
+    try:
+        seconds = iteration_seconds()
+    except NotApplicableError as error:
+        return "direct", f"the iterative one does not apply, as {error.reason}"
+    budget = FactorisationBudget(constraint, {(0, 0): a})
+    if not budget.is_large:
+        return "direct", "the problem is small"
+    if budget.is_dearer_than(seconds):
+        return "iterative", "it should be faster than a factorisation"
+    return "direct", "it should be faster than an iteration"
 
 
 def _other(method: str) -> str:

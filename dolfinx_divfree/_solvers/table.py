@@ -7,7 +7,7 @@ needs its own module, and one row here.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any
 
 from dolfinx_divfree._errors import NotApplicableError
 from dolfinx_divfree._solvers import costs

@@ -4,21 +4,17 @@ That is the linear problem ``(u, v) = (f, v)`` for all ``v`` in the subspace. On
 Darcy flow with a unit permeability, and the discrete Helmholtz decomposition of ``f``.
 """
 
-import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh
 
 from dolfinx_divfree._arrays import SCALAR, ScalarArray
-from dolfinx_divfree._errors import shared_failure
-from dolfinx_divfree._fem.data.values import Data, call, kind_of, require_on_mesh, uniform_value
-from dolfinx_divfree._fem.hooks import geometry
+from dolfinx_divfree._fem.data.samples import Samples
+from dolfinx_divfree._fem.data.values import Data, kind_of, require_on_mesh, uniform_value
 from dolfinx_divfree._fem.hooks.forms import assemble_vector, compile_form
+from dolfinx_divfree._linalg import tolerances
 from dolfinx_divfree._linalg.options import Options
 from dolfinx_divfree._solvers.policy import SolverPolicy
-from dolfinx_divfree._linalg import tolerances
-from dolfinx_divfree._fem.data.samples import Samples
 from dolfinx_divfree._spaces.constraints.interface import SpaceConstraint
 from dolfinx_divfree._spaces.soundness import require_valid_cells
 

@@ -4,7 +4,6 @@ A member is ``u = Z c``. A matrix ``A`` and a vector ``b`` on ``V`` restrict to 
 ``Z^H b``, which users may solve with PETSc themselves. The public subspaces share these operations.
 """
 
-from collections.abc import Callable
 from typing import cast
 
 from petsc4py import PETSc
@@ -12,11 +11,10 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_divfree._spaces.constraints.divergence import Divergence
 from dolfinx_divfree._errors import require
-from dolfinx_divfree._fem.data.values import Data
 from dolfinx_divfree._linalg.matrices import multiply
 from dolfinx_divfree._parallel.calls import collective
+from dolfinx_divfree._spaces.constraints.divergence import Divergence
 from dolfinx_divfree._spaces.constraints.interface import SpaceConstraint
 from dolfinx_divfree._spaces.membership import checked_coefficients
 

@@ -1,4 +1,11 @@
-"""The fluid, as a function of the solid's displacement and of its own compression and surface."""
+"""The fluid of a vibrating tank, as an added mass on the solid and on its own few unknowns.
+
+The fluid's displacement ``u`` is in an RT space. Its normal trace follows the solid and the free
+surface, and its divergence is its compression. Those leave a divergence-free *circulation* open,
+which stores no potential energy. So in a mode, ``u`` is the field of least kinetic energy
+``(rho u, u)`` among those with the given trace and divergence: one Darcy solve, by the factors of the
+reduced mass matrix. The derivative of that energy is the added mass.
+"""
 
 from dataclasses import dataclass
 
@@ -21,16 +28,18 @@ from dolfinx_divfree._arrays import SCALAR, Array, BoolArray, FloatArray, Scalar
 from dolfinx_divfree._errors import require
 from dolfinx_divfree._fem.data.flux_bc import FluxBC
 from dolfinx_divfree._fem.hooks import geometry
-from dolfinx_divfree._fem.hooks.fluxes import FluxAndPressure, FluxDofs
+from dolfinx_divfree._fem.hooks.fluxes import FluxDofs, divergence_entries
 from dolfinx_divfree._fem.hooks.forms import assemble_matrix, assemble_vector
 from dolfinx_divfree._fem.reference.polynomials import quadrature
+from dolfinx_divfree._linalg import tolerances
 from dolfinx_divfree._linalg.krylov import new_solver
 from dolfinx_divfree._linalg.matrices import largest, matrix_from_entries, multiply
 from dolfinx_divfree._linalg.options import Options
 from dolfinx_divfree._linalg.sparse import Entries
 from dolfinx_divfree._parallel.exchange import Layout
-from dolfinx_divfree._solvers.direct import DirectMethod
-from dolfinx_divfree._solvers.reduction import Span, reduced_system
+from dolfinx_divfree._solvers.direct.factors import ReducedFactors
+from dolfinx_divfree._solvers.direct.reduction import Span, reduced_system
+from dolfinx_divfree._solvers.direct.refinement import Refinement
 from dolfinx_divfree._spaces.constraints.divergence import Divergence
 
 
@@ -75,7 +84,8 @@ class Fluid:
     ) -> None:
         V = fem.functionspace(part.mesh, ("RT", degree))
         dofs = self.dofs = FluxDofs(V, "vibration_modes", part.complex)
-        facets, held = dofs.complex.cell_facets, part.surface & (liquid.gravity > 0)
+        facets = dofs.complex.cell_facets
+        held = part.surface & (liquid.gravity > 0)  # Gravity gives a free surface its stiffness.
         walls = facets[dofs.complex.on_boundary[facets] & (held | ~part.surface)]
         constraint = self._constraint = Divergence(dofs, [FluxBC(dofs, walls, 0.0)], basis)
         self._sweeps = constraint.sweeps
@@ -88,15 +98,17 @@ class Fluid:
         self._traces.append(surface)
         self._ends = np.cumsum([matrix.getLocalSize()[1] for matrix in self._traces])
         self._compression = self._compression_basis(liquid.sound_speed is not None)
-        bulk = liquid.density * (0 if liquid.sound_speed is None else liquid.sound_speed**2)
-        bulk = np.repeat(bulk, self._compression.shape[2])
-        self.stiffness: FloatArray = np.r_[liquid.gravity * liquid.density[cells], bulk]
+        bulk_moduli = liquid.density * (0 if liquid.sound_speed is None else liquid.sound_speed**2)
+        of_compression = np.repeat(bulk_moduli, self._compression.shape[2])
+        self.stiffness: FloatArray = np.r_[liquid.gravity * liquid.density[cells], of_compression]
 
-        u, v, options = ufl.TrialFunction(V), ufl.TestFunction(V), Options("divfree_fluid_")
+        u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        options = Options("divfree_fluid_")
         self._density = as_function(part, liquid.density)
         self._mass = fem.form(self._density * ufl.inner(u, v) * ufl.dx, dtype=SCALAR)
         system = reduced_system(self._mass, Span.of(constraint))
-        self._method = DirectMethod(constraint, system, new_solver(mesh.comm, options), options)
+        self._factors = ReducedFactors(constraint, system, new_solver(mesh.comm, options), options)
+        self._refinement = Refinement(self._factors)
         self._needs_refinement: bool | None = None
 
     def follow(self, states: Array) -> tuple[ScalarArray, ScalarArray]:
@@ -105,7 +117,7 @@ class Fluid:
         Each has one row for each state.
         """
         displacements = self._least(by_row(self._lift)(states))
-        return displacements, by_row(self._method.apply)(displacements)
+        return displacements, by_row(self._factors.system.apply)(displacements)
 
     def potential(self, momentum: Array) -> ScalarArray:
         """Return the ``p`` with ``(p, div v) = momentum(v)`` for ``v`` with no given flux."""
@@ -124,7 +136,8 @@ class Fluid:
 
         Both have one column for each chamber. An admissible state adds none.
         """
-        dofs, roots = self.dofs, self._sweeps.closed_roots
+        dofs = self.dofs
+        roots = self._sweeps.closed_roots
         chambers = Layout.of(dofs.complex.comm, int(roots.sum()))
         number = np.zeros(roots.size)
         number[roots] = 1 + chambers.owned
@@ -137,21 +150,27 @@ class Fluid:
 
     def pushes(self) -> ScalarArray:
         """Return the momentum of a unit translation along each axis, by row on the local dofs."""
-        V, axes = self.dofs.V, np.eye(self.dofs.complex.dim, dtype=SCALAR)
+        V = self.dofs.V
+        axes = np.eye(self.dofs.complex.dim, dtype=SCALAR)
         axis = fem.Constant(V.mesh, axes[0].copy())
         form = fem.form(self._density * ufl.inner(axis, ufl.TestFunction(V)) * ufl.dx, dtype=SCALAR)
-        return np.array([assemble_vector(form, self.dofs, None) for axis.value in axes])
+        momenta = []
+        for direction in axes:
+            axis.value = direction
+            momenta.append(assemble_vector(form, self.dofs, None))
+        return np.array(momenta)
 
     def circulating(self, momentum: Array) -> ScalarArray:
         """Return the circulation whose momentum is nearest to a given one, on the local dofs."""
-        return self._method.solve(self._constraint.no_targets(), momentum, 1e-8).u
+        return self._refinement.solve(self._constraint.no_targets(), momentum, 1e-8).u
 
     def mixed_form(self) -> MixedForm:
         """Return the sparse matrices that :meth:`follow` stands for."""
-        dofs, pair, comm = self.dofs, FluxAndPressure(self.dofs), self.dofs.comm
-        fluxes, pressures = dofs.numbering.layout, pair.numbering.layout
+        dofs = self.dofs
+        fluxes = dofs.numbering.layout
+        pressures = Layout(dofs.comm, dofs.pressures.shape[1] * dofs.complex.cells.offsets)
         cells, _, width = self._compression.shape
-        own = Layout.of(comm, cells * width)
+        own = Layout.of(dofs.comm, cells * width)
         rows = pressures.owned.reshape(dofs.pressures.shape)
         compression = Entries.of(
             rows[..., None], own.owned.reshape(cells, 1, width), self._compression
@@ -159,7 +178,7 @@ class Fluid:
         return MixedForm(
             assemble_matrix(self._mass, dofs, None, "the fluid's mass"),
             self._traces,
-            matrix_from_entries(pressures, fluxes, pair.divergence_entries()),
+            matrix_from_entries(pressures, fluxes, divergence_entries(dofs, pressures)),
             matrix_from_entries(pressures, own, compression),
             self._constraint.free[: fluxes.size],
             np.isin(pressures.owned, rows[self._sweeps.closed_roots, 0]),
@@ -168,24 +187,27 @@ class Fluid:
     def _lift(self, state: Array) -> ScalarArray:
         """Return some displacement that follows a state."""
         *boundary, compression = np.split(state, self._ends)
-        u = self.dofs.numbering.extend(np.sum(list(map(multiply, self._traces, boundary)), axis=0))
+        traces = [multiply(*pair) for pair in zip(self._traces, boundary, strict=True)]
+        u = self.dofs.numbering.extend(np.sum(traces, axis=0))
         cells, _, width = self._compression.shape
-        self._sweeps.correct(
-            u, np.einsum("cij,cj->ci", self._compression, compression.reshape(cells, width))
-        )
+        moments = np.einsum("cij,cj->ci", self._compression, compression.reshape(cells, width))
+        self._sweeps.correct(u, moments)
         return u
 
     def _least(self, lifts: Array) -> ScalarArray:
         """Take out the circulations. The first call tells whether one substitution does that."""
-        method, comm, once = self._method, self.dofs.complex.comm, None
-        if self._needs_refinement is not True:
-            once = method.steps(-by_row(method.apply)(lifts))
-        if once is not None and self._needs_refinement is False:
-            return lifts + once
-        exact = np.array([method.minimise(lift) for lift in lifts])
-        if once is not None and (size := largest(comm, exact)):
-            self._needs_refinement = largest(comm, lifts + once - exact) > 1e-10 * size
-        return exact
+        factors = self._factors
+        comm = self.dofs.comm
+        unrefined = None
+        if factors.factor.is_exact and not self._needs_refinement:
+            unrefined = lifts + factors.solve_rows(-by_row(factors.system.apply)(lifts))
+            if self._needs_refinement is False:
+                return unrefined
+        refined = np.array([self._refinement.minimise(lift) for lift in lifts])
+        size = 0.0 if unrefined is None else largest(comm, refined)
+        if size:
+            self._needs_refinement = largest(comm, unrefined - refined) > tolerances.TIGHTEST * size
+        return refined
 
     def _force(self, momentum: Array, potential: Array) -> ScalarArray:
         """Apply the transpose of :meth:`_lift`."""
@@ -206,7 +228,8 @@ class Fluid:
 
     def _compression_basis(self, compressible: bool) -> FloatArray:
         """Return the moments of orthonormal divergences: shape ``(cells, moments, unknowns)``."""
-        reference, complex = self.dofs.reference, self.dofs.complex
+        reference = self.dofs.reference
+        complex = self.dofs.complex
         if not compressible:
             return np.empty((complex.num_cells, len(reference.matrix), 0))
         points, weights = quadrature(reference.cell.type, 2 * reference.degree + 2)

@@ -208,7 +208,7 @@ class StatePencil:
         pencil = RowPencil(
             comm, self._size, scaled_mass, self._stiffness, inverse, _SHIFT, distance
         )
-        eigenvalues, vectors = eigenpairs(pencil, count, self._options)
+        eigenvalues, vectors, _ = eigenpairs(pencil, count, self._options)
         return target * eigenvalues**-0.5, vectors
 
     def _nearest_from_below(
@@ -240,7 +240,7 @@ class StatePencil:
         vectors = np.empty((0, self._size), dtype=SCALAR)
         while len(eigenvalues) < count:
             pencil, scale = self._deflated_pencil(vectors, mass)
-            new_values, new_vectors = eigenpairs(pencil, count - len(eigenvalues), self._options)
+            new_values, new_vectors, _ = eigenpairs(pencil, count - len(eigenvalues), self._options)
             largest_value = new_values[-1]
             if not largest_value > 0:
                 raise RuntimeError("The eigensolver found a mode without mass. Ask for fewer.")

@@ -1,4 +1,10 @@
-"""Fluxes on the arcs of a graph: their balance at its nodes, and a solver's error."""
+"""What both solvers on voxels share: fluxes on the arcs of a graph, and a Krylov loop for them.
+
+The nodes are the voxels, and the arcs are their faces. With ``G`` the graph's incidence matrix,
+``G p`` is the drop of a pressure along each arc, and ``G^T u`` the outflow of each node. A sweep along
+a spanning tree makes any fluxes balance at every node. Each solver gives the error of such fluxes,
+and :func:`iterate` runs until that meets a tolerance.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -6,13 +12,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_divfree._arrays import Array, FloatArray, IntArray, Operator
-from dolfinx_divfree._linalg.driver import Evidence, TrueResidual, drive
+from dolfinx_divfree._linalg.evidence import Evidence, TrueResidual, accepted_answer
 from dolfinx_divfree._linalg.krylov import Krylov, in_place
 from dolfinx_divfree._linalg.matrices import largest
 from dolfinx_divfree._linalg.multigrid.cycle import cycle_of
 from dolfinx_divfree._linalg.network import Tree, incidence, laplacian
 from dolfinx_divfree._linalg.options import Options
-from dolfinx_divfree._linalg.stopping import Pace, StoppingTest
+from dolfinx_divfree._linalg.stopping import BoundTest, RunLimits
 from dolfinx_divfree._parallel.exchange import Layout
 from dolfinx_divfree._parallel.spanning import Graph
 
@@ -59,10 +65,13 @@ class Network:
         self, nodes: Layout, tails: IntArray, heads: IntArray, resistances: FloatArray
     ) -> None:
         """Take the global ends of each arc, and about the energy of a unit flux along it."""
-        self.nodes, arcs = nodes, Layout.of(nodes.comm, tails.size)
+        self.nodes = nodes
+        arcs = Layout.of(nodes.comm, tails.size)
         graph = Graph(nodes, arcs.owned, tails, heads)
-        self._incidence, self._tree = incidence(graph), Tree(graph, arcs, resistances)
-        self.drops, self.outflow = self._incidence.times, self._incidence.transposed_times
+        self._incidence = incidence(graph)
+        self._tree = Tree(graph, arcs, resistances)
+        self.drops = self._incidence.times
+        self.outflow = self._incidence.transposed_times
 
     def swept(self, fluxes: Array) -> FloatArray:
         """Return fluxes that balance at every node, changed along a tree of least resistance."""
@@ -96,21 +105,28 @@ def iterate(
         candidate: Gives the fluxes for an iterate that is added to that.
         rtol: The goal for their error.
     """
-    comm, first = network.nodes.comm, restart(np.zeros(1))
-    krylov, (matrix, inverse) = Krylov(comm, Options("divfree_voxels_")), operators
-    real = in_place(lambda x: matrix(x.real)), in_place(lambda x: inverse(x.real))
-    krylov.use(first.size, *real, defaults)
+    comm = network.nodes.comm
+    matrix, inverse = operators
+    right_side = restart(np.zeros(1))
+    krylov = Krylov(comm, Options("divfree_voxels_"))
+    # PETSc's vectors may be complex, but all values are real.
+    multiply = in_place(lambda x: matrix(x.real))
+    precondition = in_place(lambda x: inverse(x.real))
+    krylov.use(right_side.size, multiply, precondition, defaults)
 
-    def runs(rest: FloatArray, error: float = 1.0) -> Iterator[tuple[FloatArray, Evidence]]:
+    def runs(residual: FloatArray) -> Iterator[tuple[FloatArray, Evidence]]:
+        error = 1.0
         while True:
-            test = StoppingTest(lambda x: candidate(x.real), rtol, error, Pace())
-            change = krylov.run(rest, test).real if largest(comm, rest) else rest
-            found = test.last or candidate(change)
-            rest, error = restart(change), min(found.error, 1)
+            test = BoundTest(lambda x: candidate(x.real), rtol, error, RunLimits())
+            change = krylov.run(residual, test).real if largest(comm, residual) else residual
+            found = test.answer or candidate(change)
+            residual = restart(change)
+            error = min(found.error, 1)
             yield found.fluxes, Evidence(found.error, residual=found.residual)
 
     cure = "Raise rtol; or if the values span more than twelve digits, set the smallest to zero."
     try:
-        return drive(runs(first), rtol, lambda: cure)[0], krylov.steps
+        fluxes, _ = accepted_answer(runs(right_side), rtol, lambda: cure)
+        return fluxes, krylov.steps
     finally:
         krylov.solver.destroy()

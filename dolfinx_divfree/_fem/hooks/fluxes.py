@@ -7,7 +7,7 @@ multiply Basix's basis functions. ``R`` copies the interior dofs, and applies to
 small matrix that depends only on how that facet is rotated and reflected in the cell.
 
 :class:`FluxDofs` applies the divergence and its transpose, :class:`Frame` applies ``R`` and maps
-like it, and :class:`FluxAndPressure` lays out the unknowns of a mixed problem.
+like it.
 """
 
 from collections.abc import Iterator
@@ -24,8 +24,6 @@ from dolfinx_divfree._fem.reference.divergence import ReferenceDivergence
 from dolfinx_divfree._linalg.sparse import Entries
 from dolfinx_divfree._parallel.exchange import Layout
 from dolfinx_divfree._parallel.loader import load
-from dolfinx_divfree._parallel.numbering import Numbering
-from dolfinx_divfree._parallel.stacks import Stack
 
 
 class FluxDofs(Dofs):
@@ -120,48 +118,19 @@ class FluxDofs(Dofs):
         return self.assemble((pressure * self.complex.orientation[:, None]) @ self.reference.matrix)
 
 
-class FluxAndPressure:
-    """The unknowns of a mixed problem, a flux and a pressure, as one array.
+def divergence_entries(dofs: FluxDofs, moments: Layout) -> Entries:
+    """Return the owned rows of the matrix from a flux's global dofs to its divergence's moments.
 
-    The pressure is held as the coefficients of the orthogonal polynomials in each owned cell.
-    Construction is collective.
-
-    Attributes:
-        dofs: The flux's space.
-        numbering: The numbering of the pressure's coefficients, which has no ghosts.
+    The layout of the ``moments`` has those of each owned cell, one cell after the other.
     """
-
-    def __init__(self, dofs: FluxDofs) -> None:
-        coefficients_per_cell = dofs.pressures.shape[1]
-        layout = Layout(dofs.comm, coefficients_per_cell * dofs.complex.cells.offsets)
-        self.dofs = dofs
-        self.numbering = Numbering(layout, ghost_ids=layout.owned[:0])
-        self._stack = Stack([dofs.numbering, self.numbering])
-
-    def split(self, values: Array) -> tuple[Array, Array]:
-        """Return copies of the flux's local dofs, and of the pressure with a row for each cell."""
-        flux, pressure = self._stack.split(values)
-        return flux, pressure.reshape(self.dofs.pressures.shape)
-
-    def join(self, flux: Array, pressure: Array) -> Array:
-        """Return the array that :meth:`split` takes apart into this flux and this pressure."""
-        return self._stack.join([flux, pressure.ravel()])
-
-    def divergence_entries(self) -> Entries:
-        """Return the owned rows of the matrix of ``(div u, q)``.
-
-        The rows are global indices of the pressure's coefficients, and the columns of the flux's
-        dofs.
-        """
-        dofs = self.dofs
-        complex = dofs.complex
-        owned = slice(complex.num_cells)
-        # The blocks are transposed, since a transformation acts on the axis after the cells.
-        blocks = complex.orientation[:, None, None] * dofs.reference.matrix.T
-        blocks = dofs.transform("T_apply", blocks, complex.permutations[owned])
-        rows = self.numbering.layout.owned.reshape(dofs.pressures.shape)[:, None]
-        columns = dofs.numbering.ids[dofs.of_cells[owned, :, None]]
-        return Entries.of(rows, columns, blocks)
+    complex = dofs.complex
+    owned = slice(complex.num_cells)
+    # The blocks are transposed, since a transformation acts on the axis after the cells.
+    blocks = complex.orientation[:, None, None] * dofs.reference.matrix.T
+    blocks = dofs.transform("T_apply", blocks, complex.permutations[owned])
+    rows = moments.owned.reshape(dofs.pressures.shape)[:, None]
+    columns = dofs.numbering.ids[dofs.of_cells[owned, :, None]]
+    return Entries.of(rows, columns, blocks)
 
 
 class Frame:

@@ -25,7 +25,7 @@ import numpy as np
 
 from dolfinx_divfree._arrays import SCALAR, Array, FloatArray
 from dolfinx_divfree._linalg.eigen.lanczos import slepc_pairs
-from dolfinx_divfree._linalg.eigen.pairs import TOLERANCE, RowPencil
+from dolfinx_divfree._linalg.eigen.pairs import TOLERANCE, Pairs, RowPencil
 from dolfinx_divfree._linalg.options import Options
 from dolfinx_divfree._parallel.memory import fits_in_memory
 
@@ -50,7 +50,7 @@ _MAX_PASSES = 3
 """The most passes of orthogonalisation on one block."""
 
 
-def eigenpairs(pencil: RowPencil, count: int, options: Options) -> tuple[FloatArray, Array]:
+def eigenpairs(pencil: RowPencil, count: int, options: Options) -> Pairs:
     """Return the most wanted eigenvalues, ascending, and their ``B``-orthonormal vectors by row.
 
     Collective. The result has been checked by its residuals.
@@ -72,11 +72,11 @@ def eigenpairs(pencil: RowPencil, count: int, options: Options) -> tuple[FloatAr
     order = np.argsort(values, kind="stable")
     values = values[order]
     vectors = vectors[order]
-    pencil.require_eigenpairs(values, vectors, options)
+    error = pencil.require_eigenpairs(values, vectors, options)
     if pencil.shift is None:
-        return values, vectors
+        return Pairs(values, vectors, error)
     # A shift close to an eigenvalue costs orthogonality, which this restores.
-    return pencil.rayleigh_ritz(vectors)
+    return Pairs(*pencil.rayleigh_ritz(vectors), error)
 
 
 def _block_lanczos(pencil: RowPencil, count: int) -> tuple[FloatArray, Array] | None:

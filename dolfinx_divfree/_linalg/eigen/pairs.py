@@ -7,6 +7,7 @@ knows the matrices only through their products. A set of vectors is an array of 
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -32,6 +33,14 @@ round-off alone moves an eigenvalue by some 1e-16, and one that is zero has no r
 
 class WrongPairsError(MethodError):
     """Computed eigenpairs have too large a residual, or are not orthonormal."""
+
+
+class Pairs(NamedTuple):
+    """Eigenvalues in ascending order, their vectors by row, and those vectors' relative error."""
+
+    values: FloatArray
+    vectors: Array
+    error: float
 
 
 @dataclass(frozen=True)
@@ -86,13 +95,16 @@ class RowPencil:
         values, coefficients = self.comm.bcast(linalg.eigh(projected_A, projected_B))
         return values, coefficients.T @ rows
 
-    def require_eigenpairs(self, values: FloatArray, vectors: Array, options: Options) -> None:
+    def require_eigenpairs(self, values: FloatArray, vectors: Array, options: Options) -> float:
         """Check that the rows of ``vectors`` are ``B``-orthonormal eigenvectors. Collective.
 
         Args:
             values: The eigenvalues.
             vectors: Their vectors, by row.
             options: Those that the eigensolver had, for its tolerance and for the message.
+
+        Returns:
+            Their largest relative residual.
 
         Raises:
             WrongPairsError: If they are not.
@@ -105,7 +117,7 @@ class RowPencil:
             _CHECK_MARGIN * options.number("eps_tol", TOLERANCE), _TIGHTEST_CHECK, _LOOSEST_CHECK
         )
         if max(orthogonality_error, error) <= tolerance:
-            return
+            return error
 
         user_options = options.for_eigensolver()
         if user_options:

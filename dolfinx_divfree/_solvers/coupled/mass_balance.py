@@ -108,8 +108,12 @@ class MassBalance:
 
             wanted = weights * self._above_round_off(residual, others)
             # A flux that is all error shrinks in each round, and the goal may follow only so far.
-            goal = max(1e-8 * goal, tolerances.BALANCED * largest(comm, weights * (fluxes + others)))
-            if self._unit_sources is not None:  # A closed piece's total may be round-off. That stays.
+            goal = max(
+                1e-8 * goal, tolerances.BALANCED * largest(comm, weights * (fluxes + others))
+            )
+            if (
+                self._unit_sources is not None
+            ):  # A closed piece's total may be round-off. That stays.
                 by_cell = self.dofs.sums(tolerances.UNSWEPT * others * np.abs(weights) + goal / 8)
                 round_off = self._flow.piece_sums(by_cell)
                 wanted -= self._uniform_part(wanted) - self._uniform_part(wanted, round_off)
@@ -147,7 +151,10 @@ class MassBalance:
             sizes.append(largest(comm, left))
             if sizes[-1] <= goal:
                 return np.asarray(factors @ directions)
-            if len(sizes) > _SWEEPS_TO_HALVE + 1 and not sizes[-1] < sizes[-1 - _SWEEPS_TO_HALVE] / 2:
+            if (
+                len(sizes) > _SWEEPS_TO_HALVE + 1
+                and not sizes[-1] < sizes[-1 - _SWEEPS_TO_HALVE] / 2
+            ):
                 break
         return None
 

@@ -215,7 +215,9 @@ class HybridCG:
         self._krylov.accept()
         return best
 
-    def _run(self, start: Candidate | None, targets: Targets, load: Array, rtol: float) -> Candidate:
+    def _run(
+        self, start: Candidate | None, targets: Targets, load: Array, rtol: float
+    ) -> Candidate:
         """Run CG once: for the solution, or for its difference from ``start``."""
         boundary = targets.boundary if start is None else self._dofs.zeros()
         b, candidate_of = self._condensed(start, targets.source, load, boundary)
@@ -259,7 +261,7 @@ class HybridCG:
     @cached_property
     def _weights(self) -> FloatArray:
         """The factors that give the facets' equations the units of an energy's root."""
-        return inverse_root(self.system.matrix.diagonal())
+        return inverse_root(self.system.matrix.scales)
 
     def _averaged(
         self, start: Candidate | None, broken: Array, boundary: Array

@@ -14,11 +14,11 @@ from dolfinx_divfree._linalg.krylov import Krylov, require_iterations
 from dolfinx_divfree._linalg.matrices import matrix_from_entries, matrix_from_rows
 from dolfinx_divfree._linalg.options import FACTORISATIONS, Options
 from dolfinx_divfree._linalg.sparse import Entries
+from dolfinx_divfree._linalg.stopping import Budget
 from dolfinx_divfree._parallel.exchange import Layout
 from dolfinx_divfree._solvers.darcy.preconditioner import CoarseLevels, FacetMultigrid
 from dolfinx_divfree._solvers.darcy.system import HybridSystem
 from dolfinx_divfree._solvers.darcy.vertex_space import vertex_pressures
-from dolfinx_divfree._linalg.stopping import Budget
 
 _GAMG: dict[str, object] = {
     "pc_type": "gamg",
@@ -36,7 +36,9 @@ _GAMG: dict[str, object] = {
 }
 
 
-def set_up(krylov: Krylov, budget: Budget, system: HybridSystem, coarse: CoarseLevels) -> FacetMultigrid | None:
+def set_up(
+    krylov: Krylov, budget: Budget, system: HybridSystem, coarse: CoarseLevels
+) -> FacetMultigrid | None:
     """Make the KSP into CG with a cycle, and return that unless it is PETSc's. Collective."""
     options = krylov.options
     cycle = None

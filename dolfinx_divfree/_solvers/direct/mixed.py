@@ -67,7 +67,7 @@ class MixedSolver(Solver):
         assert self._refinement is not None
         constraint = self._context.constraint
         sources = [each.source for each in constraint.split(targets)]
-        mass_loads = []
+        mass_loads: list[Array] = []
         for n, flow in self._flows.items():
             numbering = self._mixed.fields[len(self._stack) + len(mass_loads)].numbering
             mass_loads.append(numbering.extend(PressureDofs(flow).rows(-sources[n])))

@@ -6,110 +6,172 @@ for ``G^H M G``. An eigenvector of ``K`` with a positive eigenvalue has ``G^H M 
     (K + s M G C G^H M) u = lambda M u
 
 keeps all those pairs exactly, however rough ``C`` is, and moves the zeros up to about ``s``. The
-preconditioner is the cycle for ``K + t M``, where ``t`` is near the highest wanted eigenvalue.
+solver is SLEPc's generalised Davidson method. Its preconditioner is the auxiliary-space cycle for
+``K + t M``, where the *shift* ``t`` is near the highest wanted eigenvalue.
 """
 
 import logging
+from dataclasses import dataclass
 
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_divfree._arrays import SCALAR, Array, FloatArray, ScalarArray, by_row
+from dolfinx_divfree._arrays import SCALAR, Array, FloatArray, by_row
 from dolfinx_divfree._errors import NotApplicableError, log
 from dolfinx_divfree._linalg.eigen.davidson import lowest_pairs
-from dolfinx_divfree._linalg.eigen.pairs import RowPencil, WrongPairsError
+from dolfinx_divfree._linalg.eigen.pairs import Pairs, RowPencil, WrongPairsError
 from dolfinx_divfree._linalg.options import Options
 from dolfinx_divfree._parallel.memory import require_memory
+from dolfinx_divfree._solvers import costs
 from dolfinx_divfree._solvers.maxwell.cycle import CurlCycle
 from dolfinx_divfree._solvers.maxwell.edges import EdgeBlocks
 from dolfinx_divfree._solvers.maxwell.system import CurlSystem
 from dolfinx_divfree._spaces.constraints.gauge import Gauge
+from dolfinx_divfree._spaces.constraints.interface import Constraint
 
 _ERROR = 3e-6
 """The relative error of an eigenvector in the energy norm. Its eigenvalue's is about the square."""
 _PENALTY = 3.0
 """``s`` over ``t``."""
-_WINDOW = 0.2, 1.5
-"""The range of the highest wanted eigenvalue over ``t`` in which that serves."""
+_LOWEST, _HIGHEST = 0.2, 1.5
+"""The range of the highest wanted eigenvalue over ``t`` in which that shift serves."""
 _SPARE = 3
 """The vectors in the block beyond those that are wanted."""
+_MOST_SEARCHES = 20
+"""The runs of Davidson's method, each with another shift or a tighter tolerance."""
+_RESIDUAL_GAIN = 50
+"""The error over the residual at which Davidson's method is first asked to stop."""
+_WORK_VECTORS = 20
+"""The vectors that it holds for each one of the block."""
+
+
+def require_gauge(constraint: Constraint) -> Gauge:
+    """Return a constraint as the gauge that it must be, or raise :class:`NotApplicableError`."""
+    if type(constraint) is not Gauge:
+        raise NotApplicableError("it finds the modes of a CotreeGauge alone")
+    return constraint
+
+
+def expected_seconds(gauge: Gauge, count: int) -> float:
+    """Return the cost of so many lowest modes: see ``costs.py``."""
+    return costs.cavity_modes(gauge, count + _SPARE)
+
+
+@dataclass
+class _ShiftWatch:
+    """Ends a run of Davidson's method once its Ritz values show the shift to be far off.
+
+    Attributes:
+        shift: ``t``.
+        least: An eigenvalue that the highest wanted one is known to exceed.
+        highest: The highest wanted Ritz value at the last step.
+    """
+
+    shift: float
+    least: float = 0.0
+    highest: float = 0.0
+
+    def gives_up(self, step: int, value: float, converged: float) -> bool:
+        """Take the highest wanted Ritz value, and the highest converged one, both over ``t``."""
+        # Left among the many copies of the penalty's eigenvalue, the method breaks down.
+        is_stuck = step >= 12 or (step >= 3 and value * self.shift > 0.99 * self.highest)
+        self.highest = value * self.shift
+        is_low = step >= 4 and 0 < value < _LOWEST and self.highest > self.least
+        return is_low or (value if is_stuck else converged) > _HIGHEST
 
 
 class CurlModes:
-    """Construction and every method are collective."""
+    """Construction and every method are collective.
+
+    Attributes:
+        cycles: The vectors to which the preconditioner has been applied.
+    """
 
     def __init__(self, gauge: Gauge, a: fem.Form, m: fem.Form, options: Options) -> None:
         """Assemble the forms, or raise :class:`NotApplicableError`."""
         if gauge.has_conductors:
             raise NotApplicableError("a has a mass term in some cells")
-        self._gauge, self._comm, self._options = gauge, gauge.dofs.comm, options
-        self._blocks = EdgeBlocks(gauge.cardinal, ~gauge.free)
-        self._K, self._M = systems = [CurlSystem(self._blocks, form) for form in (a, m)]
-        if not all(each.is_hermitian and each.sign == 1 for each in systems):
+        self.cycles = 0
+        self._gauge = gauge
+        self._comm = gauge.dofs.comm
+        self._options = options
+        self._edges = EdgeBlocks(gauge.cardinal, ~gauge.free)
+        self._K = CurlSystem(self._edges, a)
+        self._M = CurlSystem(self._edges, m)
+        if not all(each.is_hermitian and each.sign == 1 for each in (self._K, self._M)):
             raise NotApplicableError("a or m is not Hermitian and positive")
         if self._comm.allreduce(int((self._M.masses <= 0).sum())):
             raise NotApplicableError("m is not positive in every cell")
 
-    @staticmethod
-    def expected_seconds(gauge: Gauge, count: int) -> float:
-        """Return the cost of the lowest modes beyond Lanczos's steps, as a budget counts."""
-        return 0.3 + 6e-6 * (count + _SPARE) * gauge.dofs.numbering.layout.total
-
-    def nearest(self, count: int, target: float) -> tuple[FloatArray, list[ScalarArray]]:
-        """Return the eigenvalues nearest a target, ascending, and their owned dofs of unit mass.
+    def nearest(self, count: int, target: float) -> Pairs:
+        """Return the pairs nearest to a target, with owned dofs of unit mass.
 
         All that lie below them are found too.
         """
-        wanted, vectors = count, None
+        dofs = self._gauge.dofs
+        wanted = count
+        vectors = None
         while True:
-            values, vectors = self._lowest(wanted, vectors)
-            best = np.sort(np.argsort(np.abs(values - target), kind="stable")[:count])
-            if values[-1] - target >= np.abs(values[best] - target).max() or target <= values[0]:
-                size = self._blocks.dofs.numbering.layout.size
-                return values[best], [self._blocks.to_dofs(x)[:size] for x in vectors[best]]
-            growth = (target / values[-1]) ** (self._blocks.dofs.complex.dim / 2)
+            values, vectors, error = self._lowest(wanted, vectors)
+            distances = np.abs(values - target)
+            best = np.sort(np.argsort(distances, kind="stable")[:count])
+            if values[-1] - target >= distances[best].max() or target <= values[0]:
+                owned = slice(dofs.numbering.layout.size)
+                functions = [self._edges.to_dofs(x)[owned] for x in vectors[best]]
+                return Pairs(values[best], np.array(functions), error)
+            growth = (target / values[-1]) ** (dofs.complex.dim / 2)  # By Weyl's law.
             wanted = count + int(wanted * np.clip(growth, 1, 4))
 
     def _weyl(self, count: int) -> float:
         """Return about the eigenvalue of some number, by Weyl's law with each dof's own scale."""
-        power = self._blocks.dofs.complex.dim / 2
+        power = self._gauge.dofs.complex.dim / 2
         total = self._comm.allreduce(((self._M.diagonal / self._K.diagonal) ** power).sum())
         return float((count / total) ** (1 / power))
 
-    def _lowest(self, count: int, known: Array | None) -> tuple[FloatArray, Array]:
-        """Return the lowest pairs, starting from any ``known`` vectors."""
-        comm, size, width = self._comm, self._K.diagonal.size, count + _SPARE + count // 5
+    def _lowest(self, count: int, known: Array | None) -> Pairs:
+        """Return so many lowest pairs, starting from any ``known`` vectors."""
+        width = count + _SPARE + count // 5
         if 5 * width > self._gauge.dim:
             raise NotApplicableError(
                 f"{count} modes, with any below a target, are too many for so small a mesh"
             )
-        needed, cure = np.dtype(SCALAR).itemsize * 20.0 * width * size, "Ask for fewer, or lower."
-        require_memory(comm, needed, f"Finding {count:,} eigenpairs", cure)
-        goal = tolerance = self._options.number("eps_tol", _ERROR)
-        scale, least, highest = 2 * self._weyl(count + 2), 0.0, 0.0
+        needed = np.dtype(SCALAR).itemsize * _WORK_VECTORS * width * float(self._K.diagonal.size)
+        cure = "Ask for fewer, or lower."
+        require_memory(self._comm, needed, f"Finding {count:,} eigenpairs", cure)
 
-        def gives_up(step: int, value: float, settled: float) -> bool:
-            nonlocal highest
-            # Left among the many copies of the penalty's eigenvalue, the method breaks down.
-            is_stuck = step >= 12 or (step >= 3 and value * scale > 0.99 * highest)
-            highest = value * scale
-            is_low = step >= 4 and 0 < value < _WINDOW[0] and highest > least
-            return is_low or (value if is_stuck else settled) > _WINDOW[1]
-
-        for _ in range(20):
-            shifted = _Shifted(self._K, self._M, scale, self._gauge)
-            pencil, start = shifted.pencil, shifted.start(width, known)
-            found = lowest_pairs(pencil, count, start, tolerance / 50, self._options, gives_up)
-            log(comm, logging.DEBUG, "With a shift of %.3g, modes up to %.3g", scale, highest)
-            if found is None and highest < scale:
-                scale = highest
+        goal = self._options.number("eps_tol", _ERROR)
+        tolerance = goal
+        watch = _ShiftWatch(2 * self._weyl(count + 2))
+        for _ in range(_MOST_SEARCHES):
+            shift = watch.shift
+            shifted = _Shifted(self._K, self._M, shift, self._gauge)
+            start = shifted.start(width, known)
+            residual = tolerance / _RESIDUAL_GAIN
+            found = lowest_pairs(
+                shifted.pencil, count, start, residual, self._options, watch.gives_up
+            )
+            self.cycles += sum(shifted.applications)
+            log(
+                self._comm,
+                logging.DEBUG,
+                "With a shift of %.3g, modes up to %.3g",
+                shift,
+                watch.highest,
+            )
+            if found is None and watch.highest < shift:
+                watch.shift = watch.highest
             elif found is None or shifted.are_curl_free(*found):
-                least, scale, known = 1.5 * scale, 3 * scale, None
+                watch.least = _HIGHEST * shift
+                watch.shift = _PENALTY * shift
+                known = None
             else:
-                known, error = found[1] / shifted.roots, shifted.error(*found)
+                values, scaled_vectors = found
+                known = scaled_vectors / shifted.roots
+                error = shifted.error(values, scaled_vectors)
                 if error <= goal:
-                    return found[0] * scale, known * scale**0.5
-                if (tolerance := tolerance * goal / error / 2) < 1e-4 * goal:
+                    return Pairs(values * shift, known * shift**0.5, error)
+                tolerance = tolerance * goal / error / 2
+                if tolerance < 1e-4 * goal:
                     break
         raise WrongPairsError('The iteration for the modes stalls. Use method="direct".')
 
@@ -120,24 +182,34 @@ class _Shifted:
     Attributes:
         roots: The factors on the unknowns that give ``K + t M`` a unit diagonal.
         pencil: The pencil on those scaled unknowns, with the cycle as its inverse.
+        applications: The number of vectors in each use of that inverse.
     """
 
     def __init__(self, K: CurlSystem, M: CurlSystem, t: float, gauge: Gauge) -> None:
-        everywhere, comm = np.ones(M.masses.size, dtype=bool), gauge.dofs.comm
-        cycle = CurlCycle(K.blocks, K.matrix.plus(t, M.matrix), everywhere, gauge.loops, True)
+        has_mass = np.ones(M.masses.size, dtype=bool)
+        cycle = CurlCycle(K.blocks, K.matrix.plus(t, M.matrix), has_mass, gauge.loops, True)
         roots = self.roots = np.sqrt(K.diagonal + t * M.diagonal)
+        applications = self.applications = list[int]()
 
         def curl_free(y: Array) -> Array:
-            cycle.curl_free.add(t * M.multiply(y / roots), part := np.zeros_like(y))
+            """Return ``G C G^H t M u``, about the curl-free part of the unscaled vector."""
+            part = np.zeros_like(y)
+            cycle.curl_free.add(t * M.multiply(y / roots), part)
             return part
 
         def stiffness(y: Array) -> Array:
             return (K.multiply(y / roots) + _PENALTY * t * M.multiply(curl_free(y))) / roots
 
+        def mass(y: Array) -> Array:
+            return t * M.multiply(y / roots) / roots
+
+        def inverse(rows: Array) -> Array:
+            applications.append(len(rows))
+            return by_row(lambda r: cycle(r * roots) * roots)(rows)
+
         self._curl_free = by_row(lambda y: curl_free(y) * roots)
-        mass = by_row(lambda y: t * M.multiply(y / roots) / roots)
-        inverse = by_row(lambda r: cycle(r * roots) * roots)
-        self.pencil = RowPencil(comm, roots.size, by_row(stiffness), mass, inverse)
+        comm = gauge.dofs.comm
+        self.pencil = RowPencil(comm, roots.size, by_row(stiffness), by_row(mass), inverse)
 
     def start(self, width: int, known: Array | None) -> Array:
         """Return smooth random vectors with little curl-free part, after any known ones."""

@@ -19,7 +19,6 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem
 
 from dolfinx_divfree._arrays import SCALAR, Array, BoolArray, FloatArray, ScalarArray
 from dolfinx_divfree._fem.data.conditions import Conditions

@@ -94,7 +94,7 @@ class Product(Constraint):
 
     def border_matrices(self) -> dict[tuple[int, int], PETSc.Mat]:
         """Return the blocks of all the borders."""
-        matrices = {}
+        matrices: dict[tuple[int, int], PETSc.Mat] = {}
         for place, border in self._borders.items():
             matrices |= border.matrices(place)
         return matrices

@@ -8,17 +8,13 @@ pressure by its factors on them. ``divergence.py`` implements it for RT and BDM 
 
 from abc import abstractmethod
 
-import numpy as np
 from dolfinx import fem
 
 from dolfinx_divfree._arrays import Array, BoolArray, ScalarArray
-from dolfinx_divfree._fem.data.conditions import Conditions
 from dolfinx_divfree._fem.data.walls import Walls
 from dolfinx_divfree._fem.hooks.pressures import Pressures
-from dolfinx_divfree._fem.hooks.spaces import Space
 from dolfinx_divfree._spaces.bases.cavities import Cavities
 from dolfinx_divfree._spaces.constraints.interface import Solution, SpaceConstraint, Targets
-from dolfinx_divfree._spaces.constraints.plain import Plain, Released
 
 
 class Solenoidal(SpaceConstraint):
