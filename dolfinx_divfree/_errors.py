@@ -118,7 +118,7 @@ def warn(message: str) -> None:
     warnings.warn(message, stacklevel=2, skip_file_prefixes=(f"{Path(__file__).parent}/",))
 
 
-class Once:
+class SingleWarning:
     """A warning that a loop round ``solve()`` should not repeat."""
 
     def __init__(self) -> None:

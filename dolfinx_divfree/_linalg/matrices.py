@@ -125,7 +125,7 @@ def largest(comm: MPI.Comm, values: Array) -> float:
     return float(comm.allreduce(np.inf if np.isnan(local) else local, MPI.MAX))
 
 
-def sign_of(comm: MPI.Comm, diagonal: Array) -> Any:
+def normalising_phase(comm: MPI.Comm, diagonal: Array) -> Any:
     """Return the factor of modulus 1 that makes a matrix's diagonal positive on the whole.
 
     Collective. The iterations are made for a positive form, and multiply the equations by this

@@ -19,7 +19,7 @@ from dolfinx_divfree._arrays import SCALAR, Array, FloatArray
 from dolfinx_divfree._linalg.matrices import largest
 from dolfinx_divfree._linalg.sparse import Rows, sum_over_ranks
 from dolfinx_divfree._parallel.exchange import Halo, Layout
-from dolfinx_divfree._parallel.numbering import Ghosted
+from dolfinx_divfree._parallel.numbering import GhostedNumbering
 from dolfinx_divfree._parallel.spanning import Graph, shortest_path_forest, spanning_forest
 
 _BREADTH_FIRST_CONTRAST = 30
@@ -40,7 +40,7 @@ def incidence(graph: Graph) -> Rows:
     the arcs to the net outflow of each node.
     """
     num_arcs = graph.tails.size
-    ends = Ghosted(graph.nodes, np.column_stack([graph.tails, graph.heads]))
+    ends = GhostedNumbering(graph.nodes, np.column_stack([graph.tails, graph.heads]))
     is_node = ends.indices >= 0
     starts = np.zeros(num_arcs + 1, dtype=np.int32)
     np.cumsum(is_node[:, 0].astype(np.int32) + is_node[:, 1], out=starts[1:])

@@ -63,15 +63,15 @@ class Options:
         except (TypeError, ValueError):
             raise ValueError(f"The option {key} takes a number, not {value!r}.") from None
 
-    def ask_for_factorisation(self) -> bool:
+    def names_factorisation(self) -> bool:
         """Return whether the user has named a complete factorisation, or ``preonly`` alone."""
         default = "lu" if self.get("ksp_type") == "preonly" else None
         return self.get("pc_type", default) in FACTORISATIONS
 
-    def ask_for_iteration(self) -> bool:
+    def names_iteration(self) -> bool:
         """Return whether the user has named a Krylov method, or a preconditioner for one."""
         names_solver = any(key.startswith(_ITERATION_KEYS) for key in self.given())
-        return names_solver and not self.ask_for_factorisation()
+        return names_solver and not self.names_factorisation()
 
     def for_eigensolver(self) -> list[str]:
         """Return the keys that the user has set for SLEPc."""

@@ -17,7 +17,7 @@ from scipy import sparse
 
 from dolfinx_divfree._arrays import Array, IntArray
 from dolfinx_divfree._parallel.exchange import Halo, Layout, send
-from dolfinx_divfree._parallel.numbering import Ghosted
+from dolfinx_divfree._parallel.numbering import GhostedNumbering
 
 
 class CSR(NamedTuple):
@@ -123,7 +123,7 @@ class Rows:
         matrix: The rows, with their columns in that numbering.
     """
 
-    columns: Ghosted
+    columns: GhostedNumbering
     matrix: sparse.csr_array
 
     @classmethod
@@ -132,7 +132,7 @@ class Rows:
 
         ``layout`` is the distribution of the columns. The values are shared with ``rows``.
         """
-        columns = Ghosted(layout, rows.indices)
+        columns = GhostedNumbering(layout, rows.indices)
         starts = rows.indptr.astype(np.int32)
         shape = (rows.shape[0], columns.size)
         return cls(columns, sparse.csr_array((rows.data, columns.indices, starts), shape=shape))
@@ -166,7 +166,7 @@ class Rows:
         return self.columns.reduce(self.matrix.T @ y)
 
 
-def sum_over_ranks(local: sparse.csr_array, numbering: Ghosted) -> sparse.csr_array:
+def sum_over_ranks(local: sparse.csr_array, numbering: GhostedNumbering) -> sparse.csr_array:
     """Sum the square matrices of all ranks, and return the owned rows with global columns.
 
     Collective. The rows and the columns of ``local`` are both in the local ``numbering``.

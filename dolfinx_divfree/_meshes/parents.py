@@ -24,7 +24,7 @@ from dolfinx_divfree._fem.hooks.meshes import input_order, mesh_in_place
 from dolfinx_divfree._fem.reference.split import ReferenceSplit
 from dolfinx_divfree._meshes.seams import Nodes
 from dolfinx_divfree._parallel.exchange import Halo, send
-from dolfinx_divfree._parallel.numbering import Ghosted
+from dolfinx_divfree._parallel.numbering import GhostedNumbering
 
 _NOT_SPLIT = (
     "A Lagrange space is divergence-free only on a mesh whose cells are split at their "
@@ -53,8 +53,8 @@ class Parents:
         corners: Their coordinates, shape ``(parents, dim + 1, dim)``.
         ids: Their global dofs, shape ``(parents, dofs of a parent)``.
         children: Their global cells in the split mesh, shape ``(parents, dim + 1)``.
-        node_places: The index in the reference parent of each Lagrange node of each child, shape
-            ``(parents, dim + 1, nodes of a cell)``.
+        node_indices_in_parent: The index in the reference parent of each Lagrange node of each
+            child, shape ``(parents, dim + 1, nodes of a cell)``.
         volumes: Their volumes.
         to_reference: The Piola matrix ``|det J| J^-1`` of each, shape ``(parents, dim, dim)``.
         from_reference: Its inverse.
@@ -106,15 +106,15 @@ class Parents:
         points[parent, roles] = x[siblings]
         self._set_geometry(corners=points[:, :-1], centres=points[:, -1])
 
-        self.node_places = self.reference.node_places(roles).astype(np.int32)
+        self.node_indices_in_parent = self.reference.node_indices_in_parent(roles).astype(np.int32)
         ids = np.empty((num_parents, self.reference.num_nodes, dim), dtype=np.int64)
-        ids[parent, self.node_places] = first_dofs[siblings][..., None] + np.arange(dim)
+        ids[parent, self.node_indices_in_parent] = first_dofs[siblings][..., None] + np.arange(dim)
         self.ids: IntArray = ids.reshape(num_parents, self.reference.num_nodes * dim)
-        self._dof_exchange = Ghosted(dofs.numbering.layout, self.ids)
+        self._dof_exchange = GhostedNumbering(dofs.numbering.layout, self.ids)
         self.children = cells[siblings]
         self._child_exchange = Halo(complex.cells, self.children.ravel())
         # It takes an array by parent and Bernstein polynomial to one by parent, child and that.
-        self._by_child = parent, self.reference.moment_places(roles)
+        self._by_child = parent, self.reference.moment_rows(roles)
 
     def pull(self, values: Array) -> Array:
         """Return each parent's part of an array on the owned or local dofs, shaped like ``ids``."""
@@ -158,7 +158,7 @@ class Parents:
         """Return the inverse of :meth:`moments`."""
         return self.to_children(moments[self._by_child] @ np.linalg.inv(self.reference.bernstein).T)
 
-    def orthogonal_factors(self, pressure: Array) -> ScalarArray:
+    def orthogonal_coefficients(self, pressure: Array) -> ScalarArray:
         """Return a pressure's coefficients in each owned cell's orthogonal polynomials.
 
         Args:

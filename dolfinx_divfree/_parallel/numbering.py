@@ -103,7 +103,7 @@ class Numbering:
         return layout, self.combine(ids, np.maximum)
 
 
-class Ghosted(Numbering):
+class GhostedNumbering(Numbering):
     """The numbering whose ghosts are those of some given global indices that other ranks own.
 
     A typical use is to turn the global column indices of a matrix's owned rows into local ones.

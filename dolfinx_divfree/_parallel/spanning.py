@@ -341,7 +341,7 @@ def _links_in_quotient_forest(own_links: IntArray, all_links: IntArray) -> IntAr
     return np.flatnonzero(predecessor[own_child] == own_parent)
 
 
-def require_countable(comm: MPI.Comm, count: int) -> None:
+def require_int32_indices(comm: MPI.Comm, count: int) -> None:
     """Refuse an array of ``count`` entries if the kernels' 32-bit indices cannot span it.
 
     Collective.
@@ -364,7 +364,7 @@ def positions(comm: MPI.Comm, items: IntArray, size: int) -> tuple[IntArray, Int
         The arrays ``starts`` and ``slots``, as in the CSR format. The positions of index ``i`` are
         ``slots[starts[i]:starts[i + 1]]``, in ascending order.
     """
-    require_countable(comm, items.size)
+    require_int32_indices(comm, items.size)
     starts = np.zeros(size + 1, dtype=np.int32)
     slots = np.empty(items.size, dtype=np.int32)
     load(comm, "graphs").positions(size, items.size, items, starts, slots)

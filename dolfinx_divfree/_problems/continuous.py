@@ -1,7 +1,8 @@
 """The L2 projection of a discontinuous pressure ``p`` onto continuous linear elements.
 
-It finds ``w`` with ``(w, q) = (p, q)`` for all such ``q``, over the active cells, by CG with Jacobi's
-preconditioner. That is for looking at: the DG pressure is the one that balances the forces.
+It finds ``w`` with ``(w, q) = (p, q)`` for all such ``q``, over the active cells, by CG with
+Jacobi's preconditioner. That is for looking at: the DG pressure is the one that balances the
+forces.
 """
 
 from typing import Any

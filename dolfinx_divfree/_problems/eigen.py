@@ -27,7 +27,7 @@ from dolfinx_divfree._solvers.maxwell.modes import CurlModes, expected_seconds, 
 from dolfinx_divfree._solvers.policy import METHODS, solve_for_modes
 from dolfinx_divfree._solvers.report import Report
 from dolfinx_divfree._spaces.constraints.interface import SpaceConstraint
-from dolfinx_divfree._spaces.soundness import require_valid_cells
+from dolfinx_divfree._spaces.problem_checks import require_valid_cells
 from dolfinx_divfree._spaces.subspace import Subspace, constraint_of
 
 _RELATIVE_MOVES = 1e-3, 1e-1
@@ -37,7 +37,8 @@ _ABSOLUTE_MOVES = 1e-12, 1e-9, 1e-6
 _LEAST_MOVE = 1e-14
 """One that is lost in their round-off."""
 _MOST_SPREAD = 1e6
-"""The ratio of two eigenvalues' distances from the shift, from which the nearer drowns the other."""
+"""The ratio of two eigenvalues' distances from the shift, from which the nearer drowns the
+other."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -157,9 +158,7 @@ class EigenProblem:
             cost = expected_seconds(require_gauge(constraint), count)
             return np.inf if target > 0 else cost
 
-        pairs, report = solve_for_modes(
-            solve, self._method, constraint, a, seconds, options
-        )
+        pairs, report = solve_for_modes(solve, self._method, constraint, a, seconds, options)
         self._report = replace(report, seconds=time.perf_counter() - started)
         return Eigenpairs(pairs.values, [self._dofs.function(each) for each in pairs.vectors])
 

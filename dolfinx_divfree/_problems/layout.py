@@ -1,9 +1,9 @@
 """From a problem's arguments to its unknowns: one subspace, or a list with plain spaces too.
 
 Each unknown is a *field*, with a constraint of its own. The user's come first, in their order. Then
-come the pressure of each flow that was given a ``storage``, and last the borders of multipliers: for
-the mean pressures of closed pieces, and for a ``nullspace``. A flow whose pressure is a field, by
-either way, has the mixed system of ``_spaces/constraints/mixed.py``.
+come the pressure of each flow that was given a ``storage``, and last the borders of multipliers:
+for the mean pressures of closed pieces, and for a ``nullspace``. A flow whose pressure is a field,
+by either way, has the mixed system of ``_spaces/constraints/mixed.py``.
 """
 
 from collections.abc import Iterable, Sequence

@@ -1,8 +1,8 @@
 """Linear problems on a subspace: ``a(u, v) = L(v)`` for all its ``v``, with ``u`` in its lift.
 
 A solve evaluates the data, has ``_solvers/policy.py`` solve, and then refuses an answer that is
-right for the matrix but not for what the user meant: one that depends on a gauge or on a null space,
-or that round-off or a faceted wall drives.
+right for the matrix but not for what the user meant: one that depends on a gauge or on a null
+space, or that round-off or a faceted wall drives.
 """
 
 import time
@@ -31,7 +31,7 @@ from dolfinx_divfree._problems.wall_work import WallChecks
 from dolfinx_divfree._solvers.direct.system import ReducedSystem
 from dolfinx_divfree._solvers.policy import SolverPolicy
 from dolfinx_divfree._spaces.constraints.interface import Solution
-from dolfinx_divfree._spaces.soundness import Soundness
+from dolfinx_divfree._spaces.problem_checks import ProblemChecks
 
 
 class LinearProblem(Problem):
@@ -107,8 +107,8 @@ class LinearProblem(Problem):
         blocks = unknowns.bilinear(a, "a") | self._storages.blocks()
         self._assemble_load = unknowns.linear(L, "L")
         self._is_compiled = blocks.get((0, 0)) is a[0][0]
-        self._soundness = Soundness(constraint, blocks)
-        self._soundness.check()
+        self._checks = ProblemChecks(constraint, blocks)
+        self._checks.check()
         own = [row[n] for n, row in enumerate(a)]
         self._gauges = GaugeChecks(constraint, own, [None] * layout.count, **compiler)
 
@@ -142,7 +142,7 @@ class LinearProblem(Problem):
             self._storages.update()
             targets = self._evaluate_targets()
             load = self._assemble_load() + self._storages.load(targets)
-            self._soundness.check()
+            self._checks.check()
         # The test of a compiled form costs an assembly, unless the solver has made it on its way.
         if not self._is_compiled:
             gauges.check_forms()
@@ -195,8 +195,8 @@ class LinearProblem(Problem):
         """The reduced matrix ``Z^H A Z``, for the current data. Collective.
 
         An iteration forms it only if you ask. Each rank holds its rows of one block after the
-        other. With a storage, it is the mixed matrix on the free dofs and the pressure, as if you had
-        listed that last. Each closed piece then has a further row, for its mean pressure.
+        other. With a storage, it is the mixed matrix on the free dofs and the pressure, as if you
+        had listed that last. Each closed piece then has a further row, for its mean pressure.
         """
         return self._system().matrix
 

@@ -1,8 +1,8 @@
 """Closing each cell's mass balance after Newton's method, where the pressure is an unknown.
 
 Newton's method meets the pressure's equations only to its tolerance. A few sweeps of the velocity,
-by ``_solvers/coupled/mass_balance.py``, meet them to round-off. This module hands that the nonlinear
-equations, on the owned dofs of all the unknowns.
+by ``_solvers/coupled/mass_balance.py``, meet them to round-off. This module hands that the
+nonlinear equations, on the owned dofs of all the unknowns.
 """
 
 import numpy as np

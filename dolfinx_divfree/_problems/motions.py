@@ -3,8 +3,8 @@
 The translations and rotations of the whole mesh span a space of dimension 3 or 6. Each is
 interpolated, and projected onto the fields that meet the conditions with no data. What that takes
 away is what the conditions *hold* of it. The free motions are the combinations of which nothing is
-held, as the eigenvectors of a small Gram matrix show. Slip walls of flat facets hold a little of any
-rotation, so there ``round_walls.py`` decides whether the true wall would.
+held, as the eigenvectors of a small Gram matrix show. Slip walls of flat facets hold a little of
+any rotation, so there ``round_walls.py`` decides whether the true wall would.
 """
 
 from dataclasses import dataclass

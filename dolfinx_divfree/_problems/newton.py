@@ -32,7 +32,7 @@ from dolfinx_divfree._problems.wall_work import WallChecks
 from dolfinx_divfree._solvers.policy import SolverPolicy
 from dolfinx_divfree._solvers.report import Report
 from dolfinx_divfree._spaces.constraints.interface import Solution, Targets
-from dolfinx_divfree._spaces.soundness import Soundness
+from dolfinx_divfree._spaces.problem_checks import ProblemChecks
 
 _SMALL_CHANGE = 1e-8
 """A relative change by a sweep that spoils no iterate, however rough it is."""
@@ -86,7 +86,7 @@ class NewtonSolver:
         )
         self.iteration = NewtonIteration(layout, self._residual, policy, settings.options)
 
-        self._soundness = Soundness(constraint, blocks)
+        self._checks = ProblemChecks(constraint, blocks)
         self._null_spaces = NullSpaceHandler(layout, blocks, policy)
         if derived is None:
             own = [blocks.get((n, n)) for n in range(layout.count)]
@@ -144,7 +144,7 @@ class NewtonSolver:
         residual.begin(lambda u: storages.apply(u) - sources)
         guess = self._guess()
         residual.put(guess)
-        self._soundness.check()
+        self._checks.check()
         gauges.check_forms()
         gauges.check_load(lambda: residual(0 * guess), 0.0)
 

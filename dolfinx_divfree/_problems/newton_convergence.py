@@ -5,8 +5,8 @@ is on the error. If the last full step had the relative size ``s``, and the resi
 factor ``q`` in it, that error is about ``s q / (1 - q)``.
 
 But a nearly infinite Jacobian, as of a power law at rest, makes short steps far from the solution.
-So the residual must also be no larger than such an error would make it, which a random change of the
-iterate shows. Each step is solved only as far as it can gain: this is an inexact Newton method.
+So the residual must also be no larger than such an error would make it, which a random change of
+the iterate shows. Each step is solved only as far as it can gain: this is an inexact Newton method.
 """
 
 from collections.abc import Callable

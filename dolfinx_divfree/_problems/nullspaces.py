@@ -1,8 +1,8 @@
 """The borders that take a user's ``nullspace`` out of a problem's unknowns.
 
-For an unknown ``u`` with null fields ``z_i``, the border asks ``(u, z_i) = 0`` in L2, by a multiplier
-for each. Its columns are the mass matrix times an orthonormal basis of the ``z_i``. The fields are a
-list of Functions, or the rigid motions that the boundary conditions leave free.
+For an unknown ``u`` with null fields ``z_i``, the border asks ``(u, z_i) = 0`` in L2, by a
+multiplier for each. Its columns are the mass matrix times an orthonormal basis of the ``z_i``. The
+fields are a list of Functions, or the rigid motions that the boundary conditions leave free.
 """
 
 from collections.abc import Callable, Sequence

@@ -1,7 +1,8 @@
 """The reduced matrices of an eigenproblem, ``Z^H A Z c = lambda Z^H M Z c``, for shift-and-invert.
 
 The columns of ``Z`` are a subspace's basis. The pair of matrices is a *pencil*, and both are scaled
-to size 1. Under a gauge, the mass matrix is a Schur complement that leaves the zero eigenvalues out.
+to size 1. Under a gauge, the mass matrix is a Schur complement that leaves the zero eigenvalues
+out.
 """
 
 from functools import partial

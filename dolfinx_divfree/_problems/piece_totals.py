@@ -1,9 +1,9 @@
 """The sum of a flow's mass equations over each closed piece of the mesh: its *total*.
 
-No flux leaves such a piece, so the terms in ``div u`` cancel in that sum. What is left says that the
-piece stores its source less its given outflow. The equations are the user's own, and are known only
-through an ``operator``, their derivative, and a ``residual``. So this module finds by random probes
-which fields cancel, and evaluates the total without those, whose round-off would swamp it.
+No flux leaves such a piece, so the terms in ``div u`` cancel in that sum. What is left says that
+the piece stores its source less its given outflow. The equations are the user's own, and are known
+only through an ``operator``, their derivative, and a ``residual``. So this module finds by random
+probes which fields cancel, and evaluates the total without those, whose round-off would swamp it.
 
 A total is given for each owned cell, as that of its piece. It is zero in an open piece.
 """

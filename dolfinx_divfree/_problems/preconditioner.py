@@ -35,7 +35,7 @@ from dolfinx_divfree._solvers.reuse import state_of
 from dolfinx_divfree._spaces.constraints.divergence import Divergence
 from dolfinx_divfree._spaces.constraints.gauge import Gauge
 from dolfinx_divfree._spaces.constraints.mixed import PressureDofs
-from dolfinx_divfree._spaces.soundness import require_valid_cells
+from dolfinx_divfree._spaces.problem_checks import require_valid_cells
 from dolfinx_divfree._spaces.subspace import Subspace, constraint_of, storing_flow
 
 _LEAST_COSINE = 0.5
@@ -141,7 +141,9 @@ class _OnPotential:
         require(comm, matrix.getLocalSize() == (free.size, free.size), _GAUGE_MISFIT)
         if self._changes.has_changed(state_of([self._a])):
             system = self._system = CurlSystem(self._edges, self._a)
-            self._cycle = CurlCycle(self._edges, system.matrix, system.masses > 0, gauge.loops)
+            self._cycle = CurlCycle(
+                self._edges, system.matrix, system.masses > 0, gauge.cohomology_fields
+            )
             self._changes.confirm()
 
         order = self._edges.order

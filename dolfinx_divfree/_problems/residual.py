@@ -1,8 +1,8 @@
 """The residual ``F(u)`` of a nonlinear problem, as a function of the dofs, and its weights.
 
 Blocks have units of their own. So each block of equations is divided by the size of its *terms*:
-what they sum, before that cancels. The forms are a black box, so those sizes come from the change in
-``F`` when each dof changes by a small random fraction. A single block needs no weights.
+what they sum, before that cancels. The forms are a black box, so those sizes come from the change
+in ``F`` when each dof changes by a small random fraction. A single block needs no weights.
 """
 
 from collections.abc import Callable, Sequence

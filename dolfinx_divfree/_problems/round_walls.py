@@ -1,8 +1,8 @@
 """Whether a rigid motion slides along slip walls, if their flat facets stand for a curved surface.
 
 A rotation crosses the facets of a sphere a little, and those of an oval too. On the sphere its
-normal speed ``w.n`` changes sign within each facet or from one to the next. On the oval it keeps its
-sign over wide parts of the wall. So the facets' means of ``w.n`` are projected in L2 onto the
+normal speed ``w.n`` changes sign within each facet or from one to the next. On the oval it keeps
+its sign over wide parts of the wall. So the facets' means of ``w.n`` are projected in L2 onto the
 polynomials of low degree, and the wall is round if that *smooth part* is small.
 """
 

@@ -14,8 +14,8 @@ from dolfinx_divfree._arrays import Array, Operator, ScalarArray
 from dolfinx_divfree._errors import (
     MethodError,
     NotApplicableError,
-    Once,
     PrecisionError,
+    SingleWarning,
     StallError,
     detached,
 )
@@ -26,7 +26,7 @@ from dolfinx_divfree._problems.layout import BlockLayout
 from dolfinx_divfree._problems.motions import Motions
 from dolfinx_divfree._solvers.costs import couples_cells
 from dolfinx_divfree._solvers.policy import SolverPolicy
-from dolfinx_divfree._spaces.constraints.balance import MOST_IN_SILENCE, MOST_SPREAD
+from dolfinx_divfree._spaces.constraints.balance import MAX_SILENT_SHARE, MAX_SPREAD_SHARE
 from dolfinx_divfree._spaces.constraints.border import Border
 from dolfinx_divfree._spaces.constraints.interface import Solution
 
@@ -50,7 +50,7 @@ class NullSpaceHandler:
         self._layout = layout
         self._constraint = layout.constraint
         self._policy = policy
-        self._warning = Once()
+        self._warning = SingleWarning()
         self._motions = Motions(layout.constraint, layout.count)
         # Only on a wall that slips can a motion be nearly free, and not quite.
         is_viscous = any(map(couples_cells, a.values()))
@@ -135,12 +135,12 @@ class NullSpaceHandler:
 
     def is_balanced(self, u: Array, residual: Operator) -> bool:
         """Return whether a solution's closed pieces balance well enough for :meth:`check`."""
-        return self._imbalance(u, residual) <= MOST_IN_SILENCE
+        return self._imbalance(u, residual) <= MAX_SILENT_SHARE
 
     def require_balance(self, u: Array, residual: Operator) -> float:
         """Return the largest relative imbalance of a closed piece for some dofs, or refuse it."""
         share = self._imbalance(u, residual)
-        if share > MOST_SPREAD:
+        if share > MAX_SPREAD_SHARE:
             cure = "Correct the data, or leave the flux free on part of that piece's boundary."
             raise ValueError(f"{_IMBALANCE.format(share)} is missing. {cure}")
         return share
@@ -148,7 +148,7 @@ class NullSpaceHandler:
     def check(self, u: Array, residual: Operator) -> None:
         """Refuse a solution that is not that of the user's equations."""
         share = self.require_balance(u, residual)
-        if share > MOST_IN_SILENCE:
+        if share > MAX_SILENT_SHARE:
             message = _IMBALANCE.format(share)
             self._warning.warn(
                 f"{message} is spread evenly over the piece. Make the data balance, or refine."

@@ -1,7 +1,7 @@
 """A block that can stand among others in a coupled problem, and its default: a space's own dofs.
 
-Number the blocks by ``i``. The owned dofs of block ``i``'s fields are ``known_i + dofs_i(x_i)``, for
-its vector ``x_i``. With ``A_ij`` the assembled coupling between the fields of two blocks, the
+Number the blocks by ``i``. The owned dofs of block ``i``'s fields are ``known_i + dofs_i(x_i)``,
+for its vector ``x_i``. With ``A_ij`` the assembled coupling between the fields of two blocks, the
 equations of block ``i`` are
 
     multiply_i(x_i) + restrict_i(sum over j of A_ij (known_j + dofs_j(x_j))) = right_side_i.

@@ -1,8 +1,8 @@
 """Refusing a pressure that is written in some other space than ``V0.pressure_space``.
 
-Such an unknown would be a plain one beside a divergence-free velocity. Its blocks ``(p, div v)`` and
-``(div u, q)`` vanish on that subspace, so the problem would be singular, for no reason that a user
-could guess. They are told by a random ``p``, whose forces some true pressure balances.
+Such an unknown would be a plain one beside a divergence-free velocity. Its blocks ``(p, div v)``
+and ``(div u, q)`` vanish on that subspace, so the problem would be singular, for no reason that a
+user could guess. They are told by a random ``p``, whose forces some true pressure balances.
 """
 
 from collections.abc import Mapping

@@ -18,9 +18,9 @@ from dolfinx_divfree._linalg.krylov import new_solver
 from dolfinx_divfree._linalg.matrices import matrix_from_rows
 from dolfinx_divfree._linalg.options import Options
 from dolfinx_divfree._parallel.exchange import Layout, anywhere
-from dolfinx_divfree._parallel.numbering import Ghosted
+from dolfinx_divfree._parallel.numbering import GhostedNumbering
 
-MOST_FACTORED = {2: 100_000, 3: 25_000}
+MAX_FACTORED_SIZE = {2: 100_000, 3: 25_000}
 """By dimension, the number of unknowns up to which a Hermitian matrix is factored. It is lower in
 3D, where the factors fill in faster."""
 _NON_HERMITIAN_ALLOWANCE = 4
@@ -44,7 +44,7 @@ _GAMG_OPTIONS: dict[str, object] = {
 }
 
 
-class LinearsSolver:
+class P1Solver:
     """An approximate inverse of a matrix on linear elements.
 
     An unknown whose diagonal entry is zero is left at zero. Construction and every method are
@@ -83,7 +83,7 @@ class LinearsSolver:
         is_symmetric = is_hermitian and not IS_COMPLEX
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, is_symmetric)
 
-        max_factored = MOST_FACTORED[max(2, points.shape[1])]
+        max_factored = MAX_FACTORED_SIZE[max(2, points.shape[1])]
         if not is_hermitian:
             max_factored *= _NON_HERMITIAN_ALLOWANCE
         defaults: dict[str, object]
@@ -95,7 +95,7 @@ class LinearsSolver:
                 "pc_factor_mat_solver_type": "mumps",
             }
         else:
-            set_smooth_fields(matrix, points, factors * np.sqrt(diagonal))
+            set_near_null_space(matrix, points, factors * np.sqrt(diagonal))
             defaults = _GAMG_OPTIONS
 
         solver = new_solver(layout.comm, options)
@@ -128,7 +128,7 @@ def _scaled_matrix(
 
     ``rows`` are the owned rows of ``A``, with global columns. They are scaled in place.
     """
-    columns = Ghosted(layout, rows.indices)
+    columns = GhostedNumbering(layout, rows.indices)
     rows.data *= scale.repeat(np.diff(rows.indptr))
     rows.data *= columns.extend(scale)[columns.indices]
     on_diagonal = (np.arange(layout.size), layout.owned)
@@ -136,7 +136,7 @@ def _scaled_matrix(
     return matrix_from_rows(layout, layout, shifted)
 
 
-def set_smooth_fields(matrix: PETSc.Mat, points: FloatArray, factors: FloatArray) -> None:
+def set_near_null_space(matrix: PETSc.Mat, points: FloatArray, factors: FloatArray) -> None:
     """Give a matrix the block size and the near null space that GAMG needs. Collective.
 
     The near null space is the rigid motions if the matrix has ``dim > 1`` unknowns at each node.

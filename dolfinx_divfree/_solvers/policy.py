@@ -1,9 +1,9 @@
 """The choice between the direct and the iterative method, and every fallback.
 
-A problem hands each linear solve to a :class:`SolverPolicy`. That takes the method that the user has
-named, or else the one that ``costs.py`` expects to be faster. Each method has one solver or two, in
-order: the iterative ones come from ``table.py``. A solve is one loop of attempts. After a failure,
-the first of these rules that applies gives the next:
+A problem hands each linear solve to a :class:`SolverPolicy`. That takes the method that the user
+has named, or else the one that ``costs.py`` expects to be faster. Each method has one solver or
+two, in order: the iterative ones come from ``table.py``. A solve is one loop of attempts. After a
+failure, the first of these rules that applies gives the next:
 
 1. The solver had kept a set-up of earlier data: build that anew.
 2. It ran into round-off, and may have started from earlier solutions: start afresh.
@@ -153,7 +153,7 @@ class SolverPolicy:
     def solve(self, targets: Targets, load: Array, rtol: float) -> Solution:
         """Return the solution, for the data that the form had at :meth:`update`."""
         PETSc.garbage_cleanup(self.ksp.comm)
-        self._budget.is_limiting = self._named == "auto" and not self._options.ask_for_iteration()
+        self._budget.is_limiting = self._named == "auto" and not self._options.names_iteration()
         errors: dict[str, Exception] = {}
         attempt: _Attempt | None = self._first_choice()
         while attempt is not None:
@@ -245,9 +245,9 @@ class SolverPolicy:
         if self._served == "direct":
             return "direct", "it served last time"
         # Options that name a solver also choose the method, so that size does not change them.
-        if self._options.ask_for_factorisation():
+        if self._options.names_factorisation():
             return "direct", "the options name a factorisation"
-        if self._options.ask_for_iteration():
+        if self._options.names_iteration():
             return "iterative", "the options name an iteration"
         if self._budget.is_repaid():
             return "direct", "so many solves with one form repay a factorisation"
@@ -279,7 +279,7 @@ class SolverPolicy:
             direct = self.direct
             offers = [Offer(REDUCED, lambda _: direct, lambda _: 0.0)]
             has_flow = any(each.is_solenoidal for each in self._context.constraint.factors)
-            if has_flow and not self._options.ask_for_iteration():
+            if has_flow and not self._options.names_iteration():
                 offers.append(Offer(MIXED, MixedSolver, lambda _: 0.0))
         return [each for each in offers if each.name not in self._given_up]
 

@@ -25,7 +25,8 @@ from dolfinx_divfree._linalg.matrices import largest
 from dolfinx_divfree._parallel.exchange import anywhere
 
 SET_UP_STEPS = 20.0
-"""The cost of a new set-up, in steps of an iteration or in substitutions. It was found by timing."""
+"""The cost of a new set-up, in steps of an iteration or in substitutions. It was found by
+timing."""
 DRIFT = 1.5
 """The factor by which a form may have changed. The estimate's safety factor covers it."""
 _SOFT_FIELDS = 4

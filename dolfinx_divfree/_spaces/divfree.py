@@ -143,7 +143,7 @@ class DivFreeSpace(Subspace):
         if not harmonic:
             return []
         # They are recombined so that each holds one generator, and none of the others.
-        coefficients = [constraint.strengths(field) for field in harmonic]
+        coefficients = [constraint.generator_coefficients(field) for field in harmonic]
         return [self._dofs.function(field) for field in np.linalg.solve(coefficients, harmonic)]
 
     @collective

@@ -56,8 +56,8 @@ def vector_potential(B: fem.Function) -> fem.Function:
 def _require_no_generators(constraint: Divergence, values: Array) -> None:
     """Raise unless all ``g_n`` of a divergence-free field's local dofs are tiny. Collective."""
     dofs = constraint.dofs
-    fluxes = constraint.strengths(values)
-    flux_per_dof = np.abs(dofs.reference.to_modes[0]).max()
+    fluxes = constraint.generator_coefficients(values)
+    flux_per_dof = np.abs(dofs.reference.to_facet_basis[0]).max()
     scale = largest(dofs.complex.comm, values) * flux_per_dof
     nonzero = np.flatnonzero(np.abs(fluxes) > MEMBERSHIP_TOLERANCE * scale)
     if not nonzero.size:

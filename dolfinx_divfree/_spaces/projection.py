@@ -16,7 +16,7 @@ from dolfinx_divfree._linalg import tolerances
 from dolfinx_divfree._linalg.options import Options
 from dolfinx_divfree._solvers.policy import SolverPolicy
 from dolfinx_divfree._spaces.constraints.interface import SpaceConstraint
-from dolfinx_divfree._spaces.soundness import require_valid_cells
+from dolfinx_divfree._spaces.problem_checks import require_valid_cells
 
 
 def project(constraint: SpaceConstraint, f: Data) -> ScalarArray:

@@ -82,7 +82,7 @@ def test_a_long_solve_reports_its_progress(messages, monkeypatch):
 def test_iterative_solve_builds_no_basis(monkeypatch):
     V = fem.functionspace(box(3), ("RT", 2))
     with monkeypatch.context() as patch:
-        patch.delattr(divergence, "Core")
+        patch.delattr(divergence, "LowestOrderBasis")
         V0 = DivFreeSpace(V)
         problem = LinearProblem(*forms(V), V0, source=1.0, method="iterative")
         problem.solve(), problem.pressure(), V0.lift(1.0)

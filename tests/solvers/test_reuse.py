@@ -337,7 +337,7 @@ def test_a_short_step_with_a_lumped_term_is_that_of_the_forms_own_matrix():
 
 
 def test_the_viscous_cycle_takes_over_from_a_mass_that_is_too_weak(set_ups, monkeypatch):
-    monkeypatch.setattr(near_mass, "_STIFFEST", np.inf)
+    monkeypatch.setattr(near_mass, "_MAX_REMAINDER_RATIO", np.inf)
     flow = flow_of("penalty")
     u, v = ufl.TrialFunction(flow.V), ufl.TestFunction(flow.V)
     flow.a += 1e5 * ufl.inner(ufl.jump(u), ufl.jump(v)) * ufl.dS

@@ -280,7 +280,7 @@ def test_no_basis_is_built_and_the_pressure_is_that_of_the_last_solve(element, m
     V = on_square(4, element)
     (a, L), factor = brinkman(V), constant(V.mesh, 1.0)
     with monkeypatch.context() as patch:
-        patch.delattr(divergence, "Core")
+        patch.delattr(divergence, "LowestOrderBasis")
         patch.delattr(lagrange, "split_basis")
         problem = LinearProblem(factor * a, L, DivFreeSpace(V), source=1.0, **TIGHT)
         assert_solves_mixed_system(problem, a, L, source=constant(V.mesh, 1.0), tolerance=1e-8)
@@ -301,7 +301,7 @@ def test_coarse_level_may_be_gamg(name, monkeypatch):
     a, L = brinkman(V, symmetric=True)
     problem = LinearProblem(a, L, DivFreeSpace(V, [bc]), method="iterative")
     exact, steps = problem.solve().copy(), problem.solver.getIterationNumber()
-    monkeypatch.setattr(linears, "MOST_FACTORED", {2: 0, 3: 0})
+    monkeypatch.setattr(linears, "MAX_FACTORED_SIZE", {2: 0, 3: 0})
     options = {"coarse_pc_gamg_coarse_eq_limit": 50}
     problem = LinearProblem(a, L, DivFreeSpace(V, [bc]), method="iterative", petsc_options=options)
     assert energy_error(a, problem.solve(), exact) < 2e-8

@@ -3,8 +3,8 @@
 The fluid's displacement ``u`` is in an RT space. Its normal trace follows the solid and the free
 surface, and its divergence is its compression. Those leave a divergence-free *circulation* open,
 which stores no potential energy. So in a mode, ``u`` is the field of least kinetic energy
-``(rho u, u)`` among those with the given trace and divergence: one Darcy solve, by the factors of the
-reduced mass matrix. The derivative of that energy is the added mass.
+``(rho u, u)`` among those with the given trace and divergence: one Darcy solve, by the factors of
+the reduced mass matrix. The derivative of that energy is the added mass.
 """
 
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_divfree._applications.hydroelastic.materials import Liquid, as_function
+from dolfinx_divfree._applications.hydroelastic.materials import FluidMaterial, as_function
 from dolfinx_divfree._applications.hydroelastic.parts import Part
 from dolfinx_divfree._applications.hydroelastic.solid import Solid
 from dolfinx_divfree._applications.hydroelastic.traces import (
@@ -80,7 +80,13 @@ class Fluid:
     """
 
     def __init__(
-        self, mesh: Mesh, part: Part, solid: Solid | None, liquid: Liquid, degree: int, basis: str
+        self,
+        mesh: Mesh,
+        part: Part,
+        solid: Solid | None,
+        liquid: FluidMaterial,
+        degree: int,
+        basis: str,
     ) -> None:
         V = fem.functionspace(part.mesh, ("RT", degree))
         dofs = self.dofs = FluxDofs(V, "vibration_modes", part.complex)

@@ -22,7 +22,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from dolfinx_divfree._applications.hydroelastic import walls
-from dolfinx_divfree._applications.hydroelastic.materials import ElasticMaterial, Liquid
+from dolfinx_divfree._applications.hydroelastic.materials import ElasticMaterial, FluidMaterial
 from dolfinx_divfree._applications.hydroelastic.parts import Part
 from dolfinx_divfree._applications.hydroelastic.soft_modes import SoftModes
 from dolfinx_divfree._applications.hydroelastic.solid import RotationError, Solid
@@ -262,7 +262,7 @@ def matrix_bytes(mesh: Mesh, degree: int) -> float:
 
 
 def moving_masses(
-    solid: Part, material: ElasticMaterial, fluid: Part, liquid: Liquid
+    solid: Part, material: ElasticMaterial, fluid: Part, liquid: FluidMaterial
 ) -> FloatArray:
     """Return each solid cell's mass, plus that of a layer of fluid on its wet facets. Collective.
 

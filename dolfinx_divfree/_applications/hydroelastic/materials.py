@@ -37,7 +37,7 @@ class ElasticMaterial:
 
 
 @dataclass(frozen=True)
-class Liquid:
+class FluidMaterial:
     """An inviscid fluid at rest.
 
     Attributes:

@@ -42,7 +42,7 @@ from dolfinx_divfree._applications.hydroelastic.locking import (
 from dolfinx_divfree._applications.hydroelastic.masses import BaseExcitation
 from dolfinx_divfree._applications.hydroelastic.materials import (
     ElasticMaterial,
-    Liquid,
+    FluidMaterial,
     Material,
     cell_values,
 )
@@ -207,7 +207,7 @@ def vibration_modes(
     if sound_speed is not None:
         sound_speeds = cell_values("sound_speed", sound_speed, mesh, fluid_part)
     fluid_densities = cell_values("fluid_density", fluid_density, mesh, fluid_part)
-    liquid = Liquid(fluid_densities, sound_speeds, gravity)
+    liquid = FluidMaterial(fluid_densities, sound_speeds, gravity)
     options = Options("divfree_modes_", petsc_options)
 
     stiffness = None

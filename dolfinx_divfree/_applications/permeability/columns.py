@@ -135,7 +135,7 @@ class VoxelColumn:
         facets = complex.cell_facets[: complex.num_cells]
         cells_at_facet = 2 - complex.on_boundary[facets]
         weights = facet_sides * complex.outward / cells_at_facet
-        dof_of_unit_flux = dofs.reference.modes[0, 0]
+        dof_of_unit_flux = dofs.reference.facet_basis[0, 0]
         np.add.at(u, dofs.of_facets[facets, 0], weights * fluxes * dof_of_unit_flux)
         return dofs.function(dofs.numbering.combine(u), "flux")
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from dolfinx_divfree._arrays import BoolArray, FloatArray, IntArray
 from dolfinx_divfree._parallel.exchange import Layout
-from dolfinx_divfree._parallel.spanning import require_countable
+from dolfinx_divfree._parallel.spanning import require_int32_indices
 
 _INDICES_PER_VOXEL = 8
 """An allowance for the length of the solvers' index arrays, for each voxel. In 3D a voxel has about
@@ -38,7 +38,7 @@ class Lattice:
         self.periodic = periodic
         flat_positions = np.flatnonzero(mask)
         count = flat_positions.size
-        require_countable(comm, _INDICES_PER_VOXEL * count // comm.size)
+        require_int32_indices(comm, _INDICES_PER_VOXEL * count // comm.size)
         self.layout = Layout(comm, count * np.arange(comm.size + 1) // comm.size)
 
         # This is a signed type of 32 bits, or of 64 if the count needs that.

@@ -1,9 +1,9 @@
 """What both solvers on voxels share: fluxes on the arcs of a graph, and a Krylov loop for them.
 
 The nodes are the voxels, and the arcs are their faces. With ``G`` the graph's incidence matrix,
-``G p`` is the drop of a pressure along each arc, and ``G^T u`` the outflow of each node. A sweep along
-a spanning tree makes any fluxes balance at every node. Each solver gives the error of such fluxes,
-and :func:`iterate` runs until that meets a tolerance.
+``G p`` is the drop of a pressure along each arc, and ``G^T u`` the outflow of each node. A sweep
+along a spanning tree makes any fluxes balance at every node. Each solver gives the error of such
+fluxes, and :func:`iterate` runs until that meets a tolerance.
 """
 
 from collections.abc import Callable, Iterator
@@ -15,7 +15,7 @@ from dolfinx_divfree._arrays import Array, FloatArray, IntArray, Operator
 from dolfinx_divfree._linalg.evidence import Evidence, TrueResidual, accepted_answer
 from dolfinx_divfree._linalg.krylov import Krylov, in_place
 from dolfinx_divfree._linalg.matrices import largest
-from dolfinx_divfree._linalg.multigrid.cycle import cycle_of
+from dolfinx_divfree._linalg.multigrid.cycle import multigrid_operator
 from dolfinx_divfree._linalg.network import Tree, incidence, laplacian
 from dolfinx_divfree._linalg.options import Options
 from dolfinx_divfree._linalg.stopping import BoundTest, RunLimits
@@ -80,7 +80,7 @@ class Network:
     def cycle(self, conductances: FloatArray) -> tuple[Operator, FloatArray]:
         """Return a cycle for the two-point Laplacian, and each owned node's tie to the ground."""
         rows, ties = laplacian(self._incidence, conductances, self._tree.forest.parent_arc < 0)
-        return cycle_of(rows), ties
+        return multigrid_operator(rows), ties
 
     def dot(self, left: Array, right: Array) -> float:
         """Return the product of two arrays on the owned arcs or nodes."""

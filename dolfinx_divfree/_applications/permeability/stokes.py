@@ -1,10 +1,10 @@
 """Stokes flow through voxels, by the staggered (marker-and-cell) scheme.
 
-The equations are ``-laplace u + grad p = f`` and ``div u = 0``, with no slip on the solid. The scheme
-is RT of degree 1 with the vertex rule, and a penalty of ``1 / h`` on the tangential jumps;
+The equations are ``-laplace u + grad p = f`` and ``div u = 0``, with no slip on the solid. The
+scheme is RT of degree 1 with the vertex rule, and a penalty of ``1 / h`` on the tangential jumps;
 ``2 / h`` at a wall. Its matrix is a Laplacian on the faces of each axis. GMRES solves the saddle
-point with a block triangle: a multigrid cycle for the fluxes, and for the pressure the inverse
-mass plus that of a Darcy problem, whose permeability is what a uniform force drives.
+point with a block triangle: a multigrid cycle for the fluxes, and for the pressure the inverse mass
+plus that of a Darcy problem, whose permeability is what a uniform force drives.
 """
 
 import numpy as np
@@ -13,7 +13,7 @@ from dolfinx_divfree._applications.permeability.lattice import Lattice
 from dolfinx_divfree._applications.permeability.network import Balanced, Flow, Network, iterate
 from dolfinx_divfree._arrays import Array, FloatArray, IntArray
 from dolfinx_divfree._linalg.evidence import TrueResidual
-from dolfinx_divfree._linalg.multigrid.cycle import cycle_of
+from dolfinx_divfree._linalg.multigrid.cycle import multigrid_operator
 from dolfinx_divfree._linalg.sparse import Entries, Rows
 from dolfinx_divfree._parallel.exchange import Halo, Layout
 
@@ -51,7 +51,7 @@ class StokesVoxels:
         tails, heads = self._number_faces(neighbours)
         self._matrix = self._laplacians(neighbours)
         del neighbours
-        self._cycle = cycle_of(self._matrix)
+        self._cycle = multigrid_operator(self._matrix)
         diagonal = self._matrix.matrix.diagonal()
         areas = self._areas
         self._network = Network(lattice.layout, tails, heads, diagonal / areas**2)

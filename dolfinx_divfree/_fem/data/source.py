@@ -12,7 +12,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_divfree._arrays import SCALAR, BoolArray, FloatArray, ScalarArray, chunks
-from dolfinx_divfree._errors import Once, require_finite, shared_failure
+from dolfinx_divfree._errors import SingleWarning, require_finite, shared_failure
 from dolfinx_divfree._fem.data.values import Data, call, checked_scalar, uniform_value
 from dolfinx_divfree._fem.hooks import geometry
 from dolfinx_divfree._fem.hooks.pressures import Pressures
@@ -55,7 +55,7 @@ class Source:
         mesh = pressures.complex.mesh
         self.data, self._kind = checked_scalar(data, mesh, "The source", **form_options)
         self._forms_by_degree: dict[int | None, fem.Form] = {}
-        self.warning = Once()
+        self.warning = SingleWarning()
 
     def moments(self, degree: int | None = None) -> ScalarArray:
         """Return the moments of the current data, with shape ``(owned cells, polynomials)``.

@@ -21,7 +21,8 @@ _NEGATIVE = (
     "The storage must be real and nowhere negative. Clip it at zero, as ufl.max_value(c, 0) does."
 )
 _ROUND_OFF = 1e-12
-"""The negative or imaginary part of a cell's matrix, over its largest entry, that counts as none."""
+"""The negative or imaginary part of a cell's matrix, over its largest entry, that counts as
+none."""
 
 
 class Storage:
@@ -32,8 +33,8 @@ class Storage:
 
     Attributes:
         form: ``-(c p, q)`` on the pressure's DG space. It has the data of the last :meth:`update`.
-        matrices: ``(c p, q)`` in each owned cell, on the orthogonal polynomials of ``Pressures``. An
-            inactive cell has zeros. While the data stay the same, it is the same array.
+        matrices: ``(c p, q)`` in each owned cell, on the orthogonal polynomials of ``Pressures``.
+            An inactive cell has zeros. While the data stay the same, it is the same array.
     """
 
     def __init__(

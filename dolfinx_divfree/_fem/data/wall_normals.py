@@ -80,9 +80,9 @@ def wall_normals(facets: WallFacets) -> FloatArray:
     planes_at_ridges = planes[ridges.facets]
     is_between_walls = is_bend & is_wide[planes_at_ridges].all(axis=0)
     is_on_curve = bends_twice[planes_at_ridges].any(axis=0) & (ridges.angles <= SHARP_BETWEEN_WALLS)
-    is_sharp = (ridges.angles > SHARP) | (is_between_walls & ~is_on_curve)
+    accurate_curl_free = (ridges.angles > SHARP) | (is_between_walls & ~is_on_curve)
 
-    groups = _corner_groups(ridges, ~is_sharp, num_facets * dim)
+    groups = _corner_groups(ridges, ~accurate_curl_free, num_facets * dim)
     at_corners = _mean_normals(facets, normals, groups, is_wide[planes])
     return _normalised(facets.barycentric @ at_corners.reshape(num_facets, dim, dim))
 

@@ -153,7 +153,7 @@ class Walls:
         shape = (layout.size, layout.total)
         return sparse.csr_array((values, (rows - layout.start, columns)), shape)
 
-    def slots(self, free: BoolArray) -> BoolArray:
+    def free_components(self, free: BoolArray) -> BoolArray:
         """Return which local unknowns are free after the change of basis.
 
         On the walls, the unknowns are wall-frame components. Elsewhere they are the dofs, for which

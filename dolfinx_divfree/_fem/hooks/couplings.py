@@ -16,7 +16,7 @@ from dolfinx_divfree._fem.hooks.forms import fingerprint
 from dolfinx_divfree._fem.hooks.spaces import Space
 from dolfinx_divfree._linalg.matrices import matrix_from_rows, stored_rows
 from dolfinx_divfree._parallel.exchange import anywhere
-from dolfinx_divfree._parallel.numbering import Ghosted
+from dolfinx_divfree._parallel.numbering import GhostedNumbering
 
 
 class Coupling:
@@ -62,7 +62,7 @@ class Coupling:
             row_lengths = np.diff(rows.indptr)
             self._is_ignored_entry |= np.repeat(ignored_rows[: row_layout.size], row_lengths)
         if ignored_columns is not None:
-            columns = Ghosted(column_layout, rows.indices)
+            columns = GhostedNumbering(column_layout, rows.indices)
             is_ignored_column = columns.extend(ignored_columns[: column_layout.size])
             self._is_ignored_entry |= is_ignored_column[columns.indices]
         self._fingerprint: int | None = None

@@ -6,8 +6,8 @@ cell's orientation, and ``R`` takes the global dofs to the cell's *reference fra
 multiply Basix's basis functions. ``R`` copies the interior dofs, and applies to each facet's dofs a
 small matrix that depends only on how that facet is rotated and reflected in the cell.
 
-:class:`FluxDofs` applies the divergence and its transpose, :class:`Frame` applies ``R`` and maps
-like it.
+:class:`FluxDofs` applies the divergence and its transpose, :class:`FacetwiseMap` applies ``R`` and
+maps like it.
 """
 
 from collections.abc import Iterator
@@ -34,7 +34,7 @@ class FluxDofs(Dofs):
         pressures: The discontinuous polynomials in which the divergences lie.
         of_facets: The local dofs of each local facet, by row.
         interior: The local dofs inside each owned cell, by row.
-        turns: The permutation code of each facet of each owned cell, as
+        facet_permutations: The permutation code of each facet of each owned cell, as
             :meth:`CellComplex.facet_permutations` gives it.
     """
 
@@ -47,8 +47,8 @@ class FluxDofs(Dofs):
         self.pressures = Pressures(self.complex, self.degree)
         self.of_facets = self.of_entities(self.complex.dim - 1)
         self.interior = self.of_cells[: self.complex.num_cells, self.reference.interior_dofs]
-        self.turns = self.complex.facet_permutations(slice(self.complex.num_cells))
-        self._to_reference_frame = Frame(self, self.frames)
+        self.facet_permutations = self.complex.facet_permutations(slice(self.complex.num_cells))
+        self._to_reference_frame = FacetwiseMap(self, self.frames)
 
     @cached_property
     def frames(self) -> FloatArray:
@@ -61,7 +61,7 @@ class FluxDofs(Dofs):
         first_facet = self.reference.facet_dofs[0]
         return drop_round_off(cell_matrices[:, first_facet[:, None], first_facet])
 
-    def facet_groups(self) -> Iterator[tuple[IntArray, IntArray, FloatArray]]:
+    def interior_corrections(self) -> Iterator[tuple[IntArray, IntArray, FloatArray]]:
         """Yield the interior dofs that give each facet basis function a constant divergence.
 
         Those depend only on the facet's position in the cell and on its permutation code, so the
@@ -71,16 +71,16 @@ class FluxDofs(Dofs):
             The owned cells of a group, the local facet of each, and the matrix whose columns are
             the interior dofs for each facet basis function.
         """
-        for position, codes in enumerate(self.turns.T):
+        for position, codes in enumerate(self.facet_permutations.T):
             for code in np.flatnonzero(np.bincount(codes)):
                 cells = np.flatnonzero(codes == code)
                 facets = self.complex.cell_facets[cells, position]
                 correction = self.reference.correction(position) @ self.frames[code]
-                yield cells, facets, drop_round_off(correction @ self.reference.modes)
+                yield cells, facets, drop_round_off(correction @ self.reference.facet_basis)
 
     def fluxes(self, u: Array) -> Array:
         """Return the flux of local dofs ``u`` through each local facet, along its orientation."""
-        flux_of_each_dof = self.reference.to_modes[0]
+        flux_of_each_dof = self.reference.to_facet_basis[0]
         return np.asarray(np.einsum("fi,i->f", u.take(self.of_facets), flux_of_each_dof))
 
     def outflow(self, u: Array) -> tuple[Array, FloatArray]:
@@ -133,7 +133,7 @@ def divergence_entries(dofs: FluxDofs, moments: Layout) -> Entries:
     return Entries.of(rows, columns, blocks)
 
 
-class Frame:
+class FacetwiseMap:
     """A linear map from an array on the mesh to values on the dofs of each owned cell.
 
     For each facet of each cell, it reads that facet's values from the array, and multiplies them by
@@ -173,7 +173,15 @@ class Frame:
         is_blocked = blocks is not None
         indices = blocks if is_blocked else dofs.of_cells
         table = np.ascontiguousarray(table)
-        self._arguments = num_cells, indices, is_blocked, dofs.turns, table, signs, weights
+        self._arguments = (
+            num_cells,
+            indices,
+            is_blocked,
+            dofs.facet_permutations,
+            table,
+            signs,
+            weights,
+        )
 
     def pull(self, values: Array) -> ScalarArray:
         """Return the map's image of an array, with shape ``(owned cells, dofs of a cell)``."""

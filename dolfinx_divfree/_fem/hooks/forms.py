@@ -24,7 +24,7 @@ from dolfinx_divfree._errors import require, require_finite
 from dolfinx_divfree._fem.hooks import compat
 from dolfinx_divfree._fem.hooks.spaces import Space, check_dtype
 from dolfinx_divfree._linalg.matrices import matrix_from_rows
-from dolfinx_divfree._parallel.numbering import Ghosted, Numbering
+from dolfinx_divfree._parallel.numbering import GhostedNumbering, Numbering
 
 type AnyForm = ufl.Form | fem.Form
 """A form as a user may give it: in UFL, or compiled."""
@@ -112,7 +112,7 @@ def assemble_matrix(a: fem.Form, dofs: Space, ignored: BoolArray | None, name: s
     layout = dofs.numbering.layout
     if ignored is not None:
         owned_ignored = ignored[: layout.size]
-        columns = Ghosted(layout, rows.indices)
+        columns = GhostedNumbering(layout, rows.indices)
         rows.data[np.repeat(owned_ignored, np.diff(rows.indptr))] = 0
         rows.data[columns.extend(owned_ignored)[columns.indices]] = 0
     require_finite(dofs.comm, rows.data, name)

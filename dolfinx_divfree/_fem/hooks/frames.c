@@ -1,5 +1,5 @@
 /* Gathering the dofs of each cell from an array on the mesh, and the transpose of that.
- * These are the loops of the class Frame in fluxes.py.
+ * These are the loops of the class FacetwiseMap in fluxes.py.
  *
  * A cell has CELL_DOFS values: FACET_DOFS on each of its FACETS facets, and then the interior ones.
  * Those three sizes are defined when the file is compiled. On each facet,

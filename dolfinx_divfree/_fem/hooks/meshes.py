@@ -16,7 +16,7 @@ from dolfinx_divfree._arrays import FloatArray, IntArray
 from dolfinx_divfree._fem.hooks import compat, geometry
 from dolfinx_divfree._fem.hooks.complex import CellComplex
 from dolfinx_divfree._parallel.exchange import Halo, Layout, anywhere
-from dolfinx_divfree._parallel.numbering import Ghosted
+from dolfinx_divfree._parallel.numbering import GhostedNumbering
 
 
 def require_straight_simplices(msh: mesh.Mesh, caller: str) -> None:
@@ -67,7 +67,7 @@ def mesh_in_place(
 
     # The geometry is built anew, so that each cell keeps its own nodes where vertices are joined.
     input_cells = Halo(Layout.of(comm, len(cells)), new_mesh.topology.original_cell_index)
-    nodes = Ghosted(Layout.of(comm, len(x)), input_cells.pull(cells))
+    nodes = GhostedNumbering(Layout.of(comm, len(x)), input_cells.pull(cells))
     node_map = compat.index_map(comm, len(x), nodes.ghost_ids, nodes.layout.owner(nodes.ghost_ids))
     input_indices = nodes.ids if node_names is None else nodes.extend(node_names)
     local_x = np.ascontiguousarray(nodes.extend(x))

@@ -113,7 +113,7 @@ class Tensors:
 
     Attributes:
         pairs: The two local cells of each interior facet that this rank integrates over, by row.
-        last_cell: One more than the last local cell that has a cell or exterior facet integral.
+        cell_stop: One more than the last local cell that has a cell or exterior facet integral.
     """
 
     def __init__(self, a: fem.Form, dofs: Dofs) -> None:
@@ -151,7 +151,7 @@ class Tensors:
 
         self.pairs = np.vstack(pairs)
         last_targets = [integral.targets.max(initial=-1) for integral in self._one_cell_integrals]
-        self.last_cell = 1 + max(last_targets, default=-1)
+        self.cell_stop = 1 + max(last_targets, default=-1)
 
     def on_cells(self, cells: slice | IntArray, cell_integrals: bool = True) -> ScalarArray:
         """Return some local cells' tensors: shape ``(cells, dofs)`` or ``(cells, dofs, dofs)``.
@@ -266,7 +266,7 @@ class CellMatrices:
     def __init__(self, a: fem.Form, dofs: Dofs) -> None:
         complex = dofs.complex
         self.tensors = Tensors(a, dofs)
-        ghosts = slice(complex.num_cells, max(complex.num_cells, self.tensors.last_cell))
+        ghosts = slice(complex.num_cells, max(complex.num_cells, self.tensors.cell_stop))
         ghost_ids = complex.numbering[-1].ids[ghosts]
         ghost_matrices = self.tensors.on_cells(ghosts)
         owners = complex.cells.owner(ghost_ids)

@@ -70,7 +70,7 @@ class CardinalDofs:
         labels: For each dimension, the labels of the moments or weights inside one entity.
         ranks: The position of each vertex of each local cell, once the cell's vertices are sorted
             by global index. The shape is ``(local cells, dim + 1)``.
-        slots: The local index of each moment or weight of each local cell, like a dofmap.
+        of_cells: The local index of each moment or weight of each local cell, like a dofmap.
         classes: The local cells, grouped by the order of their vertices.
         scale: For each local moment or weight, the factor by which its row of ``V`` differs from
             that in the block of its class.
@@ -84,7 +84,7 @@ class CardinalDofs:
         form = form_degree(dofs.family, complex.dim)
         r = moment_degree(dofs.family, dofs.degree)
         self.labels = [labels(dim, form, r) for dim in range(complex.dim + 1)]
-        self.slots = _dofmap_in_global_order(dofs)
+        self.of_cells = _dofmap_in_global_order(dofs)
 
         global_vertices = complex.numbering[0].ids[complex.cell_entities(0)]
         self.ranks = global_vertices.argsort(axis=1).argsort(axis=1)
@@ -102,7 +102,7 @@ class CardinalDofs:
         """The matrix ``V``, from DOLFINx's dofs to the moments or weights. Collective."""
         dofs = self.dofs
         layout = dofs.numbering.layout
-        entries = self.entries(dofs, self.slots, dofs.of_cells, lambda cells: cells.forward)
+        entries = self.entries(dofs, self.of_cells, dofs.of_cells, lambda cells: cells.forward)
         values = entries.values * self.scale[entries.rows]
         ids = dofs.numbering.ids
         entries = Entries(ids[entries.rows], ids[entries.columns], values)
@@ -132,7 +132,7 @@ class CardinalDofs:
         Returns:
             The owned rows of the matrix whose columns are the images, in global indices.
         """
-        entries = self.entries(target, target.of_cells, self.slots, block)
+        entries = self.entries(target, target.of_cells, self.of_cells, block)
         entries = entries.where(columns[entries.columns] >= 0)
         values = entries.values / self.scale[entries.columns]
         return Entries(target.numbering.ids[entries.rows], columns[entries.columns], values)
@@ -172,7 +172,7 @@ class CardinalDofs:
 
     def of_entities(self, dim: int) -> IntArray:
         """Return the local moments or weights inside each local entity, in the labels' order."""
-        return self.dofs.of_entities(dim, self.slots)
+        return self.dofs.of_entities(dim, self.of_cells)
 
     def by_position(self, test: Callable[[Label], bool]) -> Array:
         """Return which of one cell's moments or weights have a label that passes a test."""

@@ -67,7 +67,7 @@ class ReferenceCurl:
         from_the_left = np.kron(_TRANSPOSE_FACTOR * self.gradient, identity).T
         self._times_gradient = from_the_right + from_the_left
 
-    def gradient_leak(self, tensors: Array) -> float:
+    def residual_on_gradient(self, tensors: Array) -> float:
         """Return how far some cell matrices are from vanishing on gradients.
 
         That is the largest ratio, over the cells, of the 1-norm of ``(A + t A^T) gradient`` to
@@ -128,7 +128,7 @@ class ReferenceCurl:
         divergence = ReferenceDivergence(raviart_thomas)
 
         self.fluxes = np.zeros((len(divergence.facet_dofs), len(self.matrix)))
-        outflow = divergence.cell.outward[:, None] * divergence.to_modes[0]
+        outflow = divergence.cell.outward[:, None] * divergence.to_facet_basis[0]
         np.put_along_axis(self.fluxes, divergence.facet_dofs, outflow, axis=1)
 
         # P first removes a field's divergence: its mean by the radial field, which is the multiple

@@ -30,9 +30,9 @@ class ReferenceDivergence:
         facet_dofs: The dofs of each facet, with shape ``(facets, dofs of a facet)``.
         interior_dofs: The remaining dofs.
         matrix: ``D``, with shape ``(moments, dofs)``.
-        modes: The facet basis functions, by column, in the dofs of one facet. The first has a
+        facet_basis: The facet basis functions, by column, in the dofs of one facet. The first has a
             constant normal component and unit flux; the others have no flux.
-        to_modes: The inverse of that matrix. Its first row gives the flux through the facet.
+        to_facet_basis: The inverse of that matrix. Its first row gives the flux through the facet.
         interior_inverse: The matrix from the moments of a divergence, all but the first, to the
             interior dofs of least norm that have them.
         bubbles: An orthonormal basis, by column, of the interior dofs without divergence.
@@ -46,8 +46,8 @@ class ReferenceDivergence:
         self.interior_dofs = np.array(element.entity_dofs[-1][0], dtype=np.int64)
 
         self.matrix = self._divergence_matrix()
-        self.modes = self._facet_basis_functions()
-        self.to_modes = drop_round_off(np.linalg.inv(self.modes))
+        self.facet_basis = self._facet_basis_functions()
+        self.to_facet_basis = drop_round_off(np.linalg.inv(self.facet_basis))
 
         interior_block = self.matrix[1:, self.interior_dofs]
         self.interior_inverse = drop_round_off(np.linalg.pinv(interior_block))
@@ -74,7 +74,7 @@ class ReferenceDivergence:
         num_facets, dofs_per_facet = self.facet_dofs.shape
         without_flux = np.zeros((num_dofs, num_facets, dofs_per_facet - 1))
         for facet, dofs in enumerate(self.facet_dofs):
-            on_facet = self.cell.outward[facet] * self.modes[:, 1:]
+            on_facet = self.cell.outward[facet] * self.facet_basis[:, 1:]
             without_flux[dofs, facet] = on_facet
             without_flux[self.interior_dofs, facet] = self.correction(facet) @ on_facet
         bubbles = np.zeros((num_dofs, self.bubbles.shape[1]))

@@ -36,13 +36,13 @@ class ReferenceSplit:
 
     Attributes:
         num_nodes: The number of nodes.
-        num_rim: The number of nodes on the parent's boundary.
+        num_boundary_nodes: The number of nodes on the parent's boundary.
         facet_nodes: The nodes on each facet, with shape ``(facets, nodes of a facet)``.
         facet_weights: The mean over the facet of each of those nodes' basis functions.
-        facet_shapes: The barycentric coordinates in the parent that those nodes would have if they
-            were equispaced, with shape ``(facets, nodes of a facet, dim + 1)``.
-        rim_shapes: The true barycentric coordinates of each node on the parent's boundary, for the
-            element's own variant of nodes.
+        facet_barycentric: The barycentric coordinates in the parent that those nodes would have if
+            they were equispaced, with shape ``(facets, nodes of a facet, dim + 1)``.
+        boundary_barycentric: The true barycentric coordinates of each node on the parent's
+            boundary, for the element's own variant of nodes.
         bernstein: By row, each Bernstein polynomial of a child in the orthogonal polynomials.
         divergence: The matrix from the dofs to the moments of the divergence, child by child.
         inverse: The matrix from moments that sum to zero to the interior dofs of least norm that
@@ -63,7 +63,7 @@ class ReferenceSplit:
         # The centre is the highest digit of a code, so the nodes on the boundary sort first.
         self._node_codes = np.unique(self._encode(children, self._node_indices))
         self.num_nodes = self._node_codes.size
-        self.num_rim = int((self._node_codes < self._base**centre).sum())
+        self.num_boundary_nodes = int((self._node_codes < self._base**centre).sum())
 
         points, weights = quadrature(element.cell_type, 2 * element.degree)
         bernstein_values = self._bernstein_values(points, weights)
@@ -72,7 +72,7 @@ class ReferenceSplit:
         gradients = element.tabulate(1, points)[1:, ..., 0]
         self.divergence = self._divergence_matrix(children, weights, bernstein_values, gradients)
 
-        interior_block = self.divergence[:, self.num_rim * dim :]
+        interior_block = self.divergence[:, self.num_boundary_nodes * dim :]
         left, singular_values, right = np.linalg.svd(interior_block)
         rank = len(left) - 1  # The range lacks the constants alone, so no tolerance is needed.
         self.inverse: FloatArray = (right[:rank].T / singular_values[:rank]) @ left[:, :rank].T
@@ -80,7 +80,7 @@ class ReferenceSplit:
 
         self._describe_facets(element, children)
 
-    def node_places(self, children: IntArray) -> IntArray:
+    def node_indices_in_parent(self, children: IntArray) -> IntArray:
         """Return the index in the parent of each node of some children, in Basix's order.
 
         Args:
@@ -89,7 +89,7 @@ class ReferenceSplit:
         """
         return np.searchsorted(self._node_codes, self._encode(children, self._node_indices))
 
-    def moment_places(self, children: IntArray) -> IntArray:
+    def moment_rows(self, children: IntArray) -> IntArray:
         """Return the row of :attr:`divergence` for each Bernstein moment of some children.
 
         Args:
@@ -137,7 +137,7 @@ class ReferenceSplit:
         blocks = np.einsum(
             "q,qm,jqn,cij->cmni", weights, bernstein, gradients, inverse_jacobians, optimize=True
         )
-        child_nodes = self.node_places(children)
+        child_nodes = self.node_indices_in_parent(children)
         matrix = np.zeros((num_children, len(self._moment_indices), self.num_nodes, dim))
         for child, block in enumerate(blocks):
             # The children share the parent's volume equally.
@@ -149,7 +149,9 @@ class ReferenceSplit:
     ) -> None:
         """Set the attributes on the parent's boundary, whose facet ``i`` is that of child ``i``."""
         closures = np.array(element.entity_closure_dofs[-2])
-        self.facet_nodes = np.take_along_axis(self.node_places(children), closures, axis=1)
+        self.facet_nodes = np.take_along_axis(
+            self.node_indices_in_parent(children), closures, axis=1
+        )
 
         points, weights = quadrature(self._cell.facet_type, element.degree)
         integrals = [
@@ -159,11 +161,11 @@ class ReferenceSplit:
         integrals_on_closures = np.take_along_axis(np.array(integrals), closures, axis=1)
         self.facet_weights = integrals_on_closures / weights.sum()
 
-        self.facet_shapes: FloatArray = self._node_indices[closures] / element.degree
+        self.facet_barycentric: FloatArray = self._node_indices[closures] / element.degree
         # A coordinate that vanishes on the lattice is made exactly zero.
         true_coordinates = np.where(self._node_indices, barycentric_coordinates(element.points), 0)
-        self.rim_shapes = np.empty((self.num_rim, len(children)))
-        self.rim_shapes[self.facet_nodes] = true_coordinates[closures]
+        self.boundary_barycentric = np.empty((self.num_boundary_nodes, len(children)))
+        self.boundary_barycentric[self.facet_nodes] = true_coordinates[closures]
 
 
 def _lattice(cell: basix.CellType, degree: int) -> IntArray:

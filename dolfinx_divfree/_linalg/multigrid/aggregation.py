@@ -22,7 +22,7 @@ from dolfinx_divfree._linalg.sparse import Rows
 from dolfinx_divfree._parallel.exchange import Layout
 from dolfinx_divfree._parallel.forest import Forest
 from dolfinx_divfree._parallel.loader import Library, load
-from dolfinx_divfree._parallel.numbering import Ghosted
+from dolfinx_divfree._parallel.numbering import GhostedNumbering
 
 _STRENGTH_THRESHOLD = 0.25
 """The fraction of a row's greatest strength from which a coupling is strong. This is the usual
@@ -67,7 +67,7 @@ def smoothed_aggregates(rows: Rows, matrix: SymmetricMatrix) -> Interpolation:
     return Interpolation(matrix, aggregates, starts, columns[:num_entries], weights[:num_entries])
 
 
-def _aggregate(library: Library, rows: Rows, max_strength: FloatArray) -> Ghosted:
+def _aggregate(library: Library, rows: Rows, max_strength: FloatArray) -> GhostedNumbering:
     """Return the numbering of the aggregates, given each local row's greatest strength.
 
     Collective. Its ``indices`` give the local aggregate of each local row. They are -1 for a row
@@ -89,4 +89,4 @@ def _aggregate(library: Library, rows: Rows, max_strength: FloatArray) -> Ghoste
     parent_ids = np.where(is_root | (parent < 0), -1, ids[parent])
     no_directions = np.zeros(layout.size, dtype=np.int8)
     labels = Forest(layout, parent_ids, parent_ids, no_directions).spread(labels)
-    return Ghosted(coarse_layout, nodes.extend(labels.astype(np.int64) - 1))
+    return GhostedNumbering(coarse_layout, nodes.extend(labels.astype(np.int64) - 1))

@@ -17,8 +17,8 @@ from dolfinx_divfree._linalg.multigrid.symmetric import SymmetricMatrix
 from dolfinx_divfree._linalg.sparse import BlockCSR
 from dolfinx_divfree._parallel.exchange import Layout, send
 from dolfinx_divfree._parallel.loader import load
-from dolfinx_divfree._parallel.numbering import Ghosted
-from dolfinx_divfree._parallel.spanning import positions, require_countable
+from dolfinx_divfree._parallel.numbering import GhostedNumbering
+from dolfinx_divfree._parallel.spanning import positions, require_int32_indices
 
 type CellBlocks = Callable[[slice | IntArray], ScalarArray]
 """Returns the matrices of some owned cells, with the shape ``(cells, blocks, blocks, W, W)``."""
@@ -30,7 +30,7 @@ class CellAssembler:
     Construction and :meth:`assemble` are collective.
     """
 
-    def __init__(self, numbering: Ghosted, ids: IntArray) -> None:
+    def __init__(self, numbering: GhostedNumbering, ids: IntArray) -> None:
         """Find the pattern.
 
         Args:
@@ -105,7 +105,7 @@ def _lower_pattern(layout: Layout, cell_rows: IntArray) -> tuple[IntArray, IntAr
     capacity = layout.size + cell_rows.size * (blocks_per_cell - 1) // 2
     starts = np.empty(layout.size + 1, dtype=np.int32)
     columns = np.empty(capacity, dtype=np.int32)
-    require_countable(layout.comm, columns.size)
+    require_int32_indices(layout.comm, columns.size)
     occurrences = positions(layout.comm, cell_rows, layout.size)
     library = load(layout.comm, "symmetric", W=1)
     library.pattern(layout.size, cell_rows, blocks_per_cell, *occurrences, starts, columns)

@@ -10,9 +10,10 @@ With a Gauss-Seidel sweep ``S`` and an interpolation ``P`` from a coarse level, 
 where ``C`` approximates the inverse of the coarse matrix, which is usually ``P^T A P``. The cycle
 is a Hermitian operator, so it may precondition CG.
 
-:func:`multigrid` and :func:`cycle_of` build all levels from the matrix, by smoothed aggregation. A
-caller that knows a better first coarse space, from a mesh, puts it into a :class:`Correction` and
-that into a :class:`Level`. The levels below it then come from smoothed aggregation.
+:func:`multigrid` and :func:`multigrid_operator` build all levels from the matrix, by smoothed
+aggregation. A caller that knows a better first coarse space, from a mesh, puts it into a
+:class:`Correction` and that into a :class:`Level`. The levels below it then come from smoothed
+aggregation.
 """
 
 from collections.abc import Callable
@@ -52,7 +53,7 @@ class Solver(Protocol):
         """Set ``x`` to the approximate solution for ``b``. Both are owned values. Collective."""
 
 
-class Additive(Protocol):
+class SubspaceCorrection(Protocol):
     """A subspace correction, which improves an iterate by a linear function of its residual.
 
     Attributes:
@@ -71,7 +72,7 @@ class Correction:
     Attributes:
         weight: It starts as 1. A caller that keeps the correction for a multiple of the matrix
             sets it to the inverse of that multiple.
-        entries: The cost, as for :class:`Additive`.
+        entries: The cost, as for :class:`SubspaceCorrection`.
     """
 
     def __init__(
@@ -113,7 +114,7 @@ class Correction:
 class Level:
     """The :class:`Solver` that makes a forward sweep, a correction, and a backward sweep."""
 
-    def __init__(self, smoother: Smoother, correction: Additive) -> None:
+    def __init__(self, smoother: Smoother, correction: SubspaceCorrection) -> None:
         self._smoother = smoother
         self._correction = correction
         self.entries: float = 2 * smoother.entries + correction.entries
@@ -198,7 +199,7 @@ def multigrid(rows: Rows, twice: bool = False) -> Solver:
     return Sequence(matrix, [cycle, cycle]) if twice else cycle
 
 
-def cycle_of(rows: Rows, twice: bool = False) -> Operator:
+def multigrid_operator(rows: Rows, twice: bool = False) -> Operator:
     """Return :func:`multigrid` as a function from an owned right-hand side to the owned solution.
 
     Both this call and the function are collective. The matrix and the vectors may be real in a

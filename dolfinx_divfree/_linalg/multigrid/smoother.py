@@ -23,7 +23,7 @@ _DAMPING_OFFSET = 1.4
 Any value above 1 makes the sweep converge, and the rest is a margin."""
 
 
-class Clusters:
+class SmootherPatches:
     """The patches of a smoother, and the sparsity pattern of their triangular factors.
 
     Construction is not collective.
@@ -85,7 +85,7 @@ class Smoother:
     """
 
     def __init__(
-        self, matrix: SymmetricMatrix, patches: Clusters | None = None, shift: float = 0.0
+        self, matrix: SymmetricMatrix, patches: SmootherPatches | None = None, shift: float = 0.0
     ) -> None:
         """Factor the patches.
 
@@ -148,7 +148,7 @@ class Smoother:
 
 
 def _factor_patches(
-    matrix: SymmetricMatrix, patches: Clusters | None, longest_patch: int
+    matrix: SymmetricMatrix, patches: SmootherPatches | None, longest_patch: int
 ) -> _PatchFactors:
     """Return the factors of patches with at most ``longest_patch`` block rows. Not collective."""
     size = matrix.layout.size

@@ -18,7 +18,7 @@ from dolfinx_divfree._arrays import SCALAR, Array, FloatArray, IntArray, ScalarA
 from dolfinx_divfree._linalg.sparse import BlockCSR, Rows
 from dolfinx_divfree._parallel.exchange import Layout
 from dolfinx_divfree._parallel.loader import load
-from dolfinx_divfree._parallel.numbering import Ghosted
+from dolfinx_divfree._parallel.numbering import GhostedNumbering
 
 _SCALE_FLOOR = 1e-3
 """The least scale of an unknown, over the largest in its block. It gives a scale to an unknown
@@ -55,7 +55,7 @@ class SymmetricMatrix:
         self.width = lower.blocks.shape[1]
         self.library = load(layout.comm, "symmetric", W=self.width)
         self.off_rank_rows = off_rank_rows
-        self.off_rank_columns = Ghosted(layout, off_rank_column_ids)
+        self.off_rank_columns = GhostedNumbering(layout, off_rank_column_ids)
         self.off_rank_blocks = off_rank_blocks
 
         # Few rows have off-rank blocks, so the products use a matrix with those rows alone.

@@ -12,7 +12,7 @@ from dolfinx_divfree._arrays import Array, FloatArray, IntArray, ScalarArray
 from dolfinx_divfree._linalg.multigrid.symmetric import SymmetricMatrix
 from dolfinx_divfree._linalg.sparse import BlockCSR, Entries, Rows, sum_over_ranks, with_ghost_rows
 from dolfinx_divfree._parallel.exchange import Halo, Layout
-from dolfinx_divfree._parallel.numbering import Ghosted
+from dolfinx_divfree._parallel.numbering import GhostedNumbering
 from dolfinx_divfree._parallel.spanning import positions
 
 _INITIAL_ENTRIES_PER_ROW = 40
@@ -33,7 +33,7 @@ class Interpolation:
     def __init__(
         self,
         fine: SymmetricMatrix,
-        coarse: Ghosted,
+        coarse: GhostedNumbering,
         starts: IntArray,
         columns: IntArray,
         weights: FloatArray,

@@ -2,7 +2,8 @@
 
 A divergence-free subspace sweeps its own velocity along a tree. Where a pressure is an unknown, the
 mass balance is one of the user's equations, and may hold any other field. ``mass_balance.py`` then
-finds the sweeps that meet it. This module hands it those equations, on the coupled system's vectors.
+finds the sweeps that meet it. This module hands it those equations, on the coupled system's
+vectors.
 """
 
 from functools import partial

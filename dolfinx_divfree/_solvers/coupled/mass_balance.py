@@ -5,10 +5,10 @@ The equations that the pressure's space tests are, in each cell,
     m div u + (other terms) = source.
 
 The *multiple* ``m`` is the user's sign and scale, or a density. It is found by probing with random
-velocities. A sweep along a tree gives the velocity any divergence, so one sweep for ``residual / m``
-meets the equations if their other terms do not hold ``u``. If they do, as in ``div(rho u)``, several
-sweeps are combined by least squares. No sweep changes the total of a closed piece, so that takes an
-approximate solve of the whole problem.
+velocities. A sweep along a tree gives the velocity any divergence, so one sweep for
+``residual / m`` meets the equations if their other terms do not hold ``u``. If they do, as in
+``div(rho u)``, several sweeps are combined by least squares. No sweep changes the total of a closed
+piece, so that takes an approximate solve of the whole problem.
 
 *Rows* are values of these equations on the pressure's owned dofs.
 """
@@ -20,14 +20,15 @@ import numpy as np
 
 from dolfinx_divfree._arrays import SCALAR, Array, BoolArray, FloatArray, Operator, ScalarArray
 from dolfinx_divfree._linalg import tolerances
-from dolfinx_divfree._linalg.matrices import largest, sign_of
+from dolfinx_divfree._linalg.matrices import largest, normalising_phase
 from dolfinx_divfree._solvers.field_block import random_velocities
 from dolfinx_divfree._solvers.guess import least_squares
 from dolfinx_divfree._spaces.constraints.mixed import PressureDofs
 from dolfinx_divfree._spaces.constraints.solenoidal import Solenoidal
 
 _MOST_ROUNDS = 4
-"""The times that the equations are evaluated anew. The flux may shrink, and they may be nonlinear."""
+"""The times that the equations are evaluated anew. The flux may shrink, and they may be
+nonlinear."""
 _MOST_SWEEPS = 25
 """Those in one round."""
 _SWEEPS_TO_HALVE = 7
@@ -83,7 +84,7 @@ class MassBalance:
             div_squares += np.einsum("cm,cm->c", divergence.conj(), divergence)
             squares += np.einsum("cm,cm->c", image.conj(), image)
         sizes = np.sqrt(squares.real / np.where(active, div_squares.real, 1))
-        return np.where(active, sizes / sign_of(self._comm, products), 1)
+        return np.where(active, sizes / normalising_phase(self._comm, products), 1)
 
     def source(self, residual: Array, terms: FloatArray) -> ScalarArray:
         """Return the source of one sweep for a residual, given about the size of each row's terms."""

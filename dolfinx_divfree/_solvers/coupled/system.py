@@ -221,7 +221,8 @@ class CoupledSystem(Block):
             places = block.context.places
             if not _is_numbers(block) and columns.intersection(places):
                 fields.update(zip(places, block.dofs(steps[-1]), strict=True))
-        # What is left to add is each block's own operator, and the couplings from it and later ones.
+        # What is left to add is each block's own operator, and the couplings from it and later
+        # ones.
         for n, block in enumerate(self.blocks):
             images[n] = images[n] + block.multiply(steps[n]) + self._coupled(block, fields)
             for place in block.context.places:

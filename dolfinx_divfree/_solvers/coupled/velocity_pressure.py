@@ -1,8 +1,8 @@
 """The block of a flow whose pressure is an unknown: any mixed system on a subspace's two spaces.
 
 The equations are ``A u + G P = f`` and ``D u + C P = s``, with other fields' terms. In each cell
-``G`` is about a multiple ``g`` of ``-div^T``, and ``D`` a multiple ``m`` of ``div``. Divided by those,
-they are the standard system for ``u`` and ``p = g P``:
+``G`` is about a multiple ``g`` of ``-div^T``, and ``D`` a multiple ``m`` of ``div``. Divided by
+those, they are the standard system for ``u`` and ``p = g P``:
 
     A u - div^T p = f,    div u + c p = s / m.
 
@@ -195,7 +195,8 @@ class VelocityPressureBlock(FieldBlock):
         """Prepare for the closed pieces, and return the scale of their multipliers' equations.
 
         Where the border holds a level, its source takes up the total, and it gives a mean pressure.
-        Elsewhere the storage does both, or for want of any a leak as large as one cell's compliance.
+        Elsewhere the storage does both, or for want of any a leak as large as one cell's
+        compliance.
         """
         assert self._border is not None
         flow = self._flow

@@ -6,8 +6,8 @@ operator is the saddle point
     [ A  -B^T] [u]
     [-B    0 ] [p],
 
-with ``B`` the divergence. Its approximate inverse is a few steps of CG on the facet pressures, as in
-``iteration.py``. Only the flux has its error judged.
+with ``B`` the divergence. Its approximate inverse is a few steps of CG on the facet pressures, as
+in ``iteration.py``. Only the flux has its error judged.
 """
 
 from collections.abc import Callable, Sequence

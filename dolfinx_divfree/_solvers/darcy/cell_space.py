@@ -15,7 +15,7 @@ import numpy as np
 from dolfinx_divfree._linalg.multigrid.transfer import Interpolation
 from dolfinx_divfree._linalg.network import incidence, laplacian
 from dolfinx_divfree._linalg.sparse import Rows
-from dolfinx_divfree._parallel.numbering import Ghosted
+from dolfinx_divfree._parallel.numbering import GhostedNumbering
 from dolfinx_divfree._solvers.darcy.system import HybridSystem
 
 _HALF_CELL = 1.5
@@ -50,7 +50,7 @@ def _interpolation(system: HybridSystem) -> Interpolation:
     weights = np.zeros((*pairs.shape, system.matrix.width))
     weights[:, 0, 0] = 1 - neighbour_weights
     weights[:, 1, 0] = neighbour_weights
-    coarse = Ghosted(complex.cells, np.where(pairs < 0, pairs[:, :1], pairs).ravel())
+    coarse = GhostedNumbering(complex.cells, np.where(pairs < 0, pairs[:, :1], pairs).ravel())
     starts = np.arange(0, pairs.size + 1, 2)
     return Interpolation(system.matrix, coarse, starts, coarse.indices, weights)
 
@@ -66,7 +66,7 @@ def _two_point_matrix(system: HybridSystem) -> Rows:
     # Storage leaks from a cell to the ground. So does a pinning term, which sits on the cell's
     # first facet, and so is in series with half of the cell.
     leaks = cells.capacities + np.zeros(complex.num_cells)
-    pinned = cells.springs
+    pinned = cells.is_pinned
     half_cell_resistances = _HALF_CELL * cells.resistances[pinned, 0]
     leaks[pinned] += 1 / (half_cell_resistances + 1 / cells.conductances[pinned, 0])
 

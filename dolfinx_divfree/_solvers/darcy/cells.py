@@ -30,7 +30,7 @@ from dolfinx_divfree._arrays import (
 from dolfinx_divfree._errors import NotApplicableError, require_finite
 from dolfinx_divfree._fem.hooks.fluxes import FluxDofs
 from dolfinx_divfree._fem.hooks.tensors import CellSource
-from dolfinx_divfree._linalg.matrices import sign_of
+from dolfinx_divfree._linalg.matrices import normalising_phase
 from dolfinx_divfree._parallel.exchange import anywhere
 from dolfinx_divfree._parallel.loader import load
 from dolfinx_divfree._parallel.memory import require_memory
@@ -55,7 +55,7 @@ class CellProblems:
             the shape ``(owned cells, facets of a cell)``.
         conductances: The lowest-order flux through a facet that a unit pressure on that facet
             alone drives, with the same shape.
-        springs: Marks the owned cells that get a pinning term. There is one in each piece whose
+        is_pinned: Marks the owned cells that get a pinning term. There is one in each piece whose
             pressure is otherwise free by a constant.
         capacities: What each owned cell stores for a unit pressure on all its facets. It is zero
             unless a subclass adds storage.
@@ -75,7 +75,7 @@ class CellProblems:
         """
         self._dofs = dofs
         self._active = active
-        self.springs = closed_roots
+        self.is_pinned = closed_roots
         comm = dofs.complex.comm
         reference = dofs.reference
         num_cells = active.size
@@ -101,7 +101,7 @@ class CellProblems:
 
         # For each orientation of a facet, the map from its basis functions on the reference cell to
         # its global ones.
-        to_global = reference.to_modes @ np.linalg.inv(dofs.frames) @ reference.modes
+        to_global = reference.to_facet_basis @ np.linalg.inv(dofs.frames) @ reference.facet_basis
         self._to_global_basis = reflection_signs(dofs) * to_global
 
     def update(self, matrices: CellSource) -> None:
@@ -161,7 +161,7 @@ class CellProblems:
         Those are the facet's global ones, on which both of its cells agree.
         """
         inverses = self._inverses[cells]
-        turns = self._dofs.turns[cells]
+        turns = self._dofs.facet_permutations[cells]
         num_facets, width = self._dofs.reference.facet_dofs.shape
         blocks = np.empty((len(turns), num_facets, num_facets, width, width), dtype=SCALAR)
         self._library.couplings(len(turns), inverses, turns, self._to_global_basis, scale, blocks)
@@ -174,7 +174,7 @@ class CellProblems:
             sample = matrices[slice(first, first + 1)]
         else:
             sample = matrices[slice(0, 0)]
-        return sign_of(self._dofs.comm, np.einsum("cii->c", sample))
+        return normalising_phase(self._dofs.comm, np.einsum("cii->c", sample))
 
     def _invert(self, matrices: CellSource) -> set[int]:
         """Fill the arrays of all owned cells, and return the statuses that the kernel gave."""

@@ -21,7 +21,7 @@ from scipy import sparse
 
 from dolfinx_divfree._arrays import FloatArray, IntArray
 from dolfinx_divfree._parallel.exchange import Halo, Layout, anywhere, send
-from dolfinx_divfree._parallel.numbering import Ghosted
+from dolfinx_divfree._parallel.numbering import GhostedNumbering
 from dolfinx_divfree._parallel.spanning import Graph, spanning_forest
 
 _STIFF = 3.0
@@ -146,7 +146,7 @@ def _graph_of_links(facets: Layout, tails: IntArray, heads: IntArray) -> tuple[I
 
     Few facets may have links, so the graph numbers them by themselves, in the same order.
     """
-    ends = Ghosted(facets, np.array([tails, heads]))
+    ends = GhostedNumbering(facets, np.array([tails, heads]))
     is_linked = np.zeros(ends.size, dtype=bool)
     is_linked[ends.indices] = True
     linked = np.flatnonzero(ends.reduce(is_linked, np.logical_or))

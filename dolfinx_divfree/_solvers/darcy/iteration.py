@@ -1,10 +1,10 @@
 """The iteration for Darcy flow: CG on the facet pressures, then one sweep into the subspace.
 
-The problem is ``a(u, v) - (p, div v) = load(v)`` with ``div u = source``, on RT or BDM elements, for
-a form that is Hermitian and definite in each cell. Hybridisation gives each facet a pressure, and
-each cell dofs of its own. Any facet pressures then give a *broken* field ``w``, which has the right
-divergence in each cell, but whose cells may disagree on a facet's flux. Averaging ``w`` and sweeping
-along a tree gives a ``u`` that meets every constraint exactly.
+The problem is ``a(u, v) - (p, div v) = load(v)`` with ``div u = source``, on RT or BDM elements,
+for a form that is Hermitian and definite in each cell. Hybridisation gives each facet a pressure,
+and each cell dofs of its own. Any facet pressures then give a *broken* field ``w``, which has the
+right divergence in each cell, but whose cells may disagree on a facet's flux. Averaging ``w`` and
+sweeping along a tree gives a ``u`` that meets every constraint exactly.
 
 The error of ``u`` is divergence-free, and that of ``w`` is orthogonal to all such fields. So by the
 identity of Prager and Synge,
@@ -160,7 +160,7 @@ class HybridCG:
             boundary: The values of the fixed local dofs.
         """
         system = self.system
-        unloaded = system.unloaded_field(source if start is None else None, load)
+        unloaded = system.zero_pressure_field(source if start is None else None, load)
 
         def candidate(pressures: Array) -> Candidate:
             u, broken = self._averaged(start, system.broken_field(unloaded, pressures), boundary)
@@ -318,7 +318,7 @@ class HybridCG:
 
     def _pressure_drops(self, load: Array) -> FloatArray:
         """Return the size of the drop in pressure that a load puts across each free local facet."""
-        unit_flux = self._dofs.reference.modes[:, 0]
+        unit_flux = self._dofs.reference.facet_basis[:, 0]
         drops = np.abs(np.einsum("fi,i->f", load.take(self._dofs.of_facets), unit_flux))
         drops[self.flow.fixed] = 0
         return drops

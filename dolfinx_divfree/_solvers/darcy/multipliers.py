@@ -17,7 +17,7 @@ from dolfinx_divfree._fem.hooks.complex import CellComplex
 from dolfinx_divfree._linalg.multigrid.assembly import CellAssembler
 from dolfinx_divfree._linalg.multigrid.symmetric import SymmetricMatrix
 from dolfinx_divfree._parallel.exchange import Layout, anywhere, send
-from dolfinx_divfree._parallel.numbering import Ghosted
+from dolfinx_divfree._parallel.numbering import GhostedNumbering
 from dolfinx_divfree._solvers.darcy.cells import CellProblems
 from dolfinx_divfree._solvers.darcy.facet_patches import renumber_by_patch
 
@@ -32,8 +32,8 @@ class Multipliers:
         local: Their local numbering. Its ``indices`` give the local block of each side, or -1,
             with the shape ``(owned cells, facets of a cell)``.
         is_representative: Marks exactly one side of each block, over all ranks, in that shape.
-        heads: For each owned block, the first owned block of its smoother patch. It is ``None`` if
-            no cell on any rank calls for patches.
+        first_of_patch: For each owned block, the first owned block of its smoother patch. It is
+            ``None`` if no cell on any rank calls for patches.
     """
 
     def __init__(
@@ -70,15 +70,15 @@ class Multipliers:
         ids = complex.facets.combine(shared_ids, np.maximum)[facets]
         ids[self.is_representative] = self.layout.owned
 
-        self.heads: IntArray | None = None
+        self.first_of_patch: IntArray | None = None
         if anywhere(comm, grades.any()):
-            old = Ghosted(self.layout, ids)
-            self.layout, new_ids, self.heads = renumber_by_patch(
+            old = GhostedNumbering(self.layout, ids)
+            self.layout, new_ids, self.first_of_patch = renumber_by_patch(
                 self.layout, ids, grades, allow_planes
             )
             # An index of -1 picks the appended -1.
             ids = np.append(old.extend(new_ids), -1)[old.indices]
-        self.local = Ghosted(self.layout, ids)
+        self.local = GhostedNumbering(self.layout, ids)
         self._assembler = CellAssembler(self.local, ids)
 
     def to_owners(self, sides: tuple[IntArray, IntArray], values: Array, fill: float) -> Array:
@@ -111,7 +111,7 @@ class Multipliers:
 
         def pinned_couplings(chosen: slice | IntArray) -> ScalarArray:
             blocks = cells.couplings(chosen, scale)
-            blocks[cells.springs[chosen], 0, 0, 0, 0] *= 2
+            blocks[cells.is_pinned[chosen], 0, 0, 0, 0] *= 2
             return blocks
 
         return self._assembler.assemble(pinned_couplings)

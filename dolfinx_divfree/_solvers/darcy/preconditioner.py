@@ -11,11 +11,11 @@ import numpy as np
 from dolfinx_divfree._arrays import Array, FloatArray
 from dolfinx_divfree._errors import NotApplicableError
 from dolfinx_divfree._linalg.multigrid.cycle import Correction, Level, Sequence, Solver, aggregation
-from dolfinx_divfree._linalg.multigrid.smoother import Clusters, Smoother
+from dolfinx_divfree._linalg.multigrid.smoother import Smoother, SmootherPatches
 from dolfinx_divfree._linalg.multigrid.transfer import Interpolation
 from dolfinx_divfree._linalg.stopping import Budget
 from dolfinx_divfree._parallel.memory import require_memory
-from dolfinx_divfree._parallel.numbering import Ghosted
+from dolfinx_divfree._parallel.numbering import GhostedNumbering
 from dolfinx_divfree._solvers import costs
 from dolfinx_divfree._solvers.darcy.cell_space import cell_pressures
 from dolfinx_divfree._solvers.darcy.system import HybridSystem
@@ -78,7 +78,7 @@ class FacetMultigrid:
         coarse.update(system)
         cycle_index = coarse.cycle_index
         patches = self._smoother_patches(budget)
-        if patches is not None and system.badly_shaped > _MOSTLY_BAD:
+        if patches is not None and system.badly_shaped_fraction > _MOSTLY_BAD:
             cycle_index = max(cycle_index, _ALGEBRAIC)
         self._smoother = Smoother(self._matrix, patches)
         self._cycle = self._build(cycle_index)
@@ -104,13 +104,13 @@ class FacetMultigrid:
             self._coarse.forget()
         self._cycle = self._build(self._coarse.cycle_index + 1)
 
-    def _smoother_patches(self, budget: Budget) -> Clusters | None:
+    def _smoother_patches(self, budget: Budget) -> SmootherPatches | None:
         """Return the groups of facets that bad cells tie together, if there are any."""
-        heads = self._system.multipliers.heads
-        if heads is None:
+        first_of_patch = self._system.multipliers.first_of_patch
+        if first_of_patch is None:
             return None
         comm = self._matrix.layout.comm
-        patches = Clusters(self._matrix, heads)
+        patches = SmootherPatches(self._matrix, first_of_patch)
         seconds = _OPERATION_SECONDS * comm.allreduce(patches.work)
         if not budget.allows(seconds):
             raise NotApplicableError("its smoother would take longer than a factorisation")
@@ -149,7 +149,7 @@ class FacetMultigrid:
             return aggregation(matrix.as_rows(), matrix)
         else:  # Above degree 1, the coarse space has each facet's mean pressure.
             size = matrix.layout.size
-            means = Ghosted(matrix.layout, matrix.layout.owned)
+            means = GhostedNumbering(matrix.layout, matrix.layout.owned)
             weights = np.tile(np.eye(1, matrix.width), (size, 1))
             starts = np.arange(size + 1)
             interpolation = Interpolation(matrix, means, starts, means.indices, weights)

@@ -46,7 +46,7 @@ def set_up(
     if options.get("ksp_type", "cg") == "cg":
         defaults["ksp_norm_type"] = "natural"
     named = any(key.startswith(("pc_", "mg_")) for key in options.given())
-    if named or options.ask_for_factorisation():
+    if named or options.names_factorisation():
         # MUMPS has no Hermitian Cholesky.
         forced = {"pc_type": "lu"} if IS_COMPLEX and options.get("pc_type") == "cholesky" else {}
         krylov.configure(defaults | _use_petsc(krylov.solver, system, options), forced)

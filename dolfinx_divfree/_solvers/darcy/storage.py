@@ -61,7 +61,7 @@ class StoringCG(HybridCG):
         sign = self._cells.sign
         zero = self._dofs.zeros()
         multigrid = self._multigrid
-        on_cells = system.shared_load(sign * forces)
+        on_cells = system.split_load(sign * forces)
         b = system.right_side(self._cells.solve(on_cells.copy(), source)[0], zero)
         pressures = np.zeros_like(b)
         if reduction:
@@ -79,7 +79,7 @@ class StoringCG(HybridCG):
     ) -> tuple[ScalarArray, Callable[[Array], Candidate]]:
         system = self.system
         new_source = source if start is None else None
-        on_cells = system.shared_load(load)
+        on_cells = system.split_load(load)
 
         def candidate(pressures: Array) -> Candidate:
             forces = on_cells - system.pressure_load(pressures)

@@ -1,9 +1,9 @@
 """Each cell's own problem in hybridised Darcy flow, when the cell stores fluid.
 
 ``A`` is the cell's matrix of the form, and ``C`` that of the storage. The flux is a divergence-free
-field, which ``cells.py`` finds, plus a field that carries the divergence. Let the columns of ``D`` be the fields of least energy with a unit moment of divergence each, and
-``R = D^H A D``. For forces ``g`` and a source ``f``, a cell's divergence ``d`` and pressure
-``p`` meet
+field, which ``cells.py`` finds, plus a field that carries the divergence. Let the columns of ``D``
+be the fields of least energy with a unit moment of divergence each, and ``R = D^H A D``. For forces
+``g`` and a source ``f``, a cell's divergence ``d`` and pressure ``p`` meet
 
     R d - p = D^H g,    d + C p = f.
 
@@ -35,7 +35,8 @@ class StoringCells(CellProblems):
         signs = self._dofs.complex.orientation[:, None].astype(SCALAR)
         lifts = []
         for column in np.linalg.pinv(self._dofs.reference.matrix).T:
-            # Any field with this moment of divergence, less the divergence-free flow that it drives.
+            # Any field with this moment of divergence, less the divergence-free flow that it
+            # drives.
             field = signs * column
             lifts.append(self.respond(self.stiffen(field.copy()), field, -1))
         self._D_rows = np.stack(lifts, axis=1)
@@ -45,7 +46,7 @@ class StoringCells(CellProblems):
         self._E = 1 / inverse_of_E if len(lifts) == 1 else np.linalg.inv(inverse_of_E)
         self._EC = self._E @ storage
         self.capacities = self._EC[:, 0, 0].real
-        self.springs = self._levels.pinned_cells(self.conductances.sum(axis=1))
+        self.is_pinned = self._levels.pinned_cells(self.conductances.sum(axis=1))
 
     def solve(self, forces: Array, source: Array | None) -> tuple[ScalarArray, ...]:
         """Return the broken flux, ``d`` and ``p``, for ``g`` and ``f``. The forces are destroyed."""
@@ -67,7 +68,9 @@ class StoringCells(CellProblems):
         lifts = self._D_rows[cells]
         sides, width = dofs.reference.facet_dofs.shape
         moments = lifts.shape[1]
-        to_facet_basis = (dofs.reference.to_modes @ np.linalg.inv(dofs.frames))[dofs.turns[cells]]
+        to_facet_basis = (dofs.reference.to_facet_basis @ np.linalg.inv(dofs.frames))[
+            dofs.facet_permutations[cells]
+        ]
         on_facets = lifts[..., : sides * width].reshape(-1, moments, sides, width)
         outflows = np.einsum("cfab,cmfb->cfam", to_facet_basis, on_facets)
         outflows *= dofs.complex.outward[cells, :, None, None]

@@ -27,7 +27,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_divfree._arrays import SCALAR, Array, BoolArray, FloatArray, ScalarArray
-from dolfinx_divfree._fem.hooks.fluxes import FluxDofs, Frame
+from dolfinx_divfree._fem.hooks.fluxes import FacetwiseMap, FluxDofs
 from dolfinx_divfree._fem.hooks.tensors import CellSource
 from dolfinx_divfree._linalg.matrices import largest
 from dolfinx_divfree._linalg.multigrid.symmetric import SymmetricMatrix
@@ -57,8 +57,8 @@ class HybridSystem:
         shares: Each owned cell's fraction of that sum, of shape ``(cells, facets of a cell)``.
         scale: The factor on the equations that makes the greatest conductance 1, so that no
             absolute tolerance in PETSc can matter.
-        badly_shaped: The fraction of all active cells with a facet above the first grade of
-            stiffness, as flat cells have.
+        badly_shaped_fraction: The fraction of all active cells with a facet above the first grade
+            of stiffness, as flat cells have.
         matrix: ``scale C N C^T``.
     """
 
@@ -100,11 +100,11 @@ class HybridSystem:
         # its reference dofs.
         to_reference = np.linalg.inv(dofs.frames).transpose(0, 2, 1)
         # Any split of a facet's load will do. The more resistive side takes it with less error.
-        self._load_splitting = Frame(dofs, to_reference, weights=self.shares)
+        self._load_splitting = FacetwiseMap(dofs, to_reference, weights=self.shares)
         # This is C^T, and its transpose C.
-        self._pressure_to_cells = Frame(
+        self._pressure_to_cells = FacetwiseMap(
             dofs,
-            to_reference @ dofs.reference.to_modes.T,
+            to_reference @ dofs.reference.to_facet_basis.T,
             self.multipliers.local.indices,
             signs=complex.outward,
         )
@@ -120,7 +120,7 @@ class HybridSystem:
         np.add.at(total, complex.cell_facets[: len(sides)].ravel(), sides.ravel())
         return complex.facets.combine(total)
 
-    def shared_load(self, load: Array) -> ScalarArray:
+    def split_load(self, load: Array) -> ScalarArray:
         """Return broken forces that assemble to ``load``, a linear form on the local dofs."""
         return self._load_splitting.pull(load)
 
@@ -129,14 +129,14 @@ class HybridSystem:
         local = self.multipliers.local.extend(pressures.reshape(-1, self.matrix.width))
         return self._pressure_to_cells.pull(local)
 
-    def unloaded_field(self, source: Array | None, load: Array) -> ScalarArray:
+    def zero_pressure_field(self, source: Array | None, load: Array) -> ScalarArray:
         """Return ``w_0``, the broken field that solves each cell with no pressure on its facets.
 
         Args:
             source: ``g``, as the moments of the divergence in each owned cell, or ``None`` for 0.
             load: ``f``, as a linear form on the local dofs.
         """
-        forces = self.shared_load(load)
+        forces = self.split_load(load)
         lift = None
         if source is not None and source.any():
             moments = source * self.dofs.complex.orientation[:, None]
@@ -194,7 +194,7 @@ class HybridSystem:
         cell_grades = reduce(np.maximum, grades.T)
         counts = np.array([np.count_nonzero(cell_grades > 1), self.active.sum()])
         num_badly_shaped, num_active = complex.comm.allreduce(counts)
-        self.badly_shaped = float(num_badly_shaped / num_active)
+        self.badly_shaped_fraction = float(num_badly_shaped / num_active)
 
         is_outdated = (
             self._grades is None

@@ -22,7 +22,7 @@ from dolfinx_divfree._fem.hooks.fluxes import FluxDofs
 from dolfinx_divfree._linalg.multigrid.transfer import Interpolation
 from dolfinx_divfree._parallel.exchange import Halo, Layout
 from dolfinx_divfree._parallel.forest import GROUND, Forest
-from dolfinx_divfree._parallel.numbering import Ghosted
+from dolfinx_divfree._parallel.numbering import GhostedNumbering
 from dolfinx_divfree._parallel.spanning import Graph, spanning_forest
 from dolfinx_divfree._solvers.darcy.cells import reflection_signs
 from dolfinx_divfree._solvers.darcy.system import HybridSystem
@@ -53,10 +53,12 @@ def vertex_pressures(system: HybridSystem) -> Interpolation:
     ids = corner_unknowns.take(corners_per_cell * cell[:, None] + facet_corners)
     del facet_corners
     ids = multipliers.to_owners((cell, position), ids, 0)
-    turns = multipliers.to_owners((cell, position), system.dofs.turns[cell, position], 0)
+    turns = multipliers.to_owners(
+        (cell, position), system.dofs.facet_permutations[cell, position], 0
+    )
 
     # Each owned block of multipliers has an entry for each of its vertices that has an unknown.
-    coarse = Ghosted(layout, ids)
+    coarse = GhostedNumbering(layout, ids)
     has_unknown = ids >= 0
     starts = np.r_[0, np.cumsum(sum(has_unknown.T))]
     moments = _hat_moments(system.dofs).take(turns, axis=0)
@@ -137,7 +139,7 @@ def _hat_moments(dofs: FluxDofs) -> FloatArray:
     linear = basix.create_element(basix.ElementFamily.P, facet_type, 1)
     hats = linear.tabulate(0, points)[0, :, :, 0]
     against_dofs = (hats.T * weights) @ reference.traces(points)
-    return reflection_signs(dofs) * (against_dofs @ dofs.frames @ reference.modes)
+    return reflection_signs(dofs) * (against_dofs @ dofs.frames @ reference.facet_basis)
 
 
 def _regions(

@@ -26,7 +26,7 @@ from dolfinx_divfree._linalg.sparse import Entries, with_ghost_rows
 from dolfinx_divfree._parallel.exchange import Layout
 from dolfinx_divfree._parallel.loader import load
 from dolfinx_divfree._parallel.memory import require_memory
-from dolfinx_divfree._parallel.numbering import Ghosted
+from dolfinx_divfree._parallel.numbering import GhostedNumbering
 from dolfinx_divfree._solvers.direct.system import ReducedSystem
 from dolfinx_divfree._spaces.constraints.interface import SpaceConstraint
 
@@ -116,7 +116,7 @@ class _ByElements(_OnOneSpace):
         dofs = self._dofs
         with PETSc.Log.Event("DivFreeAssemble"):
             form = Tensors(self._a, dofs)
-            cells = np.arange(form.last_cell, dtype=np.int32)
+            cells = np.arange(form.cell_stop, dtype=np.int32)
             self._cells: list[IntArray] = [cells[:, None], form.pairs]
             self._tensors: list[Array] = []  # The old ones go first.
             entries = (cells.size + 4 * len(form.pairs)) * dofs.of_cells.shape[1] ** 2
@@ -174,7 +174,7 @@ class _ByElements(_OnOneSpace):
 
         ghosts = numbering.size - numbering.layout.size
         Z = with_ghost_rows(owned_rows(self._Z), numbering.ghosts, ghosts)
-        self._columns = Ghosted(Layout.of(dofs.comm, self._Z.getLocalSize()[1]), Z.indices)
+        self._columns = GhostedNumbering(Layout.of(dofs.comm, self._Z.getLocalSize()[1]), Z.indices)
         self._global_columns = self._columns.ids.astype(PETSc.IntType)
         self._basis = Z.indptr.astype(np.int64), self._columns.indices, Z.data
 

@@ -13,8 +13,8 @@ from dolfinx_divfree._solvers.maxwell.conductors import ConductorIteration
 from dolfinx_divfree._solvers.maxwell.magnetostatics import Magnetostatics
 
 _REDUCTION = 1e-3
-"""What the inner iteration gains in each outer step, unless ``ksp_rtol`` says. The trees roughen any
-error that it leaves."""
+"""What the inner iteration gains in each outer step, unless ``ksp_rtol`` says. The trees roughen
+any error that it leaves."""
 _OUTER_STEPS = 8
 """The steps that a coupled solve is expected to take."""
 _ENERGY_TWICE = [0, 0]

@@ -13,7 +13,7 @@ import numpy as np
 
 from dolfinx_divfree._arrays import SCALAR, Array
 from dolfinx_divfree._linalg.krylov import Krylov, in_place
-from dolfinx_divfree._linalg.multigrid.cycle import Additive
+from dolfinx_divfree._linalg.multigrid.cycle import SubspaceCorrection
 from dolfinx_divfree._linalg.multigrid.symmetric import SymmetricMatrix
 from dolfinx_divfree._linalg.options import Options
 
@@ -38,7 +38,7 @@ class ChebyshevCorrection:
         entries: How many matrix entries one application reads on this rank.
     """
 
-    def __init__(self, matrix: SymmetricMatrix, correction: Additive) -> None:
+    def __init__(self, matrix: SymmetricMatrix, correction: SubspaceCorrection) -> None:
         """Estimate the eigenvalues of ``C A``, given ``A`` and ``C``, and choose the steps."""
         comm = matrix.layout.comm
         size = matrix.width * matrix.layout.size

@@ -23,7 +23,13 @@ import numpy as np
 from scipy import linalg, sparse
 
 from dolfinx_divfree._arrays import SCALAR, Array, BoolArray, FloatArray, ScalarArray, by_row
-from dolfinx_divfree._linalg.multigrid.cycle import Additive, Correction, Level, Solver, multigrid
+from dolfinx_divfree._linalg.multigrid.cycle import (
+    Correction,
+    Level,
+    Solver,
+    SubspaceCorrection,
+    multigrid,
+)
 from dolfinx_divfree._linalg.multigrid.smoother import Smoother
 from dolfinx_divfree._linalg.multigrid.symmetric import SymmetricMatrix
 from dolfinx_divfree._linalg.sparse import Rows
@@ -61,7 +67,7 @@ _KEPT_RATIO = 0.3
 class _AdditiveSum:
     """The sum of several corrections, which all act on the same residual."""
 
-    def __init__(self, corrections: list[Additive]) -> None:
+    def __init__(self, corrections: list[SubspaceCorrection]) -> None:
         self._corrections = corrections
         self.entries = sum(correction.entries for correction in corrections)
 
@@ -130,7 +136,7 @@ class CurlCycle:
         matrix: SymmetricMatrix,
         conducts: BoolArray,
         loops: Callable[[], Array],
-        is_sharp: bool = False,
+        accurate_curl_free: bool = False,
     ) -> None:
         """Build the smoother and all corrections.
 
@@ -140,10 +146,11 @@ class CurlCycle:
             conducts: Which owned cells have a mass term.
             loops: Returns the curl-free fields that are no gradients, with the shape
                 ``(loops, local dofs)``. It is called only if there are conductors.
-            is_sharp: Whether :attr:`curl_free` must be accurate to a small factor on any mesh.
+            accurate_curl_free: Whether :attr:`curl_free` must be accurate to a small factor on any
+                mesh.
         """
         is_flat = find_flat_cells(blocks.dofs.complex)
-        curl_free: list[Additive] = []
+        curl_free: list[SubspaceCorrection] = []
         if anywhere(blocks.layout.comm, conducts.any()):
             gradients = _gradient_correction(blocks, matrix, conducts, is_flat)
             curl_free.append(gradients)
@@ -152,11 +159,11 @@ class CurlCycle:
                 curl_free.append(
                     _LoopCorrection(matrix, fields.take(blocks.order, axis=1), gradients)
                 )
-        self.curl_free: Additive = _AdditiveSum(curl_free)
-        if is_sharp:
+        self.curl_free: SubspaceCorrection = _AdditiveSum(curl_free)
+        if accurate_curl_free:
             self.curl_free = ChebyshevCorrection(matrix, self.curl_free)
 
-        corrections: list[Additive] = [self.curl_free]
+        corrections: list[SubspaceCorrection] = [self.curl_free]
         if matrix.width == 1:
             corrections += _vector_corrections(blocks, matrix)
         else:
@@ -202,12 +209,12 @@ def _gradient_correction(
     return Correction(matrix, gradient, _add_diagonal(rows, shifts), solver)
 
 
-def _vector_corrections(blocks: EdgeBlocks, matrix: SymmetricMatrix) -> list[Additive]:
+def _vector_corrections(blocks: EdgeBlocks, matrix: SymmetricMatrix) -> list[SubspaceCorrection]:
     """Return the corrections on the linear vector fields, one for each axis. Collective.
 
     ``matrix`` is on the lowest-order edge elements.
     """
-    corrections: list[Additive] = []
+    corrections: list[SubspaceCorrection] = []
     for interpolation in blocks.from_linears(matrix):
         shifts = _VECTOR_SHIFT * interpolation.galerkin_diagonal(matrix.scales)
         rows = _add_diagonal(interpolation.galerkin(matrix), shifts)

@@ -30,7 +30,7 @@ from dolfinx_divfree._linalg.multigrid.assembly import CellAssembler
 from dolfinx_divfree._linalg.multigrid.symmetric import SymmetricMatrix
 from dolfinx_divfree._linalg.multigrid.transfer import Interpolation
 from dolfinx_divfree._parallel.exchange import Layout
-from dolfinx_divfree._parallel.numbering import Ghosted, Numbering
+from dolfinx_divfree._parallel.numbering import GhostedNumbering, Numbering
 from dolfinx_divfree._parallel.spanning import Graph, closed_roots
 
 _NEGLIGIBLE_WEIGHT = 1e-12
@@ -79,7 +79,7 @@ class Unknowns:
         coarse_ids = coarse.ids[self.cells]
         rows, coarse_positions = np.nonzero(pattern[self.positions] & (coarse_ids >= 0))
         weights = tables[classes[self.cells[rows]], self.positions[rows], coarse_positions]
-        columns = Ghosted(coarse.layout, coarse_ids[rows, coarse_positions])
+        columns = GhostedNumbering(coarse.layout, coarse_ids[rows, coarse_positions])
         starts = np.r_[0, np.cumsum(np.bincount(rows, minlength=self.layout.size))]
         return Interpolation(matrix, columns, starts, columns.indices, weights)
 
@@ -92,11 +92,11 @@ class Unknowns:
         """
         width = matrix.width
         ids = self.ids[: chosen.size][chosen]
-        touched = Ghosted(self.layout, ids[ids >= 0])
+        touched = GhostedNumbering(self.layout, ids[ids >= 0])
         is_inside = touched.reduce(np.bincount(touched.indices, minlength=touched.size)) > 0
         # Each unknown of such a block is a coarse unknown, on the same rank.
         layout = Layout.of(self.layout.comm, width * int(is_inside.sum()))
-        columns = Ghosted(layout, layout.owned)
+        columns = GhostedNumbering(layout, layout.owned)
         starts = np.r_[0, width * np.cumsum(is_inside)]
         weights = np.tile(np.eye(width), (layout.size // width, 1))
         return Interpolation(matrix, columns, starts, columns.indices, weights)
@@ -135,7 +135,7 @@ class EdgeBlocks(Unknowns):
         dofs_by_block = dofs.of_cells.reshape(*first_dofs.shape, self._degree)
         self.order: IntArray = dofs_by_block[self.cells, self.positions].ravel()
         owned_cell_ids = self.ids[: dofs.complex.num_cells]
-        self.assembler = CellAssembler(Ghosted(layout, owned_cell_ids), owned_cell_ids)
+        self.assembler = CellAssembler(GhostedNumbering(layout, owned_cell_ids), owned_cell_ids)
 
         # An edge's sign is 1 if the reference cell runs along it towards the higher global vertex.
         self._edge_vertices = np.array(basix.topology(dofs.complex.reference.type)[1])
@@ -196,7 +196,7 @@ class EdgeBlocks(Unknowns):
             # has no unknown.
             is_used = np.abs(weights) > _NEGLIGIBLE_WEIGHT * np.abs(half_tangents).sum(axis=1)
             layout, ids = _number_subset(vertex_numbering, vertex_numbering.mark(vertices[is_used]))
-            columns = Ghosted(layout, ids[vertices[is_used]].ravel())
+            columns = GhostedNumbering(layout, ids[vertices[is_used]].ravel())
             starts = np.r_[0, 2 * np.cumsum(is_used)]
             yield Interpolation(
                 matrix, columns, starts, columns.indices, weights[is_used].repeat(2)

@@ -17,7 +17,7 @@ from dolfinx_divfree._fem.hooks.geometry import node_coordinates
 from dolfinx_divfree._linalg.factor import Factor
 from dolfinx_divfree._linalg.krylov import new_solver
 from dolfinx_divfree._linalg.matrices import matrix_from_rows
-from dolfinx_divfree._linalg.multigrid.cycle import Additive, Correction
+from dolfinx_divfree._linalg.multigrid.cycle import Correction, SubspaceCorrection
 from dolfinx_divfree._linalg.multigrid.symmetric import SymmetricMatrix
 from dolfinx_divfree._linalg.options import Options
 from dolfinx_divfree._linalg.sparse import Rows
@@ -58,7 +58,7 @@ def find_flat_cells(complex: CellComplex) -> BoolArray:
 
 def exact_corrections(
     unknowns: Unknowns, matrix: SymmetricMatrix, cells: BoolArray, shift: float
-) -> list[Additive]:
+) -> list[SubspaceCorrection]:
     """Return a list of the exact correction on some cells, or none if they have no unknowns.
 
     Collective.

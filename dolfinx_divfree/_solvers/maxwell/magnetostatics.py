@@ -1,9 +1,10 @@
 """The solver for a gauge on all cells: find the induction ``B = curl A`` first, and then ``A``.
 
 The problem is ``(nu curl A, curl v) = load(v)``. The load vanishes on gradients, so a sweep gives a
-field ``H`` with ``load(v) = (H, curl v)``. Then ``B`` minimises ``(nu B, B) / 2 - (H, B)`` among the
-curls. In 3D those are divergence-free RT fields, and this is a Darcy problem, with its bound on the
-error. In 2D they are DG scalars, and each cell is on its own. Another sweep gives the gauged ``A``.
+field ``H`` with ``load(v) = (H, curl v)``. Then ``B`` minimises ``(nu B, B) / 2 - (H, B)`` among
+the curls. In 3D those are divergence-free RT fields, and this is a Darcy problem, with its bound on
+the error. In 2D they are DG scalars, and each cell is on its own. Another sweep gives the gauged
+``A``.
 
 A few such fields are no curls: one for each cavity or loop that the conditions leave open. Each
 takes one more solve to rule out. Inductions and fields are *broken*: they hold each owned cell's
@@ -24,12 +25,12 @@ from dolfinx_divfree._arrays import Array, FloatArray, ScalarArray
 from dolfinx_divfree._errors import NotApplicableError, require_finite
 from dolfinx_divfree._fem.data.flux_bc import FluxBC
 from dolfinx_divfree._fem.hooks.elements import Dofs
-from dolfinx_divfree._fem.hooks.fluxes import FluxDofs, Frame
+from dolfinx_divfree._fem.hooks.fluxes import FacetwiseMap, FluxDofs
 from dolfinx_divfree._fem.hooks.tensors import CellMatrices, CellSource, why_no_tensors
 from dolfinx_divfree._fem.reference.curl import ReferenceCurl
 from dolfinx_divfree._linalg import tolerances
 from dolfinx_divfree._linalg.evidence import Evidence, accepted_answer, require_sufficient
-from dolfinx_divfree._linalg.matrices import sign_of
+from dolfinx_divfree._linalg.matrices import normalising_phase
 from dolfinx_divfree._parallel.exchange import anywhere
 from dolfinx_divfree._solvers.darcy.iteration import DarcySolver
 from dolfinx_divfree._solvers.interface import Solver, SolverContext
@@ -92,7 +93,7 @@ class Magnetostatics(Solver):
         if anywhere(self._comm, cells.leak > _MOST_LEAK):
             raise NotApplicableError("the form does not hold curls alone in every cell")
         if not anywhere(self._comm, cells.leak > _NO_LEAK):
-            self._dropped.vouch(a)
+            self._dropped.mark_verified(a)
         self.diagonal = cells.diagonal()
         # Linear forms that vanish on all curls, and the induction that each drives.
         self._probes: list[ScalarArray] = []
@@ -222,7 +223,7 @@ class _InSpace(Magnetostatics):
         self._darcy = DarcySolver(context, curls)
         self._fixed_dofs = dofs.of_facets[curls.fixed]
         self._cells_of_fixed = 2 - dofs.complex.on_boundary[curls.fixed, None]
-        self._from_reference = Frame(dofs, np.linalg.inv(dofs.frames).transpose(0, 2, 1))
+        self._from_reference = FacetwiseMap(dofs, np.linalg.inv(dofs.frames).transpose(0, 2, 1))
 
     def _take_cells(self, cells: CellSource) -> None:
         self._darcy.take_cells(cells)
@@ -252,7 +253,7 @@ class _InPlane(Magnetostatics):
     def _take_cells(self, cells: CellSource) -> None:
         matrices = cells[slice(0, self._inverse.dofs.complex.num_cells)]
         require_finite(self._comm, matrices, "the bilinear form a")
-        positive = sign_of(self._comm, matrices[:, 0, 0]) * matrices
+        positive = normalising_phase(self._comm, matrices[:, 0, 0]) * matrices
         sizes = np.abs(positive).max(axis=(1, 2))
         skew = np.abs(positive - positive.conj().transpose(0, 2, 1)).max(axis=(1, 2))
         lowest = np.linalg.eigvalsh(positive)[:, 0]
@@ -287,7 +288,7 @@ class _MatricesOnCurls:
 
     def __getitem__(self, cells: slice) -> ScalarArray:
         matrices = self._matrices[cells]
-        self.leak = max(self.leak, self._reference.gradient_leak(matrices))
+        self.leak = max(self.leak, self._reference.residual_on_gradient(matrices))
         self._diagonals[cells] = np.abs(np.einsum("cii->ci", matrices))
         return self._reference.on_curls(matrices)
 

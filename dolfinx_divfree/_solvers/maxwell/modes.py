@@ -187,7 +187,9 @@ class _Shifted:
 
     def __init__(self, K: CurlSystem, M: CurlSystem, t: float, gauge: Gauge) -> None:
         has_mass = np.ones(M.masses.size, dtype=bool)
-        cycle = CurlCycle(K.blocks, K.matrix.plus(t, M.matrix), has_mass, gauge.loops, True)
+        cycle = CurlCycle(
+            K.blocks, K.matrix.plus(t, M.matrix), has_mass, gauge.cohomology_fields, True
+        )
         roots = self.roots = np.sqrt(K.diagonal + t * M.diagonal)
         applications = self.applications = list[int]()
 

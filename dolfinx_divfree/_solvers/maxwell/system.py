@@ -24,7 +24,7 @@ from dolfinx_divfree._arrays import IS_COMPLEX, Array, FloatArray, IntArray, Sca
 from dolfinx_divfree._errors import NotApplicableError, require_finite
 from dolfinx_divfree._fem.hooks.tensors import CellMatrices, why_no_tensors
 from dolfinx_divfree._fem.reference.curl import ReferenceCurl
-from dolfinx_divfree._linalg.matrices import sign_of
+from dolfinx_divfree._linalg.matrices import normalising_phase
 from dolfinx_divfree._linalg.sparse import Entries, Rows
 from dolfinx_divfree._parallel.exchange import Layout, anywhere
 from dolfinx_divfree._solvers.maxwell.edges import EdgeBlocks
@@ -120,7 +120,7 @@ class CurlSystem:
         masses = np.abs(matrices @ self._gradient @ self._gradient) / diagonal_energies
         least_mass = min(comm.allgather(masses.min(initial=np.inf)))
         has_least_mass = masses <= max(2 * least_mass, _ROUND_OFF)
-        sign = sign_of(comm, diagonals[has_least_mass].ravel())
+        sign = normalising_phase(comm, diagonals[has_least_mass].ravel())
         if least_mass <= _ROUND_OFF or not IS_COMPLEX:
             return sign
         # Every cell has a mass term, which has turned the phase a little.

@@ -60,7 +60,9 @@ class UngaugedBlock(Block):
         self.size = self.roots.size
         with PETSc.Log.Event("DivFreeSetUp"):
             has_mass = system.masses > 0
-            self._cycle = CurlCycle(self._edges, system.matrix, has_mass, self._gauge.loops)
+            self._cycle = CurlCycle(
+                self._edges, system.matrix, has_mass, self._gauge.cohomology_fields
+            )
         entries = self._comm.allreduce(self._cycle.entries + system.matrix.entries)
         self.step_seconds = costs.multigrid_step(entries)
 

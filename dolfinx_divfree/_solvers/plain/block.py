@@ -16,7 +16,7 @@ from dolfinx_divfree._arrays import SCALAR, Array, FloatArray, ScalarArray
 from dolfinx_divfree._errors import NotApplicableError
 from dolfinx_divfree._fem.hooks.couplings import Coupling
 from dolfinx_divfree._fem.hooks.geometry import flatness
-from dolfinx_divfree._linalg.matrices import largest, multiply, sign_of
+from dolfinx_divfree._linalg.matrices import largest, multiply, normalising_phase
 from dolfinx_divfree._linalg.norms import inverse_root
 from dolfinx_divfree._parallel.exchange import anywhere
 from dolfinx_divfree._solvers import costs
@@ -54,7 +54,7 @@ class PlainBlock(FieldBlock):
                 matrix = self._assembled_preconditioner.current()
         diagonal = np.zeros(self.size, SCALAR) if matrix is None else matrix.getDiagonal().array
         diagonal = diagonal * self._free
-        sign = sign_of(comm, diagonal[self._free])
+        sign = normalising_phase(comm, diagonal[self._free])
         self._shift: Array = 0 * diagonal
         if not self.context.P:
             sign = self._take_schur_complement(diagonal, sign)
@@ -108,7 +108,7 @@ class PlainBlock(FieldBlock):
         place = self.context.places[0]
         shift = schur_diagonal(self.neighbours, place, self.size, has_zeros) * self._free
         if not largest(comm, diagonal):
-            sign = sign_of(comm, shift)
+            sign = normalising_phase(comm, shift)
         self._shift = np.where((sign * shift).real > 0, shift, 0)
         self.depends_on_neighbours = has_zeros or bool(largest(comm, shift))
         return sign

@@ -22,7 +22,7 @@ from dolfinx_divfree._linalg.matrices import matrix_from_rows, multiply, owned_r
 from dolfinx_divfree._linalg.norms import euclidean_norm
 from dolfinx_divfree._linalg.options import FACTORISATIONS, Options
 from dolfinx_divfree._solvers.interface import SolverContext
-from dolfinx_divfree._solvers.linears import SHIFT, LinearsSolver, set_smooth_fields
+from dolfinx_divfree._solvers.linears import SHIFT, P1Solver, set_near_null_space
 
 _DEFAULTS: dict[str, object] = {"ksp_type": "preonly", "ksp_rtol": 1e-2}
 _TRIAL = {"ksp_type": "fgmres", "ksp_max_it": 10, "ksp_rtol": 1e-8}
@@ -43,7 +43,7 @@ class PlainCycle:
         self._options = context.krylov.options
         self._is_users = any(key.startswith(("pc_", "mg_")) for key in self._options.given())
         self._is_factored = not _is_nodal(space.V)
-        self._coarse: LinearsSolver | None = None
+        self._coarse: P1Solver | None = None
         # The scaled interpolation and the Galerkin matrix, whose patterns PETSc can use again.
         self._prolongation: PETSc.Mat | None = None
         self._galerkin: PETSc.Mat | None = None
@@ -98,7 +98,7 @@ class PlainCycle:
             return
         defaults = _DEFAULTS | {"pc_type": "gamg"}
         if not self._is_factored:
-            set_smooth_fields(self._matrix, _owned_points(self._space.V), self._weights)
+            set_near_null_space(self._matrix, _owned_points(self._space.V), self._weights)
         if self._options.get("pc_type") in FACTORISATIONS:
             defaults["pc_factor_mat_solver_type"] = "mumps"
         krylov.solver.setOperators(self._matrix)
@@ -124,7 +124,7 @@ class PlainCycle:
         rows.data *= is_free  # The solver takes an empty row for a fixed dof.
         layout = self._space.numbering.layout
         options = self._options.nested("coarse_")
-        self._coarse = LinearsSolver(
+        self._coarse = P1Solver(
             rows, layout, _owned_points(V), hermitian, options, self._shift, self._weights
         )
         return self._coarse
@@ -137,7 +137,7 @@ class PlainCycle:
         prolongation = self._prolongation = interpolation.copy(self._prolongation, True)
         prolongation.diagonalScale(weights, None)
         self._galerkin = matrix.ptap(prolongation, self._galerkin)
-        coarse = self._coarse = LinearsSolver(
+        coarse = self._coarse = P1Solver(
             stored_rows(self._galerkin),
             linears.numbering.layout,
             _owned_points(linears.V),

@@ -14,7 +14,6 @@ from typing import cast
 from petsc4py import PETSc
 
 import numpy as np
-from dolfinx import fem
 
 from dolfinx_divfree._arrays import Array, FloatArray, ScalarArray
 from dolfinx_divfree._errors import NotApplicableError
@@ -26,7 +25,7 @@ from dolfinx_divfree._solvers.field_block import FlowBlock, random_velocities
 from dolfinx_divfree._solvers.interface import SolverContext
 from dolfinx_divfree._solvers.viscous.condensation import Condensation, Condensed
 from dolfinx_divfree._solvers.viscous.hdiv import FacetCondensation
-from dolfinx_divfree._solvers.viscous.lagrange import RimCondensation
+from dolfinx_divfree._solvers.viscous.lagrange import ParentCondensation
 from dolfinx_divfree._solvers.viscous.saddle import SaddlePoint
 from dolfinx_divfree._spaces.constraints.divergence import Divergence
 from dolfinx_divfree._spaces.constraints.interface import Targets
@@ -34,7 +33,8 @@ from dolfinx_divfree._spaces.constraints.lagrange import SplitDivergence
 from dolfinx_divfree._spaces.constraints.solenoidal import Solenoidal
 
 _COUPLED_COST, _MIXED_COST = 1.3, 3
-"""The cost of a step with the way to the dofs and back, and with the whole form too, in plain ones."""
+"""The cost of a step with the way to the dofs and back, and with the whole form too, in plain
+ones."""
 
 
 class ViscousBlock(FlowBlock):
@@ -59,7 +59,7 @@ class ViscousBlock(FlowBlock):
 
     @cached_property
     def saddle(self) -> SaddlePoint:
-        """The saddle point of the form."""
+        """The saddle point of the form. Its condensation must have taken data."""
         return SaddlePoint(self._condensation)
 
     # The set-up
@@ -70,12 +70,14 @@ class ViscousBlock(FlowBlock):
         options = context.krylov.options
         if not self._is_alone:
             require_own_solver(options, ("preonly",), "a block of viscous flow")
-        self.sign = _condense(context.form, self._condensation, self.saddle, keep)
-        self._guide = self.saddle
-        self._guide_sign = self.sign
+        self._condensation.update(context.form)
+        with PETSc.Log.Event("DivFreeSetUp"):
+            self.saddle.update(keep)
+        self.sign = self.saddle.sign
         if context.P:
-            condensation, self._guide = self._of_preconditioner
-            self._guide_sign = _condense(context.P[0, 0], condensation, self._guide, keep)
+            self._condensation_of_P.update(context.P[0, 0])
+            with PETSc.Log.Event("DivFreeSetUp"):
+                self._guide.update(keep)
         with PETSc.Log.Event("DivFreeSetUp"):
             self.is_stale = keep and self._guide.suits_preconditioner()
             if not self.is_stale:
@@ -90,9 +92,13 @@ class ViscousBlock(FlowBlock):
         return _new_condensation(self._flow)
 
     @cached_property
-    def _of_preconditioner(self) -> tuple[Condensation, SaddlePoint]:
-        condensation = _new_condensation(self._flow)
-        return condensation, SaddlePoint(condensation)
+    def _condensation_of_P(self) -> Condensation:
+        return _new_condensation(self._flow)
+
+    @cached_property
+    def _guide(self) -> SaddlePoint:
+        """The saddle point whose block triangle is the approximate inverse."""
+        return SaddlePoint(self._condensation_of_P) if self.context.P else self.saddle
 
     @cached_property
     def _bubbles(self) -> int:
@@ -126,7 +132,7 @@ class ViscousBlock(FlowBlock):
             return self._with_amplitudes(saddle.precondition(residual), residual)
         # The two forms have scales and signs of their own.
         forces, sources = saddle.equations(residual)
-        factor = self._guide_sign / self.sign
+        factor = guide.sign / saddle.sign
         x = guide.precondition(guide.right_side(factor * forces, sources))
         step = saddle.scaled(guide.velocity(x), guide.pressure(x) / factor)
         return self._with_amplitudes(step, residual)
@@ -222,7 +228,7 @@ class ViscousBlock(FlowBlock):
         """Take the form's current data. The preconditioner ignores the storage."""
         flow = self._flow
         self.update(keep)
-        self.diagonal = self._condensation.keep_form()
+        self.diagonal = self._condensation.store_form()
         self.step_seconds = _MIXED_COST * self.saddle.step_seconds()
         # The diagonal of B D^-1 B^T is the mean square of the divergence of such random fields.
         scale = flow.dofs.numbering.extend(inverse_root(self.diagonal))
@@ -251,16 +257,8 @@ def _new_condensation(flow: Solenoidal) -> Condensation:
         if flow.dofs.family == "vector Lagrange":
             split = cast(SplitDivergence, flow)
             parents = split.coarse
-            return RimCondensation(
-                split.pivots, split.free, parents.active, parents.closed_roots, split.walls
+            return ParentCondensation(
+                split.parent_fluxes, split.free, parents.active, parents.closed_roots, split.walls
             )
         fluxes = cast(Divergence, flow)
         return FacetCondensation(fluxes.dofs, fluxes.fixed, fluxes.active, fluxes.closed_roots)
-
-
-def _condense(a: fem.Form, condensation: Condensation, saddle: SaddlePoint, keep: bool) -> complex:
-    """Take a form's current data into a saddle point, and return the sign that that has on it."""
-    condensation.update(a)
-    with PETSc.Log.Event("DivFreeSetUp"):
-        saddle.update(keep)
-    return condensation.matrix.sign

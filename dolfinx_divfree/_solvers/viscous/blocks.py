@@ -24,13 +24,13 @@ from dolfinx_divfree._arrays import (
     ranges,
 )
 from dolfinx_divfree._errors import NotApplicableError
-from dolfinx_divfree._linalg.matrices import sign_of
+from dolfinx_divfree._linalg.matrices import normalising_phase
 from dolfinx_divfree._linalg.sparse import BlockCSR, transposed, with_ghost_rows
 from dolfinx_divfree._parallel.exchange import Halo, Layout, anywhere, send
 from dolfinx_divfree._parallel.loader import load
 from dolfinx_divfree._parallel.memory import require_memory
-from dolfinx_divfree._parallel.numbering import Ghosted
-from dolfinx_divfree._parallel.spanning import require_countable
+from dolfinx_divfree._parallel.numbering import GhostedNumbering
+from dolfinx_divfree._parallel.spanning import require_int32_indices
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Pattern:
         columns: The local column of each block.
     """
 
-    nodes: Ghosted
+    nodes: GhostedNumbering
     starts: IntArray
     columns: IntArray
 
@@ -59,7 +59,7 @@ class _LocalDivergence:
         by_node: The owned rows of ``B^T``, in blocks of ``width x 1`` with local cells as columns.
     """
 
-    cells: Ghosted
+    cells: GhostedNumbering
     by_cell: BlockCSR
     by_node: BlockCSR
 
@@ -107,7 +107,9 @@ class BlockMatrix:
         self._readers = halo.readers.repeat(served_lengths)
         (copied_column_ids,) = send(comm, self._readers, owned_column_ids[self._served_positions])
 
-        self.nodes = Ghosted(layout, np.r_[owned_column_ids, copied_column_ids, copied_ids])
+        self.nodes = GhostedNumbering(
+            layout, np.r_[owned_column_ids, copied_column_ids, copied_ids]
+        )
         num_stored = owned_starts[-1] + copied_column_ids.size
         columns = self.nodes.indices[:num_stored]
         copied_rows = self.nodes.indices[num_stored:]
@@ -117,7 +119,7 @@ class BlockMatrix:
 
         # The blocks of the owned rows come first, then those of the copies, then the outgoing ones.
         total = num_stored + self._destinations.size
-        require_countable(comm, total)
+        require_int32_indices(comm, total)
         needed = total * width**2 * np.dtype(SCALAR).itemsize
         require_memory(comm, needed, "The velocity's matrix", "Use more machines, or fewer cells.")
         self.positions = np.r_[owned_positions, np.arange(num_stored, total)].astype(np.int32)
@@ -138,7 +140,7 @@ class BlockMatrix:
         blocks = self.arrays.blocks
         outgoing = blocks[self._outgoing_blocks]
         blocks[self._incoming_positions] = send(comm, self._destinations, outgoing)[0]
-        self.sign = sign_of(comm, self.diagonal())
+        self.sign = normalising_phase(comm, self.diagonal())
         if self.sign != 1:
             blocks *= self.sign
 
@@ -252,7 +254,7 @@ class BlockMatrix:
         """Gather the rows of ``B`` that touch an owned node, given those in :meth:`augment`."""
         unknowns = Layout(layout.comm, self.width * self.layout.offsets)
         by_node = transposed(rows, layout, unknowns)
-        cells = Ghosted(layout, by_node.indices)
+        cells = GhostedNumbering(layout, by_node.indices)
         by_cell = with_ghost_rows(rows, cells.ghosts, cells.ghost_ids.size)
         by_cell = by_cell.tobsr((1, self.width))
         by_node = by_node.tobsr((self.width, 1))

@@ -2,7 +2,7 @@
 
 With ``A`` the velocity's matrix and ``P`` the interpolation from the linear velocities to its
 unknowns, the correction for a residual ``r`` is ``P (P^T A P)^-1 P^T r``. The inverse is that of
-:class:`LinearsSolver`: a factorisation, or a few cycles of algebraic multigrid.
+:class:`P1Solver`: a factorisation, or a few cycles of algebraic multigrid.
 """
 
 import numpy as np
@@ -12,7 +12,7 @@ from dolfinx_divfree._arrays import SCALAR, Array, ScalarArray, unrolled
 from dolfinx_divfree._linalg.options import Options
 from dolfinx_divfree._linalg.sparse import Rows, sum_over_ranks, with_ghost_rows
 from dolfinx_divfree._parallel.exchange import Halo, Layout
-from dolfinx_divfree._solvers.linears import LinearsSolver
+from dolfinx_divfree._solvers.linears import P1Solver
 from dolfinx_divfree._solvers.viscous.blocks import BlockMatrix
 from dolfinx_divfree._solvers.viscous.condensation import Linears
 
@@ -48,7 +48,7 @@ class CoarseLevel:
             shape=(nodes.size, self._coarse.size),
         )
         self._pattern = by_node[: nodes.layout.size].T.tocsr() @ matrix.graph() @ by_node
-        self._solver: LinearsSolver | None = None
+        self._solver: P1Solver | None = None
 
     def update(self, is_hermitian: bool, options: Options) -> None:
         """Form ``P^T A P`` from the current values of ``A``, and set its solver up.
@@ -61,7 +61,7 @@ class CoarseLevel:
             self._solver.destroy()
         # The solver overwrites its rows, which on one rank share their arrays with the pattern.
         rows = self._galerkin().copy()
-        self._solver = LinearsSolver(rows, self._coarse.layout, self._points, is_hermitian, options)
+        self._solver = P1Solver(rows, self._coarse.layout, self._points, is_hermitian, options)
 
     def correction(self, residual: Array) -> ScalarArray:
         """Return the correction for a residual. Both are on the owned unknowns."""

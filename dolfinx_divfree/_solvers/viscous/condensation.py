@@ -157,7 +157,7 @@ class Condensation(Protocol):
             amplitudes: Those of the bubbles, scaled as by :meth:`restrict`.
         """
 
-    def keep_form(self) -> FloatArray:
+    def store_form(self) -> FloatArray:
         """Store what makes :meth:`forces` cheap, and return the size of the form's diagonal.
 
         That is the diagonal before condensation, on the owned dofs of the space.

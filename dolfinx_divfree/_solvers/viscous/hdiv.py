@@ -35,7 +35,7 @@ from dolfinx_divfree._linalg.multigrid.aggregation import smoothed_aggregates
 from dolfinx_divfree._linalg.multigrid.symmetric import SymmetricMatrix
 from dolfinx_divfree._linalg.sparse import Entries, Rows, product
 from dolfinx_divfree._parallel.exchange import Layout, anywhere
-from dolfinx_divfree._parallel.numbering import Ghosted
+from dolfinx_divfree._parallel.numbering import GhostedNumbering
 from dolfinx_divfree._solvers.direct.reduction import ReducedSystem, Span, reduced_system
 from dolfinx_divfree._solvers.viscous.blocks import BlockMatrix, Pattern
 from dolfinx_divfree._solvers.viscous.condensation import Cells, Condensed, Linears
@@ -117,7 +117,7 @@ class FacetCondensation:
 
         starts, columns, values = self._system.matrix.getValuesCSR()
         if not hasattr(self, "matrix"):
-            nodes = Ghosted(self._layout, columns)
+            nodes = GhostedNumbering(self._layout, columns)
             # PETSc has already summed the ranks' contributions, so the ghosts' rows are empty.
             starts = np.pad(starts, (0, nodes.ghost_ids.size), "edge").astype(np.int64)
             pattern = Pattern(nodes, starts, nodes.indices)
@@ -156,7 +156,7 @@ class FacetCondensation:
         """Return the local dofs of ``E change``, for owned unknowns. There are no amplitudes."""
         return self._dofs.numbering.extend(multiply(self._extension, change))
 
-    def keep_form(self) -> FloatArray:
+    def store_form(self) -> FloatArray:
         """Return the size of the diagonal of ``A`` on the owned dofs. The form is always stored."""
         assert self._system is not None
         return self._system.diagonal
@@ -217,7 +217,7 @@ def _number_unknowns(
         facet or an inactive cell has -1 in their place.
     """
     complex = dofs.complex
-    facet_width = dofs.reference.modes.shape[1]
+    facet_width = dofs.reference.facet_basis.shape[1]
     num_bubbles = dofs.reference.bubbles.shape[1]
     num_active = int(active.sum())
     num_on_facets = facet_width * free_facets.size
@@ -249,10 +249,10 @@ def _extension(
     interior_dofs = dof_ids[dofs.interior[active]]
 
     bubbles = Entries.of_blocks(interior_dofs, bubble_ids[active], reference.bubbles)
-    extension = [Entries.of_blocks(facet_dofs, facet_unknowns, reference.modes), bubbles]
+    extension = [Entries.of_blocks(facet_dofs, facet_unknowns, reference.facet_basis), bubbles]
     if interior_dofs.shape[1]:
         # These interior dofs give each facet basis function a constant divergence.
-        for cells, facets, interior_values in dofs.facet_groups():
+        for cells, facets, interior_values in dofs.interior_corrections():
             is_free = ~fixed[facets]
             rows = dof_ids[dofs.interior[cells[is_free]]]
             extension.append(Entries.of_blocks(rows, facet_ids[facets[is_free]], interior_values))
@@ -260,7 +260,7 @@ def _extension(
     # The bubbles are orthonormal, and orthogonal to those interior values. So their transpose
     # recovers their coefficients.
     left_inverse = [
-        Entries.of_blocks(facet_unknowns, facet_dofs, reference.to_modes),
+        Entries.of_blocks(facet_unknowns, facet_dofs, reference.to_facet_basis),
         Entries(bubbles.columns, bubbles.rows, bubbles.values),
     ]
     return extension, left_inverse
@@ -292,7 +292,7 @@ def _interpolation_of_linears(dofs: FluxDofs, left_inverse: sparse.csr_array) ->
     vertex_of_node = np.empty(vertices.size, dtype=np.int64)
     vertex_of_node[space.dofmap.list] = vertices.ids[cell_vertices]
     space_layout = Layout.of(complex.comm, dim * space.dofmap.index_map.size_local)
-    used = Ghosted(space_layout, rows.indices)
+    used = GhostedNumbering(space_layout, rows.indices)
     columns = used.extend(unrolled(vertex_of_node, dim)[: space_layout.size])[used.indices]
     return sparse.csr_array((rows.data, columns, rows.indptr), shape=rows.shape)
 

@@ -1,8 +1,9 @@
 """The solver for one viscous flow: GMRES on the block of ``block.py``, in the loop of ``solve.py``.
 
-The form may be that of Stokes, Oseen or Brinkman, with any mass term. GMRES is preconditioned on the
-left by the block triangle of ``saddle.py``. A sweep along a tree then makes the divergence exact,
-however early it stops. The error is an estimate, which the momentum equation's residual confirms.
+The form may be that of Stokes, Oseen or Brinkman, with any mass term. GMRES is preconditioned on
+the left by the block triangle of ``saddle.py``. A sweep along a tree then makes the divergence
+exact, however early it stops. The error is an estimate, which the momentum equation's residual
+confirms.
 """
 
 from collections.abc import Mapping

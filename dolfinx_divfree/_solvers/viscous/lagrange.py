@@ -46,20 +46,20 @@ from dolfinx_divfree._linalg.sparse import Entries, product, transposed
 from dolfinx_divfree._meshes.parents import mapped
 from dolfinx_divfree._parallel.exchange import Layout, anywhere
 from dolfinx_divfree._parallel.loader import load
-from dolfinx_divfree._parallel.numbering import Ghosted
+from dolfinx_divfree._parallel.numbering import GhostedNumbering
 from dolfinx_divfree._parallel.spanning import positions
 from dolfinx_divfree._solvers.viscous.blocks import BlockMatrix, Pattern
 from dolfinx_divfree._solvers.viscous.condensation import Cells, Condensed, Linears
 from dolfinx_divfree._solvers.viscous.parent_matrices import ParentMatrices
 from dolfinx_divfree._solvers.viscous.stars import joined_stars
-from dolfinx_divfree._spaces.bases.pivots import Pivots
+from dolfinx_divfree._spaces.bases.parent_fluxes import ParentFluxes
 from dolfinx_divfree._spaces.constraints.interface import Targets
 
 _SOURCE_ROUND_OFF = 1e-14
 """A source whose moments in a parent differ by less than this fraction is constant there."""
 
 
-class RimCondensation:
+class ParentCondensation:
     """The condensed unknowns of a Lagrange space. It implements :class:`Condensation`.
 
     A node of the matrix has the ``dim`` unknowns at one point of the parents' boundaries. Those
@@ -73,7 +73,7 @@ class RimCondensation:
 
     def __init__(
         self,
-        flux_dofs: Pivots,
+        flux_dofs: ParentFluxes,
         free: BoolArray,
         active: BoolArray,
         closed_roots: BoolArray,
@@ -94,10 +94,10 @@ class RimCondensation:
         self._parents = parents
         self._active = active
         self._walls = walls
-        is_free = walls.slots(free) if walls else free
+        is_free = walls.free_components(free) if walls else free
 
         # A parent's dofs on its boundary come before those inside it.
-        num_boundary = dim * reference.num_rim
+        num_boundary = dim * reference.num_boundary_nodes
         self._boundary = slice(num_boundary)
         self._inner = slice(num_boundary, None)
         # On the reference parent, the inner dofs of each boundary dof's extension.
@@ -196,7 +196,7 @@ class RimCondensation:
         bubbles = amplitudes.reshape(self._bubble_scales.shape) * self._bubble_scales
         return self._to_dofs(change, bubbles, 0.0)
 
-    def keep_form(self) -> FloatArray:
+    def store_form(self) -> FloatArray:
         """Store the parents' full matrices; return the size of their diagonal on the owned dofs."""
         return self._matrices.keep()[: self._parents.dofs.numbering.layout.size]
 
@@ -234,7 +234,7 @@ class RimCondensation:
         unknown_of_dof = np.full(dof_layout.size, -1)
         unknown_of_dof[self._dof_of_unknown] = unrolled(node_layout.owned, dim)
         node_ids = parents.pull(unknown_of_dof)[:, self._boundary][:, ::dim] // dim
-        self._nodes = Ghosted(node_layout, node_ids)
+        self._nodes = GhostedNumbering(node_layout, node_ids)
         return unknown_of_dof
 
     def _condense_parents(self, traces: FloatArray) -> bool:
@@ -280,7 +280,9 @@ class RimCondensation:
                 if self._walls:
                     _to_wall_frames(condensed, parents.ids[chosen, self._boundary], self._walls)
                 targets = self._block_positions[chosen]
-                self.matrix.library.add_cells(count, reference.num_rim, targets, condensed, blocks)
+                self.matrix.library.add_cells(
+                    count, reference.num_boundary_nodes, targets, condensed, blocks
+                )
         return True
 
     def _unknowns_of(self, u: Array) -> ScalarArray:
@@ -329,7 +331,9 @@ class RimCondensation:
         inner = (known + mapped(parents.from_reference, inner)) * self._active[:, None]
         return parents.dofs.numbering.extend(u) + parents.push(inner, self._inner)
 
-    def _cells(self, flux_dofs: Pivots, unknown_of_dof: IntArray, closed_roots: BoolArray) -> Cells:
+    def _cells(
+        self, flux_dofs: ParentFluxes, unknown_of_dof: IntArray, closed_roots: BoolArray
+    ) -> Cells:
         """Return the parents as the cells that keep a pressure.
 
         Args:
@@ -350,11 +354,11 @@ class RimCondensation:
             if self._walls:
                 rows = product(rows, self._walls.on_space(self._walls.forward), dof_layout)
             entries = rows.tocoo()
-            used = Ghosted(dof_layout, entries.col)
+            used = GhostedNumbering(dof_layout, entries.col)
             columns = used.extend(unknown_of_dof)[used.indices]
             facet_of_row = np.full(flux_space.numbering.size, -1)
             facet_of_row[flux_space.of_facets[:, 0]] = complex.facets.ids
-            values = entries.data / flux_space.reference.modes[0, 0]
+            values = entries.data / flux_space.reference.facet_basis[0, 0]
             entries = Entries(facet_of_row[entries.row], columns, values).where(columns >= 0)
             rows = entries.owned_rows(complex.facets.layout, num_unknowns)
             return sparse.csr_array(sparse.diags_array(carries_flux.astype(float)) @ rows)
@@ -380,7 +384,7 @@ class RimCondensation:
         dim = complex.dim
         vertices = complex.numbering[0]
         num_owned = vertices.layout.size
-        barycentric = parents.reference.rim_shapes
+        barycentric = parents.reference.boundary_barycentric
         free = free.reshape(len(free), len(barycentric), dim)
         parent_vertices = complex.cell_entities(0)
         points = np.zeros((vertices.size, dim))
@@ -394,7 +398,7 @@ class RimCondensation:
 
         # Interpolate each component, from the free ones at the vertices to the free unknowns.
         rows = sparse.kron(rows, sparse.eye_array(dim), "csr")
-        used = Ghosted(Layout(complex.comm, dim * vertices.layout.offsets), rows.indices)
+        used = GhostedNumbering(Layout(complex.comm, dim * vertices.layout.offsets), rows.indices)
         rows.data *= used.extend(is_free_at_vertex[:num_owned].ravel())[used.indices]
         if self._walls:
             dof_ids = parents.dofs.numbering.layout.start + self._dof_of_unknown
@@ -414,7 +418,7 @@ class RimCondensation:
         """
         nodes = self._nodes
         vertices = complex.numbering[0]
-        barycentric = self._parents.reference.rim_shapes
+        barycentric = self._parents.reference.boundary_barycentric
         # On each rank, one of a node's parents gives its values.
         occurrence = np.full(nodes.size, -1)
         occurrence[nodes.indices.ravel()] = np.arange(nodes.indices.size)
@@ -432,7 +436,7 @@ class RimCondensation:
         return rows
 
 
-def _pattern(nodes: Ghosted, width: int) -> tuple[Pattern, IntArray]:
+def _pattern(nodes: GhostedNumbering, width: int) -> tuple[Pattern, IntArray]:
     """Return the pattern in which each parent couples all its boundary nodes. Collective.
 
     With it comes the position in that pattern of each block of each owned parent's matrix.

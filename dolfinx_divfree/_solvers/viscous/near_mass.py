@@ -28,13 +28,13 @@ from dolfinx_divfree._arrays import (
 )
 from dolfinx_divfree._fem.hooks.elements import Dofs
 from dolfinx_divfree._fem.hooks.tensors import CellMatrices
-from dolfinx_divfree._linalg.matrices import sign_of
+from dolfinx_divfree._linalg.matrices import normalising_phase
 from dolfinx_divfree._parallel.exchange import anywhere, send
 from dolfinx_divfree._spaces.constraints.divergence import Divergence
 
-SOFTEST = 0.5
+MIN_MASS_RATIO = 0.5
 """The factor ``s`` in ``A >= s M``. The iteration's bound on its error rests on this."""
-_STIFFEST = 8.0
+_MAX_REMAINDER_RATIO = 8.0
 """The greatest norm of ``M^-1 E`` allowed. Above it, the iteration for viscous flow is faster."""
 _PRODUCT_TOLERANCE = 1e-11
 """The difference of two products, over the largest term nearby, that counts as round-off."""
@@ -130,7 +130,7 @@ class _FacetTest:
         self._facets_per_cell = complex.cell_facets.shape[1]
         self._cell_size = flow.dofs.of_cells.shape[1]
         sample = cells[np.flatnonzero(flow.active)[:_SIGN_SAMPLE]]
-        self._sign = sign_of(complex.comm, np.einsum("cii->ci", sample.real).ravel())
+        self._sign = normalising_phase(complex.comm, np.einsum("cii->ci", sample.real).ravel())
 
         cell_numbering = complex.numbering[-1]
         self._is_active = cell_numbering.extend(flow.active)
@@ -160,7 +160,9 @@ class _FacetTest:
         facet_matrices *= self._sign * self._facets_per_cell
 
         try:
-            factors = np.linalg.cholesky((1 - SOFTEST) * mass + _hermitian_part(facet_matrices))
+            factors = np.linalg.cholesky(
+                (1 - MIN_MASS_RATIO) * mass + _hermitian_part(facet_matrices)
+            )
             mass_inverses = np.linalg.inv(_hermitian_part(cell_matrices))
         except np.linalg.LinAlgError:
             return False
@@ -168,7 +170,7 @@ class _FacetTest:
             return False
         # E also has the skew-Hermitian part of the cells' own matrices.
         remainder = facet_matrices + block_diagonal - mass
-        return _largest_ratio(remainder, mass_inverses) <= _STIFFEST
+        return _largest_ratio(remainder, mass_inverses) <= _MAX_REMAINDER_RATIO
 
     def _cell_matrices(self, pairs: IntArray) -> ScalarArray:
         """Return the matrices of pairs of local cells, times the form's sign.

@@ -108,7 +108,7 @@ class ParentMatrices:
             BUBBLES=reference.bubbles.shape[1],
             W=parents.dim,
             NODES=reference.num_nodes,
-            BOUNDARY_NODES=reference.num_rim,
+            BOUNDARY_NODES=reference.num_boundary_nodes,
         )
         self._stored: list[ParentChunk] | None = None
 
@@ -160,9 +160,9 @@ class ParentMatrices:
             num_nodes = self._parents.reference.num_nodes
             is_inactive = ~self._active[chosen]
             # For each child: its parent, and the parent's node for each of its own nodes.
-            count, children_each, nodes_each = self._parents.node_places[chosen].shape
+            count, children_each, nodes_each = self._parents.node_indices_in_parent[chosen].shape
             parent = np.arange(count).repeat(children_each)
-            nodes = self._parents.node_places[chosen].reshape(-1, nodes_each)
+            nodes = self._parents.node_indices_in_parent[chosen].reshape(-1, nodes_each)
 
             scalar = None
             if terms.scalar is not None:

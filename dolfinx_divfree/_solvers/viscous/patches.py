@@ -32,7 +32,7 @@ from dolfinx_divfree._arrays import (
 from dolfinx_divfree._errors import NotApplicableError
 from dolfinx_divfree._parallel.exchange import anywhere, gather, send
 from dolfinx_divfree._parallel.memory import require_memory
-from dolfinx_divfree._parallel.numbering import Ghosted
+from dolfinx_divfree._parallel.numbering import GhostedNumbering
 from dolfinx_divfree._solvers.viscous.blocks import BlockMatrix
 
 _SINGLE = np.complex64 if IS_COMPLEX else np.float32
@@ -220,7 +220,7 @@ class PatchSmoother:
 
 
 def _schedule(
-    nodes: Ghosted, patches: sparse.csr_array, is_shared: BoolArray
+    nodes: GhostedNumbering, patches: sparse.csr_array, is_shared: BoolArray
 ) -> tuple[IntArray, list[tuple[int, int]]]:
     """Return an order of this rank's patches, and the range in it of each stage. Collective.
 
@@ -250,7 +250,7 @@ def _schedule(
     return order, list(zip(starts.tolist(), ends.tolist(), strict=True))
 
 
-def _colour_ranks(nodes: Ghosted, is_shared: BoolArray) -> IntArray:
+def _colour_ranks(nodes: GhostedNumbering, is_shared: BoolArray) -> IntArray:
     """Return a colour for each rank, so that ranks which share a node differ in it. Collective."""
     layout = nodes.layout
     comm = layout.comm

@@ -19,7 +19,7 @@ from dolfinx_divfree._arrays import SCALAR, Array, FloatArray, Operator, ScalarA
 from dolfinx_divfree._fem.hooks import geometry
 from dolfinx_divfree._fem.hooks.complex import CellComplex
 from dolfinx_divfree._fem.reference.cell import facet_normals
-from dolfinx_divfree._linalg.multigrid.cycle import cycle_of
+from dolfinx_divfree._linalg.multigrid.cycle import multigrid_operator
 from dolfinx_divfree._linalg.network import Tree, incidence, laplacian
 from dolfinx_divfree._linalg.sparse import Rows, product
 from dolfinx_divfree._parallel.exchange import Layout, anywhere
@@ -29,7 +29,7 @@ from dolfinx_divfree._solvers.viscous.condensation import Cells
 class CellPressures:
     """Operators between values on the owned cells and on the owned condensed unknowns.
 
-    :meth:`follow_diagonal` must be called first. Construction and every method are collective.
+    :meth:`update_diagonal` must be called first. Construction and every method are collective.
 
     Attributes:
         cells: The layout of the cells.
@@ -50,7 +50,7 @@ class CellPressures:
         self._tree: Tree | None = None
         self._has_closed_piece = anywhere(complex.comm, cells.closed_roots.any())
 
-    def follow_diagonal(self, scale: FloatArray) -> None:
+    def update_diagonal(self, scale: FloatArray) -> None:
         """Update the compliances and the tree for a new diagonal of ``A``.
 
         Args:
@@ -84,7 +84,7 @@ class CellPressures:
         drops = fluxes / np.where(conductances > 0, conductances, 1)
         return np.asarray(self._inverse_diagonal * self._interior_fluxes.transposed_times(drops))
 
-    def without_levels(self, p: Array) -> Array:
+    def without_piece_means(self, p: Array) -> Array:
         """Return pressures less their mean on each closed piece, weighted by the compliances.
 
         No equation sees that mean, so GMRES would let it grow until its round-off swamped the rest.
@@ -119,7 +119,7 @@ class CellPressures:
         conducts = conductances > 0
         incidence_matrix = incidence(cells.complex.dual_graph(conducts))
         matrix, _ = laplacian(incidence_matrix, conductances[conducts], cells.closed_roots)
-        return cycle_of(matrix, twice=True)
+        return multigrid_operator(matrix, twice=True)
 
 
 def _outflow_matrix(complex: CellComplex) -> sparse.csr_array:

@@ -48,6 +48,7 @@ class SaddlePoint:
 
     Attributes:
         size: The length of a vector.
+        sign: The factor of modulus 1 on the form, that makes the diagonal of ``A`` positive.
         skew: About the size of ``A - A^H`` beside the diagonal.
         is_hermitian: Whether that is round-off.
         flatness: The mean square of the cells' aspect ratios.
@@ -79,6 +80,7 @@ class SaddlePoint:
         """
         matrix = self._matrix
         free = self._free
+        self.sign: complex = matrix.sign
         require_finite(self._comm, np.array(matrix.arrays[2].sum()), "the bilinear form a")
         diagonal = np.abs(matrix.diagonal())
         if anywhere(self._comm, not diagonal[free].all()):
@@ -91,7 +93,7 @@ class SaddlePoint:
             self.skew = self._measure_skew()
             self.is_hermitian = self.skew <= _HERMITIAN
 
-        self._pressures.follow_diagonal(self._scale)
+        self._pressures.update_diagonal(self._scale)
         compliances = self._pressures.compliances
         self._pressure_scale = compliances**-0.5
         self._W = (_HERMITIAN_PENALTY if self.is_hermitian else _GENERAL_PENALTY) / compliances
@@ -178,7 +180,7 @@ class SaddlePoint:
         """Return the inverse of the block triangle, times a vector."""
         forces, sources = self.equations(residual, augmented=True)
         p = -self._schur_diagonal * sources - _DARCY_WEIGHT * self._darcy(sources)
-        p = self._pressures.without_levels(p)
+        p = self._pressures.without_piece_means(p)
         u = self._cycle.apply(forces - self._B.transposed_times(p))
         return self.scaled(u, p)
 

@@ -5,9 +5,9 @@ the integrals over cells and outer facets. For a guess ``g`` of ``E u``, one Dar
 ``M u = load - g`` gives a ``u`` that conserves mass, and whose true residual is ``E u - g``. The
 next ``g`` is Anderson's mixture of the earlier ``E u``.
 
-``near_mass.py`` proves that ``A`` is at least a share ``SOFTEST`` of ``M``. So the flow that the
-residual drives against ``M`` bounds the error. ``A`` is applied as a linear form, so its facets'
-matrices are never assembled or kept.
+``near_mass.py`` proves that ``A`` is at least a share ``MIN_MASS_RATIO`` of ``M``. So the flow that
+the residual drives against ``M`` bounds the error. ``A`` is applied as a linear form, so its
+facets' matrices are never assembled or kept.
 """
 
 from collections.abc import Iterator
@@ -32,7 +32,7 @@ from dolfinx_divfree._parallel.exchange import anywhere
 from dolfinx_divfree._solvers.darcy.iteration import DarcySolver
 from dolfinx_divfree._solvers.guess import SolutionHistory
 from dolfinx_divfree._solvers.interface import Solver, SolverContext
-from dolfinx_divfree._solvers.viscous.near_mass import SOFTEST, is_near_mass
+from dolfinx_divfree._solvers.viscous.near_mass import MIN_MASS_RATIO, is_near_mass
 from dolfinx_divfree._spaces.constraints.divergence import Divergence
 from dolfinx_divfree._spaces.constraints.interface import Solution, Targets
 
@@ -126,7 +126,7 @@ class SplittingIteration(Solver):
         steps = 0
         error = goal if anywhere(comm, guess.any()) else 0.1
         for count in range(1, _MOST_SOLVES + 1):
-            accuracy = SOFTEST * max(goal / 2, error / _INNER_GAIN)
+            accuracy = MIN_MASS_RATIO * max(goal / 2, error / _INNER_GAIN)
             solution = darcy.solve(targets, load - guess, accuracy)
             steps += solution.steps
             self._context.krylov.steps = steps
@@ -134,7 +134,7 @@ class SplittingIteration(Solver):
 
             image = self.apply(solution.u) - darcy.apply(solution.u)
             residual = (image - guess) * self._flow.free
-            error = (self._response(solution.u, residual) + accuracy) / SOFTEST
+            error = (self._response(solution.u, residual) + accuracy) / MIN_MASS_RATIO
             if error <= goal or not count % _SOLVES_TO_HALVE:
                 yield _Iterate(solution, image), Evidence(error)
 
@@ -153,7 +153,7 @@ class SplittingIteration(Solver):
         """
         system = self._darcy.system
         broken = self._flow.dofs.to_reference(u)
-        moved = system.cells.respond(system.shared_load(forces), broken)
+        moved = system.cells.respond(system.split_load(forces), broken)
         sizes, responses = system.cells.norms(broken, moved).T
         in_energy, in_flux = responses / np.maximum(sizes, 1e-300)
         return float(np.max([in_energy, in_flux / tolerances.FLUX_SLACK]))

@@ -17,7 +17,7 @@ H(div) elements:
 
 Vector Lagrange elements on a barycentric split:
     * ``split``: the basis.
-    * ``pivots``: the fluxes through the facets of the mesh before the split.
+    * ``parent_fluxes``: the fluxes through the facets of the mesh before the split.
     * ``weak_facets``: facets that the boundary conditions nearly close.
 
 Nedelec (N1curl) elements:

@@ -21,9 +21,10 @@ the *generators*, the flows that are no curls. Both come from a tree-cotree deco
 
 Each cavity is a node of the dual graph, and its path to the outside is one more generator.
 
-The bases of higher degree start from :class:`Core`, and :func:`betti_numbers` counts its belts and
-generators. For belts and generators, see Alonso Rodriguez, Camano, De Los Santos and Rapetti, "A
-tree-cotree splitting for the construction of divergence-free finite elements: the high order case".
+The bases of higher degree start from :class:`LowestOrderBasis`, and :func:`betti_numbers` counts
+its belts and generators. For belts and generators, see Alonso Rodriguez, Camano, De Los Santos and
+Rapetti, "A tree-cotree splitting for the construction of divergence-free finite elements: the high
+order case".
 """
 
 from functools import cached_property
@@ -45,7 +46,7 @@ from dolfinx_divfree._spaces.bases.cotree import cotree_edges, free_vertices
 from dolfinx_divfree._spaces.bases.paths import fundamental_cycles
 
 
-class Core:
+class LowestOrderBasis:
     """The kept ridges and the generators in ``q = C[:, kept] a + G g``. Construction is collective.
 
     The generators are the paths into cavities, and then the cycles of the dual graph.
@@ -199,7 +200,7 @@ def betti_numbers(mesh: Mesh) -> tuple[int, ...]:
         Cells that share as little as a vertex are in one piece.
     """
     complex = CellComplex(mesh)
-    core = Core(complex, fixed=np.zeros(complex.facets.size, dtype=bool))
+    core = LowestOrderBasis(complex, fixed=np.zeros(complex.facets.size, dtype=bool))
     if complex.dim == 2:
         # A stream function is free by a constant on each piece, so one vertex there is dependent.
         return core.num_belts, core.num_generators

@@ -24,7 +24,7 @@ from dolfinx_divfree._fem.reference.closure import reference_curl, within_closur
 from dolfinx_divfree._linalg.matrices import matrix_from_entries, multiply
 from dolfinx_divfree._linalg.sparse import Entries
 from dolfinx_divfree._spaces.bases.basis import Basis, append_columns
-from dolfinx_divfree._spaces.bases.core import Core
+from dolfinx_divfree._spaces.bases.core import LowestOrderBasis
 from dolfinx_divfree._spaces.bases.high_order_cotree import HighOrderCotree
 from dolfinx_divfree._spaces.bases.local import embed_fluxes
 
@@ -39,7 +39,9 @@ class GaugedPotentials:
         cotree: Those among them whose cardinal functions have independent curls.
     """
 
-    def __init__(self, fluxes: FluxDofs, core: Core, active: BoolArray, kind: str) -> None:
+    def __init__(
+        self, fluxes: FluxDofs, core: LowestOrderBasis, active: BoolArray, kind: str
+    ) -> None:
         """Build the space of the potentials, and its gauge.
 
         Args:
@@ -90,7 +92,7 @@ class GaugedPotentials:
         if is_unknown.any():
             for cell_class in cardinal.classes:
                 left_inverse = np.linalg.pinv(self.cell_curl(cell_class)[:, is_unknown])
-                unknowns = cardinal.slots[cell_class.cells][:, is_unknown]
+                unknowns = cardinal.of_cells[cell_class.cells][:, is_unknown]
                 values[unknowns] = u[self.fluxes.of_cells[cell_class.cells]] @ left_inverse.T
         return values / cardinal.scale
 

@@ -59,7 +59,7 @@ class CurlInverse:
         self._tree = tree
         self._edge_moments = cotree.on_ridges
         self._cell_dofs = dofs.of_cells[owned]
-        self._cell_moments = cardinal.slots[owned]
+        self._cell_moments = cardinal.of_cells[owned]
         self._cell_faces = complex.cell_entities(2)[owned]
         self._free = ~held
         self._on_tree = ~held & (cotree.columns < 0)
@@ -69,7 +69,7 @@ class CurlInverse:
             cardinal, dofs.of_cells, lambda cells: self._cell_curl(cells, identity)
         )
         self._moments_to_dofs = _CellOperator(
-            cardinal, cardinal.slots, lambda cells: cells.backward
+            cardinal, cardinal.of_cells, lambda cells: cells.backward
         )
         self._dofs_to_moments = _CellOperator(cardinal, dofs.of_cells, lambda cells: cells.forward)
 
@@ -79,7 +79,7 @@ class CurlInverse:
         self._cell_solve_transposed = None
         if is_unknown.any():
             self._cell_solve_transposed = _CellOperator(
-                cardinal, cardinal.slots, lambda cells: self._left_inverse(cells, is_unknown).T
+                cardinal, cardinal.of_cells, lambda cells: self._left_inverse(cells, is_unknown).T
             )
 
         # These turn a sum over the cells that share a dof or a face into a mean.

@@ -56,7 +56,7 @@ class HighOrderCotree:
         self.on_ridges = cardinal.of_entities(ridge_dim)[:, -1]
 
         is_kept = np.zeros(numbering.size, dtype=bool)
-        is_kept[cardinal.slots[:, self.off_local_tree]] = True
+        is_kept[cardinal.of_cells[:, self.off_local_tree]] = True
         is_kept[self.on_ridges] = kept_ridges
         is_kept = (is_kept | ungauged) & ~fixed
         self.kept: IntArray = np.flatnonzero(is_kept[: numbering.layout.size])

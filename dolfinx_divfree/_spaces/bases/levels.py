@@ -1,16 +1,16 @@
 """The level of the pressure in closed pieces of a mesh, for a storage that is known cell by cell.
 
 With ``e`` the pressure 1 in such a piece and ``C`` the storage's matrix, ``div u + c p = source``
-sums to ``e.C p = source - outflow``. The *level* ``e.C p / e.C e`` is the mean pressure, weighted by
-the storage. Where ``C`` is small, it is huge or lost in round-off. So the iteration for Darcy flow
-sees only the rest of the pressure, for which ``e.C p = 0``.
+sums to ``e.C p = source - outflow``. The *level* ``e.C p / e.C e`` is the mean pressure, weighted
+by the storage. Where ``C`` is small, it is huge or lost in round-off. So the iteration for Darcy
+flow sees only the rest of the pressure, for which ``e.C p = 0``.
 """
 
 import numpy as np
 
 from dolfinx_divfree._arrays import Array, BoolArray, FloatArray, ScalarArray
 from dolfinx_divfree._parallel.exchange import anywhere
-from dolfinx_divfree._parallel.numbering import Ghosted
+from dolfinx_divfree._parallel.numbering import GhostedNumbering
 from dolfinx_divfree._spaces.bases.sweeps import Sweeps
 
 _WEAK = 1e-11
@@ -37,7 +37,7 @@ class Levels:
         names = sweeps.piece_sums((1 + cells.owned) * sweeps.closed_roots) - 1
         largest_name = max(cells.comm.allgather(names.max(initial=0)))
         self._is_one_piece = not anywhere(cells.comm, (names != largest_name).any())
-        self._pieces = Ghosted(cells, names)
+        self._pieces = GhostedNumbering(cells, names)
         self._is_closed = names >= 0
         self.any_closed = anywhere(cells.comm, self._is_closed.any())
 

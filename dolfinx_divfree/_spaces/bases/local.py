@@ -24,10 +24,10 @@ from dolfinx_divfree._linalg.matrices import matrix_from_rows
 from dolfinx_divfree._linalg.sparse import Entries, product
 from dolfinx_divfree._parallel.exchange import Layout
 from dolfinx_divfree._spaces.bases.basis import Basis, append_columns
-from dolfinx_divfree._spaces.bases.core import Core
+from dolfinx_divfree._spaces.bases.core import LowestOrderBasis
 
 
-def local_basis(dofs: FluxDofs, core: Core, active: BoolArray) -> Basis:
+def local_basis(dofs: FluxDofs, core: LowestOrderBasis, active: BoolArray) -> Basis:
     """Return the divergence-free basis that has the smallest supports. Collective.
 
     The columns of each rank are those of its kept ridges, of its free facets, and of its active
@@ -41,7 +41,7 @@ def local_basis(dofs: FluxDofs, core: Core, active: BoolArray) -> Basis:
     reference = dofs.reference
     free_facets = np.flatnonzero(~core.fixed[: dofs.complex.facets.layout.size])
     interior_dofs = dofs.interior[active]
-    per_facet = reference.modes.shape[1] - 1
+    per_facet = reference.facet_basis.shape[1] - 1
     per_cell = reference.bubbles.shape[1]
 
     counts = [int(core.kept.sum()), free_facets.size * per_facet, len(interior_dofs) * per_cell]
@@ -69,7 +69,7 @@ def local_basis(dofs: FluxDofs, core: Core, active: BoolArray) -> Basis:
 
     def coefficients(u: Array) -> Array:
         of_ridges, of_generators = core.decompose(dofs.fluxes(u))
-        of_facets = u[dofs.of_facets[free_facets]] @ reference.to_modes[1:].T
+        of_facets = u[dofs.of_facets[free_facets]] @ reference.to_facet_basis[1:].T
         # The interior dofs of the other columns have least norm, so are orthogonal to the bubbles.
         of_bubbles = u[interior_dofs] @ reference.bubbles
         of_generators = of_generators[columns.owns(generators)]
@@ -93,21 +93,21 @@ def embed_fluxes(dofs: FluxDofs, fluxes: sparse.csr_array) -> sparse.csr_array:
     facets = dofs.complex.facets
     owned_facets = facets.layout.owned
     ids = dofs.numbering.ids
-    unit_flux = dofs.reference.modes[:, :1]
+    unit_flux = dofs.reference.facet_basis[:, :1]
     parts = [
         Entries.of_blocks(
             ids[dofs.of_facets[: owned_facets.size]], owned_facets[:, None], unit_flux
         )
     ]
     if dofs.interior.shape[1]:
-        for cells, their_facets, extension in dofs.facet_groups():
+        for cells, their_facets, extension in dofs.interior_corrections():
             rows = ids[dofs.interior[cells]]
             parts.append(Entries.of_blocks(rows, facets.ids[their_facets, None], extension[:, :1]))
     embedding = Entries.join(parts).owned_rows(dofs.numbering.layout, facets.layout.total)
     return product(embedding, fluxes, facets.layout)
 
 
-def _ridge_curls(core: Core, columns: IntArray, width: int) -> sparse.csr_array:
+def _ridge_curls(core: LowestOrderBasis, columns: IntArray, width: int) -> sparse.csr_array:
     """Return the fluxes of the kept ridges' curls, with a row for each owned facet. Collective.
 
     Args:
@@ -140,9 +140,9 @@ def _zero_flux_functions(
     of_facets[free_facets] = columns
     of_facets = facets.extend(of_facets)
 
-    on_facets = dofs.reference.modes[:, 1:]
+    on_facets = dofs.reference.facet_basis[:, 1:]
     parts = [Entries.of_blocks(ids[dofs.of_facets[free_facets]], columns, on_facets)]
-    for cells, their_facets, extension in dofs.facet_groups():
+    for cells, their_facets, extension in dofs.interior_corrections():
         is_free = ~fixed[their_facets]
         rows = ids[dofs.interior[cells[is_free]]]
         parts.append(Entries.of_blocks(rows, of_facets[their_facets[is_free]], extension[:, 1:]))

@@ -26,13 +26,17 @@ from dolfinx_divfree._linalg.matrices import matrix_from_rows, owned_rows
 from dolfinx_divfree._linalg.sparse import Entries, product
 from dolfinx_divfree._meshes.parents import Parents, mapped
 from dolfinx_divfree._parallel.exchange import Layout
-from dolfinx_divfree._parallel.numbering import Ghosted
+from dolfinx_divfree._parallel.numbering import GhostedNumbering
 from dolfinx_divfree._spaces.bases.basis import Basis
-from dolfinx_divfree._spaces.bases.pivots import Pivots
+from dolfinx_divfree._spaces.bases.parent_fluxes import ParentFluxes
 
 
 def split_basis(
-    parent_fluxes: Pivots, lowest: Basis, free: BoolArray, active: BoolArray, walls: Walls | None
+    parent_fluxes: ParentFluxes,
+    lowest: Basis,
+    free: BoolArray,
+    active: BoolArray,
+    walls: Walls | None,
 ) -> Basis:
     """Return the divergence-free basis, each of whose columns has dofs of size 1. Collective.
 
@@ -49,7 +53,7 @@ def split_basis(
     parents = parent_fluxes.parents
     reference = parents.reference
     rows = parents.dofs.numbering.layout
-    interior = slice(reference.num_rim * parents.dim, None)
+    interior = slice(reference.num_boundary_nodes * parents.dim, None)
 
     boundary_dofs = _dofs_with_a_column(parent_fluxes, interior, free, walls)
     flux_columns = Layout.of(rows.comm, lowest.matrix.getLocalSize()[1])
@@ -98,7 +102,7 @@ def split_basis(
 
 
 def _dofs_with_a_column(
-    parent_fluxes: Pivots, interior: slice, free: BoolArray, walls: Walls | None
+    parent_fluxes: ParentFluxes, interior: slice, free: BoolArray, walls: Walls | None
 ) -> IntArray:
     """Return the owned index of the free dofs on the parents' boundaries that are no flux dofs.
 
@@ -107,12 +111,12 @@ def _dofs_with_a_column(
     parents = parent_fluxes.parents
     is_interior = parents.push(np.ones(parents.ids[:, interior].shape, dtype=bool), interior)
     if walls:
-        free = walls.slots(free)
+        free = walls.free_components(free)
     is_flux_dof = np.diff(parent_fluxes.embedding.indptr) > 0
     return np.flatnonzero((free & ~is_interior)[: is_flux_dof.size] & ~is_flux_dof)
 
 
-def _on_flux_dofs(parent_fluxes: Pivots, fluxes: sparse.csr_array) -> sparse.csr_array:
+def _on_flux_dofs(parent_fluxes: ParentFluxes, fluxes: sparse.csr_array) -> sparse.csr_array:
     """Return the fields that have some fluxes, and are zero but for the flux dofs. Collective.
 
     Both matrices are given by their owned rows, and have a global column for each field.
@@ -121,7 +125,7 @@ def _on_flux_dofs(parent_fluxes: Pivots, fluxes: sparse.csr_array) -> sparse.csr
 
 
 def _scaled_flux_fields(
-    parent_fluxes: Pivots, lowest: Basis, columns: Layout
+    parent_fluxes: ParentFluxes, lowest: Basis, columns: Layout
 ) -> tuple[sparse.csr_array, FloatArray]:
     """Put a basis of fluxes on the flux dofs, and scale each column's largest dof to 1. Collective.
 
@@ -129,7 +133,7 @@ def _scaled_flux_fields(
         The owned rows of those fields, and what each owned one of ``columns`` has been divided by.
     """
     fields = _on_flux_dofs(parent_fluxes, owned_rows(lowest.matrix))
-    local_columns = Ghosted(columns, fields.indices)
+    local_columns = GhostedNumbering(columns, fields.indices)
     scales = np.zeros(local_columns.size)
     np.maximum.at(scales, local_columns.indices, np.abs(fields.data))
     scales = local_columns.reduce(scales, np.maximum)
@@ -144,7 +148,7 @@ def _extension(parents: Parents, active: BoolArray) -> sparse.csr_array:
     """
     reference = parents.reference
     dim = parents.dim
-    num_boundary_dofs = reference.num_rim * dim
+    num_boundary_dofs = reference.num_boundary_nodes * dim
     on_reference = -reference.inverse @ reference.divergence[:, :num_boundary_dofs]
     # Boundary values go to the reference parent, and interior ones come back, node by node.
     blocks = _map_fields(parents.from_reference[active], on_reference)

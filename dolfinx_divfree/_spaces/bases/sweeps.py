@@ -71,7 +71,7 @@ class Sweeps:
         flow = self._forest.sweep_to_roots(supply)
         fluxes = np.zeros(facets.layout.size, u.dtype)
         self._parent_facets.push(self._forest.direction * flow, fluxes)
-        unit_flux = dofs.reference.modes[:, 0]
+        unit_flux = dofs.reference.facet_basis[:, 0]
         u[dofs.of_facets] += facets.extend(fluxes)[:, None] * unit_flux
 
         # The interior dofs change no flux, and supply the other moments.
@@ -101,7 +101,7 @@ class Sweeps:
             residual = residual - dofs.gradient(pressure)
 
         # What is left on a unit flux through a facet is the drop in the constant part across it.
-        drops = residual[dofs.of_facets] @ reference.modes[:, 0]
+        drops = residual[dofs.of_facets] @ reference.facet_basis[:, 0]
         above_parent = self._forest.direction * self._parent_facets.pull(drops)
         pressure[:, 0] = self._forest.sweep_from_roots(above_parent)[self._cells]
         return pressure

@@ -30,7 +30,7 @@ from dolfinx_divfree._parallel.memory import require_memory
 from dolfinx_divfree._parallel.spanning import Graph, shortest_path_forest, spanning_forest
 from dolfinx_divfree._spaces.bases.basis import Basis, append_columns
 from dolfinx_divfree._spaces.bases.cavities import cavities_with_a_path, cavity_paths
-from dolfinx_divfree._spaces.bases.core import Core
+from dolfinx_divfree._spaces.bases.core import LowestOrderBasis
 from dolfinx_divfree._spaces.bases.paths import fundamental_cycles
 
 _SMALL_FACES_SHARE = 0.75
@@ -51,7 +51,9 @@ type _NodeNumbers = dict[tuple[int, ...], int]
 """The number, within a cell, of the node that has each multi-index."""
 
 
-def tree_basis(dofs: FluxDofs, core: Core, active: BoolArray, kind: str, search: str) -> Basis:
+def tree_basis(
+    dofs: FluxDofs, core: LowestOrderBasis, active: BoolArray, kind: str, search: str
+) -> Basis:
     """Return a cycle for each arc off a spanning tree, then a path for each cavity. Collective.
 
     Args:
@@ -114,7 +116,7 @@ def _breadth_first_forest(graph: Graph) -> Forest:
     return shortest_path_forest(graph, 1 + _TIE_BREAK * penalties, slack=_PATH_SLACK)
 
 
-def _divergence_graph(cardinal: CardinalDofs, core: Core, active: BoolArray) -> Graph:
+def _divergence_graph(cardinal: CardinalDofs, core: LowestOrderBasis, active: BoolArray) -> Graph:
     """Return the graph whose incidence matrix is the divergence. Collective.
 
     Its arcs are the moments or weights that are neither on a fixed facet nor in an inactive cell.

@@ -145,7 +145,7 @@ class WeakFacets:
         coefficients = gather(self._complex.comm, self._coefficients(u, dofs))
         fluxes = self._complex.facets.extend(columns.fluxes @ coefficients)
         u = u.copy()
-        u[dofs.of_facets] -= fluxes[:, None] * dofs.reference.modes[:, 0]
+        u[dofs.of_facets] -= fluxes[:, None] * dofs.reference.facet_basis[:, 0]
         return u
 
     def _coefficients(self, u: Array, dofs: FluxDofs) -> Array:

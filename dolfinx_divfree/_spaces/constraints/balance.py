@@ -23,15 +23,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_divfree._arrays import Array, FloatArray, ScalarArray
-from dolfinx_divfree._errors import Once, require, shown
+from dolfinx_divfree._errors import SingleWarning, require, shown
 from dolfinx_divfree._parallel.exchange import anywhere
 from dolfinx_divfree._spaces.bases.sweeps import Sweeps
 
 ROUND_OFF = 1e-11
 """An imbalance up to this share of the terms of its sum is round-off, and needs no explanation."""
-MOST_SPREAD = 0.03
+MAX_SPREAD_SHARE = 0.03
 """The largest share of the data that is put down to discretisation, and spread over a piece."""
-MOST_IN_SILENCE = 1e-3
+MAX_SILENT_SHARE = 1e-3
 """The share of the data above which spreading an imbalance gives a warning."""
 _NOTICEABLE = 1e-6
 """The share of the terms above which an imbalance that quadrature cannot explain is mentioned."""
@@ -84,7 +84,7 @@ def excess_density(
     sweeps: Sweeps,
     terms: BalanceTerms,
     estimate_errors: Callable[[], DiscretisationErrors],
-    warning: Once,
+    warning: SingleWarning,
 ) -> ScalarArray:
     """Return the constant that each owned cell's source must lose for its piece to balance.
 
@@ -123,7 +123,7 @@ def _interpolation_allowance(sweeps: Sweeps, errors: DiscretisationErrors) -> Fl
     allowance = np.zeros(num_cells) + errors.jumps
     for order, sizes in errors.interpolated:
         if order:
-            allowance += sizes * np.minimum(relative_h**order, MOST_SPREAD)
+            allowance += sizes * np.minimum(relative_h**order, MAX_SPREAD_SHARE)
     return allowance
 
 
@@ -163,7 +163,7 @@ def _report_imbalance(
     errors: DiscretisationErrors,
     scale: FloatArray,
     beyond_quadrature: FloatArray,
-    warning: Once,
+    warning: SingleWarning,
 ) -> None:
     """Warn of an imbalance that is about to be spread, or raise if it is too large. Collective.
 
@@ -179,8 +179,8 @@ def _report_imbalance(
     # A warning compares with the source, which is what changes. A refusal counts the flux too.
     size = np.where(has_source, gross_source, scale)
     size_with_flux = np.where(has_source, gross_source + gross_flux, scale)
-    is_large = np.abs(imbalance) > np.maximum(MOST_IN_SILENCE * size, ROUND_OFF * scale)
-    is_too_large = is_large & (np.abs(imbalance) > MOST_SPREAD * size_with_flux)
+    is_large = np.abs(imbalance) > np.maximum(MAX_SILENT_SHARE * size, ROUND_OFF * scale)
+    is_too_large = is_large & (np.abs(imbalance) > MAX_SPREAD_SHARE * size_with_flux)
     is_noticeable = is_large | (beyond_quadrature > _NOTICEABLE * scale)
 
     advice = "Make the data balance, and refine the mesh where they are narrow."

@@ -109,7 +109,7 @@ class CurlFreeFields(DroppedFields):
 
         return check
 
-    def vouch(self, a: fem.Form) -> None:
+    def mark_verified(self, a: fem.Form) -> None:
         """Record that a solver has found a compiled form to vanish on ``K``.
 
         That spares the test of :meth:`bind_form` until the form's data change. Not collective.

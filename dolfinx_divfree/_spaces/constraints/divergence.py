@@ -37,7 +37,7 @@ from dolfinx_divfree._parallel.exchange import anywhere
 from dolfinx_divfree._parallel.spanning import closed_roots, spanning_forest
 from dolfinx_divfree._spaces.bases.basis import Basis
 from dolfinx_divfree._spaces.bases.cavities import Cavities
-from dolfinx_divfree._spaces.bases.core import Core
+from dolfinx_divfree._spaces.bases.core import LowestOrderBasis
 from dolfinx_divfree._spaces.bases.curl import GaugedPotentials, curl_basis
 from dolfinx_divfree._spaces.bases.local import local_basis
 from dolfinx_divfree._spaces.bases.sweeps import Sweeps
@@ -119,10 +119,10 @@ class Divergence(Solenoidal):
         return Sweeps(self.dofs, spanning_forest(self.dofs.complex.dual_graph(~self.fixed)))
 
     @cached_property
-    def core(self) -> Core:
+    def core(self) -> LowestOrderBasis:
         """The basis of the divergence-free facet fluxes, on which all three bases build."""
         self.require_unmirrored()
-        return Core(self.dofs.complex, self.fixed)
+        return LowestOrderBasis(self.dofs.complex, self.fixed)
 
     @cached_property
     def basis(self) -> Basis:
@@ -233,7 +233,7 @@ class Divergence(Solenoidal):
         """
         return self.free * (residual - self.dofs.gradient(self.sweeps.pressure(residual)))
 
-    def strengths(self, u: Array) -> Array:
+    def generator_coefficients(self, u: Array) -> Array:
         """Return the coefficient of each generator in a divergence-free field, on all ranks.
 
         The generators are the columns of the default basis that are no curls.
@@ -245,7 +245,7 @@ class Divergence(Solenoidal):
         """Return independent linear forms that vanish on all curls, one for each generator."""
         self.require_unmirrored()
         dofs = self.dofs
-        flux_functional = dofs.reference.to_modes[0]
+        flux_functional = dofs.reference.to_facet_basis[0]
         loads = []
         for on_owned_facets in self.core.generator_loads():
             on_facets = dofs.complex.facets.extend(on_owned_facets)
@@ -285,7 +285,7 @@ class Divergence(Solenoidal):
             return moments
         gross_fluxes = np.abs(dofs.fluxes(boundary))
         # All the dofs and moments set the scale: the net fluxes and integrals may be round-off.
-        flux_per_dof = abs(dofs.reference.to_modes[0]).max()
+        flux_per_dof = abs(dofs.reference.to_facet_basis[0]).max()
         facet_scale = np.abs(boundary[dofs.of_facets]).sum(axis=1) * flux_per_dof
         outflow, _ = dofs.outflow(boundary)
         moments_of_one = dofs.pressures.volume_moments()

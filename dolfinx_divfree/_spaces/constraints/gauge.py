@@ -138,7 +138,7 @@ class Gauge(SpaceConstraint):
         on_dofs = multiply(self.cardinal.forward, on_cardinal_functions, transpose=True)
         return self.dofs.numbering.extend(on_dofs)
 
-    def loops(self) -> ScalarArray:
+    def cohomology_fields(self) -> ScalarArray:
         """Return the curl-free fields that vanish on the conditions' dofs, and are no gradients.
 
         They go round a handle of the whole mesh, conductors included, or from one fixed part of it

@@ -5,9 +5,9 @@ and perhaps of equations ``B u = source``, such as those of a divergence. A prob
 
     A u + B^H p = load,    B u = source,    u = its boundary values on the fixed dofs,
 
-with a Lagrange multiplier ``p``. The constraint offers a basis ``Z`` of the fields that meet it with
-no data, and a *lift* that meets it with the data. So ``u = lift + Z c``, and ``p`` drops out of
-``Z^H A Z c = Z^H (load - A lift)``. This is the null-space method.
+with a Lagrange multiplier ``p``. The constraint offers a basis ``Z`` of the fields that meet it
+with no data, and a *lift* that meets it with the data. So ``u = lift + Z c``, and ``p`` drops out
+of ``Z^H A Z c = Z^H (load - A lift)``. This is the null-space method.
 
 With several unknowns, each is a *field* with a constraint of its own, and the whole is their
 product. Arrays hold local dofs: those of all the fields, as a ``Stack`` numbers them.

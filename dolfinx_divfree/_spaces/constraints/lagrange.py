@@ -38,7 +38,7 @@ from dolfinx_divfree._fem.hooks.pressures import Pressures
 from dolfinx_divfree._meshes.parents import Parents, mapped
 from dolfinx_divfree._spaces.bases.basis import Basis
 from dolfinx_divfree._spaces.bases.cavities import Cavities, find_cavities
-from dolfinx_divfree._spaces.bases.pivots import Pivots
+from dolfinx_divfree._spaces.bases.parent_fluxes import ParentFluxes
 from dolfinx_divfree._spaces.bases.split import split_basis
 from dolfinx_divfree._spaces.constraints.balance import (
     BalanceTerms,
@@ -71,7 +71,7 @@ class SplitDivergence(Solenoidal):
     A *piece* is a set of cells that free facets connect, and is *closed* if no flux can leave it.
 
     Attributes:
-        pivots: The map to the fluxes through the parents' facets, and the flux dofs.
+        parent_fluxes: The map to the fluxes through the parents' facets, and the flux dofs.
         coarse: The constraint on those fluxes.
     """
 
@@ -101,7 +101,7 @@ class SplitDivergence(Solenoidal):
         with PETSc.Log.Event("DivFreeBasis"):
             parents = Parents(dofs)
             self._parents = parents
-            self._interior = slice(parents.reference.num_rim * complex.dim, None)
+            self._interior = slice(parents.reference.num_boundary_nodes * complex.dim, None)
             active_parents = parents.whole(self.active)
 
             has_condition = self.conditions.fixed
@@ -110,7 +110,7 @@ class SplitDivergence(Solenoidal):
                 self.walls = Walls(dofs, self.conditions, self.ignored)
                 has_condition = has_condition | self.walls.on_wall
                 # On a slip wall, the unknowns are the free components in the wall's frame.
-                is_unknown = self.walls.slots(self.free)
+                is_unknown = self.walls.free_components(self.free)
             require(
                 complex.comm,
                 not parents.pull(has_condition)[active_parents, self._interior].any(),
@@ -119,8 +119,8 @@ class SplitDivergence(Solenoidal):
             )
 
             fluxes = FluxDofs(fem.functionspace(parents.mesh, ("RT", 1)), "DivFreeSpace")
-            self.pivots = Pivots(parents, fluxes, self.free & ~has_condition)
-            no_flux = FluxBC(fluxes, np.flatnonzero(self.pivots.fixed), 0.0)
+            self.parent_fluxes = ParentFluxes(parents, fluxes, self.free & ~has_condition)
+            no_flux = FluxBC(fluxes, np.flatnonzero(self.parent_fluxes.fixed), 0.0)
             self.coarse = Divergence(fluxes, [no_flux], active=active_parents)
 
         # A closed piece is marked by the first child of the parent that marks it.
@@ -139,8 +139,10 @@ class SplitDivergence(Solenoidal):
         self.require_current_basis()
         lowest = self.coarse.basis
         with PETSc.Log.Event("DivFreeBasis"):
-            lowest = self.pivots.weak.complete_basis(lowest, self.coarse.dofs)
-            basis = split_basis(self.pivots, lowest, self.free, self.coarse.active, self.walls)
+            lowest = self.parent_fluxes.weak.complete_basis(lowest, self.coarse.dofs)
+            basis = split_basis(
+                self.parent_fluxes, lowest, self.free, self.coarse.active, self.walls
+            )
         basis.require_dimension(self.dim)
         return basis
 
@@ -182,7 +184,7 @@ class SplitDivergence(Solenoidal):
         walls = self.walls
         if not walls:
             return u * self.free
-        in_wall_frames = walls.slots(self.free) * walls.apply(walls.backward, u)
+        in_wall_frames = walls.free_components(self.free) * walls.apply(walls.backward, u)
         return walls.apply(walls.forward, in_wall_frames)
 
     def confine_load(self, load: Array) -> ScalarArray:
@@ -190,7 +192,7 @@ class SplitDivergence(Solenoidal):
         walls = self.walls
         if not walls:
             return load * self.free
-        in_wall_frames = walls.slots(self.free) * walls.apply(walls.forward.T, load)
+        in_wall_frames = walls.free_components(self.free) * walls.apply(walls.forward.T, load)
         return walls.apply(walls.backward.T, in_wall_frames)
 
     def lift(self, start: Array, targets: Targets) -> ScalarArray:
@@ -222,7 +224,7 @@ class SplitDivergence(Solenoidal):
         # All Bernstein polynomials have the same integral, and they sum to 1.
         means = self.coarse.sweeps.piece_means(pressure.mean(axis=1) * volumes, volumes)
         pressure = (pressure - means[:, None]) * self.coarse.active[:, None]
-        return self._parents.orthogonal_factors(pressure)
+        return self._parents.orthogonal_coefficients(pressure)
 
     def imbalance(self, residual: Array) -> ScalarArray:
         """Return ``residual - B^T p`` on the free dofs, with the ``p`` that the tree gives.
@@ -231,18 +233,22 @@ class SplitDivergence(Solenoidal):
         """
         return self.confine_load(residual - self._divergence_transposed(self._pressure(residual)))
 
-    def strengths(self, u: Array) -> Array:
+    def generator_coefficients(self, u: Array) -> Array:
         """Return the coefficient of each generator in a divergence-free field, on all ranks.
 
         The generators are the flows on the parents that are no curls, each with a unit flux. What
         passes through the facets that the conditions nearly close does not count.
         """
-        fluxes = self.pivots.weak.open_part(self.pivots.fluxes_of(u), self.coarse.dofs)
-        return self.coarse.strengths(fluxes)
+        fluxes = self.parent_fluxes.weak.open_part(
+            self.parent_fluxes.fluxes_of(u), self.coarse.dofs
+        )
+        return self.coarse.generator_coefficients(fluxes)
 
     def generator_loads(self) -> list[ScalarArray]:
         """Return independent linear forms that vanish on all curls, one for each generator."""
-        return [self.pivots.fluxes_transposed(load) for load in self.coarse.generator_loads()]
+        return [
+            self.parent_fluxes.fluxes_transposed(load) for load in self.coarse.generator_loads()
+        ]
 
     def require_current_basis(self) -> None:
         """Refuse a mesh that has moved, since a Lagrange basis depends on its geometry."""
@@ -270,10 +276,10 @@ class SplitDivergence(Solenoidal):
         """
         parents = self._parents
         moments = parents.moments(targets.source)
-        fluxes = self.pivots.fluxes_of(start)
+        fluxes = self.parent_fluxes.fluxes_of(start)
         integrals = moments.sum(axis=1, keepdims=True)
         lifted_fluxes = lift_fluxes(Targets(fluxes, integrals))
-        u = start + self.pivots.embed(lifted_fluxes - fluxes)
+        u = start + self.parent_fluxes.embed(lifted_fluxes - fluxes)
 
         # What is still missing has zero mean in each parent.
         moments -= self._divergence(u)
@@ -300,7 +306,9 @@ class SplitDivergence(Solenoidal):
         pressure = inside @ parents.reference.inverse
 
         # What is left on the flux dofs gives the means. A constant adds to every coefficient.
-        on_fluxes = self.pivots.embed_transposed(residual - self._divergence_transposed(pressure))
+        on_fluxes = self.parent_fluxes.embed_transposed(
+            residual - self._divergence_transposed(pressure)
+        )
         return pressure + self.coarse.sweeps.pressure(on_fluxes)
 
     def _excess_density(self, boundary: Array, moments: Array, source: Source) -> ScalarArray:
@@ -311,7 +319,7 @@ class SplitDivergence(Solenoidal):
             moments: The moments of the source, in the owned cells.
             source: The source itself, which is integrated more accurately if there is an imbalance.
         """
-        normal_traces, magnitudes = self.pivots.traces(boundary)
+        normal_traces, magnitudes = self.parent_fluxes.traces(boundary)
         scale = self._sum_over_children(np.abs(moments).sum(axis=1))
         scale = scale + self._integral_of_modulus_on_walls(magnitudes)
         fluxes = (normal_traces * self._parents.reference.facet_weights).sum(axis=2)
@@ -342,7 +350,7 @@ class SplitDivergence(Solenoidal):
 
         for bc, is_its_dof in self.conditions.dirichlet:
             if compat.holds_function(bc):
-                its_traces, _ = self.pivots.traces(boundary * is_its_dof)
+                its_traces, _ = self.parent_fluxes.traces(boundary * is_its_dof)
                 size = self._integral_of_modulus_on_walls(its_traces)
                 interpolated.append((self.dofs.degree + 1, size))
         for slip in self.conditions.slips.values():
@@ -351,7 +359,7 @@ class SplitDivergence(Solenoidal):
             size = self._integral_of_modulus_on_walls(normal_traces)
             interpolated.append((interpolation_order(slip.data), size))
 
-        jumps = _jump_errors(normal_traces, self._parents.reference.facet_shapes)
+        jumps = _jump_errors(normal_traces, self._parents.reference.facet_barycentric)
         return DiscretisationErrors(
             integrals, quadrature, interpolated, jumps=self._sum_over_walls(jumps)
         )
@@ -362,7 +370,7 @@ class SplitDivergence(Solenoidal):
 
     def _sum_over_walls(self, values: FloatArray) -> FloatArray:
         """Sum values of shape ``(owned parents, facets)`` over the fixed facets. Not collective."""
-        is_fixed = self.pivots.fixed[self.coarse.dofs.complex.cell_facets]
+        is_fixed = self.parent_fluxes.fixed[self.coarse.dofs.complex.cell_facets]
         return (values * is_fixed).sum(axis=1)
 
     def _integral_of_modulus_on_walls(self, traces: Array) -> FloatArray:

@@ -53,7 +53,7 @@ class MixedVelocity(Plain):
         self.storage = storage
         self.companions: list[int] = []
         if flow.walls:
-            is_unknown = flow.walls.slots(self.free)[: flow.dofs.numbering.layout.size]
+            is_unknown = flow.walls.free_components(self.free)[: flow.dofs.numbering.layout.size]
             self.dim = flow.dofs.comm.allreduce(int(is_unknown.sum()))
 
     def bind(self, source: Any, **compiler: Any) -> Callable[[], Targets]:
@@ -89,7 +89,7 @@ class MixedVelocity(Plain):
         layout = self._space.numbering.layout
         if not walls:
             return selection(layout, self.free)
-        in_frames = selection(layout, walls.slots(self.free))
+        in_frames = selection(layout, walls.free_components(self.free))
         from_frames = matrix_from_rows(layout, layout, walls.on_space(walls.forward))
 
         def coefficients(u: Array) -> ScalarArray:

@@ -74,7 +74,7 @@ class Solenoidal(SpaceConstraint):
         """Return the local dofs of a lift that has a given flux into each cavity."""
 
     @abstractmethod
-    def strengths(self, u: Array) -> Array:
+    def generator_coefficients(self, u: Array) -> Array:
         """Return how much of each unit generator the local dofs of a member hold."""
 
     @abstractmethod

@@ -21,7 +21,7 @@ def require_valid_cells(constraint: Constraint) -> None:
             field.space.require_valid_cells(field.ignored)
 
 
-class Soundness:
+class ProblemChecks:
     """The checks of one problem's mesh and form."""
 
     def __init__(self, constraint: Constraint, a: Blocks) -> None:

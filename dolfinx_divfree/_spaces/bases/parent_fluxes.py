@@ -51,7 +51,7 @@ class _Facets:
     is_interior: BoolArray
 
 
-class Pivots:
+class ParentFluxes:
     """The flux map ``F`` and its right inverse ``E``. Construction and the methods are collective.
 
     A facet's *strength* is the largest component of its unit normal that is free in its interior.
@@ -130,7 +130,7 @@ class Pivots:
         normals = area_vectors / np.linalg.norm(area_vectors, axis=2, keepdims=True)
         is_free = self.parents.pull(free)[parents[:, None, None], self._facet_dofs[positions]]
         # In the interior of a facet, all barycentric coordinates but one are positive.
-        num_positive = (self.parents.reference.facet_shapes > 0).sum(axis=2)
+        num_positive = (self.parents.reference.facet_barycentric > 0).sum(axis=2)
         return _Facets(
             parents=parents,
             positions=positions,
@@ -189,7 +189,7 @@ class Pivots:
 
         # The RT dof is a multiple of the flux in the facet's own direction.
         outward = coarse.complex.outward[facets.parents, facets.positions, None, None]
-        dof_per_outflow = outward * coarse.reference.modes[0, 0]
+        dof_per_outflow = outward * coarse.reference.facet_basis[0, 0]
         node_weights = self.parents.reference.facet_weights[facets.positions, :, None]
         values = (dof_per_outflow * node_weights * facets.area_vectors).reshape(shape)
         fluxes = Entries.of(rows, columns, values).owned_rows(flux_layout, lagrange_layout.total)
