@@ -1,9 +1,9 @@
 import gc
 import io
 import os
+import random
 import tempfile
 import time
-import zlib
 from functools import partial
 from itertools import groupby
 from pathlib import Path
@@ -36,22 +36,33 @@ def pytest_configure(config):
         reporter._tw = create_terminal_writer(config, io.StringIO())
 
 
-def cases_in_turn(items, size):
-    """Return the cases of the pass on so many ranks.
+def parallel_passes(items):
+    """Yield each case with the number of ranks of the one pass that it is dealt to.
 
-    Each test's first case goes to two ranks or to three, and so does a ninth of the others. One
-    rank runs every case. A costly test runs each case once, its first two in different passes.
+    A file's tests take turns, in their order, to give their first case to two ranks or to three. A
+    ninth of the other cases, drawn by lot, go there too. A costly test, marked ``in_turn``, has its
+    first two cases in two of the three passes. Names play no part.
     """
-    for name, cases in groupby(list(items), lambda item: item.originalname):
-        for n, item in enumerate(cases):
-            is_costly = item.get_closest_marker("in_turn")
-            turns = (3, 1, 2) if is_costly else (2, 3)
-            ranks = turns[(len(name) + n) % len(turns)]
-            if n >= len(turns) - 1:
-                ranks = (2, 3, 1)[min(zlib.crc32(item.name.encode()) % 18, 2)]
-            is_due = size == ranks or not (is_costly or size in (2, 3))
-            if is_due or item.get_closest_marker("two_ranks") or item.get_closest_marker("serial"):
-                yield item
+    for _, in_file in groupby(items, lambda item: item.path):
+        for place, (_, cases) in enumerate(groupby(in_file, lambda item: item.originalname)):
+            lot = random.Random(place)
+            for n, item in enumerate(cases):
+                turns = (2, 3, 1) if item.get_closest_marker("in_turn") else (2, 3)
+                if n < len(turns) - 1:
+                    yield item, turns[(place + n) % len(turns)]
+                else:
+                    yield item, lot.choices((1, 2, 3), weights=(16, 1, 1))[0]
+
+
+def cases_in_turn(items, size):
+    """Return the cases of the pass on so many ranks. One rank runs all but the costly ones."""
+    chosen = []
+    for item, ranks in parallel_passes(items):
+        is_shared_out = item.get_closest_marker("in_turn") or size in (2, 3)
+        has_own_pass = item.get_closest_marker("two_ranks") or item.get_closest_marker("serial")
+        if ranks == size or has_own_pass or not is_shared_out:
+            chosen.append(item)
+    return chosen
 
 
 def pytest_collection_modifyitems(config, items):

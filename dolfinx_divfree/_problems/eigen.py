@@ -199,7 +199,7 @@ def _nearest_pairs(pencil: Pencil, count: int, target: float, options: Options) 
 
 
 def _gap(pencil: RowPencil) -> float:
-    """Return how far the shift is from an eigenvalue, roughly, by two steps of inverse iteration."""
+    """Return about how far the shift is from an eigenvalue, by inverse iteration."""
     start = np.random.default_rng(pencil.comm.rank).standard_normal((1, pencil.size))
     once = pencil.inverse(pencil.B(start))
     twice = pencil.inverse(pencil.B(once))

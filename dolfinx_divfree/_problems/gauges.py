@@ -50,7 +50,7 @@ class GaugeChecks:
             check()
 
     def check_load(self, load: Callable[[], Array], terms: FloatArray | float) -> None:
-        """Refuse the load of a single unknown if it sees them, beyond the round-off in ``terms``."""
+        """Refuse a single unknown's load if it sees them, beyond the round-off in ``terms``."""
         if len(self._dropped) == 1:
             self._dropped[0].check_load(load, float(np.max(terms)))
 

@@ -223,7 +223,7 @@ class BlockLayout:
         return Plain(conditions)
 
     def _hold_closed_pieces(self, factors: list[Constraint]) -> list[ClosedPieces]:
-        """Add a border for each pressure field with closed pieces, and tell its velocity of both."""
+        """Add a border for each pressure with closed pieces, and tell its velocity of both."""
         found = []
         for flow in self.flows:
             if flow.pressure is None:

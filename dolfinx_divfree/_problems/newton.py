@@ -254,7 +254,7 @@ class NewtonSolver:
         )
 
     def _is_within_error(self, change: Array, u: Array) -> bool:
-        """Return whether a change of each field of a solution is no larger than its error may be."""
+        """Return whether a change of each field of a solution is within its error."""
         iteration = self.iteration
         allowed = max(_SMALL_CHANGE, iteration.tolerance, 10 * iteration.progress.error())
         has_space = [field.space is not None for field in self._constraint.fields]

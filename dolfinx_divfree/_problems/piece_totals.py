@@ -88,7 +88,7 @@ class PieceTotals:
         return np.asarray(np.abs(self.of(equations)) <= SEEN * self.sizes(equations))
 
     def exactly(self, u: Array, residual: Operator, operator: Operator) -> tuple[Array, FloatArray]:
-        """Return the residual's totals without the fields that cancel, and the size of their terms."""
+        """Return the residual's totals without the fields that cancel, and their terms' size."""
         stack = self._stack
         cancelling = u * stack.mask(*self.cancelling)
         equations = residual(u - self._constraint.confine(cancelling))

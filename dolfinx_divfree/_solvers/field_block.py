@@ -166,7 +166,7 @@ class FieldBlock(Block):
         return float(self.sizes(x)[0])
 
     def residual_norms(self, residual: Array) -> FloatArray:
-        """Return each field's pair for its equations: the norms of ``r / sqrt(D)`` and ``r / D``."""
+        """Return the norms of ``r / sqrt(D)`` and of ``r / D``, for each field's equations."""
         divisors = np.where(self._roots > 0, self._roots, 1)
         return self._diagonal_norms(residual * self.scale / divisors)
 
@@ -180,7 +180,7 @@ class FieldBlock(Block):
         return np.ravel([residual_units(*each, self.flatness) for each in fields])
 
     def energies(self, x: Array) -> tuple[float, float]:
-        """Return a vector's energy by the own form and by its diagonal, to test if that is singular.
+        """Return a vector's energy by the own form and by its diagonal, as a test of the form.
 
         A form that cannot be singular gives zeros.
         """

@@ -57,7 +57,7 @@ class SolverContext:
 
     @property
     def form(self) -> fem.Form:
-        """The block of ``a`` on the first field. Without one, no iteration of a subspace applies."""
+        """The block of ``a`` on the first field. A subspace has no iteration without one."""
         if (0, 0) not in self.a:
             raise NotApplicableError("a subspace has no block of its own on the diagonal")
         return self.a[0, 0]

@@ -39,7 +39,7 @@ class Report:
 
     def summary(self) -> str:
         """Return the method, the iterations and the error in a few words."""
-        return f"solved by the {self.method} method in {self.iterations} iterations to {self.error:.0e}"
+        return f"{self.method} solve of {self.iterations} iterations, error {self.error:.0e}"
 
     def __repr__(self) -> str:
         iterations = str(self.iterations)

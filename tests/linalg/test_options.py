@@ -13,6 +13,7 @@ from support.domains import box
 from support.oracles import assert_close, assert_solves_mixed_system, matrix, mixed_solution, whole
 
 from dolfinx_divfree import DivFreeSpace, LinearProblem
+from dolfinx_divfree._shortcuts import lowered
 from dolfinx_divfree._solvers.budget import FactorisationBudget
 
 
@@ -48,10 +49,13 @@ def test_rtol_holds_whatever_the_solver(options, method):
 
 
 @pytest.mark.parametrize("options", [{"pc_type": "gamg"}, {"ksp_type": "gmres"}, {"pc_type": "lu"}])
+@lowered(iteration=0)
 def test_options_mean_the_same_on_either_side_of_the_threshold(options, monkeypatch):
     V, seen = fem.functionspace(box(2, 6), ("RT", 2)), []
     for large in (False, True):
-        monkeypatch.setattr(FactorisationBudget, "prefers", lambda self, _, large=large: large)
+        monkeypatch.setattr(
+            FactorisationBudget, "is_dearer_than", lambda self, _, large=large: large
+        )
         problem = LinearProblem(*forms(V), DivFreeSpace(V), petsc_options=options)
         problem.solve()
         solver = problem.solver

@@ -18,7 +18,7 @@ from support.viscous import viscous_form
 
 from dolfinx_divfree import DivFreeSpace, EigenProblem, LinearProblem, NonlinearProblem, io
 from dolfinx_divfree._linalg import krylov
-from dolfinx_divfree._solvers.darcy.iteration import HybridIteration
+from dolfinx_divfree._solvers.darcy.iteration import DarcySolver
 from dolfinx_divfree._solvers.darcy.system import HybridSystem
 
 
@@ -72,7 +72,7 @@ def test_a_caught_refusal_frees_the_callers_locals_at_once(kind, folder):
 
 
 @pytest.mark.parametrize("error", [RuntimeError, MemoryError, ValueError])
-@pytest.mark.parametrize("place", [(HybridIteration, "solve"), (HybridSystem, "multiply")])
+@pytest.mark.parametrize("place", [(DarcySolver, "solve"), (HybridSystem, "multiply")])
 def test_a_bug_is_not_taken_for_a_stall(place, error, monkeypatch):
     def broken(*_):
         raise error("a bug")

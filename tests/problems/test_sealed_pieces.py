@@ -107,6 +107,23 @@ def test_newton_finds_the_level_of_a_nonlinear_storage(storage, seen, method):
     assert abs(vector(F[1])).max() < 1e-14
 
 
+@real_only
+@pytest.mark.parametrize("storage", [1e-30, 1e-12, 1e-3])
+@pytest.mark.in_turn
+def test_a_tiny_storage_excuses_no_error_in_a_pressure_that_the_forms_hold(storage, method):
+    """With ``u = -exp(p) grad p`` between two given pressures, ``exp(p)`` is linear."""
+    V = fem.functionspace(box(2, 6), ("RT", 2))
+    V0 = DivFreeSpace(V)
+    Q, x, n = V0.pressure_space, ufl.SpatialCoordinate(V.mesh), ufl.FacetNormal(V.mesh)
+    u, p, v, q = fem.Function(V), fem.Function(Q), ufl.TestFunction(V), ufl.TestFunction(Q)
+    c, rule, exact = constant(V.mesh, storage), dx(degree=4), ufl.ln(1 + 5 * x[0])
+    momentum = (ufl.exp(-p) * inner(u, v) - p * div(v)) * rule
+    F = [momentum + exact * inner(n, v) * ufl.ds(degree=4), (div(u) + c * (p - exact)) * q * rule]
+    NonlinearProblem(F, [u, p], [V0, Q]).solve()
+    assert abs(vector(F[0])).max() < 1e-11
+    assert norm(p - exact, V.mesh) < 1e-2
+
+
 def test_a_clamped_solid_and_a_tracer_that_sees_the_level(method):
     V0, a, L = sealed("Darcy")
     V, Q, c = V0.function_space, V0.pressure_space, constant(V0.function_space.mesh, 1e-15)

@@ -139,7 +139,7 @@ def test_steps_grow_neither_with_the_mesh_nor_with_the_storage(simplex):
         for c.value in (1e-12, 1e-3, 1e2, 1e8):
             problem = LinearProblem(a, L, V0, source=1.0, storage=c, method="iterative")
             problem.solve()
-            assert problem.solver.getIterationNumber() <= 45
+            assert problem.report.iterations <= 45
 
 
 @every_method
@@ -214,12 +214,12 @@ def test_forchheimer_flow_with_storage(condition, size, method):
         assert_cells_balance(problem, c, f + 1)
 
 
-def test_viscous_form_with_storage_is_factored():
+@every_method
+def test_viscous_form_takes_a_storage(method):
     V = fem.functionspace(box(2, 4, ghost=True), ("BDM", 2))
     a, L, (bcs, f), c = viscous_form(V), forms(V)[1], balanced_data(V, "all"), constant(V.mesh, 2.0)
-    assert_mixed(LinearProblem(a, L, DivFreeSpace(V, bcs), source=f, storage=c), a, L, bcs, f, c)
-    with pytest.raises(ValueError, match="must not couple cells"):
-        LinearProblem(a, L, DivFreeSpace(V, bcs), storage=c, method="iterative")
+    options = {"source": f, "storage": c, "method": method, "rtol": 1e-10}
+    assert_mixed(LinearProblem(a, L, DivFreeSpace(V, bcs), **options), a, L, bcs, f, c)
 
 
 def test_bad_storage_is_refused():

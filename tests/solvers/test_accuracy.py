@@ -22,8 +22,9 @@ from support.viscous import viscous_form
 from ufl import dx, grad, inner
 
 from dolfinx_divfree import CotreeGauge, DivFreeSpace, LinearProblem, NonlinearProblem, flux_bc
+from dolfinx_divfree._errors import StallError
 from dolfinx_divfree._linalg import factor
-from dolfinx_divfree._linalg.driver import Evidence, StallError, TrueResidual, drive
+from dolfinx_divfree._linalg.evidence import Evidence, TrueResidual, accepted_answer
 
 
 def closed(V):
@@ -68,7 +69,7 @@ def test_both_sides_of_a_flow_may_have_any_sign(kind, method):
         keywords = {"source": x[0] - 0.5, "method": method, "rtol": 1e-10}
         problem = LinearProblem(a, sign * L, DivFreeSpace(V, bcs), **keywords)
         assert_solves_mixed_system(problem, a, sign * L, bcs, x[0] - 0.5, 1e-7)
-        steps.append(problem.solver.getIterationNumber())
+        steps.append(problem.report.iterations)
     assert np.ptp(steps) <= 1
 
 
@@ -180,7 +181,7 @@ def test_breakdown_is_not_blamed_on_the_number_of_iterations():
 
 @pytest.mark.parametrize("unit", [1e-30, 1, 1e30])
 @pytest.mark.parametrize(
-    ("error", "left", "load", "is_final", "passes"),
+    ("error", "left", "load", "is_factored", "passes"),
     [
         (9e-9, 9e-9, 1, False, True),
         (2e-8, 1e-9, 1, False, False),
@@ -199,14 +200,18 @@ def test_breakdown_is_not_blamed_on_the_number_of_iterations():
         (0, np.inf, np.inf, True, False),
     ],
 )
-def test_driver_accepts_a_stall_only_as_the_manual_says(error, left, load, is_final, passes, unit):
+def test_driver_accepts_a_stall_only_as_the_manual_says(
+    error, left, load, is_factored, passes, unit
+):
     residual = TrueResidual(*unit * np.array([[left], [1.0], [load], [1.0]]))
-    runs = iter([("u", Evidence(np.array([error]), np.ones(1), residual, is_final=is_final))] * 9)
+    runs = iter(
+        [("u", Evidence(np.array([error]), np.ones(1), residual, is_factored=is_factored))] * 9
+    )
     if passes:
-        assert drive(runs, 1e-8, str)[0] == "u"
+        assert accepted_answer(runs, 1e-8, str)[0] == "u"
     else:
         with pytest.raises(StallError, match="The cause"):
-            drive(runs, 1e-8, lambda: "The cause")
+            accepted_answer(runs, 1e-8, lambda: "The cause")
     assert len(list(runs)) >= 7
 
 

@@ -1,7 +1,5 @@
 """The iteration on a gauge with conductors, against the direct method and dense solves."""
 
-import logging
-
 from petsc4py import PETSc
 
 import numpy as np
@@ -76,7 +74,7 @@ def test_iron_and_copper_in_si_units_give_the_gauged_potential_to_rtol(degree, g
         found = problem.solve()
         assert (errors(found, exact, nu, sigma) <= rtol * np.array([2, 100, 100])).all()
     assert_close(whole(found), whole(exact), 1e-6)
-    assert problem.solver.getIterationNumber() < (60 if grading == 1 else 400) * (1 + IS_COMPLEX)
+    assert problem.report.iterations < (60 if grading == 1 else 400) * (1 + IS_COMPLEX)
 
 
 @pytest.mark.parametrize(
@@ -119,7 +117,7 @@ def test_time_steps_start_from_the_last_solutions_and_follow_the_data():
         fresh = LinearProblem(*forms, gauge, method="direct").solve()
         assert_close(whole(kept.solve()), whole(fresh), 1e-6)
         old.x.array[:] = fresh.x.array
-        steps.append(kept.solver.getIterationNumber())
+        steps.append(kept.report.iterations)
     assert steps[0] == 0 and steps[9] < 0.8 * steps[1]
 
 
@@ -130,7 +128,7 @@ def test_solves_whose_guess_is_exact_stay_short_and_accurate():
     kept, steps = LinearProblem(a, L, gauge, method="iterative"), []
     for drive.value in np.sin(0.3 * np.arange(1, 15)):
         assert_close(whole(kept.solve()), drive.value * exact, 1e-7)
-        steps.append(kept.solver.getIterationNumber())
+        steps.append(kept.report.iterations)
     assert max(steps[1:]) <= steps[0]
 
 
@@ -159,7 +157,7 @@ def test_a_thin_shell_costs_few_more_steps(degree, thickness):
         LinearProblem(*posed, method="iterative"),
     )
     assert errors(problem.solve(), exact.solve(), 1.0, sigma).max() < 1e-6
-    assert problem.solver.getIterationNumber() < 45 * (1 + IS_COMPLEX)
+    assert problem.report.iterations < 45 * (1 + IS_COMPLEX)
 
 
 def test_every_cell_may_conduct():
@@ -188,18 +186,17 @@ def test_a_lossy_core_beside_a_poor_conductor_and_a_gyrotropic_cavity():
 
 @pytest.mark.large
 @pytest.mark.in_turn
-def test_auto_iterates_once_and_factors_when_many_solves_repay_it(caplog):
+def test_auto_iterates_once_and_factors_when_many_solves_repay_it():
     N, _, sigma, gauge = plate(size=16)
     x, v, rng = ufl.SpatialCoordinate(N.mesh), ufl.TestFunction(N), np.random.default_rng(0)
     wave = constant(N.mesh, [1, 2, 3])
     L = ufl.inner(ufl.sin(ufl.dot(wave, x)), ufl.curl(v)[0]) * ufl.dx(degree=1)
     problem, kinds = LinearProblem(curl_curl(N) + mass(N, 1e3 * sigma), L, gauge), []
-    with caplog.at_level(logging.INFO, "dolfinx_divfree"):
-        while len(kinds) < 40 and "preonly" not in kinds:
-            wave.value = rng.uniform(-9, 9, 3)
-            problem.solve()
-            kinds.append(problem.solver.getType())
-    assert (kinds[0], kinds[-1]) == ("cg", "preonly")
+    while len(kinds) < 40 and "direct" not in kinds:
+        wave.value = rng.uniform(-9, 9, 3)
+        problem.solve()
+        kinds.append(problem.report.method)
+    assert (kinds[0], kinds[-1]) == ("iterative", "direct")
 
 
 @pytest.mark.large
@@ -211,7 +208,7 @@ def test_steps_hardly_grow_with_the_mesh(degree):
         N, _, sigma, gauge = plate(degree, size)
         a = curl_curl(N) + mass(N, 1e3 * RATE * sigma)
         (problem := LinearProblem(a, swirl(N), gauge, method="iterative", rtol=1e-6)).solve()
-        steps.append(problem.solver.getIterationNumber())
+        steps.append(problem.report.iterations)
     assert steps[1] <= 1.5 * steps[0]
 
 

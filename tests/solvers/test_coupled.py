@@ -1,7 +1,5 @@
 """``method="iterative"`` on lists of spaces: its steps, its balance of mass, and its options."""
 
-import logging
-
 import basix.ufl
 import numpy as np
 import pytest
@@ -40,7 +38,7 @@ def iterated(a, L, spaces, **keywords):
 
 
 def steps(problem):
-    return problem.solver.getIterationNumber()
+    return problem.report.iterations
 
 
 def assert_equal_fields(problem, expected, tolerance=1e-6):
@@ -213,11 +211,11 @@ def test_plain_spaces_need_no_tuning(kind):
 
 @pytest.mark.parametrize(("lame", "is_factored"), [(1e7, False), (1e12, True)])
 @pytest.mark.in_turn
-def test_a_block_that_defeats_multigrid_is_factored(lame, is_factored, caplog):
+def test_a_block_that_defeats_multigrid_is_factored(lame, is_factored):
     a, L, spaces, bcs = consolidation(12, 1e-9, lame)
-    with caplog.at_level(logging.INFO, "dolfinx_divfree"):
-        assert_equal_fields(iterated(a, L, spaces, bcs=bcs), mixed(a, L, spaces, bcs))
-    assert ("block_2_, so it is factored" in caplog.text) == is_factored or spaces[1].mesh.comm.rank
+    problem = iterated(a, L, spaces, bcs=bcs)
+    assert_equal_fields(problem, mixed(a, L, spaces, bcs))
+    assert ("block_2_, so it is factored" in " ".join(problem.report.fallbacks)) == is_factored
 
 
 @pytest.mark.in_turn

@@ -21,6 +21,7 @@ from support.oracles import (
 )
 
 from dolfinx_divfree import DivFreeSpace, LinearProblem, flux_bc
+from dolfinx_divfree._shortcuts import lowered
 from dolfinx_divfree._solvers.budget import FactorisationBudget
 
 
@@ -67,7 +68,7 @@ def test_iterations_do_not_grow_with_the_mesh(contrast):
         V = fem.functionspace(box(3, size), ("RT", 1))
         problem = iterative(*forms(V, resistance(V.mesh, contrast)), V, rtol=1e-6)
         problem.solve()
-        counts.append(problem.solver.getIterationNumber())
+        counts.append(problem.report.iterations)
     assert counts[1] <= 1.3 * counts[0] <= 50
 
 
@@ -118,8 +119,9 @@ def test_repeated_solves_keep_the_preconditioner_until_the_form_changes():
 
 
 @pytest.mark.parametrize("kind", ["point springs", "not symmetric", "indefinite"])
+@lowered(iteration=0)
 def test_auto_falls_back_where_the_iterative_method_is_refused(kind, monkeypatch):
-    monkeypatch.setattr(FactorisationBudget, "prefers", lambda self, _: True)
+    monkeypatch.setattr(FactorisationBudget, "is_dearer_than", lambda self, _: True)
     V = fem.functionspace(box(2, ghost=True), ("RT", 2))
     a, L = forms(
         V, tensor={"not symmetric": [[2, 1], [-1, 2]], "indefinite": [[1, 0], [0, -3]]}.get(kind)
@@ -130,7 +132,8 @@ def test_auto_falls_back_where_the_iterative_method_is_refused(kind, monkeypatch
         iterative(a, L, V).solve()
     problem = LinearProblem(a, L, DivFreeSpace(V))
     assert_solves_mixed_system(problem, a, L)
-    assert problem.solver.getType() == "preonly"
+    assert problem.report.method == "direct"
+    assert problem.report.fallbacks[0].startswith("The iterative method stopped, as ")
 
 
 def test_auto_iterates_on_large_problems_only():

@@ -62,7 +62,7 @@ def test_eighty_iterations_reach_eight_digits(cell, degree, grid):
     a, L, V0 = layers(SHAPES[cell][degree - 1], cell == "tetrahedra", degree=degree, **GRIDS[grid])
     problem = LinearProblem(a, L, V0, method="iterative")
     assert error_of(problem, a, L, V0) <= 1e-8
-    assert problem.solver.getIterationNumber() <= 80
+    assert problem.report.iterations <= 80
 
 
 @pytest.mark.parametrize("grid", ["eight decades", "rough, low kv", "graded"])
@@ -86,7 +86,7 @@ def test_slivers_of_a_cad_mesh(degree, data_folder):
     L = -ufl.inner(ufl.FacetNormal(msh), v) * ds(1)
     problem = LinearProblem(ufl.inner(u, v) * ufl.dx, L, V0, method="iterative")
     assert error_of(problem, ufl.inner(u, v) * ufl.dx, L, V0) <= 1e-8
-    assert problem.solver.getIterationNumber() <= 80
+    assert problem.report.iterations <= 80
 
 
 def channel(simplex, size=6):
@@ -112,7 +112,7 @@ def test_offset_and_weight_cost_only_their_round_off(drop, weight, simplex, meth
     L -= ufl.inner(constant(msh, weight), v[2]) * ufl.dx
     problem = LinearProblem(1e10 * ufl.inner(u, v) * ufl.dx, L, V0, method=method)
     assert_uniform_flux(problem.solve(), 1e-10 * drop, 1e-8 + 1e-15 * 1e7 / drop)
-    assert problem.solver.getIterationNumber() <= 30
+    assert problem.report.iterations <= 30
     assert integral(problem.pressure() * ufl.dx) == pytest.approx(1e7 + (drop - weight) / 2, 1e-13)
 
 
@@ -158,13 +158,13 @@ def test_a_changed_coefficient_is_followed_in_no_more_iterations(simplex, degree
     a, L, V0 = layers((8, 8, 5), simplex, degree=degree, aspect=5)
     problem, (r,) = LinearProblem(a, L, V0, method="iterative"), a.coefficients()
     problem.solve()
-    first = problem.solver.getIterationNumber()
+    first = problem.report.iterations
     r.interpolate(lambda x: 1e5 * np.exp(deviation * np.sin(x[0] + x[1])))
     exact = LinearProblem(a, L, V0, method="direct").solve()
     assert norm(problem.solve() - exact, V0.function_space.mesh) < 1e-7 * norm(
         exact, r.function_space.mesh
     )
-    assert problem.solver.getIterationNumber() <= first + 5 * (deviation > 1) + (COMM.size > 1)
+    assert problem.report.iterations <= first + 5 * (deviation > 1) + (COMM.size > 1)
 
 
 @pytest.mark.parametrize("size", [8, 13])

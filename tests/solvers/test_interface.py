@@ -1,65 +1,42 @@
-"""Each iteration offers an approximate inverse, apart from its operator and its stopping."""
+"""A new kind of block joins the iteration for blocks by the recipe in the contributors' guide."""
 
-import numpy as np
+import re
+
 import pytest
+import ufl
 from dolfinx import fem
+from support.blocks import Unknown, blocked_solution
 from support.darcy import forms
-from support.domains import COMM, block, box
-from support.magnets import curl_curl, potentials
-from support.oracles import assert_close, constant
-from support.split_domains import conditions, split, velocities
-from support.viscous import viscous_form
+from support.domains import box
+from support.manual import ROOT
+from support.oracles import assert_close, constant, whole
 
-from dolfinx_divfree import CotreeGauge, DivFreeSpace, LinearProblem
-from dolfinx_divfree._linalg.krylov import Krylov
-
-KINDS = ["Darcy", "storage", "Lagrange", "penalty", "gauge in 2D", "gauge in 3D"]
+from dolfinx_divfree import DivFreeSpace, LinearProblem
+from dolfinx_divfree._solvers import table
 
 
-def posed(kind):
-    if "gauge" in kind:
-        N, bcs = potentials(box(int(kind[-2]), 4), 2)
-        return curl_curl(N), CotreeGauge(N, bcs), None
-    if kind == "Lagrange":
-        V = velocities(split(block((6, 6))))
-        return viscous_form(V), DivFreeSpace(V, conditions(V, "walls")), None
-    V = fem.functionspace(box(2, 8, ghost=True), ("RT", 2))
-    a = viscous_form(V) if kind == "penalty" else forms(V)[0]
-    return a, DivFreeSpace(V), 3.0 if kind == "storage" else None
+@pytest.fixture
+def guides_row(monkeypatch):
+    guide = (ROOT / "docs" / "contributing.md").read_text()
+    module, row = re.findall(r"```python\n(.*?)```", guide.split("## Adding a solver")[1], re.S)[:2]
+    names = dict(vars(table))
+    exec(module, names)
+    monkeypatch.setattr(table, "ROWS", [*eval(f"[{row}]", names), *table.ROWS])
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_inverse_comes_near_the_solution_and_outlasts_a_change_of_the_operator(kind, monkeypatch):
-    a, V0, storage = posed(kind)
-    scale = constant(V0.function_space.mesh, -1.0 if storage is None else 1.0)
-    problem = LinearProblem(scale * a, None, V0, storage=storage, method="iterative")
-    iteration, constraint, form = (
-        problem._method._iteration,
-        problem._constraint,
-        problem._method._a,
-    )
-    numbering, rng = constraint.stack.numbering, np.random.default_rng(COMM.rank)
-    iteration.update(form)
-
-    def gathered(u):
-        return np.concatenate(COMM.allgather(u[: numbering.layout.size]))
-
-    noise = numbering.update(rng.uniform(-1, 1, numbering.size)) + 0 * scale.value
-    load = iteration.apply(constraint.confine(noise)) * constraint.free
-    near = [iteration.approximate(load, fall) for fall in (1e-3, 1e-9)]
-    assert_close(gathered(near[0]), gathered(near[1]), 0.1)
-    if storage is None:
-        exact = iteration.solve(constraint.no_targets(), load, 1e-10).u
-        assert_close(gathered(near[1]), gathered(exact), 1e-7)
-        assert np.abs(constraint.source_of(near[0])).max(initial=0) < 1e-11
-    else:  # The mixed operator is regular, so the load gives the noise back.
-        assert_close(gathered(near[1]), gathered(noise), 1e-6)
-
-    scale.value *= 1.4
-    with monkeypatch.context() as patch:
-        patch.delattr(Krylov, "use")
-        iteration.update(form, keep=True)
-        kept = iteration.approximate(load, 1e-10)
-    iteration.update(form)
-    assert_close(gathered(kept), gathered(iteration.approximate(load, 1e-10)), 1e-7)
-    assert np.abs(gathered(kept - near[1])).max() > 0.01
+@pytest.mark.parametrize("unit", [1.0, 1e-9])
+@pytest.mark.usefixtures("guides_row")
+def test_the_guides_block_gives_the_mixed_solution(unit):
+    V = fem.functionspace(box(2, 6), ("RT", 2))
+    W = fem.functionspace(V.mesh, ("DG", 1))
+    u, v, c, d = (f(S) for S in (V, W) for f in (ufl.TrialFunction, ufl.TestFunction))
+    (a, L), scale = forms(V), constant(V.mesh, unit)
+    blocks = [
+        [a, -ufl.inner(0.1 * c, v[0]) * ufl.dx],
+        [ufl.inner(scale * u[1], d) * ufl.dx, ufl.inner(scale * c, d) * ufl.dx],
+    ]
+    problem = LinearProblem(blocks, [L, None], [DivFreeSpace(V), W], method="iterative", rtol=1e-10)
+    exact, _ = blocked_solution(blocks, [L, None], [Unknown(V, [], True), Unknown(W, [])])
+    for found, expected in zip(problem.solve(), exact, strict=True):
+        assert_close(whole(found), expected, 1e-8)
+    assert "Gauss-Seidel on DG" in problem.report.solver

@@ -1,6 +1,5 @@
 """The iterative method on a gauge, and iron."""
 
-import logging
 from functools import partial
 
 import numpy as np
@@ -21,6 +20,7 @@ from support.magnets import (
 from support.oracles import assert_close, constant, function, integral, mixed_solution, norm, whole
 
 from dolfinx_divfree import CotreeGauge, DivFreeSpace, LinearProblem, NonlinearProblem
+from dolfinx_divfree._linalg.factor import Factor
 
 
 def core(msh, permeability):
@@ -87,21 +87,19 @@ def test_rtol_holds_with_many_holes_and_flat_cells(rtol):
     assert norm(weight * ufl.curl(found - exact), msh) <= rtol * norm(weight * ufl.curl(exact), msh)
 
 
-def test_auto_takes_few_iterations_on_a_large_mesh(caplog):
+def test_auto_takes_few_iterations_on_a_large_mesh():
     N, bcs = potentials(mesh.create_unit_cube(COMM, 20, 20, 20), 1)
     problem = LinearProblem(curl_curl(N, core(N.mesh, 1e5)), load(N), CotreeGauge(N, bcs))
-    with caplog.at_level(logging.INFO, "dolfinx_divfree"):
-        problem.solve()
-    assert 3 < problem.solver.getIterationNumber() <= 45
-    assert COMM.rank or "by the iterative method" in caplog.messages[-1]
+    problem.solve()
+    assert 3 < problem.report.iterations <= 45
+    assert problem.report.method == "iterative"
 
 
-def test_harmonic_generators_need_no_factorisation(caplog):
+def test_harmonic_generators_need_no_factorisation(monkeypatch):
     msh = voxels(block((14, 14, 14), np.s_[3:6, 3:6], np.s_[8:11, 8:11, 5:9]))
     V = fem.functionspace(msh, ("RT", 1))
-    with caplog.at_level(logging.INFO, "dolfinx_divfree"):
-        (h,) = DivFreeSpace(V).harmonic_generators()
-    assert not [message for message in caplog.messages if "direct" in message]
+    monkeypatch.delattr(Factor, "update")
+    (h,) = DivFreeSpace(V).harmonic_generators()
     x = ufl.SpatialCoordinate(msh)
     uniform = ufl.curl(ufl.as_vector([x[1], 2 * x[2], 3 * x[0]]))
     assert abs(integral(ufl.inner(h, uniform) * ufl.dx)) < 1e-9 * norm(h, msh)

@@ -20,33 +20,26 @@ from dolfinx_divfree._spaces.constraints import divergence
 TILTED = {"aspect": 10, "dip": 0.3, "uneven": 0.6, "sigma": 2, "kv": 1e-4}
 
 
-@pytest.fixture
-def messages(caplog):
-    caplog.set_level(logging.INFO, "dolfinx_divfree")
-    return lambda: COMM.bcast("\n".join(caplog.messages))
-
-
-def test_slow_iteration_gives_way_to_a_factorisation(messages):
+def test_slow_iteration_gives_way_to_a_factorisation():
     a, L, V0 = layers((16, 16, 4), True, **TILTED)
     problem = LinearProblem(a, L, V0)
     assert_close(
         whole(problem.solve()), whole(LinearProblem(a, L, V0, method="direct").solve()), 1e-9
     )
-    assert problem.solver.getType() == "preonly"
-    assert "iterative method: it should be faster" in messages()
-    assert "direct method: the iterative one stopped, as after 8 iterations" in messages()
+    assert problem.report.method == "direct"
+    assert problem.report.reason.startswith("the iterative one stopped, as after 8 iterations")
 
 
-def test_iteration_goes_on_if_the_factors_do_not_fit(messages, monkeypatch):
+def test_iteration_goes_on_if_the_factors_do_not_fit(monkeypatch):
     monkeypatch.setattr(memory, "available_memory", lambda: 3e6)
     problem = LinearProblem(*layers((16, 16, 4), True, **TILTED))
     problem.solve()
-    assert problem.solver.getType() == "cg"
-    assert "going on with the combined multigrid cycle" in messages()
+    assert problem.report.method == "iterative"
+    assert "going on with the combined multigrid cycle" in problem.report.fallbacks[-1]
 
 
 @pytest.mark.parametrize("shape", [(3, 3, 3), (16, 16, 4)])
-def test_iteration_takes_over_from_a_failed_factorisation(shape, messages, monkeypatch):
+def test_iteration_takes_over_from_a_failed_factorisation(shape, monkeypatch):
     a, L, V0 = layers(shape, True, **TILTED)
     expected = whole(LinearProblem(a, L, V0, method="direct").solve())
 
@@ -54,13 +47,15 @@ def test_iteration_takes_over_from_a_failed_factorisation(shape, messages, monke
         raise MethodError("MUMPS is out of memory")
 
     monkeypatch.setattr(Factor, "update", fail)
-    assert_close(whole(LinearProblem(a, L, V0).solve()), expected, 1e-6)
-    assert "iterative method: the direct one stopped, as MUMPS is out of memory" in messages()
+    problem = LinearProblem(a, L, V0)
+    assert_close(whole(problem.solve()), expected, 1e-6)
+    assert problem.report.method == "iterative"
+    assert "The direct method stopped, as MUMPS is out of memory" in problem.report.fallbacks
 
 
-def test_many_solves_with_one_form_end_in_a_factorisation(messages):
+def test_many_solves_with_one_form_end_in_a_factorisation():
     V = fem.functionspace(box(2, 40), ("RT", 2))
-    wave, kinds = [0], []
+    wave, reports = [0], []
 
     def source(x):  # Earlier solutions give no good guess.
         return 1e4 * np.cos(np.pi * wave[0] * x[0])
@@ -68,15 +63,18 @@ def test_many_solves_with_one_form_end_in_a_factorisation(messages):
     problem = LinearProblem(*forms(V), DivFreeSpace(V), source=source)
     for wave[0] in range(30):
         problem.solve()
-        kinds.append(problem.solver.getType())
-    assert (kinds[0], kinds[-1]) == ("cg", "preonly")
-    assert "repay a factorisation" in messages()
+        reports.append(problem.report)
+    assert (reports[0].method, reports[-1].method) == ("iterative", "direct")
+    assert sum("repay a factorisation" in each.reason for each in reports) == 1
 
 
-def test_a_long_solve_reports_its_progress(messages, monkeypatch):
+def test_a_long_solve_logs_its_method_and_its_progress(caplog, monkeypatch):
+    caplog.set_level(logging.INFO, "dolfinx_divfree")
     monkeypatch.setattr(stopping, "REPORT_SECONDS", 0)
     LinearProblem(*layers((8, 8, 4), True), method="iterative").solve()
-    assert "Iteration 8: residual down to" in messages()
+    text = COMM.bcast(caplog.text)
+    assert "Solving by the iterative method: it was asked for" in text
+    assert "Iteration 8: residual down to" in text
 
 
 def test_iterative_solve_builds_no_basis(monkeypatch):

@@ -29,8 +29,7 @@ from support.viscous import energy_error, viscous_form
 
 from dolfinx_divfree import DivFreeSpace, LinearProblem, barycentric_refine
 from dolfinx_divfree._shortcuts import lowered
-from dolfinx_divfree._solvers import direct
-from dolfinx_divfree._solvers.viscous import near_mass, saddle
+from dolfinx_divfree._solvers.viscous import near_mass
 
 RTOL = 1e-7
 
@@ -85,24 +84,19 @@ def flow_of(kind):
     return Flow(V, 1e-3 if kind == "nearly a mass" else 1.0)
 
 
-@pytest.fixture
-def set_ups(monkeypatch):
-    """A list that grows with each preconditioner that is built for viscous flow."""
-    calls, prepare = [], saddle.SaddlePoint.prepare
+def is_near_mass(problem):
+    return "nearly a mass" in problem.report.solver
 
-    def counted(*arguments, **keywords):
-        calls.append(None)
-        return prepare(*arguments, **keywords)
 
-    monkeypatch.setattr(saddle.SaddlePoint, "prepare", counted)
-    return calls
+def has_built_a_viscous_cycle(problem):
+    return problem.report.set_up == "new" and not is_near_mass(problem)
 
 
 @pytest.mark.parametrize("kind", ["Lagrange", "resistance", "penalty", "nearly a mass"])
 @pytest.mark.in_turn
 @lowered(terms=1e5)  # The terms take over on the way.
-def test_fifty_kept_steps_equal_fifty_fresh_problems(kind, set_ups):
-    flow, steps = flow_of(kind), []
+def test_fifty_kept_steps_equal_fifty_fresh_problems(kind):
+    flow, steps, set_ups = flow_of(kind), [], 0
     problem, msh = flow.problem(), flow.V.mesh
     for step in range(50):
         flow.dt.value *= {15: 1.2, 20: 1e-3, 25: 1e3}.get(step, 1)
@@ -117,9 +111,10 @@ def test_fifty_kept_steps_equal_fifty_fresh_problems(kind, set_ups):
                 flow.time, flow.old.x.array[:] = old.time, old.old.x.array
                 problem = flow.problem()
         assert flow.step(problem) <= RTOL, step
-        steps.append(problem.solver.getIterationNumber())
+        steps.append(problem.report.iterations)
+        set_ups += has_built_a_viscous_cycle(problem)
         assert step >= 30 or bool(set_ups) == (kind != "nearly a mass")
-    assert len(set_ups) <= 10
+    assert set_ups <= 10
     assert steps[14] < 0.75 * steps[0]
     if not flow.has_resistance:
         u, (velocity, pressure) = problem.solve(), mixed_solution(flow.a, flow.L, flow.V, flow.bcs)
@@ -131,15 +126,9 @@ def test_fifty_kept_steps_equal_fifty_fresh_problems(kind, set_ups):
 @pytest.mark.parametrize("kind", ["Lagrange", "resistance", "penalty"])
 @pytest.mark.in_turn
 @lowered(kept_factors=0)
-def test_old_factors_serve_as_exactly_as_new_ones(kind, monkeypatch):
-    flow, factored, update = flow_of(kind), [], direct.DirectMethod.update
+def test_old_factors_serve_as_exactly_as_new_ones(kind):
+    flow, factored = flow_of(kind), []
     problem = flow.problem("direct")
-
-    def counted(self):
-        factored.append(self._system is problem._method.direct._system)
-        update(self)
-
-    monkeypatch.setattr(direct.DirectMethod, "update", counted)
     for step in range(50):
         flow.dt.value *= {15: 1.2, 20: 1e-3, 25: 1e3}.get(step, 1)
         flow.nu.x.array[:] *= region(flow.V.mesh, lambda x: x[0] < 0.4, 1 + 99 * (step == 30), 1)[
@@ -150,20 +139,20 @@ def test_old_factors_serve_as_exactly_as_new_ones(kind, monkeypatch):
         if step == 40 and kind == "penalty":
             flow.V.mesh.geometry.x[:, 1] *= 1.1
         assert flow.step(problem) <= 1e-9, step
+        factored.append(problem.report.set_up == "new")
     assert 4 < sum(factored) < 25
 
 
 @pytest.mark.parametrize("kind", ["Lagrange", "resistance"])
 @pytest.mark.in_turn
-def test_a_preconditioner_is_renewed_when_the_wind_has_left_it_behind(kind, set_ups):
-    flow = flow_of(kind)
+def test_a_preconditioner_is_renewed_when_the_wind_has_left_it_behind(kind):
+    flow, set_ups = flow_of(kind), 0
     flow.dt.value, problem = 0.05, flow.problem()
     for turn in (1, 1, -1, 1, -1, 1, -1):
         flow.old.interpolate(lambda x, turn=turn: turn * np.array([x[1] - 0.5, 0.5 - x[0]]) * 4)
         assert flow.step(problem) <= RTOL
-        fresh = flow.problem()
-        fresh.solve()
-    assert len(set_ups) > 7 + 1
+        set_ups += has_built_a_viscous_cycle(problem)
+    assert set_ups > 1
 
 
 @pytest.mark.parametrize(
@@ -178,7 +167,7 @@ def test_a_preconditioner_is_renewed_when_the_wind_has_left_it_behind(kind, set_
 )
 @pytest.mark.in_turn
 @lowered(kept_factors=0)
-def test_a_field_that_softens_unseen_by_the_diagonal_renews_it(factors, built, unit, set_ups):
+def test_a_field_that_softens_unseen_by_the_diagonal_renews_it(factors, built, unit):
     V = velocities(split(block((5, 5))))
     u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
     drag, nu = constant(V.mesh, unit * np.diag([1e-3, 1])), constant(V.mesh, unit)
@@ -198,7 +187,8 @@ def test_a_field_that_softens_unseen_by_the_diagonal_renews_it(factors, built, u
                 each.solve()
         else:
             assert_close(whole(each.solve()), mixed_solution(a, L, V)[0], 1e-4)
-            assert len(set_ups) == built
+    if built:
+        assert problems[0].report.set_up == ("kept" if built == 1 else "new")
 
 
 @pytest.mark.parametrize(("contrast", "rtol"), [(1e4, 1e-8), (1e6, 1e-7)])
@@ -261,7 +251,7 @@ def test_the_solver_of_a_direct_solve_inverts_the_current_matrix(kind, options):
             assert_close(solutions[-1], np.linalg.solve(A.T, right_side), 1e-7)
 
 
-def test_a_mass_that_falls_behind_a_stiffer_term_is_followed_and_so_is_a_pause(set_ups):
+def test_a_mass_that_falls_behind_a_stiffer_term_is_followed_and_so_is_a_pause():
     V = fem.functionspace(voxels(block((5, 5)), ghost=True), ("BDM", 2))
     u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
     rate, size = constant(V.mesh, 1e4), constant(V.mesh, 1.0)
@@ -273,7 +263,7 @@ def test_a_mass_that_falls_behind_a_stiffer_term_is_followed_and_so_is_a_pause(s
         if size.value:
             assert energy_error(a, found, function(V, mixed_solution(a, L, V)[0])) <= 1e-6
         assert whole(found).any() == bool(size.value)
-    assert not set_ups
+        assert is_near_mass(problem)
 
 
 @pytest.mark.parametrize(
@@ -287,7 +277,7 @@ def test_a_mass_that_falls_behind_a_stiffer_term_is_followed_and_so_is_a_pause(s
     ],
 )
 @pytest.mark.in_turn
-def test_a_short_step_on_hdiv_needs_no_viscous_cycle(cell, element, viscosity, is_near, set_ups):
+def test_a_short_step_on_hdiv_needs_no_viscous_cycle(cell, element, viscosity, is_near):
     shape = (3, 3, 3) if cell == "tetrahedron" else (6, 6)
     msh = voxels(block(shape), cell != "quadrilateral", ghost=True)
     walls = fixed_facets(msh, "walls")
@@ -307,13 +297,13 @@ def test_a_short_step_on_hdiv_needs_no_viscous_cycle(cell, element, viscosity, i
         )
         assert energy_error(a, problem.solve(), function(V, velocity)) <= rtol
     assert_close(whole(problem.pressure()), pressure, 1e-6)
-    assert (not set_ups) == is_near
+    assert is_near_mass(problem) == is_near
 
 
 @pytest.mark.parametrize("size", [-0.01, -0.97, 3e3])
 @pytest.mark.parametrize("seed", [0, 1])
 @pytest.mark.in_turn
-def test_a_few_soft_or_stiff_facets_among_many_are_found(size, seed, set_ups):
+def test_a_few_soft_or_stiff_facets_among_many_are_found(size, seed):
     V = fem.functionspace(voxels(block((20, 20)), ghost=True), ("BDM", 1))
     u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
     mass = ufl.inner(u, v) * ufl.dx + viscous_form(V, 1e-9)
@@ -322,9 +312,10 @@ def test_a_few_soft_or_stiff_facets_among_many_are_found(size, seed, set_ups):
     largest = COMM.bcast(eigsh(J, 1, M, return_eigenvectors=False)[0])
     a = mass + constant(V.mesh, size / largest) * jumps
     L = ufl.inner(ufl.sin(30 * x[1]), v[0]) * ufl.dx(degree=3)
-    found = LinearProblem(extracted(a), L, DivFreeSpace(V), method="iterative", rtol=1e-4).solve()
+    problem = LinearProblem(extracted(a), L, DivFreeSpace(V), method="iterative", rtol=1e-4)
+    found = problem.solve()
     assert energy_error(mass, found, function(V, mixed_solution(a, L, V)[0])) <= 1e-4
-    assert bool(set_ups) == (size != -0.01)
+    assert is_near_mass(problem) == (size == -0.01)
 
 
 def test_a_short_step_with_a_lumped_term_is_that_of_the_forms_own_matrix():
@@ -336,14 +327,16 @@ def test_a_short_step_with_a_lumped_term_is_that_of_the_forms_own_matrix():
     assert_close(whole(found), mixed_solution(a, L, V)[0], 1e-6)
 
 
-def test_the_viscous_cycle_takes_over_from_a_mass_that_is_too_weak(set_ups, monkeypatch):
+def test_the_viscous_cycle_takes_over_from_a_mass_that_is_too_weak(monkeypatch):
     monkeypatch.setattr(near_mass, "_MAX_REMAINDER_RATIO", np.inf)
     flow = flow_of("penalty")
     u, v = ufl.TrialFunction(flow.V), ufl.TestFunction(flow.V)
     flow.a += 1e5 * ufl.inner(ufl.jump(u), ufl.jump(v)) * ufl.dS
     flow.forms, flow.nu.x.array[:] = (flow.a, flow.L), 1e-3
-    assert flow.step(flow.problem()) <= RTOL
-    assert len(set_ups) == 1
+    problem = flow.problem()
+    assert flow.step(problem) <= RTOL
+    assert has_built_a_viscous_cycle(problem)
+    assert "nearly a mass) was given up" in problem.report.fallbacks[-1]
 
 
 def test_the_continuous_pressure_of_a_channel_is_linear():

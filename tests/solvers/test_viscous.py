@@ -300,12 +300,12 @@ def test_coarse_level_may_be_gamg(name, monkeypatch):
     V, bc = split_with_walls(geometry(name, 40 if name == "square" else 5))
     a, L = brinkman(V, symmetric=True)
     problem = LinearProblem(a, L, DivFreeSpace(V, [bc]), method="iterative")
-    exact, steps = problem.solve().copy(), problem.solver.getIterationNumber()
+    exact, steps = problem.solve().copy(), problem.report.iterations
     monkeypatch.setattr(linears, "MAX_FACTORED_SIZE", {2: 0, 3: 0})
     options = {"coarse_pc_gamg_coarse_eq_limit": 50}
     problem = LinearProblem(a, L, DivFreeSpace(V, [bc]), method="iterative", petsc_options=options)
     assert energy_error(a, problem.solve(), exact) < 2e-8
-    assert problem.solver.getIterationNumber() <= 1.5 * steps
+    assert problem.report.iterations <= 1.5 * steps
 
 
 @pytest.mark.skipif(IS_COMPLEX, reason="the power law has no complex derivative")

@@ -25,7 +25,7 @@ def driven(V, length=1.0):
 def steps_to_the_direct_solution(a, L, V0):
     problem = LinearProblem(a, L, V0, method="iterative")
     assert energy_error(a, problem.solve(), LinearProblem(a, L, V0, method="direct").solve()) < 1e-8
-    return problem.solver.getIterationNumber()
+    return problem.report.iterations
 
 
 @pytest.mark.parametrize(("name", "n"), [("cube", 5), ("pipe", 3), ("pores", 8), ("layer", 4)])
@@ -62,7 +62,7 @@ def test_steps_hardly_grow_with_ten_times_the_cells(name, sizes):
             viscous_form(V), driven(V), DivFreeSpace(V, [bc]), method="iterative"
         )
         problem.solve()
-        steps.append(problem.solver.getIterationNumber())
+        steps.append(problem.report.iterations)
     assert steps[1] <= 1.3 * steps[0]
 
 
@@ -73,7 +73,7 @@ def test_steps_hardly_grow_with_the_ranks():
             viscous_form(V), driven(V), DivFreeSpace(V, [bc]), method="iterative"
         )
         problem.solve()
-        return problem.solver.getIterationNumber()
+        return problem.report.iterations
 
     together = steps(COMM)
     assert together <= 1.3 * COMM.bcast(steps(MPI.COMM_SELF) if COMM.rank == 0 else None)
@@ -102,4 +102,4 @@ def test_newton_step_at_reynolds_100_and_time_step_at_courant_5(name, n, viscosi
     V0 = DivFreeSpace(V, [bc])
     problem, direct = (LinearProblem(a, driven(V), V0, method=m) for m in ("iterative", "direct"))
     assert_close(whole(problem.solve()), whole(direct.solve()), 1e-7)
-    assert problem.solver.getIterationNumber() <= most
+    assert problem.report.iterations <= most

@@ -293,7 +293,7 @@ def test_iteration_takes_at_most_60_steps_on_a_curved_wall():
     V0 = DivFreeSpace(V, [flux_bc(V, boundary_facets(V.mesh))])
     problem = LinearProblem(a, L, V0, method="iterative")
     problem.solve()
-    assert problem.solver.getIterationNumber() <= 60
+    assert problem.report.iterations <= 60
 
 
 def test_slip_needs_a_subspace_and_the_facets_of_the_parents():

@@ -87,7 +87,7 @@ class MassBalance:
         return np.where(active, sizes / normalising_phase(self._comm, products), 1)
 
     def source(self, residual: Array, terms: FloatArray) -> ScalarArray:
-        """Return the source of one sweep for a residual, given about the size of each row's terms."""
+        """Return the source of one sweep for a residual, given the size of each row's terms."""
         weights = self.dofs.spread(1 / self.multiples)
         wanted = weights * self._above_round_off(residual, terms)
         round_off = tolerances.UNSWEPT * largest(self._comm, weights * terms)

@@ -132,7 +132,7 @@ class VelocityPressureBlock(FieldBlock):
         return float(np.hypot(super().energy_size(x), stored**0.5))
 
     def residual_units(self, x: Array) -> FloatArray:
-        """Return the fields' own sizes, where the diagonal stands for the form: but for viscosity."""
+        """Return the fields' own sizes, but for a viscous velocity's, which are smaller."""
         units = tolerances.RESIDUAL_SLACK * self.sizes(x)
         if self.may_be_singular:
             units[:2] = super().residual_units(x)[:2]

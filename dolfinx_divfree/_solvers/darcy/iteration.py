@@ -112,7 +112,7 @@ class HybridCG:
         self.take_cells(CellMatrices(a, self._dofs))
 
     def take_cells(self, matrices: CellSource) -> None:
-        """Take each cell's matrix. The bound needs no help from the cycle, so any of that may stay."""
+        """Take each cell's matrix. The bound does not lean on coarse levels, which may stay."""
         vars(self).pop("_multigrid", None)
         vars(self).pop("_weights", None)
         self._krylov.renew()

@@ -49,7 +49,7 @@ class StoringCells(CellProblems):
         self.is_pinned = self._levels.pinned_cells(self.conductances.sum(axis=1))
 
     def solve(self, forces: Array, source: Array | None) -> tuple[ScalarArray, ...]:
-        """Return the broken flux, ``d`` and ``p``, for ``g`` and ``f``. The forces are destroyed."""
+        """Return the broken flux, ``d`` and ``p``. The forces ``g`` are destroyed."""
         drives = _times(self._D_rows.conj(), forces)
         divergence = _times(self._EC, drives)
         if source is not None:

@@ -110,7 +110,7 @@ class UngaugedBlock(Block):
         return u[self._edges.order]
 
     def consistent_load(self, load: Array) -> ScalarArray:
-        """Return the vector that equals a load on gauged fields, and is zero on the dropped ones."""
+        """Return the vector that is a load on gauged fields, and zero on the dropped ones."""
         with PETSc.Log.Event("DivFreeSweep"):
             return self.system.sign * self.vector(self._gauge.dropped.remove_transposed(load))
 
@@ -124,7 +124,7 @@ class UngaugedBlock(Block):
             return self._gauge.dropped.remove(self._edges.to_dofs(x))
 
     def _norms(self, x: Array, boundary: Array | float, boundary_energy: float) -> FloatArray:
-        """Return the norms of a vector plus boundary values, given those values' share of energy."""
+        """Return the norms of a vector plus boundary values, given the energy that those add."""
         comm = self._comm
         energy = boundary_energy + comm.allreduce(np.vdot(x, self.system.matrix.times(x)).real)
         u = self._edges.to_dofs(x) + boundary

@@ -114,7 +114,7 @@ class PlainBlock(FieldBlock):
         return sign
 
     def _with_gaps_filled(self, sizes: FloatArray, matrix: PETSc.Mat) -> FloatArray:
-        """Return a diagonal ``D`` with that of ``A D^-1 A^T`` in its gaps, as for a mixed element."""
+        """Return a diagonal ``D`` with that of ``A D^-1 A^T`` in its zeros, as a saddle has."""
         noise = np.random.default_rng(self.stack.comm.rank).uniform(-1, 1, (_PROBES, self.size))
         squares = [np.abs(multiply(matrix, each * inverse_root(sizes))) ** 2 for each in noise]
         return np.where(sizes > 0, sizes, np.mean(squares, axis=0) * self._free)

@@ -161,7 +161,7 @@ class SaddlePoint:
         return np.concatenate([self._scale * forces, self._pressure_scale * sources])
 
     def equations(self, vector: Array, augmented: bool = False) -> tuple[ScalarArray, ScalarArray]:
-        """Return the ``f`` and ``g`` of a right side; if ``augmented``, ``f + B^T W g`` and ``g``."""
+        """Return a right side's ``f`` and ``g``; if ``augmented``, with ``B^T W g`` in ``f``."""
         forces = vector[: self._free.size] * self._roots
         sources = vector[self._free.size : self.size] / self._pressure_scale
         if not augmented:
