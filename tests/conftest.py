@@ -14,11 +14,11 @@ from petsc4py import PETSc
 import dolfinx.jit
 import pytest
 from _pytest.config import create_terminal_writer
+from support import quick_jit
 
 # The meshes are small, so compiling the forms would take longer than running them.
 dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"] = (["-O0", "-g0"], "")
-# Two runs may share the cache, and one then waits for the other's compiler.
-dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = (120, "")
+quick_jit.install()
 
 # In a shared folder, the ranks would race to remove the files of old runs.
 _TEMPORARY = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
