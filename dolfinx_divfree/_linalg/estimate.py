@@ -33,6 +33,13 @@ over a wider range the ratio of error to residual drifts."""
 _FIRST_REDUCTION = 1e-3
 """The reduction of the residual at the first check. Before it, a pressure may gain while the
 velocity does not."""
+_DISTINCT = 2.0
+"""The least ``|r_j| / |r_k|`` at which a recent check may raise the estimate."""
+_FAR_FROM_GOAL, _BEFORE_GOAL = 1e-3, 30.0
+"""If the error must still fall by the first factor, the next check comes early by the second. That
+is between ``_NEAREST`` and ``_FARTHEST``, so it gives the last check a sound estimate."""
+_LEAST_PROGRESS = 0.9
+"""The residual must fall by this factor between checks, lest there be one at every step."""
 _SINGULAR_RISE, _SINGULAR_DEPTH = 30, 1e-8
 """A residual that rises by the first factor, after it has fallen by the second, is round-off that
 has begun to drive the null space of a singular system."""
@@ -43,7 +50,8 @@ class ErrorNorms:
     """How the iterates of one run are measured. Each function is collective.
 
     Attributes:
-        answer_of: Gives the answer that an iterate stands for, such as its swept velocity.
+        answer_of: Gives the answer that an iterate stands for, such as the velocity once it has
+            been made divergence-free.
         norms: Gives some norms of the difference of two answers.
         sizes: Gives what ``rtol`` multiplies in each of those norms, for an answer.
         safety: The factor on the estimate.
@@ -86,10 +94,11 @@ class ErrorTest(ConvergenceTest):
             norms: How iterates are measured.
             rtol: The tolerance.
             limits: When to give up.
-            first_reduction: That of the residual at the first check, if the run corrects another.
+            first_reduction: The reduction of the residual at which the first check is due. It is
+                given for a run that only corrects the answer of an earlier one.
             known_ratios: The ``ratios`` of an earlier run on about the same operator, if the start
                 is all but the solution. The estimate is then no smaller than those make it, and a
-                short run does.
+                short run suffices.
             is_singular: Whether the system is, so that the run must end once round-off drives it.
         """
         super().__init__(limits)
@@ -107,8 +116,9 @@ class ErrorTest(ConvergenceTest):
     def errors_given(self, answer: Array, true_residual: float) -> FloatArray:
         """Return the estimate for the last answer, given the run's norm of its true residual.
 
-        Round-off may have left that larger than the recurrence says. It is in the start's residual
-        too, so the error is no more than all that this run has moved.
+        Round-off may leave the true residual larger than the Krylov recurrence says, and the
+        estimate grows with it. But the same round-off was in the residual that this run set out to
+        remove. So the error that it causes is at most the distance that the run has moved.
         """
         if true_residual <= 2 * self._checked_residual or not self._checked_residual:
             return self.errors
@@ -160,8 +170,10 @@ class ErrorTest(ConvergenceTest):
         # The start's ratio of error to residual may be unlike that of all later iterates.
         leans_on_start = oldest.residual == self._start.residual
         if leans_on_start and self._known_ratios is not None:
+            # The last solve has measured that ratio, and the larger estimate counts.
             errors = np.maximum(errors, self._known_ratios * residual)
         elif leans_on_start:
+            # With no ratio to go by, only a run that has hardly moved the answer may end here.
             moved = self._norms.norms(answer - self._start.answer)
             is_trusted = bool((moved <= self._rtol / 2 * sizes).all())
             errors = moved if is_trusted else errors
@@ -180,7 +192,7 @@ class ErrorTest(ConvergenceTest):
         oldest = self._checks[0].residual
         estimates = []
         for earlier in self._checks:
-            if earlier.residual == oldest or earlier.residual > 2 * residual:
+            if earlier.residual == oldest or earlier.residual > _DISTINCT * residual:
                 distance = self._norms.norms(answer - earlier.answer)
                 estimates.append(self._norms.safety * residual / earlier.residual * distance)
         return np.asarray(np.max(estimates, axis=0))
@@ -188,6 +200,6 @@ class ErrorTest(ConvergenceTest):
     def _next_reduction(self, is_trusted: bool) -> float:
         """Return the reduction of the residual between this check and the next."""
         needed = self._rtol / max(self._relative_error, 1e-300)
-        if needed < 1e-3:
-            return 30 * needed  # A check a little before the end gives the last one its estimate.
-        return min(needed, 0.9 if is_trusted else 1 / _NEAREST)
+        if needed < _FAR_FROM_GOAL:
+            return _BEFORE_GOAL * needed
+        return min(needed, _LEAST_PROGRESS if is_trusted else 1 / _NEAREST)

@@ -27,11 +27,11 @@ class TrueResidual:
     """Norms of ``b - A x`` for the equations as posed, with an entry for each block or norm.
 
     Attributes:
-        norm: That of the residual itself.
+        norm: The norm of the residual itself.
         unit: The norm that it would have if the error were as large as the solution.
         load: The norm of ``b``.
-        terms: That of the terms of ``A x`` in the block's own unknown, before they cancel.
-        others: That of its terms in the other blocks' unknowns.
+        terms: The norm of the terms of ``A x`` in the block's own unknown, before they cancel.
+        others: The norm of its terms in the other blocks' unknowns.
         round_off: The share of all those terms below which the residual is round-off.
     """
 

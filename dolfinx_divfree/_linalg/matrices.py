@@ -61,7 +61,7 @@ def matrix_from_rows(rows: Layout, columns: Layout, owned: sparse.csr_array) -> 
 
     Args:
         rows: The distribution of the rows over the ranks.
-        columns: That of the columns, and so of the vectors that the matrix multiplies.
+        columns: The layout of the columns, and so of the vectors that the matrix multiplies.
         owned: The owned rows, with global columns. Their indices are sorted in place.
     """
     require_indexable(rows.comm, max(rows.total, columns.total), "rows or columns")

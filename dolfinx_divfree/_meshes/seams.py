@@ -20,7 +20,7 @@ class Nodes:
     """The nodes of a mesh's geometry, and one that stands for each vertex. Collective to build.
 
     Attributes:
-        numbering: That of the nodes.
+        numbering: The numbering of the nodes.
         x: The coordinates of the owned nodes, shape ``(nodes, dim)``.
         of_cells: The global nodes of each owned cell, its corners first.
         vertices: For each of those corners, the lowest global node at its vertex.

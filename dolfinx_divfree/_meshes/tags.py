@@ -34,7 +34,7 @@ class GroupTags(MeshTags):
     :meth:`find` knows them all, and the measures of forms go through that.
 
     Attributes:
-        numbers: Those of all groups, ascending, and the same on every rank.
+        numbers: The numbers of all groups, ascending, and the same on every rank.
     """
 
     def __init__(self, mesh: Mesh, dim: int, entities: IntArray, values: Array) -> None:
@@ -173,7 +173,7 @@ def _refined_pairs(
     """Return the local cells or facets that lie in one of the old mesh, and that one. Collective.
 
     Args:
-        old_topology: That of the mesh that was refined.
+        old_topology: The topology of the mesh that was refined.
         dim: The dimension of the cells, or of the facets.
         fine: The refined mesh.
         parent_cell: As :func:`transfer_meshtag` takes it.
@@ -206,7 +206,7 @@ def _share_tags(numbering: Numbering, entities: IntArray, values: Array) -> tupl
     """Return for each local entity whether some rank tags it, and its largest value. Collective.
 
     Args:
-        numbering: That of the entities.
+        numbering: The numbering of the entities.
         entities: The local ones that this rank tags, perhaps several times.
         values: A value for each of those.
     """

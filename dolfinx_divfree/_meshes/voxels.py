@@ -30,7 +30,8 @@ def checked_array(comm: MPI.Comm, given: Any, name: str, dims: tuple[int, ...]) 
         comm: The ranks.
         given: The user's argument.
         name: Its name, for an error.
-        dims: The numbers of axes that it may have. A fourth axis must hold kx, ky and kz.
+        dims: The numbers of axes that it may have. A fourth must hold the permeabilities along
+            x, y and z.
     """
     values = unmasked(given, 0)
     has_right_shape = values.ndim in dims and values.size and values.shape[3:] in ((), (3,))
@@ -42,7 +43,7 @@ def checked_array(comm: MPI.Comm, given: Any, name: str, dims: tuple[int, ...]) 
         f"It is of {values.dtype}, with the shape {values.shape}. Of a file, pass "
         "read_voxels(path).values.",
     )
-    fingerprint = values.shape, int(np.count_nonzero(values))
+    fingerprint = values.shape, int(np.count_nonzero(values)), str(values.min()), str(values.max())
     is_same = fingerprint == comm.bcast(fingerprint)
     require(comm, is_same, f"{name} differs between the ranks. Give each all of it.")
     return values
@@ -109,7 +110,7 @@ def joined_axes(mask: BoolArray, periodic: Any) -> BoolArray:
 
 
 def copies_to_join(mask: BoolArray, periodic: Any) -> IntArray:
-    """Return how often a mask must stand along each axis to be thick enough for a periodic mesh."""
+    """Return how often a mask must be tiled along each axis, for a periodic mesh."""
     copies = np.ceil(_LEAST_PERIODIC_LAYERS / np.array(mask.shape)).astype(int)
     return np.where(joined_axes(mask, periodic), copies, 1)
 

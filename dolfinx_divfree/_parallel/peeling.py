@@ -50,7 +50,7 @@ class Peeling:
         held_rows: The exchange between the held rows and their owners.
         entries: The local columns of each held row, of shape ``(rows, width)``; -1 for none.
         signs: The values of those entries, in the same shape.
-        last_column: The largest global column of each held row.
+        last_column: The largest global column of each held row. Its owner speaks for that row.
         library: The compiled kernels.
         rounds: For each stretch between two exchanges, the steps that this rank takes, of shape
             ``(steps, 2)``. A step is a held row and the owned column whose pivot it is. The row is
@@ -154,11 +154,14 @@ class Peeling:
         comm = self.columns.comm
         num_owned = self.columns.size
         width = self.entries.shape[1]
+        # For each column, the places in the flattened entries at which it stands.
         starts, slots = positions(comm, self.entries, self.num_local_columns)
         unknowns_in_row = reduce(np.add, (self.entries >= 0).view(np.int8).T).copy()
         is_unknown = starts[1:] > starts[:-1]
 
         counters = np.zeros(_NUM_COUNTERS, dtype=np.int64)
+        # A row with one unknown is a pivot. One with two becomes a pivot if either is made a
+        # symbol.
         singles, counters[_SINGLES_TAIL] = _queue_of_rows(unknowns_in_row, 1)
         pairs, counters[_PAIRS_TAIL] = _queue_of_rows(unknowns_in_row, 2)
         steps = np.empty((num_owned, 2), dtype=np.int32)

@@ -22,7 +22,7 @@ class Stack:
 
     Attributes:
         comm: The communicator.
-        numbering: That of the whole.
+        numbering: The numbering of the whole.
         owned: Where the owned items of each block stand in a local array.
     """
 

@@ -1,14 +1,26 @@
 """The level of a pressure that is an unknown, in the pieces of a mesh that no flux can leave.
 
-The mass equations of such a piece add up to one without the velocity, its *total*: see
-``piece_totals.py``. That alone sets the *level* of the pressure, its mean. So a piece
+Let ``M`` be the terms in the pressure ``p`` of a flow's mass equations, such as a storage:
 
-- *floats* if no form sees its level. A multiplier holds its mean pressure at zero. It is a uniform
-  source, which takes up whatever the data lack of balancing;
-- is *weak* if it stores so little that the round-off in its fluxes would swamp the total. A
-  multiplier holds its level during a solve, and stands for what a change of that would store. The
-  level then comes from the total, summed with no fluxes in it;
-- and is otherwise solved like any other, with its multiplier idle.
+    div u + M p = source.
+
+Summed over a closed piece, the free fluxes cancel. That leaves one equation, the piece's *total*
+(see ``piece_totals.py``), which alone sets the *level* of ``p``, its mean. Each piece gets a
+multiplier ``l``, by the bordered system of ``constraints/border.py``:
+
+    div u + M p + l s = source,        (p, w s) = a given number.
+
+Here ``s`` is a shape and ``w`` a weight. There are three kinds of piece:
+
+- It *floats* if no equation changes with its level. Then ``s`` and ``w`` are 1, the mean pressure
+  is zero, and ``l`` is the uniform source that the data lack of balancing.
+- It is *weak* if it stores so little that the fluxes' round-off would swamp the total. Then ``s``
+  is a multiple of ``M 1``, so that ``l`` acts like a change of the level. A solve keeps the level
+  as it is, and :meth:`ClosedPieces.settled` then finds it from the total, without the fluxes.
+- Any other is solved like an open piece, with ``l = 0``.
+
+The equations are the user's own. So a piece's kind is found by applying their operator to a
+constant pressure and to a random one. The result of such a product is called an *image*.
 """
 
 from functools import partial
@@ -34,11 +46,11 @@ _WEAK = 1e-7
 """A piece's storage, over the sum of its cells' conductances, below which it is weak. A solver
 finds the level to about 1e-16 over this ratio."""
 _MOST_HALVINGS = 60
-"""Those of a step in the level that overshoots, as it may with a nonlinear storage."""
+"""The most halvings of a step in the level that overshoots, as it may with a nonlinear storage."""
 
 
 class ClosedPieces:
-    """Those of one flow. Construction and every method are collective.
+    """The closed pieces of one flow. Construction and every method are collective.
 
     Arrays hold all the problem's local dofs, or a value for each owned cell's piece. A ``residual``
     gives the user's equations for some dofs, and an ``operator`` their derivative.
@@ -66,7 +78,7 @@ class ClosedPieces:
         self._is_closed = piece_ids >= 0
         self._floats = np.zeros_like(self._is_closed)
         self._is_weak = np.zeros_like(self._is_closed)
-        # In a weak piece, the mass equations' image of a uniform pressure that stores 1 in all.
+        # The shape s in the weak pieces, by cell, scaled to a sum of 1 over each.
         self._shapes = np.zeros(self._dofs.of_cells.shape, dtype=SCALAR)
 
         Q = Space(flow.pressures.space)
@@ -96,11 +108,11 @@ class ClosedPieces:
             constraint, self._flow, self._balance, places, self._is_closed, operator
         )
         # The images of a random pressure, and of one that is 1 in all closed pieces.
-        self._of_random = constraint.confine_load(totals.images[self._pressure])
-        self._of_level = constraint.confine_load(
+        self._random_image = constraint.confine_load(totals.images[self._pressure])
+        self._level_image = constraint.confine_load(
             operator(totals.level_change(1.0 * self._is_closed))
         )
-        self._storages = totals.of(self._of_level)
+        self._storages = totals.of(self._level_image)
 
         floats = self._floating_pieces(operator)
         weak = self._weak_pieces(operator, floats)
@@ -111,22 +123,25 @@ class ClosedPieces:
 
         before = self.border.state()
         self._update_border()
-        del self._of_random, self._of_level, totals.images
+        del self._random_image, self._level_image, totals.images
         return anywhere(self._comm, self.border.state() != before)
 
     def _floating_pieces(self, operator: Operator) -> BoolArray:
+        """Return the cells of the pieces whose level is in no equation, or whose total is 0 = 0."""
         totals = self._totals
-        floats = totals.sizes(self._of_level) <= SEEN * totals.sizes(self._of_random)
+        floats = totals.sizes(self._level_image) <= SEEN * totals.sizes(self._random_image)
         floats &= self._is_closed
-        # The other equations do not tell which piece they see, as a solid round it does.
+        # Another unknown, such as a solid's displacement, may feel the level. Its equations belong
+        # to no one piece, so then none is taken to float.
         if self._is_seen(floats, list(totals.images), operator):
             floats[:] = False
-        # A coefficient may hold the pressure, and the total vanish all the same.
+        # A piece also floats if every unknown cancels in its total. That is so where the pressure
+        # is only in a coefficient, such as a permeability.
         all_cancel = np.all([totals.cancel(image) for image in totals.images.values()], axis=0)
         return np.asarray(floats | (self._is_closed & all_cancel))
 
     def _weak_pieces(self, operator: Operator, floats: BoolArray) -> BoolArray:
-        """Return those, and set :attr:`is_level_seen`."""
+        """Return the cells of the weak pieces, and set :attr:`is_level_seen`."""
         totals = self._totals
         weak = self._is_closed & ~floats & (self._storages != 0)
         weak &= totals.cancel(totals.images[self._velocity])
@@ -135,7 +150,8 @@ class ClosedPieces:
         others = [n for n in totals.images if n != self._pressure]
         any_weak = anywhere(self._comm, weak.any())
         self.is_level_seen = any_weak and self._is_seen(weak, others, operator)
-        # An unknown that follows the level, and is in the total, stores mass as well.
+        # If another unknown moves with the level and is in the total, as a swelling solid is, then
+        # the piece stores more than M shows.
         if self.is_level_seen and not set(others) <= set(totals.cancelling):
             weak[:] = False
         return weak
@@ -144,10 +160,10 @@ class ClosedPieces:
         """Return whether the equations of some fields see the level in the pieces of some cells."""
         if not anywhere(self._comm, cells.any()):
             return False
-        image = self._of_level
+        image = self._level_image
         if anywhere(self._comm, (cells != self._is_closed).any()):
             image = self._constraint.confine_load(operator(self._totals.level_change(1.0 * cells)))
-        is_seen = self._stack.largest(image) > SEEN * self._stack.largest(self._of_random)
+        is_seen = self._stack.largest(image) > SEEN * self._stack.largest(self._random_image)
         return bool(is_seen[fields].any())
 
     def _conductances(self, operator: Operator) -> Array:
@@ -159,16 +175,18 @@ class ClosedPieces:
         totals = self._totals
         second_image = operator(totals.random_change(self._velocity, seed=1))
         diagonal = np.hypot(np.abs(totals.images[self._velocity]), np.abs(second_image))
-        forces = self._stack.mask(self._velocity) * self._of_random
+        forces = self._stack.mask(self._velocity) * self._random_image
         flux = forces / np.where(diagonal > 0, diagonal, np.inf)
         return totals.sizes(operator(self._constraint.confine(flux)))
 
     def _update_border(self) -> None:
+        """Set the shape ``s`` and the weight ``w``, and switch the multipliers on or off."""
         is_weak = self._is_weak
-        stored = self._totals.rows(self._of_level)[self._dofs.of_cells] * is_weak[:, None]
+        stored = self._totals.rows(self._level_image)[self._dofs.of_cells] * is_weak[:, None]
         sums = self._flow.piece_sums(stored.sum(axis=1))
         self._shapes[:] = stored / np.where(sums != 0, sums, 1)[:, None]
-        # The mean that is held is the total's own, so that the rest of the pressure stores nothing.
+        # With w as each cell's weight in the total, (p, w s) is a multiple of what the piece
+        # stores. So a change of p that keeps this number stores nothing.
         factors = self._totals.weights * sums / np.where(is_weak, self._storages, 1)
         self.border.weights[:] = self._dofs.spread(np.where(is_weak, np.abs(factors), 1))
         self.border.is_on = (self._floats | is_weak)[self._flow.closed_roots]
@@ -250,7 +268,7 @@ def _border_columns(
 
     Args:
         flow: The subspace's constraint.
-        numbering: That of the pressure's dofs.
+        numbering: The numbering of the pressure's dofs.
         cell_dofs: The local ones of each owned cell.
         multipliers: The layout of the columns.
         piece_ids: The global column of each owned cell's piece, or -1 if that is open.

@@ -38,7 +38,7 @@ class ContinuousPressure:
         self._krylov.configure(_CG)
 
     def __call__(self, pressure: fem.Function) -> fem.Function:
-        """Return the projection. It is zero at the vertices of inactive cells alone."""
+        """Return the projection. It is zero at a vertex that only inactive cells touch."""
         numbering = self._space.numbering
         self._given.x.array[:] = pressure.x.array
         self._mass.update()

@@ -41,7 +41,7 @@ class Flow:
     Attributes:
         constraint: The subspace's own.
         velocity: The place of its field.
-        pressure: That of its pressure, if that is a field and not a multiplier.
+        pressure: The place of its pressure, if that is a field and not a multiplier.
         storage: The terms in that pressure, if the package has written them.
     """
 
@@ -56,10 +56,10 @@ class BlockLayout:
 
     Attributes:
         count: The number of the user's unknowns.
-        constraint: That of all the fields.
+        constraint: The constraint of all the fields.
         source: Its source.
         flows: The user's divergence-free spaces.
-        closed_pieces: Those of each flow whose pressure is a field, if it has any.
+        closed_pieces: The closed pieces of each flow whose pressure is a field, if it has any.
         nullspaces: The borders that take a null space out.
         is_rigid: Whether that was given as the rigid motions.
     """

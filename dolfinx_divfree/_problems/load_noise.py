@@ -87,7 +87,7 @@ class LoadNoise:
         Args:
             u: The solution.
             load: The linear form.
-            targets: Those of the solve.
+            targets: The boundary values and the sources of the solve.
             rtol: The relative error that was asked for.
             may_show: If this is false, the noise is known to be small.
         """

@@ -16,7 +16,7 @@ from dolfinx_divfree._spaces.constraints.solenoidal import Solenoidal
 
 
 class MassCorrection:
-    """That of one flow. Construction and every method are collective."""
+    """The correction of one flow. Construction and every method are collective."""
 
     def __init__(self, stack: Stack, flow: Solenoidal, velocity: int, pressure: int) -> None:
         """Take a subspace, and the places of its velocity and its pressure in a problem's stack."""

@@ -42,7 +42,7 @@ class NonlinearProblem(Problem):
         nullspace: As in :class:`LinearProblem`.
         J: The Jacobian, or an approximation such as Picard's. By default it is derived.
         P: Forms to precondition it with, as in :class:`LinearProblem`.
-        method: That of the steps, as in :class:`LinearProblem`.
+        method: The method of the steps, as in :class:`LinearProblem`.
         **keywords: As in :class:`LinearProblem`. The options ``snes_*`` reach :attr:`solver`, and
             the others the linear solves. ``snes_type`` must be ``newtonls``.
     """

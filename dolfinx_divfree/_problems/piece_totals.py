@@ -21,7 +21,7 @@ SEEN = 1e-11
 
 
 class PieceTotals:
-    """Those for one operator. Arrays hold the problem's local dofs. All is collective.
+    """The totals for one operator. Arrays hold the problem's local dofs. All is collective.
 
     Attributes:
         images: The operator's image of a random change of each field that has a space.
@@ -42,10 +42,10 @@ class PieceTotals:
         """Probe an operator.
 
         Args:
-            constraint: That of the whole problem.
-            flow: That of the flow's subspace.
+            constraint: The constraint of the whole problem.
+            flow: The constraint of the flow's subspace.
             balance: The flow's mass balance.
-            places: Those of its velocity and of its pressure among the fields.
+            places: The places of its velocity and of its pressure among the fields.
             is_closed: Which owned cells are in closed pieces.
             operator: The derivative of the equations. It is not kept.
         """

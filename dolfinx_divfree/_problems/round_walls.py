@@ -23,9 +23,9 @@ _ROUND = 0.0035
 _FACETED = 0.25
 """The share of the normal speed that the polynomials may take on a round wall of few facets."""
 _MOST_DEGREE = 8
-"""That of the polynomials. A regular polygon of more sides stands for a circle."""
+"""The highest degree of the polynomials. A regular polygon of more sides stands for a circle."""
 _FACETS_FOR_EACH = {2: 3, 3: 8}
-"""By dimension, the facets that each polynomial must have, if the degree is to be above 2."""
+"""By dimension, the facets needed for each monomial, if the degree is to be above 2."""
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class _Facets:
 
 
 def wall_sides(dofs: Dofs, slipping: BoolArray) -> tuple[IntArray, IntArray]:
-    """Return the owned cell and the side of each facet that has one of some local dofs."""
+    """Return the owned cell and the side of each facet that has a ``slipping`` local dof."""
     complex = dofs.complex
     is_wall = slipping[dofs.of_entities(complex.dim - 1)].any(axis=1)
     cells, sides = np.nonzero(is_wall[complex.cell_facets[: complex.num_cells]])
@@ -63,14 +63,17 @@ def slides_along(dofs: Dofs, slipping: BoolArray, centre: FloatArray, motion: Fl
     means = normal_speeds.mean(axis=1)
 
     # Three L2 norms over the walls: of the velocity, of those means, and of the rest of w.n. The
-    # variance of a linear function on a simplex is that of its corners' values, over dim + 1.
+    # variance of a linear function on a simplex is that of its corners' values, over dim + 1. On
+    # a quadrilateral that is a quarter too low, which errs towards an oval.
     speeds_squared = (velocities**2).sum(axis=2).mean(axis=1)
     variances = normal_speeds.var(axis=1) / (dim + 1)
     integrals = np.array([speeds_squared, means**2, variances]) @ facets.areas
     speed, of_means, within_facets = np.sqrt(comm.allreduce(integrals))
 
     smooth_part = _smooth_part(comm, corners.mean(axis=1), facets.areas, means)
-    # The chord of a circle has no flux at all, but a triangle on a sphere has some.
+    # The faceting alone gives a rotation no mean on a circle's chords, so in 2D the variation
+    # within facets excuses nothing. On a sphere's triangles it gives means as large as that
+    # variation.
     faceting = np.hypot(of_means, within_facets) if dim == 3 else of_means
     return bool(comm.bcast(smooth_part <= max(_ROUND * speed, _FACETED * faceting)))
 

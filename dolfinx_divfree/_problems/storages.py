@@ -16,7 +16,7 @@ from dolfinx_divfree._spaces.constraints.interface import Targets
 
 
 class Storages:
-    """Those of all flows. Arrays hold the problem's local dofs. Every method is collective."""
+    """The terms of all flows. Arrays hold the problem's local dofs. Every method is collective."""
 
     def __init__(self, flows: Sequence[Flow], stack: Stack) -> None:
         self._stack = stack

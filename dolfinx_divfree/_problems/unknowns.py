@@ -25,7 +25,7 @@ class Unknowns:
     """Every method is collective. A ``name`` is what errors call an argument.
 
     Attributes:
-        spaces: Those of the user's unknowns.
+        spaces: The spaces of the user's unknowns.
     """
 
     def __init__(self, constraint: Constraint, count: int, **compiler: Any) -> None:

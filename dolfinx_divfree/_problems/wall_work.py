@@ -21,13 +21,12 @@ from dolfinx_divfree._solvers.policy import SolverPolicy
 from dolfinx_divfree._spaces.constraints.interface import Solution, Targets
 
 _ROUND_OFF = 1e-11
-"""The work, over the pressure's force on the walls, that a uniform pressure's round-off may do."""
-_MARGIN = 10
-"""By how much a forecast from the last measurement must pass, to spare a new one."""
+"""The walls take all the force of a uniform pressure. A smaller remainder than this is
+round-off."""
 
 
 class WallChecks:
-    """Those of all a problem's flows with curved slip walls. The check is collective."""
+    """The checks of all a problem's flows with curved slip walls. The check is collective."""
 
     def __init__(
         self, layout: BlockLayout, a: Blocks, policy: SolverPolicy, **compiler: Any
@@ -38,8 +37,6 @@ class WallChecks:
         self._compiler = compiler
         self._flows = [flow for flow in layout.flows if _does_work(flow, a)]
         self._forms: dict[int, tuple[fem.Function, fem.Form]] = {}
-        # For each flow, the velocity that the last measured work drove, over that work's size.
-        self._compliances = {flow.velocity: np.inf for flow in self._flows}
 
     def check(self, solution: Solution, targets: Targets) -> None:
         """Raise if a pressure drives much of its flow."""
@@ -51,16 +48,14 @@ class WallChecks:
         stack = constraint.stack
         n = flow.velocity
         force = stack.padded(n, self._force_on_walls(flow, pressure))
-        work = constraint.confine_load(force)
-        force_size, work_size, flow_size = (stack.norms(each)[n] for each in (force, work, u))
-        if work_size <= _ROUND_OFF * force_size or not flow_size:
+        load = constraint.confine_load(force)
+        force_size, load_size, flow_size = (stack.norms(each)[n] for each in (force, load, u))
+        if load_size <= _ROUND_OFF * force_size or not flow_size:
             return
-        if self._compliances[n] * work_size < tolerances.MOST_WALL_WORK / _MARGIN * flow_size:
-            return
-        response = self._policy.response(work)
+        response = self._policy.response(load)
         response_size = stack.norms(response)[n]
-        self._compliances[n] = response_size / work_size
-        # In a sliver on the wall, viscous forces cancel the pressure's: u then holds none of this.
+        # The response counts only as far as u has a component along it. In a sliver on the wall,
+        # viscous forces cancel the pressure's, and u then has none.
         in_flow = abs(stack.sums(response.conj() * u)[n]) / (response_size or 1)
         share = min(response_size, in_flow) / flow_size
         if share > tolerances.MOST_WALL_WORK:

@@ -21,7 +21,8 @@ from dolfinx_divfree._parallel.exchange import anywhere
 _MOST_KEPT = 8
 """The solutions that are kept. Each costs two vectors, and the fit grows with their square."""
 _LEAST_SINGULAR_VALUE = 1e-11
-"""That of the normalised data, below which a combination of them is only their round-off."""
+"""The singular value of the normalised data, below which a combination of them is only their
+round-off."""
 _MOST_CANCELLATION = 10
 """The sum of the moduli of some factors, from which their images' round-off would show."""
 
@@ -94,7 +95,7 @@ def least_squares(
     Args:
         comm: The ranks.
         columns: The owned values of each.
-        b: Those of the right-hand side.
+        b: The owned values of the right-hand side.
         cutoff: The least relative singular value that counts; by ``None``, the round-off.
     """
     own = np.array([*columns, b]).T

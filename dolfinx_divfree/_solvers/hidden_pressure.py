@@ -25,7 +25,7 @@ def refuse_hidden_pressure(
     """Raise if an unknown meets a divergence-free one through ``div`` alone. Collective.
 
     Args:
-        constraint: That of all the unknowns.
+        constraint: The constraint of all the unknowns.
         matrices: The assembled blocks of the form, by row and column among its fields.
     """
     rng = np.random.default_rng(constraint.stack.comm.rank)

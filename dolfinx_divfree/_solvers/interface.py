@@ -31,7 +31,7 @@ class SolverContext:
     """The problem that a solver or a block is for, and its means.
 
     Attributes:
-        constraint: That of its own fields.
+        constraint: The constraint of its own fields.
         a: The compiled blocks of the bilinear form, by row and column among those fields.
         P: The diagonal blocks of a user's form to precondition with, where that differs from ``a``.
         krylov: The KSP that it may use. A block among others has an inner one of its own.

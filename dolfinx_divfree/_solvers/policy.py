@@ -63,7 +63,7 @@ class _InUse:
 
     Attributes:
         method: ``"direct"`` or ``"iterative"``.
-        name: That of its offer.
+        name: The name of its offer.
         solver: The solver.
         is_current: Whether it has taken the form's current data.
         set_up: As in the report, for its next solve.
@@ -116,7 +116,7 @@ class SolverPolicy:
 
         Args:
             a: The form's blocks, by row and column among the constraint's fields.
-            constraint: That of all the unknowns.
+            constraint: The constraint of all the unknowns.
             method: One of :data:`METHODS`.
             options: The user's, for PETSc.
             P: Diagonal blocks to precondition with.
@@ -423,7 +423,7 @@ def solve_for_modes(
     Args:
         solve: Gives the pairs by a method, with the name of its solver and its iterations.
         named: The user's method.
-        constraint: That of the unknown.
+        constraint: The constraint of the unknown.
         a: The form that would be factored.
         iteration_seconds: Gives the iteration's cost, or raises :class:`NotApplicableError`.
         options: The user's. Under ``"auto"``, any option is for the direct method.

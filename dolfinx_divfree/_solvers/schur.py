@@ -27,7 +27,7 @@ def schur_diagonal(neighbours: Neighbours, place: int, size: int, always: bool) 
 
     Args:
         neighbours: The couplings and the earlier blocks.
-        place: That of field ``j`` among the problem's fields.
+        place: The place of field ``j`` among the problem's fields.
         size: The number of its owned dofs.
         always: Whether every pair of couplings counts, and not only a pair of adjoints.
     """

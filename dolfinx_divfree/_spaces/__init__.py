@@ -6,7 +6,7 @@ The files here hold what a user sees. Start with ``divfree``.
 * ``potential``: ``vector_potential``, the inverse of the curl.
 * ``membership``, ``projection`` and ``sheets``: a field's coefficients in a basis, L2 projections,
   and divergence-free currents on facets.
-* ``problem_checks`` and ``penalties``: checks that the problems make on their mesh and form.
+* ``problem_checks`` and ``div_div_terms``: checks that the problems make on their mesh and form.
 
 Two folders lie below them:
 

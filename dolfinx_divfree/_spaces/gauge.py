@@ -30,14 +30,15 @@ class CotreeGauge(Subspace):
     """The fields of an N1curl space that vanish on ``bcs`` and on a belted spanning tree.
 
     They have every curl that the space has, each exactly once, so a curl-curl form is definite on
-    them. The columns of :attr:`matrix` are the functions that are dual to the dofs it keeps.
-    Construction and every method are collective.
+    them. Each column of :attr:`matrix` is the function with one dof off the tree equal to 1, and
+    all other dofs 0. Construction and every method are collective.
 
     Args:
         V: An N1curl space of any degree, on triangles or tetrahedra.
         bcs: Conditions on the tangential trace, each covering whole facets with their edges.
-        dofs: Whether the tree's arcs are ``"moments"`` or ``"weights"``.
-        cells: Local indices of the cells to gauge, where a form must hold curls alone; by default
+        dofs: Whether those dofs are the ``"moments"`` or the ``"weights"`` of :class:`DofMapping`.
+            The choice changes the potential above degree 1, but not its curl.
+        cells: Local indices of the cells to gauge, where a form must have no mass term; by default
             all. The others are conductors, and keep every dof on them and their boundaries.
             Where all cells conduct, the list is empty.
 

@@ -8,7 +8,7 @@ There are two such cases, which the linear and the nonlinear problems check as t
 
 from dolfinx_divfree._fem.hooks.forms import Blocks
 from dolfinx_divfree._spaces.constraints.interface import Constraint
-from dolfinx_divfree._spaces.penalties import has_divergence_term
+from dolfinx_divfree._spaces.div_div_terms import has_divergence_term
 
 _FORM_CHECKS = 2
 """How often a form is checked. The first time may come before its coefficients have been set."""

@@ -40,13 +40,13 @@ def project(constraint: SpaceConstraint, f: Data) -> ScalarArray:
         f = fem.Constant(mesh, np.zeros(shape, dtype=SCALAR))
     L = compile_form(ufl.inner(f, ufl.TestFunction(V)) * dx, constraint.dofs, 1, "f")
     policy = _on_mass(constraint, "divfree_project_")
-    targets = constraint.bind(None)()
+    targets = constraint.bind(None)()  # The conditions' boundary values, and no source.
     load = assemble_vector(L, constraint.dofs, constraint.ignored, "f")
     return policy.solve(targets, load, tolerances.TIGHTEST).u
 
 
 def representatives(constraint: SpaceConstraint, loads: list[ScalarArray]) -> list[ScalarArray]:
-    """Return the members whose L2 products equal some linear forms; all on the local dofs.
+    """Return the Riesz representatives in L2 of some linear forms; all on the local dofs.
 
     Collective.
     """

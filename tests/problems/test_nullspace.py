@@ -266,6 +266,19 @@ def test_a_weight_drives_no_flow_along_a_curved_slip_wall_unseen(length, method)
     assert norm(still, still.function_space.mesh) < 1e-10 * length
 
 
+@pytest.mark.in_turn
+def test_a_curved_slip_wall_is_judged_again_when_the_viscosity_falls(method):
+    V, V0 = ring(32, lambda z: z, "Lagrange")
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    drag = constant(V.mesh, 100)
+    a = inner(drag * u, v) * dx + viscous_form(V, 1e-7 * drag)
+    problem = LinearProblem(a, inner(drag * ufl.perp(x) - ufl.as_vector([0, 1]), v) * dx, V0)
+    assert abs(whole(problem.solve())).max() == pytest.approx(2, rel=0.05)
+    drag.value = 1e-6
+    with pytest.raises(ValueError, match="drives all of this flow across"):
+        problem.solve()
+
+
 def test_rigid_takes_out_no_motion_that_a_drag_or_a_hub_resists():
     V, V0 = shell(2, 12, 3)
     (a, L), x = driven(V), ufl.SpatialCoordinate(V.mesh)

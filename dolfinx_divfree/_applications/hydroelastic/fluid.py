@@ -48,7 +48,7 @@ class MixedForm:
     """The fluid's equations on all its dofs.
 
     Attributes:
-        mass: That of the displacements.
+        mass: The mass matrix of the displacements.
         traces: From the solid's dofs, if any, and from the elevation, to those on the boundary.
         divergence: From the displacements to its moments.
         compression: From a state's divergence to those moments.
@@ -75,7 +75,7 @@ class Fluid:
 
     Attributes:
         dofs: The displacements.
-        stiffness: That of each of the fluid's own unknowns in a state.
+        stiffness: The stiffness of each of the fluid's own unknowns in a state.
         up: Under gravity, the unit normal of the free surface.
     """
 

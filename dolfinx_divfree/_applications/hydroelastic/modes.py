@@ -188,7 +188,7 @@ def vibration_modes(
             they do not lock: 1 on a thick body, and often 3 on a thin wall. One that locks gives a
             warning.
         fluid_degree: The degree of the fluid's RT elements. By default it is ``degree`` if that is
-            given. If not, it is below the solid's where an estimate puts the error below 1%.
+            given. If not, it is raised, up to the solid's, until its estimated error is below 1%.
         basis: The kind of basis for the fluid, as in :class:`DivFreeSpace`.
         sound_speed: The fluid's speed of sound. By default it is incompressible.
         dry: Whether to find the frequencies of the solid alone as well.
@@ -306,7 +306,7 @@ def _coupled_modes(
     frequencies, vectors = pencil.modes(projection, fluid, count, target)
     log(fluid.dofs.comm, logging.INFO, "Found %d modes", count)
 
-    # A vector of unit stiffness has the mass 1 / omega^2, so these states have unit mass.
+    # The vectors have x^T K x = 1, and so the mass 1 / omega^2. These states have unit mass.
     states = projection.project(frequencies[:, None] * vectors)
     displacements, momenta = fluid.follow(states)
 

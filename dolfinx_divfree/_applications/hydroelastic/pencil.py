@@ -3,12 +3,12 @@
 The unknown is a *state*: the solid's dofs, followed by the fluid's surface elevation and its
 divergence, where it has those. The problem is::
 
-    T^T M T w = (1 / omega^2) K w
+    T^T M T x = (1 / omega^2) K x
 
 ``K`` is the stiffness: the solid's matrix, and a diagonal for the fluid's unknowns. ``M`` is the
 solid's mass plus the fluid's added mass, which is known only through its products. ``T`` is the
 projection of ``admissible.py``, which keeps the volume of each closed piece of fluid and removes
-the rigid motions. The mode of the frequency ``omega`` is ``T w``.
+the rigid motions. The mode of the frequency ``omega`` is ``T x``.
 
 The lowest modes have the largest eigenvalues, so Lanczos's method finds them from solves with ``K``
 alone. For those near a target it runs on a shifted inverse, which ``shifted.py`` provides.
@@ -143,8 +143,8 @@ class StatePencil:
         frequencies, vectors = found
 
         if self._solid_stiffness:
-            # On a thin wall, take the Rayleigh quotient anew with a more accurate K. It has only
-            # the square of the vectors' error.
+            # A thin wall's bending energy is a small difference of K's large entries. So take the
+            # Rayleigh quotient anew, more accurately. It has only the square of the vectors' error.
             corrections = self._solid_stiffness.energy_corrections(vectors[:, : self._solid_size])
             energy_norms = np.sqrt(1 + corrections)
             frequencies = frequencies * energy_norms
@@ -217,8 +217,8 @@ class StatePencil:
         """Return the frequencies nearest to a target and their vectors, with no shift.
 
         More and more of the lowest modes are found, up to all ``num_modes``, until the nearest are
-        among them. This also serves where a shift fails: that cannot tell modes apart that are over
-        a hundred times slower than the target.
+        among them. This also serves where a shift fails: modes over a hundred times slower than
+        the target have nearly equal shifted eigenvalues, which cannot be told apart.
         """
         num_lowest = count
         while True:

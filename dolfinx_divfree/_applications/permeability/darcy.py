@@ -58,8 +58,8 @@ class DarcyVoxels:
 
         Args:
             lattice: The voxels.
-            permeability: That of the owned voxels, of shape ``(voxels, 1)`` if it is isotropic and
-                ``(voxels, dim)`` if not.
+            permeability: The permeability of the owned voxels, of shape ``(voxels, 1)`` if it is
+                isotropic and ``(voxels, dim)`` if not.
             open_axis: The axis on whose two ends the pressure is given, or ``None``.
         """
         self._lattice = lattice

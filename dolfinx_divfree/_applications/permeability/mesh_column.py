@@ -46,7 +46,8 @@ class MeshColumn:
 
         Args:
             sample: The voxels.
-            permeability: That of every voxel, with a last axis of one component or of three.
+            permeability: The permeability of every voxel, with a last axis of one component or of
+                three.
             axis: The direction of the pressure gradient.
             degree: The degree of the RT elements.
             rtol: The flux's relative error in energy.

@@ -61,8 +61,8 @@ class Source:
         """Return the moments of the current data, with shape ``(owned cells, polynomials)``.
 
         Args:
-            degree: That of the quadrature rule. By default, UFL data take the rule that DOLFINx
-                picks for ``f * q * dx``. Uniform data are always integrated exactly.
+            degree: The degree of the quadrature rule. By default, UFL data take the rule that
+                DOLFINx picks for ``f * q * dx``. Uniform data are always integrated exactly.
         """
         pressures = self._pressures
         comm = pressures.complex.comm

@@ -186,7 +186,8 @@ class Walls:
         Args:
             facets: The facets of all slip conditions, whose nodes have been numbered.
             slip_positions: The position of each facet's condition in the user's list.
-            dirichlet_positions: That of the last Dirichlet condition on each local dof, or -1.
+            dirichlet_positions: The position of the last Dirichlet condition on each local dof, or
+                -1.
         """
         num_facets = facets.ids.size
         # A node inside a facet has just those conditions that cover the facet itself.

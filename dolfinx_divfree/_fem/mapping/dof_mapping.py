@@ -27,7 +27,8 @@ class Functional:
         entity: The local index of that entity.
         vertices: The local indices of the entity's vertices, in the order of their global indices.
             The two fields below refer to positions in this tuple.
-        multi_index: That of a moment's Bernstein polynomial, or of a weight's small simplex.
+        multi_index: The multi-index of a moment's Bernstein polynomial, or of a weight's small
+            simplex.
         direction: For a moment, the vertices whose barycentric gradients it holds. For a weight,
             the vertices of the simplex that its small simplex is parallel to.
     """

@@ -1,8 +1,8 @@
 """Quadrature, orthogonal polynomials and barycentric coordinates on a reference cell.
 
 The package holds a pressure in each cell as ``p = sum_m p_m q_m``, and a divergence by its moments
-``(div u, q_m)``. The ``q_m`` are the orthogonal (Legendre) polynomials here, scaled so that
-``q_0 = 1``. The first moment of a divergence is then the flux out of the cell.
+``(div u, q_m)``. The ``q_m`` are the orthogonal (Legendre) polynomials here, each with a mean
+square of 1, so that ``q_0 = 1``. The first moment of a divergence is then the flux out of the cell.
 """
 
 import basix

@@ -128,7 +128,7 @@ class ReferenceSplit:
             children: The vertices of each child.
             weights: The weights of a quadrature rule on the reference simplex.
             bernstein: The Bernstein polynomials at its points: shape ``(points, moments)``.
-            gradients: Those of the scalar basis functions: shape ``(dim, points, nodes)``.
+            gradients: The gradients of the scalar basis functions: shape ``(dim, points, nodes)``.
         """
         corners = self._cell.vertices
         num_children, dim = corners.shape

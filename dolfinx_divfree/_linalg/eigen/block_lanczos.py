@@ -15,7 +15,7 @@ The small matrices ``D_j`` and ``C_j`` are the diagonal and subdiagonal blocks o
 ``T``. Its eigenpairs ``(theta, y)`` give the Ritz pairs. After ``j`` steps, the residual of one has
 the norm of ``C_j`` times the last block of ``y``.
 
-Blocks have two advantages. A substitution is bound by reading the factors, so it takes little
+Blocks have two advantages. A triangular solve is bound by reading the factors, so it takes little
 longer for a few right sides than for one. And a block finds as many copies of a multiple eigenvalue
 as it has vectors, which spares a second search. Only the common case is treated here: whatever
 needs restarts or locking is left to SLEPc, in ``lanczos.py``.
@@ -51,7 +51,7 @@ _MAX_PASSES = 3
 
 
 def eigenpairs(pencil: RowPencil, count: int, options: Options) -> Pairs:
-    """Return the most wanted eigenvalues, ascending, and their ``B``-orthonormal vectors by row.
+    """Return ``count`` eigenvalues, ascending, and their ``B``-orthonormal vectors by row.
 
     Collective. The result has been checked by its residuals.
 

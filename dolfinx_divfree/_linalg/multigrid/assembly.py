@@ -2,7 +2,7 @@
 
 The matrix is ``A = sum_K R_K^T A_K R_K``, where ``A_K`` is the Hermitian matrix of cell ``K`` and
 ``R_K`` picks that cell's blocks of unknowns out of the global vector. Every cell has the same
-number of blocks, and every block has ``W`` unknowns.
+number of blocks, and every block has ``W`` unknowns. Two blocks are coupled by a ``W x W`` tile.
 
 Each rank assembles the rows that it owns. So a cell's matrix is sent to every other rank that owns
 one of the cell's blocks.
@@ -51,7 +51,7 @@ class CellAssembler:
         self._sent_cells, self._destinations = np.divmod(cell_and_rank, comm.size)
         (received_ids,) = send(comm, self._destinations, ids[self._sent_cells])
 
-        # The off-rank blocks have an owned row and a column of another rank.
+        # The off-rank tiles have an owned row and a column of another rank.
         interface_ids = np.vstack([ids[self._interface_cells], received_ids])
         is_owned = layout.owns(interface_ids)
         is_ghost = ~is_owned & (interface_ids >= 0)

@@ -76,10 +76,10 @@ def faces_of(shape: str, nodes: IntArray, face: str, group: Group) -> Elements:
     """Return one face of each of some elements.
 
     Args:
-        shape: That of the elements.
+        shape: The shape of the elements.
         nodes: A row for each, in DOLFINx's order.
         face: Such as ``S2``, or ``E2`` for an edge. ``SPOS`` and ``SNEG`` are a shell itself.
-        group: That of the ``*SURFACE``.
+        group: The group of the ``*SURFACE``.
     """
     if face in ("SPOS", "SNEG"):
         return Elements(shape, nodes, group)

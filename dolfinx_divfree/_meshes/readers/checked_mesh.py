@@ -25,7 +25,7 @@ class CheckedMesh:
     """A whole mesh, on one rank.
 
     Attributes:
-        shape: That of its cells.
+        shape: The shape of its cells.
         points: The coordinates of the nodes that the cells use, shape ``(nodes, dim)``.
         cells: Their nodes as indices into ``points``, in the file's order of the cells.
         labels: By dimension, for those that have groups.

@@ -58,7 +58,7 @@ _SIDES = {
         (4, 5, 6, 7),
     ],
 }
-"""The vertices of an element's sides from the first on, in DOLFINx's order of its nodes."""
+"""The vertices of an element's sides 1, 2 and so on, as places in DOLFINx's order of its nodes."""
 _SHELL_FACES = 2
 """A shell's first two sides are its faces, and its edges follow."""
 
@@ -94,7 +94,7 @@ def read(path: Path) -> RawMesh:
         for index, group in _groups(arrays, "ns", "node set")
         if f"node_ns{index}" in arrays
     }
-    # A side set keeps its number before a node set does, and that before a block of bars.
+    # Where numbers clash, a side set keeps its own first, then a node set, then a block of bars.
     tdim = max((block.elements.dim for block in blocks), default=0)
     taken = {group.number for group in node_sets} | {each.group.number for each in side_sets}
     for block in blocks:
@@ -218,7 +218,7 @@ def _are_sides_of_shells(nodes: IntArray, rows: IntArray, sides: IntArray) -> bo
     """Return whether triangles in space have their sides numbered as shells, as some programs do.
 
     Args:
-        nodes: Those of each triangle of a block.
+        nodes: The nodes of each triangle of a block.
         rows: The triangles that are in side sets.
         sides: The side of each of those, from 0. A plane triangle has 0 to 2, and a shell 0 to 4.
     """

@@ -60,7 +60,7 @@ def label_entities(
 
     Args:
         raw: The file's content.
-        shape: That of the cells.
+        shape: The shape of the cells.
         cells: The nodes of each, as indices into ``raw.points``.
         exterior_facets: Likewise the vertices of each facet on the boundary.
     """

@@ -150,7 +150,7 @@ class _File:
     """A file whose header has been checked.
 
     Attributes:
-        version: That of its format.
+        version: The version of its format.
     """
 
     def __init__(self, path: Path) -> None:

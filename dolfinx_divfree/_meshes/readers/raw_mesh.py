@@ -104,7 +104,7 @@ def in_dolfinx_order(shape: str, nodes: IntArray, points: FloatArray, type_name:
     """Return ``nodes`` with its columns in the order of DOLFINx's reference cell.
 
     Args:
-        shape: That of the elements.
+        shape: The shape of the elements.
         nodes: A row for each. The corners come first, and go round each quadrilateral.
         points: The coordinates of all nodes.
         type_name: The file's name for these elements, for a refusal.
@@ -131,7 +131,7 @@ def _match_higher_nodes(shape: str, x: FloatArray) -> IntArray:
     as a linear assignment: each should be near to where it would lie if the element were straight.
 
     Args:
-        shape: That of the elements.
+        shape: The shape of the elements.
         x: Their coordinates, shape ``(elements, nodes, gdim)``, with the vertices already in order.
     """
     _, num_vertices, degrees = SHAPES[shape]

@@ -50,7 +50,7 @@ def choose_name(names: Sequence[str], key: str | None, noun: str) -> str:
     """Return the name that the user's ``key`` picks, or with no key the only name.
 
     Args:
-        names: Those of a file's arrays or images.
+        names: The names of a file's arrays or images.
         key: One of them, or ``None``.
         noun: What they name, in the plural, for the refusal.
     """

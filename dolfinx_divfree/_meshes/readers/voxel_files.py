@@ -37,7 +37,7 @@ def read_voxels(
             ``.vtr`` or ``.vtk``; or Eclipse's ``.DATA``, ``.grdecl`` or ``.inc``, whose inactive
             cells become zero.
         shape: ``(nx, ny, nz)``, for a raw file or an Eclipse file with no grid.
-        dtype: That of a raw file; by default, unsigned bytes.
+        dtype: The number type of a raw file; by default, unsigned bytes.
         key: Which array of a ``.npz`` or VTK file, which image of an OME-TIFF, or which keyword of
             an Eclipse file. For Eclipse the default is the permeability: PERMX and PERMY times
             NTG, and PERMZ, on a fourth axis if the three differ.

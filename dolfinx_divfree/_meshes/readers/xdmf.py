@@ -60,7 +60,7 @@ _MIXED_TYPES = {
 }
 """The names of the types that a mixed topology gives by number."""
 _COUNTED_TYPES = 1, 2
-"""Those of them after which the number of nodes follows."""
+"""The types after which the number of nodes follows."""
 
 
 @dataclass(frozen=True)

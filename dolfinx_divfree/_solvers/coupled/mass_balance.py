@@ -59,7 +59,7 @@ class MassBalance:
     """The mass balance of one flow. Construction and every method are collective.
 
     Attributes:
-        dofs: Those of the pressure.
+        dofs: The dofs of the pressure.
         multiples: ``m`` in each owned cell. The caller sets it, from :meth:`multiples_of`.
     """
 

@@ -24,7 +24,7 @@ _USUAL_NOISE = 100
 
 
 class Scales:
-    """Those of one solve. Norms have a pair of entries for each field. All is collective.
+    """The scales of one solve. Norms have a pair of entries for each field. All is collective.
 
     Attributes:
         terms: The size of each equation's terms, before they cancel.

@@ -260,7 +260,7 @@ class CoupledSystem(Block):
 
         Args:
             x: The vector of a solution.
-            residual: That of its residual.
+            residual: The vector of its residual.
             u: Its local dofs.
             load: The load on those.
         """

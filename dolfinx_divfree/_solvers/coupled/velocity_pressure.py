@@ -230,7 +230,7 @@ class VelocityPressureBlock(FieldBlock):
         Args:
             p: The factors in each owned cell.
             totals: The source that was taken out of each owned cell's piece.
-            border_residual: That of the multipliers' own equations.
+            border_residual: The residual of the multipliers' own equations.
         """
         assert self._border is not None
         flow = self._flow

@@ -131,12 +131,12 @@ class CellProblems:
         row_ends = np.cumsum(1 + np.arange(self._dofs.element.dim))
         return self._dofs.owned_sums(self._matrices[:, row_ends - 1].real * self._active[:, None])
 
-    def stiffen(self, broken: Array) -> ScalarArray:
+    def multiply(self, broken: Array) -> ScalarArray:
         """Overwrite a broken field ``u`` with the forces ``A u``, and return that array."""
         self._library.multiply(len(broken), self._matrices, broken)
         return broken
 
-    def respond(self, forces: Array, base: Array | None, sign: int = 1) -> ScalarArray:
+    def apply_inverse(self, forces: Array, base: Array | None, sign: int = 1) -> ScalarArray:
         """Overwrite broken forces ``g`` with the field ``base + sign N g``, and return that array.
 
         ``N g`` is the divergence-free flow that the forces drive. A ``base`` of ``None`` is zero.

@@ -160,13 +160,13 @@ class HybridCG:
             boundary: The values of the fixed local dofs.
         """
         system = self.system
-        unloaded = system.zero_pressure_field(source if start is None else None, load)
+        w_0 = system.zero_pressure_field(source if start is None else None, load)
 
         def candidate(pressures: Array) -> Candidate:
-            u, broken = self._averaged(start, system.broken_field(unloaded, pressures), boundary)
+            u, broken = self._averaged(start, system.broken_field(w_0, pressures), boundary)
             return self._swept(u, broken, source)
 
-        return system.right_side(unloaded, boundary), candidate
+        return system.right_side(w_0, boundary), candidate
 
     def _pressure_of(self, found: Candidate, load: Array) -> ScalarArray:
         """Return the factors of a candidate's pressure in each owned cell."""

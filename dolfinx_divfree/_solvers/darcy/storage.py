@@ -93,8 +93,8 @@ class StoringCG(HybridCG):
             swept = self._swept(u, broken, divergence)
             return replace(swept, divergence=divergence, pressure=pressure)
 
-        unloaded = self._cells.solve(on_cells.copy(), new_source)[0]
-        return system.right_side(unloaded, boundary), candidate
+        w_0 = self._cells.solve(on_cells.copy(), new_source)[0]
+        return system.right_side(w_0, boundary), candidate
 
     def _pressure_of(self, found: Candidate, load: Array) -> ScalarArray:
         assert found.pressure is not None

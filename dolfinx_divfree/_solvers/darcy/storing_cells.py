@@ -38,9 +38,9 @@ class StoringCells(CellProblems):
             # Any field with this moment of divergence, less the divergence-free flow that it
             # drives.
             field = signs * column
-            lifts.append(self.respond(self.stiffen(field.copy()), field, -1))
+            lifts.append(self.apply_inverse(self.multiply(field.copy()), field, -1))
         self._D_rows = np.stack(lifts, axis=1)
-        forces = np.stack([self.stiffen(lift) for lift in lifts], axis=2)
+        forces = np.stack([self.multiply(lift) for lift in lifts], axis=2)
         self._R = self._D_rows.conj() @ forces
         inverse_of_E = np.eye(len(lifts)) + storage @ self._R
         self._E = 1 / inverse_of_E if len(lifts) == 1 else np.linalg.inv(inverse_of_E)
@@ -57,7 +57,7 @@ class StoringCells(CellProblems):
             drives -= _times(self._R, source)
         pressure = -np.einsum("cji,cj->ci", self._E.conj(), drives)
         lift = np.einsum("cm,cmn->cn", divergence, self._D_rows)
-        return self.respond(forces, lift), divergence, pressure
+        return self.apply_inverse(forces, lift), divergence, pressure
 
     def couplings(self, cells: slice | IntArray, scale: float) -> ScalarArray:
         """Return the facet pressures' couplings, by flow through the cells and into storage.

@@ -13,11 +13,16 @@ the cells' flow for ``lambda = 0``. Then
     w = w_0 - N C^T lambda,        C N C^T lambda = C (w_0 - u_given),
 
 where ``u_given`` has the fluxes that the boundary conditions give. The second equation says that
-the cells agree on each flux. Its matrix is Hermitian, positive definite and like a Laplacian, so CG
-with multigrid solves it.
+the cells agree on each flux. Its matrix is Hermitian and like a Laplacian: it is positive definite,
+but for a constant on each closed piece. So CG with multigrid solves it.
 
 ``w`` is a *broken* field: an array of shape ``(owned cells, dofs)`` with each cell's own dofs, as
 on the reference cell. It has the right divergence in each cell for any ``lambda``.
+
+A cell's *conductance* at a facet is the flux that a unit pressure there drives into it. A facet is
+*stiff* if that is far larger than at another of the cell's facets, as on top of a flat cell.
+``facet_patches.py`` sorts that ratio into *grades* on a logarithmic scale, and joins stiff facets
+into patches for the smoother.
 """
 
 from functools import reduce
@@ -141,26 +146,26 @@ class HybridSystem:
         if source is not None and source.any():
             moments = source * self.dofs.complex.orientation[:, None]
             lift = moments @ np.linalg.pinv(self.dofs.reference.matrix).T
-            forces -= self.cells.stiffen(lift.copy())
-        return self.cells.respond(forces, lift)
+            forces -= self.cells.multiply(lift.copy())
+        return self.cells.apply_inverse(forces, lift)
 
-    def right_side(self, unloaded: Array, boundary: Array) -> ScalarArray:
+    def right_side(self, w_0: Array, boundary: Array) -> ScalarArray:
         """Return the owned part of the right-hand side ``scale C (w_0 - u_given)``.
 
         Args:
-            unloaded: The broken field ``w_0``.
+            w_0: The broken field ``w_0``.
             boundary: ``u_given``: local dofs with the given values on the fixed facets.
         """
         if boundary.any():
-            unloaded = unloaded - self.dofs.to_reference(boundary)
+            w_0 = w_0 - self.dofs.to_reference(boundary)
         numbering = self.multipliers.local
         mismatch = np.zeros((numbering.size, self.matrix.width), dtype=SCALAR)
-        mismatch = self._pressure_to_cells.push(unloaded, mismatch)
+        mismatch = self._pressure_to_cells.push(w_0, mismatch)
         return self.scale * numbering.reduce(mismatch).ravel()
 
-    def broken_field(self, unloaded: Array, pressures: Array) -> ScalarArray:
+    def broken_field(self, w_0: Array, pressures: Array) -> ScalarArray:
         """Return ``w = w_0 - N C^T lambda``, given ``w_0`` and the owned facet pressures."""
-        return self.cells.respond(self.pressure_load(pressures), unloaded, -1)
+        return self.cells.apply_inverse(self.pressure_load(pressures), w_0, -1)
 
     def average(self, broken: Array, boundary: Array) -> ScalarArray:
         """Return the local dofs of a conforming field that is near a broken one.
@@ -175,14 +180,14 @@ class HybridSystem:
 
     def forces(self, broken: Array) -> ScalarArray:
         """Return the linear form ``a(broken, v)`` on the local dofs. ``broken`` is overwritten."""
-        return self.dofs.assemble(self.cells.stiffen(broken))
+        return self.dofs.assemble(self.cells.multiply(broken))
 
     def _update_multipliers(self) -> None:
         """Grade the cells' shapes, and number the multipliers anew if those have changed."""
         complex = self.dofs.complex
         cells = self.cells
-        # With one multiplier on a facet, coarsening copes with planes of stiff facets. On boxes it
-        # copes with lines too, so no patches are needed there.
+        # Stiff facets join into lines across flat cells, and into planes across long ones. With one
+        # multiplier on a facet, coarsening copes with planes, and on boxes with lines too.
         allow_planes = self.dofs.reference.facet_dofs.shape[1] > 1
         grades: Array
         if allow_planes or complex.mesh.ufl_cell().is_simplex:

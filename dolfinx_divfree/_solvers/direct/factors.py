@@ -27,7 +27,7 @@ class ReducedFactors:
     """A factored system, which must be regular. Construction and every method are collective.
 
     Attributes:
-        constraint: That of the unknowns.
+        constraint: The constraint of the unknowns.
         system: The form. Its data may be newer than the factors.
         factor: The solver for its reduced matrix.
         steps: The substitutions since the caller last set this to zero. Where a Krylov method

@@ -250,8 +250,8 @@ def _true_residual(
 
     Args:
         defects: The size of the residual.
-        u: That of the solution.
-        load: That of the load.
+        u: The size of the solution.
+        load: The size of the load.
         gains: The size of the terms in block ``i``, for dofs of size 1 in block ``j``.
         visible: The share of the terms that the residual is compared with.
     """

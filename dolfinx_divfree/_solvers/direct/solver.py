@@ -25,7 +25,7 @@ from dolfinx_divfree._solvers.interface import Solver, SolverContext
 from dolfinx_divfree._spaces.constraints.interface import Solution, Targets
 
 _USUAL_SUBSTITUTIONS = 3
-"""Those that a matrix's own factors take."""
+"""The substitutions that a matrix's own factors take."""
 _WASTED = 10
 """A substitution in vain counts so many times, so that old factors are then tried less often."""
 

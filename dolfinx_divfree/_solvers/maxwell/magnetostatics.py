@@ -230,7 +230,7 @@ class _InSpace(Magnetostatics):
 
     def _field_of(self, induction: Array) -> ScalarArray:
         cells = self._darcy.system.cells
-        return cells.stiffen(induction / cells.sign)
+        return cells.multiply(induction / cells.sign)
 
     def _induction(self, given: Array, field: Array, rtol: float) -> tuple[ScalarArray, float]:
         dofs = self._dofs

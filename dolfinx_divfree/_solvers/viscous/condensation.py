@@ -154,7 +154,7 @@ class Condensation(Protocol):
 
         Args:
             change: ``x``, on the owned unknowns.
-            amplitudes: Those of the bubbles, scaled as by :meth:`restrict`.
+            amplitudes: The amplitudes of the bubbles, scaled as by :meth:`restrict`.
         """
 
     def store_form(self) -> FloatArray:

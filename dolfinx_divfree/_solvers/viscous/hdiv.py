@@ -239,7 +239,7 @@ def _extension(
         fixed: Which local facets have a given normal velocity.
         active: Which owned cells may carry flux.
         facet_ids: The global unknowns of each local facet.
-        bubble_ids: Those of each owned cell.
+        bubble_ids: The global unknowns of each owned cell.
     """
     reference = dofs.reference
     dof_ids = dofs.numbering.ids

@@ -1,6 +1,7 @@
 """The velocity's smoother: Gauss-Seidel on overlapping patches, or multiplicative Schwarz.
 
-A patch holds the unknowns round one vertex, or round a few. For ``A x = b``, a sweep starts from
+The unknowns come in *nodes*, each a group of ``width`` of them, such as a velocity's components. A
+patch holds the nodes round one vertex, or round a few. For ``A x = b``, a sweep starts from
 ``x = 0``, and for each patch in turn makes the step
 
     x += R^T (R A R^T)^-1 R (b - A x),
@@ -68,8 +69,8 @@ class PatchSmoother:
     """One sweep over the patches. Construction and every method are collective.
 
     A sweep runs in *stages*, with an exchange after each. Ranks whose patches overlap solve those
-    in different stages, and their other patches meanwhile. So a sweep on many ranks is as good as
-    one on a single rank.
+    in different stages, and their other patches meanwhile. So a sweep on many ranks is still
+    multiplicative, and only its order differs.
     """
 
     def __init__(self, matrix: BlockMatrix, patches: sparse.csr_array) -> None:
@@ -99,7 +100,8 @@ class PatchSmoother:
         self._sizes = matrix.width * np.diff(patches.indptr).astype(np.int64)
         self._largest_size = int(self._sizes.max(initial=0))
 
-        # A node is zero until its first patch is solved. Another rank may solve one at any time.
+        # A node is zero until its first patch is solved, so earlier patches skip their couplings to
+        # it. Another rank may solve one at any time.
         patch_of_member = np.arange(num_patches, dtype=np.int32).repeat(np.diff(patches.indptr))
         self._first_patch = np.where(other_users > 0, -1, num_patches).astype(np.int32)
         np.minimum.at(self._first_patch, patches.indices, patch_of_member)
@@ -240,6 +242,7 @@ def _schedule(
     private = np.flatnonzero(~overlaps)
     overlapping = np.flatnonzero(overlaps)
 
+    # The other stages take equal shares of the private patches, and the own stage takes the rest.
     other_stage_size = min(num_patches // num_stages, private.size // max(num_stages - 1, 1))
     sizes = np.full(num_stages, other_stage_size)
     sizes[own_stage] += num_patches - sizes.sum()

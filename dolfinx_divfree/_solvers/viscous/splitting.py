@@ -153,7 +153,7 @@ class SplittingIteration(Solver):
         """
         system = self._darcy.system
         broken = self._flow.dofs.to_reference(u)
-        moved = system.cells.respond(system.split_load(forces), broken)
+        moved = system.cells.apply_inverse(system.split_load(forces), broken)
         sizes, responses = system.cells.norms(broken, moved).T
         in_energy, in_flux = responses / np.maximum(sizes, 1e-300)
         return float(np.max([in_energy, in_flux / tolerances.FLUX_SLACK]))

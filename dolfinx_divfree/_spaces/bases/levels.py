@@ -78,7 +78,7 @@ class Levels:
         Args:
             divergence: Its moments, which change in place.
             pressure: Its factors, which change in place.
-            outflow: That of each cell.
+            outflow: The outflow of each cell.
             sizes: The sum of the moduli of the fluxes in each cell's outflow.
         """
         stored = np.einsum("cj,cj->c", self.matrices[:, 0], pressure)

@@ -49,7 +49,7 @@ class Border(Constraint):
         Args:
             target: The place of ``u`` among the product's fields.
             dofs: The layout of its dofs.
-            multipliers: That of the multipliers.
+            multipliers: The layout of the multipliers.
             columns: Gives the owned rows of ``M``, always in one pattern. Collective.
             data: The arrays that those depend on, such as the mesh's coordinates.
         """

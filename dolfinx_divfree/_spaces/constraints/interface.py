@@ -5,7 +5,7 @@ and perhaps of equations ``B u = source``, such as those of a divergence. A prob
 
     A u + B^H p = load,    B u = source,    u = its boundary values on the fixed dofs,
 
-with a Lagrange multiplier ``p``. The constraint offers a basis ``Z`` of the fields that meet it
+with a Lagrange multiplier ``p``. The constraint offers a basis ``Z`` of the functions that meet it
 with no data, and a *lift* that meets it with the data. So ``u = lift + Z c``, and ``p`` drops out
 of ``Z^H A Z c = Z^H (load - A lift)``. This is the null-space method.
 
@@ -40,7 +40,8 @@ class Targets:
 
     Attributes:
         boundary: The values of the fixed dofs, on the local dofs; zero on the others.
-        source: That of the equations ``B u = source``, in a form that the constraint chooses.
+        source: The right side of the equations ``B u = source``, in a form that the constraint
+            chooses.
     """
 
     boundary: ScalarArray
@@ -49,15 +50,16 @@ class Targets:
 
 @dataclass(frozen=True)
 class Solution:
-    """What a solver returns: a field that meets a constraint, and what is known of it.
+    """What a solver returns: dofs that meet a constraint, and what is known of it.
 
     Attributes:
         u: Its local dofs.
         residual: Gives ``a(u, v) - L(v)`` on the local dofs, which is what the multiplier balances.
             That may take work. Collective.
-        terms: The size of the terms whose round-off is in the residual, beyond the load's, in
-            each block.
-        is_noisy: Whether the load's round-off may have a share in it that matters.
+        terms: For each field, the size of the terms of ``A u`` before they cancel. The residual's
+            round-off is relative to it.
+        is_noisy: Whether round-off in the load may drive more of ``u`` than the tolerance allows.
+            The problem then measures that.
         steps: The iterations or the substitutions that it took.
         error: Its relative error, if that has been judged.
         is_bound: Whether that is a proven bound, and not an estimate.
@@ -73,7 +75,7 @@ class Solution:
 
 
 class DroppedFields:
-    """Fields that a constraint leaves out only because no form may see them, as a gauge does.
+    """Functions that a constraint leaves out only because no form may see them, as a gauge does.
 
     This base class stands for none. Every method is collective.
     """
@@ -102,7 +104,7 @@ class DroppedFields:
         return None
 
     def remove(self, u: Array) -> ScalarArray:
-        """Return the local dofs ``u`` less their part among these fields, so that it is gauged."""
+        """Return the local dofs ``u`` less their part among these, so that it is gauged."""
         return u
 
     def narrower(self, a: AnyForm, **compiler: Any) -> "SpaceConstraint | None":
@@ -115,8 +117,9 @@ class Field:
     """One unknown of a problem.
 
     Attributes:
-        numbering: That of its dofs.
-        space: The space that forms have for it. A border of multipliers has none.
+        numbering: The numbering of its dofs.
+        space: The space that forms have for it. The few multipliers that take a null space out,
+            called a *border* of the matrix, have none.
         basis: Gives ``Z``, in which the direct method takes it. Collective.
         ignored: Local dofs that are always zero, on which the forms may be undefined.
         dropped: What the basis leaves out although it meets the constraint.
@@ -197,7 +200,10 @@ class Constraint(ABC):
         return load * self.free
 
     def slips(self, is_viscous: bool) -> bool:
-        """Return whether a fluid slides on walls, given whether its form couples the cells."""
+        """Return whether a fluid slides on walls.
+
+        On H(div), a form ``is_viscous`` if it has interior facet integrals, which couple the cells.
+        """
         return False
 
     @property
@@ -229,7 +235,7 @@ class Constraint(ABC):
     def imbalance(self, residual: Array) -> ScalarArray:
         """Return a residual less the forces of the walls and of the multiplier that suits it.
 
-        That equals the residual on the subspace, and is zero if the residual is zero there.
+        As a functional on the subspace it equals the residual. It is zero if that functional is.
         """
         return self.confine_load(residual)
 

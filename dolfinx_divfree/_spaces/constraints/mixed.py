@@ -180,7 +180,7 @@ class StorageTerms:
     Attributes:
         flow: The subspace's constraint, on RT or BDM elements.
         storage: The coefficient ``c``.
-        dofs: Those of the pressure.
+        dofs: The dofs of the pressure.
     """
 
     def __init__(

@@ -207,7 +207,7 @@ class CellArrays:
         """Carry out one record of an edit.
 
         Args:
-            keyword: That of the edit.
+            keyword: The keyword of the edit.
             target: The name of the array to change.
             operand: The text of a number, or for a copy the name of the source.
             cells: Where to change it.
@@ -232,7 +232,7 @@ class CellArrays:
         """Return which cells are in a region, or ``None`` if the deck does not say.
 
         Args:
-            keyword: That of the edit, for a refusal.
+            keyword: The keyword of the edit, for a refusal.
             number: The region's number. A cell with none is in region 1.
             letter: Its first letter names the region array.
         """
@@ -248,7 +248,7 @@ class CellArrays:
         Args:
             items: The limits, some of which may be left to their defaults.
             previous: The box that holds if all are.
-            keyword: That of the statement, for a refusal.
+            keyword: The keyword of the statement, for a refusal.
         """
         if not any(items):
             return previous

@@ -179,7 +179,7 @@ def _refuse_removed_cells(
         arrays: The deck's arrays.
         latest: Its statements.
         active: Which cells are active, shape ``(nx, ny, nz)``.
-        widths: Those of the cells along each axis, in metres.
+        widths: The widths of the cells along each axis, in metres.
         unit: The unit of length of the deck's system, in metres.
     """
     for name in {"MINPV", "MINPORV", "MINPVV"} & {*latest, *arrays}:
@@ -200,7 +200,7 @@ def _refuse_bridged_cells(
     Args:
         latest: The deck's statements.
         active: Which cells are active, shape ``(nx, ny, nz)``.
-        heights: Those of the layers, in metres.
+        heights: The heights of the layers, in metres.
         unit: The unit of length of the deck's system, in metres.
     """
     for name in {"PINCH", "PINCHOUT"} & set(latest):

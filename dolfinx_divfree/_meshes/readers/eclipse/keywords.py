@@ -32,7 +32,7 @@ FLOW_ARRAYS = _any_of(
     "PERM[XYZ] ACTNUM PORO NTG PORV MULTPV MINPVV D[XYZ] TOPS (MULT|FLUX|OPER)NUM",
     MULTIPLIERS.pattern,
 )
-"""Those of the arrays with a value for each cell that decide the flow."""
+"""The keywords of the arrays with a value for each cell that decide the flow."""
 GRID_LISTS = "COORD", "ZCORN", "DXV", "DYV", "DZV", "DEPTHZ"
 """Arrays of the geometry that do not have one value for each cell."""
 

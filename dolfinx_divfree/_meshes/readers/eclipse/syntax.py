@@ -31,7 +31,8 @@ _QUOTE_OR_COMMENT = re.compile(r"('[^'\n]*')|--.*")
 _SKIPPED = re.compile(r"(?ims)^[ \t]*SKIP(?:100)?(?!\S).*?(?:^[ \t]*ENDSKIP[^\n]*|(?P<open>\Z))")
 
 _GRID_SECTIONS = "", "GRID", "EDIT"
-"""Those that give the cells' arrays. A GRDECL file has no sections, and so is all in ``""``."""
+"""The sections that give the cells' arrays. A GRDECL file has no sections, and so is all in
+``""``."""
 _LATER_SECTIONS = "PROPS", "REGIONS", "SOLUTION"
 _DEEPEST_INCLUDE = 20
 """Files that are nested deeper than this are taken to include themselves."""

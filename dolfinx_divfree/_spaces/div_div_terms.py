@@ -45,10 +45,12 @@ def has_divergence_term(a: fem.Form, dofs: Space | None) -> bool:
     """
     if not isinstance(dofs, FluxDofs) or why_no_tensors(a, dofs, cellwise=True):
         return False
+    # Where the UFL form is known, a look at it may spare the test.
     if a in ORIGINS and not _differentiates_an_argument(ORIGINS[a][0]):
         return False
     tensors = Tensors(a, dofs)
     cells = _sample_of_cells(dofs.complex.num_cells)
+    # The first is w, the lowest-order field with an outflow at each facet. The others are the z_i.
     fields = np.c_[dofs.reference.lowest.sum(axis=1), dofs.reference.solenoidal]
 
     def energies(factor: float) -> tuple[FloatArray, FloatArray]:
