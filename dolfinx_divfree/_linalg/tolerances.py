@@ -136,6 +136,9 @@ SUSPECT_NOISE = 1e-8
 """A cheap guess at the noise, over the flow, from which the noise is measured by a solve. Such
 guesses look at single dofs, and the true noise may be some hundred times as large."""
 
+NEGLIGIBLE_NOISE = 0.1
+"""The noise, over a proven bound on the error, up to which the report still calls that a bound."""
+
 AT_REST = 100.0
 """A flow within so many times the noise cannot be told from rest. Cells that are alike round
 alike, and their errors may add up where random ones do not."""

@@ -108,8 +108,10 @@ class Stack:
         Args:
             image_sizes: Gives some norm of each block of the image of a local array.
         """
-        signs = self.random_signs()
-        return np.array([image_sizes(signs * self.mask(j)) for j in range(len(self))]).T
+        # With sizes that were all alike, a row of equal entries could cancel exactly.
+        sizes = np.random.default_rng([1, self.comm.rank]).uniform(0.9, 1.1, self._layout.size)
+        probe = self.random_signs() * self.numbering.extend(sizes)
+        return np.array([image_sizes(probe * self.mask(j)) for j in range(len(self))]).T
 
     def pattern(self, blocks: Mapping[tuple[int, int], sparse.csr_array]) -> sparse.csr_array:
         """Return the owned rows of a square block matrix, given those of its blocks.

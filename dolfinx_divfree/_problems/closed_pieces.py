@@ -200,6 +200,10 @@ class ClosedPieces:
         means = self.border.residual(blocks[self._pressure], blocks[self._border_place])
         return self._on_weak_multipliers(means)
 
+    def without_weak_pressures(self, u: Array) -> ScalarArray:
+        """Return local dofs whose pressure is zero in the weak pieces, and otherwise is ``u``'s."""
+        return np.asarray(u * (1 - self._totals.level_change(1.0 * self._is_weak)))
+
     def settled(self, u: Array, residual: Operator, operator: Operator) -> ScalarArray:
         """Return a solution after one damped step of Newton's method on the weak pieces' totals.
 

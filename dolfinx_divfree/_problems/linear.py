@@ -177,7 +177,7 @@ class LinearProblem(Problem):
         self._last = solution, targets
         self._last_load = load + null_spaces.holding_load(solution.u)
         self._unknowns.put(solution.u, self._u)
-        self._report = policy.report(time.perf_counter() - started)
+        self._report = policy.report(time.perf_counter() - started, self._noise.share)
         return self.u
 
     @property

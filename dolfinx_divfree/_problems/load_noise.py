@@ -54,7 +54,12 @@ class LoadNoise:
     """Judges the flows of one problem, from solve to solve. Every method is collective.
 
     Arrays hold the problem's local dofs.
+
+    Attributes:
+        share: The largest share of a flow that the last check has measured as noise, or 0.
     """
+
+    share = 0.0
 
     def __init__(
         self,
@@ -92,6 +97,7 @@ class LoadNoise:
             may_show: If this is false, the noise is known to be small.
         """
         sizes = self._stack.largest(u)
+        self.share = 0.0
         accepted = {}
         for flow in self._flows:
             size = sizes[flow.velocity]
@@ -149,6 +155,7 @@ class LoadNoise:
             self._constraint.confine_load(round_off * self._signs * given)
         )
         error = stack.largest(noise)[n]
+        self.share = max(self.share, float(error / size))
         found = _Accepted(size, energy, error > limit * size)
         last = self._last[n] if is_time_step else _Accepted()
         has_died_down = not last.is_noisy and error <= limit * last.largest

@@ -1,6 +1,7 @@
 """One solve of a nonlinear problem: all that stands round Newton's iteration of ``snes.py``.
 
-1. The user's Functions give a guess. Unless that meets the constraint, one full step does.
+1. The user's Functions give a guess. Unless that meets the constraint, one full step does. That
+   step also meets the linear mass balance of any ``storage``.
 2. The iteration runs, with the levels of any closed pieces held as ``undetermined.py`` says.
 3. Where a pressure is an unknown, sweeps close its mass balance to round-off.
 4. The answer passes the checks that a linear problem's does. If anything fails, the Functions get
@@ -102,7 +103,10 @@ class NewtonSolver:
             for flow in layout.flows
             if flow.pressure is not None
         ]
-        # The last solution's pressures that have no Function of the user's.
+        # The pressures of storages have no Function of the user's. Their last solution is kept.
+        self._own_places = [
+            each.pressure for each in layout.flows if each.storage and each.pressure
+        ]
         self._own_pressures: ScalarArray | float = 0.0
 
     def solve(self) -> tuple[Solution, Targets, Report]:
@@ -117,18 +121,16 @@ class NewtonSolver:
             for function, values in zip(self._u, before, strict=True):
                 function.x.array[:] = values
             raise
-        places = [flow.pressure for flow in self._layout.flows if flow.storage and flow.pressure]
-        if places:
-            self._own_pressures = solution.u * self._stack.mask(*places)
+        if self._own_places:
+            self._own_pressures = solution.u * self._stack.mask(*self._own_places)
 
         linear = self._policy.report(time.perf_counter() - started)
-        progress = self.iteration.progress
-        error = progress.error() if len(progress.residuals) > 1 else 0.0
+        error = np.maximum(self.iteration.progress.reported_error(), self._noise.share)
         report = replace(
             linear,
             iterations=self._steps,
             linear_iterations=linear.iterations,
-            error=error,
+            error=float(error),
             is_bound=False,
         )
         return solution, self._targets, report
@@ -148,9 +150,14 @@ class NewtonSolver:
         gauges.check_forms()
         gauges.check_load(lambda: residual(0 * guess), 0.0)
 
+        guess = self._without_weak_levels(guess)
+        self._must_step = bool(self._own_places)
+        # The mass balance of a storage is linear, whatever the user's forms are.
+        pieces = self._layout.closed_pieces
+        is_linear = all(each.border.target in self._own_places for each in pieces)
         with self._null_spaces.naming_free_motions():
             solution = self._null_spaces.settled(
-                self._solved_from, guess, residual, self.iteration.tolerance, is_linear=False
+                self._solved_from, guess, residual, self.iteration.tolerance, is_linear
             )
 
         self._null_spaces.check(solution.u, residual)
@@ -173,6 +180,20 @@ class NewtonSolver:
                 block[field.ignored] = 0
             blocks.append(np.where(is_free, field.dropped.remove(block * is_free), block))
         return self._stack.join(blocks)
+
+    def _without_weak_levels(self, guess: Array) -> Array:
+        """Return a guess whose storages' pressures are zero in their weak pieces.
+
+        The last level there may be so large that its round-off would swamp the new flux.
+        """
+        own = [
+            each for each in self._layout.closed_pieces if each.border.target in self._own_places
+        ]
+        if own and np.ndim(self._own_pressures):
+            self._hold_levels(guess)
+            for pieces in own:
+                guess = pieces.without_weak_pressures(guess)
+        return guess
 
     def _solved_from(self, guess: Array) -> Solution:
         """Return the solution from some dofs, with any weak piece held at the level of those."""
@@ -209,8 +230,10 @@ class NewtonSolver:
         constraint = self._constraint
         targets = self._targets
         swept = constraint.conforming(u, targets)
-        if (self._stack.largest(swept - u) <= _SMALL_CHANGE * self._stack.largest(swept)).all():
+        is_small = self._stack.largest(swept - u) <= _SMALL_CHANGE * self._stack.largest(swept)
+        if is_small.all() and not self._must_step:
             return swept
+        self._must_step = False
         load = -self._residual(u)
         shortfall = constraint.shortfall(u, targets)
         self.iteration.linearise(u)

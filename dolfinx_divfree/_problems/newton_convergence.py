@@ -112,6 +112,13 @@ class NewtonProgress:
         """Return about the relative error of the last iterate."""
         return self.step * min(1.0, max(self._rate(), self.accuracy))
 
+    def reported_error(self) -> float:
+        """Return the best guess at that error, with no margin; NaN if no step has given one."""
+        if len(self.residuals) > 1:
+            return self.step * min(1.0, self._rate())
+        residual = self.residuals[0]
+        return residual / (self.forces or 1.0) if residual <= NEWTON_NOISE * self.forces else np.nan
+
     def is_at_round_off(self, is_stuck: bool = False) -> bool:
         """Return whether it is round-off that keeps the residual from falling. Collective.
 

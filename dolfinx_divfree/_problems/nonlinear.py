@@ -86,5 +86,8 @@ class NonlinearProblem(Problem):
 
     @property
     def solver(self) -> PETSc.SNES:
-        """The SNES. Its vectors hold the owned dofs of ``V``, or of one space after the other."""
+        """The SNES. Its vectors hold the owned dofs of ``V``, or of one space after the other.
+
+        The pressure of any ``storage`` follows those, and then any multipliers.
+        """
         return self._newton.iteration.snes

@@ -94,7 +94,7 @@ class NullSpaceHandler:
             start: The first such dofs.
             residual: The user's equations.
             rtol: The relative change of a pressure that may be left.
-            is_linear: Whether those equations are.
+            is_linear: Whether the mass equations of all closed pieces are.
         """
         stack = self._constraint.stack
         u = start

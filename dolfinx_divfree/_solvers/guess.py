@@ -16,6 +16,7 @@ import numpy as np
 from scipy import linalg
 
 from dolfinx_divfree._arrays import Array, Operator, ScalarArray
+from dolfinx_divfree._linalg.norms import euclidean_norm
 from dolfinx_divfree._parallel.exchange import anywhere
 
 _MOST_KEPT = 8
@@ -23,6 +24,8 @@ _MOST_KEPT = 8
 _LEAST_SINGULAR_VALUE = 1e-11
 """The singular value of the normalised data, below which a combination of them is only their
 round-off."""
+_USEFUL = 0.3
+"""The residual of a guess, over that of zero, below which it is taken."""
 _MOST_CANCELLATION = 10
 """The sum of the moduli of some factors, from which their images' round-off would show."""
 
@@ -79,6 +82,16 @@ class SolutionHistory:
         if abs(factors).sum() < _MOST_CANCELLATION:
             return guess, b - _combination(factors, images)
         return guess, b - multiply(guess)
+
+    def useful_guess(
+        self, multiply: Operator, b: Array, weights: Array | float
+    ) -> tuple[ScalarArray, ScalarArray] | None:
+        """Return the same, but only if its weighted residual is well below that of zero."""
+        found = self.guess(multiply, b, weights)
+        if found is None:
+            return None
+        left = euclidean_norm(self._comm, weights * found[1])
+        return found if left < _USEFUL * euclidean_norm(self._comm, weights * b) else None
 
 
 def least_squares(

@@ -14,6 +14,7 @@ Only the package's own ``METHOD_FAILURES`` count, since all ranks raise those to
 """
 
 import logging
+import re
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -42,7 +43,7 @@ from dolfinx_divfree._solvers.budget import FactorisationBudget
 from dolfinx_divfree._solvers.direct.mixed import MixedSolver
 from dolfinx_divfree._solvers.direct.solver import ReducedSolver
 from dolfinx_divfree._solvers.interface import Solver, SolverContext
-from dolfinx_divfree._solvers.report import Report
+from dolfinx_divfree._solvers.report import Report, with_noise
 from dolfinx_divfree._solvers.reuse import ReusePolicy, state_of
 from dolfinx_divfree._solvers.table import Offer, Row, iterations_for
 from dolfinx_divfree._spaces.constraints.interface import Constraint, Solution, Targets
@@ -93,6 +94,8 @@ class SolverPolicy:
     _in_use: _InUse | None
     _served: str
     """The method of the last solve, if that has succeeded."""
+    _reason: str
+    """Why that method was taken."""
     _attempted: str
     """The name of the solver that was last given data."""
     _given_up: set[str]
@@ -178,7 +181,7 @@ class SolverPolicy:
             step = self.direct.step(load, rtol, is_near)
             if step is not None:
                 set_up = "new" if self.direct.has_current_factors() else "kept"
-                self._record(in_use, "it served last time", set_up, step)
+                self._record(in_use, self._reason, set_up, step)
                 return step.u
         return self.solve(self._context.constraint.no_targets(), load, rtol).u
 
@@ -216,12 +219,18 @@ class SolverPolicy:
         self._context.fallbacks.clear()
         self._report = None
 
-    def report(self, seconds: float) -> Report:
-        """Return what was done since :meth:`begin_report`, with the last linear solve's error."""
+    def report(self, seconds: float, noise: float = 0.0) -> Report:
+        """Return what was done since :meth:`begin_report`, with the last linear solve's error.
+
+        Args:
+            seconds: The time that all of it took.
+            noise: Any share of the flow that the load's round-off was measured to drive.
+        """
         report = self._report
         if report is None:  # Newton's first guess was the solution.
             method, reason = self._first_choice()
             report = Report(method, "none was needed", reason, "unchanged", 0, 0.0, False)
+        report = with_noise(report, noise)
         return replace(report, fallbacks=tuple(self._context.fallbacks), seconds=seconds)
 
     def _record(self, in_use: _InUse, reason: str, set_up: str, solution: Solution) -> None:
@@ -232,9 +241,13 @@ class SolverPolicy:
             steps += earlier.iterations
             reason = earlier.reason if earlier.method == in_use.method else reason
             set_up = "new" if earlier.set_up == "new" else set_up
-        self._report = Report(
-            in_use.method, in_use.name, reason, set_up, steps, solution.error, solution.is_bound
+        name = in_use.name
+        if name == REDUCED and not self.direct.is_factored():
+            name = "the options' Krylov method on the reduced matrix"
+        report = Report(
+            in_use.method, name, reason, set_up, steps, solution.error, solution.is_bound
         )
+        self._report = with_noise(report, solution.noise)
 
     # The choice
 
@@ -243,7 +256,7 @@ class SolverPolicy:
         if self._named != "auto":
             return self._named, "it was asked for"
         if self._served == "direct":
-            return "direct", "it served last time"
+            return "direct", self._reason
         # Options that name a solver also choose the method, so that size does not change them.
         if self._options.names_factorisation():
             return "direct", "the options name a factorisation"
@@ -251,10 +264,12 @@ class SolverPolicy:
             return "iterative", "the options name an iteration"
         if self._budget.is_repaid():
             return "direct", "so many solves with one form repay a factorisation"
-        if not (self._served or self._budget.is_large):
+        if self._served:
+            return "iterative", self._reason
+        if not self._budget.is_large:
             return "direct", "the problem is small"
         try:
-            if self._served or self._is_iteration_faster():
+            if self._is_iteration_faster():
                 return "iterative", "it should be faster than a factorisation"
         except NotApplicableError as error:
             return "direct", f"the iterative one does not apply, as {error.reason}"
@@ -305,6 +320,7 @@ class SolverPolicy:
         else:
             in_use.reuse.note_renewed()
         self._served = method
+        self._reason = reason
         set_up = "kept" if self._was_stale else in_use.set_up
         in_use.set_up = "new" if self._was_stale else "unchanged"
         self._record(in_use, reason, set_up, solution)
@@ -351,7 +367,7 @@ class SolverPolicy:
     def _fallback(self, method: str, reason: str, errors: dict[str, Exception]) -> _Attempt | None:
         """Return the attempt that follows a failure of a method, by the module's four rules."""
         error = errors[method]
-        cause = getattr(error, "reason", error)
+        cause = _cause_of(error)
         is_round_off = isinstance(error, PrecisionError)
         if self._was_stale and self._in_use:
             self._in_use.reuse.note_kept(self._in_use.solver.extra_steps)
@@ -362,8 +378,9 @@ class SolverPolicy:
             message = f"The solve was started afresh, as {cause}"
         elif is_round_off and self._has_other_solver(method):
             failed = self._attempted
+            given_up = self._given_up | {failed}
             self._discard()
-            self._given_up = {failed}
+            self._given_up = given_up
             message = f"The solver ({failed}) was given up, as {cause}"
         else:
             self._discard()
@@ -401,7 +418,7 @@ class SolverPolicy:
     def _discard(self) -> None:
         """Let go of the solver in use, and of all that is known from earlier solves."""
         self._in_use = None
-        self._served = self._attempted = ""
+        self._served = self._reason = self._attempted = ""
         self._given_up = set()
         self._was_stale = self._must_renew = False
         vars(self).pop("_iterations", None)
@@ -443,7 +460,7 @@ def solve_for_modes(
         except METHOD_FAILURES as error:
             if named != "auto" or method == "direct":
                 raise
-            cause = getattr(error, "reason", error.args[0])
+            cause = _cause_of(error)
         method, reason = "direct", f"the iterative one stopped, as {cause}"
         fallbacks = (f"The iterative method stopped, as {cause}",)
 
@@ -463,6 +480,12 @@ def _choice_for_modes(
     if budget.is_dearer_than(seconds):
         return "iterative", "it should be faster than a factorisation"
     return "direct", "it should be faster than an iteration"
+
+
+def _cause_of(error: Exception) -> str:
+    """Return a failure's cause as a clause, without the cure that follows it in the message."""
+    cause = str(getattr(error, "reason", error)).partition(". ")[0].removesuffix(".")
+    return re.sub(r"^(The|A)\b", lambda article: article[0].lower(), cause)
 
 
 def _other(method: str) -> str:

@@ -1,6 +1,8 @@
 """What a solve did, for the user."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+from dolfinx_divfree._linalg.tolerances import NEGLIGIBLE_NOISE
 
 
 @dataclass(frozen=True, repr=False)
@@ -20,9 +22,11 @@ class Report:
         iterations: The steps of the Krylov method, or the substitutions with the factors. For a
             nonlinear problem they are Newton's steps.
         linear_iterations: For a nonlinear problem, the iterations of all its linear solves.
-        error: The relative error, in the sense of ``rtol``. For a fluid at rest, whose flow is all
-            round-off, it may be large.
-        is_bound: Whether that is a proven bound, and not an estimate.
+        error: The relative error, in the sense of ``rtol``. It includes what the load's round-off
+            drives, so it is large for a fluid at rest. It is NaN if ``snes_atol`` has ended
+            Newton's method before any step.
+        is_bound: Whether that is a proven bound, and not an estimate. It is none where round-off in
+            the load comes near it.
         seconds: The wall time of the solve on this rank.
     """
 
@@ -55,3 +59,10 @@ class Report:
             ("seconds", f"{self.seconds:.3g}"),
         ]
         return "\n".join(f"{label:<11}{text}" for label, text in lines)
+
+
+def with_noise(report: Report, noise: float) -> Report:
+    """Return a report whose error counts the share of the flow that the data's round-off drives."""
+    if noise <= NEGLIGIBLE_NOISE * report.error:
+        return report
+    return replace(report, error=max(report.error, noise), is_bound=False)

@@ -8,6 +8,9 @@ There is one rule, in two halves. A set-up is kept while
 2. the extra steps that its age has cost would not have paid for a new one. :class:`ReusePolicy`
    counts those, and it protects the time.
 
+Darcy flow keeps only its coarse levels, and its bound leans on no set-up. So it uses the first half
+alone, by :func:`common_factor`, and a slow cycle there is replaced within the solve.
+
 Whether the data have changed at all is told by a hash, :func:`state_of`.
 """
 

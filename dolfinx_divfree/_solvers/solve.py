@@ -32,10 +32,8 @@ from dolfinx_divfree._solvers.interface import Block, Solver, SolverContext
 from dolfinx_divfree._solvers.reuse import SET_UP_STEPS
 from dolfinx_divfree._spaces.constraints.interface import Solution, Targets
 
-_USEFUL_GUESS = 0.3
-"""The residual of a guess, over that of zero, below which it is taken."""
 _WARM_GUESS = 1e-2
-"""The same below which the guess is all but the solution, so that a short run may do."""
+"""The residual of a guess, over that of zero, below which a short run may suffice."""
 _REDUCTIONS = 1e-8, 3e-2
 """The range of the reduction of the residual at which a further run first checks its error."""
 
@@ -144,10 +142,8 @@ class EstimatedIteration[B: Block](Solver):
 
     def _first_iterate(self, b: Array) -> tuple[ScalarArray, ScalarArray]:
         """Return a vector to start from, and its residual."""
-        guess = self._history.guess(self.block.multiply, b, self._weights)
-        if guess and self._weighted_norm(guess[1]) < _USEFUL_GUESS * self._weighted_norm(b):
-            return guess
-        return np.zeros_like(b), b
+        guess = self._history.useful_guess(self.block.multiply, b, self._weights)
+        return guess or (np.zeros_like(b), b)
 
     def _consistent(self, residual: Array) -> Array:
         """Return a residual without the round-off for which a singular system has no solution."""

@@ -156,3 +156,11 @@ def test_a_missing_library_is_named_with_its_command(name, module, package, fold
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(ImportError, match=f"pip install {package}"):
         io.read_voxels(saved(folder, name, b"x"))
+
+
+def test_a_flipped_bit_in_a_compressed_nifti_is_refused(folder):
+    values = np.random.default_rng(0).integers(0, 2, (40, 40, 40), dtype=np.uint8)
+    data = bytearray(gzip.compress(nifti(values, np.eye(4)).to_bytes(), compresslevel=0))
+    data[5000] ^= 1
+    with pytest.raises(ValueError, match=r"Cannot read.*CRC"):
+        io.read_voxels(saved(folder, "a.nii.gz", bytes(data)))

@@ -5,14 +5,21 @@ import pytest
 import ufl
 from dolfinx import fem
 from support.blocks import Unknown, blocked_solution
-from support.domains import COMM, block, box
+from support.domains import COMM, block, boundary_facets, box
 from support.magnets import curl_curl, mass, potentials
 from support.oracles import IS_COMPLEX, constant, function
 from support.split_domains import conditions, split, velocities
 from support.viscous import energy_error, viscous_form
 
 import dolfinx_divfree
-from dolfinx_divfree import CotreeGauge, DivFreeSpace, EigenProblem, LinearProblem, NonlinearProblem
+from dolfinx_divfree import (
+    CotreeGauge,
+    DivFreeSpace,
+    EigenProblem,
+    LinearProblem,
+    NonlinearProblem,
+    flux_bc,
+)
 
 SOLVERS = {
     "Darcy": ("CG for Darcy flow", True),
@@ -77,6 +84,33 @@ def test_the_set_up_is_new_only_when_the_form_has_changed(method):
     assert problem.report is last
 
 
+@pytest.mark.parametrize("stores", [False, True])
+@pytest.mark.parametrize(("offset", "is_bound"), [(0, True), (2e7, False)])
+def test_the_error_counts_the_round_off_of_an_offset_in_the_pressure(offset, is_bound, stores):
+    V = fem.functionspace(box(2, 8), ("RT", 1))
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    a, shift = ufl.inner(u, v) * ufl.dx, constant(V.mesh, 0)
+    if stores:  # The offset is that of a sealed reservoir's last step.
+        bcs, L, f, c = [flux_bc(V, boundary_facets(V.mesh))], None, shift + x[0] * x[1], 1.0
+    else:
+        bcs, f, c = [], None, None
+        L = ufl.inner((shift + x[0] ** 2) * ufl.FacetNormal(V.mesh), v) * ufl.ds
+    (exact,), _ = blocked_solution([[a]], [L], [Unknown(V, bcs, True, f, c)])
+    shift.value = offset
+    options = {"source": f, "storage": c, "method": "iterative", "rtol": 1e-10}
+    problem = LinearProblem(a, L, DivFreeSpace(V, bcs), **options)
+    error = energy_error(a, problem.solve(), function(V, exact))
+    assert problem.report.is_bound == is_bound
+    assert error <= problem.report.error * (1 if is_bound else 3)
+
+
+def test_a_users_krylov_method_is_named():
+    options = {"ksp_type": "cg", "pc_type": "jacobi"}
+    problem = LinearProblem(*flow("Darcy")[:3], method="direct", petsc_options=options)
+    problem.solve()
+    assert "Krylov method on the reduced matrix" in problem.report.solver
+
+
 def test_a_report_prints_a_line_for_each_fact():
     problem = LinearProblem(*flow("Darcy")[:3])
     problem.solve()
@@ -118,6 +152,12 @@ def test_newtons_steps_are_counted_beside_the_linear_iterations(method):
     assert f"{first.iterations} of Newton's method" in str(first)
     problem.solve()
     assert problem.report.iterations <= 1
+    assert problem.report.reason == first.reason
+
+    u.x.array[:] = 0
+    loose = NonlinearProblem(F, u, V0, method=method, petsc_options={"snes_atol": 1e9})
+    loose.solve()
+    assert np.isnan(loose.report.error)
 
 
 @pytest.mark.parametrize("method", ["auto", "iterative"])

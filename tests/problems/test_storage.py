@@ -14,6 +14,7 @@ from support.oracles import (
     constant,
     divergence,
     gathered,
+    integral,
     matrix,
     vector,
     whole,
@@ -162,6 +163,41 @@ def test_reservoir_in_si_units_at_rest_and_then_pumped(sealed, method):
     (flux,), _ = blocked_solution([[a]], [None], [Unknown(V, bcs, True, well, constant(msh, c))])
     assert_close(whole(problem.solve()), flux, 1e-7)
     assert abs(at_rest).max() < 1e-10 * abs(flux).max()
+
+
+def sealed_square():
+    V = fem.functionspace(box(2, 6), ("RT", 1))
+    return V, [flux_bc(V, boundary_facets(V.mesh))], *forms(V)
+
+
+@every_method
+@pytest.mark.parametrize(("size", "source"), [(1, 0), (1e-9, 1), (1e12, 1), (1e16, 1)])
+def test_the_one_cell_that_stores_takes_the_source_whatever_its_size(size, source, method):
+    V, bcs, a, L = sealed_square()
+    well = field(V.mesh, lambda x: 0)
+    well.x.array[: 1 if COMM.rank == 0 else 0] = 1
+    well.x.scatter_forward()
+    f = field(V.mesh, lambda x: source * np.sin(9 * x[1] + x[0]))
+    (flux,), _ = blocked_solution([[a]], [L], [Unknown(V, bcs, True, f, well)])
+    f.x.array[:] += source * 1e3 * size * well.x.array
+    well.x.array[:] *= size
+    options = {"source": f, "storage": well, "method": method, "rtol": 1e-10}
+    assert_close(whole(LinearProblem(a, L, DivFreeSpace(V, bcs), **options).solve()), flux, 1e-8)
+
+
+@pytest.mark.skipif(IS_COMPLEX, reason="Newton's method is for real forms")
+@every_method
+def test_newton_forgets_a_huge_level_of_the_last_solve(method):
+    V, bcs, a, _ = sealed_square()
+    u, f = fem.Function(V), field(V.mesh, lambda x: np.sin(9 * x[1] + x[0]))
+    mean = integral(f * ufl.dx) / integral(constant(V.mesh, 1) * ufl.dx)
+    (flux,), _ = blocked_solution([[a]], [None], [Unknown(V, bcs, True, f - mean)])
+    options = {"source": f, "storage": 1e-13, "method": method}
+    problem = NonlinearProblem(ufl.action(a, u), u, DivFreeSpace(V, bcs), **options)
+    for scale in (1, 1e-10):
+        f.x.array[:] *= scale
+        assert_close(whole(problem.solve()) / scale, flux, 1e-9)
+        assert_close(whole(problem.pressure()).mean() / scale, mean / 1e-13, 1e-9)
 
 
 def field_like(p, expression):

@@ -65,7 +65,9 @@ def test_many_solves_with_one_form_end_in_a_factorisation():
         problem.solve()
         reports.append(problem.report)
     assert (reports[0].method, reports[-1].method) == ("iterative", "direct")
-    assert sum("repay a factorisation" in each.reason for each in reports) == 1
+    assert all(
+        ("repay a factorisation" in each.reason) == (each.method == "direct") for each in reports
+    )
 
 
 def test_a_long_solve_logs_its_method_and_its_progress(caplog, monkeypatch):

@@ -7,7 +7,9 @@ returned in LPS, so that it gives the same array in each of these formats.
 SimpleITK is not used: it reads a file that is cut short without an error.
 """
 
+import gzip
 import math
+import os
 from pathlib import Path
 
 import numpy as np
@@ -34,6 +36,9 @@ def read(path: Path) -> Scan:
     is_scaled = image.dataobj.slope != 1 or image.dataobj.inter != 0
     require_room(math.prod(shape) * (8 if is_scaled else stored_type.itemsize))
     values = np.asarray(image.dataobj).reshape(shape)
+    if path.suffix.lower() == ".gz":  # NiBabel stops at the last voxel, before gzip's checksum.
+        with gzip.open(path) as file:
+            file.seek(0, os.SEEK_END)
     values = values.astype(values.dtype.newbyteorder("="), copy=False)
 
     dim = len(shape)

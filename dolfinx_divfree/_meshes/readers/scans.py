@@ -13,7 +13,7 @@ _ALIGNMENT_TOLERANCE = 1e-4
 """How far a direction cosine may be from 0 or 1. It allows for cosines printed to five digits."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Scan:
     """The content of a file of voxels.
 

@@ -31,7 +31,7 @@ from dolfinx_divfree._spaces.constraints.interface import Solution
 
 _PATIENCE = 12.0
 """The steps for each digit beyond which the blocks are asked for stronger inverses."""
-_USEFUL_GUESS = 0.5
+_NEAR_GUESS = 0.5
 """The preconditioner's step from a guess, over that guess, up to which it is taken."""
 _SWEPT_GAIN = 10
 """By how much a sweep may raise the residual that one of Newton's steps leaves."""
@@ -98,7 +98,7 @@ class CoupledIteration(EstimatedIteration[CoupledSystem]):
         guess, residual = self._history.guess(system.multiply, b, self._weights) or (0 * b, b)
         step = system.step(residual)
         self._rescale(guess, residual)
-        is_near = system.norms(step.x) <= _USEFUL_GUESS * self._sizes(guess)
+        is_near = system.norms(step.x) <= _NEAR_GUESS * self._sizes(guess)
         if not is_near[::2].all():  # The energy norms decide.
             return None
         if self._weighted_norm(residual - step.image) < self._weighted_norm(residual):

@@ -31,7 +31,7 @@ from dolfinx_divfree._linalg import tolerances
 from dolfinx_divfree._linalg.evidence import Evidence, accepted_answer
 from dolfinx_divfree._linalg.matrices import largest
 from dolfinx_divfree._linalg.network import Tree
-from dolfinx_divfree._linalg.norms import euclidean_norm, inverse_root
+from dolfinx_divfree._linalg.norms import inverse_root
 from dolfinx_divfree._linalg.stopping import BoundTest, RunLimits
 from dolfinx_divfree._parallel.exchange import anywhere
 from dolfinx_divfree._solvers.darcy.cells import CellProblems
@@ -49,8 +49,6 @@ _PATIENCE = 5.0
 """The steps for each digit beyond which the next multigrid cycle takes over."""
 _CYCLE_SET_UP = 10
 """The cost of building that one, in its own steps."""
-_USEFUL_GUESS = 0.5
-"""The residual of a guess, over that of zero, below which it is taken."""
 
 
 @dataclass(frozen=True)
@@ -249,14 +247,8 @@ class HybridCG:
         """Return facet pressures from earlier solves, if they leave a small residual."""
         if self._history.last is None:
             return None
-        comm = self._dofs.comm
-        weights = self._weights
-        guess = self._history.guess(self.system.matrix.times, b, weights)
-        if guess is None:
-            return None
-        x, residual = guess
-        left = euclidean_norm(comm, weights * residual)
-        return x if left < _USEFUL_GUESS * euclidean_norm(comm, weights * b) else None
+        guess = self._history.useful_guess(self.system.matrix.times, b, self._weights)
+        return guess[0] if guess else None
 
     @cached_property
     def _weights(self) -> FloatArray:
@@ -306,15 +298,21 @@ class HybridCG:
             return rest, pressure
         return whole, 0.0
 
-    def _is_noisy(self, best: Candidate, load: Array, rtol: float) -> bool:
-        """Return :func:`is_noisy`, from the flux that round-off drives through single facets."""
-        comm = self._dofs.comm
+    def _noise(self, best: Candidate, load: Array) -> float:
+        """Return the share of the flux that the load's round-off drives through single facets."""
         fluxes = self._pressure_drops(load) / self.system.resistance if load.any() else load[:0]
+        return self._round_off_share(best, fluxes)
+
+    def _round_off_share(self, best: Candidate, fluxes: Array) -> float:
+        """Return the round-off in some fluxes, over the largest flux of a solution."""
+        comm = self._dofs.comm
         noise = 1e-16 * largest(comm, fluxes)
-        if not noise:
-            return False
-        share = noise / (largest(comm, self._dofs.fluxes(best.u)) or np.inf)
-        return is_noisy(comm, share, rtol, self.system.cells.resistances[self.flow.active])
+        return noise and noise / (largest(comm, self._dofs.fluxes(best.u)) or np.inf)
+
+    def _is_noisy(self, share: float, rtol: float) -> bool:
+        return is_noisy(
+            self._dofs.comm, share, rtol, self.system.cells.resistances[self.flow.active]
+        )
 
     def _pressure_drops(self, load: Array) -> FloatArray:
         """Return the size of the drop in pressure that a load puts across each free local facet."""
@@ -368,10 +366,17 @@ class DarcySolver(HybridCG, Solver):
         sign = self.system.cells.sign
         load = load if sign == 1 else sign * load
         best = self._accepted(targets, self._without_gradient(load)[0], load, rtol)
-        noisy = self._is_noisy(best, load, rtol)
+        noise = self._noise(best, load)
         residual = self.system.forces(best.broken) - load
-        steps = self._krylov.steps
-        return Solution(best.u, lambda: residual / sign, 0.0, noisy, steps, best.error, True)
+        return Solution(
+            best.u,
+            lambda: residual / sign,
+            is_noisy=self._is_noisy(noise, rtol),
+            steps=self._krylov.steps,
+            error=best.error,
+            is_bound=True,
+            noise=noise,
+        )
 
     def approximate(self, load: Array, reduction: float) -> ScalarArray:
         """Return the divergence-free flux after a ``reduction`` of CG's residual, unjudged."""

@@ -67,13 +67,17 @@ class StorageSolver(Solver):
         """Return the solution. Its bound covers the flux, and what is stored."""
         forces, mass_load, *border_loads = self._stack.split(load)
         boundary = self._stack.split(targets.boundary)[0]
-        source = -self._terms.dofs.moments(mass_load)
+        source = whole_source = -self._terms.dofs.moments(mass_load)
         totals = np.zeros(len(source), dtype=SCALAR)
         if self._border:
             outflow = self._flow.dofs.outflow(boundary)[0] if boundary.any() else 0
-            totals = self._iteration.levels.sums(source[:, 0] - outflow)
-            source = source - totals[:, None] * self._unit_sink()
-        found, noisy = self._iteration.solve(Targets(boundary, source), forces, rtol)
+            sink = self._unit_sink()
+            # The second pass takes out the first one's round-off, which may exceed the flux.
+            for _ in range(2):
+                excess = self._iteration.levels.sums(source[:, 0] - outflow)
+                source = source - excess[:, None] * sink
+                totals += excess
+        found, noise, noisy = self._iteration.solve(Targets(boundary, source), forces, rtol)
 
         assert found.pressure is not None
         pressure = found.pressure
@@ -81,8 +85,15 @@ class StorageSolver(Solver):
         values = self._terms.dofs.values(pressure * self._flow.active[:, None])
         numbering = self._context.constraint.fields[1].numbering
         u = self._stack.join([found.u, numbering.extend(values), *multipliers])
-        steps = self._context.krylov.steps
-        return Solution(u, lambda: self.apply(u) - load, 0.0, noisy, steps, found.error, True)
+        return Solution(
+            u,
+            lambda: self.apply(u) - load,
+            is_noisy=noisy,
+            steps=self._context.krylov.steps,
+            error=found.error,
+            is_bound=True,
+            noise=max(noise, self._iteration.source_noise(found, whole_source, pressure)),
+        )
 
     def _unit_sink(self) -> Array:
         """Return the moments of a source of 1 in all on each closed piece, that drives no flow.

@@ -38,14 +38,23 @@ class StoringCG(HybridCG):
         self.levels = Levels(flow.sweeps)
         self._cells = StoringCells(flow.dofs, flow.active, self.levels)
 
-    def solve(self, targets: Targets, load: Array, rtol: float) -> tuple[Candidate, bool]:
-        """Return the flux and the pressure for a positive form, and whether noise may show."""
+    def solve(self, targets: Targets, load: Array, rtol: float) -> tuple[Candidate, float, bool]:
+        """Return the flux and the pressure for a positive form, its noise, and if that may show."""
         rest, offset = self._without_gradient(load)
         offset = self._without_level(offset)
         targets = Targets(targets.boundary, targets.source + self.levels.stored(offset))
         best = self._accepted(targets, rest, rest, rtol, partial(self._is_round_off, offset))
-        noisy = best.error > rtol or self._is_noisy(best, load, rtol)
-        return replace(best, pressure=best.pressure - offset), noisy
+        noise = self._noise(best, load)
+        noisy = best.error > rtol or self._is_noisy(noise, rtol)
+        return replace(best, pressure=best.pressure - offset), noise, noisy
+
+    def source_noise(self, best: Candidate, source: Array, pressure: Array) -> float:
+        """Return the share of the flux that the round-off in a source drives.
+
+        A cell that stores much keeps most of that, and passes on only what its pressure drives.
+        """
+        driven = self._cells.conductances.sum(axis=1) * np.abs(pressure[:, 0])
+        return self._round_off_share(best, np.minimum(np.abs(source[:, 0]), driven))
 
     def cycle(
         self, forces: Array, source: Array, reduction: float | None = None

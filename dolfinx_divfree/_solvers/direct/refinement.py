@@ -29,8 +29,8 @@ _MOST_STALE_STEPS = 12
 """The steps of refinement that old factors may take. New ones cost about twenty."""
 _JOINT_STEPS = 3
 """The steps after which each block is solved for by itself. A sound problem needs no more."""
-_LARGEST, _ENERGY, _IN_CONDUCTORS = range(3)
-"""The rows of the norms of each block: see :meth:`Refinement._norms`."""
+_LARGEST, _IN_CONDUCTORS = 0, 2
+"""Two rows of the norms of each block: see :meth:`Refinement._norms`."""
 _WEAK_CONDUCTOR = (
     "If a conductor's mass term is that far below the curl term, its current does not change the "
     "field: leave the term out, and gauge its cells too. Or raise rtol."
@@ -57,6 +57,7 @@ class Refinement:
         self._constraint = factors.constraint
         self._system = factors.system
         self._stack = factors.constraint.stack
+        self._has_energy = np.array([not each.is_pressure for each in self._constraint.fields])
         self._conducting = self._stack.join(
             [
                 np.zeros(each.numbering.size, bool) if each.conducting is None else each.conducting
@@ -228,11 +229,12 @@ class Refinement:
     def _norms(self, u: Array) -> FloatArray:
         """Return three norms by row, with a column for each block.
 
-        They are its largest dof, its energy by the diagonal, and its largest dof in conductors.
+        They are its largest dof, its energy by the diagonal, and its largest dof in conductors. A
+        pressure has no energy: its storage may be in a few cells alone, where the pressure is zero.
         """
         stack = self._stack
         diagonal = self._system.diagonal
-        energies = stack.sums(diagonal * np.abs(u[: diagonal.size]) ** 2)
+        energies = stack.sums(diagonal * np.abs(u[: diagonal.size]) ** 2) * self._has_energy
         return np.array([stack.largest(u), np.sqrt(energies), stack.largest(u * self._conducting)])
 
     def _sizes(self, u: Array) -> FloatArray:

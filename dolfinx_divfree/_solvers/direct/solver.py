@@ -64,6 +64,10 @@ class ReducedSolver(Solver):
         """Return whether the form's current data are factored. Not collective."""
         return self._stage == _Stage.FACTORS
 
+    def is_factored(self) -> bool:
+        """Return whether the last solve was by complete factors, and not a user's Krylov method."""
+        return self._refinement is None or self._refinement.factors.factor.is_exact
+
     def expire(self) -> None:
         """Note that the form's data have changed. Not collective."""
         self._stage = _Stage.NOTHING

@@ -63,6 +63,7 @@ class Solution:
         steps: The iterations or the substitutions that it took.
         error: Its relative error, if that has been judged.
         is_bound: Whether that is a proven bound, and not an estimate.
+        noise: A guess at the relative error that round-off in the data adds to such a bound.
     """
 
     u: ScalarArray
@@ -72,6 +73,7 @@ class Solution:
     steps: int = 0
     error: float = np.nan
     is_bound: bool = False
+    noise: float = 0.0
 
 
 class DroppedFields:
@@ -124,6 +126,7 @@ class Field:
         ignored: Local dofs that are always zero, on which the forms may be undefined.
         dropped: What the basis leaves out although it meets the constraint.
         conducting: Local dofs in conductors, whose curl-free part the mass term alone determines.
+        is_pressure: Whether it is a flow's pressure. Its own form, a storage, is then no norm.
     """
 
     numbering: Numbering
@@ -132,6 +135,7 @@ class Field:
     ignored: BoolArray | None = None
     dropped: DroppedFields = field(default_factory=DroppedFields)
     conducting: BoolArray | None = None
+    is_pressure: bool = False
 
     @property
     def is_real(self) -> bool:

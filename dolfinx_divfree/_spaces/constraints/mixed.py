@@ -155,10 +155,10 @@ def mixed_pressure(flow: Solenoidal, bcs: list[Any] | None = None, pins: bool = 
     """
     conditions = Conditions(Space(flow.pressures.space), bcs)
     if flow.ignored is None and not pins:
-        return Plain(conditions)
+        return Plain(conditions, is_pressure=True)
     dofs = PressureDofs(flow).of_cells
     zeros = np.r_[dofs[~flow.active].ravel(), dofs[flow.closed_roots & pins, 0]]
-    return Plain(conditions, conditions.space.numbering.mark(zeros))
+    return Plain(conditions, conditions.space.numbering.mark(zeros), is_pressure=True)
 
 
 def divergence_blocks(flow: Solenoidal, velocity: int, pressure: int, **compiler: Any) -> Blocks:

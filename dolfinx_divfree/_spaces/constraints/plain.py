@@ -1,6 +1,7 @@
 """The trivial constraint: a space under Dirichlet conditions alone, such as a temperature's."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -16,8 +17,11 @@ from dolfinx_divfree._spaces.constraints.interface import Constraint, Field, Tar
 class Plain(Constraint):
     """Its basis ``Z`` is the columns of the identity for the free dofs. All is collective."""
 
-    def __init__(self, conditions: Conditions, ignored: BoolArray | None = None) -> None:
+    def __init__(
+        self, conditions: Conditions, ignored: BoolArray | None = None, is_pressure: bool = False
+    ) -> None:
         """Take the conditions, and any further local dofs that are held at zero."""
+        self._is_pressure = is_pressure
         self._space = conditions.space
         self._conditions = conditions
         self._ignored = ignored
@@ -28,7 +32,9 @@ class Plain(Constraint):
     @property
     def fields(self) -> list[Field]:
         """The space alone."""
-        return [Field(self._space.numbering, self._space, lambda: self._basis, self._ignored)]
+        space = self._space
+        field = Field(space.numbering, space, lambda: self._basis, self._ignored)
+        return [replace(field, is_pressure=self._is_pressure)]
 
     def bind(self, source: Any, **compiler: Any) -> Callable[[], Targets]:
         """Return a function that gives the boundary values. There is no source."""
