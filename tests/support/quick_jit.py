@@ -55,4 +55,5 @@ def _load(folder, module, names):
     library = ctypes.CDLL(_path(folder, module).absolute())
     pointer = "ufcx_form *" if "_forms_" in module else "ufcx_expression *"
     addresses = [ctypes.addressof(ctypes.c_char.in_dll(library, name)) for name in names]
-    return [_FFI.cast(pointer, each)[0] for each in addresses], SimpleNamespace(ffi=_FFI)
+    objects = [_FFI.cast(pointer, each)[0] for each in addresses]
+    return objects, SimpleNamespace(__name__=module, ffi=_FFI)
