@@ -82,7 +82,7 @@ def test_private_attributes_are_read_by_their_own_module_or_by_compat():
     for module, tree in SOURCES.items():
         nodes = [n for n in ast.walk(tree) if isinstance(n, ast.Attribute) and is_private(n.attr)]
         own = {node.attr for node in nodes if isinstance(node.ctx, ast.Store)}
-        selves = {"self"} | {
+        selves = {"self", "super()"} | {
             ast.unparse(node.targets[0])
             for node in ast.walk(tree)
             if isinstance(node, ast.Assign) and ast.unparse(node.value) == "weakref.proxy(self)"
