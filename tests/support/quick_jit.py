@@ -8,6 +8,7 @@ the compiler ``Python.h``. Here FFCx generates the same C, which is compiled alo
 import ctypes
 import os
 import subprocess
+import tempfile
 from types import SimpleNamespace
 
 import cffi
@@ -42,12 +43,14 @@ def _compile(_, objects, names, module, options, folder, flags, *_more, visualis
     """Build the library, and move it into place whole, since two runs may share the cache."""
     code = ffcx.compiler.compile_ufl_objects(objects, namespace=module, options=options)[0][1]
     folder.mkdir(parents=True, exist_ok=True)
-    built = folder / f"{module}.{os.getpid()}.part"
+    compiler = os.environ.get("CC", "cc").split()
     include = ffcx.codegeneration.get_include_path()
-    command = [*os.environ.get("CC", "cc").split(), "-std=c17", "-shared", "-fPIC", *flags]
-    command += ["-I", include, "-x", "c", "-", "-lm", "-o", built]
-    subprocess.run(command, input=code, text=True, check=True)
-    built.replace(_path(folder, module))
+    with tempfile.TemporaryDirectory(dir=folder) as work:
+        options = "-std=c17", "-fPIC", *flags, "-I", include, "-c", "-o", "a.o", "-x", "c", "-"
+        subprocess.run([*compiler, *options], input=code, text=True, check=True, cwd=work)
+        # The linker gets no flags, as in FFCx. With -ffast-math it would flush denormal numbers.
+        subprocess.run([*compiler, "-shared", "a.o", "-lm", "-o", "a.so"], check=True, cwd=work)
+        os.replace(f"{work}/a.so", _path(folder, module))
     return code
 
 
