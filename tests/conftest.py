@@ -49,18 +49,20 @@ def parallel_passes(items):
             for n, item in enumerate(cases):
                 turns = (2, 3, 1) if item.get_closest_marker("in_turn") else (2, 3)
                 if n < len(turns) - 1:
-                    yield item, turns[(place + n) % len(turns)]
+                    ranks = turns[(place + n) % len(turns)]
                 else:
-                    yield item, lot.choices((1, 2, 3), weights=(16, 1, 1))[0]
+                    ranks = lot.choices((1, 2, 3), weights=(16, 1, 1))[0]
+                # Three ranks on two cores take three times as long as two.
+                yield item, min(ranks, 2) if item.get_closest_marker("slow") else ranks
 
 
 def cases_in_turn(items, size):
     """Return the cases of the pass on so many ranks. One rank runs all but the costly ones."""
     chosen = []
     for item, ranks in parallel_passes(items):
-        is_shared_out = item.get_closest_marker("in_turn") or size in (2, 3)
-        has_own_pass = item.get_closest_marker("two_ranks") or item.get_closest_marker("serial")
-        if ranks == size or has_own_pass or not is_shared_out:
+        markers = {marker.name for marker in item.iter_markers()}
+        is_shared_out = markers & {"in_turn", "slow"} or size in (2, 3)
+        if ranks == size or markers & {"two_ranks", "serial"} or not is_shared_out:
             chosen.append(item)
     return chosen
 

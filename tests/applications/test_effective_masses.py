@@ -62,6 +62,7 @@ def reference(name):
 
 @pytest.mark.parametrize("name", BODIES)
 @pytest.mark.in_turn
+@pytest.mark.slow
 def test_modes_near_a_target_and_their_masses_equal_those_of_the_dense_problem(name):
     frequencies, masses, movable, whole = reference(name)
     body, keywords = posed(name, ranks="scatter")

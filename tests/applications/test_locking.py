@@ -169,6 +169,7 @@ def test_too_few_flat_cells_round_a_sphere_give_a_warning(points, is_coarse):
     assert ("too few cells round it" in outcome.warnings) == is_coarse
 
 
+@pytest.mark.slow
 def test_too_few_cells_round_a_cylinder_give_a_warning_whose_cure_works():
     coarse = solve_nearly_dry(tube(3, 100, 8, layers=2), degree=4)
     advised_factor = float(coarse.warnings.split("Make the cells ")[1].split()[0])

@@ -172,6 +172,7 @@ def test_square_duct_and_slit_converge_at_second_order(periodic):
 
 @pytest.mark.parametrize(("solid", "drag", "finest"), [(0.064, 2.810, 72), (0.45, 28.1, 96)])
 @pytest.mark.in_turn
+@pytest.mark.slow
 def test_cubic_array_of_spheres_converges_to_zick_and_homsy(solid, drag, finest):
     """``solid`` is the spheres' share of the volume, and ``drag`` is over that of a lone one."""
     radius = (3 * solid / 4 / np.pi) ** (1 / 3)
@@ -197,6 +198,7 @@ def test_rtol_holds_and_steps_do_not_grow(solve):
 
 
 @pytest.mark.in_turn
+@pytest.mark.slow
 def test_berea_has_the_published_permeability(data_folder):
     pores = io.read_voxels(data_folder / "rock" / "berea_400.tif").values[:128, :128, :128] == 0
     k = stokes_permeability(pores, axes=2, rtol=1e-2).tensor[2, 2]

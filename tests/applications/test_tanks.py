@@ -59,6 +59,7 @@ def test_sloshing_in_a_rigid_box(dim, simplex, expected):
     )
 
 
+@pytest.mark.slow
 def test_sloshing_in_an_upright_cylinder():
     across = np.linspace(-1, 1, 9)
     msh = rounded(grid_mesh([across, across, np.array([0, 0.5, 0.8, 1])], order=2), 2)

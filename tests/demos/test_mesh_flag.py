@@ -76,6 +76,7 @@ def write_xdmf(folder):
     return folder / "plate.xdmf"
 
 
+@pytest.mark.slow
 def test_xdmf_and_a_file_without_groups_give_the_same_flow(folder):
     flows = [
         run_demo("darcy", folder, "--mesh", *flags)["inflow"]

@@ -21,6 +21,7 @@ def test_darcy_demo_conserves_mass_and_writes_its_files(dim, betti, folder):
     assert (folder / "darcy.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_darcy_demo_gives_one_flow_in_every_basis(folder):
     choices = [("local", "moments"), ("tree", "weights"), ("curl", "moments")]
     flags = [("--size", 5, "--dim", 2, "--basis", basis, "--dofs", dofs) for basis, dofs in choices]
@@ -36,6 +37,7 @@ def test_convection_demo_has_the_published_nusselt_numbers(folder):
     assert (folder / "convection.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_curl_div_demo_converges_at_the_optimal_order(folder):
     assert run_demo("curl_div", folder, "--degree", 1)["order"] > 0.95
 
@@ -76,6 +78,7 @@ def test_projection_demo_removes_the_divergence(folder):
     [("lagrange", 2, 5, 6), ("lagrange", 3, 3, 2), ("rt", 3, 2, 4)],
 )
 @pytest.mark.in_turn
+@pytest.mark.slow
 def test_stokes_demo_in_other_spaces(space, dim, degree, size, folder):
     flags = "--space", space, "--dim", dim, "--degree", degree, "--size", size
     found = run_demo("stokes", folder, *flags)
@@ -133,6 +136,7 @@ def test_unsteady_navier_stokes_demo_starts_as_a_potential_flow(folder):
 
 @pytest.mark.large
 @pytest.mark.in_turn
+@pytest.mark.slow
 def test_taylor_green_demo_loses_energy_at_the_spectral_rate(folder):
     found = run_demo("taylor_green", folder, "--size", 4, "--end", 2)
     assert 0.125 - found["energies"][-1] == pytest.approx(0.125 - 0.12391677, rel=0.1)
@@ -157,6 +161,7 @@ def test_eddy_current_demo_meets_the_measurements(folder):
 
 
 @pytest.mark.in_turn
+@pytest.mark.slow
 def test_hydroelastic_demo_sloshes_in_its_open_tank(folder):
     modes = run_demo("hydroelastic", folder, "--geometry", "tank", "--gravity", 9.81, "--modes", 2)[
         "modes"
@@ -167,6 +172,7 @@ def test_hydroelastic_demo_sloshes_in_its_open_tank(folder):
 
 @pytest.mark.large
 @pytest.mark.in_turn
+@pytest.mark.slow
 def test_hydroelastic_demo_gives_the_tall_tank_of_shell_theory(folder, capsys):
     found = run_demo("hydroelastic", folder, "--geometry", "haroun")
     hertz, modes = found["modes"].frequencies / (2 * np.pi), found["modes"]

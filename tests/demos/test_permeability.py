@@ -64,6 +64,7 @@ def test_a_compressed_nifti_is_an_image_whose_pores_must_be_named(folder, capsys
     assert "Say which values are pore" in COMM.bcast(capsys.readouterr().err)
 
 
+@pytest.mark.slow
 def test_image_needs_its_pores_named_and_the_message_lists_the_labels(folder, capsys):
     with pytest.raises(SystemExit):
         run_demo("permeability", folder, saved_scan(folder))

@@ -102,6 +102,7 @@ def test_a_default_outlet_that_is_not_flat_gives_a_warning(folder, capsys):
     assert COMM.rank or "The outlet is not flat" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_a_checkpoint_is_neither_lost_nor_taken_for_that_of_another_run(folder, capsys):
     flags = *channel(folder, 3), "--period", PERIOD, "--flow-rate", RATE, "--degree", 2
     flags += "--steps", 4, "--end", PERIOD / 2

@@ -59,6 +59,7 @@ def by_each_method(section, fields):
         yield found
 
 
+@pytest.mark.slow
 def test_infiltration_has_the_head_of_tracys_series():
     for found in by_each_method("Infiltration", lambda found: (found["u"], found["h"])):
         heads = [value_at(found["h"], 7.62, 15.24 * z) for z in (0.5, 0.75)]
@@ -75,6 +76,7 @@ def test_well_has_its_rate_by_peacemans_index_if_the_mass_is_lumped():
     assert abs(excess(exact_mass)) > 0.1
 
 
+@pytest.mark.slow
 def test_consolidation_has_mandels_rise_of_pressure():
     for found in by_each_method("Consolidation", lambda found: found["found"]):
         assert value_at(found["found"][1], 0, 0.25) == pytest.approx(1.095414, rel=2e-3)
@@ -87,6 +89,7 @@ def test_convection_has_blankenbachs_nusselt_number_and_speed():
         assert norm(u, found["mantle"]) == pytest.approx(42.864947, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_own_solver_gives_the_closed_form():
     found = run_examples("docs/coupled.md", ("Consolidation", "In your own"))
     x = ufl.SpatialCoordinate(found["slab"])[0]

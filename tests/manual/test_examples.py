@@ -50,6 +50,7 @@ def test_gradient_force_spoils_taylor_hood_alone():
 
 
 @pytest.mark.in_turn
+@pytest.mark.slow
 def test_time_loop_gives_womersleys_flow():
     found, k = run_examples("docs/unsteady.md"), np.sqrt(2j * np.pi / 0.2)
     y = found["V"].tabulate_dof_coordinates()[:, 1]

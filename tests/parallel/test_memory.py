@@ -63,6 +63,7 @@ def test_control_groups_limit_their_ranks_together(version, root, folder, monkey
     ("kind", "field"), [(resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5)], ids=["-v", "-d"]
 )
 def test_ulimit_holds_for_each_rank_alone_and_counts_what_it_has(kind, field):
+    memory.fits_in_memory(COMM, 0)  # MPI may map its buffers at the first such call.
     with open("/proc/self/statm") as file:
         used = int(file.read().split()[field]) * resource.getpagesize()
     before = resource.getrlimit(kind)

@@ -72,6 +72,7 @@ def test_singular_modes_of_the_l_shape(dim, expected, tolerance):
     ],
 )
 @pytest.mark.in_turn
+@pytest.mark.slow
 def test_iteration_finds_the_lowest_values_and_none_of_the_zeros(shape, degree, condition, scale):
     N, bcs = potentials(msh := voxels(shape), degree, condition)
     permittivity = region(msh, lambda x: x[0] + x[1] < 0.9, 80 * 8.854e-12, 8.854e-12)[0]
@@ -92,6 +93,7 @@ def test_iteration_finds_the_lowest_values_and_none_of_the_zeros(shape, degree, 
 
 @pytest.mark.large
 @pytest.mark.in_turn
+@pytest.mark.slow
 def test_iteration_finds_every_copy_in_a_symmetric_cube():
     N, bcs = potentials(grid_mesh([np.linspace(0, np.pi, 5)] * 3), 2)
     posed = curl_curl(N), mass(N), CotreeGauge(N, bcs)

@@ -93,6 +93,7 @@ def test_a_fluid_at_rest_is_solved_beside_a_listed_pressure_or_in_flat_cells(see
     assert judge(draw(seed)) == "right"
 
 
+@pytest.mark.slow
 def test_newtons_step_keeps_the_flows_round_off_out_of_a_far_smaller_unknown():
     assert judge(draw(100793)) == "right"
 
@@ -105,6 +106,7 @@ def test_a_guess_does_not_carry_the_errors_of_earlier_solves_along(seed):
 
 @pytest.mark.parametrize("resistance", [None, (0.0, 1.0)])
 @pytest.mark.in_turn
+@pytest.mark.slow
 def test_digits_that_the_condensation_loses_are_refused_with_a_cure(resistance):
     recipe = replace(as_found(41707), resistance=resistance, rtol=1e-9)
     assert judge(recipe) == "refused"
@@ -114,11 +116,13 @@ def test_digits_that_the_condensation_loses_are_refused_with_a_cure(resistance):
 
 @pytest.mark.parametrize(("seed", "method"), [(60016, "direct"), (50279, "iterative")])
 @pytest.mark.in_turn
+@pytest.mark.slow
 def test_later_runs_gain_where_a_block_is_tiny_or_a_sweep_is_large(seed, method):
     assert judge(replace(draw_equations(seed), method=method, earlier=None)) == "right"
 
 
 @pytest.mark.parametrize(("seed", "outcome"), MISLEADING)
 @pytest.mark.in_turn
+@pytest.mark.slow
 def test_a_misleading_estimate_does_not_pass_a_larger_error(seed, outcome):
     assert judge(as_found(seed)) == outcome

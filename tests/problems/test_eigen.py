@@ -50,6 +50,7 @@ def test_target_may_be_an_eigenvalue():
 
 @pytest.mark.in_turn
 @pytest.mark.parametrize(("contrast", "unit"), [(1e4, 1), (1e5, 1e-3), (1, 1e3)])
+@pytest.mark.slow
 def test_target_that_an_earlier_solve_returned_gives_that_eigenvalue(contrast, unit):
     msh = grid_mesh([np.linspace(0, unit, 33)] * 2)
     N = fem.functionspace(msh, ("N1curl", 2))

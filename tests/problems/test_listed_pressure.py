@@ -248,6 +248,7 @@ def test_a_level_is_held_where_a_coefficient_sees_it_and_the_balance_does_not(me
 @real_only
 @pytest.mark.parametrize("storage", [1e-3, 1.0])
 @pytest.mark.in_turn
+@pytest.mark.slow
 def test_newton_follows_a_flow_until_it_has_died(storage, method):
     V, V0, Q, _ = sealed()
     (u, p, old), (v, q) = map(fem.Function, (V, Q, Q)), map(ufl.TestFunction, (V, Q))

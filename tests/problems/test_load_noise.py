@@ -90,6 +90,7 @@ def test_an_offset_of_the_pressure_gives_five_digits_or_an_error(kind, unit, met
 
 @pytest.mark.parametrize("start", [0, 1e-3])
 @pytest.mark.in_turn
+@pytest.mark.slow
 def test_a_flow_may_die_down_under_its_weight_and_stay_at_rest(start, method):
     V = velocities(split(block((4, 4))))
     old, u, v = fem.Function(V), ufl.TrialFunction(V), ufl.TestFunction(V)
@@ -133,6 +134,7 @@ def test_still_water_is_solved_far_from_the_origin_and_beside_a_lid_at_round_off
     assert abs(whole(LinearProblem(a, L, V0).solve())).max() < 1e-9 * (1 + corner)
 
 
+@pytest.mark.slow
 def test_a_flow_may_start_gently_under_its_weight_and_be_restarted(method):
     V0, a, L, lid, profile = tank()
     V = V0.function_space

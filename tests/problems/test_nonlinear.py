@@ -43,6 +43,7 @@ def assert_solves_mixed_system(problem, F, bcs, source=None):
 
 
 @pytest.mark.parametrize(("name", "kind"), [("two_holes", "all"), ("torus", "walls")])
+@pytest.mark.slow
 def test_navier_stokes_equals_the_mixed_solution(name, kind):
     V = velocities(split(name))
     u, dim, x = fem.Function(V), V.mesh.topology.dim, ufl.SpatialCoordinate(V.mesh)

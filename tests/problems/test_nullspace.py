@@ -56,6 +56,7 @@ def driven(V, length=1.0):
 
 
 @pytest.mark.parametrize("length", [1e-3, 1e6])
+@pytest.mark.slow
 def test_rotation_in_an_annulus_is_named_and_taken_out(length, method):
     V, V0 = shell(2, 24, 8, length)
     a, L = driven(V, length)
@@ -77,6 +78,7 @@ def test_rotation_in_an_annulus_is_named_and_taken_out(length, method):
 
 @pytest.mark.large
 @pytest.mark.in_turn
+@pytest.mark.slow
 def test_nearly_free_rotations_of_a_faceted_shell(method):
     V, V0 = shell(3, 4, 1)
     (a, L), x = driven(V), ufl.SpatialCoordinate(V.mesh)

@@ -39,6 +39,7 @@ def closed(V):
     [(100, 0, True), (0, 1e3, True), (2e4, 0, None), (3e5, 0, False), (0, 1e8, None)],
 )
 @pytest.mark.in_turn
+@pytest.mark.slow
 def test_strong_convection_or_rotation_is_solved_or_named(reynolds, coriolis, iterates):
     V = velocities(split(block((13, 12))), 3)
     bcs, u, v, L = closed(V)

@@ -281,6 +281,7 @@ def test_what_the_iteration_cannot_take_is_refused_with_a_cure():
 
 @pytest.mark.parametrize(("degree", "factor"), [(1, 300 * RATE), (2, 300), (2, 0)])
 @pytest.mark.in_turn
+@pytest.mark.slow
 def test_preconditioner_serves_a_users_own_curl_curl_matrix(degree, factor):
     N, bcs, sigma, gauge = plate(degree, 8 // degree)
     weight, gauge = constant(N.mesh, factor), gauge if factor else CotreeGauge(N, bcs)

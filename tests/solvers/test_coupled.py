@@ -267,6 +267,7 @@ def test_other_forms_precondition_and_leave_the_solution_alone(family, listed):
 
 
 @pytest.mark.in_turn
+@pytest.mark.slow
 def test_a_given_storage_replaces_the_estimate_and_a_second_solve_starts_from_the_first():
     a, L, spaces, bcs = consolidation(10, 1e-12)
     (p, q), expected, counts = arguments(spaces[1]), mixed(a, L, spaces, bcs), []
@@ -302,6 +303,7 @@ def test_auto_iterates_on_large_blocks_alone(n, solver):
 
 @pytest.mark.parametrize("buoyancy", [0, 1])
 @pytest.mark.in_turn
+@pytest.mark.slow
 def test_a_block_that_becomes_singular_or_nearly_so_is_refused(buoyancy):
     a, L, spaces, _ = heated(5)
     (u, v, T, S), msh = arguments(spaces[0].function_space, spaces[1]), spaces[1].mesh

@@ -76,6 +76,7 @@ def test_hard_grids_give_the_mixed_solution(simplex, degree, grid):
 
 
 @pytest.mark.parametrize("degree", [1, 2, pytest.param(3, marks=pytest.mark.two_ranks)])
+@pytest.mark.slow
 def test_slivers_of_a_cad_mesh(degree, data_folder):
     domain = read_mesh(data_folder / "meshes" / "palace_cpw_wave.msh")
     msh, (inlet, outlet) = domain.mesh, domain.openings("port1", "port2")

@@ -39,6 +39,7 @@ def test_iteration_goes_on_if_the_factors_do_not_fit(monkeypatch):
 
 
 @pytest.mark.parametrize("shape", [(3, 3, 3), (16, 16, 4)])
+@pytest.mark.slow
 def test_iteration_takes_over_from_a_failed_factorisation(shape, monkeypatch):
     a, L, V0 = layers(shape, True, **TILTED)
     expected = whole(LinearProblem(a, L, V0, method="direct").solve())

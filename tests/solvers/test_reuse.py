@@ -95,6 +95,7 @@ def has_built_a_viscous_cycle(problem):
 @pytest.mark.parametrize("kind", ["Lagrange", "resistance", "penalty", "nearly a mass"])
 @pytest.mark.in_turn
 @lowered(terms=1e5)  # The terms take over on the way.
+@pytest.mark.slow
 def test_fifty_kept_steps_equal_fifty_fresh_problems(kind):
     flow, steps, set_ups = flow_of(kind), [], 0
     problem, msh = flow.problem(), flow.V.mesh
@@ -126,6 +127,7 @@ def test_fifty_kept_steps_equal_fifty_fresh_problems(kind):
 @pytest.mark.parametrize("kind", ["Lagrange", "resistance", "penalty"])
 @pytest.mark.in_turn
 @lowered(kept_factors=0)
+@pytest.mark.slow
 def test_old_factors_serve_as_exactly_as_new_ones(kind):
     flow, factored = flow_of(kind), []
     problem = flow.problem("direct")

@@ -115,6 +115,7 @@ def test_units_shapes_and_the_range_from_stokes_to_darcy(shape, drag):
 @pytest.mark.parametrize("contrast", [1, 1e4, 1e-4])
 @pytest.mark.parametrize("element", [None, ("BDM", 2)])
 @pytest.mark.in_turn
+@pytest.mark.slow
 def test_rtol_bounds_the_error_and_mass_is_conserved(element, contrast):
     V = on_square(24, element)
     bcs = [fem.dirichletbc(fem.Function(V), dofs_on(V, boundary_facets(V.mesh)))]
@@ -330,6 +331,7 @@ def test_newton_for_navier_stokes_and_power_laws(power):
 
 
 @pytest.mark.skipif(IS_COMPLEX, reason="the upwind flux has no complex derivative")
+@pytest.mark.slow
 def test_newton_for_navier_stokes_with_an_upwind_flux():
     V = fem.functionspace(box(2, 8, ghost=True), ("BDM", 2))
     u, v, n = fem.Function(V), ufl.TestFunction(V), ufl.FacetNormal(V.mesh)

@@ -36,6 +36,7 @@ def test_stokes_takes_at_most_60_steps(name, n):
 
 
 @pytest.mark.in_turn
+@pytest.mark.slow
 def test_aneurysm_takes_at_most_60_steps(data_folder):
     vessel = read_mesh(data_folder / "meshes/vasp_aneurysm.msh")
     openings = np.concatenate([vessel.facets(group, False) for group in "234"])
