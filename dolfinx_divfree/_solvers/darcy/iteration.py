@@ -239,13 +239,14 @@ class HybridCG:
             if not (test.forecast.is_slow and self.strengthen()):
                 break
         if start is None:
-            self._history.add(x, b)
+            # With its true image, the error that CG has left does not spoil later guesses.
+            self._history.add(x, self.system.matrix.times(x))
             self._sufficient_residual = test.sufficient_residual
         return test.answer or timed_candidate_of(x)
 
     def _guess(self, b: Array) -> ScalarArray | None:
         """Return facet pressures from earlier solves, if they leave a small residual."""
-        if self._history.last is None:
+        if self._history.last is None:  # This spares a single solve the weights.
             return None
         guess = self._history.useful_guess(self.system.matrix.times, b, self._weights)
         return guess[0] if guess else None

@@ -53,7 +53,7 @@ class StoringCG(HybridCG):
 
         A cell that stores much keeps most of that, and passes on only what its pressure drives.
         """
-        driven = self._cells.conductances.sum(axis=1) * np.abs(pressure[:, 0])
+        driven = np.einsum("cf,c->c", self._cells.conductances, np.abs(pressure[:, 0]))
         return self._round_off_share(best, np.minimum(np.abs(source[:, 0]), driven))
 
     def cycle(
