@@ -7,9 +7,9 @@ import numpy as np
 import ufl
 from basix.ufl import real_element
 from dolfinx import fem, mesh
-from support.blocks import Unknown
+from support.blocks import Unknown, blocked_newton
 from support.domains import build, fixed_facets, voxel_arrays
-from support.oracles import constant, matrix
+from support.oracles import constant, function, matrix
 from support.split_domains import conditions, split
 from support.viscous import viscous_form
 
@@ -88,6 +88,13 @@ class Posed:
         F[0] += cubic(u[0], F[0].arguments()[0])
         del keywords["rtol"]
         return NonlinearProblem(given(F), given(u), given(spaces), **keywords)
+
+    def root_near(self, dofs, cubic):
+        """Return the dofs and pressures that Newton's method on the mixed system reaches."""
+        u = [function(each.V, x) for each, x in zip(self.unknowns, dofs, strict=True)]
+        F = [_residual(row, load, u) for row, load in zip(self.a, self.L, strict=True)]
+        F[0] += cubic(u[0], F[0].arguments()[0])
+        return blocked_newton(F, u, self.unknowns)
 
     def _with_pressure(self, Q, factor):
         flow, gaps, row = self.unknowns[0], [None] * (len(self.a) - 1), constant(Q.mesh, factor)

@@ -123,6 +123,11 @@ def judge(recipe):
         return "singular"
 
     found = [whole(u) for u in (found if isinstance(found, list) else [found])][: len(exact)]
+    is_far = is_regular and distances(found)[0, 0] > 0.01 * sizes[0, 0]
+    if cubic and recipe.facet_spot < 0 and is_far:
+        # The form may be indefinite, and the cubic term then gives further solutions.
+        exact, (other_pressure,) = posed.root_near(found, cubic)
+        noisy_pressure, pressure = noisy_pressure - pressure + other_pressure, other_pressure
     errors, tolerance = distances(found), max(recipe.rtol, 1e-10) * np.array([1, PLAIN])
     with np.errstate(all="ignore"):
         message = f"Errors {errors / sizes}, where round-off explains {floors / sizes}"

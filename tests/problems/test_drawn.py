@@ -126,3 +126,8 @@ def test_later_runs_gain_where_a_block_is_tiny_or_a_sweep_is_large(seed, method)
 @pytest.mark.slow
 def test_a_misleading_estimate_does_not_pass_a_larger_error(seed, outcome):
     assert judge(as_found(seed)) == outcome
+
+
+@pytest.mark.serial
+def test_an_indefinite_form_with_a_cubic_drag_may_give_another_root_of_the_mixed_system():
+    assert judge(draw(200141)) == "right"
