@@ -52,7 +52,7 @@ def parallel_passes(items):
                     ranks = turns[(place + n) % len(turns)]
                 else:
                     ranks = lot.choices((1, 2, 3), weights=(16, 1, 1))[0]
-                # Three ranks on two cores take three times as long as two.
+                # Three ranks on two cores wait for each other at every exchange.
                 yield item, min(ranks, 2) if item.get_closest_marker("slow") else ranks
 
 

@@ -1,4 +1,4 @@
-"""FFCx's kernels as plain shared libraries, which build three times as fast as its modules.
+"""FFCx's kernels as plain shared libraries, which build faster than its modules.
 
 The tests compile some thousands of small forms. For each, CFFI would parse ``ufcx.h`` again, and
 the compiler ``Python.h``. Here FFCx generates the same C, which is compiled alone and opened by
