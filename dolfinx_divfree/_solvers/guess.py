@@ -1,11 +1,14 @@
 """A first guess for a linear solve, from the solutions of earlier ones.
 
-Let ``x_i`` be earlier solutions, for data ``b_i``. Least squares gives the combination
-``sum c_i b_i`` that is nearest to the present data, and the guess is ``sum c_i x_i``. This is the
-minimal-residual projection of Fischer, *Projection techniques for iterative solution of Ax = b with
-successive right-hand sides*, with the old data in place of the products ``A x_i``. So it costs no
-product, and it follows an operator that changes smoothly too. In smooth time steps it is an
-extrapolation of high order, whatever their lengths are.
+Let ``x_i`` be earlier solutions, for data ``b_i``. A fit gives the combination ``sum c_i b_i`` that
+is nearest to the present data, and the guess is ``sum c_i x_i``. This is the projection of Fischer,
+*Projection techniques for iterative solution of Ax = b with successive right-hand sides*, with the
+old data in place of the products ``A x_i``. So it costs no product, and it follows an operator that
+changes smoothly too. In smooth time steps it is an extrapolation of high order, whatever their
+lengths are.
+
+The fit is by least squares. For a Hermitian and definite operator it is Galerkin's, which gives the
+least error in energy, as CG does.
 """
 
 from collections.abc import Sequence
@@ -15,15 +18,15 @@ from mpi4py import MPI
 import numpy as np
 from scipy import linalg
 
-from dolfinx_divfree._arrays import Array, Operator, ScalarArray
-from dolfinx_divfree._linalg.norms import euclidean_norm
+from dolfinx_divfree._arrays import SCALAR, Array, Operator, ScalarArray
+from dolfinx_divfree._linalg.norms import euclidean_norm, inverse_root
 from dolfinx_divfree._parallel.exchange import anywhere
 
-_MOST_KEPT = 8
-"""The solutions that are kept. Each costs two vectors, and the fit grows with their square."""
 _LEAST_SINGULAR_VALUE = 1e-11
 """The singular value of the normalised data, below which a combination of them is only their
 round-off."""
+_LEAST_ENERGY = 1e-14
+"""The same for Galerkin's matrix, whose entries are products and so have lost more digits."""
 _USEFUL = 0.3
 """The residual of a guess, over that of zero, below which it is taken."""
 _MOST_CANCELLATION = 10
@@ -31,56 +34,59 @@ _MOST_CANCELLATION = 10
 
 
 class SolutionHistory:
-    """The last solutions, and the owned values of the data that they are for. All is collective."""
+    """The last solutions, and the owned values of the data that they are for. All is collective.
+
+    A table has the latest in its first row, and in the others the changes from one solve to the
+    next. They span what the solutions do, and a fit to them loses fewer digits.
+    """
+
+    _rows = 8
+    """The solutions that are kept. Each costs two vectors, and the fit grows with their square."""
 
     def __init__(self, comm: MPI.Comm) -> None:
         self._comm = comm
-        self._solutions: list[Array] = []  # The latest comes first.
-        self._data: list[Array] = []
+        self._count = 0
 
     @property
     def last(self) -> Array | None:
-        """The latest solution, if there is one. Not collective."""
-        return self._solutions[0] if self._solutions else None
+        """The latest solution, if there is one. The next :meth:`add` changes it. Not collective."""
+        return self._solutions[0] if self._count else None
 
     def add(self, solution: Array, data: Array) -> None:
-        """Note a solution. Not collective."""
-        self._solutions = [solution, *self._solutions[: _MOST_KEPT - 1]]
-        self._data = [data, *self._data[: _MOST_KEPT - 1]]
+        """Note a solution."""
+        if not self._count:
+            self._solutions = self._new_table(solution)
+        self._put(self._solutions, solution)
+        self._add_data(data)
+        self._count += 1
 
     def predict(self, data: Array, weights: Array | float = 1.0) -> ScalarArray | None:
         """Return the guess for some data, unless those are zero or nothing has been solved.
 
-        The ``weights`` multiply the data in the least-squares fit.
+        The ``weights`` multiply the data in a least-squares fit.
         """
-        if not (self._data and anywhere(self._comm, data.any())):
+        if not (self._count and anywhere(self._comm, data.any())):
             return None
-        # The fit is on differences, so that the same data give the last solution itself.
-        last, *earlier = self._data
-        differences = [weights * (each - last) for each in earlier]
-        fitted = least_squares(self._comm, [weights * last, *differences], weights * (data - last))
-        on_earlier = fitted[1:]
-        on_last = 1 + fitted[0] - on_earlier.sum()
-        return _combination(np.r_[on_last, on_earlier], self._solutions)
+        solutions = self._solutions[: self._count]
+        return np.asarray(solutions[0] + self._fit_change(data, weights) @ solutions)
 
     def guess(
         self, multiply: Operator, b: Array, weights: Array | float = 1.0
     ) -> tuple[ScalarArray, ScalarArray] | None:
         """Return any guess for the right-hand side ``b`` of an operator, with its residual.
 
-        Of the combinations of the prediction and of the last solution, it has the least residual.
+        It is the best combination of the prediction and of the last solution, for that operator.
         """
         predicted = self.predict(b, weights)
         if predicted is None:
             return None
-        candidates = [self._solutions[0]]
-        if len(self._solutions) > 1:
-            candidates.append(predicted)
-        images = [multiply(each) for each in candidates]
-        factors = least_squares(self._comm, [weights * each for each in images], weights * b)
-        guess = _combination(factors, candidates)
+        last = self._solutions[0]
+        candidates = np.array([last, predicted - last][: self._count])
+        images = np.array([multiply(each) for each in candidates])
+        factors = self._fit(candidates, images, b, weights)
+        guess = factors @ candidates
         if abs(factors).sum() < _MOST_CANCELLATION:
-            return guess, b - _combination(factors, images)
+            return guess, b - factors @ images
         return guess, b - multiply(guess)
 
     def useful_guess(
@@ -93,10 +99,78 @@ class SolutionHistory:
         left = euclidean_norm(self._comm, weights * found[1])
         return found if left < _USEFUL * euclidean_norm(self._comm, weights * b) else None
 
+    def _new_table(self, first: Array) -> ScalarArray:
+        return np.empty((self._rows, first.size), dtype=SCALAR)  # Unwritten rows take no memory.
+
+    @property
+    def _oldest_row(self) -> int:
+        """The row that the next change overwrites."""
+        return 1 + (self._count - 1) % (self._rows - 1)
+
+    def _put(self, table: Array, latest: Array) -> None:
+        if self._count:
+            np.subtract(latest, table[0], out=table[self._oldest_row])
+        table[0] = latest
+
+    def _add_data(self, data: Array) -> None:
+        if not self._count:
+            self._data = self._new_table(data)
+        self._put(self._data, data)
+
+    def _fit_change(self, data: Array, weights: Array | float) -> ScalarArray:
+        """Return the factors on the rows for the data's change since the last solve."""
+        rows = slice(self._count)
+        return self._fit(self._solutions[rows], self._data[rows], data - self._data[0], weights)
+
+    def _fit(self, vectors: Array, images: Array, b: Array, weights: Array | float) -> ScalarArray:
+        """Return the factors on some vectors, given by row, whose images come nearest to ``b``."""
+        return least_squares(self._comm, weights * images, weights * b)
+
+
+class GalerkinHistory(SolutionHistory):
+    """The history for a Hermitian and definite operator. The data must be the solutions' images.
+
+    In place of those it keeps the operator's small matrix on the rows, which halves the memory.
+    """
+
+    _rows = 12
+
+    def _add_data(self, data: Array) -> None:
+        if not self._count:
+            self._energies = np.zeros((self._rows, self._rows), dtype=SCALAR)
+        changed = {0: data}
+        if self._count:
+            changed[self._oldest_row] = data - self._last_data
+        for row, image in changed.items():
+            column = self._products(self._solutions[: self._count + 1], image)
+            self._energies[: column.size, row] = column
+            self._energies[row, : column.size] = column.conj()
+        self._last_data: Array = data
+
+    def _fit_change(self, data: Array, weights: Array | float) -> ScalarArray:
+        rows = slice(self._count)
+        loads = self._products(self._solutions[rows], data - self._last_data)
+        return self._solved(self._energies[rows, rows], loads)
+
+    def _fit(self, vectors: Array, images: Array, b: Array, weights: Array | float) -> ScalarArray:
+        return self._solved(self._products(vectors, images.T), self._products(vectors, b))
+
+    def _products(self, vectors: Array, images: Array) -> ScalarArray:
+        return np.asarray(self._comm.allreduce(vectors @ images.conj())).conj()
+
+    def _solved(self, energies: Array, loads: Array) -> ScalarArray:
+        if not np.isfinite(np.c_[energies, loads]).all():
+            return np.zeros(len(loads))
+        scale = inverse_root(energies.diagonal())
+        factors = np.linalg.lstsq(scale[:, None] * energies * scale, scale * loads, _LEAST_ENERGY)[
+            0
+        ]
+        return np.asarray(self._comm.bcast(scale * factors))
+
 
 def least_squares(
     comm: MPI.Comm,
-    columns: Sequence[Array],
+    columns: Sequence[Array] | Array,
     b: Array,
     cutoff: float | None = _LEAST_SINGULAR_VALUE,
 ) -> ScalarArray:
@@ -121,7 +195,3 @@ def least_squares(
     sizes[sizes == 0] = np.inf
     factors = np.linalg.lstsq(triangles[:, :-1] / sizes, triangles[:, -1], rcond=cutoff)[0]
     return np.asarray(comm.bcast(factors / sizes))
-
-
-def _combination(factors: Array, vectors: Sequence[Array]) -> ScalarArray:
-    return np.asarray(sum(factor * each for factor, each in zip(factors, vectors, strict=True)))

@@ -38,7 +38,7 @@ from dolfinx_divfree._solvers.darcy.cells import CellProblems
 from dolfinx_divfree._solvers.darcy.preconditioner import CYCLES, CoarseLevels, FacetMultigrid
 from dolfinx_divfree._solvers.darcy.set_up import set_up
 from dolfinx_divfree._solvers.darcy.system import HybridSystem
-from dolfinx_divfree._solvers.guess import SolutionHistory
+from dolfinx_divfree._solvers.guess import GalerkinHistory
 from dolfinx_divfree._solvers.interface import Solver, SolverContext
 from dolfinx_divfree._solvers.round_off import is_noisy, require_moderate_contrast
 from dolfinx_divfree._spaces.bases.sweeps import Sweeps
@@ -86,7 +86,7 @@ class HybridCG:
         self._dofs = flow.dofs
         self._context = context
         self._krylov = context.krylov
-        self._history = SolutionHistory(flow.dofs.comm)
+        self._history = GalerkinHistory(flow.dofs.comm)
         self._coarse_levels = CoarseLevels()
         self._tree: Tree | None = None
         self._unknowns: object = None  # The numbering of the facet pressures in the history.
@@ -118,7 +118,7 @@ class HybridCG:
         self.system.update(matrices)
         if self.system.multipliers is not self._unknowns:
             self._unknowns = self.system.multipliers
-            self._history = SolutionHistory(self._dofs.comm)
+            self._history = GalerkinHistory(self._dofs.comm)
         with PETSc.Log.Event("DivFreeTree"):
             self._update_tree()
 

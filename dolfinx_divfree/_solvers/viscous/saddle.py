@@ -88,7 +88,7 @@ class SaddlePoint:
         self.diagonal = diagonal[free]
         self._roots = np.sqrt(np.where(free, diagonal, 1))
         self._scale: FloatArray = free / self._roots
-        self._last_product = np.empty(0), np.empty(0)
+        self._last_products: list[tuple[Array, ScalarArray]] = []
         if self.is_hermitian or not keep:
             self.skew = self._measure_skew()
             self.is_hermitian = self.skew <= _HERMITIAN
@@ -272,7 +272,15 @@ class SaddlePoint:
             )
 
     def _product(self, u: Array) -> ScalarArray:
-        """Return ``(A + B^T W B) u``. That of an answer is asked for often, so the last is kept."""
-        if anywhere(self._comm, not np.array_equal(u, self._last_product[0])):
-            self._last_product = u.copy(), self._matrix.multiply(u)
-        return self._last_product[1]
+        """Return ``(A + B^T W B) u``.
+
+        That of an answer is asked for often, in turn with that of some error, so two are kept.
+        """
+        kept = self._last_products
+        differ = self._comm.allreduce(np.array([not np.array_equal(u, v) for v, _ in kept], int))
+        if differ.all():
+            kept.insert(0, (u.copy(), self._matrix.multiply(u)))
+        else:
+            kept.insert(0, kept.pop(differ.argmin()))
+        del kept[2:]
+        return kept[0][1]
