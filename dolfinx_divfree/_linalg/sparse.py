@@ -147,8 +147,10 @@ class Rows:
 
     def __abs__(self) -> "Rows":
         """Return the matrix of the entries' absolute values. Not collective."""
-        # Without the copy, SciPy would sort this matrix's arrays in place.
-        return Rows(self.columns, abs(self.matrix.copy()))
+        # SciPy's own would first sort this matrix's arrays, in place.
+        matrix = self.matrix
+        arrays = np.abs(matrix.data), matrix.indices.copy(), matrix.indptr.copy()
+        return Rows(self.columns, sparse.csr_array(arrays, matrix.shape))
 
     def with_global_columns(self) -> sparse.csr_array:
         """Return the rows with global columns, which undoes :meth:`of`. Not collective."""

@@ -119,7 +119,7 @@ class Parents:
     def pull(self, values: Array) -> Array:
         """Return each parent's part of an array on the owned or local dofs, shaped like ``ids``."""
         exchange = self._dof_exchange
-        return exchange.extend(values[: exchange.layout.size])[exchange.indices]
+        return exchange.extend(values[: exchange.layout.size]).take(exchange.indices, axis=0)
 
     def push(self, values: Array, places: slice | IntArray = slice(None)) -> Array:
         """Return the sum over all parents of their values, on the local dofs of the space.

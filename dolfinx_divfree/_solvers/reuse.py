@@ -33,7 +33,7 @@ timing."""
 DRIFT = 1.5
 """The factor by which a form may have changed. The estimate's safety factor covers it."""
 _SOFT_FIELDS = 4
-"""The fields of low energy that are watched. Each costs a product whenever the data change."""
+"""The fields of low energy that are watched. They cost a product whenever the data change."""
 _LONGEST_PAUSE = 16
 """The most solves for which keeping is not tried, after it has failed at once several times."""
 
@@ -78,20 +78,21 @@ class FormSnapshot:
         Args:
             comm: The ranks.
             inverse: About the inverse of the operator. Its images may have ghosts.
-            multiply: The operator, on such images.
+            multiply: The operator, on four such images as the columns of an array.
             roots: The root of its owned diagonal.
             steps: The steps of inverse iteration.
         """
         self._comm = comm
         self._owned = slice(roots.size)
         self._diagonal = roots**2
-        self._fields: list[Array] = []
+        fields: list[Array] = []
         for noise in np.random.default_rng(comm.rank).uniform(-1, 1, (_SOFT_FIELDS, roots.size)):
             load = noise * roots
             for _ in range(steps):
-                field = self._orthonormalised(inverse(load))
+                field = self._orthonormalised(inverse(load), fields)
                 load = self._diagonal * field[self._owned]
-            self._fields.append(field)
+            fields.append(field)
+        self._fields = np.column_stack(fields)
         self._energies = self._energies_under(multiply)
         self.least_energy = abs(self._energies[0, 0])
 
@@ -112,13 +113,12 @@ class FormSnapshot:
 
     def _energies_under(self, multiply: Operator) -> Array:
         """Return the operator's form on each pair of soft fields."""
-        fields = np.array([each[self._owned] for each in self._fields])
-        images = np.array([multiply(each)[self._owned] for each in self._fields])
-        return np.asarray(self._comm.allreduce(fields.conj() @ images.T))
+        images = multiply(self._fields)[self._owned]
+        return np.asarray(self._comm.allreduce(self._fields[self._owned].conj().T @ images))
 
-    def _orthonormalised(self, field: Array) -> Array:
-        """Return a field after Gram-Schmidt against the earlier ones, in the diagonal's product."""
-        for other in self._fields:
+    def _orthonormalised(self, field: Array, earlier: list[Array]) -> Array:
+        """Return a field after Gram-Schmidt against ``earlier`` ones, in the diagonal's product."""
+        for other in earlier:
             field = field - self._product(other, field) * other
         return np.asarray(field / (abs(self._product(field, field)) ** 0.5 or 1))
 

@@ -70,14 +70,17 @@ class ReducedFactors:
             comm = self.constraint.stack.comm
             roots = np.sqrt(self.system.diagonal)
             # After one step, a soft field may still hide among others that are ten times as stiff.
-            self._snapshot = FormSnapshot(comm, self.solve, self.system.apply, roots, steps=2)
+            self._snapshot = FormSnapshot(comm, self.solve, self._apply_columns, roots, steps=2)
 
     def suit_form(self) -> bool:
         """Return whether the system's current data are like those of the snapshot."""
         if self._snapshot is None:
             return False
         with np.errstate(all="ignore"):
-            return self._snapshot.is_like(self.system.apply, np.sqrt(self.system.diagonal))
+            return self._snapshot.is_like(self._apply_columns, np.sqrt(self.system.diagonal))
+
+    def _apply_columns(self, columns: Array) -> Array:
+        return by_row(self.system.apply)(np.ascontiguousarray(columns.T)).T
 
     def solve(self, load: Array) -> ScalarArray:
         """Return one substitution's solution for a load. Both are on the local dofs."""

@@ -83,6 +83,24 @@ EXPORT void multiply(int32_t size, const int64_t *starts, const int32_t *columns
   for (int32_t i = 0; i < size; i++) ROW_TIMES(starts + i, columns, values, x, PART(y, i));
 }
 
+/* The same for four vectors x[nodes][W][4], in one pass over A. Reading A is most of the cost. */
+WIDE
+EXPORT void multiply_four(int32_t size, const int64_t *starts, const int32_t *columns,
+                          const scalar *values, const scalar *x, scalar *y) {
+  for (int32_t i = 0; i < size; i++) {
+    scalar sums[W][4] = {{0}};
+    for (int64_t k = starts[i]; k < starts[i + 1]; k++) {
+      const scalar *restrict part = x + (int64_t)columns[k] * W * 4;
+#pragma GCC unroll 4
+      for (int a = 0; a < W; a++)
+#pragma GCC unroll 4
+        for (int c = 0; c < W; c++)
+          for (int n = 0; n < 4; n++) sums[a][n] += BLOCK(values, k)[a * W + c] * part[c * 4 + n];
+    }
+    memcpy(y + (int64_t)i * W * 4, sums, sizeof sums);
+  }
+}
+
 /* Add B^T diag(weights) B to the first `size` block rows of A, for a real matrix B with a row for each
  * cell. Return 0 as soon as a block is missing from the pattern of A, and else 1.
  *

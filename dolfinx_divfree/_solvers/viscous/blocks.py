@@ -196,6 +196,15 @@ class BlockMatrix:
         self.library.multiply(self.layout.size, *self.arrays, x, y)
         return y
 
+    def multiply_four(self, columns: Array) -> ScalarArray:
+        """Return the owned part of ``A X``, for ``X`` of the shape ``(owned unknowns, 4)``."""
+        by_node = np.ascontiguousarray(columns, SCALAR).reshape(self.layout.size, 4 * self.width)
+        images = np.empty(columns.shape, dtype=SCALAR)
+        self.library.multiply_four(
+            self.layout.size, *self.arrays, self.nodes.extend(by_node), images
+        )
+        return images
+
     def diagonal(self) -> ScalarArray:
         """Return the diagonal, as a vector on the owned nodes. Not collective."""
         rows, positions = self._diagonal_blocks

@@ -161,8 +161,8 @@ class ParentCondensation:
         # has equal Bernstein moments, and needs none.
         inner = np.zeros(parents.ids[:, self._inner].shape, dtype=SCALAR)
         inner_on_bubbles = 0 * bubble_forces
-        spread = np.ptp(moments.real, axis=1) + np.ptp(moments.imag, axis=1)
-        if anywhere(comm, (spread > _SOURCE_ROUND_OFF * np.abs(moments[:, 0])).any()):
+        first = moments[:, :1]
+        if anywhere(comm, (np.abs(moments - first) > _SOURCE_ROUND_OFF * np.abs(first)).any()):
             inner = mapped(parents.from_reference, moments @ reference.inverse.T)
             inner_forces = self.forces(parents.push(inner, self._inner))()
             inner_on_unknowns, inner_on_bubbles = self._condense_load(inner_forces)

@@ -110,7 +110,7 @@ class SaddlePoint:
         self._cycle.update(self._scale, self.is_hermitian, options)
         # Its one step of inverse iteration also finds a rigid motion that nothing holds.
         roots = self._roots * self._free
-        snapshot = FormSnapshot(comm, self._cycle.apply, self._matrix.multiply, roots)
+        snapshot = FormSnapshot(comm, self._cycle.apply, self._matrix.multiply_four, roots)
         is_singular = snapshot.least_energy < tolerances.SINGULAR
         if is_alone and is_singular and anywhere(comm, self._free.any()):
             require_moderate_contrast(comm, self.diagonal)
@@ -125,7 +125,7 @@ class SaddlePoint:
         """Return whether the block triangle of earlier values may serve for the present ones."""
         if self._snapshot is None or self._was_hermitian != self.is_hermitian:
             return False
-        return self._snapshot.is_like(self._matrix.multiply, self._roots * self._free)
+        return self._snapshot.is_like(self._matrix.multiply_four, self._roots * self._free)
 
     def step_seconds(self) -> float:
         """Return the cost of a product and of a step of the preconditioner."""
