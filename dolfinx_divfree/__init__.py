@@ -42,6 +42,7 @@ from dolfinx_divfree._problems.nonlinear import NonlinearProblem
 from dolfinx_divfree._problems.preconditioner import Preconditioner
 from dolfinx_divfree._solvers.report import Report
 from dolfinx_divfree._spaces.bases.core import betti_numbers
+from dolfinx_divfree._spaces.columns import Column
 from dolfinx_divfree._spaces.divfree import DivFreeSpace
 from dolfinx_divfree._spaces.gauge import CotreeGauge
 from dolfinx_divfree._spaces.potential import vector_potential
@@ -49,6 +50,7 @@ from dolfinx_divfree._spaces.potential import vector_potential
 __version__ = "0.5.0"
 
 __all__ = [
+    "Column",
     "CotreeGauge",
     "DivFreeSpace",
     "DofMapping",

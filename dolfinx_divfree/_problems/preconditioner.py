@@ -1,8 +1,11 @@
-"""The cycles for Darcy flow and for curl-curl forms, in a user's own PETSc solver.
+"""The package's iterations as a preconditioner, in a user's own PETSc or SLEPc solver.
+
+It serves three matrices: the reduced one of any subspace, by ``reduced_inverse.py``; the mixed one
+of Darcy flow; and a curl-curl matrix with no gauge. The last two get one multigrid cycle.
 
 The user's matrix has signs, scales and rows for boundary conditions of its own. So at each set-up
 random vectors show the factor by which each of its blocks differs from the standard one, and the
-cycle is applied with those factors taken out. A fixed dof is divided by its diagonal entry.
+inverse is applied with those factors taken out. A fixed dof is divided by its diagonal entry.
 """
 
 from typing import Any, cast
@@ -14,7 +17,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_divfree._arrays import SCALAR, Array, ScalarArray
-from dolfinx_divfree._errors import require
+from dolfinx_divfree._errors import require, require_choice
 from dolfinx_divfree._fem.data.storage import Storage
 from dolfinx_divfree._fem.data.values import Data
 from dolfinx_divfree._fem.hooks.elements import Dofs
@@ -25,95 +28,160 @@ from dolfinx_divfree._linalg.matrices import multiply
 from dolfinx_divfree._linalg.options import Options
 from dolfinx_divfree._parallel.calls import collective
 from dolfinx_divfree._parallel.changes import ChangeDetector
+from dolfinx_divfree._problems.reduced_inverse import ReducedInverse
 from dolfinx_divfree._solvers.budget import FactorisationBudget
 from dolfinx_divfree._solvers.darcy.storage import StoringCG
 from dolfinx_divfree._solvers.interface import SolverContext
 from dolfinx_divfree._solvers.maxwell.cycle import CurlCycle
 from dolfinx_divfree._solvers.maxwell.edges import EdgeBlocks
 from dolfinx_divfree._solvers.maxwell.system import CurlSystem
+from dolfinx_divfree._solvers.policy import METHODS
+from dolfinx_divfree._solvers.report import Report
 from dolfinx_divfree._solvers.reuse import state_of
 from dolfinx_divfree._spaces.constraints.divergence import Divergence
 from dolfinx_divfree._spaces.constraints.gauge import Gauge
+from dolfinx_divfree._spaces.constraints.interface import SpaceConstraint
 from dolfinx_divfree._spaces.constraints.mixed import PressureDofs
 from dolfinx_divfree._spaces.problem_checks import require_valid_cells
+from dolfinx_divfree._spaces.reduced_matrices import REDUCED
 from dolfinx_divfree._spaces.subspace import Subspace, constraint_of, storing_flow
 
 _LEAST_COSINE = 0.5
 """That between the matrix's image of a random vector and ours, below which it is another matrix."""
+_REDUCED_MISFIT = (
+    "The matrix is not V0.reduce(A) for the matrix A of the form a, nor near a multiple of it. "
+    "Reduce by this very subspace, and put any large shift into a too."
+)
 _GAUGE_MISFIT = (
-    "The matrix is not that of a on V, with the gauge's boundary conditions. Assemble it so; with "
-    "more unknowns, give this preconditioner to a split that holds that block."
+    "The matrix is neither V0.reduce(A), nor that of a on V with the gauge's boundary conditions. "
+    "Assemble it so; with more unknowns, give this preconditioner to a split that holds that block."
 )
 _MISFIT = (
-    "The matrix is not that of a flux in V and a pressure in V0.pressure_space, in this order. "
-    "Assemble it from blocks, and not on a mixed element; with more unknowns, give this "
-    "preconditioner to a split that holds those two."
+    "The matrix is neither V0.reduce(A), nor that of a flux in V and a pressure in "
+    "V0.pressure_space, in this order. Assemble it from blocks, and not on a mixed element; with "
+    "more unknowns, give this preconditioner to a split that holds those two."
 )
 
 
 class Preconditioner:
-    """The context of a PETSc preconditioner that applies one of the package's multigrid cycles.
+    """The context of a PETSc preconditioner that applies the package's own iterations.
 
     Use it by ``pc.setType("python")`` and ``pc.setPythonContext(Preconditioner(a, V0))``. The data
-    of ``a`` and ``storage`` are read anew at each of PETSc's set-ups. All is collective.
+    of ``a`` and ``storage`` are read anew at each of PETSc's set-ups. All is collective. It tells
+    by the size which of three matrices it has been given:
 
-    With a :class:`DivFreeSpace`, it is for the mixed matrix of ``a(u, v) - (p, div v)`` and
-    ``div u + storage p``. That matrix has the owned dofs of ``V`` and then those of
-    ``V0.pressure_space`` on each rank, as DOLFINx's blocked and nested matrices do. Its equations
-    may have any sign and scale, and further terms. The cycle is not definite, so take GMRES.
-
-    With a :class:`CotreeGauge`, it is for the matrix of ``a`` on all of ``V``, with no gauge. That
-    may be singular, if the load is consistent. Take CG if it is real and symmetric, or else GMRES.
-    The curl and the currents of the result are right, but it is not gauged.
+    - ``V0.reduce(A)``, for any subspace and basis. Each application is a solve as by
+      :class:`LinearProblem`. It is a loose one under ``fgmres``, ``gcr`` and ``fcg``, which are the
+      fastest; and otherwise accurate, so that even ``preonly`` is right.
+    - The mixed matrix of ``a(u, v) - (p, div v)`` and ``div u + storage p``, for Darcy flow. It has
+      the owned dofs of ``V`` and then those of ``V0.pressure_space`` on each rank, as DOLFINx's
+      blocked and nested matrices do. Its equations may have any sign and scale, and further terms.
+      It gets one multigrid cycle, which is not definite, so take GMRES.
+    - With a :class:`CotreeGauge`, the matrix of ``a`` on all of ``V``. That may be singular, if the
+      load is consistent. It gets one cycle: take CG if it is real and symmetric, or else GMRES. The
+      curl and the currents of the result are right, but it is not gauged.
 
     Args:
-        a: The flux's own block, symmetric and positive on each cell; or a curl-curl form with any
-            real or imaginary mass. It has no interior facet term.
-        V0: A :class:`DivFreeSpace` on RT or BDM elements, or a :class:`CotreeGauge`, with the
-            matrix's boundary conditions.
-        storage: As in :class:`LinearProblem`.
+        a: The form on ``V``. For the last two matrices it has no interior facet term, and is
+            symmetric and positive on each cell, or a curl-curl form with a real or imaginary mass.
+        V0: A :class:`DivFreeSpace` or a :class:`CotreeGauge`, with the matrix's conditions.
+        storage: For the mixed matrix, as in :class:`LinearProblem`.
+        method: For the reduced matrix, as in :class:`LinearProblem`. Its options have the prefix
+            ``divfree_preconditioner_``.
         **compiler: ``form_compiler_options``, ``jit_options`` and ``entity_maps``, as in DOLFINx.
     """
 
     @collective
     def __init__(
-        self, a: AnyForm, V0: Subspace, *, storage: Data | None = None, **compiler: Any
+        self,
+        a: AnyForm,
+        V0: Subspace,
+        *,
+        storage: Data | None = None,
+        method: str = "auto",
+        **compiler: Any,
     ) -> None:
         constraint = self._constraint = constraint_of(V0)
+        require_choice("method", method, METHODS)
         self._comm = constraint.dofs.comm
         self._jit_options = compiler.get("jit_options")
-        self._context: _OnFlux | _OnPotential
-        if constraint.is_solenoidal or storage is not None:
-            self._context = _OnFlux(a, storing_flow(V0), storage, **compiler)
-        else:
-            self._context = _OnPotential(a, cast(Gauge, constraint), **compiler)
+        self._compiler = compiler
+        self._method = method
+        self._given_form = a
+        self._a = compile_form(a, constraint.dofs, 2, "a", **compiler)
+        self._unreduced: _OnFlux | _OnPotential | None = None
+        self._reduced: _OnCoefficients | None = None
+        self._context: _OnFlux | _OnPotential | _OnCoefficients | None = None
+        self._has_storage = storage is not None
+        if self._has_storage:
+            self._unreduced = _OnFlux(self._a, storing_flow(V0), storage, **compiler)
 
     def __repr__(self) -> str:
-        kind = "Darcy flow" if self._constraint.is_solenoidal else "a curl-curl form"
+        kind = "a flow" if self._constraint.is_solenoidal else "a curl-curl form"
         dofs = self._constraint.dofs
         return f"<Preconditioner for {kind} on {dofs.family} of degree {dofs.degree}>"
+
+    @property
+    def report(self) -> Report:
+        """What the last application to a reduced matrix did."""
+        if self._reduced is None or self._reduced.inverse.report is None:
+            raise RuntimeError("It has not been applied to a reduced matrix yet.")
+        return self._reduced.inverse.report
 
     @collective
     def setUp(self, pc: PETSc.PC) -> None:
         """Follow the data, and find the factors on the matrix's equations."""
         require_valid_cells(self._constraint)
-        self._context.set_up(pc.getOperators()[1])
+        matrix = pc.getOperators()[1]
+        self._context = self._context_for(matrix)
+        self._context.set_up(matrix)
+
+    def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Note which Krylov method is about to run."""
+        if self._reduced:
+            self._reduced.inverse.follow(ksp)
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """Set ``y`` to the cycle's solution for the right-hand side ``x``."""
+        """Set ``y`` to about the solution for the right-hand side ``x``."""
+        assert self._context is not None
         y.array[:] = self._context.apply(x.array_r)
 
+    def _context_for(self, matrix: PETSc.Mat) -> "_OnFlux | _OnPotential | _OnCoefficients":
+        constraint = self._constraint
+        dofs = constraint.dofs
+        is_reduced = matrix.getSize()[0] == constraint.dim
+        if constraint.dim == dofs.numbering.layout.total:  # A gauge with all cells conducting.
+            is_reduced = bool(matrix.getAttr(REDUCED))
+        if is_reduced:
+            if self._has_storage:
+                raise ValueError("The reduced matrix has no pressure to store. Leave storage out.")
+            if self._reduced is None:
+                inverse = ReducedInverse(
+                    self._given_form, constraint, self._method, **self._compiler
+                )
+                self._reduced = _OnCoefficients(inverse, constraint)
+            return self._reduced
+        if dofs.family == "vector Lagrange":
+            raise ValueError(
+                f"On Lagrange elements, Preconditioner serves V0.reduce(A) alone, which has "
+                f"{constraint.dim} rows. This matrix has {matrix.getSize()[0]}."
+            )
+        if self._unreduced is None and constraint.is_solenoidal:
+            self._unreduced = _OnFlux(self._a, cast(Divergence, constraint), None, **self._compiler)
+        elif self._unreduced is None:
+            self._unreduced = _OnPotential(self._a, cast(Gauge, constraint))
+        return self._unreduced
 
-def _cellwise(a: AnyForm, dofs: Dofs, **compiler: Any) -> fem.Form:
-    """Return the compiled form, and refuse one that has no matrix for each cell."""
-    form = compile_form(a, dofs, 2, "a", **compiler)
-    reason = why_no_tensors(form, dofs, cellwise=True)
+
+def _cellwise(a: fem.Form, dofs: Dofs) -> fem.Form:
+    """Return a form, and refuse one that has no matrix for each cell."""
+    reason = why_no_tensors(a, dofs, cellwise=True)
     if reason:
         raise ValueError(
-            f"Preconditioner is for Darcy flow and curl-curl forms, and {reason}. Leave those "
-            "terms out of a."
+            f"On this matrix, Preconditioner is for Darcy flow and curl-curl forms, and {reason}. "
+            "Leave those terms out of a, or solve with V0.reduce(A)."
         )
-    return form
+    return a
 
 
 def _fitted_factor(comm: MPI.Comm, ours: Array, theirs: Array) -> tuple[complex, float]:
@@ -125,11 +193,31 @@ def _fitted_factor(comm: MPI.Comm, ours: Array, theirs: Array) -> tuple[complex,
     return product / our_square, abs(product) / abs(our_square * their_square) ** 0.5
 
 
+class _OnCoefficients:
+    """Solves with a multiple of the reduced matrix. All is collective."""
+
+    def __init__(self, inverse: ReducedInverse, constraint: SpaceConstraint) -> None:
+        self.inverse = inverse
+        self._comm = constraint.dofs.comm
+        self._size = constraint.basis.matrix.getLocalSize()[1]
+
+    def set_up(self, matrix: PETSc.Mat) -> None:
+        comm = self._comm
+        require(comm, matrix.getLocalSize() == (self._size, self._size), _REDUCED_MISFIT)
+        self.inverse.update()
+        c = np.random.default_rng(comm.rank).uniform(-1, 1, self._size)
+        self._factor, cosine = _fitted_factor(comm, self.inverse.multiply(c), multiply(matrix, c))
+        require(comm, cosine > _LEAST_COSINE, _REDUCED_MISFIT)
+
+    def apply(self, b: Array) -> ScalarArray:
+        return self.inverse.solve(b) / self._factor
+
+
 class _OnPotential:
     """The auxiliary-space cycle for a curl-curl matrix, on the owned dofs. All is collective."""
 
-    def __init__(self, a: AnyForm, gauge: Gauge, **compiler: Any) -> None:
-        self._a = _cellwise(a, gauge.dofs, **compiler)
+    def __init__(self, a: fem.Form, gauge: Gauge) -> None:
+        self._a = _cellwise(a, gauge.dofs)
         self._gauge = gauge
         self._edges = EdgeBlocks(gauge.cardinal, ~gauge.free)
         self._changes = ChangeDetector(gauge.dofs.comm)
@@ -164,13 +252,15 @@ class _OnPotential:
 class _OnFlux:
     """One cycle of the hybridised method, on the owned flux and pressure. All is collective."""
 
-    def __init__(self, a: AnyForm, flow: Divergence, storage: Data | None, **compiler: Any) -> None:
+    def __init__(
+        self, a: fem.Form, flow: Divergence, storage: Data | None, **compiler: Any
+    ) -> None:
         comm = flow.dofs.comm
         self._flow = flow
         self._storage = Storage(
             flow.pressures, 0.0 if storage is None else storage, flow.active, **compiler
         )
-        self._a = _cellwise(a, flow.dofs, **compiler)
+        self._a = _cellwise(a, flow.dofs)
         blocks = {(0, 0): self._a}
         krylov = Krylov(comm, Options("divfree_preconditioner_"))
         context = SolverContext(flow, blocks, {}, krylov, FactorisationBudget(flow, blocks))

@@ -194,14 +194,14 @@ class SolverPolicy:
         self._report = report
         return u
 
-    def apply(self, u: Array) -> ScalarArray:
+    def apply(self, u: Array, sets_up: bool = False) -> ScalarArray:
         """Return ``a(u, v)``, by the solver that has solved or is going to.
 
         A problem with several fields asks this before it solves, and should not pay for a matrix
-        that its iteration never forms.
+        that its iteration never forms. Any other caller that does so ``sets_up`` that iteration.
         """
         is_coupled = len(self._context.constraint.fields) > 1 or bool(self._context.P)
-        if is_coupled and not self._has_current_iteration():
+        if (is_coupled or sets_up) and not self._has_current_iteration():
             with suppress(*METHOD_FAILURES):  # The solve will meet that failure again.
                 if self._first_choice()[0] == "iterative":
                     self._bring_up_to_date("iterative")

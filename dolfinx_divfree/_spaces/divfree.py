@@ -14,6 +14,7 @@ Lagrange.
 
 from collections.abc import Iterable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import numpy.typing as npt
@@ -24,6 +25,7 @@ from dolfinx_divfree._errors import require_choice
 from dolfinx_divfree._fem.data.values import Data, as_scalars
 from dolfinx_divfree._fem.hooks.elements import Dofs, family_of
 from dolfinx_divfree._fem.hooks.fluxes import FluxDofs
+from dolfinx_divfree._fem.hooks.forms import linear_form_values
 from dolfinx_divfree._fem.hooks.indices import marked_cells
 from dolfinx_divfree._fem.mapping.cardinal import KINDS
 from dolfinx_divfree._parallel.calls import collective
@@ -48,8 +50,9 @@ class DivFreeSpace(Subspace):
         basis: ``"local"`` has the smallest supports and suits every element. The other two are for
             RT on triangles and tetrahedra. ``"tree"`` holds the cycles of the graph whose incidence
             matrix is the divergence. ``"curl"`` holds the curls of gauged vector potentials.
-        dofs: For the last two, whether the graph is that of ``"moments"`` or of ``"weights"``.
-        search: For the tree basis, ``"bfs"`` (breadth first) or ``"dfs"`` (depth first).
+        dofs: For the last two alone, whether the graph is that of ``"moments"``, the default, or of
+            ``"weights"``.
+        search: For the tree basis alone, ``"bfs"`` (breadth first), the default, or ``"dfs"``.
         cells: Local indices of the active cells; by default all. The others carry no flux and
             have zero pressure. Their coefficients, loads, sources and boundary values are ignored,
             and may be NaN.
@@ -64,13 +67,13 @@ class DivFreeSpace(Subspace):
         bcs: Iterable[fem.DirichletBC] | None = None,
         *,
         basis: str = "local",
-        dofs: str = "moments",
-        search: str = "bfs",
+        dofs: str | None = None,
+        search: str | None = None,
         cells: npt.ArrayLike | None = None,
     ) -> None:
         require_choice("basis", basis, ("local", "tree", "curl"))
-        require_choice("dofs", dofs, KINDS)
-        require_choice("search", search, ("bfs", "dfs"))
+        dofs = _choice_for(basis, ("tree", "curl"), "dofs", dofs, KINDS)
+        search = _choice_for(basis, ("tree",), "search", search, ("bfs", "dfs"))
         self._basis_choice = f"basis={basis!r}"
         if basis != "local":
             self._basis_choice += f", dofs={dofs!r}"
@@ -108,6 +111,17 @@ class DivFreeSpace(Subspace):
         are then the ordinary mixed ones, and hold the whole mass balance.
         """
         return self._constraint.pressures.space.clone()
+
+    @property
+    @collective
+    def tree(self) -> IntArray:
+        """The local facets of the basis's spanning tree of the dual graph. Collective.
+
+        Its nodes are the cells, the cavities and the outside; on Lagrange elements, the cells
+        before the split. The tree basis has a finer graph above degree 1, and these are then the
+        facets that its tree crosses.
+        """
+        return np.flatnonzero(self._constraint.basis.tree()).astype(np.int32)
 
     @property
     def generators(self) -> IntArray:
@@ -178,3 +192,37 @@ class DivFreeSpace(Subspace):
             f: A vector: Function, UFL expression, Constant, tuple or callable.
         """
         return self._dofs.function(project(self._constraint, f), "u")
+
+    @collective
+    def pressure(self, residual: Any, **compiler: Any) -> fem.Function:
+        """Return the ``p`` with ``-(p, div v) = residual(v)``, for a solution of your own.
+
+        It takes one sweep along a tree, which sums the solver's error along each path. So solve
+        some digits further than the pressure needs. Its mean is zero on each closed piece.
+
+        Args:
+            residual: ``L - a(u, .)`` for the whole solution ``u``, with its lift. It is a linear
+                form on ``V``, or that form's vector.
+            **compiler: ``form_compiler_options``, ``jit_options`` and ``entity_maps``.
+        """
+        constraint = self._constraint
+        constraint.require_current_basis()
+        forces = linear_form_values(
+            residual, self._dofs, constraint.ignored, "residual", **compiler
+        )
+        return constraint.pressures.function(constraint.pressure_of(-forces))
+
+
+def _choice_for(
+    basis: str, bases: tuple[str, ...], name: str, value: str | None, choices: tuple[str, ...]
+) -> str:
+    """Return a keyword that some ``bases`` alone have, or else the first of its ``choices``."""
+    if value is None:
+        return choices[0]
+    require_choice(name, value, choices)
+    if basis not in bases:
+        raise ValueError(
+            f"{name}={value!r} has no effect on basis={basis!r}. Leave it out, or choose "
+            f"{' or '.join(f'basis={each!r}' for each in bases)}."
+        )
+    return value

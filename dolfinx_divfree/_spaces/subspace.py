@@ -4,7 +4,7 @@ A member is ``u = Z c``. A matrix ``A`` and a vector ``b`` on ``V`` restrict to 
 ``Z^H b``, which users may solve with PETSc themselves. The public subspaces share these operations.
 """
 
-from typing import cast
+from typing import Any, cast
 
 from petsc4py import PETSc
 
@@ -14,9 +14,11 @@ from dolfinx import fem
 from dolfinx_divfree._errors import require
 from dolfinx_divfree._linalg.matrices import multiply
 from dolfinx_divfree._parallel.calls import collective
+from dolfinx_divfree._spaces.columns import Column, describe
 from dolfinx_divfree._spaces.constraints.divergence import Divergence
 from dolfinx_divfree._spaces.constraints.interface import SpaceConstraint
 from dolfinx_divfree._spaces.membership import checked_coefficients
+from dolfinx_divfree._spaces.reduced_matrices import as_petsc, triple_product
 
 
 class Subspace:
@@ -50,11 +52,20 @@ class Subspace:
         return self._constraint.dim
 
     @collective
-    def expand(self, c: PETSc.Vec) -> fem.Function:
-        """Return the Function ``Z c``, ghosts updated. Get ``c`` from ``matrix.createVecs()``."""
+    def expand(self, c: PETSc.Vec, u: fem.Function | None = None) -> fem.Function:
+        """Return the Function ``Z c``, ghosts updated. Get ``c`` from ``matrix.createVecs()``.
+
+        Args:
+            c: The coefficients.
+            u: A Function in ``V`` to fill. By default the result is a new one.
+        """
         self._constraint.require_current_basis()
         self._require_layout(c, PETSc.Vec, 1, "c")
-        return self._dofs.function(multiply(self.matrix, c.array_r))
+        if u is None:
+            return self._dofs.function(multiply(self.matrix, c.array_r))
+        self._dofs.check_function(u, "u")
+        u.x.array[:] = self._dofs.numbering.extend(multiply(self.matrix, c.array_r))
+        return u
 
     @collective
     def coefficients(self, u: fem.Function) -> PETSc.Vec:
@@ -69,25 +80,35 @@ class Subspace:
         return c
 
     @collective
-    def reduce(self, A: PETSc.Mat | PETSc.Vec) -> PETSc.Mat | PETSc.Vec:
+    def reduce(self, A: Any, result: PETSc.Mat | PETSc.Vec | None = None) -> PETSc.Mat | PETSc.Vec:
         """Return ``Z^H A Z`` for an assembled matrix on ``V``, or ``Z^H b`` for a vector.
 
-        A vector's ghost contributions must have been added to their owners.
+        Args:
+            A: A PETSc matrix that stores its entries, in any format; or a PETSc vector; or one of
+                DOLFINx's own. The ghosts' contributions must have been added to their owners.
+            result: An earlier result to fill, so that a solver which holds it sees the new values.
         """
         self._constraint.require_current_basis()
+        A = as_petsc(A, self._dofs)
         self._require_layout(A, PETSc.Mat | PETSc.Vec, 0, "The matrix or vector")
+        if result is not None:
+            self._require_layout(result, type(A), 1, "result")
         if isinstance(A, PETSc.Mat):
-            if not A.assembled:
-                raise ValueError("The matrix is not assembled. Call A.assemble() first.")
-            return A.ptap(self.matrix)
-        reduced = self.matrix.createVecRight()
-        reduced.array[:] = multiply(self.matrix, A.array_r, transpose=True)
-        return reduced
+            return triple_product(A, self.matrix, result)
+        result = self.matrix.createVecRight() if result is None else result
+        result.array[:] = multiply(self.matrix, A.array_r, transpose=True)
+        return result
+
+    @collective
+    def describe(self, column: int) -> Column:
+        """Return what a column of :attr:`matrix` is. All ranks give the same global index."""
+        return describe(self._constraint, column)
 
     def _require_layout(self, thing: object, kinds: type, side: int, name: str) -> None:
         """Refuse what is not laid out like the rows of ``Z`` (``side`` 0), or its columns (1)."""
         if not isinstance(thing, kinds):
-            raise TypeError(f"{name} must be a PETSc object, not {type(thing).__name__}.")
+            kind = getattr(kinds, "__name__", "object")
+            raise TypeError(f"{name} must be a PETSc {kind}, not {type(thing).__name__}.")
         expected = self.matrix.getLocalSize()[side]
         require(
             self._dofs.complex.comm,

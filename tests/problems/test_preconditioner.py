@@ -142,10 +142,10 @@ def test_other_matrices_and_forms_are_refused():
     V = fem.functionspace(box(2, 4, ghost=True), ("RT", 2))
     a, _, unknowns, _ = darcy(V)
     V0 = DivFreeSpace(V, unknowns[0].bcs)
-    with pytest.raises(ValueError, match="is for Darcy flow"):
-        Preconditioner(viscous_form(V), V0)
     for blocks in ([[a[0][0]]], [row[::-1] for row in a[::-1]]):
         (A := petsc.assemble_matrix(fem.form(blocks), kind="mpi")).assemble()
         (pc := PETSc.PC().create(COMM)).setOperators(A)
         with pytest.raises(ValueError, match="in this order"):
             Preconditioner(a[0][0], V0).setUp(pc)
+    with pytest.raises(ValueError, match="is for Darcy flow"):
+        Preconditioner(viscous_form(V), V0).setUp(pc)

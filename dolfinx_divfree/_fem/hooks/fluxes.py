@@ -83,6 +83,13 @@ class FluxDofs(Dofs):
         flux_of_each_dof = self.reference.to_facet_basis[0]
         return np.asarray(np.einsum("fi,i->f", u.take(self.of_facets), flux_of_each_dof))
 
+    def fluxes_transposed(self, factors: Array) -> ScalarArray:
+        """Return the linear form that has a factor on each owned facet's flux. Collective."""
+        load = self.zeros()
+        on_facets = self.complex.facets.extend(factors)
+        load[self.of_facets] = on_facets[:, None] * self.reference.to_facet_basis[0]
+        return load
+
     def outflow(self, u: Array) -> tuple[Array, FloatArray]:
         """Return the net flux of local dofs ``u`` out of each owned cell, and its scale.
 

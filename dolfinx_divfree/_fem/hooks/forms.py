@@ -16,7 +16,7 @@ from petsc4py import PETSc
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, la
 from scipy import sparse
 
 from dolfinx_divfree._arrays import SCALAR, Array, BoolArray, ScalarArray, digest
@@ -99,6 +99,36 @@ def assemble_vector(
     return dofs.numbering.combine(b)
 
 
+def linear_form_values(
+    given: Any, dofs: Space, ignored: BoolArray | None, name: str, **options: Any
+) -> ScalarArray:
+    """Return a user's linear form on the local dofs, given as a form or as its vector. Collective.
+
+    A vector is PETSc's or DOLFINx's, and its owned entries must hold the ghosts' contributions.
+    The other arguments are as for :func:`assemble_vector` and :func:`compile_form`.
+    """
+    if is_zero(given) or isinstance(given, ufl.ZeroBaseForm):
+        return dofs.zeros()
+    if not isinstance(given, PETSc.Vec | la.Vector):
+        return assemble_vector(compile_form(given, dofs, 1, name, **options), dofs, ignored, name)
+    values = owned_values(given)
+    message = f"{name} is a vector of another space. Create it from the space of its unknown."
+    require(dofs.comm, values.size == dofs.numbering.layout.size, message)
+    check_dtype(values.dtype, name)
+    b = dofs.numbering.extend(values)
+    if ignored is not None:
+        b[ignored] = 0
+    require_finite(dofs.comm, b, name)
+    return b
+
+
+def owned_values(vector: PETSc.Vec | la.Vector) -> Array:
+    """Return a view of the owned entries of one of PETSc's or DOLFINx's vectors."""
+    if isinstance(vector, PETSc.Vec):
+        return np.asarray(vector.array_r)
+    return np.asarray(vector.array[: vector.index_map.size_local * vector.block_size])
+
+
 def assemble_matrix(a: fem.Form, dofs: Space, ignored: BoolArray | None, name: str) -> PETSc.Mat:
     """Return the matrix of a bilinear form on one space. Collective.
 
@@ -123,6 +153,11 @@ def assemble_rows(a: fem.Form) -> sparse.csr_array:
     """Return the owned rows of a bilinear form on one space, with global columns. Collective."""
     assembled = fem.assemble_matrix(a)
     assembled.scatter_reverse()
+    return rows_of(assembled)
+
+
+def rows_of(assembled: la.MatrixCSR) -> sparse.csr_array:
+    """Return the owned rows of one of DOLFINx's own square matrices, with global columns."""
     # DOLFINx's matrix has a dense block for each pair of nodes, and local columns.
     nodes = assembled.index_map(1)
     block_size = assembled.block_size[0]

@@ -33,7 +33,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from scipy import sparse
 
-from dolfinx_divfree._arrays import Array, BoolArray
+from dolfinx_divfree._arrays import Array, BoolArray, IntArray
 from dolfinx_divfree._fem.hooks.complex import CellComplex
 from dolfinx_divfree._linalg.sparse import Entries
 from dolfinx_divfree._parallel.exchange import Halo, Layout, gather
@@ -124,6 +124,14 @@ class LowestOrderBasis:
         owned[self.kept] = values
         return Halo(self.cotree.layout, self.cotree.ids).pull(owned, fill)
 
+    def of_kept_ridges(self, values: Array) -> Array:
+        """Return the inverse of :meth:`on_ridges`. Not collective."""
+        layout = self.cotree.layout
+        is_owned = layout.owns(self.cotree.ids)
+        owned = np.zeros(self.kept.size, dtype=values.dtype)
+        owned[self.cotree.ids[is_owned] - layout.start] = values[is_owned]
+        return np.asarray(owned[self.kept])
+
     def cavity_fluxes(self, fluxes: Array) -> Array:
         """Return the flux out of the mesh into each cavity, the same on all ranks. Collective.
 
@@ -161,26 +169,55 @@ class LowestOrderBasis:
         of_cycles = gather(self.complex.comm, fluxes[closing] - curl)
         return potential, np.r_[of_paths, of_cycles]
 
+    def cavity_fluxes_transposed(self, factors: Array, cavities: IntArray) -> Array:
+        """Return the factors on the owned facets' fluxes, given those on some cavities' fluxes."""
+        owned = slice(self.complex.facets.layout.size)
+        of_cavities = np.zeros(self.cavities.count + 1, dtype=factors.dtype)  # The last is for -1.
+        of_cavities[cavities] = factors
+        outward = np.where(self.complex.heads[owned] == GROUND, 1, -1)
+        return np.asarray(outward * of_cavities[self.cavities.of_facet[owned]])
+
+    def decompose_transposed(self, of_ridges: Array, of_generators: Array) -> Array:
+        """Return the linear form that has given values on the curls and the generators. Collective.
+
+        This is the transpose of :meth:`decompose`, whose steps it takes in the reverse order.
+
+        Args:
+            of_ridges: Its value on the curl of each owned kept ridge.
+            of_generators: Its value on each generator, the same on all ranks.
+
+        Returns:
+            Its factor on the flux through each owned facet.
+        """
+        dtype = np.result_type(of_ridges, of_generators)
+        of_paths, of_cycles = np.split(of_generators, [self.open_cavities.size])
+        ridges, signs = self.complex.curl
+        closing = self._remainder.dependent_rows
+        load = np.zeros(closing.size, dtype)
+        load[closing] = of_cycles[self._cycle_layout.owned]
+
+        on_potential = np.zeros(self.kept.size, dtype)
+        on_potential[self.kept] = of_ridges
+        if of_cycles.size:
+            to_ridges = Halo(self.cotree.layout, self.cotree.ids[ridges[closing]].ravel())
+            to_ridges.push((-signs[closing] * load[closing, None]).ravel(), on_potential)
+        load += self._remainder.solve_transposed(on_potential)
+
+        on_paths = self.complex.comm.allreduce(self.generators[:, : of_paths.size].T @ load)
+        return load + self.cavity_fluxes_transposed(of_paths - on_paths, self.open_cavities)
+
     def generator_loads(self) -> list[Array]:
-        """Return independent linear forms that vanish on all curls, one for each generator.
+        """Return for each generator the linear form that is 1 on it, and 0 on the other columns.
 
         Collective. Each is given by its factor for the flux through each owned facet.
         """
-        facets = self.complex.facets.layout
-        ridges, signs = self.complex.curl
+        on_curls = np.zeros(self.kept.sum())
+        return [self.decompose_transposed(on_curls, unit) for unit in np.eye(self.num_generators)]
 
-        # For a cavity, it is the flux into the cavity.
-        outward = np.where(self.complex.heads[: facets.size] == GROUND, 1.0, -1.0)
-        cavity_of_facet = self.cavities.of_facet[: facets.size]
-        loads = [outward * (cavity_of_facet == cavity) for cavity in self.open_cavities]
-
-        # For a cycle, it is the flux through the closing facet, less that of the potential's curl.
-        to_ridges = Halo(self.cotree.layout, self.cotree.ids[ridges].ravel())
-        for facet in gather(facets.comm, self._closing_facets.arcs):
-            unit = 1.0 * (facets.owned == facet)
-            curl_row = to_ridges.push((signs * unit[:, None]).ravel(), np.zeros(self.kept.size))
-            loads.append(unit - self._remainder.solve_transposed(curl_row))
-        return loads
+    def tree_facets(self) -> BoolArray:
+        """Return which local facets are in the forest of the dual graph. Collective."""
+        facets = self.complex.facets
+        return facets.extend(self.forest.contains(facets.layout))
 
     def _dual_graph(self, marked: BoolArray) -> Graph:
         """Return the dual graph on the marked owned facets, with a node for each cavity."""

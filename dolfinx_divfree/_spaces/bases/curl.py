@@ -13,17 +13,19 @@ See Alonso Rodriguez, Camano, De Los Santos and Rapetti, "A tree-cotree splittin
 construction of divergence-free finite elements: the high order case".
 """
 
+from functools import cached_property
+
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_divfree._arrays import Array, BoolArray, FloatArray
+from dolfinx_divfree._arrays import Array, BoolArray, FloatArray, IntArray
 from dolfinx_divfree._fem.hooks.elements import Dofs
 from dolfinx_divfree._fem.hooks.fluxes import FluxDofs
 from dolfinx_divfree._fem.mapping.cardinal import CardinalDofs, CellClass, check_supported
 from dolfinx_divfree._fem.reference.closure import reference_curl, within_closures
 from dolfinx_divfree._linalg.matrices import matrix_from_entries, multiply
 from dolfinx_divfree._linalg.sparse import Entries
-from dolfinx_divfree._spaces.bases.basis import Basis, append_columns
+from dolfinx_divfree._spaces.bases.basis import Origin, SubspaceBasis, append_columns, whole_tail
 from dolfinx_divfree._spaces.bases.core import LowestOrderBasis
 from dolfinx_divfree._spaces.bases.high_order_cotree import HighOrderCotree
 from dolfinx_divfree._spaces.bases.local import embed_fluxes
@@ -86,18 +88,46 @@ class GaugedPotentials:
         determines the rest by itself.
         """
         cardinal = self.cardinal
-        is_unknown = self.cotree.off_local_tree.copy()
-        is_unknown[np.array(cardinal.dofs.element.entity_dofs[-3])] = False
         values = np.zeros(cardinal.dofs.numbering.size, dtype=u.dtype)
-        if is_unknown.any():
-            for cell_class in cardinal.classes:
-                left_inverse = np.linalg.pinv(self.cell_curl(cell_class)[:, is_unknown])
-                unknowns = cardinal.of_cells[cell_class.cells][:, is_unknown]
-                values[unknowns] = u[self.fluxes.of_cells[cell_class.cells]] @ left_inverse.T
+        for cells, unknowns, left_inverse in self._cell_inverses:
+            values[unknowns] = u[self.fluxes.of_cells[cells]] @ left_inverse.T
         return values / cardinal.scale
 
+    def solve_in_cells_transposed(self, factors: Array) -> Array:
+        """Return the linear form ``u -> factors . solve_in_cells(u)``, given the owned factors.
 
-def curl_basis(potentials: GaugedPotentials) -> Basis:
+        Collective. The cells that share a moment or weight agree on it, so any one of them serves.
+        """
+        numbering = self.cardinal.dofs.numbering
+        factors = np.pad(factors, (0, numbering.size - factors.size)) / self.cardinal.scale
+        chosen_cell = np.full(numbering.size, -1)
+        for cells, unknowns, _ in self._cell_inverses:
+            chosen_cell[unknowns] = cells[:, None]
+        load = self.fluxes.zeros()
+        for cells, unknowns, left_inverse in self._cell_inverses:
+            in_cells = factors[unknowns] * (chosen_cell[unknowns] == cells[:, None])
+            np.add.at(load, self.fluxes.of_cells[cells], in_cells @ left_inverse)
+        return self.fluxes.numbering.combine(load)
+
+    @cached_property
+    def _cell_inverses(self) -> list[tuple[IntArray, IntArray, FloatArray]]:
+        """For each class: its cells, their unknowns off the ridges, and the curl's left inverse."""
+        cardinal = self.cardinal
+        is_unknown = self.cotree.off_local_tree.copy()
+        is_unknown[np.array(cardinal.dofs.element.entity_dofs[-3])] = False
+        if not is_unknown.any():
+            return []
+        return [
+            (
+                each.cells,
+                cardinal.of_cells[each.cells][:, is_unknown],
+                np.linalg.pinv(self.cell_curl(each)[:, is_unknown]),
+            )
+            for each in cardinal.classes
+        ]
+
+
+def curl_basis(potentials: GaugedPotentials) -> SubspaceBasis:
     """Return the curls of the cardinal functions off the tree, then the generators. Collective."""
     dofs = potentials.fluxes
     core = potentials.core
@@ -124,4 +154,20 @@ def curl_basis(potentials: GaugedPotentials) -> Basis:
         potential = potential + potentials.solve_in_cells(u - with_same_fluxes)
         return np.r_[potential[cotree.kept], of_generators]
 
-    return Basis(matrix, coefficients, generators)
+    def load(r: Array) -> Array:
+        on_potential = np.zeros(cotree.columns.size, dtype=r.dtype)
+        on_potential[cotree.kept] = r[: cotree.kept.size]
+        higher = potentials.solve_in_cells_transposed(on_potential)
+        # A form on the net fluxes makes up the rest, and is zero on the columns that have none.
+        rest = r - multiply(matrix, higher, transpose=True)
+        on_potential[cotree.kept] = rest[: cotree.kept.size]
+        on_ridges = potentials.cardinal.dofs.numbering.update(on_potential)[cotree.on_ridges]
+        of_generators = whole_tail(columns, generators, rest)
+        on_fluxes = core.decompose_transposed(core.of_kept_ridges(on_ridges), of_generators)
+        return higher + dofs.fluxes_transposed(on_fluxes)
+
+    def origin(column: int) -> Origin:
+        cardinal = potentials.cardinal
+        return Origin.of_dof("curl", cardinal.dofs, cotree.kept[column], cardinal.of_cells)
+
+    return SubspaceBasis(matrix, coefficients, generators, load, origin, core.tree_facets)

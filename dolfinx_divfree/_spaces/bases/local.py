@@ -23,11 +23,11 @@ from dolfinx_divfree._fem.hooks.fluxes import FluxDofs
 from dolfinx_divfree._linalg.matrices import matrix_from_rows
 from dolfinx_divfree._linalg.sparse import Entries, product
 from dolfinx_divfree._parallel.exchange import Layout
-from dolfinx_divfree._spaces.bases.basis import Basis, append_columns
+from dolfinx_divfree._spaces.bases.basis import Origin, SubspaceBasis, append_columns, whole_tail
 from dolfinx_divfree._spaces.bases.core import LowestOrderBasis
 
 
-def local_basis(dofs: FluxDofs, core: LowestOrderBasis, active: BoolArray) -> Basis:
+def local_basis(dofs: FluxDofs, core: LowestOrderBasis, active: BoolArray) -> SubspaceBasis:
     """Return the divergence-free basis that has the smallest supports. Collective.
 
     The columns of each rank are those of its kept ridges, of its free facets, and of its active
@@ -75,7 +75,28 @@ def local_basis(dofs: FluxDofs, core: LowestOrderBasis, active: BoolArray) -> Ba
         of_generators = of_generators[columns.owns(generators)]
         return np.r_[of_ridges, of_facets.ravel(), of_bubbles.ravel(), of_generators]
 
-    return Basis(matrix_from_rows(layout, columns, rows), coefficients, generators)
+    def load(r: Array) -> Array:
+        of_ridges, of_facets, of_bubbles, _ = np.split(r, np.cumsum(counts))
+        on_fluxes = core.decompose_transposed(of_ridges, whole_tail(columns, generators, r))
+        of_facets = of_facets.reshape(free_facets.size, per_facet)
+        higher = dofs.zeros()
+        higher[dofs.of_facets[free_facets]] = of_facets @ reference.to_facet_basis[1:]
+        higher[interior_dofs] = of_bubbles.reshape(bubble_columns.shape) @ reference.bubbles.T
+        return dofs.fluxes_transposed(on_fluxes) + dofs.numbering.combine(higher)
+
+    def origin(column: int) -> Origin:
+        complex = dofs.complex
+        if column < counts[0]:
+            ridges = core.of_kept_ridges(np.arange(core.cotree.ids.size))
+            return Origin("curl", complex, complex.dim - 2, ridges[column])
+        column -= counts[0]
+        if column < counts[1]:
+            return Origin("facet", complex, complex.dim - 1, free_facets[column // per_facet])
+        cell = np.flatnonzero(active)[(column - counts[1]) // per_cell]
+        return Origin("bubble", complex, complex.dim, cell)
+
+    matrix = matrix_from_rows(layout, columns, rows)
+    return SubspaceBasis(matrix, coefficients, generators, load, origin, core.tree_facets)
 
 
 def embed_fluxes(dofs: FluxDofs, fluxes: sparse.csr_array) -> sparse.csr_array:

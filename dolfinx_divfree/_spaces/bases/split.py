@@ -27,17 +27,17 @@ from dolfinx_divfree._linalg.sparse import Entries, product
 from dolfinx_divfree._meshes.parents import Parents, mapped
 from dolfinx_divfree._parallel.exchange import Layout
 from dolfinx_divfree._parallel.numbering import GhostedNumbering
-from dolfinx_divfree._spaces.bases.basis import Basis
+from dolfinx_divfree._spaces.bases.basis import Origin, SubspaceBasis
 from dolfinx_divfree._spaces.bases.parent_fluxes import ParentFluxes
 
 
 def split_basis(
     parent_fluxes: ParentFluxes,
-    lowest: Basis,
+    lowest: SubspaceBasis,
     free: BoolArray,
     active: BoolArray,
     walls: Walls | None,
-) -> Basis:
+) -> SubspaceBasis:
     """Return the divergence-free basis, each of whose columns has dofs of size 1. Collective.
 
     Each rank has its columns of the first kind, then of the second, then of the third.
@@ -97,8 +97,42 @@ def split_basis(
             of_fluxes * flux_scales,
         ]
 
+    dofs = parents.dofs
+    per_parent = reference.bubbles.shape[1]
+
+    def load(r: Array) -> Array:
+        of_dofs, of_bubbles, of_fluxes = np.split(r, np.cumsum([boundary_dofs.size, num_bubbles]))
+        components = dofs.zeros()
+        components[boundary_dofs] = of_dofs
+        dofs.numbering.update(components)
+        factors = np.zeros((active.size, per_parent), dtype=r.dtype)
+        factors[active] = of_bubbles.reshape(len(bubble_scales), per_parent) * bubble_scales
+        inside = mapped(parents.to_reference.transpose(0, 2, 1), factors @ reference.bubbles.T)
+        return (
+            (walls.apply(walls.backward.T, components) if walls else components)
+            + parents.push(inside, interior)
+            + parent_fluxes.fluxes_transposed(lowest.load(of_fluxes * flux_scales))
+        )
+
+    def origin(column: int) -> Origin:
+        if column < boundary_dofs.size:
+            return Origin.of_dof("node", dofs, boundary_dofs[column])
+        column -= boundary_dofs.size
+        if column >= num_bubbles:
+            return lowest.origin(column - num_bubbles)
+        parent = np.flatnonzero(active)[column // per_parent]
+        return Origin("bubble", parent_fluxes.coarse.complex, parents.dim, parent)
+
+    def tree() -> BoolArray:
+        # The flux dof of a parent's facet lies inside the same facet of the split mesh.
+        coarse = parent_fluxes.coarse
+        fluxes = coarse.zeros()
+        fluxes[coarse.of_facets[lowest.tree()]] = 1
+        return np.asarray(parent_fluxes.embed(fluxes)[dofs.of_entities(parents.dim - 1)].any(1))
+
     generators = column_of_flux(lowest.generators)
-    return Basis(matrix_from_rows(rows, columns, matrix), coefficients, generators)
+    basis_matrix = matrix_from_rows(rows, columns, matrix)
+    return SubspaceBasis(basis_matrix, coefficients, generators, load, origin, tree)
 
 
 def _dofs_with_a_column(
@@ -125,7 +159,7 @@ def _on_flux_dofs(parent_fluxes: ParentFluxes, fluxes: sparse.csr_array) -> spar
 
 
 def _scaled_flux_fields(
-    parent_fluxes: ParentFluxes, lowest: Basis, columns: Layout
+    parent_fluxes: ParentFluxes, lowest: SubspaceBasis, columns: Layout
 ) -> tuple[sparse.csr_array, FloatArray]:
     """Put a basis of fluxes on the flux dofs, and scale each column's largest dof to 1. Collective.
 

@@ -28,7 +28,7 @@ from dolfinx_divfree._parallel.exchange import Halo, Layout
 from dolfinx_divfree._parallel.forest import GROUND, Forest
 from dolfinx_divfree._parallel.memory import require_memory
 from dolfinx_divfree._parallel.spanning import Graph, shortest_path_forest, spanning_forest
-from dolfinx_divfree._spaces.bases.basis import Basis, append_columns
+from dolfinx_divfree._spaces.bases.basis import Origin, SubspaceBasis, append_columns, whole_tail
 from dolfinx_divfree._spaces.bases.cavities import cavities_with_a_path, cavity_paths
 from dolfinx_divfree._spaces.bases.core import LowestOrderBasis
 from dolfinx_divfree._spaces.bases.paths import fundamental_cycles
@@ -53,7 +53,7 @@ type _NodeNumbers = dict[tuple[int, ...], int]
 
 def tree_basis(
     dofs: FluxDofs, core: LowestOrderBasis, active: BoolArray, kind: str, search: str
-) -> Basis:
+) -> SubspaceBasis:
     """Return a cycle for each arc off a spanning tree, then a path for each cavity. Collective.
 
     Args:
@@ -75,7 +75,8 @@ def tree_basis(
     graph = _divergence_graph(cardinal, core, active)
     forest = _breadth_first_forest(graph) if search == "bfs" else spanning_forest(graph, "dfs")
 
-    off_tree = ~forest.contains(layout)[graph.arcs - layout.start]
+    in_tree = forest.contains(layout)
+    off_tree = ~in_tree[graph.arcs - layout.start]
     arcs = graph.arcs[off_tree]
     tails = graph.tails[off_tree]
     heads = graph.heads[off_tree]
@@ -102,7 +103,21 @@ def tree_basis(
         of_generators = core.cavity_fluxes(dofs.fluxes(u))[open_cavities]
         return np.r_[of_cycles, of_generators[columns.owns(generators)]]
 
-    return Basis(matrix, coefficients, generators)
+    def load(r: Array) -> Array:
+        on_arcs = dofs.zeros()
+        on_arcs[arcs - layout.start] = r[: arcs.size]
+        of_cycles = dofs.numbering.extend(multiply(cardinal.forward, on_arcs, transpose=True))
+        on_fluxes = core.cavity_fluxes_transposed(whole_tail(columns, generators, r), open_cavities)
+        return of_cycles + dofs.fluxes_transposed(on_fluxes)
+
+    def origin(column: int) -> Origin:
+        return Origin.of_dof("cycle", dofs, arcs[column] - layout.start, cardinal.of_cells)
+
+    def tree() -> BoolArray:
+        facet_arcs = cardinal.of_entities(dofs.complex.dim - 1)
+        return np.asarray(dofs.numbering.extend(in_tree)[facet_arcs].any(axis=1))
+
+    return SubspaceBasis(matrix, coefficients, generators, load, origin, tree)
 
 
 def _breadth_first_forest(graph: Graph) -> Forest:

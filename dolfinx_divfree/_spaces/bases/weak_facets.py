@@ -30,11 +30,11 @@ from scipy.spatial import KDTree
 from dolfinx_divfree._arrays import Array, BoolArray, FloatArray, IntArray, ScalarArray
 from dolfinx_divfree._fem.hooks.complex import CellComplex
 from dolfinx_divfree._fem.hooks.fluxes import FluxDofs
-from dolfinx_divfree._linalg.matrices import matrix_from_rows, owned_rows
+from dolfinx_divfree._linalg.matrices import matrix_from_rows, multiply, owned_rows
 from dolfinx_divfree._parallel.exchange import Halo, Layout, anywhere, gather
 from dolfinx_divfree._parallel.forest import GROUND, Forest
 from dolfinx_divfree._parallel.spanning import spanning_forest
-from dolfinx_divfree._spaces.bases.basis import Basis
+from dolfinx_divfree._spaces.bases.basis import Origin, SubspaceBasis
 from dolfinx_divfree._spaces.bases.local import embed_fluxes
 from dolfinx_divfree._spaces.bases.paths import fundamental_cycles
 
@@ -104,7 +104,7 @@ class WeakFacets:
         if self._any_weak:
             self._join_pieces()
 
-    def complete_basis(self, open_basis: Basis, dofs: FluxDofs) -> Basis:
+    def complete_basis(self, open_basis: SubspaceBasis, dofs: FluxDofs) -> SubspaceBasis:
         """Return a basis of the divergence-free fluxes through the open and the weak facets.
 
         Args:
@@ -130,7 +130,22 @@ class WeakFacets:
             return np.r_[of_weak, open_basis.coefficients(self.open_part(u, dofs))]
 
         matrix = matrix_from_rows(dofs.numbering.layout, new, rows)
-        return Basis(matrix, coefficients, open_basis.generators + new.total - old.total)
+
+        def load(r: Array) -> Array:
+            of_open = open_basis.load(r[weak.size :])
+            # The open columns pass no weak facet, so a form on those fluxes makes up the rest.
+            rest = (r - multiply(matrix, of_open, transpose=True))[: weak.size]
+            factors = np.zeros(self._signs.size, dtype=r.dtype)
+            factors[self._owned_weak()] = weak_columns.partners.sweep_from_roots(rest)
+            return of_open + dofs.fluxes_transposed(self._signs * factors)
+
+        def origin(column: int) -> Origin:
+            if column >= weak.size:
+                return open_basis.origin(column - weak.size)
+            return Origin("cycle", self._complex, self._complex.dim - 1, self._owned_weak()[column])
+
+        generators = open_basis.generators + new.total - old.total
+        return SubspaceBasis(matrix, coefficients, generators, load, origin, open_basis.tree)
 
     def open_part(self, u: Array, dofs: FluxDofs) -> ScalarArray:
         """Return a field less its part in the weak facets' columns, so with no flux through those.

@@ -35,7 +35,7 @@ from dolfinx_divfree._fem.hooks.fluxes import FluxDofs
 from dolfinx_divfree._linalg.matrices import require_indexable
 from dolfinx_divfree._parallel.exchange import anywhere
 from dolfinx_divfree._parallel.spanning import closed_roots, spanning_forest
-from dolfinx_divfree._spaces.bases.basis import Basis
+from dolfinx_divfree._spaces.bases.basis import SubspaceBasis
 from dolfinx_divfree._spaces.bases.cavities import Cavities
 from dolfinx_divfree._spaces.bases.core import LowestOrderBasis
 from dolfinx_divfree._spaces.bases.curl import GaugedPotentials, curl_basis
@@ -125,7 +125,7 @@ class Divergence(Solenoidal):
         return LowestOrderBasis(self.dofs.complex, self.fixed)
 
     @cached_property
-    def basis(self) -> Basis:
+    def basis(self) -> SubspaceBasis:
         """The basis ``Z`` that was asked for, checked against the count of the dimension."""
         with PETSc.Log.Event("DivFreeBasis"):
             if self._basis_name == "tree":
@@ -244,15 +244,7 @@ class Divergence(Solenoidal):
     def generator_loads(self) -> list[ScalarArray]:
         """Return independent linear forms that vanish on all curls, one for each generator."""
         self.require_unmirrored()
-        dofs = self.dofs
-        flux_functional = dofs.reference.to_facet_basis[0]
-        loads = []
-        for on_owned_facets in self.core.generator_loads():
-            on_facets = dofs.complex.facets.extend(on_owned_facets)
-            load = dofs.zeros()
-            load[dofs.of_facets] = on_facets[:, None] * flux_functional
-            loads.append(load)
-        return loads
+        return [self.dofs.fluxes_transposed(each) for each in self.core.generator_loads()]
 
     def require_unmirrored(self) -> None:
         """Refuse a mesh on which every flux has changed its sign since the space was built."""

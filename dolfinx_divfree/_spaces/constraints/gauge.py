@@ -33,7 +33,7 @@ from dolfinx_divfree._fem.hooks.elements import Dofs
 from dolfinx_divfree._fem.mapping.cardinal import CardinalDofs
 from dolfinx_divfree._linalg.matrices import matrix_from_entries, multiply
 from dolfinx_divfree._parallel.exchange import anywhere
-from dolfinx_divfree._spaces.bases.basis import Basis
+from dolfinx_divfree._spaces.bases.basis import Origin, SubspaceBasis
 from dolfinx_divfree._spaces.bases.belted_tree import BeltedTree
 from dolfinx_divfree._spaces.bases.curl_free import belt_fields
 from dolfinx_divfree._spaces.bases.curl_inverse import CurlInverse
@@ -105,17 +105,29 @@ class Gauge(SpaceConstraint):
         return [replace(field, conducting=self.conducting if self.has_conductors else None)]
 
     @cached_property
-    def basis(self) -> Basis:
+    def basis(self) -> SubspaceBasis:
         """The cardinal functions of the kept moments or weights: the basis that is dual to them."""
         cardinal = self.cardinal
         cotree = self._cotree
         with PETSc.Log.Event("DivFreeBasis"):
             entries = cardinal.images(self.dofs, cotree.columns, lambda cells: cells.backward)
             matrix = matrix_from_entries(self.dofs.numbering.layout, cotree.layout, entries)
-        return Basis(
+        dofs = self.dofs
+
+        def load(r: Array) -> ScalarArray:
+            on_cardinal_functions = dofs.zeros()
+            on_cardinal_functions[cotree.kept] = r
+            on_dofs = multiply(cardinal.forward, on_cardinal_functions, transpose=True)
+            return dofs.numbering.extend(on_dofs)
+
+        tree = self.belted_tree.tree
+        return SubspaceBasis(
             matrix,
             coefficients=lambda u: multiply(cardinal.forward, u)[cotree.kept],
             generators=np.empty(0, dtype=np.int64),
+            load=load,
+            origin=lambda n: Origin.of_dof("cotree", dofs, cotree.kept[n], cardinal.of_cells),
+            tree=lambda: tree,
         )
 
     def bind(self, source: Data | None, **compiler: Any) -> Callable[[], Targets]:
@@ -132,11 +144,7 @@ class Gauge(SpaceConstraint):
 
     def imbalance(self, residual: Array) -> ScalarArray:
         """Return the linear form that is the residual on the basis, and zero on the tree."""
-        on_cardinal_functions = self.dofs.zeros()
-        on_basis = multiply(self.basis.matrix, residual, transpose=True)
-        on_cardinal_functions[self._cotree.kept] = on_basis
-        on_dofs = multiply(self.cardinal.forward, on_cardinal_functions, transpose=True)
-        return self.dofs.numbering.extend(on_dofs)
+        return self.basis.load(multiply(self.basis.matrix, residual, transpose=True))
 
     def cohomology_fields(self) -> ScalarArray:
         """Return the curl-free fields that vanish on the conditions' dofs, and are no gradients.

@@ -31,7 +31,7 @@ from dolfinx_divfree._fem.hooks.forms import AnyForm
 from dolfinx_divfree._fem.hooks.spaces import Space
 from dolfinx_divfree._parallel.numbering import Numbering
 from dolfinx_divfree._parallel.stacks import Stack
-from dolfinx_divfree._spaces.bases.basis import Basis
+from dolfinx_divfree._spaces.bases.basis import Basis, SubspaceBasis
 
 
 @dataclass(frozen=True)
@@ -300,7 +300,7 @@ class SpaceConstraint(Constraint):
 
     @property
     @abstractmethod
-    def basis(self) -> Basis:
+    def basis(self) -> SubspaceBasis:
         """A basis of the fields that meet the constraint with no data."""
 
     def require_current_basis(self) -> None:

@@ -36,7 +36,7 @@ from dolfinx_divfree._fem.hooks.fluxes import FluxDofs
 from dolfinx_divfree._fem.hooks.meshes import require_straight_simplices
 from dolfinx_divfree._fem.hooks.pressures import Pressures
 from dolfinx_divfree._meshes.parents import Parents, mapped
-from dolfinx_divfree._spaces.bases.basis import Basis
+from dolfinx_divfree._spaces.bases.basis import SubspaceBasis
 from dolfinx_divfree._spaces.bases.cavities import Cavities, find_cavities
 from dolfinx_divfree._spaces.bases.parent_fluxes import ParentFluxes
 from dolfinx_divfree._spaces.bases.split import split_basis
@@ -134,7 +134,7 @@ class SplitDivergence(Solenoidal):
         self.dim = surplus + self.coarse.num_closed
 
     @cached_property
-    def basis(self) -> Basis:
+    def basis(self) -> SubspaceBasis:
         """The basis of the kernel of ``B``, checked against the count of the dimension."""
         self.require_current_basis()
         lowest = self.coarse.basis
