@@ -35,7 +35,7 @@ parser.flag(
 parser.flag("--inlet", None, "name or number of a group of facets (default: the low end in x)")
 parser.flag("--outlet", None, "likewise (default: the high end in x)")
 parser.flag("--basis", "local", "which basis", choices=["local", "tree", "curl"])
-parser.add_argument("--dofs", help="dofs of the tree and curl bases", choices=["moments", "weights"])
+parser.add_argument("--dofs", help="of the tree and curl bases", choices=["moments", "weights"])
 args = parser.parse()
 show_progress()
 # -
