@@ -32,6 +32,7 @@ from dolfinx_divfree._fem.data.flux_bc import FluxBC
 from dolfinx_divfree._fem.data.normal_flux import flux_bc
 from dolfinx_divfree._fem.data.slip_bc import SlipBC
 from dolfinx_divfree._fem.mapping.dof_mapping import DofMapping, Functional
+from dolfinx_divfree._meshes.moving import move_split_mesh
 from dolfinx_divfree._meshes.periodic import periodic_mesh
 from dolfinx_divfree._meshes.refine import barycentric_refine
 from dolfinx_divfree._meshes.tags import transfer_meshtag
@@ -69,6 +70,7 @@ __all__ = [
     "betti_numbers",
     "darcy_permeability",
     "flux_bc",
+    "move_split_mesh",
     "periodic_mesh",
     "stokes_permeability",
     "transfer_meshtag",

@@ -28,7 +28,9 @@ from dolfinx_divfree._parallel.numbering import GhostedNumbering
 
 _NOT_SPLIT = (
     "A Lagrange space is divergence-free only on a mesh whose cells are split at their "
-    "barycentres{}. Build V on the first result of barycentric_refine(mesh), and do not move that."
+    "barycentres{}. Write mesh = barycentric_refine(mesh)[0] before you build the spaces, and move "
+    "it by move_split_mesh alone. In place of Taylor-Hood, take the velocity's degree k to be at "
+    'least the dimension, and the pressure in ("DG", k - 1).'
 )
 _CENTRE_TOLERANCE = 1e-11
 """How far a centre may be from the barycentre, in reference coordinates. The reference matrices
@@ -70,14 +72,12 @@ class Parents:
         # Each owned cell is sent to the owner of its centre.
         owned = slice(complex.num_cells)
         vertex_numbering = complex.numbering[0]
-        centre_vertices = _centre_vertices(complex)
+        centre_ids = centre_vertices(complex)
         nodes = Nodes(complex)
-        is_centre = (
-            centre_vertices[:, None] == vertex_numbering.ids[complex.cell_entities(0)[owned]]
-        )
+        is_centre = centre_ids[:, None] == vertex_numbering.ids[complex.cell_entities(0)[owned]]
         centres, cells, vertices, cell_nodes, x, first_dofs = send(
             complex.comm,
-            vertex_numbering.layout.owner(centre_vertices),
+            vertex_numbering.layout.owner(centre_ids),
             nodes.vertices[is_centre],
             complex.cells.owned,
             nodes.vertices,
@@ -207,7 +207,7 @@ def mapped(matrices: FloatArray, values: Array) -> Array:
     return (vectors @ matrices.transpose(0, 2, 1)).reshape(values.shape)
 
 
-def _centre_vertices(complex: CellComplex) -> IntArray:
+def centre_vertices(complex: CellComplex) -> IntArray:
     """Return the global vertex at the centre of each owned cell's parent. Collective.
 
     A centre is in ``dim + 1`` cells, and any other vertex in a multiple of ``dim``.

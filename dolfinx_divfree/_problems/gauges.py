@@ -4,6 +4,9 @@ A tree-cotree gauge drops the curl-free fields from a space. That changes nothin
 sees them: they must be in the null space of the bilinear form and of every coupling, and the load
 must vanish on them. Otherwise another tree would give another answer, and the problem is refused.
 Each check passes where nothing is dropped.
+
+In an A-V form the gradients come with a change of the scalar potential, so the blocks do see them.
+There the test is that the solution meets the equations which its gauge has dropped.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,13 +18,18 @@ from dolfinx import fem
 
 from dolfinx_divfree._arrays import Array, FloatArray, Operator
 from dolfinx_divfree._fem.hooks.forms import is_zero
+from dolfinx_divfree._linalg.matrices import largest
+from dolfinx_divfree._problems.statement import ScalarPotential
 from dolfinx_divfree._problems.unknowns import Row
-from dolfinx_divfree._spaces.constraints.interface import Constraint
+from dolfinx_divfree._spaces.constraints.interface import Constraint, DroppedFields
 
 _VISIBLE = 1e-8
 """The effect of a dropped field on another block, over that of any other field, that is refused."""
 _ROUND_OFF = 1e-11
 """The same over that block's terms, which the difference of two residuals may leave."""
+_MISSED, _MISSED_PER_RTOL = 1e-6, 100
+"""The share of its forces by which a dropped equation may be missed, and that for each ``rtol``.
+Such an equation is a sum of many that were solved, and has all their errors."""
 
 
 class GaugeChecks:
@@ -32,12 +40,20 @@ class GaugeChecks:
         constraint: Constraint,
         forms: Row,
         u: Sequence[fem.Function | None],
+        potentials: Sequence[ScalarPotential] = (),
         **compiler: Any,
     ) -> None:
-        """Take each user's unknown's own bilinear form; or its residual, with its Function."""
+        """Take each user's unknown's own bilinear form; or its residual, with its Function.
+
+        The ``potentials`` are those of any A-V forms among the unknowns.
+        """
         self._constraint = constraint
         self._stack = constraint.stack
+        self._potentials = potentials
         self._dropped = [field.dropped for field in constraint.fields]
+        for each in potentials:
+            if constraint.fields[each.gauge].conducting is None:
+                self._dropped[each.gauge] = DroppedFields()
         self._checks = [
             dropped.bind_form(form, unknown, **compiler)
             for dropped, form, unknown in zip(self._dropped, forms, u, strict=False)
@@ -89,4 +105,44 @@ class GaugeChecks:
                     "vanish on the curl-free fields. In the gauged cells it must hold the curl "
                     "alone, or a current that is divergence-free: J = DivFreeSpace(V, "
                     "cells=coil).project(J). Leave conductors out of CotreeGauge(cells=...)."
+                )
+
+    def check_potentials(self, residual: Operator, u: Array, rtol: float) -> None:
+        """Refuse a solution of an A-V form that misses a dropped equation.
+
+        Args:
+            residual: The equations, as a function of the local dofs.
+            u: The solution.
+            rtol: The relative error that it may have.
+        """
+        stack = self._stack
+        share = max(_MISSED, _MISSED_PER_RTOL * rtol)
+        for each in self._potentials:
+            n, m = each.gauge, each.place
+            field = self._constraint.fields[n]
+            forces = stack.split(residual(u))
+            at_rest = residual(0 * u)
+            # The forces of the load and of the scalar potential, before they cancel.
+            signs = stack.random_signs()
+            driving = np.abs(at_rest) + np.abs(residual(signs * u * stack.mask(m)) - at_rest)
+            terms = stack.largest(residual(signs * u) - at_rest)
+            if field.conducting is None:
+                missed = field.dropped.missed(forces[n])
+                allowed = share * stack.largest(driving)[n] + _ROUND_OFF * terms[n]
+                cure = (
+                    "The currents must be divergence-free, and the curl term alone in the air. "
+                    "If the conductors have a term in A itself, gauge the air alone, by "
+                    "CotreeGauge(N, bcs, cells=air)."
+                )
+            else:
+                missed = largest(stack.comm, forces[m][each.held])
+                allowed = share * (stack.largest(driving)[m] + terms[m])
+                cure = (
+                    "The scalar potential's degree may not be above that of A, and its equation "
+                    "must be the divergence of the other: feed currents in at terminals."
+                )
+            if missed > allowed:
+                raise ValueError(
+                    "The solution would depend on the gauge: this A-V form misses the equations "
+                    f"that the gauge drops by {missed:.1e}. {cure}"
                 )

@@ -6,7 +6,7 @@ space, or that round-off or a faceted wall drives.
 """
 
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Unpack
 
 from petsc4py import PETSc
@@ -14,24 +14,21 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_divfree._arrays import SCALAR, Array, ScalarArray
+from dolfinx_divfree._arrays import ScalarArray
 from dolfinx_divfree._errors import METHOD_FAILURES, NotFiniteError, PrecisionError
 from dolfinx_divfree._fem.hooks.forms import AnyForm
 from dolfinx_divfree._parallel.calls import collective
 from dolfinx_divfree._problems.gauges import GaugeChecks
-from dolfinx_divfree._problems.layout import BlockLayout, PerSpace, Spaces
 from dolfinx_divfree._problems.load_noise import LoadNoise
+from dolfinx_divfree._problems.notations import Spaces, notation_of
 from dolfinx_divfree._problems.nullspaces import Nullspace
 from dolfinx_divfree._problems.problem import Problem
 from dolfinx_divfree._problems.settings import Keywords, Settings
-from dolfinx_divfree._problems.storages import Storages
-from dolfinx_divfree._problems.undetermined import NullSpaceHandler
-from dolfinx_divfree._problems.unknowns import Grid, Row, Unknowns
+from dolfinx_divfree._problems.statement import PerSpace, Statement
+from dolfinx_divfree._problems.unknowns import Grid, Row
 from dolfinx_divfree._problems.wall_work import WallChecks
 from dolfinx_divfree._solvers.direct.system import ReducedSystem
-from dolfinx_divfree._solvers.policy import SolverPolicy
 from dolfinx_divfree._spaces.constraints.interface import Solution
-from dolfinx_divfree._spaces.problem_checks import ProblemChecks
 
 
 class LinearProblem(Problem):
@@ -43,8 +40,11 @@ class LinearProblem(Problem):
 
     For further unknowns, ``V0`` is a list of subspaces and plain ``FunctionSpace`` objects. Then
     ``a`` is a list of rows of blocks, any of which may be ``None``, and ``L`` and ``u`` are lists.
-    So are ``source`` and ``storage``, unless there is just one :class:`DivFreeSpace`. With
-    :attr:`DivFreeSpace.pressure_space` in the list, the forms are the ordinary mixed ones.
+    So are ``source`` and ``storage``, unless there is just one :class:`DivFreeSpace`. With a DG
+    space for the pressure in the list, the forms are the ordinary mixed ones.
+
+    For a mixed element, ``V0`` is a subspace of ``W.sub(i)``, or a list of such. The forms and the
+    solution are then on ``W``.
 
     Args:
         a: A bilinear form on ``V`` alone, UFL or compiled.
@@ -52,7 +52,7 @@ class LinearProblem(Problem):
         V0: The subspace. With a :class:`CotreeGauge`, the problem is ``a(u, v) = L(v)``.
         source: A number, Constant, Function, UFL scalar or callable. The default is zero.
         storage: Data of the same kinds, nowhere negative. It is for RT and BDM elements.
-        bcs: Conditions on the plain spaces in a list.
+        bcs: Conditions on the plain spaces. Those of a subspace may be listed again.
         nullspace: Fields that the problem leaves free, to which the solution is then orthogonal in
             L2: a list of Functions, or ``"rigid"`` for the rigid motions that the boundary
             conditions leave free or nearly so.
@@ -91,37 +91,28 @@ class LinearProblem(Problem):
         **keywords: Unpack[Keywords],
     ) -> None:
         settings = Settings.of("divfree_", keywords)
-        compiler = settings.compiler
-        layout = BlockLayout(V0, bcs, source, storage, nullspace, **compiler)
-        super().__init__(layout, settings)
         if not 0 < rtol < 1:
             raise ValueError(f"rtol is a relative error and must lie between 0 and 1, not {rtol}.")
+        notation = notation_of(V0, a, u)
+        data: Any = {"bcs": bcs, "source": source, "storage": storage, "nullspace": nullspace}
+        statement = Statement.of(notation, L, a, P, is_linear=True, **data)
+        super().__init__(notation, statement, method, settings)
         self._rtol = rtol
-        constraint = layout.constraint
-        a = layout.grid(a, "a")
-        L = layout.row(L, "L")
-        self._evaluate_targets = constraint.bind(layout.source, **compiler)
-
-        unknowns = self._unknowns = Unknowns(constraint, layout.count, **compiler)
-        self._storages = Storages(layout.flows, constraint.stack)
-        blocks = unknowns.bilinear(a, "a") | self._storages.blocks()
-        self._assemble_load = unknowns.linear(L, "L")
-        self._is_compiled = blocks.get((0, 0)) is a[0][0]
-        self._checks = ProblemChecks(constraint, blocks)
-        self._checks.check()
-        own = [row[n] for n, row in enumerate(a)]
-        self._gauges = GaugeChecks(constraint, own, [None] * layout.count, **compiler)
-
-        guides = unknowns.preconditioner(None if P is None else layout.grid(P, "P"), a)
-        policy = self._policy = SolverPolicy(blocks, constraint, method, settings.options, guides)
-        self._null_spaces = NullSpaceHandler(layout, blocks, policy)
-        self._noise = LoadNoise(layout, blocks, policy, unknowns.functions_in_load)
+        layout = self._layout
+        statement = self._statement
+        compiler = settings.compiler
+        blocks = self._equations.blocks
+        unknowns = self._equations.unknowns
+        policy = self._policy = self._equations.policy
+        self._evaluate_targets = self._constraint.bind(layout.source, **compiler)
+        self._assemble_load = unknowns.linear(statement.L, "L")
+        self._is_compiled = blocks.get((0, 0)) is statement.a[0][0]
+        own = [row[n] for n, row in enumerate(statement.a)]
+        self._gauges = GaugeChecks(
+            self._constraint, own, [None] * layout.count, statement.potentials, **compiler
+        )
+        self._noise = LoadNoise(layout, blocks, policy, unknowns.flows_in_load)
         self._walls = WallChecks(layout, blocks, policy, **compiler)
-        self._u = [
-            fem.Function(space.V, name="u", dtype=SCALAR) if given is None else given
-            for space, given in zip(unknowns.spaces, layout.row(u, "u"), strict=True)
-        ]
-        unknowns.check(self._u)
 
     @collective
     def solve(self) -> Any:
@@ -136,30 +127,23 @@ class LinearProblem(Problem):
         started = time.perf_counter()
         gauges = self._gauges
         policy = self._policy
-        null_spaces = self._null_spaces
+        equations = self._equations
+        null_spaces = equations.null_spaces
         policy.begin_report()
         with PETSc.Log.Event("DivFreeData"):
-            self._storages.update()
+            self._begin()
+            equations.storages.update()
             targets = self._evaluate_targets()
-            load = self._assemble_load() + self._storages.load(targets)
-            self._checks.check()
+            load = self._assemble_load() + equations.storages.load(targets)
+            equations.checks.check()
         # The test of a compiled form costs an assembly, unless the solver has made it on its way.
         if not self._is_compiled:
             gauges.check_forms()
         policy.update()
         null_spaces.update()
-
-        def residual(u: Array) -> ScalarArray:
-            return np.asarray(policy.apply(u) - self._constraint.border_terms(u) - load)
-
-        def solve(levels: Array) -> Solution:
-            return policy.solve(targets, load + null_spaces.holding_load(levels), self._rtol)
-
+        residual = equations.residual(load)
         try:
-            with null_spaces.naming_free_motions():
-                solution = null_spaces.settled(
-                    solve, 0 * load, residual, self._rtol, is_linear=True
-                )
+            solution = equations.solve(targets, load, self._rtol)
         except (*METHOD_FAILURES, NotFiniteError) as error:
             gauges.check_forms()
             if isinstance(error, PrecisionError):  # What a piece lacks may have been all the load.
@@ -169,14 +153,15 @@ class LinearProblem(Problem):
         gauges.check_forms()
         gauges.check_load(lambda: load, solution.terms)
         gauges.check_couplings(lambda u: policy.apply(u) - load, solution.u, solution.terms)
+        gauges.check_potentials(residual, solution.u, self._rtol)
         null_spaces.check(solution.u, residual)
         self._noise.check(solution.u, load, targets, self._rtol, solution.is_noisy)
-        self._walls.check(solution, targets)
+        self._walls.check(solution)
 
         policy.expose()
-        self._last = solution, targets
         self._last_load = load + null_spaces.holding_load(solution.u)
-        self._unknowns.put(solution.u, self._u)
+        equations.unknowns.put(solution.u, self._statement.u)
+        self._finish(solution, targets)
         self._report = policy.report(time.perf_counter() - started, self._noise.share)
         return self.u
 
@@ -224,12 +209,16 @@ class LinearProblem(Problem):
         x.array[:] = owned
         return x
 
+    def _linearised(self, solve: Callable[[float], Solution]) -> Solution:
+        self._equations.checks.check()
+        self._gauges.check_forms()
+        solution = solve(self._rtol)
+        self._policy.expose()
+        return solution
+
     def _system(self) -> ReducedSystem:
         """Return the matrices for the current data of the form and of any storage."""
-        self._storages.update()
-        self._constraint.update_borders()
-        self._policy.update()
-        self._null_spaces.update()
+        self._equations.update()
         system = self._policy.direct.system(reduced=True)
         self._policy.expose()
         return system

@@ -66,7 +66,7 @@ class LoadNoise:
         layout: BlockLayout,
         a: Blocks,
         policy: SolverPolicy,
-        functions_in_load: Callable[[int], list[Array]],
+        flows_in_load: Callable[[int], list[Array]],
     ) -> None:
         """Take a problem.
 
@@ -74,15 +74,15 @@ class LoadNoise:
             layout: Its fields.
             a: Its bilinear form, or its Jacobian.
             policy: What solves with that.
-            functions_in_load: Gives the dofs of the Functions in a field's load that are in its own
-                space, but for the unknown.
+            flows_in_load: Gives the dofs of the Functions in a field's load that have its own
+                element, but for the unknown.
         """
         self._constraint = layout.constraint
         self._stack = layout.constraint.stack
         self._policy = policy
         self._flows = layout.flows
         self._storing = {flow.velocity for flow in self._flows if (flow.pressure,) * 2 in a}
-        self._functions = {flow.velocity: functions_in_load(flow.velocity) for flow in self._flows}
+        self._flows_in_load = flows_in_load
         self._last = {flow.velocity: _Accepted() for flow in self._flows}
         self._signs = self._stack.random_signs().astype(np.int8)
 
@@ -140,7 +140,9 @@ class LoadNoise:
         dofs = flow.constraint.dofs
         size = stack.largest(u)[n]
         energy = self._energy_norm(n, u)
-        are_earlier = [largest(stack.comm, each) <= _EARLIER * size for each in self._functions[n]]
+        are_earlier = [
+            largest(stack.comm, each) <= _EARLIER * size for each in self._flows_in_load(n)
+        ]
         is_time_step = n in self._storing or any(are_earlier)
         # A flow that starts or settles under its weight must pass through the noise.
         if is_time_step and _acts_inside(dofs, stack.split(load)[n]):

@@ -9,36 +9,32 @@
 """
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import replace
 
 from petsc4py import PETSc
 
 import numpy as np
-from dolfinx import fem
 
 from dolfinx_divfree._arrays import Array, ScalarArray
 from dolfinx_divfree._errors import MethodError
+from dolfinx_divfree._problems.equations import LinearEquations
 from dolfinx_divfree._problems.gauges import GaugeChecks
-from dolfinx_divfree._problems.layout import BlockLayout
 from dolfinx_divfree._problems.load_noise import LoadNoise
 from dolfinx_divfree._problems.mass_correction import MassCorrection
 from dolfinx_divfree._problems.residual import Residual
 from dolfinx_divfree._problems.settings import Settings
 from dolfinx_divfree._problems.snes import NewtonIteration
-from dolfinx_divfree._problems.storages import Storages
-from dolfinx_divfree._problems.undetermined import NullSpaceHandler
-from dolfinx_divfree._problems.unknowns import Grid, Row, Unknowns
 from dolfinx_divfree._problems.wall_work import WallChecks
-from dolfinx_divfree._solvers.policy import SolverPolicy
 from dolfinx_divfree._solvers.report import Report
 from dolfinx_divfree._spaces.constraints.interface import Solution, Targets
-from dolfinx_divfree._spaces.problem_checks import ProblemChecks
 
 _SMALL_CHANGE = 1e-8
 """A relative change by a sweep that spoils no iterate, however rough it is."""
 _FIRST_STEP_RTOL, _CORRECTION_RTOL = 1e-3, 1e-6
 """The accuracies of the step to the first iterate, and of those that close a mass balance."""
+_ADJOINT_RTOL = 1e-8
+"""That of an adjoint, unless ``snes_stol`` is looser. It is a linear problem's default."""
 _MOST_CORRECTIONS = 3
 """The further steps of Newton's method after which no sweep is expected to do."""
 
@@ -52,51 +48,31 @@ class NewtonSolver:
         iteration: It holds the SNES.
     """
 
-    def __init__(
-        self,
-        F: Row,
-        u: Sequence[fem.Function],
-        J: Grid | None,
-        P: Grid | None,
-        layout: BlockLayout,
-        method: str,
-        settings: Settings,
-    ) -> None:
-        """Take the arguments of :class:`NonlinearProblem`, with an entry for each unknown."""
-        constraint = layout.constraint
+    def __init__(self, equations: LinearEquations, settings: Settings) -> None:
+        """Take the equations of the steps. Their layout has the problem's statement."""
+        layout = self._layout = equations.layout
+        statement = layout.statement
+        constraint = self._constraint = layout.constraint
         compiler = settings.compiler
-        self._u = u
-        self._layout = layout
-        self._constraint = constraint
+        u = self._u = statement.u
         self._stack = constraint.stack
-        unknowns = self._unknowns = Unknowns(constraint, layout.count, **compiler)
-        unknowns.check(u)
-        layout.refuse_unknowns_in_data(u)
+        unknowns = self._unknowns = equations.unknowns
+        blocks = equations.blocks
+        policy = self._policy = equations.policy
+        self._storages = equations.storages
+        self._checks = equations.checks
+        self._null_spaces = equations.null_spaces
         self._evaluate_targets = constraint.bind(layout.source, **compiler)
-        self._residual = Residual(F, u, unknowns, layout)
-        self._storages = Storages(layout.flows, self._stack)
-
-        derived = unknowns.derivative(F, u)
-        J = derived if J is None else J
-        if J is None:
-            raise TypeError("A compiled F cannot be differentiated. Pass J too, or the UFL form.")
-        blocks = unknowns.bilinear(J, "J") | self._storages.blocks()
-        guides = unknowns.preconditioner(P, J)
-        policy = self._policy = SolverPolicy(
-            blocks, constraint, method, settings.options, guides, for_newton=True
-        )
+        self._residual = Residual(statement.L, u, unknowns, layout)
         self.iteration = NewtonIteration(layout, self._residual, policy, settings.options)
 
-        self._checks = ProblemChecks(constraint, blocks)
-        self._null_spaces = NullSpaceHandler(layout, blocks, policy)
-        if derived is None:
+        potentials = statement.potentials
+        if statement.derivative is None:
             own = [blocks.get((n, n)) for n in range(layout.count)]
-            self._gauges = GaugeChecks(constraint, own, [None] * layout.count, **compiler)
+            self._gauges = GaugeChecks(constraint, own, [None] * len(u), potentials, **compiler)
         else:
-            self._gauges = GaugeChecks(constraint, F, u, **compiler)
-        self._noise = LoadNoise(
-            layout, blocks, policy, lambda n: unknowns.functions_in_load(n, u[n])
-        )
+            self._gauges = GaugeChecks(constraint, statement.L, u, potentials, **compiler)
+        self._noise = LoadNoise(layout, blocks, policy, lambda n: unknowns.flows_in_load(n, u[n]))
         self._walls = WallChecks(layout, blocks, policy, **compiler)
         self._corrections = [
             MassCorrection(self._stack, flow.constraint, flow.velocity, flow.pressure)
@@ -135,6 +111,17 @@ class NewtonSolver:
         )
         return solution, self._targets, report
 
+    def linearised(self, solve: Callable[[float], Solution]) -> Solution:
+        """Return what a linear solve gives for its ``rtol``, with the Jacobian at the Functions."""
+        u = self._unknowns.get(self._u)
+        self._residual.put(u)
+        self._checks.check()
+        rtol = max(self.iteration.tolerance, _ADJOINT_RTOL)
+        try:
+            return self.iteration.with_finite_jacobian(lambda: solve(rtol))
+        finally:
+            self._residual.put(u)
+
     def _checked_solution(self) -> Solution:
         residual = self._residual
         gauges = self._gauges
@@ -162,6 +149,7 @@ class NewtonSolver:
 
         self._null_spaces.check(solution.u, residual)
         gauges.check_couplings(residual, solution.u, residual.terms)
+        gauges.check_potentials(residual, solution.u, self.iteration.tolerance)
         if self._layout.flows:
             self._check_flows(solution)
         residual.put(solution.u)
@@ -296,6 +284,6 @@ class NewtonSolver:
 
         def check() -> None:
             self._noise.check_residual(u, forces, self._targets, self.iteration.tolerance)
-            self._walls.check(solution, self._targets)
+            self._walls.check(solution)
 
         self.iteration.with_finite_jacobian(check)

@@ -3,7 +3,7 @@
 This is the public face. ``newton.py`` has the solve.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Unpack
 
 from petsc4py import PETSc
@@ -12,12 +12,14 @@ from dolfinx import fem
 
 from dolfinx_divfree._fem.hooks.forms import AnyForm
 from dolfinx_divfree._parallel.calls import collective
-from dolfinx_divfree._problems.layout import BlockLayout, PerSpace, Spaces
 from dolfinx_divfree._problems.newton import NewtonSolver
+from dolfinx_divfree._problems.notations import Spaces, notation_of
 from dolfinx_divfree._problems.nullspaces import Nullspace
 from dolfinx_divfree._problems.problem import Problem
 from dolfinx_divfree._problems.settings import Keywords, Settings
+from dolfinx_divfree._problems.statement import PerSpace, Statement
 from dolfinx_divfree._problems.unknowns import Grid, Row
+from dolfinx_divfree._spaces.constraints.interface import Solution
 
 
 class NonlinearProblem(Problem):
@@ -25,7 +27,7 @@ class NonlinearProblem(Problem):
 
     Every iterate of Newton's method meets the ``bcs``, and with no storage the second equation. If
     ``u`` does not at the start, one full step from it gives the first iterate. Construction and
-    every method are collective. Further unknowns are given as lists, as in :class:`LinearProblem`.
+    every method are collective. Lists and mixed elements are as in :class:`LinearProblem`.
 
     By default, the iteration ends when the estimated relative error is below ``snes_stol``, which
     is 1e-10, and the residual is as small as that implies. ``snes_rtol`` and ``snes_atol`` are
@@ -38,7 +40,7 @@ class NonlinearProblem(Problem):
         source: A number, Constant, Function, UFL scalar or callable. The default is zero. It must
             not hold an unknown: for that, list :attr:`DivFreeSpace.pressure_space`.
         storage: Data of the same kinds, nowhere negative. It is for RT and BDM elements.
-        bcs: Conditions on the plain spaces in a list.
+        bcs: Conditions on the plain spaces.
         nullspace: As in :class:`LinearProblem`.
         J: The Jacobian, or an approximation such as Picard's. By default it is derived.
         P: Forms to precondition it with, as in :class:`LinearProblem`.
@@ -64,13 +66,13 @@ class NonlinearProblem(Problem):
         **keywords: Unpack[Keywords],
     ) -> None:
         settings = Settings.of("divfree_", keywords)
-        layout = BlockLayout(V0, bcs, source, storage, nullspace, **settings.compiler)
-        super().__init__(layout, settings)
-        self._u = layout.row(u, "u")
-        F = layout.row(F, "F")
-        J = None if J is None else layout.grid(J, "J")
-        P = None if P is None else layout.grid(P, "P")
-        self._newton = NewtonSolver(F, self._u, J, P, layout, method, settings)
+        if u is None or (isinstance(u, Sequence) and any(each is None for each in u)):
+            raise TypeError("u must be the dolfinx.fem.Function that F is written with, not None.")
+        notation = notation_of(V0, F, u)
+        data: Any = {"bcs": bcs, "source": source, "storage": storage, "nullspace": nullspace}
+        statement = Statement.of(notation, F, J, P, is_linear=False, **data)
+        super().__init__(notation, statement, method, settings)
+        self._newton = NewtonSolver(self._equations, settings)
 
     @collective
     def solve(self) -> Any:
@@ -80,8 +82,9 @@ class NonlinearProblem(Problem):
             ValueError: If the data are not finite, or do not balance in a closed domain.
             RuntimeError: If the iteration fails. In either case ``u`` keeps its old values.
         """
+        self._begin()
         solution, targets, self._report = self._newton.solve()
-        self._last = solution, targets
+        self._finish(solution, targets)
         return self.u
 
     @property
@@ -91,3 +94,6 @@ class NonlinearProblem(Problem):
         The pressure of any ``storage`` follows those, and then any multipliers.
         """
         return self._newton.iteration.snes
+
+    def _linearised(self, solve: Callable[[float], Solution]) -> Solution:
+        return self._newton.linearised(solve)

@@ -15,6 +15,7 @@ from dolfinx import fem
 from dolfinx_divfree._arrays import SCALAR, Array, ScalarArray
 from dolfinx_divfree._fem.hooks import compat
 from dolfinx_divfree._fem.hooks.forms import AnyForm, Blocks, assemble_vector, compile_form, is_zero
+from dolfinx_divfree._fem.hooks.parts import Part
 from dolfinx_divfree._spaces.constraints.interface import Constraint
 
 type Row = Sequence[AnyForm | None]
@@ -28,19 +29,20 @@ class Unknowns:
         spaces: The spaces of the user's unknowns.
     """
 
-    def __init__(self, constraint: Constraint, count: int, **compiler: Any) -> None:
-        """Take the number of the user's unknowns, and the keywords of ``fem.form``."""
+    def __init__(self, constraint: Constraint, labels: list[int], **compiler: Any) -> None:
+        """Take the user's index of each unknown, and the keywords of ``fem.form``."""
+        self._labels = labels
         self._stack = constraint.stack
         self._fields = constraint.fields
         self._compiler = compiler
-        self.spaces = [field.space for field in self._fields[:count] if field.space]
+        self.spaces = [field.space for field in self._fields[: len(labels)] if field.space]
 
     def bilinear(self, a: Grid, name: str) -> Blocks:
         """Return the compiled blocks of a form, refusing one that leaves out an unknown."""
         count = len(self.spaces)
         blocks = {}
         for i, j in np.ndindex(count, count):
-            if count == 1 or not _vanishes(a[i][j]):
+            if count == 1 or not vanishes(a[i][j]):
                 test, trial = self.spaces[i], self.spaces[j]
                 label = self._indexed(name, i, j)
                 blocks[i, j] = compile_form(a[i][j], test, 2, label, trial, **self._compiler)
@@ -48,8 +50,8 @@ class Unknowns:
             empty = set(range(count)) - {key[side] for key in blocks}
             if empty:
                 raise ValueError(
-                    f"{kind} {min(empty)} of {name} is empty, so the problem is singular. Each "
-                    "unknown needs an equation, and must appear in one."
+                    f"{kind} {self._labels[min(empty)]} of {name} is empty, so the problem is "
+                    "singular. Each unknown needs an equation, and must appear in one."
                 )
         return blocks
 
@@ -57,7 +59,7 @@ class Unknowns:
         """Return the compiled blocks on the diagonal of ``P`` that are not those of ``a``."""
         blocks = {}
         for n, row in enumerate(P or ()):
-            if not (_vanishes(row[n]) or _are_equal(row[n], a[n][n])):
+            if not (vanishes(row[n]) or _are_equal(row[n], a[n][n])):
                 label = self._indexed("P", n, n)
                 blocks[n, n] = compile_form(row[n], self.spaces[n], 2, label, **self._compiler)
         return blocks
@@ -81,55 +83,38 @@ class Unknowns:
                     blocks.append(space.zeros())
                 else:
                     blocks.append(assemble_vector(form, space, field.ignored, title))
-            return self._joined(blocks)
+            return self.joined(blocks)
 
         return assemble
 
-    def functions_in_load(self, n: int, unknown: fem.Function | None = None) -> list[Array]:
-        """Return the local dofs of each Function of space ``n`` in its :meth:`linear` form.
+    def flows_in_load(self, n: int, unknown: fem.Function | None = None) -> list[Array]:
+        """Return the local dofs of each Function in a :meth:`linear` form that has its element.
 
-        Any ``unknown`` is left out. Not collective.
+        Of a Function on the mixed space, they are those of part ``n``. Any ``unknown`` is left out.
+        Not collective.
         """
         form = self._linear_forms[n]
-        found = compat.coefficients(form) if form else []
-        own = [each for each in found if self.spaces[n].is_space(each.function_space)]
-        return [each.x.array for each in own if each is not compat.unwrapped(unknown)]
-
-    def derivative(self, F: Row, u: Sequence[fem.Function]) -> Grid | None:
-        """Return the Jacobian of a residual, or ``None`` if that is compiled."""
-        for n, form in enumerate(F):
-            if is_zero(form):
-                name = self._indexed("F", n)
-                raise TypeError(f"{name} must be a linear UFL form, and it is zero.")
-        if not all(isinstance(form, ufl.Form) for form in F):
-            return None
-        for n, unknown in enumerate(u):
-            if not any(unknown in form.coefficients() for form in F if form is not None):
-                name = self._indexed("u", n)
-                raise ValueError(
-                    f"F does not depend on {name}. Write it with the Function {name} in place of "
-                    "a trial function."
-                )
-        return [[_derivative(form, unknown, len(u) > 1) for unknown in u] for form in F]
-
-    def check(self, u: Sequence[fem.Function]) -> None:
-        """Refuse anything but a Function of its own in each space."""
-        for n, (space, function) in enumerate(zip(self.spaces, u, strict=True)):
-            space.check_function(function, self._indexed("u", n))
-        if len(set(map(id, u))) < len(u):
-            raise ValueError("u holds one Function twice. Give each unknown its own.")
+        V = self.spaces[n].V
+        found = []
+        for function in compat.coefficients(form) if form else []:
+            space = function.function_space
+            if isinstance(V, Part) and V.overlaps(space):
+                found.append(function.x.array[V.in_whole])
+            elif compat.has_element_of(space, V) and function is not compat.unwrapped(unknown):
+                found.append(function.x.array)
+        return found
 
     def get(self, u: Sequence[fem.Function]) -> ScalarArray:
         """Return a copy of the Functions' local dofs."""
         pairs = zip(self.spaces, u, strict=True)
-        return self._joined([space.values(function, "u") for space, function in pairs])
+        return self.joined([space.values(function, "u") for space, function in pairs])
 
     def put(self, values: Array, u: Sequence[fem.Function]) -> None:
         """Write local dofs into the Functions."""
         for function, block in zip(u, self._stack.split(values), strict=False):
             function.x.array[:] = block
 
-    def _joined(self, blocks: list[Array]) -> ScalarArray:
+    def joined(self, blocks: list[Array]) -> ScalarArray:
         """Return the problem's local array, given those of the user's unknowns."""
         further = self._fields[len(blocks) :]
         zeros = [np.zeros(field.numbering.size, SCALAR) for field in further]
@@ -137,22 +122,13 @@ class Unknowns:
 
     def _indexed(self, name: str, *indices: int) -> str:
         """Return what the user calls an entry of an argument, such as ``a[0][1]``."""
-        return name + "".join(f"[{n}]" for n in indices if len(self.spaces) > 1)
+        return name + "".join(f"[{self._labels[n]}]" for n in indices if len(self.spaces) > 1)
 
 
 def _are_equal(first: object, second: object) -> bool:
     return first is second or (isinstance(first, ufl.Form) and first.equals(second))
 
 
-def _vanishes(block: object) -> bool:
+def vanishes(block: object) -> bool:
+    """Return whether a block of a form is left out, or is zero in any way of writing that."""
     return is_zero(block) or isinstance(block, ufl.ZeroBaseForm)
-
-
-def _derivative(F: ufl.Form, u: fem.Function, may_vanish: bool) -> ufl.Form | None:
-    """Return ``dF/du``. That is ``None`` if ``u`` is not in ``F``, or if it may and does vanish."""
-    if u not in F.coefficients():
-        return None
-    # UFL wants both arguments to be parts of a mixed space, or neither.
-    parts = [argument.part() for argument in F.arguments()]
-    J = ufl.derivative(F, u, ufl.TrialFunction(u.function_space, *parts[:1]))
-    return None if may_vanish and ufl.algorithms.expand_derivatives(J).empty() else J

@@ -18,7 +18,7 @@ from dolfinx_divfree._linalg import tolerances
 from dolfinx_divfree._problems.layout import BlockLayout, Flow
 from dolfinx_divfree._problems.round_walls import wall_sides
 from dolfinx_divfree._solvers.policy import SolverPolicy
-from dolfinx_divfree._spaces.constraints.interface import Solution, Targets
+from dolfinx_divfree._spaces.constraints.interface import Solution
 
 _ROUND_OFF = 1e-11
 """The walls take all the force of a uniform pressure. A smaller remainder than this is
@@ -38,10 +38,10 @@ class WallChecks:
         self._flows = [flow for flow in layout.flows if _does_work(flow, a)]
         self._forms: dict[int, tuple[fem.Function, fem.Form]] = {}
 
-    def check(self, solution: Solution, targets: Targets) -> None:
+    def check(self, solution: Solution) -> None:
         """Raise if a pressure drives much of its flow."""
         for flow in self._flows:
-            self._check(flow, solution.u, self._layout.pressure(flow.velocity, solution, targets))
+            self._check(flow, solution.u, self._layout.pressure(flow, solution))
 
     def _check(self, flow: Flow, u: Array, pressure: fem.Function) -> None:
         constraint = self._layout.constraint

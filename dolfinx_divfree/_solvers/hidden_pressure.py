@@ -1,4 +1,4 @@
-"""Refusing a pressure that is written in some other space than ``V0.pressure_space``.
+"""Refusing a pressure whose element is not that of the velocity's divergence, as in Taylor-Hood.
 
 Such an unknown would be a plain one beside a divergence-free velocity. Its blocks ``(p, div v)``
 and ``(div u, q)`` vanish on that subspace, so the problem would be singular, for no reason that a
@@ -6,14 +6,15 @@ user could guess. They are told by a random ``p``, whose forces some true pressu
 """
 
 from collections.abc import Mapping
+from typing import cast
 
 from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_divfree._arrays import Array
 from dolfinx_divfree._linalg.matrices import largest, multiply
 from dolfinx_divfree._spaces.constraints.interface import Constraint
+from dolfinx_divfree._spaces.constraints.solenoidal import Solenoidal
 
 _ROUND_OFF = 1e-11
 """The share of a gradient's forces that a sweep for its pressure may leave unbalanced."""
@@ -28,7 +29,6 @@ def refuse_hidden_pressure(
         constraint: The constraint of all the unknowns.
         matrices: The assembled blocks of the form, by row and column among its fields.
     """
-    rng = np.random.default_rng(constraint.stack.comm.rank)
     for i, flow in enumerate(constraint.factors):
         if not (flow.is_solenoidal and flow.dim):
             continue
@@ -36,19 +36,27 @@ def refuse_hidden_pressure(
             # A real unknown may be the pressure at the only outlet, which moves no fluid either.
             if i == j or field.is_real or (i, j) not in matrices or (j, i) not in matrices:
                 continue
-            p = rng.uniform(-1, 1, field.numbering.layout.size)
-            if not _is_gradient(flow, multiply(matrices[i, j], p)):
-                continue
-            if _is_gradient(flow, multiply(matrices[j, i], p, transpose=True)):
-                raise ValueError(
-                    "Two unknowns are coupled through div alone, which vanishes on a "
-                    "DivFreeSpace. If the other one is the pressure, take its space from "
-                    "V0.pressure_space, and list that very object."
-                )
+            if is_gradient(flow, matrices[i, j]) and is_gradient(flow, matrices[j, i], True):
+                raise ValueError(_advice(cast(Solenoidal, flow)))
 
 
-def _is_gradient(flow: Constraint, owned_forces: Array) -> bool:
-    """Return whether a pressure balances some forces, which are not zero."""
+def is_gradient(flow: Constraint, matrix: PETSc.Mat, transpose: bool = False) -> bool:
+    """Return whether a pressure balances a block's forces on a flow, which are not zero.
+
+    Collective. With ``transpose``, the flow has the block's columns and not its rows.
+    """
     comm = flow.stack.comm
-    forces = flow.confine_load(flow.stack.numbering.extend(owned_forces))
+    size = matrix.getLocalSize()[0 if transpose else 1]
+    p = np.random.default_rng(comm.rank).uniform(-1, 1, size)
+    forces = flow.confine_load(flow.stack.numbering.extend(multiply(matrix, p, transpose)))
     return largest(comm, flow.imbalance(forces)) < _ROUND_OFF * largest(comm, forces)
+
+
+def _advice(flow: Solenoidal) -> str:
+    degree = flow.pressures.degree - 1
+    return (
+        "Two unknowns are coupled through div alone, which vanishes on a DivFreeSpace. If the "
+        f"other one is the pressure, it must be in DG of degree {degree}, as div u is. Write "
+        f'Q = fem.functionspace(mesh, ("DG", {degree})), or in a mixed element '
+        f'basix.ufl.element("DG", mesh.basix_cell(), {degree}).'
+    )

@@ -185,6 +185,20 @@ class SolverPolicy:
                 return step.u
         return self.solve(self._context.constraint.no_targets(), load, rtol).u
 
+    def has_factors(self) -> bool:
+        """Return whether complete factors of the reduced matrix made the last solve."""
+        is_direct = self._in_use is not None and self._in_use.solver is self.direct
+        return is_direct and self._served == "direct" and self.direct.is_factored()
+
+    def solve_adjoint(self, targets: Targets, load: Array, rtol: float) -> Solution:
+        """Return the solution of the adjoint equations, if the policy :meth:`has_factors`."""
+        assert self._in_use is not None
+        were_current = self.direct.has_current_factors()
+        solution = self.direct.solve_adjoint(targets, load, rtol)
+        set_up = "new" if self.direct.has_current_factors() else "kept"
+        self._record(self._in_use, self._reason, "unchanged" if were_current else set_up, solution)
+        return solution
+
     def response(self, load: Array) -> ScalarArray:
         """Return about the solution in the subspace. The KSP and the report do not count it."""
         ksp_steps = self.ksp.getIterationNumber()

@@ -27,6 +27,7 @@ from dolfinx_divfree._fem.hooks.elements import Dofs, family_of
 from dolfinx_divfree._fem.hooks.fluxes import FluxDofs
 from dolfinx_divfree._fem.hooks.forms import linear_form_values
 from dolfinx_divfree._fem.hooks.indices import marked_cells
+from dolfinx_divfree._fem.hooks.parts import own_space
 from dolfinx_divfree._fem.mapping.cardinal import KINDS
 from dolfinx_divfree._parallel.calls import collective
 from dolfinx_divfree._spaces.constraints.divergence import Divergence
@@ -43,10 +44,11 @@ class DivFreeSpace(Subspace):
 
     Args:
         V: An RT or BDM space; or a vector Lagrange space, of degree at least the dimension, on a
-            mesh from :func:`barycentric_refine`.
+            mesh from :func:`barycentric_refine`. It may be a view ``W.sub(i)`` into a mixed space.
         bcs: Conditions on ``V`` that cover whole facets, on the boundary or as barriers inside. The
             basis depends on their dofs alone, so their values may change later. On Lagrange
-            elements, they may fix single components.
+            elements, they may fix single components. With a view, the list may hold those of the
+            other parts of ``W`` too, which a problem on ``W`` then takes from it.
         basis: ``"local"`` has the smallest supports and suits every element. The other two are for
             RT on triangles and tetrahedra. ``"tree"`` holds the cycles of the graph whose incidence
             matrix is the divergence. ``"curl"`` holds the curls of gauged vector potentials.
@@ -80,6 +82,7 @@ class DivFreeSpace(Subspace):
         if basis == "tree":
             self._basis_choice += f", search={search!r}"
 
+        V = own_space(V)
         constraint: Solenoidal
         if family_of(V) == "vector Lagrange":
             if basis != "local":
@@ -107,8 +110,8 @@ class DivFreeSpace(Subspace):
     def pressure_space(self) -> fem.FunctionSpace:
         """The DG space of ``div V``. It is the same object each time.
 
-        With this very object in a problem's list of spaces, the pressure is an unknown. The forms
-        are then the ordinary mixed ones, and hold the whole mass balance.
+        With this very object in a problem's list of spaces, the pressure stays an unknown. The
+        forms are then the ordinary mixed ones, and hold the whole mass balance.
         """
         return self._constraint.pressures.space.clone()
 

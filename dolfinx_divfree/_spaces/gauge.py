@@ -20,6 +20,7 @@ from dolfinx import fem
 from dolfinx_divfree._arrays import BoolArray
 from dolfinx_divfree._fem.hooks.elements import Dofs
 from dolfinx_divfree._fem.hooks.indices import marked_cells
+from dolfinx_divfree._fem.hooks.parts import own_space
 from dolfinx_divfree._parallel.calls import collective
 from dolfinx_divfree._spaces.constraints.gauge import Gauge
 from dolfinx_divfree._spaces.sheets import sheet_load
@@ -34,7 +35,8 @@ class CotreeGauge(Subspace):
     all other dofs 0. Construction and every method are collective.
 
     Args:
-        V: An N1curl space of any degree, on triangles or tetrahedra.
+        V: An N1curl space of any degree, on triangles or tetrahedra. It may be a view, as in
+            :class:`DivFreeSpace`.
         bcs: Conditions on the tangential trace, each covering whole facets with their edges.
         dofs: Whether those dofs are the ``"moments"`` or the ``"weights"`` of :class:`DofMapping`.
             The choice changes the potential above degree 1, but not its curl.
@@ -57,7 +59,7 @@ class CotreeGauge(Subspace):
         dofs: str = "moments",
         cells: npt.ArrayLike | None = None,
     ) -> None:
-        space = Dofs(V, ("N1curl",), "CotreeGauge")
+        space = Dofs(own_space(V), ("N1curl",), "CotreeGauge")
         gauged = marked_cells(space.complex, cells, may_be_empty=True)
         gauge = Gauge(space, bcs, dofs, gauged)
         super().__init__(gauge)

@@ -18,6 +18,7 @@ from dolfinx_divfree._fem.data.values import Data, summary_of
 from dolfinx_divfree._fem.hooks import compat
 from dolfinx_divfree._fem.hooks.fluxes import FluxDofs
 from dolfinx_divfree._fem.hooks.indices import marked_entities
+from dolfinx_divfree._fem.hooks.parts import Part
 from dolfinx_divfree._parallel.exchange import anywhere
 
 _FINE_RULE_MARGIN = 8
@@ -48,7 +49,13 @@ class FluxBC(fem.DirichletBC):
         self._fixed_dofs = np.sort(dofs.of_facets[self._is_listed], axis=None)
         self._last_evaluation = np.zeros(self._fixed_dofs.size, dtype=SCALAR)
         self.update()
-        super().__init__(*compat.condition_arguments(self._function, self._fixed_dofs))
+        V = dofs.V
+        if isinstance(V, Part):
+            own = self._fixed_dofs[np.argsort(V.in_whole[self._fixed_dofs])]
+            arguments = compat.condition_arguments(self._function, [V.in_whole[own], own], V.view)
+        else:
+            arguments = compat.condition_arguments(self._function, self._fixed_dofs)
+        super().__init__(*arguments)
 
     def __repr__(self) -> str:
         """Name the data, the number of facets on this rank, and the space. Not collective."""

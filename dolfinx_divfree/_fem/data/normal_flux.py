@@ -13,6 +13,7 @@ from dolfinx_divfree._fem.data.slip_bc import SlipBC
 from dolfinx_divfree._fem.data.values import Data
 from dolfinx_divfree._fem.hooks.elements import Dofs, family_of
 from dolfinx_divfree._fem.hooks.fluxes import FluxDofs
+from dolfinx_divfree._fem.hooks.parts import own_space
 
 
 def flux_bc(V: fem.FunctionSpace, facets: npt.ArrayLike, g: Data = 0.0) -> FluxBC | SlipBC:
@@ -23,7 +24,7 @@ def flux_bc(V: fem.FunctionSpace, facets: npt.ArrayLike, g: Data = 0.0) -> FluxB
 
     Args:
         V: An RT or BDM space, or a vector Lagrange one. There the tangential part is free, so that
-            the fluid slips.
+            the fluid slips. It may be a view ``W.sub(i)``.
         facets: Local indices of the facets. Interior facets are barriers.
         g: A number, Constant, Function, UFL expression (which may use ``FacetNormal``), or a
             callable of ``x`` with shape ``(3, points)``. A vector ``g`` means ``u.n = g.n``. An
@@ -34,6 +35,7 @@ def flux_bc(V: fem.FunctionSpace, facets: npt.ArrayLike, g: Data = 0.0) -> FluxB
         with changed data, call its ``update()``. On Lagrange elements, a condition for
         :class:`DivFreeSpace` alone.
     """
+    V = own_space(V)
     if family_of(V) == "vector Lagrange":
         return SlipBC(Dofs(V, ("vector Lagrange",), "flux_bc"), facets, g)
     return FluxBC(FluxDofs(V, "flux_bc"), facets, g)

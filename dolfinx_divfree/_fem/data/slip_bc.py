@@ -24,6 +24,7 @@ from dolfinx_divfree._fem.hooks.elements import Dofs
 from dolfinx_divfree._fem.hooks.fluxes import FluxDofs
 from dolfinx_divfree._fem.hooks.indices import marked_entities
 from dolfinx_divfree._fem.hooks.meshes import require_straight_simplices
+from dolfinx_divfree._fem.hooks.parts import Part
 from dolfinx_divfree._fem.reference.cell import facet_normals
 from dolfinx_divfree._fem.reference.polynomials import barycentric_coordinates
 from dolfinx_divfree._parallel.exchange import gather
@@ -84,7 +85,7 @@ class SlipBC:
     def __init__(self, dofs: Dofs, facets: npt.ArrayLike, g: Data) -> None:
         complex = dofs.complex
         require_straight_simplices(complex.mesh, "flux_bc on Lagrange elements")
-        self.function_space = dofs.V
+        self.function_space = dofs.V.view if isinstance(dofs.V, Part) else dofs.V
         self.data = g
         self._dofs = dofs
         self._facet_data = FacetData(complex, g)

@@ -5,17 +5,20 @@ polynomials of ``hooks/pressures.py``. The discrete constraint says that ``div u
 moments. Since ``q_0 = 1``, the first is the flux that must leave the cell.
 """
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, la
 
 from dolfinx_divfree._arrays import SCALAR, BoolArray, FloatArray, ScalarArray, chunks
 from dolfinx_divfree._errors import SingleWarning, require_finite, shared_failure
 from dolfinx_divfree._fem.data.values import Data, call, checked_scalar, uniform_value
 from dolfinx_divfree._fem.hooks import geometry
+from dolfinx_divfree._fem.hooks.forms import compile_form
 from dolfinx_divfree._fem.hooks.pressures import Pressures
+from dolfinx_divfree._fem.hooks.spaces import Space
 
 _RULE_MARGIN = 4
 """For velocities of degree ``k``, a callable is integrated by a rule of degree ``2k`` plus this.
@@ -25,6 +28,13 @@ Degree ``2k`` is exact for a source of the pressures' degree. The margin is for 
 
 _FINE_RULE_MARGIN = 8
 """The margin of a second rule, whose difference from the first estimates the quadrature error."""
+
+
+@dataclass(frozen=True)
+class WeakSource:
+    """A source that is given by the linear form ``(f, q)``, on a space like the pressures' own."""
+
+    form: ufl.Form
 
 
 class Source:
@@ -37,7 +47,11 @@ class Source:
     """
 
     def __init__(
-        self, pressures: Pressures, data: Data | None, active: BoolArray, **form_options: Any
+        self,
+        pressures: Pressures,
+        data: Data | WeakSource | None,
+        active: BoolArray,
+        **form_options: Any,
     ) -> None:
         """Check the data.
 
@@ -53,7 +67,11 @@ class Source:
         if data is None:
             data = 0.0
         mesh = pressures.complex.mesh
-        self.data, self._kind = checked_scalar(data, mesh, "The source", **form_options)
+        self.data: Any
+        if isinstance(data, WeakSource):
+            self.data, self._kind = data.form, "ufl"
+        else:
+            self.data, self._kind = checked_scalar(data, mesh, "The source", **form_options)
         self._forms_by_degree: dict[int | None, fem.Form] = {}
         self.warning = SingleWarning()
 
@@ -68,7 +86,9 @@ class Source:
         comm = pressures.complex.comm
         moments = np.zeros(pressures.shape, dtype=SCALAR)
         if self._kind == "ufl":
-            integrals = fem.assemble_vector(self._form(degree)).array
+            vector = fem.assemble_vector(self._form(degree))
+            vector.scatter_reverse(la.InsertMode.add)  # A form may have terms on facets.
+            integrals = vector.array
             cell_dofs = pressures.space.dofmap.list[: len(moments)]
             moments = integrals[cell_dofs] @ pressures.basis
         with shared_failure(comm, "Evaluating the source"):
@@ -93,10 +113,16 @@ class Source:
         """Return the compiled form ``(f, q)`` on the DG space, with a rule of this degree."""
         if degree not in self._forms_by_degree:
             metadata = {} if degree is None else {"quadrature_degree": degree}
-            dx = ufl.Measure("dx", domain=self._pressures.complex.mesh, metadata=metadata)
-            q = ufl.TestFunction(self._pressures.space)
-            form = ufl.inner(self.data, q) * dx
-            self._forms_by_degree[degree] = fem.form(form, dtype=SCALAR, **self._form_options)
+            form = self.data
+            if not isinstance(form, ufl.Form):
+                q = ufl.TestFunction(self._pressures.space)
+                form = ufl.inner(self.data, q) * ufl.dx(self._pressures.complex.mesh)
+            if metadata:
+                form = ufl.Form([each.reconstruct(metadata=metadata) for each in form.integrals()])
+            Q = Space(form.arguments()[0].ufl_function_space())
+            self._forms_by_degree[degree] = compile_form(
+                form, Q, 1, "the source", **self._form_options
+            )
         return self._forms_by_degree[degree]
 
     def _integrate_callable(self, degree: int, moments: ScalarArray) -> None:

@@ -139,7 +139,7 @@ def require_on_mesh(data: Data, mesh: Mesh, name: str) -> None:
 
 
 def functions_in(data: Any) -> list[fem.Function]:
-    """Return the Functions in a UFL expression, and an empty list for any other data."""
-    if not isinstance(data, ufl.core.expr.Expr):
+    """Return the Functions in a UFL expression or form, and an empty list for any other data."""
+    if not isinstance(data, ufl.core.expr.Expr | ufl.Form):
         return []
     return list(ufl.algorithms.extract_coefficients(data))

@@ -37,15 +37,28 @@ def unwrapped(wrapper: Any) -> Any:
     return getattr(wrapper, "_cpp_object", wrapper)
 
 
+def shares_values(first: fem.Function, second: fem.Function) -> bool:
+    """Return whether two Functions have one vector, as a Function and its ``sub(i)`` do."""
+    return unwrapped(first.x) is unwrapped(second.x)
+
+
+def has_element_of(space: Any, V: fem.FunctionSpace) -> bool:
+    """Return whether a space, or its C++ object, has the mesh and the element of another."""
+    first, second = unwrapped(space), unwrapped(V)
+    return first.mesh is second.mesh and first.element.signature == second.element.signature
+
+
 # Boundary conditions
 
 
-def condition_arguments(g: fem.Function, dofs: IntArray) -> tuple[Any, ...]:
-    """Return the arguments of ``DirichletBC.__init__`` that give local dofs the values of ``g``."""
-    bc = fem.dirichletbc(g, dofs)._cpp_object
+def condition_arguments(
+    g: fem.Function, dofs: IntArray | list[IntArray], view: fem.FunctionSpace | None = None
+) -> tuple[Any, ...]:
+    """Return the arguments of ``DirichletBC.__init__``, given those of ``fem.dirichletbc``."""
+    bc = fem.dirichletbc(g, dofs, view)._cpp_object
     # DOLFINx 0.11 takes the C++ object alone. Its next release takes the space and values too.
     if "V" in inspect.signature(fem.DirichletBC.__init__).parameters:
-        return bc, g.function_space, g
+        return bc, view or g.function_space, g
     return (bc,)
 
 

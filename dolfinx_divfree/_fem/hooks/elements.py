@@ -168,11 +168,10 @@ def _checked_family(V: fem.FunctionSpace, families: tuple[str, ...], caller: str
         raise TypeError(f"{caller} needs a dolfinx.fem.FunctionSpace, not {type(V).__name__}.")
     advice = f"Use a space such as fem.functionspace(mesh, ({families[0]!r}, 1))."
     element = V.ufl_element()
-    if V.component() or element.is_mixed:
-        raise ValueError(
-            f"{caller} needs a space of its own, not a mixed space or a view into one. "
-            "Pass W.sub(i).collapse()[0]."
-        )
+    if element.is_mixed:
+        raise ValueError(f"{caller} needs one part of a mixed space W. Pass W.sub(i).")
+    if V.component():
+        raise ValueError(f"{caller} needs a space of its own. Pass W.sub(i).collapse()[0].")
     family = family_of(V)
     if family is None or family not in families:
         if caller == "DivFreeSpace":

@@ -80,6 +80,11 @@ def is_zero(form: object) -> bool:
     return form is None or (isinstance(form, Number | ufl.constantvalue.Zero) and form == 0)
 
 
+def is_vector(given: object) -> bool:
+    """Return whether something is one of PETSc's or DOLFINx's vectors."""
+    return isinstance(given, PETSc.Vec | la.Vector)
+
+
 def assemble_vector(
     L: fem.Form, dofs: Space, ignored: BoolArray | None, name: str = "the linear form L"
 ) -> ScalarArray:
@@ -107,9 +112,10 @@ def linear_form_values(
     A vector is PETSc's or DOLFINx's, and its owned entries must hold the ghosts' contributions.
     The other arguments are as for :func:`assemble_vector` and :func:`compile_form`.
     """
-    if is_zero(given) or isinstance(given, ufl.ZeroBaseForm):
+    is_empty = isinstance(given, ufl.Form) and ufl.algorithms.expand_derivatives(given).empty()
+    if is_empty or is_zero(given) or isinstance(given, ufl.ZeroBaseForm):
         return dofs.zeros()
-    if not isinstance(given, PETSc.Vec | la.Vector):
+    if not is_vector(given):
         return assemble_vector(compile_form(given, dofs, 1, name, **options), dofs, ignored, name)
     values = owned_values(given)
     message = f"{name} is a vector of another space. Create it from the space of its unknown."

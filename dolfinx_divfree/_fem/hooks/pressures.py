@@ -19,6 +19,7 @@ from dolfinx_divfree._arrays import Array, FloatArray, chunks
 from dolfinx_divfree._fem.hooks import geometry
 from dolfinx_divfree._fem.hooks.complex import CellComplex
 from dolfinx_divfree._fem.reference.polynomials import orthogonal_polynomials, quadrature
+from dolfinx_divfree._parallel.exchange import anywhere
 
 _JACOBIAN_ENTRIES = 9
 """A Jacobian has at most 3 x 3 entries, which sets the size of the work arrays at each point."""
@@ -69,6 +70,15 @@ class Pressures:
     def space(self) -> fem.FunctionSpace:
         """DOLFINx's DG space of the same polynomials. Collective."""
         return fem.functionspace(self.complex.mesh, ("DG", self.degree - 1))
+
+    def is_like_space(self, Q: fem.FunctionSpace) -> bool:
+        """Return whether a space has the element and the numbering of :attr:`space`. Collective."""
+        element = Q.ufl_element()
+        if Q.mesh is not self.complex.mesh or element.is_mixed or not element.discontinuous:
+            return False
+        if element != self.space.ufl_element():
+            return False
+        return not anywhere(self.complex.comm, (Q.dofmap.list != self.space.dofmap.list).any())
 
     @cached_property
     def basis(self) -> FloatArray:

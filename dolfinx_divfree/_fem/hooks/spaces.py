@@ -97,3 +97,18 @@ def check_dtype(dtype: object, name: str) -> None:
             f"{name} has dtype {dtype}, but PETSc was built for {np.dtype(SCALAR)}. "
             "Create it with dtype=dolfinx.default_scalar_type."
         )
+
+
+def copy_into(target: fem.Function, source: fem.Function, name: str) -> fem.Function:
+    """Give a user's Function the values of one with the same mesh and element, and return it.
+
+    The two may differ in their numbering, and the user's may be a view. Errors call it by ``name``.
+    """
+    V = source.function_space
+    if not isinstance(target, fem.Function):
+        raise TypeError(f"{name} must be a dolfinx.fem.Function, not {type(target).__name__}.")
+    if target.function_space.mesh is not V.mesh or target.ufl_element() != V.ufl_element():
+        raise ValueError(f"{name} must be on the problem's mesh, with {V.ufl_element()}.")
+    check_dtype(target.dtype, name)
+    target.x.array[target.function_space.dofmap.list] = source.x.array[V.dofmap.list]
+    return target

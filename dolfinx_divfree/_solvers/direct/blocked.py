@@ -82,15 +82,16 @@ class BlockedSystem(ReducedSystem):
             system.reduce()
         self._fill_matrix()
 
-    def apply(self, u: Array) -> ScalarArray:
-        """Return ``A u`` on the local dofs."""
+    def apply(self, u: Array, adjoint: bool = False) -> ScalarArray:
+        """Return ``A u`` on the local dofs. For the ``adjoint``, the borders must be Hermitian."""
         fields = self._constraint.fields
         blocks = self._stack.split(u)
         images = [np.zeros(block.size, dtype=SCALAR) for block in blocks]
         for i, system in self._systems.items():
-            images[i] += system.apply(blocks[i])
-        for (i, j), coupling in self._couplings.items():
-            images[i] += fields[i].numbering.extend(multiply(coupling.matrix, blocks[j]))
+            images[i] += system.apply(blocks[i], adjoint)
+        for key, coupling in self._couplings.items():
+            i, j = reversed(key) if adjoint else key
+            images[i] += fields[i].numbering.extend(multiply(coupling.matrix, blocks[j], adjoint))
         return self._stack.join(images) + self._constraint.border_terms(u)
 
     def restrict(self, b: Array) -> ScalarArray:
@@ -104,29 +105,30 @@ class BlockedSystem(ReducedSystem):
         owned = np.concatenate([multiply(Z, c[columns]) for Z, columns in pairs])
         return self._stack.numbering.extend(owned)
 
-    def gains(self) -> FloatArray:
+    def gains(self, adjoint: bool = False) -> FloatArray:
         """Return the size of the terms in block ``i`` of ``A u``, for dofs of size 1 in ``j``."""
         gains = np.diag(self._stack.largest(self.diagonal))
         matrices = {key: each.matrix for key, each in self._couplings.items()}
         # A border's own block only keeps its idle multipliers at zero.
         matrices |= {(i, j): matrix for (i, j), matrix in self._borders.items() if i != j}
         for key, matrix in matrices.items():
-            gains[key] = matrix.norm(PETSc.NormType.NORM_INFINITY)
-        return gains
+            gains[key] = matrix.norm(PETSc.NormType.NORM_1 if adjoint else PETSc.NormType.INFINITY)
+        return gains.T if adjoint else gains
 
     def unreduced_sizes(self, b: Array) -> FloatArray:
         """Return for each block the least size of a load that could restrict to ``b``."""
         return self._reduced_stack.largest(b) / self._norms
 
-    def moved_by(self, b: Array) -> BoolArray:
+    def moved_by(self, b: Array, adjoint: bool = False) -> BoolArray:
         """Return the blocks with a load, and those whose equations hold a block that moves.
 
         The others have a regular system of their own with no load, so they are zero. A
         factorisation would leave round-off there, with nothing to judge it against.
         """
         moved = self._reduced_stack.largest(b) > 0
+        is_coupled = self._is_coupled.T if adjoint else self._is_coupled
         for _ in range(moved.size):
-            moved = moved | (self._is_coupled @ moved)
+            moved = moved | (is_coupled @ moved)
         return moved
 
     def only(self, c: Array, blocks: BoolArray) -> Array:

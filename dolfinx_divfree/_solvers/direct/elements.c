@@ -22,20 +22,24 @@
 #define FOR_T_ROW(t, e, i) \
   for (int32_t row = T_ROW(e, i), t = t_starts[row]; t < t_starts[row + 1]; t++)
 
-/* y += A x. Both vectors are on the local dofs. */
+/* y += A x, or y += A^T x if `transposed`. Both vectors are on the local dofs. */
 EXPORT void apply(int64_t count, int span, const int32_t *cells, int n, const int32_t *dofmap,
                   const int32_t *turns, const int32_t *t_starts, const int32_t *t_columns,
-                  const double *t_values, const scalar *tensors, const scalar *x, scalar *y) {
+                  const double *t_values, const scalar *tensors, int transposed, const scalar *x,
+                  scalar *y) {
   const int size = span * n;
   scalar reference_x[size];
-  for (int64_t e = 0; e < count; e++) {
+  for (int64_t e = 0; e < count; e++, tensors += size * size) {
     for (int i = 0; i < size; i++) {
       reference_x[i] = 0;
       FOR_T_ROW(t, e, i) reference_x[i] += t_values[t] * x[DOF(e, i, t)];
     }
-    for (int i = 0; i < size; i++, tensors += size) {
+    for (int i = 0; i < size; i++) {
       scalar sum = 0;
-      for (int j = 0; j < size; j++) sum += tensors[j] * reference_x[j];
+      if (transposed)
+        for (int j = 0; j < size; j++) sum += tensors[j * size + i] * reference_x[j];
+      else
+        for (int j = 0; j < size; j++) sum += tensors[i * size + j] * reference_x[j];
       FOR_T_ROW(t, e, i) y[DOF(e, i, t)] += t_values[t] * sum;
     }
   }

@@ -89,9 +89,12 @@ class ReducedFactors:
     def substitute(self, reduced: Array) -> ScalarArray:
         """Return the local dofs that solve for a reduced right-hand side, but for round-off."""
         system = self.system
-        coefficients = self.factor.solve(reduced, _KRYLOV_REDUCTION)
+        coefficients = self._coefficients(reduced)
         self.steps += 1 if self.factor.is_exact else self._ksp.getIterationNumber()
         return system.expand(system.only(coefficients, system.moved_by(reduced)))
+
+    def _coefficients(self, reduced: Array) -> ScalarArray:
+        return self.factor.solve(reduced, _KRYLOV_REDUCTION)
 
     def substitute_by_block(self, reduced: Array) -> ScalarArray:
         """Return the same by a solve for each block, whose round-off then reaches fewer others."""

@@ -81,7 +81,7 @@ class _OnOneSpace(ReducedSystem):
     def expand(self, c: Array) -> ScalarArray:
         return self._dofs.numbering.extend(multiply(self._Z, c))
 
-    def gains(self) -> FloatArray:
+    def gains(self, adjoint: bool = False) -> FloatArray:
         return np.array([[largest(self._dofs.comm, self.diagonal)]])
 
     def unreduced_sizes(self, b: Array) -> FloatArray:
@@ -102,8 +102,8 @@ class _Assembled(_OnOneSpace):
         self.matrix = reduced.copy(self.matrix, True) if self._has_matrix else reduced
         self._has_matrix = True
 
-    def apply(self, u: Array) -> ScalarArray:
-        return self._dofs.numbering.extend(multiply(self._A, u))
+    def apply(self, u: Array, adjoint: bool = False) -> ScalarArray:
+        return self._dofs.numbering.extend(multiply(self._A, u, adjoint))
 
 
 class _ByElements(_OnOneSpace):
@@ -134,11 +134,12 @@ class _ByElements(_OnOneSpace):
                 self._has_matrix = True
             self._fill_matrix()
 
-    def apply(self, u: Array) -> ScalarArray:
+    def apply(self, u: Array, adjoint: bool = False) -> ScalarArray:
         product = self._dofs.zeros()
+        x = np.ascontiguousarray(u.conj() if adjoint else u, SCALAR)
         for elements, tensors in zip(self._elements, self._tensors, strict=True):
-            self._library.apply(*elements, tensors, np.ascontiguousarray(u, SCALAR), product)
-        return self._dofs.numbering.combine(product)
+            self._library.apply(*elements, tensors, int(adjoint), x, product)
+        return self._dofs.numbering.combine(product.conj() if adjoint else product)
 
     def _finish_tensors(self) -> None:
         """Put zeros on the ignored dofs, refuse what is not finite, and sum the diagonal."""

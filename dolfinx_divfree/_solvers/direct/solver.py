@@ -16,6 +16,7 @@ from dolfinx_divfree._errors import PrecisionError
 from dolfinx_divfree._linalg.factor import Factor
 from dolfinx_divfree._linalg.krylov import Shells, in_place, new_solver
 from dolfinx_divfree._shortcuts import SIZES
+from dolfinx_divfree._solvers.direct.adjoint import AdjointFactors
 from dolfinx_divfree._solvers.direct.blocked import system_of
 from dolfinx_divfree._solvers.direct.factors import ReducedFactors
 from dolfinx_divfree._solvers.direct.refinement import Refinement
@@ -122,6 +123,19 @@ class ReducedSolver(Solver):
                 refinement.factors.take_snapshot()
         self._history.add(solution.u, data)
         return solution
+
+    def solve_adjoint(self, targets: Targets, load: Array, rtol: float) -> Solution:
+        """Return the solution of the adjoint equations, by complete factors and their transpose.
+
+        Old ones serve if the last solve has kept them, or if they are those of Newton's last steps.
+        """
+        self.system()
+        if self.is_stale or (self._context.for_newton and self._has_old_factors()):
+            assert self._refinement is not None
+            old = Refinement(AdjointFactors(self._refinement.factors))
+            with suppress(PrecisionError):
+                return old.solve_near(targets.boundary, targets, load, rtol)
+        return Refinement(AdjointFactors(self._factored().factors)).solve(targets, load, rtol)
 
     def step(self, load: Array, rtol: float, is_near: bool) -> Solution | None:
         """Return one of Newton's steps, by old factors if the form ``is_near`` them and they serve.

@@ -33,8 +33,8 @@ class ReducedSystem(ABC):
         """Put the data of the last :meth:`update` into :attr:`matrix`, which keeps its pattern."""
 
     @abstractmethod
-    def apply(self, u: Array) -> ScalarArray:
-        """Return ``A u`` on the local dofs."""
+    def apply(self, u: Array, adjoint: bool = False) -> ScalarArray:
+        """Return ``A u`` on the local dofs. Here and below, the ``adjoint`` has ``A^H`` instead."""
 
     @abstractmethod
     def restrict(self, b: Array) -> ScalarArray:
@@ -45,14 +45,14 @@ class ReducedSystem(ABC):
         """Return the local dofs of ``Z c``."""
 
     @abstractmethod
-    def gains(self) -> FloatArray:
+    def gains(self, adjoint: bool = False) -> FloatArray:
         """Return the size of the terms in block ``i`` of ``A u``, for dofs of size 1 in ``j``."""
 
     @abstractmethod
     def unreduced_sizes(self, b: Array) -> FloatArray:
         """Return for each block the least size of a load that could restrict to ``b``."""
 
-    def moved_by(self, b: Array) -> BoolArray:
+    def moved_by(self, b: Array, adjoint: bool = False) -> BoolArray:
         """Return which blocks of the solution a reduced right-hand side can move from zero."""
         return np.ones(1, dtype=bool)
 

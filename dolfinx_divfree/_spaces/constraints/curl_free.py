@@ -130,7 +130,7 @@ class CurlFreeFields(DroppedFields):
         comm = self._comm
         values = load()
         field = self.inverse.field(values)
-        missed = largest(comm, (values - self.inverse.curl_transposed(field))[~self._held])
+        missed = self._missed_by(field, values)
         scale = largest(comm, values)
         round_off = _ROUND_OFF * (terms + largest(comm, field))
         if missed > _LOAD_TOLERANCE * scale + round_off:
@@ -142,6 +142,13 @@ class CurlFreeFields(DroppedFields):
                 "that space flux_bc(V, facets) too. For a current K on facets, as at a port, "
                 "replace inner(K, v) * ds by gauge.sheet_current(K, ds)."
             )
+
+    def missed(self, load: Array) -> float:
+        """Return the most by which a linear form misses an equation on the tree, in that test."""
+        return self._missed_by(self.inverse.field(load), load)
+
+    def _missed_by(self, field: Array, load: Array) -> float:
+        return largest(self._comm, (load - self.inverse.curl_transposed(field))[~self._held])
 
     def sample(self) -> ScalarArray:
         """Return a random member of ``K``, the same each time."""

@@ -39,7 +39,7 @@ from dolfinx_divfree._spaces.bases.curl_free import belt_fields
 from dolfinx_divfree._spaces.bases.curl_inverse import CurlInverse
 from dolfinx_divfree._spaces.bases.high_order_cotree import HighOrderCotree
 from dolfinx_divfree._spaces.constraints.curl_free import CurlFreeFields
-from dolfinx_divfree._spaces.constraints.interface import Field, Solution, SpaceConstraint, Targets
+from dolfinx_divfree._spaces.constraints.interface import Field, SpaceConstraint, Targets
 
 
 class Gauge(SpaceConstraint):
@@ -136,12 +136,6 @@ class Gauge(SpaceConstraint):
             raise ValueError("A gauge has no divergence constraint. Put the current into L.")
         return lambda: Targets(self.boundary_values(), np.empty(0))
 
-    def multiplier(
-        self, solution: Solution, targets: Targets, block: int | None = None
-    ) -> fem.Function:
-        """Raise, since a gauged problem has no multiplier: its whole residual vanishes."""
-        raise TypeError("A gauged problem has no pressure. Only a DivFreeSpace gives one.")
-
     def imbalance(self, residual: Array) -> ScalarArray:
         """Return the linear form that is the residual on the basis, and zero on the tree."""
         return self.basis.load(multiply(self.basis.matrix, residual, transpose=True))
@@ -159,6 +153,13 @@ class Gauge(SpaceConstraint):
         cotree = HighOrderCotree(self.cardinal, fixed, tree.kept)
         inverse = CurlInverse(self.cardinal, tree, cotree, fixed)
         return np.array(list(belt_fields(self.cardinal, inverse, tree.belts)))
+
+    def fixed_closure(self) -> list[BoolArray]:
+        """Return which local vertices, edges and, in 3D, faces lie where the conditions hold."""
+        complex = self.dofs.complex
+        vertices = complex.numbering[0].mark(complex.edge_vertices[self._fixed_edges])
+        faces = [self.conditions.fixed_entities(self.dofs, 2)] if complex.dim == 3 else []
+        return [vertices, self._fixed_edges, *faces]
 
     def closed_faces(self) -> IntArray:
         """Return the owned faces, in 3D, on which the conditions fix the curl's normal part."""

@@ -101,6 +101,10 @@ class DroppedFields:
     def check_load(self, load: Callable[[], Array], terms: float) -> None:
         """Refuse a load that does not vanish on them, up to the round-off in ``terms``."""
 
+    def missed(self, load: Array) -> float:
+        """Return the largest value of a linear form on the members of a basis of them."""
+        return 0.0
+
     def sample(self) -> ScalarArray | None:
         """Return the local dofs of a random one, if there are any."""
         return None
@@ -229,12 +233,6 @@ class Constraint(ABC):
         """Return dofs that meet the constraint, given any. Those that do already hardly change."""
         with_boundary_values = targets.boundary + self.confine(u - targets.boundary)
         return self.lift(with_boundary_values, targets)
-
-    def multiplier(
-        self, solution: Solution, targets: Targets, block: int | None = None
-    ) -> fem.Function:
-        """Return a solution's Lagrange multiplier; of a product, that of the field ``block``."""
-        raise TypeError("A plain space has no pressure. Only a DivFreeSpace gives one.")
 
     def imbalance(self, residual: Array) -> ScalarArray:
         """Return a residual less the forces of the walls and of the multiplier that suits it.

@@ -405,8 +405,9 @@ def _check_element(dofs: Dofs) -> None:
     if dofs.degree < dim:
         raise ValueError(
             f"Lagrange elements of degree {dofs.degree} have too few divergence-free fields in "
-            f"{dim}D. Use degree {dim} or more, on barycentric_refine(mesh); or an H(div) space, "
-            "such as fem.functionspace(mesh, ('RT', 1))."
+            f"{dim}D. Write mesh = barycentric_refine(mesh)[0], with the velocity in "
+            f'("Lagrange", {dim}, ({dim},)) and any pressure in ("DG", {dim - 1}). Or take an '
+            'H(div) pair on the mesh as it is, such as ("BDM", 2) and ("DG", 1).'
         )
     if not dofs.element.interpolation_is_identity:
         raise ValueError(

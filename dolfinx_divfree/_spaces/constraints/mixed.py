@@ -19,6 +19,7 @@ from typing import Any
 
 import numpy as np
 import ufl
+from dolfinx import fem
 
 from dolfinx_divfree._arrays import SCALAR, Array, BoolArray, FloatArray, ScalarArray
 from dolfinx_divfree._fem.data.conditions import Conditions
@@ -145,15 +146,21 @@ class PressureDofs:
         return values
 
 
-def mixed_pressure(flow: Solenoidal, bcs: list[Any] | None = None, pins: bool = False) -> Plain:
+def mixed_pressure(
+    flow: Solenoidal,
+    Q: fem.FunctionSpace | None = None,
+    bcs: list[Any] | None = None,
+    pins: bool = False,
+) -> Plain:
     """Return the constraint on ``p``, which is zero in the inactive cells. Collective.
 
     Args:
         flow: The subspace's constraint.
-        bcs: A user's conditions on the DG space.
+        Q: A user's DG space, with the same element and numbering as the flow's own.
+        bcs: A user's conditions on that.
         pins: Whether one dof in each closed piece is zero too.
     """
-    conditions = Conditions(Space(flow.pressures.space), bcs)
+    conditions = Conditions(Space(flow.pressures.space if Q is None else Q), bcs)
     if flow.ignored is None and not pins:
         return Plain(conditions, is_pressure=True)
     dofs = PressureDofs(flow).of_cells

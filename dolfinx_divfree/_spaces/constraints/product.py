@@ -10,11 +10,10 @@ from typing import Any
 from petsc4py import PETSc
 
 import numpy as np
-from dolfinx import fem
 
 from dolfinx_divfree._arrays import SCALAR, Array, ScalarArray
 from dolfinx_divfree._spaces.constraints.border import Border
-from dolfinx_divfree._spaces.constraints.interface import Constraint, Field, Solution, Targets
+from dolfinx_divfree._spaces.constraints.interface import Constraint, Field, Targets
 
 
 class Product(Constraint):
@@ -73,15 +72,6 @@ class Product(Constraint):
         """Lift each block."""
         blocks = zip(self._with(start), self.split(targets), strict=True)
         return self.stack.join([factor.lift(block, its) for (factor, block), its in blocks])
-
-    def multiplier(
-        self, solution: Solution, targets: Targets, block: int | None = None
-    ) -> fem.Function:
-        """Return the multiplier of one factor."""
-        n = block or 0
-        split = self.stack.split
-        own = Solution(split(solution.u)[n], lambda: split(solution.residual())[n])
-        return self._factors[n].multiplier(own, self.split(targets)[n])
 
     def imbalance(self, residual: Array) -> ScalarArray:
         """Return each factor's imbalance for its block of the residual."""

@@ -8,13 +8,11 @@ pressure by its factors on them. ``divergence.py`` implements it for RT and BDM 
 
 from abc import abstractmethod
 
-from dolfinx import fem
-
 from dolfinx_divfree._arrays import Array, BoolArray, ScalarArray
 from dolfinx_divfree._fem.data.walls import Walls
 from dolfinx_divfree._fem.hooks.pressures import Pressures
 from dolfinx_divfree._spaces.bases.cavities import Cavities
-from dolfinx_divfree._spaces.constraints.interface import Solution, SpaceConstraint, Targets
+from dolfinx_divfree._spaces.constraints.interface import SpaceConstraint, Targets
 
 
 class Solenoidal(SpaceConstraint):
@@ -49,12 +47,6 @@ class Solenoidal(SpaceConstraint):
         if self.dofs.family != "vector Lagrange":
             return ~self.free
         return self.walls.on_wall & self.free if self.walls else super().slipping
-
-    def multiplier(
-        self, solution: Solution, targets: Targets, block: int | None = None
-    ) -> fem.Function:
-        """Return the pressure, of zero mean on each closed piece."""
-        return self.pressures.function(self.pressure_of(solution.residual()))
 
     @abstractmethod
     def pressure_of(self, residual: Array) -> ScalarArray:
