@@ -255,8 +255,8 @@ def notation_of(V0: Spaces, form: Any, u: Any) -> OneUnknown:
     if any(type(space) is ufl.FunctionSpace for space in spaces):
         raise TypeError(f"DOLFINx cannot compile the blocks of a mixed element. {_PASS_WHOLE}")
     if isinstance(form, fem.Form):
-        spaces = [space for space in form.function_spaces if space.element.is_mixed]
-        if spaces and isinstance(V0, Subspace):
+        V = function_space(given[0]) if given else None
+        if isinstance(V, Part) and V.overlaps(form.function_spaces[0]):
             raise TypeError(f"A compiled form on a mixed element cannot be split. {_PASS_WHOLE}")
     elif isinstance(form, ufl.Form) and spaces and spaces[0].ufl_element().is_mixed:
         if not _has_parts(form) and any(isinstance(each, Subspace) for each in given):
