@@ -32,6 +32,7 @@ from dolfinx_divfree._fem.hooks.spaces import Space
 from dolfinx_divfree._fem.hooks.symbolic import TEST, TRIAL
 from dolfinx_divfree._problems.notations import function_space
 from dolfinx_divfree._problems.statement import ScalarPotential, Statement
+from dolfinx_divfree._problems.unknowns import Grid
 from dolfinx_divfree._spaces.constraints.gauge import Gauge
 from dolfinx_divfree._spaces.subspace import Subspace, constraint_of
 
@@ -104,7 +105,19 @@ def _gauged(statement: Statement, n: int, m: int, **compiler: Any) -> Statement:
     elif gauge.has_conductors:
         spaces[n] = Subspace(Gauge(gauge.dofs, gauge.conditions.bcs, gauge.cardinal.kind))
     potential = ScalarPotential(n, m, held)
-    return replace(statement, spaces=spaces, bcs=bcs, potentials=[*statement.potentials, potential])
+    P = statement.P if has_mass else _with_curl_term(statement, n)
+    potentials = [*statement.potentials, potential]
+    return replace(statement, spaces=spaces, bcs=bcs, P=P, potentials=potentials)
+
+
+def _with_curl_term(statement: Statement, n: int) -> Grid | None:
+    """Return ``P`` with a gauge's curl term as its block, for which it has an iteration."""
+    count = len(statement.spaces)
+    P = [list(row) for row in statement.P or [[None] * count] * count]
+    own = statement.a[n][n]
+    if P[n][n] is None and isinstance(own, ufl.Form):
+        P[n][n] = symbolic.differentiated_terms(own, TEST)
+    return P
 
 
 def _on_conditions(gauge: Gauge, space: Space, entity_maps: Any) -> BoolArray:

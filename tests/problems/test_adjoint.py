@@ -28,10 +28,6 @@ def goals(V0):
     return PHASE * inner(x[1] ** 2, v[0]) * dx, inner(PHASE + x[0], q) * dx, PHASE + x[0]
 
 
-def homogeneous(V, bcs):
-    return [fem.dirichletbc(fem.Function(V), bc.dof_indices()[0]) for bc in bcs]
-
-
 def flow(kind, condition):
     """Return a space, its conditions, and a symmetric form."""
     if kind == "Lagrange":
@@ -58,7 +54,7 @@ def test_adjoint_solves_the_transposed_mixed_system(kind, has_wind, condition, m
     pressure = whole(problem.pressure())
     dJ_du, dJ_dp, density = goals(V0)
     z, q = problem.solve_adjoint(dJ_du, dJ_dp)
-    unknown = Unknown(V, homogeneous(V, bcs), flow=True, source=-density)
+    unknown = Unknown(V, bcs, flow=True, source=-density)
     (expected,), (its_pressure,) = blocked_solution([[ufl.adjoint(a)]], [dJ_du], [unknown])
     assert_close(whole(z), expected, 1e-9)
     assert_close(whole(q), its_pressure, 1e-8)
@@ -72,7 +68,7 @@ def test_adjoint_solves_the_transposed_mixed_system(kind, has_wind, condition, m
 def test_adjoint_with_a_storage_in_closed_pieces(storage, method):
     V, bcs, a = flow("Darcy", "all")
     if storage == "patch":
-        storage = region(V.mesh, lambda x: x[0] < 0.2)
+        storage = region(V.mesh, lambda x: x[0] < 0.2)[0]
     V0 = DivFreeSpace(V, bcs)
     problem = LinearProblem(a, forms(V)[1], V0, storage=storage)
     problem.solve()
@@ -93,8 +89,11 @@ def test_asymmetry_in_one_soft_patch_is_seen(skew):
     V = velocities(split(block((3, 3))))
     bcs = conditions(V, "all")
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    soft = region(V.mesh, lambda x: (x[0] < 0.33) & (x[1] < 0.66))
-    a = viscous_form(V, 1e-8 * soft + (1 - soft)) + 1e-8 * skew * soft * inner(u.dx(0), v) * dx
+    soft = region(V.mesh, lambda x: (x[0] < 0.33) & (x[1] < 0.66))[0]
+    a = (
+        viscous_form(V, 1e-8 * soft + (1 - soft))
+        + constant(V.mesh, 1e-8 * skew) * soft * inner(u.dx(0), v) * dx
+    )
     V0 = DivFreeSpace(V, bcs)
     problem = LinearProblem(a, forms(V)[1], V0, method="iterative", rtol=1e-4)
     problem.solve()
@@ -170,8 +169,8 @@ def test_adjoint_of_a_list_with_a_temperature(method):
 def test_adjoint_of_a_gauge_gives_the_functionals_value(has_conductor, method):
     msh = box(3)
     N, bcs = potentials(msh, 1)
-    sigma = region(msh, lambda x: x[0] < 0.33, 30.0 * has_conductor)
-    air = np.flatnonzero(sigma.x.array == 0)
+    sigma, _, _ = region(msh, lambda x: x[0] < 0.33, 30.0 * has_conductor)
+    air = region(msh, lambda x: (x[0] < 0.33) & has_conductor)[2]
     a = curl_curl(N) + RATE * mass(N, sigma)
     v, x = ufl.TestFunction(N), ufl.SpatialCoordinate(msh)
     problem = LinearProblem(a, L := swirl(N), CotreeGauge(N, bcs, cells=air))

@@ -54,7 +54,8 @@ class Script:
             g.interpolate(values)
         dim = self.mesh.topology.dim - 1 if dim is None else dim
         self.mesh.topology.create_connectivity(dim, self.mesh.topology.dim)
-        dofs = np.atleast_2d(fem.locate_dofs_topological((V, own), dim, entities, not first_only))
+        spaces = (V, own) if self.is_element else V
+        dofs = np.atleast_2d(fem.locate_dofs_topological(spaces, dim, entities, not first_only))
         dofs = np.ascontiguousarray(dofs[:, :1] if first_only else dofs)
         bc = fem.dirichletbc(g, list(dofs), V) if self.is_element else fem.dirichletbc(g, dofs[0])
         self.bcs.append(bc)

@@ -3,10 +3,11 @@
 Its vector holds the potential's owned dofs, and its equations are those of the curl-curl form off
 the gauge's tree. Its approximate inverse is a loose solve by the gauge's own iteration, so the
 outer method must be flexible. Only the energy norm is judged: the plain one depends on the gauge.
+
+With a block of ``P``, that iteration is for ``P``, and the form itself is assembled.
 """
 
 from dolfinx_divfree._arrays import Array, FloatArray, ScalarArray
-from dolfinx_divfree._errors import NotApplicableError
 from dolfinx_divfree._solvers.field_block import FieldBlock
 from dolfinx_divfree._solvers.interface import SolverContext
 from dolfinx_divfree._solvers.maxwell.conductors import ConductorIteration
@@ -31,8 +32,6 @@ class GaugeBlock(FieldBlock):
     ) -> None:
         """Take the gauge's own solver on this context, and the block's expected cost in a solve."""
         super().__init__(context)
-        if context.P:
-            raise NotApplicableError("a gauge takes no block of P")
         self.step_seconds = seconds / _OUTER_STEPS
         self._solver = solver
         self._reduction = context.krylov.options.number("ksp_rtol", _REDUCTION)
@@ -40,11 +39,13 @@ class GaugeBlock(FieldBlock):
     def update(self, keep: bool) -> None:
         """Take the form's current data."""
         self._solver.update(keep=False)
+        if self.context.P:
+            self.assembled.update()
         self.set_diagonal(self._solver.diagonal)
 
     def apply(self, u: Array) -> ScalarArray:
         """Return ``a(u, v)`` on the local dofs."""
-        return self._solver.apply(u)
+        return super().apply(u) if self.context.P else self._solver.apply(u)
 
     def precondition(self, residual: Array) -> ScalarArray:
         """Return the gauged potential that a few steps give."""

@@ -84,7 +84,7 @@ class Magnetostatics(Solver):
 
     def update(self, keep: bool) -> None:
         """Take the form's current data."""
-        a = self._context.form
+        a = self._context.preconditioning_form
         reason = why_no_tensors(a, self._inverse.dofs, cellwise=True)
         if reason:
             raise NotApplicableError(reason)

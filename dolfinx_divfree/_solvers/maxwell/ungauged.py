@@ -53,7 +53,7 @@ class UngaugedBlock(Block):
         self._context.krylov.renew()
         vars(self).pop("_cycle", None)
         vars(self).pop("system", None)
-        system = self.system = CurlSystem(self._edges, self._context.form)
+        system = self.system = CurlSystem(self._edges, self._context.preconditioning_form)
         self._require_masses()
         self.roots: FloatArray = np.sqrt(system.diagonal)
         self.diagonal = self._edges.to_dofs(system.diagonal).real[self._owned]
