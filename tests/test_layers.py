@@ -25,7 +25,7 @@ LAYERS = [
     ("_spaces",),  # The public subspaces, whose projections solve.
     ("_problems",),
     ("_applications",),
-    ("io",),
+    ("io", "adjoint"),
     ("__init__",),
 ]
 """A layer imports from earlier rows alone. A folder stands for what no other entry names."""

@@ -93,7 +93,7 @@ class LinearProblem(Problem):
         settings = Settings.of("divfree_", keywords)
         if not 0 < rtol < 1:
             raise ValueError(f"rtol is a relative error and must lie between 0 and 1, not {rtol}.")
-        notation = notation_of(V0, a, u)
+        notation = notation_of(V0, a, u, self._function_class)
         data: Any = {"bcs": bcs, "source": source, "storage": storage, "nullspace": nullspace}
         statement = Statement.of(notation, L, a, P, is_linear=True, **data)
         super().__init__(notation, statement, method, settings)

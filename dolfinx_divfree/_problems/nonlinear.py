@@ -68,7 +68,7 @@ class NonlinearProblem(Problem):
         settings = Settings.of("divfree_", keywords)
         if u is None or (isinstance(u, Sequence) and any(each is None for each in u)):
             raise TypeError("u must be the dolfinx.fem.Function that F is written with, not None.")
-        notation = notation_of(V0, F, u)
+        notation = notation_of(V0, F, u, self._function_class)
         data: Any = {"bcs": bcs, "source": source, "storage": storage, "nullspace": nullspace}
         statement = Statement.of(notation, F, J, P, is_linear=False, **data)
         super().__init__(notation, statement, method, settings)

@@ -16,7 +16,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_divfree._arrays import SCALAR
+from dolfinx_divfree._arrays import SCALAR, Array
 from dolfinx_divfree._fem.hooks import compat
 from dolfinx_divfree._fem.hooks.forms import is_vector, is_zero, linear_form_values
 from dolfinx_divfree._fem.hooks.parts import Part, leaves
@@ -40,11 +40,11 @@ class OneUnknown:
         u: A Function for each, which the solvers read and fill.
     """
 
-    def __init__(self, spaces: list[Any], u: Any) -> None:
-        """Take the spaces, and the user's argument ``u``, which may be ``None``."""
+    def __init__(self, spaces: list[Any], u: Any, kind: type = fem.Function) -> None:
+        """Take the spaces and the user's ``u``. Where that is ``None``, make a ``kind``."""
         self.spaces = spaces
         self.u = [
-            fem.Function(function_space(space), name="u", dtype=SCALAR) if given is None else given
+            kind(function_space(space), name="u", dtype=SCALAR) if given is None else given
             for space, given in zip(spaces, self.entries(u, "u"), strict=True)
         ]
 
@@ -71,6 +71,10 @@ class OneUnknown:
     def holders(self) -> list[fem.Function]:
         """Return the user's own Functions that hold the unknowns."""
         return self.u
+
+    def by_unknown(self, arrays: list[Array]) -> list[Array]:
+        """Return values on the local dofs of each unknown, given some on those of the holders."""
+        return arrays
 
     def read(self) -> None:
         """Bring :attr:`u` up to date with those."""
@@ -127,10 +131,10 @@ class MixedElement(ListOfUnknowns):
     other components.
     """
 
-    def __init__(self, W: fem.FunctionSpace, given: list[Any], w: fem.Function | None) -> None:
+    def __init__(self, W: fem.FunctionSpace, given: list[Any], w: Any, kind: type) -> None:
         """Take the mixed space, some subspaces of its views, and any Function of the user's."""
         self._whole = Space(W)
-        self._w = fem.Function(W, name="u", dtype=SCALAR) if w is None else w
+        self._w = kind(W, name="u", dtype=SCALAR) if w is None else w
         self._whole.check_function(self._w, "u")
         self._parts: list[Part] = []
         spaces = []
@@ -185,6 +189,10 @@ class MixedElement(ListOfUnknowns):
         """Return ``w`` alone."""
         return [self._w]
 
+    def by_unknown(self, arrays: list[Array]) -> list[Array]:
+        """Return each part's share of an array on ``W``."""
+        return [arrays[0][part.in_whole] for part in self._parts]
+
     def read(self) -> None:
         """Copy ``w`` into its parts."""
         self._scatter(self._w, self.u)
@@ -204,8 +212,8 @@ class MixedElement(ListOfUnknowns):
         return whole
 
     def _scatter(self, whole: fem.Function, functions: list[fem.Function]) -> None:
-        for part, function in zip(self._parts, functions, strict=True):
-            function.x.array[:] = whole.x.array[part.in_whole]
+        for function, values in zip(functions, self.by_unknown([whole.x.array]), strict=True):
+            function.x.array[:] = values
 
     def _gather(self, functions: list[fem.Function], whole: fem.Function) -> None:
         for part, function in zip(self._parts, functions, strict=True):
@@ -246,8 +254,11 @@ class MixedElement(ListOfUnknowns):
         return _as_one_vector(own)[int(space.component()[-1])]
 
 
-def notation_of(V0: Spaces, form: Any, u: Any) -> OneUnknown:
-    """Return the notation of a problem's arguments, given its ``a`` or ``F``. Collective."""
+def notation_of(V0: Spaces, form: Any, u: Any, kind: type) -> OneUnknown:
+    """Return the notation of a problem's arguments, given its ``a`` or ``F``. Collective.
+
+    Any Function that the user has not given is made of the class ``kind``.
+    """
     given = list(V0) if isinstance(V0, Sequence) else [V0]
     if not isinstance(V0, Sequence):
         constraint_of(V0)
@@ -260,9 +271,9 @@ def notation_of(V0: Spaces, form: Any, u: Any) -> OneUnknown:
             raise TypeError(f"A compiled form on a mixed element cannot be split. {_PASS_WHOLE}")
     elif isinstance(form, ufl.Form) and spaces and spaces[0].ufl_element().is_mixed:
         if not _has_parts(form) and any(isinstance(each, Subspace) for each in given):
-            return MixedElement(spaces[0], given, u)
+            return MixedElement(spaces[0], given, u, kind)
     _check_spaces(given)
-    return (ListOfUnknowns if isinstance(V0, Sequence) else OneUnknown)(given, u)
+    return (ListOfUnknowns if isinstance(V0, Sequence) else OneUnknown)(given, u, kind)
 
 
 def function_space(space: Subspace | fem.FunctionSpace) -> Any:

@@ -34,12 +34,16 @@ from dolfinx_divfree._spaces.subspace import Subspace
 class Problem:
     """A subclass's ``solve`` calls :meth:`_begin`, solves, and then calls :meth:`_finish`."""
 
+    _function_class: type = fem.Function
+    """That of a solution for which the user gives no Function."""
+
     def __init__(
         self, notation: OneUnknown, statement: Statement, method: str, settings: Settings
     ) -> None:
         if not settings.options.prefix:
             raise ValueError("petsc_options_prefix must not be empty.")
-        statement, eliminated = without_own_pressures(with_pressures(statement), settings.options)
+        self._given = with_pressures(statement)
+        statement, eliminated = without_own_pressures(self._given, settings.options)
         statement = with_scalar_potentials(statement, **settings.compiler)
         self._notation = notation
         self._statement = statement
@@ -61,6 +65,10 @@ class Problem:
         state = self._report.summary() if self._report else "not solved yet"
         size = f"{self._constraint.dim:,} unknowns"
         return f"<{type(self).__name__} on {self._layout.describe()}: {size}, {state}>"
+
+    def solve(self) -> Any:
+        """Solve with the current data, and return :attr:`u`."""
+        raise NotImplementedError
 
     @collective
     def pressure(
@@ -117,23 +125,10 @@ class Problem:
                 or ``None``.
             dJ_dp: The same on the pressure's DG space. With several flows it is a list.
         """
-        started = time.perf_counter()
-        self._begin()
-        if self._last is not None:  # The solver is about to take up other loads.
-            solution, targets = self._last
-            forces = solution.residual()
-            self._last = replace(solution, residual=lambda: forces), targets
-        solver = self._adjoint_solver
-        targets, load = solver.right_side(*self._adjoint_loads(dJ_du, dJ_dp))
-        adjoint = self._linearised(lambda rtol: solver.solve(targets, load, rtol))
-        self._last_adjoint = adjoint, targets
-        self._report = solver.policy.report(time.perf_counter() - started)
-
-        z = [fem.Function(u.function_space, name="z", dtype=u.dtype) for u in self._notation.u]
-        self._equations.unknowns.put(adjoint.u, [z[label] for label in self._statement.labels])
-        self._put_eliminated(z, adjoint=True)
-        if type(self._notation) is not OneUnknown:
-            return self._notation.joined(z)
+        notation = self._notation
+        z = self._adjoint(notation.row(dJ_du, "dJ_du"), for_each_flow(notation, dJ_dp, "dJ_dp"))
+        if type(notation) is not OneUnknown:
+            return notation.joined(z)
         flows = self._layout.flows
         return z[0], self._pressure_of(flows[0], adjoint=True) if flows else None
 
@@ -163,6 +158,26 @@ class Problem:
         self._last = solution, targets
         self._put_eliminated(self._notation.u, adjoint=False)
         self._notation.write()
+
+    def _adjoint(self, dJ_du: list[Any], dJ_dp: list[Any]) -> list[fem.Function]:
+        """Return the adjoint of each unknown, given an entry for each in both arguments."""
+        started = time.perf_counter()
+        self._begin()
+        if self._last is not None:  # The solver is about to take up other loads.
+            solution, targets = self._last
+            forces = solution.residual()
+            self._last = replace(solution, residual=lambda: forces), targets
+        solver = self._adjoint_solver
+        targets, load = solver.right_side(*self._adjoint_loads(dJ_du, dJ_dp))
+        adjoint = self._linearised(lambda rtol: solver.solve(targets, load, rtol))
+        adjoint_forces = adjoint.residual()
+        self._last_adjoint = replace(adjoint, residual=lambda: adjoint_forces), targets
+
+        z = [fem.Function(u.function_space, name="z", dtype=u.dtype) for u in self._notation.u]
+        self._equations.unknowns.put(adjoint.u, [z[label] for label in self._statement.labels])
+        self._put_eliminated(z, adjoint=True)
+        self._report = solver.policy.report(time.perf_counter() - started)
+        return z
 
     def _linearised(self, solve: Callable[[float], Solution]) -> Solution:
         """Return what a linear solve gives for its ``rtol``, with the operator at :attr:`u`."""
@@ -212,20 +227,21 @@ class Problem:
                 place = self._eliminated[flow.velocity].pressure
                 functions[place].x.array[:] = self._pressure_of(flow, adjoint).x.array
 
-    def _adjoint_loads(self, dJ_du: Any, dJ_dp: Any) -> tuple[list[Array], dict[int, Array]]:
+    def _adjoint_loads(
+        self, of_unknowns: list[Any], dJ_dp: list[Any]
+    ) -> tuple[list[Array], dict[int, Array]]:
         """Return the arguments of :meth:`AdjointSolver.right_side`, given the user's."""
         labels = self._statement.labels
 
         def values(given: Any, space: Space, ignored: BoolArray | None, name: str) -> Array:
             return linear_form_values(given, space, ignored, name, **self._compiler)
 
-        of_unknowns = self._notation.row(dJ_du, "dJ_du")
         loads = [
             values(of_unknowns[label], field.space, field.ignored, "dJ_du")
             for label, field in zip(labels, self._constraint.fields, strict=False)
             if field.space
         ]
-        of_pressures = for_each_flow(self._notation, dJ_dp, "dJ_dp")
+        of_pressures = list(dJ_dp)
         pressure_loads = {}
         for flow in self._layout.flows:
             given = of_pressures[labels[flow.velocity]]

@@ -5,7 +5,7 @@ arguments. ``own_pressure.py`` and ``scalar_potential.py`` may then restate the 
 ``layout.py`` builds its fields.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -132,20 +132,28 @@ class Statement:
         """The places of the divergence-free spaces."""
         return [n for n, space in enumerate(self.spaces) if _is_flow(space)]
 
+    def conditions_on(self, n: int) -> Sequence[Condition]:
+        """Return the boundary conditions of an unknown of either kind."""
+        space = self.spaces[n]
+        return space.bcs if isinstance(space, Subspace) else self.bcs[n]
+
+    def data(self) -> Iterator[tuple[str, Any]]:
+        """Yield the data of the constraints, each with the name of its argument."""
+        for n in range(len(self.spaces)):
+            given = [("source", self.sources[n]), ("storage", self.storages[n])]
+            given += [("flux_bc", getattr(bc, "data", None)) for bc in self.conditions_on(n)]
+            yield from ((name, data) for name, data in given if data is not None)
+
     def refuse_in_data(self, u: Sequence[fem.Function]) -> None:
         """Refuse data of a constraint that hold an unknown, which Newton's method would not see."""
-        for n, space in enumerate(self.spaces):
-            given = [("source", self.sources[n]), ("storage", self.storages[n])]
-            if isinstance(space, Subspace):
-                given += [("flux_bc", getattr(bc, "data", None)) for bc in space.bcs]
-            for name, data in given:
-                if any(compat.shares_values(f, w) for f in functions_in(data) for w in u):
-                    term = "the mass balance" if name != "flux_bc" else "a term on ds in its place"
-                    raise ValueError(
-                        f"{name} holds an unknown, which would stay at its first guess. List "
-                        f"V0.pressure_space after V0, and write the mixed forms with {term}. To "
-                        "lag it on purpose, use a copy of the Function."
-                    )
+        for name, data in self.data():
+            if any(compat.shares_values(f, w) for f in functions_in(data) for w in u):
+                term = "the mass balance" if name != "flux_bc" else "a term on ds in its place"
+                raise ValueError(
+                    f"{name} holds an unknown, which would stay at its first guess. List "
+                    f"V0.pressure_space after V0, and write the mixed forms with {term}. To "
+                    "lag it on purpose, use a copy of the Function."
+                )
 
 
 def _is_flow(space: Any) -> bool:

@@ -64,7 +64,7 @@ class Conditions:
             if isinstance(bc, SlipBC):
                 self.slips[position] = bc
                 continue
-            check_dtype(compat.condition_dtype(bc), "A boundary condition")
+            check_dtype(compat.condition_values(bc).dtype, "A boundary condition")
             marks = dofs.numbering.mark(np.flatnonzero(self._listed_by(bc)))
             self.dirichlet.append((bc, marks))
             self.last[marks] = position
@@ -108,7 +108,7 @@ class Conditions:
         """
         numbering = self.space.numbering
         owned = slice(numbering.layout.size)
-        size, places = self._array_of(bc)
+        size, places = self.array_of(bc)
         values = np.zeros(size, dtype=SCALAR)
         bc.set(values)
         values = values[places]
@@ -122,12 +122,12 @@ class Conditions:
 
     def _listed_by(self, bc: fem.DirichletBC) -> BoolArray:
         """Return which local dofs a condition lists on this rank. Not collective."""
-        size, places = self._array_of(bc)
+        size, places = self.array_of(bc)
         is_listed = np.zeros(size, dtype=bool)
         is_listed[bc.dof_indices()[0]] = True
         return is_listed[places]
 
-    def _array_of(self, bc: fem.DirichletBC) -> tuple[int, IntArray | slice]:
+    def array_of(self, bc: fem.DirichletBC) -> tuple[int, IntArray | slice]:
         """Return the length of the array that a condition sets, and the local dofs in it."""
         V = self.space.V
         if isinstance(V, Part) and V.overlaps(bc.function_space):

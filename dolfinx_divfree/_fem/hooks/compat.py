@@ -18,7 +18,7 @@ from dolfinx import cpp, fem, graph, jit, mesh
 from dolfinx.common import IndexMap
 from ufl.algorithms.analysis import extract_constants
 
-from dolfinx_divfree._arrays import FloatArray, IntArray, ranges
+from dolfinx_divfree._arrays import Array, FloatArray, IntArray, ranges
 
 _FFI = cffi.FFI()
 
@@ -62,11 +62,10 @@ def condition_arguments(
     return (bc,)
 
 
-def condition_dtype(bc: fem.DirichletBC) -> np.dtype:
-    """Return the scalar type of a condition's values."""
+def condition_values(bc: fem.DirichletBC) -> Array:
+    """Return the very array from which a condition takes its values."""
     g = unwrapped(bc.g)
-    values = g.x.array if holds_function(bc) else g.value
-    return values.dtype
+    return g.x.array if holds_function(bc) else g.value
 
 
 def contains(V: fem.FunctionSpace, bc: fem.DirichletBC) -> bool:
