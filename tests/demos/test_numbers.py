@@ -23,8 +23,8 @@ def test_darcy_demo_conserves_mass_and_writes_its_files(dim, betti, folder):
 
 @pytest.mark.slow
 def test_darcy_demo_gives_one_flow_in_every_basis(folder):
-    choices = [("local", "moments"), ("tree", "weights"), ("curl", "moments")]
-    flags = [("--size", 5, "--dim", 2, "--basis", basis, "--dofs", dofs) for basis, dofs in choices]
+    choices = [("local",), ("tree", "--dofs", "weights"), ("curl", "--dofs", "moments")]
+    flags = [("--size", 5, "--dim", 2, "--basis", *each) for each in choices]
     flows = [run_demo("darcy", folder, *each)["inflow"] for each in flags]
     assert flows == pytest.approx(flows[:1] * 3, rel=1e-9)
 

@@ -8,6 +8,7 @@ from support.domains import block, boundary_facets, box
 from support.oracles import IS_COMPLEX, constant
 from support.scripts import STYLES, cavity, poisson, side
 from support.split_domains import split, velocities
+from support.viscous import viscous_form
 from ufl import div, ds, dx, grad, inner
 
 from dolfinx_divfree import DivFreeSpace, flux_bc
@@ -51,18 +52,19 @@ def test_gradients_of_darcy_flow_by_each_kind_of_data(condition, method):
     V = fem.functionspace(msh, ("RT", 2))
     u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(msh)
     r, f, push, c = scalar(msh), scalar(msh, 1), da.Constant(msh, 2.0), scalar(msh)
-    g = field(V, lambda x: [x[0] * x[1], x[0]])
+    g, rate = field(V, lambda x: [x[0] * x[1], x[0]]), scalar(msh, 1)
     if condition == "closed":
         bcs, data = [flux_bc(V, boundary_facets(msh))], {}
     else:
         dofs = fem.locate_dofs_topological(V, 1, np.r_[side(msh, 1, 0), side(msh, 1, 1)])
-        bcs = [da.dirichletbc(g, dofs), flux_bc(V, side(msh, 1, 1), 0.3)]
+        bcs = [da.dirichletbc(g, dofs), flux_bc(V, side(msh, 1, 1), push * x[0] * rate)]
+        g = bcs[0].g
         data = {"source": f**2, "storage": c if condition == "storing" else None}
     L = push**2 * x[1] * v[0] * dx - push * x[0] * inner(ufl.FacetNormal(msh), v) * ds
     problem = LinearProblem(r * inner(u, v) * dx, L, DivFreeSpace(V, bcs), **data)
     flux = problem.solve()
     J = da.assemble_scalar((x[0] * inner(flux, flux) + (problem.pressure() + x[0]) ** 2) * dx)
-    for m in {"open": [r, f, push, g], "closed": [r, push], "storing": [c, g]}[condition]:
+    for m in {"open": [r, f, push, g, rate], "closed": [r, push], "storing": [c, g]}[condition]:
         assert_second_order(J, m)
 
 
@@ -120,10 +122,12 @@ def test_what_the_tape_would_miss_is_refused():
     V = fem.functionspace(msh, ("RT", 1))
     v, m = ufl.TestFunction(V), scalar(msh)
     a, L, V0 = m * inner(ufl.TrialFunction(V), v) * dx, div(v) * dx, DivFreeSpace(V)
+    U = velocities(split(block((2, 2))))
+    viscous, k = viscous_form(U), scalar(U.mesh)
     refusals = {
         "compiled form": lambda: LinearProblem(fem.form(a), L, V0),
         "callable of source": lambda: LinearProblem(a, L, V0, source=lambda x: x[0]),
-        "dirichletbc": lambda: LinearProblem(a, L, DivFreeSpace(V, [flux_bc(V, [], m)])),
+        "dirichletbc": lambda: LinearProblem(viscous, None, DivFreeSpace(U, [flux_bc(U, [], k)])),
         "must be a dolfinx_adjoint": lambda: LinearProblem(a, L, V0, u=fem.Function(V)),
     }
     for message, attempt in refusals.items():

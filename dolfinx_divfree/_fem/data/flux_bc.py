@@ -21,7 +21,7 @@ from dolfinx_divfree._fem.hooks.indices import marked_entities
 from dolfinx_divfree._fem.hooks.parts import Part
 from dolfinx_divfree._parallel.exchange import anywhere
 
-_FINE_RULE_MARGIN = 8
+FINE_RULE_MARGIN = 8
 """On elements of degree ``k``, the data are integrated by a rule of degree ``2k`` plus this.
 
 Degree ``2k`` is exact for data of the element's own degree. The margin is for other smooth data.
@@ -68,7 +68,7 @@ class FluxBC(fem.DirichletBC):
         """Evaluate the data again. Collective. ``lift`` and ``solve`` do this by themselves."""
         if self._dofs.complex.is_mirrored():
             self._dofs = FluxDofs(self._dofs.V, "flux_bc")
-        values = self._project_data(_FINE_RULE_MARGIN)
+        values = self._project_data(FINE_RULE_MARGIN)
         fixed_values = values[self._fixed_dofs]
         # While the data stay the same, whatever the user has written into ``bc.g`` stands.
         has_changed = (fixed_values != self._last_evaluation).any()

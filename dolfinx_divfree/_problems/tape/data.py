@@ -14,6 +14,7 @@ from dolfinx import fem
 from pyadjoint import OverloadedType
 
 from dolfinx_divfree._arrays import Array
+from dolfinx_divfree._fem.data.slip_bc import SlipBC
 from dolfinx_divfree._fem.data.values import functions_in, kind_of
 from dolfinx_divfree._fem.hooks import compat
 from dolfinx_divfree._problems.statement import Statement
@@ -37,6 +38,12 @@ class SolveData:
         for n in range(len(statement.spaces)):
             for bc in statement.conditions_on(n):
                 g = getattr(bc, "g", None)
+                slip = functions_in(bc.data) if isinstance(bc, SlipBC) else []
+                if any(isinstance(f, OverloadedType) for f in slip):
+                    raise TypeError(
+                        "The tape cannot differentiate flux_bc on Lagrange elements. Give the "
+                        "whole velocity there, by dolfinx_adjoint.dirichletbc."
+                    )
                 if isinstance(g, OverloadedType):
                     functions.append(g)
                 elif not hasattr(bc, "data"):
@@ -91,11 +98,6 @@ def _expressions(statement: Statement) -> Iterator[Any]:
             raise TypeError(
                 f"The tape cannot record the callable of {name}, whose values may change. Give a "
                 "UFL expression or a Function."
-            )
-        if name == "flux_bc" and any(isinstance(f, OverloadedType) for f in functions_in(data)):
-            raise TypeError(
-                "The tape cannot differentiate the data of flux_bc. Give that condition as "
-                "dolfinx_adjoint.dirichletbc(g, dofs, V), with a vector g."
             )
         if isinstance(data, ufl.core.expr.Expr):
             yield data

@@ -12,15 +12,16 @@ where the terms in ``p`` and ``q`` are those of each flow whose forms do not hol
 from collections.abc import Sequence
 from typing import Any, cast
 
-import numpy as np
 import ufl
 from dolfinx import fem
 
 from dolfinx_divfree._arrays import SCALAR, Array, ScalarArray
 from dolfinx_divfree._fem.data.conditions import Conditions
+from dolfinx_divfree._fem.data.values import functions_in
 from dolfinx_divfree._fem.hooks.forms import assemble_vector, compile_form
 from dolfinx_divfree._fem.hooks.spaces import Space
 from dolfinx_divfree._problems.statement import Statement
+from dolfinx_divfree._problems.tape.flux_data import FluxData
 from dolfinx_divfree._problems.unknowns import vanishes
 from dolfinx_divfree._spaces.constraints.solenoidal import Solenoidal
 from dolfinx_divfree._spaces.subspace import constraint_of
@@ -45,33 +46,45 @@ class Lagrangian:
         self.p: dict[int, fem.Function] = {}
         self.q: dict[int, fem.Function] = {}
         self._form = sum(self._equations()) + sum(map(self._mass_balance, statement.velocities))
-        self._derivatives: dict[int, tuple[Space, fem.Form | None]] = {}
+        self._derivatives: dict[tuple[int, int], tuple[Space, fem.Form | None]] = {}
+        self._conditions = [
+            Conditions(Space(u.function_space), statement.conditions_on(n))
+            for n, u in enumerate(self.u)
+        ]
+        self._flux_data: dict[tuple[int, int], FluxData] = {}
 
-    def gradient(self, m: fem.Function) -> ScalarArray:
-        """Return ``-dG/dm`` on the local dofs of a Function."""
-        if id(m) not in self._derivatives:
+    def gradient(self, m: fem.Function, dJ_du: Sequence[Array]) -> ScalarArray:
+        """Return ``dJ/dm`` on the local dofs of a Function, given that by each unknown."""
+        gradient = -self._derivative(self._form, m)
+        for n, conditions in enumerate(self._conditions):
+            for place, bc in enumerate(conditions.bcs):
+                is_in_data = any(m is f for f in functions_in(getattr(bc, "data", None)))
+                if not (is_in_data or getattr(bc, "g", None) is m):
+                    continue
+                holds = conditions.last == place
+                reactions = holds * (dJ_du[n] - self._derivative(self._form, self.u[n]))
+                if not is_in_data:
+                    gradient[conditions.array_of(bc)[1]] += reactions
+                    continue
+                if (n, place) not in self._flux_data:
+                    V = conditions.space.V
+                    self._flux_data[n, place] = FluxData(V, bc.data, holds, **self._compiler)
+                self._flux_data[n, place].take(reactions)
+                gradient += self._derivative(self._flux_data[n, place].form, m)
+        return gradient
+
+    def _derivative(self, functional: ufl.Form, m: fem.Function) -> ScalarArray:
+        """Return that of one of this object's own functionals, on the local dofs of a Function."""
+        key = id(functional), id(m)
+        if key not in self._derivatives:
             space = Space(m.function_space)
-            form = ufl.algorithms.expand_derivatives(ufl.derivative(self._form, m))
+            form = ufl.algorithms.expand_derivatives(ufl.derivative(functional, m))
             compiled = None if form.empty() else compile_form(form, space, 1, "a", **self._compiler)
-            self._derivatives[id(m)] = space, compiled
-        space, compiled = self._derivatives[id(m)]
+            self._derivatives[key] = space, compiled
+        space, compiled = self._derivatives[key]
         if compiled is None:
             return space.zeros()
-        return -assemble_vector(compiled, space, None, "the gradient")
-
-    def boundary_gradient(self, g: fem.Function, dJ_du: Sequence[Array]) -> ScalarArray:
-        """Return the derivative by the values ``g`` of any conditions, given those by ``u``."""
-        gradient = np.zeros(g.x.array.size, dtype=SCALAR)
-        for n, u in enumerate(self.u):
-            listed = self._statement.conditions_on(n)
-            own = [place for place, bc in enumerate(listed) if getattr(bc, "g", None) is g]
-            if not own:
-                continue
-            conditions = Conditions(Space(u.function_space), listed)
-            reaction = (dJ_du[n] + self.gradient(u)) * np.isin(conditions.last, own)
-            _, places = conditions.array_of(listed[own[0]])
-            gradient[places] += reaction
-        return gradient
+        return assemble_vector(compiled, space, None, "the gradient")
 
     def _equations(self) -> list[ufl.Form]:
         """Return the user's forms, with the solution and the adjoint for their arguments."""

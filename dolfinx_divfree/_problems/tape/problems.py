@@ -114,14 +114,15 @@ class _OnTape(Problem):
             if n in lagrangian.p:
                 lagrangian.p[n].x.array[:] = values
                 Problem.pressure(self, n, adjoint=True, out=lagrangian.q[n])
-        return [lagrangian.gradient(m) + lagrangian.boundary_gradient(m, dJ_du) for m in controls]
+        return [lagrangian.gradient(m, dJ_du) for m in controls]
 
 
 class LinearProblem(_OnTape, linear.LinearProblem):
     """:class:`dolfinx_divfree.LinearProblem`, with its solves and pressures on the tape.
 
     A control is a Function or a Constant of dolfinx-adjoint: in the forms, in ``source``, in
-    ``storage``, or in one of that library's ``dirichletbc``. The forms must be UFL, and no data a
+    ``storage``, in :func:`~dolfinx_divfree.flux_bc` on RT and BDM, or in that library's own
+    ``dirichletbc``. The forms must be UFL, and no data a
     callable. The tape gives gradients, and no Hessians.
     """
 
