@@ -29,6 +29,8 @@ _FIRST_FORECAST, _FORECAST_PERIOD = 8, 4
 """The steps before the first forecast, and between two. Fewer give no steady rate."""
 _WORTH_STRENGTHENING = 20
 """The steps that must be left for a stronger preconditioner to repay its set-up."""
+_STEADY = 100
+"""The steps after which GMRES has restarted, and so is no longer expected to speed up."""
 _STAGNANT = 20
 """The reduction of the residual over which a bound must halve, or else has met round-off."""
 
@@ -55,11 +57,13 @@ class RunLimits:
         budget: What pays for the steps, if anything limits them.
         patience: The steps for each digit beyond which a stronger preconditioner is to take over.
             It is ``None`` if there is no stronger one.
+        gives_up: Whether to end a run that is not expected to converge within the KSP's limit.
     """
 
     step_seconds: float = 0.0
     budget: Budget | None = None
     patience: float | None = None
+    gives_up: bool = False
 
 
 class Forecast:
@@ -68,6 +72,7 @@ class Forecast:
     Attributes:
         residuals: The residual's norm at each step.
         is_slow: Whether a stronger preconditioner should take over.
+        is_stalled: Whether the run has been given up, as it would reach the KSP's limit.
         objection: Why the budget refuses the steps that are left, if it does.
     """
 
@@ -76,6 +81,7 @@ class Forecast:
         self._last_report = time.monotonic()
         self.residuals: list[float] = []
         self.is_slow = False
+        self.is_stalled = False
         self.objection = ""
 
     def reason(self, solver: PETSc.KSP, step: int, goal: float) -> int:
@@ -90,7 +96,8 @@ class Forecast:
             self._limits.budget.spend(self._limits.step_seconds)
         if step >= _FIRST_FORECAST and not step % _FORECAST_PERIOD:
             self._look_ahead(solver, step, goal)
-        return REASONS.DIVERGED_DTOL if self.objection or self.is_slow else REASONS.ITERATING
+        must_end = self.objection or self.is_slow or self.is_stalled
+        return REASONS.DIVERGED_DTOL if must_end else REASONS.ITERATING
 
     def _look_ahead(self, solver: PETSc.KSP, step: int, goal: float) -> None:
         limits = self._limits
@@ -105,6 +112,8 @@ class Forecast:
             log(comm, logging.INFO, message, step, least[-1] / least[0], steps_left)
         if limits.patience is not None and steps_left > _WORTH_STRENGTHENING:
             self.is_slow = rate * limits.patience < np.log(10)
+        if limits.gives_up and step >= _STEADY:
+            self.is_stalled = step + steps_left > solver.max_it
         # A Krylov method speeds up as it goes, so an early forecast is trusted only so far.
         trusted_steps = min(steps_left, 100 + 2 * step)
         if limits.budget and not limits.budget.allows(trusted_steps * limits.step_seconds):

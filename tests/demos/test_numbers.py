@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 import ufl
-from dolfinx import io
+from dolfinx import fem, io
 from helpers.grids import grid_mesh
+from support.blocks import Unknown, blocked_solution
 from support.demo_runner import run_demo
-from support.domains import COMM
-from support.oracles import IS_COMPLEX, integral
+from support.domains import COMM, boundary_facets
+from support.oracles import IS_COMPLEX, function, integral
 
 
 @pytest.mark.parametrize(("dim", "betti"), [(2, (1, 2)), (3, (1, 1, 1))])
@@ -213,3 +214,37 @@ def test_hydroelastic_demo_reads_groups_and_materials(folder, capsys):
         with pytest.raises(SystemExit):
             run_demo("hydroelastic", folder, *flags, *wrong)
         assert COMM.rank or message in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_diffuser_loses_the_power_that_taylor_hood_finds_in_it(folder):
+    found = run_demo("topology_optimisation", folder, "--size", 18, "--steps", 10)
+    msh, density = found["msh"], found["density"]
+    V, Q = (fem.functionspace(msh, ("Lagrange", *each)) for each in ((2, (2,)), (1,)))
+    u, v, p, q = (f(S) for S in (V, Q) for f in (ufl.TrialFunction, ufl.TestFunction))
+    given = fem.Function(V)
+    given.interpolate(found["profiles"])
+    walls = fem.dirichletbc(given, fem.locate_dofs_topological(V, 1, boundary_facets(msh)))
+    a = [
+        [found["energy"](u, v), ufl.inner(p, ufl.div(v)) * ufl.dx],
+        [ufl.inner(ufl.div(u), q) * ufl.dx, 1e-12 * ufl.inner(p, q) * ufl.dx],
+    ]
+    (flow, _), _ = blocked_solution(a, [None, None], [Unknown(V, [walls]), Unknown(Q)])
+    power = integral(found["energy"](*[function(V, flow)] * 2)).real / 2
+    assert found["power"] == pytest.approx(power, rel=0.02)
+    assert 30.4 < found["power"] < 32  # The paper's finest mesh gives 30.5.
+    assert integral(density * ufl.dx).real == pytest.approx(0.5)
+    assert (folder / "topology_optimisation.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.large
+@pytest.mark.slow
+def test_ducts_have_the_flow_rates_of_shercliff_and_hunt(folder):
+    found = run_demo("mhd", folder, "--size", 16, "--method", "iterative")
+    expected = {"Shercliff": 3.621760e-2, "Hunt": 1.561100e-3}
+    assert found["rates"] == pytest.approx(expected, rel=0.04)
+    series = [found["duct_flow_rate"](100, conducts) for conducts in (False, True)]
+    assert series == pytest.approx(list(expected.values()), rel=1e-6)
+    assert max(found["divergences"]) < 1e-10
+    assert found["problem"].report.iterations < 160
+    assert (folder / "mhd.png").read_bytes().startswith(b"\x89PNG")

@@ -42,8 +42,9 @@ def assert_second_order(J, m, size=0.1):
     direction = da.Function(m.function_space)
     direction.x.array[:] = size * np.random.default_rng(0).uniform(0.5, 1, m.x.array.size)
     direction.x.scatter_forward()
-    assert pyadjoint.taylor_test(functional, m, direction) > 1.95
-    assert np.isclose(functional(m), J, rtol=1e-9, atol=0)
+    start = m._ad_copy()  # A replay overwrites the values of a condition.
+    assert pyadjoint.taylor_test(functional, start, direction) > 1.95
+    assert np.isclose(functional(start), J, rtol=1e-9, atol=0)
 
 
 @pytest.mark.parametrize("condition", ["open", "closed", "storing"])

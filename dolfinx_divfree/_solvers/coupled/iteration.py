@@ -6,20 +6,22 @@ judged by itself. Answers conserve mass by ``conservation.py``. One of Newton's 
 reduction of the residual alone, since Newton's own residual judges it.
 """
 
+import logging
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 from petsc4py import PETSc
 
 import numpy as np
 
 from dolfinx_divfree._arrays import Array, FloatArray, ScalarArray
-from dolfinx_divfree._errors import StallError
+from dolfinx_divfree._errors import StallError, log
 from dolfinx_divfree._linalg import tolerances
 from dolfinx_divfree._linalg.evidence import Evidence, TrueResidual
 from dolfinx_divfree._linalg.krylov import GMRES
 from dolfinx_divfree._linalg.matrices import largest
 from dolfinx_divfree._linalg.options import require_own_solver
-from dolfinx_divfree._linalg.stopping import ResidualTest
+from dolfinx_divfree._linalg.stopping import ConvergenceTest, ResidualTest, RunLimits
 from dolfinx_divfree._solvers.coupled.conservation import Conservation
 from dolfinx_divfree._solvers.coupled.scales import Scales
 from dolfinx_divfree._solvers.coupled.system import CoupledSystem
@@ -35,9 +37,9 @@ _NEAR_GUESS = 0.5
 """The preconditioner's step from a guess, over that guess, up to which it is taken."""
 _SWEPT_GAIN = 10
 """By how much a sweep may raise the residual that one of Newton's steps leaves."""
-_CAUSE = (
-    "The blocks are coupled too strongly for an iteration that takes them in turn, or round-off "
-    'swamps one of them. Raise rtol, shorten the time step, or use method="direct".'
+_USE_P = (
+    "Pass P=, with an estimate of a block's Schur complement in its place, such as the velocity's "
+    "form with the braking by a current"
 )
 
 
@@ -165,7 +167,24 @@ class CoupledIteration(EstimatedIteration[CoupledSystem]):
         noisy = bool(self._scales.noise_shares(answer.x).max() > tolerances.SUSPECT_NOISE)
         return Solution(u, forces, terms, noisy)
 
+    def _limits(self) -> RunLimits:
+        return replace(super()._limits(), gives_up=True)
+
+    def _run(self, residual: Array, test: ConvergenceTest) -> ScalarArray:
+        could_strengthen = self._patience is not None
+        correction = super()._run(residual, test)
+        steps = self._krylov.steps
+        if test.forecast.is_stalled:
+            raise StallError(f"The iteration stalls after {steps} steps. {self._cause()}")
+        if could_strengthen and self._patience is None and not self._context.P:
+            message = "The iteration on blocks is slow after %d steps. %s."
+            log(self._context.comm, logging.INFO, message, steps, _USE_P)
+        return correction
+
     def _cause(self) -> str:
-        if self._context.P:
-            return f"{_CAUSE} Or P may be too unlike the form: try it without."
-        return _CAUSE
+        cure = "P may be too unlike the form: try another, or none" if self._context.P else _USE_P
+        return (
+            "The blocks are coupled too strongly for an iteration that takes them in turn, or "
+            f"round-off swamps one of them. {cure}. Or raise rtol or ksp_max_it, or use "
+            'method="direct".'
+        )
