@@ -9,11 +9,12 @@ from basix.ufl import real_element
 from dolfinx import fem, mesh
 from support.blocks import Unknown, blocked_newton
 from support.domains import build, fixed_facets, voxel_arrays
-from support.oracles import constant, function, matrix
+from support.oracles import constant, function, matrix, pressure_space
 from support.split_domains import conditions, split
 from support.viscous import viscous_form
 
 from dolfinx_divfree import DivFreeSpace, LinearProblem, NonlinearProblem, flux_bc, periodic_mesh
+from drawn.scripts import on_mixed_element
 
 
 @dataclass
@@ -61,7 +62,7 @@ class Posed:
             with suppress(ValueError, RuntimeError):
                 _ = age and problem.solve()
 
-    def problem(self, mass_row=0.0, cubic=None, **keywords):
+    def problem(self, mass_row=0.0, cubic=None, script="", **keywords):
         """Return a linear problem; or with a ``cubic`` term for the flow, a nonlinear one."""
         flow, *others = self.unknowns
         V0 = DivFreeSpace(flow.V, flow.bcs)
@@ -70,12 +71,16 @@ class Posed:
             count = len(spaces) + bool(mass_row)
             blocks = [[None if i or j else self.guide for j in range(count)] for i in range(count)]
             keywords["P"] = blocks if count > 1 else self.guide
-        a, L = self._with_pressure(V0.pressure_space, mass_row) if mass_row else (self.a, self.L)
+        Q = pressure_space(flow.V) if script else V0.pressure_space
+        a, L = self._with_pressure(Q, mass_row) if mass_row else (self.a, self.L)
         a = [[self.written or a[0][0], *a[0][1:]], *a[1:]]
         if mass_row:
-            spaces.append(V0.pressure_space)
+            spaces.append(Q)
         else:
             keywords |= {"source": flow.source, "storage": flow.storage}
+        if script == "element":
+            conditions = [flow.bcs, *(u.bcs for u in others), []]
+            return on_mixed_element([flow.V, *spaces[1:]], conditions, a, L, cubic, **keywords)
         keywords |= {"bcs": bcs} if spaces[1:] else {}
 
         def given(items):

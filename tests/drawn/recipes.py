@@ -67,6 +67,8 @@ class Recipe:
     at_rest: bool = False
     newton: float = 0.0
     shortcuts: bool = False
+    script: str = ""
+    adjoint: bool = False
 
     def __str__(self):
         return " ".join(f"{name}={value}" for name, value in vars(self).items() if value)
@@ -120,6 +122,13 @@ def draw(seed, elements=ELEMENTS):
         heat = recipe.heat and (*recipe.heat[:2], 0.0, *recipe.heat[3:])
         still = {"force": 0.0, "inflow": 0.0, "storage": 0.0, "resistance": None, "heat": heat}
         recipe = replace(recipe, at_rest=True, weight=sometimes(1, -3, 8), **still)
+    dice = Dice([seed, 3])
+    recipe = replace(recipe, adjoint=not recipe.newton and dice.rng.random() < 0.2)
+    # A script has a pressure of its own. A mixed element takes no real number, nor a block of P.
+    if dice.rng.random() < 0.15 and recipe.wrapper != "extract_blocks":
+        styles = ["spaces"] + ["element"] * (not (recipe.resistance or recipe.guide))
+        mass_row = recipe.mass_row or dice.pick(1, -1) * dice.sometimes(0.5, -9, 9, 1.0)
+        recipe = replace(recipe, script=dice.pick(*styles), mass_row=mass_row)
     return recipe
 
 

@@ -3,6 +3,7 @@
 import logging
 import warnings
 from contextlib import nullcontext
+from dataclasses import replace
 
 import numpy as np
 import ufl
@@ -21,6 +22,7 @@ from support.oracles import (
 
 from dolfinx_divfree._shortcuts import lowered
 from drawn.problems import pose
+from drawn.scripts import parts_of
 
 NOISE = 1e-14
 """The relative change of the mixed system's entries that stands for round-off."""
@@ -109,7 +111,7 @@ def judge(recipe):
         with warnings.catch_warnings(action="error", category=UserWarning), shortcuts(recipe):
             cubic = recipe.newton and cubic_drag(recipe, posed, exact[0], is_regular)
             keywords = {"method": recipe.method, "rtol": recipe.rtol}
-            problem = posed.problem(recipe.mass_row, cubic, **keywords)
+            problem = posed.problem(recipe.mass_row, cubic, recipe.script, **keywords)
             if recipe.earlier:
                 posed.solve_earlier(problem, *recipe.earlier, recipe.seed)
             if recipe.history:
@@ -122,7 +124,7 @@ def judge(recipe):
     if not np.isfinite(floors).all():
         return "singular"
 
-    found = [whole(u) for u in (found if isinstance(found, list) else [found])][: len(exact)]
+    found = [whole(u) for u in by_unknown(found, posed)]
     is_far = is_regular and distances(found)[0, 0] > 0.01 * sizes[0, 0]
     if cubic and recipe.facet_spot < 0 and is_far:
         # The form may be indefinite, and the cubic term then gives further solutions.
@@ -148,4 +150,45 @@ def judge(recipe):
         assert error <= 1e-4 * size + 100 * floor, (
             f"The pressure is off by {error:.1e} in {size:.1e}"
         )
+    if recipe.adjoint and is_regular:
+        return judge_adjoint(recipe, posed, problem)
+    return "right"
+
+
+def by_unknown(found, posed):
+    """Return a result's Function for each of the reference's unknowns."""
+    spaces = [each.V for each in posed.unknowns]
+    if isinstance(found, list):
+        return found[: len(spaces)]
+    return parts_of(found, spaces) if found.ufl_element().is_mixed else [found]
+
+
+def judge_adjoint(recipe, posed, problem):
+    """Hold the adjoint's velocity against the transposed mixed system's, for a load on the flow."""
+    V = posed.unknowns[0].V
+    goal = function(V, np.cos(np.arange(V.dofmap.index_map.size_global * V.dofmap.bs)))
+    load = ufl.inner(goal, ufl.TestFunction(V)) * ufl.dx
+    a = [[row[j] and ufl.adjoint(row[j]) for row in posed.a] for j in range(len(posed.a))]
+    others = [None] * (len(a) - 1)
+    unknowns = [replace(each, source=None) for each in posed.unknowns]
+    solve = mixed_system(a, [load, *others], unknowns, homogeneous=True)
+    with np.errstate(all="ignore"):
+        exact, noisy = solve()[0][0], solve(NOISE)[0][0]
+    energy = posed.norms[0][0]
+    size, floor = norm_in(energy, exact), norm_in(energy, noisy - exact)
+    if recipe.script == "element":
+        v = ufl.TestFunctions(problem.u.function_space)[0]
+        given = ufl.inner(goal, v) * ufl.dx
+    else:
+        given = [load] + [None] * (len(problem.u) - 1) if isinstance(problem.u, list) else load
+    try:
+        with shortcuts(recipe):
+            found = problem.solve_adjoint(given)
+    except (ValueError, RuntimeError) as error:
+        assert recipe.method == "iterative" or not floor <= REGULAR * size, f"Adjoint: {error}"
+        return "right"
+    z = by_unknown(found[0] if isinstance(found, tuple) else found, posed)[0]
+    error = norm_in(energy, whole(z) - exact)
+    allowed = allowance(max(recipe.rtol, 1e-10), size, floor)
+    assert error <= allowed, f"The adjoint is off by {error / size:.1e}, not {floor / size:.1e}"
     return "right"

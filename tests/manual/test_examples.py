@@ -1,15 +1,19 @@
 """The examples in the README and the manual run, and give what they say."""
 
 import re
+from importlib.util import find_spec
 
 import numpy as np
 import pytest
 import ufl
+from dolfinx import fem
 from scipy import special
 from support.domains import COMM
 from support.manual import ROOT, run_examples
 from support.oracles import integral, norm, whole
 from support.problem4 import harmonic_shear
+
+from dolfinx_divfree import LinearProblem
 
 
 def test_readme_example_gives_the_exact_flux():
@@ -22,9 +26,10 @@ def test_readme_example_gives_the_exact_flux():
 def test_tutorial_gives_the_mixed_solution_in_three_ways():
     found = run_examples("docs/tutorial.md")
     msh = found["msh"]
-    assert norm(found["flux"] - found["mixed_flux"], msh) < 1e-10
-    assert norm(found["pressure"] - found["mixed_pressure"], msh) < 1e-10
-    assert norm(found["own_flux"] - found["mixed_flux"], msh) < 1e-9
+    mixed_flux, mixed_pressure = ufl.split(found["mixed"])
+    assert norm(found["w"] - found["mixed"], msh) < 1e-10
+    assert norm(found["flux"] - mixed_flux, msh) < 1e-10
+    assert norm(found["pressure"] - mixed_pressure, msh) < 1e-10
     assert norm(ufl.div(found["rough_flux"]) - found["f"], msh) < 1e-11
     assert found["well_rate"] == pytest.approx(2 * np.pi / np.log(10), rel=1e-5)
 
@@ -69,6 +74,11 @@ def test_porous_examples_do_what_they_say():
     theis = -0.01 / (4e-3 * np.pi) * special.exp1(r[near] ** 2 * 1e-4 / (4e-3 * 3600))
     assert np.abs(head.x.array[near] - theis).max(initial=0) < 0.01 * abs(theis).max(initial=1)
 
+
+@pytest.mark.in_turn
+@pytest.mark.skipif(not find_spec("dolfinx_adjoint"), reason="dolfinx-adjoint is not installed")
+def test_gradients_agree_with_differences_and_the_shapes_remainder_is_of_second_order():
+    found = run_examples("docs/adjoints.md")
     m, forward, x, misfits = found["m"], found["forward"], found["x"], []
     direction, start = np.cos(5 * m.x.array), m.x.array.copy()
     for step in (1e-4, -1e-4):
@@ -77,6 +87,27 @@ def test_porous_examples_do_what_they_say():
         misfits.append(norm(forward.pressure() - (1 - x[0] ** 2), found["site"]) ** 2 / 2)
     slope = COMM.allreduce(found["gradient"].array @ direction)
     assert slope == pytest.approx((misfits[0] - misfits[1]) / 2e-4, rel=1e-6)
+    owned = slice(m.function_space.dofmap.index_map.size_local)
+    assert found["same_gradient"].x.array[owned] == pytest.approx(found["gradient"].array[owned])
+
+    found["move_split_mesh"](found["duct"], found["step"])
+    twice, _ = found["shape_gradient"]()
+    change = found["predicted"] - found["before"]
+    remainders = twice - found["before"] - 2 * change, found["after"] - found["predicted"]
+    assert np.divide(*remainders) == pytest.approx(4, rel=0.01)
+    assert abs(remainders[1]) < 0.01 * abs(change)
+
+
+@pytest.mark.in_turn
+def test_own_solvers_give_what_the_problems_do():
+    found = run_examples("docs/own_solver.md")
+    a, L, V0, msh = (found[name] for name in ("a", "L", "V0", "msh"))
+    for prefix, data in (("", {"source": 2}), ("stored_", {"source": 1, "storage": 1})):
+        problem = LinearProblem(a, L, V0, **data)
+        assert norm(found[f"{prefix}flux"] - problem.solve(), msh) < 1e-7
+        assert norm(found[f"{prefix}pressure"] - problem.pressure(), msh) < 1e-7
+    assert found["solver"].getIterationNumber() <= 10
+    assert 1 < found["least_resistance"] < 1.1
 
 
 @pytest.mark.large
@@ -90,6 +121,14 @@ def test_electromagnetic_examples_do_what_they_say():
     )
     assert plain == pytest.approx(norm(ufl.curl(found["A"]), found["msh"]) ** 2)
     assert 0 < shielded < plain < with_iron
+    # The bar takes less current than its resistance alone allows, and stores the rest as a field.
+    E = -found["A_bar"] / 0.1 - ufl.grad(found["V_bar"])
+    powers = [E[0], ufl.inner(E, E)]
+    maps = {"entity_maps": [found["to_box"]]}
+    forms = [fem.form(each * found["d_bar"], **maps) for each in powers]
+    supplied, heat = (COMM.allreduce(fem.assemble_scalar(form)).real for form in forms)
+    stored = norm(ufl.curl(found["A_bar"]), found["msh"]) ** 2 / 0.1
+    assert supplied == pytest.approx(heat + stored) and min(heat, stored) > 0.01 * supplied
     assert whole(found["current"]) == pytest.approx([10 / (2 + plain / 0.1)])
 
 

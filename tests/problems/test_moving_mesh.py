@@ -5,10 +5,12 @@ import pytest
 import ufl
 from dolfinx import fem
 from support.darcy import forms
-from support.domains import box, fixed_facets, named
+from support.domains import block, box, fixed_facets, named
 from support.oracles import (
+    IS_COMPLEX,
     assert_close,
     assert_solves_mixed_system,
+    assert_spans_kernel,
     boundary_values,
     constant,
     function,
@@ -17,8 +19,16 @@ from support.oracles import (
     norm,
     whole,
 )
+from support.split_domains import split, velocities
 
-from dolfinx_divfree import CotreeGauge, DivFreeSpace, DofMapping, LinearProblem, flux_bc
+from dolfinx_divfree import (
+    CotreeGauge,
+    DivFreeSpace,
+    DofMapping,
+    LinearProblem,
+    flux_bc,
+    move_split_mesh,
+)
 
 
 def bend(msh):
@@ -92,3 +102,57 @@ def test_gauge_follows_a_mirrored_mesh():
     mirror(N.mesh)
     A = LinearProblem(a, L, gauge).solve()
     assert norm(ufl.curl(A) - B, N.mesh) < 1e-10 < np.abs(whole(A)).max()
+
+
+@pytest.mark.parametrize("shape", [(3, 2), (1, 1, 2)])
+def test_split_mesh_moves_with_its_parents(shape):
+    msh = split(block(shape), lambda x: 1e3 + x, ranks="scatter")
+    dim, V, before = len(shape), velocities(msh), msh.geometry.x.copy()
+    x = ufl.SpatialCoordinate(msh)
+    applied = move_split_mesh(msh, lambda x: 0.1 * np.sin(5 * x[::-1]))
+    nodes = applied.function_space.dofmap.list
+    moved = (msh.geometry.x - before)[msh.geometry.dofmaps[0], :dim]
+    assert applied.x.array.reshape(-1, dim)[nodes] == pytest.approx(moved, abs=1e-11)
+    assert norm(applied, msh) > 0.01
+    for displacement in (1e-5 * ufl.sin(9 * x[0]) * x / 1e3, -applied, (-1e3,) * dim):
+        move_split_mesh(msh, displacement)
+        DivFreeSpace(V)
+    assert_spans_kernel(DivFreeSpace(V))
+
+
+def test_bad_displacements_leave_the_mesh_alone():
+    msh = split(block((2, 2)))
+    before = msh.geometry.x.copy()
+    for displacement in (1.0, (1, 2, 3), (np.nan, 0), lambda x: x[0]):
+        with pytest.raises(ValueError, match="displacement"):
+            move_split_mesh(msh, displacement)
+    assert np.array_equal(msh.geometry.x, before)
+    with pytest.raises(ValueError, match="barycentric_refine"):
+        move_split_mesh(box(2), (0, 0))
+
+
+@pytest.mark.skipif(IS_COMPLEX, reason="the functional has no complex derivative")
+def test_shape_derivative_of_darcy_flow_leaves_a_remainder_of_second_order():
+    msh = box(2, ranks="scatter")
+    V, X = fem.functionspace(msh, ("RT", 2)), ufl.SpatialCoordinate(msh)
+    u, v, source = ufl.TrialFunction(V), ufl.TestFunction(V), X[0] * X[1]
+
+    def form(u, v):
+        return ufl.inner((1 + X[0]) * u - ufl.as_vector([X[1], 0]), v) * ufl.dx
+
+    V0 = DivFreeSpace(V, [flux_bc(V, fixed_facets(msh, "walls"))])
+    problem = LinearProblem(*ufl.system(form(u, v)), V0, source=source)
+    u, p = problem.solve(), problem.pressure()
+    J = (ufl.inner(u, u) + p**2) * ufl.dx
+    z, q = problem.solve_adjoint(ufl.derivative(J, u), ufl.derivative(J, p))
+    G = J - form(u, z) + (p * ufl.div(z) + (ufl.div(u) - source) * q) * ufl.dx
+    direction = fem.Function(fem.functionspace(msh, ("Lagrange", 1, (2,))))
+    direction.interpolate(lambda x: np.sin(3 * x[1::-1]) * x[0])
+    start, slope = integral(J), integral(ufl.derivative(G, X, direction))
+    x, remainders = msh.geometry.x.copy(), []
+    for step in (2e-3, 1e-3):
+        msh.geometry.x[:, :2] = x[:, :2] + step * np.sin(3 * x[:, 1::-1]) * x[:, :1]
+        problem.solve()
+        problem.pressure(out=p)
+        remainders.append(integral(J) - start - step * slope)
+    assert np.divide(*remainders) == pytest.approx(4, rel=0.01)

@@ -346,3 +346,19 @@ def test_the_form_itself_as_p_changes_nothing_and_stray_prefixes_are_refused():
     for key in ("block_1_pc_type", "block_5_pc_type"):
         with pytest.raises(ValueError, match="prefixes here are block_0_, block_2_"):
             LinearProblem(a, L, spaces, bcs=bcs, petsc_options={key: "lu"}).solve()
+
+
+@real_only
+@pytest.mark.slow
+def test_stall_on_strongly_coupled_blocks_ends_early_and_names_a_cure_that_works():
+    msh = split(block((6, 6)))
+    V, W = velocities(msh), fem.functionspace(msh, ("Lagrange", 2, (2,)))
+    u, v, w, z = arguments(V, W)
+    square, x = constant(msh, 1e9), ufl.SpatialCoordinate(msh)
+    a = [[viscous_form(V), square * w[0] * v[0] * dx], [-u[0] * z[0] * dx, inner(w, z) * dx]]
+    posed = a, [x[0] * v[1] * dx, None], [DivFreeSpace(V, conditions(V, "all")), W]
+    with pytest.raises(RuntimeError, match=r"stalls after [12]\d\d steps.*Pass P="):
+        iterated(*posed)
+    P = [[a[0][0] + square * u[0] * v[0] * dx, None], [None, None]]
+    expected = LinearProblem(*posed, method="direct").solve()
+    assert_equal_fields(iterated(*posed, P=P), map(whole, expected))

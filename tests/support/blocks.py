@@ -70,7 +70,7 @@ def blocked_solution(a, L, unknowns, **options):
     return mixed_system(a, L, unknowns, **options)()
 
 
-def mixed_system(a, L, unknowns, **options):
+def mixed_system(a, L, unknowns, homogeneous=False, **options):
     """Return a function that solves, with any relative noise on the entries and the loads."""
     blocks = {
         (i, j): _assembled(form, **options)
@@ -111,7 +111,10 @@ def mixed_system(a, L, unknowns, **options):
         [[blocks.get((i, j)) for j in range(count)] for i in range(count)]
     ).tocsr()
     more = K.shape[0] - sum(map(len, known))
-    given, free = np.r_[*known, np.zeros(more)], ~np.r_[*fixed, np.zeros(more, bool)]
+    given, free = (
+        np.r_[*known, np.zeros(more)] * (not homogeneous),
+        ~np.r_[*fixed, np.zeros(more, bool)],
+    )
 
     def solve(noise=0.0):
         x, rng, noisy = given.copy(), np.random.default_rng(0), K.copy()
