@@ -1,4 +1,4 @@
-"""What a converted mixed script costs beside the problem on ``V0`` alone; and what adjoints cost."""
+"""The costs of a converted mixed script, beside the problem on ``V0`` alone, and of adjoints."""
 
 import argparse
 from collections.abc import Callable

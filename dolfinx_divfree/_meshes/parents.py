@@ -109,6 +109,12 @@ class Parents:
         self.node_indices_in_parent = self.reference.node_indices_in_parent(roles).astype(np.int32)
         ids = np.empty((num_parents, self.reference.num_nodes, dim), dtype=np.int64)
         ids[parent, self.node_indices_in_parent] = first_dofs[siblings][..., None] + np.arange(dim)
+        require(
+            complex.comm,
+            (ids[parent, self.node_indices_in_parent, 0] == first_dofs[siblings]).all(),
+            "The cells of V disagree on the order of the nodes on their edges, as they do after "
+            "DOLFINx's collapse() from degree 3 on. Pass W.sub(i) itself, or a new function space.",
+        )
         self.ids: IntArray = ids.reshape(num_parents, self.reference.num_nodes * dim)
         self._dof_exchange = GhostedNumbering(dofs.numbering.layout, self.ids)
         self.children = cells[siblings]

@@ -30,7 +30,7 @@ class Subspace:
 
     @property
     def function_space(self) -> fem.FunctionSpace:
-        """The space ``V`` that this is a subspace of. Of a view, it is the collapsed space."""
+        """The space ``V`` that this is a subspace of. For a view, a new one of its element."""
         return self._dofs.V
 
     @property

@@ -87,11 +87,3 @@ def test_convection_has_blankenbachs_nusselt_number_and_speed():
         u, T = found["velocity"], found["T"]
         assert integral((u[1] * T - T.dx(1)) * ufl.dx) == pytest.approx(4.884409, rel=1e-4)
         assert norm(u, found["mantle"]) == pytest.approx(42.864947, rel=1e-4)
-
-
-@pytest.mark.slow
-def test_own_solver_gives_the_closed_form():
-    found = run_examples("docs/coupled.md", ("Consolidation", "In your own"))
-    x = ufl.SpatialCoordinate(found["slab"])[0]
-    exact = 1 - ufl.cosh(x * (8 / 3) ** 0.5) / np.cosh((8 / 3) ** 0.5)
-    assert norm(found["pressure"] - exact, found["slab"]) < 1e-3

@@ -27,7 +27,7 @@ def test_tutorial_gives_the_mixed_solution_in_three_ways():
     found = run_examples("docs/tutorial.md")
     msh = found["msh"]
     mixed_flux, mixed_pressure = ufl.split(found["mixed"])
-    assert norm(found["w"] - found["mixed"], msh) < 1e-10
+    assert norm(found["converted"] - found["mixed"], msh) < 1e-10
     assert norm(found["flux"] - mixed_flux, msh) < 1e-10
     assert norm(found["pressure"] - mixed_pressure, msh) < 1e-10
     assert norm(ufl.div(found["rough_flux"]) - found["f"], msh) < 1e-11

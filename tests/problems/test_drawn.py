@@ -131,3 +131,15 @@ def test_a_misleading_estimate_does_not_pass_a_larger_error(seed, outcome):
 @pytest.mark.serial
 def test_an_indefinite_form_with_a_cubic_drag_may_give_another_root_of_the_mixed_system():
     assert judge(draw(200141)) == "right"
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"script": "element", "wrapper": "variable", "adjoint": True},
+        {"script": "spaces", "convection": 30.0, "adjoint": True},
+    ],
+)
+def test_drawn_script_and_its_adjoint(change):
+    recipe = replace(as_found(598), mass_row=-1e6, mass=1.0, aspect=1.0, contrast=1.0, **change)
+    assert judge(recipe) == "right"

@@ -54,11 +54,11 @@ def test_mixed_poisson_converts(style, shape, order, signs, method):
     assert abs(integral(abs(problem.pressure() - own) * dx)) == 0
 
 
-@pytest.mark.parametrize("family", ["BDM", "Lagrange"])
+@pytest.mark.parametrize(("family", "degree"), [("BDM", 2), ("Lagrange", 3)])
 @pytest.mark.parametrize("style", STYLES)
-def test_stokes_with_a_pinned_pressure_converts(style, family, method):
+def test_stokes_with_a_pinned_pressure_converts(style, family, degree, method):
     msh = box(2, ghost=True) if family == "BDM" else split(block((3, 3)), ranks="scatter")
-    script, a, L = cavity(style, msh, family)
+    script, a, L = cavity(style, msh, family, degree=degree)
     problem = solved(script, a, L)
     script.assert_close(problem.u, script.solution(a, L), 1e-8)
     assert is_eliminated(problem, script)
@@ -257,3 +257,23 @@ def test_view_of_the_unknown_in_a_flux_is_refused():
     V0 = DivFreeSpace(script.W.sub(0), [flux_bc(script.W.sub(0), facets, script.w.sub(1))])
     with pytest.raises(ValueError, match="flux_bc holds an unknown"):
         NonlinearProblem(a - L, script.w, V0)
+
+
+def test_terms_in_variables_are_split_too():
+    script, a, L = poisson("mixed element", box(2))
+    u, v = script.trial["u"], script.test["u"]
+    drag = ufl.diff(ufl.dot(w := ufl.variable(u), w), w) + ufl.variable(u)
+    problem = solved(script, a + inner(drag, v) * dx, L)
+    script.assert_close(problem.u, script.solution(a + 3 * inner(u, v) * dx, L), 1e-9)
+    assert is_eliminated(problem, script)
+
+
+def test_collapsed_space_that_is_not_continuous_is_refused():
+    script, _, _ = cavity("mixed element", split(block((3, 3)), ghost=True), "Lagrange", degree=3)
+    u = fem.Function(script.W.sub(0).collapse()[0])
+    u.x.array[:] = np.arange(u.x.array.size)
+    u.x.scatter_forward()
+    if abs(integral(inner(ufl.jump(u), ufl.jump(u)) * ufl.dS)) < 1e-9:
+        pytest.skip("this DOLFINx orients the edges of a collapsed space")
+    with pytest.raises(ValueError, match=r"Pass W\.sub\(i\) itself"):
+        DivFreeSpace(u.function_space)

@@ -190,11 +190,10 @@ def transport(T, s, wind, msh):
     )
 
 
-def cavity(style, msh, family="BDM", nonlinear=False, pin=True, **more):
+def cavity(style, msh, family="BDM", nonlinear=False, pin=True, degree=2):
     """Return a script for a closed box that a force stirs, and its form in the unknowns."""
-    degree = 2 if family == "BDM" else msh.topology.dim
     velocity = element(msh, family, degree, is_vector=family == "Lagrange")
-    script = Script(style, msh, u=velocity, p=element(msh, "DG", degree - 1), **more)
+    script = Script(style, msh, u=velocity, p=element(msh, "DG", degree - 1))
     own = script.unknown if nonlinear else script.trial
     u, p, v, q = own["u"], own["p"], script.test["u"], script.test["p"]
     x = ufl.SpatialCoordinate(msh)

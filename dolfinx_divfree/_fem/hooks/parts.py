@@ -15,9 +15,10 @@ from dolfinx_divfree._fem.hooks import compat
 
 
 class Part(fem.FunctionSpace):
-    """A view as a space of its own, numbered as by its ``collapse()``. Construction is collective.
+    """A view as a space of its own, numbered as a new one is. Construction is collective.
 
-    A discontinuous one is numbered as a new space is, so that it can be a flow's pressure.
+    The view's ``collapse()`` will not do. In DOLFINx 0.11 it does not orient the nodes on the edges
+    of a vector Lagrange part, so from degree 3 on that space is not continuous.
 
     Attributes:
         view: The view.
@@ -27,7 +28,7 @@ class Part(fem.FunctionSpace):
 
     def __init__(self, view: fem.FunctionSpace) -> None:
         element = view.ufl_element()
-        own = fem.functionspace(view.mesh, element) if element.discontinuous else view.collapse()[0]
+        own = fem.functionspace(view.mesh, element)
         super().__init__(view.mesh, element, compat.unwrapped(own))
         self.view = view
         self.whole_size = _local_size(view)

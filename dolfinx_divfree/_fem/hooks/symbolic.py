@@ -12,6 +12,9 @@ import ufl
 from dolfinx import fem
 from ufl import classes
 from ufl.algorithms import expand_derivatives
+from ufl.algorithms.analysis import has_exact_type
+from ufl.algorithms.map_integrands import map_integrand_dags
+from ufl.corealg.multifunction import MultiFunction
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
 TEST, TRIAL = 0, 1
@@ -29,12 +32,24 @@ def substituted(form: ufl.Form, mapping: Mapping[Any, Any]) -> ufl.Form | None:
 
     The result is ``None`` if none is left.
     """
+    if has_exact_type(form, classes.Variable):  # One that holds a zero would not vanish.
+        form = map_integrand_dags(_WithoutVariables(), expand_derivatives(form))
     integrals = [
         integral
         for integral in ufl.replace(form, mapping).integrals()
         if not expand_derivatives(ufl.Form([integral])).empty()
     ]
     return ufl.Form(integrals) if integrals else None
+
+
+class _WithoutVariables(MultiFunction):
+    """Puts the expression of each ``ufl.variable`` in its place, after any ``diff`` is taken."""
+
+    expr = MultiFunction.reuse_if_untouched
+
+    def variable(self, _: Any, expression: Any, label: Any) -> Any:
+        """Return that expression."""
+        return expression
 
 
 def zero_like(expression: Any) -> Any:
