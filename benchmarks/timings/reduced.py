@@ -76,7 +76,7 @@ def row(cells: int, degree: int) -> list[str]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cells", nargs="+", type=int, default=[15_000, 50_000, 150_000])
+    parser.add_argument("--cells", nargs="+", type=int, default=[15_000, 50_000])
     parser.add_argument("--degree", type=int, default=2)
     args = parser.parse_args()
     header = ["cells", "unknowns", "outer steps", "FGMRES with ours", "MUMPS", "speed-up"]
