@@ -79,7 +79,8 @@ def _at_nodes(displacement: Data, space: Space) -> FloatArray:
     if kind == "uniform":
         field.x.array.reshape(-1, dim)[:] = uniform_value(displacement)
     elif isinstance(displacement, ufl.core.expr.Expr):
-        field.interpolate(fem.Expression(displacement, V.element.interpolation_points))
+        points = V.element.interpolation_points
+        field.interpolate(fem.Expression(displacement, points, comm=space.comm))
     else:
         with shared_failure(space.comm, "Evaluating the displacement"):
             field.interpolate(lambda x: np.asarray(displacement(x))[:dim])  # type: ignore[operator]

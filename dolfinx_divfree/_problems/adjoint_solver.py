@@ -144,7 +144,8 @@ class AdjointSolver:
         own_targets = replace(targets, source=flipped(targets.source).copy())
         factors = symmetry.solution_factors
         for each, factor in zip(constraint.split(own_targets), factors, strict=True):
-            each.source[:] = each.source / factor
+            if each.source.size:
+                each.source[:] /= factor
         own = self._equations.solve(own_targets, flipped(load) / on_equations, rtol)
         forces = flipped(on_equations * own.residual())
         return replace(own, u=flipped(on_solution * own.u), residual=lambda: forces)

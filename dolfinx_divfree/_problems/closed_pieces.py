@@ -17,7 +17,8 @@ Here ``s`` is a shape and ``w`` a weight. There are three kinds of piece:
 - It is *weak* if it stores so little that the fluxes' round-off would swamp the total. Then ``s``
   is a multiple of ``M 1``, so that ``l`` acts like a change of the level. A solve keeps the level
   as it is, and :meth:`ClosedPieces.settled` then finds it from the total, without the fluxes.
-- Any other is solved like an open piece, with ``l = 0``.
+- Any other is solved like an open piece, with ``l = 0``. So is one in which a condition holds a dof
+  of the pressure, since that drops an equation of its total.
 
 The equations are the user's own. So a piece's kind is found by applying their operator to a
 constant pressure and to a random one. The result of such a product is called an *image*.
@@ -61,8 +62,8 @@ class ClosedPieces:
         is_level_seen: Whether the level of a weak piece is in other equations than its own.
     """
 
-    def __init__(self, flow: Solenoidal, velocity: int, pressure: int) -> None:
-        """Take a subspace, and the places of its velocity and its pressure among the fields."""
+    def __init__(self, flow: Solenoidal, velocity: int, pressure: int, held: BoolArray) -> None:
+        """Take a subspace, the places of its two fields, and the pressure's fixed local dofs."""
         self.any_weak = self.is_level_seen = False
         self._flow = flow
         self._velocity = velocity
@@ -75,7 +76,7 @@ class ClosedPieces:
         on_roots = np.zeros(flow.active.size)
         on_roots[flow.closed_roots] = 1 + multipliers.owned
         piece_ids = flow.piece_sums(on_roots).astype(np.int64) - 1
-        self._is_closed = piece_ids >= 0
+        self._is_closed = (piece_ids >= 0) & (flow.piece_sums(self._dofs.sums(1.0 * held)) == 0)
         self._floats = np.zeros_like(self._is_closed)
         self._is_weak = np.zeros_like(self._is_closed)
         # The shape s in the weak pieces, by cell, scaled to a sum of 1 over each.

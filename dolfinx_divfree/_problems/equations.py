@@ -5,6 +5,7 @@ Linear problems, Newton's method and adjoints each hold one such object.
 """
 
 from dolfinx_divfree._arrays import Array, Operator, ScalarArray
+from dolfinx_divfree._fem.data.source import WeakSource
 from dolfinx_divfree._problems.layout import BlockLayout
 from dolfinx_divfree._problems.settings import Settings
 from dolfinx_divfree._problems.storages import Storages
@@ -37,7 +38,8 @@ class LinearEquations:
         self.storages = Storages(layout.flows, constraint.stack)
         name = "a" if statement.is_linear else "J"
         self.blocks = self.unknowns.bilinear(statement.a, name) | self.storages.blocks()
-        self.checks = ProblemChecks(constraint, self.blocks)
+        mixed = [n for n, each in enumerate(statement.sources) if isinstance(each, WeakSource)]
+        self.checks = ProblemChecks(constraint, self.blocks, mixed)
         if statement.is_linear:
             self.checks.check()
         guides = self.unknowns.preconditioner(statement.P, statement.a)

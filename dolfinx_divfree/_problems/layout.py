@@ -150,7 +150,8 @@ class BlockLayout:
             companions = cast(MixedVelocity, factors[flow.velocity]).companions
             companions.append(flow.pressure)
             if anywhere(flow.constraint.dofs.comm, flow.constraint.closed_roots.any()):
-                found.append(ClosedPieces(flow.constraint, flow.velocity, flow.pressure))
+                held = cast(Plain, factors[flow.pressure]).conditions.fixed
+                found.append(ClosedPieces(flow.constraint, flow.velocity, flow.pressure, held))
                 companions.append(len(factors))
                 factors.append(found[-1].border)
         return found

@@ -77,7 +77,8 @@ class NewtonSolver:
         self._corrections = [
             MassCorrection(self._stack, flow.constraint, flow.velocity, flow.pressure)
             for flow in layout.flows
-            if flow.pressure is not None
+            # A condition on the pressure drops some cell's balance, which a sweep would restore.
+            if flow.pressure is not None and (flow.storage or not statement.bcs[flow.pressure])
         ]
         # The pressures of storages have no Function of the user's. Their last solution is kept.
         self._own_places = [

@@ -1,6 +1,6 @@
 """The three ways in which a user may write a problem's forms, each read as blocks.
 
-- :class:`OneUnknown`: one subspace, with forms and a Function on its space.
+- :class:`Notation` itself: one subspace, with forms and a Function on its space.
 - :class:`ListOfUnknowns`: a list of spaces, with lists of blocks. The forms of a
   ``MixedFunctionSpace`` may also come whole.
 - :class:`MixedElement`: subspaces of the views ``W.sub(i)``, with forms and a Function on ``W``.
@@ -21,7 +21,13 @@ from dolfinx_divfree._fem.hooks import compat
 from dolfinx_divfree._fem.hooks.forms import is_vector, is_zero, linear_form_values
 from dolfinx_divfree._fem.hooks.parts import Part, leaves
 from dolfinx_divfree._fem.hooks.spaces import Space
-from dolfinx_divfree._fem.hooks.symbolic import TEST, TRIAL, substituted, zero_like
+from dolfinx_divfree._fem.hooks.symbolic import (
+    TEST,
+    TRIAL,
+    substituted,
+    with_its_quadrature,
+    zero_like,
+)
 from dolfinx_divfree._spaces.subspace import Subspace, constraint_of
 
 type Spaces = Subspace | Sequence[Subspace | fem.FunctionSpace]
@@ -32,13 +38,18 @@ _PASS_WHOLE = (
 )
 
 
-class OneUnknown:
-    """A ``name`` is what errors call an argument. Construction is collective.
+class Notation:
+    """The interface, and the case of one unknown. Construction is collective.
+
+    A ``name`` is what errors call an argument.
 
     Attributes:
+        has_blocks: Whether the user may have several unknowns.
         spaces: A subspace or a plain space for each unknown.
         u: A Function for each, which the solvers read and fill.
     """
+
+    has_blocks = False
 
     def __init__(self, spaces: list[Any], u: Any, kind: type = fem.Function) -> None:
         """Take the spaces and the user's ``u``. Where that is ``None``, make a ``kind``."""
@@ -55,6 +66,10 @@ class OneUnknown:
     def row(self, given: Any, name: str) -> list[Any]:
         """Return the blocks of a linear form."""
         return self.entries(given, name)
+
+    def functional(self, given: Any, name: str) -> list[Any]:
+        """Return those of a linear form that is assembled once, and so may be a vector."""
+        return self.row(given, name)
 
     def grid(self, given: Any, name: str) -> list[list[Any]]:
         """Return the blocks of a bilinear form, by row."""
@@ -91,8 +106,10 @@ class OneUnknown:
         return functions[0]
 
 
-class ListOfUnknowns(OneUnknown):
+class ListOfUnknowns(Notation):
     """The user's lists are those of the unknowns."""
+
+    has_blocks = True
 
     def entries(self, given: Any, name: str) -> list[Any]:
         """Return a list of the right length, or ``None`` for each unknown."""
@@ -154,13 +171,17 @@ class MixedElement(ListOfUnknowns):
         super().__init__(spaces, None)
 
     def row(self, given: Any, name: str) -> list[Any]:
-        """Return the blocks of a linear form on ``W``, or of its vector."""
+        """Return the blocks of a linear form on ``W``."""
         if is_zero(given) or isinstance(given, ufl.ZeroBaseForm):
             return self.entries(None, name)
-        if is_vector(given) or (isinstance(given, fem.Form) and name not in ("L", "F")):
-            values = self._whole.function(linear_form_values(given, self._whole, None, name))
-            return [each.x for each in self.placed(values)]
         return self._blocks(self._checked(given, name, 1), TEST)
+
+    def functional(self, given: Any, name: str) -> list[Any]:
+        """Return those blocks; of a vector or a compiled form, as vectors."""
+        if not (is_vector(given) or isinstance(given, fem.Form)):
+            return self.row(given, name)
+        values = self._whole.function(linear_form_values(given, self._whole, None, name))
+        return [each.x for each in self.placed(values)]
 
     def grid(self, given: Any, name: str) -> list[list[Any]]:
         """Return the blocks of a bilinear form on ``W``."""
@@ -229,7 +250,7 @@ class MixedElement(ListOfUnknowns):
             raise ValueError(
                 f"{name} must be a {kind} form in the test and trial functions of the mixed space."
             )
-        return form
+        return with_its_quadrature(form)
 
     def _blocks(self, form: ufl.Form | None, number: int) -> list[ufl.Form | None]:
         """Return a form with each part's own function in turn as the argument of this number."""
@@ -254,7 +275,7 @@ class MixedElement(ListOfUnknowns):
         return _as_one_vector(own)[int(space.component()[-1])]
 
 
-def notation_of(V0: Spaces, form: Any, u: Any, kind: type) -> OneUnknown:
+def notation_of(V0: Spaces, form: Any, u: Any, kind: type) -> Notation:
     """Return the notation of a problem's arguments, given its ``a`` or ``F``. Collective.
 
     Any Function that the user has not given is made of the class ``kind``.
@@ -273,7 +294,9 @@ def notation_of(V0: Spaces, form: Any, u: Any, kind: type) -> OneUnknown:
         if not _has_parts(form) and any(isinstance(each, Subspace) for each in given):
             return MixedElement(spaces[0], given, u, kind)
     _check_spaces(given)
-    return (ListOfUnknowns if isinstance(V0, Sequence) else OneUnknown)(given, u, kind)
+    if _has_parts(form) and len(set(map(id, spaces))) > 1 and not isinstance(V0, Sequence):
+        raise TypeError("The forms have several unknowns. List a space for each, as in [V0, Q].")
+    return (ListOfUnknowns if isinstance(V0, Sequence) else Notation)(given, u, kind)
 
 
 def function_space(space: Subspace | fem.FunctionSpace) -> Any:

@@ -1,9 +1,9 @@
 """Finding the pressure in a user's mixed forms, and eliminating it where that is exact.
 
 A mixed script has a DG space of its own. That is a flow's pressure if it equals the flow's
-``pressure_space``, and each of the two is in the other's equation through a derivative, as in
-``(p, div v)`` and ``(div u, q)``. A tracer in the same space is not: it acts by its value, or its
-equation has the velocity times the gradient of a Function.
+``pressure_space``, and the forms have ``(c p, div v)`` and ``(c div u, q)`` for some coefficients,
+or those by parts. A tracer in the same space has not: its force is no such term, or its transport
+has the tracer itself for a coefficient.
 
 Most scripts have no more than this, with numbers ``alpha`` and ``beta``:
 
@@ -26,8 +26,13 @@ from dolfinx_divfree._fem.data.conditions import Conditions
 from dolfinx_divfree._fem.data.source import WeakSource
 from dolfinx_divfree._fem.hooks import compat, symbolic
 from dolfinx_divfree._fem.hooks.couplings import Coupling
+from dolfinx_divfree._fem.hooks.divergence_terms import (
+    DivergenceTerm,
+    divergence_weights,
+    is_uniform_weight,
+)
 from dolfinx_divfree._fem.hooks.spaces import Space
-from dolfinx_divfree._fem.hooks.symbolic import TEST, TRIAL, DivergenceTerm
+from dolfinx_divfree._fem.hooks.symbolic import TEST, TRIAL
 from dolfinx_divfree._linalg.options import Options
 from dolfinx_divfree._parallel.exchange import anywhere
 from dolfinx_divfree._problems.statement import Statement
@@ -56,7 +61,8 @@ def with_pressures(statement: Statement) -> Statement:
 class EliminatedPressure:
     """A pressure that is no unknown of the solve. Construction and every method are collective.
 
-    A script may hold one of its dofs in each closed piece. That sets the pressure's level there.
+    A script may hold one of its dofs in each closed piece. That sets the pressure's level there. It
+    also drops that dof's equation, so whatever the piece's data lack of balancing leaves by it.
 
     Attributes:
         velocity: The user's index of the flow.
@@ -76,6 +82,7 @@ class EliminatedPressure:
         self.beta: complex = 1.0
         self._flow = _flow_at(statement, n)
         self._terms = terms
+        self._own_block = (statement.derivative or statement.a)[m][m]
         self.space = Space(statement.spaces[m])
         self._pins = Conditions(self.space, statement.bcs[m])
         self._dofs = PressureDofs(self._flow)
@@ -89,8 +96,18 @@ class EliminatedPressure:
         is_alone = self._flow.piece_sums(counts)[counts > 0] == 1
         return not anywhere(self._flow.dofs.comm, not is_alone.all())
 
+    def source(self, f: ufl.Form | None) -> WeakSource:
+        """Return the flow's source, given the right side of the pressure's equation."""
+        sinks = self._dofs.moments(1.0 * self._pins.fixed) if self._pins.bcs else None
+        return WeakSource(None if f is None else self.inverse_beta * f, sinks)
+
     def update(self) -> None:
         """Take the current values of the Constants."""
+        if not (vanishes(self._own_block) or symbolic.is_zero_for_now(self._own_block)):
+            raise ValueError(
+                "The term in (p, q) was zero when this problem was built, and is no longer. Build "
+                "the problem again."
+            )
         self.alpha, self.beta = (term.factor() for term in self._terms)
         if not (self.alpha and self.beta):
             raise ValueError(
@@ -139,7 +156,7 @@ def without_own_pressures(
             continue
         pressure = EliminatedPressure(statement, n, terms)
         if pressure.has_one_pin_at_most():
-            statement = _without_pressure(statement, n, pressure.inverse_beta)
+            statement = _without_pressure(statement, n, pressure)
             eliminated.append(pressure)
     return statement, eliminated
 
@@ -166,45 +183,35 @@ def _own_places(statement: Statement, n: int) -> list[int]:
         if isinstance(Q, Subspace) or vanishes(a[n][m]) or vanishes(a[m][n]):
             continue
         if flow.pressures.is_like_space(Q):
-            ranks[m] = _rank_as_pressure(flow, Q, a[n][m], a[m][n])
+            ranks[m] = _rank_as_pressure(statement, n, m)
     best = max(ranks.values(), default=0)
     return [m for m, rank in ranks.items() if rank == best > 0]
 
 
-def _rank_as_pressure(flow: Solenoidal, Q: fem.FunctionSpace, force: Any, balance: Any) -> int:
-    """Return 0 if two blocks are not a pressure's, 2 if they are with no Function, and else 1.
+def _rank_as_pressure(statement: Statement, n: int, m: int) -> int:
+    """Return 0 if the unknown ``m`` is no pressure of the flow ``n``.
 
-    Args:
-        flow: The subspace's constraint.
-        Q: The space that may be its pressure's.
-        force: The block of that unknown in the velocity's equation.
-        balance: The block of the velocity in that unknown's equation.
+    Otherwise return 2 if both its terms have uniform coefficients, and else 1.
     """
+    a = statement.derivative or statement.a
+    force, balance = a[n][m], a[m][n]
     if isinstance(force, fem.Form):  # A compiled form shows nothing but its matrix.
-        matrix = Coupling(force, [flow.dofs, Space(Q)], [flow.ignored, None], "a").matrix
-        return int(is_gradient(flow, matrix))
-    terms = [_derivative_terms(form) for form in (force, balance) if isinstance(form, ufl.Form)]
-    if not all(terms):
+        flow = _flow_at(statement, n)
+        spaces = [flow.dofs, Space(statement.spaces[m])]
+        return int(is_gradient(flow, Coupling(force, spaces, [flow.ignored, None], "a").matrix))
+    if not (isinstance(force, ufl.Form) and isinstance(balance, ufl.Form)):
         return 0
-    return 2 if all(any(not each.coefficients() for each in own) for own in terms) else 1
-
-
-def _derivative_terms(form: ufl.Form) -> list[ufl.Form]:
-    """Return a block's integrals over cells that differentiate an argument, and no Function.
-
-    The derivative of a tracer's transport by the velocity holds the tracer's gradient, or else the
-    tracer times the gradient of the test function. The latter's force has no derivative.
-    """
-    terms = []
-    for integral in form.integrals_by_type("cell"):
-        for number in (TEST, TRIAL):
-            term = symbolic.differentiated_terms(ufl.Form([integral]), number)
-            if term is not None:
-                gradients = [ufl.grad(function) for function in term.coefficients()]
-                term = symbolic.substituted(term, {g: symbolic.zero_like(g) for g in gradients})
-            if term is not None:
-                terms.append(term)
-    return terms
+    unknowns = [] if statement.is_linear else statement.u
+    of_force = divergence_weights(force, TEST, False, unknowns)
+    of_force += divergence_weights(force, TEST, True, unknowns)
+    if not of_force:
+        return 0
+    # A density may depend on the unknowns. By parts, that would be a tracer's transport.
+    of_balance = divergence_weights(balance, TRIAL, False)
+    of_balance += divergence_weights(balance, TRIAL, True, unknowns)
+    if not of_balance:
+        return 0
+    return 1 + all(any(map(is_uniform_weight, each)) for each in (of_force, of_balance))
 
 
 # Whether it can be eliminated
@@ -219,7 +226,10 @@ def _divergence_terms(statement: Statement, n: int) -> list[DivergenceTerm] | No
     has_keywords = statement.sources[n] is not None or statement.storages[n] is not None
     if has_keywords or _has_null_field(statement, m):
         return None
-    others = [i for i in range(len(a)) if i != n]
+    # DOLFINx needs a block for the row of a held dof, so scripts write one that is zero.
+    own = a[m][m]
+    is_filler = statement.bcs[m] and isinstance(own, ufl.Form) and symbolic.is_zero_for_now(own)
+    others = [i for i in range(len(a)) if i != n and not (i == m and is_filler)]
     if not all(vanishes(a[i][m]) and vanishes(a[m][i]) for i in others):
         return None
     forms: list[Any] = [a[n][m], a[m][n]] + ([] if vanishes(statement.L[m]) else [statement.L[m]])
@@ -271,7 +281,7 @@ def _has_switches(statement: Statement, m: int) -> bool:
     return False
 
 
-def _without_pressure(statement: Statement, n: int, inverse_beta: fem.Constant) -> Statement:
+def _without_pressure(statement: Statement, n: int, pressure: EliminatedPressure) -> Statement:
     """Return the statement in which the pressure's equation is the source of the flow ``n``."""
     m = statement.pressures[n]
     L = list(statement.L)
@@ -282,7 +292,7 @@ def _without_pressure(statement: Statement, n: int, inverse_beta: fem.Constant) 
         f = None if at_rest is None else -at_rest
         L = [_without_function(form, statement.u[m]) for form in L]
     sources = list(statement.sources)
-    sources[n] = None if f is None else WeakSource(inverse_beta * f)
+    sources[n] = pressure.source(f)
 
     def others[T](entries: list[T]) -> list[T]:
         return entries[:m] + entries[m + 1 :]

@@ -21,7 +21,7 @@ from dolfinx_divfree._problems.adjoint_solver import AdjointSolver
 from dolfinx_divfree._problems.continuous import ContinuousPressure
 from dolfinx_divfree._problems.equations import LinearEquations
 from dolfinx_divfree._problems.layout import BlockLayout, Flow
-from dolfinx_divfree._problems.notations import OneUnknown
+from dolfinx_divfree._problems.notations import Notation
 from dolfinx_divfree._problems.own_pressure import with_pressures, without_own_pressures
 from dolfinx_divfree._problems.scalar_potential import with_scalar_potentials
 from dolfinx_divfree._problems.settings import Settings
@@ -38,7 +38,7 @@ class Problem:
     """That of a solution for which the user gives no Function."""
 
     def __init__(
-        self, notation: OneUnknown, statement: Statement, method: str, settings: Settings
+        self, notation: Notation, statement: Statement, method: str, settings: Settings
     ) -> None:
         if not settings.options.prefix:
             raise ValueError("petsc_options_prefix must not be empty.")
@@ -55,6 +55,7 @@ class Problem:
         self._adjoint_solver = AdjointSolver(self._equations, method, settings)
         self._last: tuple[Solution, Targets] | None = None
         self._last_adjoint: tuple[Solution, Targets] | None = None
+        self._recovered: dict[tuple[int, bool], fem.Function] = {}
         self._report: Report | None = None
         self._projections: dict[int, ContinuousPressure] = {}
         # The decorator ``collective`` reads these two.
@@ -126,8 +127,10 @@ class Problem:
             dJ_dp: The same on the pressure's DG space. With several flows it is a list.
         """
         notation = self._notation
-        z = self._adjoint(notation.row(dJ_du, "dJ_du"), for_each_flow(notation, dJ_dp, "dJ_dp"))
-        if type(notation) is not OneUnknown:
+        z = self._adjoint(
+            notation.functional(dJ_du, "dJ_du"), for_each_flow(notation, dJ_dp, "dJ_dp")
+        )
+        if notation.has_blocks:
             return notation.joined(z)
         flows = self._layout.flows
         return z[0], self._pressure_of(flows[0], adjoint=True) if flows else None
@@ -156,12 +159,14 @@ class Problem:
     def _finish(self, solution: Solution, targets: Targets) -> None:
         """Keep a solution that is in the statement's Functions, and give it to the user's."""
         self._last = solution, targets
-        self._put_eliminated(self._notation.u, adjoint=False)
+        self._put_eliminated(self._notation.u, solution, adjoint=False)
         self._notation.write()
 
     def _adjoint(self, dJ_du: list[Any], dJ_dp: list[Any]) -> list[fem.Function]:
         """Return the adjoint of each unknown, given an entry for each in both arguments."""
         started = time.perf_counter()
+        for flow in self._layout.flows:
+            flow.constraint.require_current_basis()
         self._begin()
         if self._last is not None:  # The solver is about to take up other loads.
             solution, targets = self._last
@@ -175,7 +180,7 @@ class Problem:
 
         z = [fem.Function(u.function_space, name="z", dtype=u.dtype) for u in self._notation.u]
         self._equations.unknowns.put(adjoint.u, [z[label] for label in self._statement.labels])
-        self._put_eliminated(z, adjoint=True)
+        self._put_eliminated(z, self._last_adjoint[0], adjoint=True)
         self._report = solver.policy.report(time.perf_counter() - started)
         return z
 
@@ -214,18 +219,20 @@ class Problem:
 
     def _pressure_of(self, flow: Flow, adjoint: bool) -> fem.Function:
         last = self._last_adjoint if adjoint and self._last_adjoint else self._solved()
-        p = self._layout.pressure(flow, last[0])
-        own = self._eliminated.get(flow.velocity)
-        if own is not None:
-            p.x.array[:] = own.recovered_adjoint(p) if adjoint else own.recovered(p)
-        return p
+        recovered = self._recovered.get((flow.velocity, adjoint))
+        return self._layout.pressure(flow, last[0]) if recovered is None else recovered.copy()
 
-    def _put_eliminated(self, functions: list[fem.Function], adjoint: bool) -> None:
-        """Fill the Function of each eliminated pressure, in a list for the user's unknowns."""
+    def _put_eliminated(
+        self, functions: list[fem.Function], solution: Solution, adjoint: bool
+    ) -> None:
+        """Recover each eliminated pressure, into a list of Functions for the user's unknowns."""
         for flow in self._layout.flows:
-            if flow.velocity in self._eliminated:
-                place = self._eliminated[flow.velocity].pressure
-                functions[place].x.array[:] = self._pressure_of(flow, adjoint).x.array
+            own = self._eliminated.get(flow.velocity)
+            if own is not None:
+                p = self._layout.pressure(flow, solution)
+                p.x.array[:] = own.recovered_adjoint(p) if adjoint else own.recovered(p)
+                functions[own.pressure].x.array[:] = p.x.array
+                self._recovered[flow.velocity, adjoint] = p
 
     def _adjoint_loads(
         self, of_unknowns: list[Any], dJ_dp: list[Any]

@@ -21,7 +21,7 @@ from dolfinx_divfree._fem.hooks import compat
 from dolfinx_divfree._fem.hooks.forms import is_zero
 from dolfinx_divfree._fem.hooks.spaces import Space
 from dolfinx_divfree._parallel.exchange import anywhere
-from dolfinx_divfree._problems.notations import OneUnknown, function_space
+from dolfinx_divfree._problems.notations import Notation, function_space
 from dolfinx_divfree._problems.nullspaces import Nullspace
 from dolfinx_divfree._problems.unknowns import Grid, Row
 from dolfinx_divfree._spaces.subspace import Subspace, constraint_of
@@ -83,7 +83,7 @@ class Statement:
     @classmethod
     def of(
         cls,
-        notation: OneUnknown,
+        notation: Notation,
         L: Any,
         a: Any,
         P: Any,
@@ -217,10 +217,10 @@ def _derivative(F: ufl.Form, u: fem.Function, may_vanish: bool) -> ufl.Form | No
     return None if may_vanish and ufl.algorithms.expand_derivatives(J).empty() else J
 
 
-def for_each_flow(notation: OneUnknown, data: Any, name: str) -> list[Any]:
+def for_each_flow(notation: Notation, data: Any, name: str) -> list[Any]:
     """Return an argument such as ``source`` for each space. A single one is the flow's."""
     spaces = notation.spaces
-    if type(notation) is OneUnknown or data is None or isinstance(data, list | tuple):
+    if not notation.has_blocks or data is None or isinstance(data, list | tuple):
         return notation.entries(data, name)
     count = sum(map(_is_flow, spaces))
     if count != 1:
@@ -231,7 +231,7 @@ def for_each_flow(notation: OneUnknown, data: Any, name: str) -> list[Any]:
     return [data if _is_flow(space) else None for space in spaces]
 
 
-def _null_fields(notation: OneUnknown, nullspace: Nullspace) -> Nullspace:
+def _null_fields(notation: Notation, nullspace: Nullspace) -> Nullspace:
     """Return a null space with each Function on a mixed space replaced by its one nonzero part."""
     if not isinstance(nullspace, list | tuple):
         return nullspace

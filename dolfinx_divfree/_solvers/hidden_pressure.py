@@ -58,5 +58,6 @@ def _advice(flow: Solenoidal) -> str:
         "Two unknowns are coupled through div alone, which vanishes on a DivFreeSpace. If the "
         f"other one is the pressure, it must be in DG of degree {degree}, as div u is. Write "
         f'Q = fem.functionspace(mesh, ("DG", {degree})), or in a mixed element '
-        f'basix.ufl.element("DG", mesh.basix_cell(), {degree}).'
+        f'basix.ufl.element("DG", mesh.basix_cell(), {degree}), with no variant. If it is that '
+        "already, write its terms as p * div(v) * dx and div(u) * q * dx."
     )

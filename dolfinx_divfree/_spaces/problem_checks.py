@@ -6,6 +6,8 @@ There are two such cases, which the linear and the nonlinear problems check as t
 * A Darcy form has a term ``(div u, div v)``. On a divergence-free subspace, that changes nothing.
 """
 
+from collections.abc import Collection
+
 from dolfinx_divfree._fem.hooks.forms import Blocks
 from dolfinx_divfree._spaces.constraints.interface import Constraint
 from dolfinx_divfree._spaces.div_div_terms import has_divergence_term
@@ -24,8 +26,8 @@ def require_valid_cells(constraint: Constraint) -> None:
 class ProblemChecks:
     """The checks of one problem's mesh and form."""
 
-    def __init__(self, constraint: Constraint, a: Blocks) -> None:
-        """Take the problem's constraint, and its compiled bilinear forms by row and column."""
+    def __init__(self, constraint: Constraint, a: Blocks, mixed: Collection[int] = ()) -> None:
+        """Take a constraint, its compiled blocks, and the flows that came as mixed forms."""
         self._constraint = constraint
         self._form_checks_left = _FORM_CHECKS
         # A flux with storage, or whose pressure is an unknown, is not solenoidal. A term in
@@ -34,7 +36,7 @@ class ProblemChecks:
         self._flux_forms = [
             (a[block, block], fields[block].space)
             for block, factor in enumerate(constraint.factors)
-            if factor.is_solenoidal and (block, block) in a
+            if factor.is_solenoidal and (block, block) in a and block not in mixed
         ]
 
     def check(self) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 
-from dolfinx_divfree._arrays import SCALAR, BoolArray, FloatArray, ScalarArray, chunks
+from dolfinx_divfree._arrays import SCALAR, Array, BoolArray, FloatArray, ScalarArray, chunks
 from dolfinx_divfree._errors import SingleWarning, require_finite, shared_failure
 from dolfinx_divfree._fem.data.values import Data, call, checked_scalar, uniform_value
 from dolfinx_divfree._fem.hooks import geometry
@@ -32,9 +32,15 @@ _FINE_RULE_MARGIN = 8
 
 @dataclass(frozen=True)
 class WeakSource:
-    """A source that is given by the linear form ``(f, q)``, on a space like the pressures' own."""
+    """The source of a mixed script.
 
-    form: ufl.Form
+    Attributes:
+        form: The linear form ``(f, q)``, on a space like the pressures' own, unless it is zero.
+        sinks: The moments of a source of 1 in all on some closed pieces, which takes any excess.
+    """
+
+    form: ufl.Form | None
+    sinks: Array | None
 
 
 class Source:
@@ -42,6 +48,7 @@ class Source:
 
     Attributes:
         data: What the user gave, with 0 for ``None``.
+        sinks: Those of a :class:`WeakSource`, or ``None``.
         warning: Issues, without repeating it, the warning that the source of a closed domain does
             not balance its boundary flux.
     """
@@ -68,8 +75,9 @@ class Source:
             data = 0.0
         mesh = pressures.complex.mesh
         self.data: Any
+        self.sinks = data.sinks if isinstance(data, WeakSource) else None
         if isinstance(data, WeakSource):
-            self.data, self._kind = data.form, "ufl"
+            self.data, self._kind = (0.0, "uniform") if data.form is None else (data.form, "ufl")
         else:
             self.data, self._kind = checked_scalar(data, mesh, "The source", **form_options)
         self._forms_by_degree: dict[int | None, fem.Form] = {}

@@ -208,7 +208,7 @@ def _check_arguments(form: AnyForm, test: Space, trial: Space, rank: int, name: 
     else:
         advice = (
             "Write it with the test and trial functions of the V that the subspace was built on, "
-            "and of V alone."
+            "and of V alone. That is V0.function_space."
         )
     raise ValueError(f"{name} is a form on another space. {advice}")
 

@@ -19,6 +19,7 @@ This module derives the terms symbolically and compiles them. ``terms.py`` evalu
 """
 
 from collections import defaultdict
+from collections.abc import Collection
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
@@ -31,7 +32,7 @@ from ufl import classes
 from ufl.algorithms import compute_form_data, extract_elements
 from ufl.algorithms.expand_indices import IndexExpander
 from ufl.checks import is_cellwise_constant
-from ufl.corealg.traversal import traverse_unique_terminals
+from ufl.corealg.traversal import traverse_unique_terminals, unique_post_traversal
 
 from dolfinx_divfree._arrays import IS_COMPLEX, Array, FloatArray, IntArray
 from dolfinx_divfree._fem.hooks import compat
@@ -120,6 +121,30 @@ def with_vectorisation(options: dict[str, Any]) -> dict[str, Any]:
     jit_options = options.get("jit_options") or {}
     flags = [*jit.get_options(jit_options)["cffi_extra_compile_args"], *_VECTORISATION_FLAGS]
     return options | {"jit_options": jit_options | {"cffi_extra_compile_args": flags}}
+
+
+def monomials_of(integrand: Any, without: Collection[fem.Function] = ()) -> _Monomials:
+    """Return an integrand as a polynomial in its arguments; with second derivatives, nothing.
+
+    Its derivatives must have been expanded. A scalar argument has the component -1, and its
+    gradient the axis as its component. Terms that hold one of some Functions are left out.
+    """
+    expanded = _Expander().visit(integrand)
+    left_out: dict[Any, _Monomials] = {}
+    holds_argument: set[Any] = set()
+    holds_function: set[Any] = set()
+    for node in unique_post_traversal(expanded):
+        if isinstance(node, ufl.Argument) or holds_argument.intersection(node.ufl_operands):
+            holds_argument.add(node)
+        elif any(node is each for each in without) or holds_function.intersection(
+            node.ufl_operands
+        ):
+            holds_function.add(node)
+            left_out[node] = {}
+    try:
+        return _monomials(expanded, left_out)
+    except _UnsuitableError:
+        return {}
 
 
 def _integral_index(subdomain: int | str, subdomain_ids: list[int]) -> int:

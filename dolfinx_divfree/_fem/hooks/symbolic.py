@@ -9,22 +9,25 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem
 from ufl import classes
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.algorithms.analysis import has_exact_type
 from ufl.algorithms.map_integrands import map_integrand_dags
+from ufl.checks import is_cellwise_constant
 from ufl.corealg.multifunction import MultiFunction
-from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
+from ufl.corealg.traversal import unique_pre_traversal
 
 TEST, TRIAL = 0, 1
 """UFL's numbers of the two arguments."""
-
-_UNIFORM_TERMINALS = (
-    ufl.Argument | fem.Constant | classes.ConstantValue | classes.MultiIndex | classes.Label
+_NOT_POLYNOMIAL = (
+    classes.MathFunction
+    | classes.Atan2
+    | classes.BesselFunction
+    | classes.Abs
+    | classes.Conditional
+    | classes.MinValue
+    | classes.MaxValue
 )
-_SAME_FACTOR = 1e-13
-"""The relative difference of two evaluations of one number, which round-off may explain."""
 
 
 def substituted(form: ufl.Form, mapping: Mapping[Any, Any]) -> ufl.Form | None:
@@ -76,70 +79,51 @@ def undifferentiated_terms(form: ufl.Form, number: int) -> ufl.Form | None:
     return substituted(expanded, {gradient: zero_like(gradient)})
 
 
+def is_zero_for_now(form: ufl.Form) -> bool:
+    """Return whether a form vanishes while those of its Constants that are zero stay so."""
+    zeros = {each: zero_like(each) for each in form.constants() if not each.value.any()}
+    try:
+        return substituted(form, zeros) is None
+    except (ArithmeticError, ValueError):  # It divides by one of them.
+        return False
+
+
+def with_its_quadrature(form: ufl.Form) -> ufl.Form:
+    """Return a form whose integrals name the degree that FFCx would estimate for them.
+
+    Parts of it then keep that rule. An integrand that is a polynomial is exact by any estimate, and
+    is left as it is.
+    """
+    groups = defaultdict(list)
+    for integral in form.integrals():
+        groups[integral.integral_type(), integral.subdomain_id(), str(integral.metadata())].append(
+            integral
+        )
+    integrals = []
+    for group in groups.values():
+        metadata = group[0].metadata()
+        if "quadrature_degree" not in metadata and any(map(_is_rough, _nodes(ufl.Form(group)))):
+            degree = estimate_total_polynomial_degree(expand_derivatives(ufl.Form(group)))
+            metadata = metadata | {"quadrature_degree": int(np.max(degree))}
+        integrals += [integral.reconstruct(metadata=metadata) for integral in group]
+    return ufl.Form(integrals)
+
+
+def _is_rough(node: Any) -> bool:
+    """Return whether a node makes something that is no polynomial in a cell."""
+    if isinstance(node, classes.Division):
+        return not is_cellwise_constant(node.ufl_operands[1])
+    if isinstance(node, classes.Power):
+        exponent = node.ufl_operands[1]
+        is_whole = isinstance(exponent, classes.IntValue) and int(exponent) >= 0
+        return not (is_whole or is_cellwise_constant(node))
+    return isinstance(node, _NOT_POLYNOMIAL) and not is_cellwise_constant(node)
+
+
 def switching_functions(form: ufl.Form) -> set[Any]:
     """Return the Functions in a form's conditions. Its derivative does not show those."""
     conditions = (each for each in _nodes(form) if isinstance(each, classes.Condition))
     return {f for each in conditions for f in ufl.algorithms.extract_coefficients(each)}
-
-
-class DivergenceTerm:
-    """A bilinear form that may be ``c (p, div v)`` or ``c (div u, q)``, with ``c`` from Constants.
-
-    With uniform coefficients, the integrand is a fixed bilinear function of the two arguments'
-    values and derivatives at a point. So random numbers in their place tell whether it is that one.
-    """
-
-    def __init__(self, form: ufl.Form, velocity: int, degree: int) -> None:
-        """Take a form, the number of its vector argument, and the degree of ``p div v``."""
-        self._velocity = velocity
-        self._form = expand_derivatives(form)
-        self._is_uniform = not self._form.empty() and all(
-            _is_uniform(integral, degree) for integral in self._form.integrals()
-        )
-
-    def is_one(self) -> bool:
-        """Return whether the form is such a term, whatever values its Constants take."""
-        rng = np.random.default_rng(0)
-        values = {each: rng.uniform(1, 2, each.ufl_shape) for each in self._form.constants()}
-        return self._is_uniform and bool(self._factor(values))
-
-    def factor(self) -> complex:
-        """Return ``c`` for the Constants' current values. It is 0 if the form is no such term."""
-        return self._factor({each: each.value for each in self._form.constants()})
-
-    def _factor(self, constants: dict[Any, Any]) -> complex:
-        rng = np.random.default_rng(1)
-        with np.errstate(all="ignore"):
-            first, second = (self._sampled_factor(constants, rng) for _ in range(2))
-        return first if abs(first - second) < _SAME_FACTOR * abs(first) else 0
-
-    def _sampled_factor(self, constants: dict[Any, Any], rng: np.random.Generator) -> complex:
-        """Return the integrand over ``p div v``, for random values and derivatives."""
-        arguments = self._form.arguments()
-        v, p = arguments[self._velocity], arguments[1 - self._velocity]
-        # The keys are the axes along which the function is differentiated.
-        of_v = defaultdict[tuple[int, ...], Any](lambda: rng.uniform(1, 2, v.ufl_shape))
-        of_p = defaultdict[tuple[int, ...], Any](lambda: rng.uniform(1, 2))
-        values = {v: lambda _, axes=(): of_v[axes], p: lambda _, axes=(): of_p[axes]}
-        origin = (0.0,) * v.ufl_shape[0]
-        total = sum(each.integrand()(origin, constants | values) for each in self._form.integrals())
-        divergence = sum(of_v[axis,][axis] for axis in range(len(origin)))
-        return np.asarray(total / (of_p[()] * divergence)).item()
-
-
-def _is_uniform(integral: ufl.Integral, degree: int) -> bool:
-    """Return whether an integral is over all cells, exact to a degree, and alike at all points."""
-    metadata = integral.metadata()
-    return (
-        integral.integral_type() == "cell"
-        and integral.subdomain_id() == "everywhere"
-        and metadata.get("quadrature_rule", "default") == "default"
-        and metadata.get("quadrature_degree", degree) >= degree
-        and all(
-            isinstance(terminal, _UNIFORM_TERMINALS)
-            for terminal in traverse_unique_terminals(integral.integrand())
-        )
-    )
 
 
 def _nodes(form: ufl.Form) -> Iterator[Any]:

@@ -36,6 +36,7 @@ from dolfinx_divfree._solvers.interface import SolverContext
 from dolfinx_divfree._solvers.schur import schur_diagonal
 from dolfinx_divfree._spaces.constraints.border import Border
 from dolfinx_divfree._spaces.constraints.mixed import MixedVelocity
+from dolfinx_divfree._spaces.constraints.plain import Plain
 
 VELOCITY, PRESSURE = 0, 1
 """The places of those among the block's own fields. Any border comes third."""
@@ -55,7 +56,9 @@ class VelocityPressureBlock(FieldBlock):
     def __init__(self, context: SolverContext, kind: Callable[[SolverContext], FlowBlock]) -> None:
         """Take what builds the flow's own block."""
         super().__init__(context)
-        first, _, *borders = context.constraint.factors
+        first, pressure, *borders = context.constraint.factors
+        if anywhere(context.comm, cast(Plain, pressure).conditions.fixed.any()):
+            raise NotApplicableError("a condition holds dofs of a pressure that is an unknown")
         velocity = cast(MixedVelocity, first)
         flow = self._flow = velocity.flow
         forms = {(0, 0): context.preconditioning_form}

@@ -184,7 +184,10 @@ class Refinement:
         blocks = zip(shares, self.factors.diagonals(), strict=True)
         noisy = [is_noisy(self._stack.comm, share, rtol, diagonal) for share, diagonal in blocks]
         terms = self._system.gains() @ self._stack.largest(answer.u)
-        return Solution(answer.u, lambda: answer.forces, terms, any(noisy), steps, evidence.error())
+        # A border's multipliers are zero but for round-off, and are no part of the answer.
+        has_space = [field.space is not None for field in self._constraint.fields]
+        error = replace(evidence, errors=evidence.errors * np.array(has_space)).error()
+        return Solution(answer.u, lambda: answer.forces, terms, any(noisy), steps, error)
 
     def _require_currents(self, evidence: Evidence, rtol: float) -> None:
         """Raise unless the current in the conductors has five digits, or meets ``rtol``."""

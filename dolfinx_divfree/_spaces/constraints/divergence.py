@@ -157,7 +157,7 @@ class Divergence(Solenoidal):
         def targets() -> Targets:
             self.require_unmirrored()
             boundary = self.boundary_values()
-            moments = checked_source.moments()
+            moments = self.drained(checked_source, boundary)
             if self.num_closed:
                 moments = self.balanced(boundary, moments, checked_source)
             return Targets(boundary, moments)

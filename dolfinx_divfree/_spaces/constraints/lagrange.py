@@ -165,7 +165,7 @@ class SplitDivergence(Solenoidal):
         def targets() -> Targets:
             self.require_current_basis()
             boundary = self.boundary_values()
-            moments = checked_source.moments()
+            moments = self.drained(checked_source, boundary)
             if self.coarse.num_closed:
                 in_parents = self._excess_density(boundary, moments, checked_source)
                 in_cells = self._parents.to_children(in_parents[:, None])

@@ -23,7 +23,7 @@ class Plain(Constraint):
         """Take the conditions, and any further local dofs that are held at zero."""
         self._is_pressure = is_pressure
         self._space = conditions.space
-        self._conditions = conditions
+        self.conditions = conditions
         self._ignored = ignored
         self.free = ~(conditions.fixed if ignored is None else conditions.fixed | ignored)
         owned = self.free[: self._space.numbering.layout.size]
@@ -40,7 +40,7 @@ class Plain(Constraint):
         """Return a function that gives the boundary values. There is no source."""
         if source is not None:
             raise ValueError("A plain space has no divergence constraint. Put its source into L.")
-        return lambda: Targets(self._conditions.values(), np.empty(0))
+        return lambda: Targets(self.conditions.values(), np.empty(0))
 
     @cached_property
     def _basis(self) -> Basis:

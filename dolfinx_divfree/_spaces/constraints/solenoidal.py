@@ -8,7 +8,10 @@ pressure by its factors on them. ``divergence.py`` implements it for RT and BDM 
 
 from abc import abstractmethod
 
+import numpy as np
+
 from dolfinx_divfree._arrays import Array, BoolArray, ScalarArray
+from dolfinx_divfree._fem.data.source import Source
 from dolfinx_divfree._fem.data.walls import Walls
 from dolfinx_divfree._fem.hooks.pressures import Pressures
 from dolfinx_divfree._spaces.bases.cavities import Cavities
@@ -47,6 +50,14 @@ class Solenoidal(SpaceConstraint):
         if self.dofs.family != "vector Lagrange":
             return ~self.free
         return self.walls.on_wall & self.free if self.walls else super().slipping
+
+    def drained(self, source: Source, boundary: Array) -> ScalarArray:
+        """Return a source's moments, less what any of its sinks take, given the boundary values."""
+        moments = source.moments()
+        if source.sinks is None:
+            return moments
+        excess = self.piece_sums(moments[:, 0] - self.source_of(boundary)[:, 0])
+        return np.asarray(moments - excess[:, None] * source.sinks)
 
     @abstractmethod
     def pressure_of(self, residual: Array) -> ScalarArray:
