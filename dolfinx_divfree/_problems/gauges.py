@@ -27,9 +27,10 @@ _VISIBLE = 1e-8
 """The effect of a dropped field on another block, over that of any other field, that is refused."""
 _ROUND_OFF = 1e-11
 """The same over that block's terms, which the difference of two residuals may leave."""
-_MISSED, _MISSED_PER_RTOL = 1e-6, 100
-"""The share of its forces by which a dropped equation may be missed, and that for each ``rtol``.
-Such an equation is a sum of many that were solved, and has all their errors."""
+_MISSED = 1e-6
+"""The share of its driving forces by which a dropped equation may be missed, as for a load."""
+_SUMMED_ERRORS = 100
+"""Such an equation is a sum of many that were solved, and may have so many times their error."""
 
 
 class GaugeChecks:
@@ -107,28 +108,28 @@ class GaugeChecks:
                     "cells=coil).project(J). Leave conductors out of CotreeGauge(cells=...)."
                 )
 
-    def check_potentials(self, residual: Operator, u: Array, rtol: float) -> None:
+    def check_potentials(self, residual: Operator, u: Array, error: float) -> None:
         """Refuse a solution of an A-V form that misses a dropped equation.
 
         Args:
             residual: The equations, as a function of the local dofs.
             u: The solution.
-            rtol: The relative error that it may have.
+            error: Its relative error.
         """
         stack = self._stack
-        share = max(_MISSED, _MISSED_PER_RTOL * rtol)
+        inexact = _SUMMED_ERRORS * error
         for each in self._potentials:
             n, m = each.gauge, each.place
             field = self._constraint.fields[n]
             forces = stack.split(residual(u))
             at_rest = residual(0 * u)
-            # The forces of the load and of the scalar potential, before they cancel.
-            signs = stack.random_signs()
-            driving = np.abs(at_rest) + np.abs(residual(signs * u * stack.mask(m)) - at_rest)
-            terms = stack.largest(residual(signs * u) - at_rest)
+            loads = stack.largest(at_rest)
+            # Those of the scalar potential do not depend on its level.
+            currents = stack.largest(residual(u * stack.mask(m)) - at_rest)
+            terms = stack.largest(residual(stack.random_signs() * u) - at_rest)
             if field.conducting is None:
                 missed = field.dropped.missed(forces[n])
-                allowed = share * stack.largest(driving)[n] + _ROUND_OFF * terms[n]
+                allowed = max(_MISSED, inexact) * (loads[n] + currents[n]) + _ROUND_OFF * terms[n]
                 cure = (
                     "The currents must be divergence-free, and the curl term alone in the air. "
                     "If the conductors have a term in A itself, gauge the air alone, by "
@@ -136,7 +137,7 @@ class GaugeChecks:
                 )
             else:
                 missed = largest(stack.comm, forces[m][each.held])
-                allowed = share * (stack.largest(driving)[m] + terms[m])
+                allowed = _MISSED * loads[m] + max(_ROUND_OFF, inexact) * terms[m]
                 cure = (
                     "The scalar potential's degree may not be above that of A, and its equation "
                     "must be the divergence of the other: feed currents in at terminals."

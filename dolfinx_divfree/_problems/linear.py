@@ -153,7 +153,7 @@ class LinearProblem(Problem):
         gauges.check_forms()
         gauges.check_load(lambda: load, solution.terms)
         gauges.check_couplings(lambda u: policy.apply(u) - load, solution.u, solution.terms)
-        gauges.check_potentials(residual, solution.u, self._rtol)
+        gauges.check_potentials(residual, solution.u, solution.error)
         null_spaces.check(solution.u, residual)
         self._noise.check(solution.u, load, targets, self._rtol, solution.is_noisy)
         self._walls.check(solution)

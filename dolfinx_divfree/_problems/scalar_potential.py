@@ -30,6 +30,7 @@ from dolfinx_divfree._fem.hooks import compat, symbolic
 from dolfinx_divfree._fem.hooks.elements import family_of
 from dolfinx_divfree._fem.hooks.spaces import Space
 from dolfinx_divfree._fem.hooks.symbolic import TEST, TRIAL
+from dolfinx_divfree._parallel.exchange import anywhere
 from dolfinx_divfree._problems.notations import function_space
 from dolfinx_divfree._problems.statement import ScalarPotential, Statement
 from dolfinx_divfree._problems.unknowns import Grid
@@ -94,6 +95,7 @@ def _gauged(statement: Statement, n: int, m: int, **compiler: Any) -> Statement:
     gauge = cast(Gauge, constraint_of(statement.spaces[n]))
     S = statement.spaces[m]
     spaces, bcs = list(statement.spaces), list(statement.bcs)
+    nullspace = statement.nullspace
     conditions = Conditions(Space(S), bcs[m])
     held = np.zeros_like(conditions.fixed)
     a = statement.derivative or statement.a
@@ -101,13 +103,18 @@ def _gauged(statement: Statement, n: int, m: int, **compiler: Any) -> Statement:
     if gauge.has_conductors and has_mass:
         is_kept = _on_conditions(gauge, conditions.space, compiler.get("entity_maps") or ())
         held = ~(is_kept | conditions.fixed)
+        has_free_dofs = anywhere(S.mesh.comm, (is_kept & ~conditions.fixed).any())
+        if isinstance(nullspace, list) and not has_free_dofs:
+            nullspace = [each for each in nullspace if getattr(each, "function_space", None) != S]
         bcs[m] = [fem.dirichletbc(SCALAR(0), np.flatnonzero(held).astype(np.int32), S), *bcs[m]]
     elif gauge.has_conductors:
         spaces[n] = Subspace(Gauge(gauge.dofs, gauge.conditions.bcs, gauge.cardinal.kind))
     potential = ScalarPotential(n, m, held)
     P = statement.P if has_mass else _with_curl_term(statement, n)
     potentials = [*statement.potentials, potential]
-    return replace(statement, spaces=spaces, bcs=bcs, P=P, potentials=potentials)
+    return replace(
+        statement, spaces=spaces, bcs=bcs, P=P, nullspace=nullspace, potentials=potentials
+    )
 
 
 def _with_curl_term(statement: Statement, n: int) -> Grid | None:
@@ -128,8 +135,10 @@ def _on_conditions(gauge: Gauge, space: Space, entity_maps: Any) -> BoolArray:
     cells = np.arange(len(cell_dofs), dtype=np.int32)
     if S.mesh is not complex.mesh:  # A submesh's cells keep the order of their vertices.
         topology = compat.unwrapped(S.mesh.topology)
-        (to_parent,) = (m for m in entity_maps if compat.unwrapped(m.sub_topology) is topology)
-        cells = to_parent.sub_topology_to_topology(cells, inverse=False)
+        maps = [each for each in entity_maps if compat.unwrapped(each.sub_topology) is topology]
+        if not maps:
+            raise ValueError("The scalar potential must be on the mesh of A, or on its submesh.")
+        cells = maps[0].sub_topology_to_topology(cells, inverse=False)
     element = S.ufl_element().basix_element
     is_kept = np.zeros(cell_dofs.shape, dtype=bool)
     for dim, is_fixed in enumerate(gauge.fixed_closure()):

@@ -35,6 +35,10 @@ _MOST_ROUNDS = 30
 _SOLVER_ERROR = 1e-8
 """The share of a solution's terms that the error of a solve may leave to the multipliers."""
 _IMBALANCE = "In a closed piece of the mesh, the mass does not balance: {:.2%} of it"
+_SINGULAR_A_V = (
+    "The A-V form is singular. Hold the scalar potential somewhere in each conductor, or pass its "
+    "constant as nullspace. If the term in A itself is zero for now, gauge all cells."
+)
 _CURE = 'Pass nullspace="rigid" to take that out, or hold it by a condition or by friction.'
 
 
@@ -123,6 +127,8 @@ class NullSpaceHandler:
             yield
         except (MethodError, NotApplicableError) as error:
             is_singular = isinstance(error, PrecisionError) or "singular" in str(error)
+            if "singular" in str(error) and self._layout.statement.potentials:
+                raise StallError(_SINGULAR_A_V) from detached(error)
             if not is_singular or self._layout.nullspaces:
                 raise
             names = self._motion_names(resisted=False)

@@ -50,6 +50,10 @@ class SolveData:
                     self._arrays.append(compat.condition_values(bc))
         unknowns = [] if statement.is_linear else [*holders, *statement.u]
         given = {id(f): f for f in functions if not any(f is u for u in unknowns)}.values()
+        if any(len(f.function_space.component()) for f in given):
+            raise TypeError(
+                "The tape does not see through w.sub(i) or w.split(). Write ufl.split(w)[i]."
+            )
         self.tracked = [f for f in given if isinstance(f, OverloadedType)]
         self._arrays += [f.x.array for f in given if not isinstance(f, OverloadedType)]
         self._holders = holders

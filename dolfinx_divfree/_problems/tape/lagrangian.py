@@ -20,6 +20,7 @@ from dolfinx_divfree._fem.data.conditions import Conditions
 from dolfinx_divfree._fem.data.values import functions_in
 from dolfinx_divfree._fem.hooks.forms import assemble_vector, compile_form
 from dolfinx_divfree._fem.hooks.spaces import Space
+from dolfinx_divfree._parallel.exchange import anywhere
 from dolfinx_divfree._problems.statement import Statement
 from dolfinx_divfree._problems.tape.flux_data import FluxData
 from dolfinx_divfree._problems.unknowns import vanishes
@@ -62,6 +63,7 @@ class Lagrangian:
                 if not (is_in_data or getattr(bc, "g", None) is m):
                     continue
                 holds = conditions.last == place
+                self._require_plain_condition(n, place)
                 reactions = holds * (dJ_du[n] - self._derivative(self._form, self.u[n]))
                 if not is_in_data:
                     gradient[conditions.array_of(bc)[1]] += reactions
@@ -72,6 +74,20 @@ class Lagrangian:
                 self._flux_data[n, place].take(reactions)
                 gradient += self._derivative(self._flux_data[n, place].form, m)
         return gradient
+
+    def _require_plain_condition(self, n: int, place: int) -> None:
+        """Refuse a condition whose values reach more than the dofs that it fixes."""
+        statement = self._statement
+        conditions = self._conditions[n]
+        meets_wall = False
+        if conditions.slips:
+            walls = cast(Solenoidal, constraint_of(statement.spaces[n])).walls
+            meets_wall = bool(walls and (walls.on_wall & (conditions.last == place)).any())
+        if anywhere(conditions.space.comm, meets_wall) or statement.nullspace:
+            raise NotImplementedError(
+                "The tape cannot differentiate by a condition that touches a slip wall, nor by any "
+                "beside a nullspace. Write slip as a condition on one component, and hold the body."
+            )
 
     def _derivative(self, functional: ufl.Form, m: fem.Function) -> ScalarArray:
         """Return that of one of this object's own functionals, on the local dofs of a Function."""

@@ -30,10 +30,8 @@ class _OnTape(Problem):
             raise TypeError("u must be a dolfinx_adjoint.Function, or the tape would not see it.")
         self._data = SolveData(self._given, holders)
         self._pressures = {
-            self._statement.labels[flow.velocity]: dolfinx_adjoint.Function(
-                flow.constraint.pressures.space, name="pressure"
-            )
-            for flow in self._layout.flows
+            n: dolfinx_adjoint.Function(self._given.spaces[n].pressure_space, name="pressure")
+            for n in self._given.velocities
         }
 
     def solve(self, annotate: bool = True) -> Any:
@@ -59,7 +57,7 @@ class _OnTape(Problem):
         adjoint: bool = False,
         out: fem.Function | None = None,
     ) -> fem.Function:
-        """Return the pressure as the plain class does, and on the tape.
+        """Return the pressure as the plain class does, on the tape and in ``V0.pressure_space``.
 
         The ``continuous`` one and the ``adjoint`` one are for looking at, and are not on the tape.
         """
@@ -70,7 +68,7 @@ class _OnTape(Problem):
         if out is None:
             out = dolfinx_adjoint.Function(own.function_space, name="pressure")
         elif not (isinstance(out, OverloadedType) and out.function_space == own.function_space):
-            raise TypeError("On the tape, out must be a Function that pressure() has returned.")
+            raise TypeError("out must be a dolfinx_adjoint.Function on V0.pressure_space.")
         dolfinx_adjoint.assign(own, out)
         return out
 
