@@ -128,8 +128,10 @@ def test_floating_conductor_needs_no_condition(method):
 def test_terminal_inside_the_air_is_refused_on_all_cells_with_a_cure():
     bar = Bar(RATE, 0, ends=False)
     bar.terminals[0].g.x.array[:] = bar.S.tabulate_dof_coordinates()[:, 1]
-    with pytest.raises(ValueError, match="gauge the air alone"):
-        bar.problem("all cells").solve()
+    for level, rtol in ((1e4, 1e-8), (-1e4, 1e-3)):
+        bar.terminals[0].g.x.array[:] += level
+        with pytest.raises(ValueError, match="gauge the air alone"):
+            bar.problem("all cells", rtol=rtol).solve()
     A, V = bar.problem("air").solve()
     for row, test in zip(bar.a, (bar.bc, bar.terminals[0]), strict=True):
         forms = [ufl.action(form, u) for form, u in zip(row, (A, V), strict=True)]
@@ -178,3 +180,19 @@ def test_newtons_method_takes_the_form(case):
         [F[0] - bar.L[0], F[1]], u, [gauge, bar.S], bcs=bar.terminals, **bar.maps
     )
     bar.assert_has_the_fields(problem.solve(), bar.expected())
+
+
+@pytest.mark.parametrize(("rate", "gauged"), [(0, "air"), (RATE, "all cells"), (RATE, "air")])
+def test_floating_potential_takes_a_nullspace_or_is_told_to(rate, gauged):
+    bar = Bar(rate, 5, ends=False)
+    bar.terminals = []
+    if (rate, gauged) != (RATE, "air"):
+        with pytest.raises(RuntimeError, match="Hold the scalar potential"):
+            bar.problem(gauged).solve()
+    level = fem.Function(bar.S)
+    level.x.array[:] = 1
+    found = bar.problem(gauged, nullspace=[level]).solve()
+    corner = SIZE * np.array([[0.25], [0.25], [0.25]])
+    held = fem.locate_dofs_geometrical(bar.S, lambda x: np.isclose(x, corner).all(axis=0))
+    bar.terminals = [fem.dirichletbc(fem.Function(bar.S), held)]
+    bar.assert_has_the_fields(found, bar.expected())

@@ -14,7 +14,14 @@ from support.split_domains import conditions, split, velocities
 from support.viscous import viscous_form
 from ufl import curl, div, dx, grad, inner
 
-from dolfinx_divfree import CotreeGauge, DivFreeSpace, LinearProblem, NonlinearProblem, flux_bc
+from dolfinx_divfree import (
+    CotreeGauge,
+    DivFreeSpace,
+    LinearProblem,
+    NonlinearProblem,
+    flux_bc,
+    move_split_mesh,
+)
 
 real_only = pytest.mark.skipif(IS_COMPLEX, reason="the forms have no complex derivative")
 PHASE = 1 + 0.5j if IS_COMPLEX else 1
@@ -218,3 +225,20 @@ def test_compiled_form_that_is_not_symmetric_needs_factors():
     with pytest.raises(TypeError, match='UFL forms, or method="direct"'):
         problems[0].solve_adjoint(goals(V0)[0])
     assert norm(div(problems[1].solve_adjoint(goals(V0)[0])[0]), V.mesh) < 1e-12
+
+
+def test_adjoint_leaves_the_last_pressure_alone_and_refuses_a_stale_basis():
+    script, a, L = poisson("mixed element", box(2))
+    problem = LinearProblem(a, L, script.converted()[0])
+    problem.solve()
+    before = whole(problem.pressure())
+    script.factors[0].value *= 2
+    problem.solve_adjoint(functional_of(script))
+    assert np.array_equal(whole(problem.pressure()), before)
+
+    V, bcs, a = flow("Lagrange", "all")
+    problem = LinearProblem(a, forms(V)[1], V0 := DivFreeSpace(V, bcs))
+    problem.solve()
+    move_split_mesh(V.mesh, ufl.as_vector([0.1, 0]))
+    with pytest.raises(ValueError, match="again"):
+        problem.solve_adjoint(goals(V0)[0])

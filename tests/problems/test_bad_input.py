@@ -38,7 +38,7 @@ def test_spaces_that_are_not_conforming_hdiv(V):
     flux = basix.ufl.element("RT", "triangle", 1)
     W = fem.functionspace(V.mesh, basix.ufl.mixed_element([flux, flux]))
     for space, message in [
-        (("Lagrange", 1, (2,)), r"H\(div\) space.*\('RT', 1\)"),
+        (("Lagrange", 1, (2,)), r"H\(div\) pair.*BDM"),
         (("N1curl", 1), r"H\(div\) space"),
         (basix.ufl.element("RT", "triangle", 1, discontinuous=True), "broken"),
         (W, "collapse"),

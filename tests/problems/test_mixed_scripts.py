@@ -8,7 +8,7 @@ from dolfinx import fem, mesh
 from support.domains import block, boundary_facets, box, named
 from support.oracles import IS_COMPLEX, assert_close, constant, integral, whole
 from support.scripts import STYLES, Script, cavity, element, poisson, side, transport
-from support.split_domains import split
+from support.split_domains import split, velocities
 from ufl import div, dx, grad, inner
 
 from dolfinx_divfree import DivFreeSpace, LinearProblem, NonlinearProblem, flux_bc
@@ -277,3 +277,107 @@ def test_collapsed_space_that_is_not_continuous_is_refused():
         pytest.skip("this DOLFINx orients the edges of a collapsed space")
     with pytest.raises(ValueError, match=r"Pass W\.sub\(i\) itself"):
         DivFreeSpace(u.function_space)
+
+
+def sealed(style, nonlinear=False):
+    """Return a script for Darcy flow in a closed box, with one dof of the pressure held."""
+    msh = box(2, ghost=True)
+    script = Script(style, msh, u=element(msh, "RT", 1), p=element(msh, "DG", 0))
+    own = script.unknown if nonlinear else script.trial
+    u, p, v, q = own["u"], own["p"], script.test["u"], script.test["p"]
+    script.fix("u", boundary_facets(msh))
+    script.pin("p", 3.0)
+    a = (inner(u, v) - inner(p, div(v)) + inner(div(u), q)) * dx
+    return script, a, inner(ufl.SpatialCoordinate(msh)[1], v[0]) * dx
+
+
+@pytest.mark.parametrize("kind", ["a filler", "a net source", "grad-div"])
+@pytest.mark.parametrize("style", STYLES)
+def test_held_dof_that_is_eliminated_takes_what_does_not_balance(style, kind, method):
+    script, a, L = sealed(style)
+    u, p, v, q = (each[name] for each in (script.trial, script.test) for name in "up")
+    filler = constant(script.mesh, 0)
+    a += filler * inner(p, q) * dx if kind == "a filler" else 0
+    a += inner(div(u), div(v)) * dx if kind == "grad-div" else 0
+    L += inner(constant(script.mesh, kind != "a filler"), q) * dx
+    problem = solved(script, a, L)
+    script.assert_close(problem.u, script.solution(a, L), 1e-9)
+    assert is_eliminated(problem, script)
+    if kind == "a filler":
+        filler.value = 1
+        with pytest.raises(ValueError, match="Build the problem again"):
+            problem.solve()
+
+
+@real_only
+@pytest.mark.parametrize("kind", ["two wells", "a further force"])
+@pytest.mark.parametrize("nonlinear", [False, True])
+@pytest.mark.parametrize("style", STYLES)
+def test_held_dofs_of_a_pressure_that_stays_an_unknown(style, nonlinear, kind):
+    script, a, L = sealed(style, nonlinear)
+    msh, own = script.mesh, script.unknown if nonlinear else script.trial
+    if kind == "two wells":
+        owned = msh.topology.index_map(2).size_local
+        last = np.arange(owned, dtype=np.int32)[owned - (msh.comm.rank == msh.comm.size - 1) :]
+        script.fix("p", last, lambda x: 1 + 0 * x[0], 2, first_only=True)
+    else:
+        a += 0.3 * own["p"] * script.test["u"][1] * dx
+    spaces, keywords = script.converted()
+    if nonlinear:
+        expected = script.root(a - L)
+        found = NonlinearProblem(a - L, script.w, spaces, **keywords).solve()
+    else:
+        expected, found = script.solution(a, L), solved(script, a, L).u
+        with pytest.raises(ValueError, match="holds dofs of a pressure"):
+            solved(script, a, L, method="iterative")
+    script.assert_close(found, expected, 1e-9)
+
+
+def test_report_of_a_closed_piece_leaves_its_multiplier_out():
+    for n in (3, 4, 5):
+        script, a, L = cavity("mixed element", box(2, n, ghost=True), pin=False)
+        a += constant(script.mesh, 0) * inner(script.trial["p"], script.test["p"]) * dx
+        assert solved(script, a, L).report.error < 1e-9
+
+
+@real_only
+@pytest.mark.parametrize("kind", ["a stress", "thermal expansion", "a power law"])
+def test_tracer_with_a_force_of_first_order_is_no_pressure(kind):
+    V = velocities(split(block((2, 2)), ghost=True))
+    msh, Q = V.mesh, fem.functionspace(V.mesh, ("DG", 1))
+    u, T, v, s = fem.Function(V), fem.Function(Q), ufl.TestFunction(V), ufl.TestFunction(Q)
+    x, strain = ufl.SpatialCoordinate(msh), ufl.sym(grad(u))
+    u.interpolate(lambda x: [x[1], 0 * x[0]])
+    stress = {
+        "a stress": T * ufl.as_matrix([[1, 0], [0, -1]]),
+        "thermal expansion": T * ufl.Identity(2),
+        "a power law": 0.05 * ufl.exp(-T) * inner(strain, strain) ** -0.1 * strain,
+    }[kind]
+    F = [
+        (inner(grad(u) + stress, grad(v)) - x[1] * v[0]) * dx(degree=4),
+        transport(T, s, u, msh) - (1 + x[0]) * s * dx,
+    ]
+    floor = fem.dirichletbc(fem.Function(V), fem.locate_dofs_topological(V, 1, side(msh, 1, 0)))
+    NonlinearProblem(F, [u, T], [DivFreeSpace(V, [floor]), Q]).solve()
+    assert integral(div(u) ** 2 * dx) < 1e-24 < 1e-4 < integral(u**2 * dx)
+
+
+@real_only
+@pytest.mark.parametrize("kind", ["a stress", "by parts", "a root", "a switch", "rough data"])
+def test_other_ways_to_write_a_mixed_form(kind):
+    script, a, L = poisson("mixed element", box(2, ghost=True), signs=(0, 1))
+    msh, p, v, q = script.mesh, script.trial["p"], script.test["u"], script.test["p"]
+    c, n, x = constant(msh, 0.3), ufl.FacetNormal(msh), ufl.SpatialCoordinate(msh)
+    on_facets = ufl.dot(ufl.jump(p, n), ufl.avg(v)) * ufl.dS + p * ufl.dot(v, n) * ufl.ds
+    a = (
+        ufl.replace(a, {script.factors[0]: 0})
+        + {
+            "a stress": inner(-p * ufl.Identity(2), ufl.sym(grad(v))) * dx,
+            "by parts": ufl.dot(grad(p), v) * dx - on_facets,
+            "a root": ufl.sqrt(1 - c**2) * p * div(v) * dx,
+            "a switch": p * (div(v) + ufl.conditional(c < 0.5, 0.2, 0) * v[0]) * dx,
+            "rough data": p * div(v) * dx,
+        }[kind]
+    )
+    L += ufl.exp(-((x[0] - 0.5) ** 2) / 0.02) * q * dx if kind == "rough data" else 0
+    script.assert_close(solved(script, a, L).u, script.solution(a, L), 1e-9)

@@ -125,10 +125,12 @@ def test_what_the_tape_would_miss_is_refused():
     a, L, V0 = m * inner(ufl.TrialFunction(V), v) * dx, div(v) * dx, DivFreeSpace(V)
     U = velocities(split(block((2, 2))))
     viscous, k = viscous_form(U), scalar(U.mesh)
+    pair = fem.functionspace(msh, ("DG", 0, (2,)))
     refusals = {
         "compiled form": lambda: LinearProblem(fem.form(a), L, V0),
         "callable of source": lambda: LinearProblem(a, L, V0, source=lambda x: x[0]),
         "dirichletbc": lambda: LinearProblem(viscous, None, DivFreeSpace(U, [flux_bc(U, [], k)])),
+        "ufl.split": lambda: LinearProblem(a, da.Function(pair).sub(0) * v[0] * dx, V0),
         "must be a dolfinx_adjoint": lambda: LinearProblem(a, L, V0, u=fem.Function(V)),
     }
     for message, attempt in refusals.items():
@@ -138,3 +140,26 @@ def test_what_the_tape_would_miss_is_refused():
     functional = pyadjoint.ReducedFunctional(da.assemble_scalar(u**2 * dx), pyadjoint.Control(m))
     with pytest.raises(NotImplementedError, match="gradients alone"):
         functional.tlm(m)
+
+
+def test_gradient_through_steps_with_a_storage():
+    msh = box(2, ranks="scatter")
+    V = fem.functionspace(msh, ("RT", 1))
+    V0 = DivFreeSpace(V, [flux_bc(V, boundary_facets(msh))])
+    old, r, x = da.Function(V0.pressure_space), scalar(msh), ufl.SpatialCoordinate(msh)
+    a = r * inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * dx
+    problem = LinearProblem(a, None, V0, source=x[0] + 5 * old, storage=5)
+    for _ in range(3):
+        problem.solve()
+        problem.pressure(out=old)
+    assert_second_order(da.assemble_scalar(x[0] * old**2 * dx), r)
+
+
+def test_control_in_a_condition_that_touches_a_slip_wall_is_refused():
+    V = velocities(split(block((2, 2))))
+    inlet = fem.locate_dofs_topological(V, 1, side(V.mesh, 0, 0))
+    bc = da.dirichletbc(field(V, lambda x: [1 + x[1], 0 * x[0]]), inlet)
+    V0 = DivFreeSpace(V, [bc, flux_bc(V, side(V.mesh, 1, 0))])
+    J = da.assemble_scalar(LinearProblem(viscous_form(V), None, V0).solve() ** 2 * dx)
+    with pytest.raises(NotImplementedError, match="touches a slip wall"):
+        pyadjoint.ReducedFunctional(J, pyadjoint.Control(bc.g)).derivative()

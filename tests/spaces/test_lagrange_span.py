@@ -129,7 +129,7 @@ def test_wrong_meshes_and_degrees_are_refused_with_their_cure():
         with pytest.raises(ValueError, match=r"barycentric_refine\(mesh\)"):
             DivFreeSpace(velocities(box(dim, 2)))
         fine = barycentric_refine(box(dim, 2))[0]
-        with pytest.raises(ValueError, match=f"Use degree {dim} or more"):
+        with pytest.raises(ValueError, match=f"velocity in ..Lagrange., {dim},"):
             DivFreeSpace(velocities(fine, dim - 1))
         assert DivFreeSpace(velocities(fine)).dim > 0
     for build in (barycentric_refine, lambda msh: DivFreeSpace(velocities(msh))):
