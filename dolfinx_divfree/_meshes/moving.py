@@ -69,6 +69,12 @@ def _at_nodes(displacement: Data, space: Space) -> FloatArray:
     """Return a user's vector field at the local nodes of the linear elements, one in each row."""
     V = space.V
     dim = V.mesh.geometry.dim
+    if isinstance(displacement, ufl.core.expr.Expr) and not ufl.domain.extract_domains(
+        displacement
+    ):
+        displacement = np.array(
+            [displacement[index](()) for index in np.ndindex(displacement.ufl_shape)]
+        )
     kind = kind_of(displacement, "The displacement")
     field = fem.Function(V, dtype=SCALAR)
     if kind == "ufl":
@@ -79,8 +85,7 @@ def _at_nodes(displacement: Data, space: Space) -> FloatArray:
     if kind == "uniform":
         field.x.array.reshape(-1, dim)[:] = uniform_value(displacement)
     elif isinstance(displacement, ufl.core.expr.Expr):
-        points = V.element.interpolation_points
-        field.interpolate(fem.Expression(displacement, points, comm=space.comm))
+        field.interpolate(fem.Expression(displacement, V.element.interpolation_points))
     else:
         with shared_failure(space.comm, "Evaluating the displacement"):
             field.interpolate(lambda x: np.asarray(displacement(x))[:dim])  # type: ignore[operator]

@@ -122,9 +122,11 @@ class ListOfUnknowns(Notation):
 
     def row(self, given: Any, name: str) -> list[Any]:
         """Return the list, or the blocks of a whole form."""
+        count = len(self.spaces)
+        if isinstance(given, tuple) and any(map(_has_parts, given)):
+            given += (None,) * (count - len(given))  # ``extract_blocks`` ends at the last it finds.
         if not _has_parts(given):
             return self.entries(given, name)
-        count = len(self.spaces)
         if max(argument.part() for argument in given.arguments()) >= count:
             raise ValueError(f"{name} has more unknowns than the {count} spaces. List them all.")
         return [_with_one_part(given, TEST, n) for n in range(count)]

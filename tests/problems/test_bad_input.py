@@ -41,8 +41,8 @@ def test_spaces_that_are_not_conforming_hdiv(V):
         (("Lagrange", 1, (2,)), r"H\(div\) pair.*BDM"),
         (("N1curl", 1), r"H\(div\) space"),
         (basix.ufl.element("RT", "triangle", 1, discontinuous=True), "broken"),
-        (W, "collapse"),
-        (W.sub(0), "collapse"),
+        (W, r"Pass W\.sub\(i\)"),
+        (W.sub(1), r"H\(div\) space"),
     ]:
         space = space if isinstance(space, fem.FunctionSpace) else fem.functionspace(V.mesh, space)
         with pytest.raises(ValueError, match=message):

@@ -20,8 +20,10 @@ from dolfinx_divfree._fem.hooks.integrands import monomials_of
 _UNIFORM_TERMINALS = (
     ufl.Argument | fem.Constant | classes.ConstantValue | classes.MultiIndex | classes.Label
 )
-_SWITCHES = classes.Conditional | classes.MinValue | classes.MaxValue | classes.Abs
-"""With these, a term may be zero for most values of its Constants, and not for all."""
+_PARTIAL = (
+    classes.Conditional | classes.MinValue | classes.MaxValue | classes.Abs | classes.MathFunction
+)
+"""Random Constants do not do for these, which have branches or limited domains."""
 _SAME_FACTOR = 1e-13
 """The relative difference of two evaluations of one number, which round-off may explain."""
 
@@ -91,7 +93,7 @@ class DivergenceTerm:
         try:
             with np.errstate(all="ignore"):
                 first, second = (self._sampled_factor(constants, rng) for _ in range(2))
-        except (ArithmeticError, ValueError):  # The values are outside some function's domain.
+        except ArithmeticError:  # It divides by a Constant that is zero.
             return 0
         return first if abs(first - second) < _SAME_FACTOR * abs(first) else 0
 
@@ -120,7 +122,7 @@ def _is_uniform(integral: ufl.Integral, degree: int) -> bool:
         and all(
             isinstance(node, _UNIFORM_TERMINALS)
             if isinstance(node, classes.Terminal)
-            else not isinstance(node, _SWITCHES)
+            else not isinstance(node, _PARTIAL)
             for node in unique_pre_traversal(integral.integrand())
         )
     )
