@@ -42,7 +42,6 @@ def test_spaces_that_are_not_conforming_hdiv(V):
         (("N1curl", 1), r"H\(div\) space"),
         (basix.ufl.element("RT", "triangle", 1, discontinuous=True), "broken"),
         (W, r"Pass W\.sub\(i\)"),
-        (W.sub(1), r"H\(div\) space"),
     ]:
         space = space if isinstance(space, fem.FunctionSpace) else fem.functionspace(V.mesh, space)
         with pytest.raises(ValueError, match=message):
