@@ -17,13 +17,14 @@ from support.oracles import (
     boundary_values,
     constant,
     divergence,
+    function,
     gathered,
     matrix,
     mixed_solution,
     whole,
 )
 from support.split_domains import conditions, split, velocities
-from support.viscous import viscous_form
+from support.viscous import energy_error, viscous_form
 
 from dolfinx_divfree import CotreeGauge, DivFreeSpace, Preconditioner, flux_bc
 
@@ -119,9 +120,8 @@ def test_a_gauge_takes_few_steps(degree, dofs, conductors):
     gauge = CotreeGauge(N, bcs, dofs=dofs, cells=air)
     u = solved(own_solver(a, gauge), a, L, gauge, fem.Function(N))
     exact = magnets.dense_solution(a, L, N, bcs, magnets.dense_range(a, N, bcs))
-    error = whole(u) - exact
-    A = matrix(a)
-    assert abs(error.conj() @ A @ error) <= 1e-14 * abs(exact.conj() @ A @ exact)
+    # The two differ by a gradient, on which the matrix would leave its round-off.
+    assert energy_error(a, u, function(N, exact)) <= 1e-7
 
 
 def slip_walls(_):
