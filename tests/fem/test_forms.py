@@ -180,7 +180,7 @@ def test_flux_bc_fits_the_next_signature_of_dirichlet_bc(monkeypatch):
         self.given_space = V
         self.given_values = g
 
-    def dirichletbc(g, dofs):
+    def dirichletbc(g, dofs, V=None):
         return fem.DirichletBC(cpp_class(g._cpp_object, dofs), g.function_space, g)
 
     with monkeypatch.context() as patch:

@@ -96,13 +96,17 @@ def test_biot_from_drained_to_undrained(sealed, storage, permeability, method):
         assert_close(whole(each), values, 1e-7)
 
 
-@pytest.mark.parametrize("family", [("DG", 0), ("Lagrange", 1)])
-def test_another_pressure_space_is_refused_with_the_cure(family, method):
-    V0 = DivFreeSpace(fem.functionspace(box(2), ("RT", 1)))
-    Q = fem.functionspace(V0.function_space.mesh, family)
+def test_another_pressure_space_is_refused_with_the_cure(method):
+    V = fem.functionspace(box(2), ("RT", 1))
+    V0, Q = DivFreeSpace(V), fem.functionspace(V.mesh, ("Lagrange", 1))
     a, L, W, clamp = biot(V0, Q, 1e-9, 1e-9)
-    with pytest.raises(ValueError, match=r"V0\.pressure_space"):
+    with pytest.raises(ValueError, match=r'Q = fem.functionspace\(mesh, \("DG", 0\)\)'):
         LinearProblem(a, L, [V0, Q, W], bcs=[clamp]).solve()
+    a, L, W, clamp = biot(V0, Q := fem.functionspace(V.mesh, ("DG", 0)), 1e-9, 1e-9)
+    expected, _ = blocked_solution(a, L, [Unknown(V), Unknown(Q), Unknown(W, [clamp])])
+    found = LinearProblem(a, L, [V0, Q, W], bcs=[clamp]).solve()
+    for u, values in zip(found, expected, strict=True):
+        assert_close(whole(u), values, 1e-8)
     a, L, W, clamp = biot(V0, V0.pressure_space, 1e-9, 1e-9)
     for keyword in ("source", "storage"):
         with pytest.raises(ValueError, match="forms hold the whole mass balance"):

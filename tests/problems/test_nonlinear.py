@@ -187,9 +187,10 @@ def test_options_of_dolfinx_scripts_work_and_others_are_refused():
         problem.solver.getConvergedReason() == PETSc.SNES.ConvergedReason.CONVERGED_FNORM_RELATIVE
     )
     v = ufl.TestFunction(u.function_space)
+    other = fem.dirichletbc(u.copy(), np.empty(0, dtype=np.int32))
     for arguments, keywords, error, message in [
         ((F, u), {"petsc_options": {"snes_type": "qn"}}, ValueError, "Leave out snes_type"),
-        ((F, u), {"bcs": []}, TypeError, "Give them to the subspace"),
+        ((F, u), {"bcs": [other]}, ValueError, "Give it to that subspace"),
         ((F + ufl.inner(u, v) * ufl.dP, u), {"method": "iterative"}, ValueError, "not apply"),
         ((F, u.copy()), {}, ValueError, "does not depend on u"),
         ((fem.form(F), u), {}, TypeError, "Pass J too"),

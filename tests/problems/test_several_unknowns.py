@@ -324,7 +324,7 @@ def test_malformed_blocks_are_refused():
     a, L, bcs = [[a00, up], [None, a11]], [L0, None], balanced_data(V, "walls")[0]
     for given, options, error, message in (
         ((a, L, V0), {}, TypeError, "list of spaces"),
-        ((a00, L0, V0), {"bcs": []}, TypeError, "Give them to the subspace"),
+        ((a00, L0, V0), {"bcs": bcs}, ValueError, "Give it to that subspace"),
         ((a00, L, [V0, W]), {}, ValueError, "an entry for each of the 2"),
         ((a, L[:1], [V0, W]), {}, ValueError, "L must be a list"),
         ((a, L, [W, V0]), {}, ValueError, r"a\[0\]\[0\] is a form on another space"),

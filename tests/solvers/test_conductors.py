@@ -298,7 +298,7 @@ def test_preconditioner_serves_a_users_own_curl_curl_matrix(degree, factor):
     for weight.value in (factor, factor / 100):
         exact = LinearProblem(a, L, gauge, method="direct").solve()
         assert errors(problem.solve(), exact, 1.0, sigma)[: 2 + bool(factor)].max() < 1e-6
-    with pytest.raises(ValueError, match="The matrix is not that of a"):
+    with pytest.raises(ValueError, match="nor that of a on V"):
         (other := PETSc.PC().create(pc.comm)).setOperators(
             PETSc.Mat().createConstantDiagonal(5, 1.0, pc.comm)
         )
