@@ -27,8 +27,7 @@ def graded_duct(size: int, hartmann: float) -> mesh.Mesh:
 def duct_flow_rate(hartmann: float, walls_conduct: bool) -> float:
     """Return the flow rate under a unit force, by Fourier series across the field.
 
-    See Shercliff, "Steady motion of conducting fluids in pipes under transverse magnetic fields",
-    and Hunt, "Magnetohydrodynamic flow in rectangular ducts".
+    The series are Shercliff's for insulating walls, and Hunt's if the two crossed ones conduct.
     """
     waves = (np.arange(2000) + 0.5) * np.pi
     fast = (hartmann + np.hypot(hartmann, 2 * waves)) / 2

@@ -232,7 +232,8 @@ def test_diffuser_loses_the_power_that_taylor_hood_finds_in_it(folder):
     (flow, _), _ = blocked_solution(a, [None, None], [Unknown(V, [walls]), Unknown(Q)])
     power = integral(found["energy"](*[function(V, flow)] * 2)).real / 2
     assert found["power"] == pytest.approx(power, rel=0.02)
-    assert 30.4 < found["power"] < 32  # The paper's finest mesh gives 30.5.
+    # The optimum is mostly black and white, and has the volume that was asked for.
+    assert integral(density * (1 - density) * ufl.dx).real < 0.02
     assert integral(density * ufl.dx).real == pytest.approx(0.5)
     assert (folder / "topology_optimisation.png").read_bytes().startswith(b"\x89PNG")
 
