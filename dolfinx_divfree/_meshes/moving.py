@@ -45,7 +45,7 @@ def move_split_mesh(mesh: Mesh, displacement: Data) -> fem.Function:
     nodes = Numbering.of(mesh.comm, V.dofmap.index_map)
     cell_nodes = V.dofmap.list
     centres = cell_nodes[: complex.num_cells][is_centre]
-    has_moved_with_parent = nodes.mark(centres)
+    is_centre_node = nodes.mark(centres)
 
     def mean_of_corners(values: FloatArray) -> FloatArray:
         """Return at each centre the mean over its parent, given values by cell and vertex."""
@@ -54,15 +54,16 @@ def move_split_mesh(mesh: Mesh, displacement: Data) -> fem.Function:
         # Each of the dim + 1 corners is in dim children.
         return np.column_stack([nodes.combine(each.copy()) for each in sums.T]) / (dim * (dim + 1))
 
-    shifts = _at_nodes(displacement, Space(V))
-    shifts[has_moved_with_parent] = mean_of_corners(shifts[cell_nodes])[has_moved_with_parent]
+    space = Space(V)
+    shifts = _at_nodes(displacement, space)
+    shifts[is_centre_node] = mean_of_corners(shifts[cell_nodes])[is_centre_node]
     geometry_nodes = mesh.geometry.dofmaps[0]
     points = mesh.geometry.x[geometry_nodes, :dim] + shifts[cell_nodes]
     # The centres are placed anew, lest round-off add up over many moves.
-    at_centre = has_moved_with_parent[cell_nodes]
+    at_centre = is_centre_node[cell_nodes]
     points[at_centre] = mean_of_corners(points)[cell_nodes[at_centre]]
     mesh.geometry.x[geometry_nodes, :dim] = points
-    return Space(V).function(shifts.ravel(), "displacement")
+    return space.function(shifts.ravel(), "displacement")
 
 
 def _at_nodes(displacement: Data, space: Space) -> FloatArray:

@@ -23,11 +23,12 @@ import numpy as np
 import ufl
 
 from dolfinx_divfree._arrays import Array
+from dolfinx_divfree._fem.hooks.forms import vanishes
 from dolfinx_divfree._problems.equations import LinearEquations
 from dolfinx_divfree._problems.layout import BlockLayout
 from dolfinx_divfree._problems.settings import Settings
 from dolfinx_divfree._problems.symmetry import Probes, Symmetry
-from dolfinx_divfree._problems.unknowns import Grid, vanishes
+from dolfinx_divfree._problems.unknowns import Grid
 from dolfinx_divfree._solvers.policy import SolverPolicy
 from dolfinx_divfree._spaces.constraints.interface import Solution, Targets
 from dolfinx_divfree._spaces.constraints.mixed import PressureDofs

@@ -18,7 +18,7 @@ from dolfinx import fem
 
 from dolfinx_divfree._arrays import SCALAR, Array
 from dolfinx_divfree._fem.hooks import compat
-from dolfinx_divfree._fem.hooks.forms import is_vector, is_zero, linear_form_values
+from dolfinx_divfree._fem.hooks.forms import is_vector, linear_form_values, vanishes
 from dolfinx_divfree._fem.hooks.parts import Part, leaves
 from dolfinx_divfree._fem.hooks.spaces import Space
 from dolfinx_divfree._fem.hooks.symbolic import (
@@ -68,7 +68,7 @@ class Notation:
         return self.entries(given, name)
 
     def functional(self, given: Any, name: str) -> list[Any]:
-        """Return those of a linear form that is assembled once, and so may be a vector."""
+        """Return the blocks of a linear form that is assembled once, and so may be a vector."""
         return self.row(given, name)
 
     def grid(self, given: Any, name: str) -> list[list[Any]]:
@@ -92,13 +92,13 @@ class Notation:
         return arrays
 
     def read(self) -> None:
-        """Bring :attr:`u` up to date with those."""
+        """Bring :attr:`u` up to date with the :meth:`holders`."""
 
     def write(self) -> None:
-        """Bring those up to date with :attr:`u`."""
+        """Bring the :meth:`holders` up to date with :attr:`u`."""
 
     def solution(self) -> Any:
-        """Return them as the user expects: a Function, or a list."""
+        """Return the :meth:`holders` as the user expects: a Function, or a list."""
         return self.joined(self.u)
 
     def joined(self, functions: list[fem.Function]) -> Any:
@@ -174,12 +174,12 @@ class MixedElement(ListOfUnknowns):
 
     def row(self, given: Any, name: str) -> list[Any]:
         """Return the blocks of a linear form on ``W``."""
-        if is_zero(given) or isinstance(given, ufl.ZeroBaseForm):
+        if vanishes(given):
             return self.entries(None, name)
         return self._blocks(self._checked(given, name, 1), TEST)
 
     def functional(self, given: Any, name: str) -> list[Any]:
-        """Return those blocks; of a vector or a compiled form, as vectors."""
+        """Return the blocks of a functional; of a vector or a compiled form, as vectors."""
         if not (is_vector(given) or isinstance(given, fem.Form)):
             return self.row(given, name)
         values = self._whole.function(linear_form_values(given, self._whole, None, name))

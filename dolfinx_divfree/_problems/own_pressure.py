@@ -31,12 +31,13 @@ from dolfinx_divfree._fem.hooks.divergence_terms import (
     divergence_weights,
     is_uniform_weight,
 )
+from dolfinx_divfree._fem.hooks.forms import vanishes
 from dolfinx_divfree._fem.hooks.spaces import Space
 from dolfinx_divfree._fem.hooks.symbolic import TEST, TRIAL
 from dolfinx_divfree._linalg.options import Options
 from dolfinx_divfree._parallel.exchange import anywhere
 from dolfinx_divfree._problems.statement import Statement
-from dolfinx_divfree._problems.unknowns import Grid, vanishes
+from dolfinx_divfree._problems.unknowns import Grid
 from dolfinx_divfree._solvers.hidden_pressure import is_gradient
 from dolfinx_divfree._spaces.constraints.mixed import PressureDofs
 from dolfinx_divfree._spaces.constraints.solenoidal import Solenoidal

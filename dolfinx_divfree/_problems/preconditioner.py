@@ -72,7 +72,8 @@ class Preconditioner:
 
     - ``V0.reduce(A)``, for any subspace and basis. Each application is a solve as by
       :class:`LinearProblem`. It is a loose one under ``fgmres``, ``gcr`` and ``fcg``, which are the
-      fastest; and otherwise accurate, so that even ``preonly`` is right.
+      fastest; and otherwise accurate, so that even ``preonly`` is right if ``A`` is the matrix of
+      ``a`` or a multiple of it.
     - The mixed matrix of ``a(u, v) - (p, div v)`` and ``div u + storage p``, for Darcy flow. It has
       the owned dofs of ``V`` and then those of ``V0.pressure_space`` on each rank, as DOLFINx's
       blocked and nested matrices do. Its equations may have any sign and scale, and further terms.

@@ -54,7 +54,7 @@ class Problem:
         self._equations = LinearEquations(self._layout, method, settings)
         self._adjoint_solver = AdjointSolver(self._equations, method, settings)
         self._last: tuple[Solution, Targets] | None = None
-        self._last_adjoint: tuple[Solution, Targets] | None = None
+        self._last_adjoint: Solution | None = None
         self._recovered: dict[tuple[int, bool], fem.Function] = {}
         self._report: Report | None = None
         self._projections: dict[int, ContinuousPressure] = {}
@@ -176,11 +176,11 @@ class Problem:
         targets, load = solver.right_side(*self._adjoint_loads(dJ_du, dJ_dp))
         adjoint = self._linearised(lambda rtol: solver.solve(targets, load, rtol))
         adjoint_forces = adjoint.residual()
-        self._last_adjoint = replace(adjoint, residual=lambda: adjoint_forces), targets
+        self._last_adjoint = replace(adjoint, residual=lambda: adjoint_forces)
 
         z = [fem.Function(u.function_space, name="z", dtype=u.dtype) for u in self._notation.u]
         self._equations.unknowns.put(adjoint.u, [z[label] for label in self._statement.labels])
-        self._put_eliminated(z, self._last_adjoint[0], adjoint=True)
+        self._put_eliminated(z, self._last_adjoint, adjoint=True)
         self._report = solver.policy.report(time.perf_counter() - started)
         return z
 
@@ -218,9 +218,9 @@ class Problem:
         raise TypeError(f"A {kind} has no pressure. Only a DivFreeSpace gives one.")
 
     def _pressure_of(self, flow: Flow, adjoint: bool) -> fem.Function:
-        last = self._last_adjoint if adjoint and self._last_adjoint else self._solved()
+        last = self._last_adjoint if adjoint and self._last_adjoint else self._solved()[0]
         recovered = self._recovered.get((flow.velocity, adjoint))
-        return self._layout.pressure(flow, last[0]) if recovered is None else recovered.copy()
+        return self._layout.pressure(flow, last) if recovered is None else recovered.copy()
 
     def _put_eliminated(
         self, functions: list[fem.Function], solution: Solution, adjoint: bool

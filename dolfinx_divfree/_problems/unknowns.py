@@ -14,7 +14,14 @@ from dolfinx import fem
 
 from dolfinx_divfree._arrays import SCALAR, Array, ScalarArray
 from dolfinx_divfree._fem.hooks import compat
-from dolfinx_divfree._fem.hooks.forms import AnyForm, Blocks, assemble_vector, compile_form, is_zero
+from dolfinx_divfree._fem.hooks.forms import (
+    AnyForm,
+    Blocks,
+    assemble_vector,
+    compile_form,
+    is_zero,
+    vanishes,
+)
 from dolfinx_divfree._fem.hooks.parts import Part
 from dolfinx_divfree._spaces.constraints.interface import Constraint
 
@@ -127,8 +134,3 @@ class Unknowns:
 
 def _are_equal(first: object, second: object) -> bool:
     return first is second or (isinstance(first, ufl.Form) and first.equals(second))
-
-
-def vanishes(block: object) -> bool:
-    """Return whether a block of a form is left out, or is zero in any way of writing that."""
-    return is_zero(block) or isinstance(block, ufl.ZeroBaseForm)

@@ -80,6 +80,11 @@ def is_zero(form: object) -> bool:
     return form is None or (isinstance(form, Number | ufl.constantvalue.Zero) and form == 0)
 
 
+def vanishes(form: object) -> bool:
+    """Return whether a form is left out, or is zero in any way of writing that."""
+    return is_zero(form) or isinstance(form, ufl.ZeroBaseForm)
+
+
 def is_vector(given: object) -> bool:
     """Return whether something is one of PETSc's or DOLFINx's vectors."""
     return isinstance(given, PETSc.Vec | la.Vector)
@@ -113,7 +118,7 @@ def linear_form_values(
     The other arguments are as for :func:`assemble_vector` and :func:`compile_form`.
     """
     is_empty = isinstance(given, ufl.Form) and ufl.algorithms.expand_derivatives(given).empty()
-    if is_empty or is_zero(given) or isinstance(given, ufl.ZeroBaseForm):
+    if is_empty or vanishes(given):
         return dofs.zeros()
     if not is_vector(given):
         return assemble_vector(compile_form(given, dofs, 1, name, **options), dofs, ignored, name)
