@@ -8,9 +8,10 @@ import pytest
 import ufl
 from dolfinx import fem
 from scipy import special
+from support.blocks import Unknown, blocked_solution
 from support.domains import COMM
 from support.manual import ROOT, run_examples
-from support.oracles import integral, norm, whole
+from support.oracles import assert_close, integral, norm, whole
 from support.problem4 import harmonic_shear
 
 from dolfinx_divfree import LinearProblem
@@ -106,6 +107,10 @@ def test_own_solvers_give_what_the_problems_do():
         problem = LinearProblem(a, L, V0, **data)
         assert norm(found[f"{prefix}flux"] - problem.solve(), msh) < 1e-7
         assert norm(found[f"{prefix}pressure"] - problem.pressure(), msh) < 1e-7
+        flow = Unknown(V0.function_space, V0.bcs, flow=True, **data)
+        (flux,), (pressure,) = blocked_solution([[a]], [L], [flow])
+        assert_close(whole(found[f"{prefix}flux"]), flux, 1e-7)
+        assert_close(whole(found[f"{prefix}pressure"]), pressure, 1e-7)
     assert found["solver"].getIterationNumber() <= 10
     assert 1 < found["least_resistance"] < 1.1
 

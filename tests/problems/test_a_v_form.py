@@ -59,6 +59,11 @@ class Bar:
         V = g.function_space
         return fem.dirichletbc(g, fem.locate_dofs_topological(V, 2, facets))
 
+    def ground_a_corner(self):
+        corner = SIZE * np.array([[0.25], [0.25], [0.25]])
+        held = fem.locate_dofs_geometrical(self.S, lambda x: np.isclose(x, corner).all(axis=0))
+        self.terminals = [fem.dirichletbc(fem.Function(self.S), held)]
+
     def problem(self, gauged, **options):
         gauge = CotreeGauge(self.N, [self.bc], cells=self.air if gauged == "air" else None)
         options = {"bcs": self.terminals} | self.maps | options
@@ -123,6 +128,8 @@ def test_floating_conductor_needs_no_condition(method):
     gauge = CotreeGauge(bar.N, [bar.bc], cells=bar.air)
     alone = LinearProblem(bar.a[0][0], bar.L[0], gauge, **bar.maps).solve()
     bar.assert_has_the_fields(found, (alone, fem.Function(bar.S)))
+    bar.ground_a_corner()
+    bar.assert_has_the_fields(found, bar.expected())
 
 
 def test_terminal_inside_the_air_is_refused_on_all_cells_with_a_cure():
@@ -192,7 +199,5 @@ def test_floating_potential_takes_a_nullspace_or_is_told_to(rate, gauged):
     level = fem.Function(bar.S)
     level.x.array[:] = 1
     found = bar.problem(gauged, nullspace=[level]).solve()
-    corner = SIZE * np.array([[0.25], [0.25], [0.25]])
-    held = fem.locate_dofs_geometrical(bar.S, lambda x: np.isclose(x, corner).all(axis=0))
-    bar.terminals = [fem.dirichletbc(fem.Function(bar.S), held)]
+    bar.ground_a_corner()
     bar.assert_has_the_fields(found, bar.expected())

@@ -361,4 +361,6 @@ def test_stall_on_strongly_coupled_blocks_ends_early_and_names_a_cure_that_works
         iterated(*posed)
     P = [[a[0][0] + square * u[0] * v[0] * dx, None], [None, None]]
     expected = LinearProblem(*posed, method="direct").solve()
-    assert_equal_fields(iterated(*posed, P=P), map(whole, expected))
+    assert_equal_fields(cured := iterated(*posed, P=P), map(whole, expected))
+    mixed, _ = blocked_solution(*posed[:2], [Unknown(V, posed[2][0].bcs, flow=True), Unknown(W)])
+    assert_equal_fields(cured, mixed)
