@@ -13,7 +13,6 @@
 # shaken that way. Of a tall tank's lowest 32 modes, an earthquake drives just one pair.
 
 # +
-from functools import partial
 from pathlib import Path
 
 from mpi4py import MPI
@@ -26,7 +25,7 @@ from helpers.tanks import MATERIALS, body, materials, print_modes
 
 from dolfinx_divfree import vibration_modes
 
-about = "Vibration modes of a solid around a liquid. Thin walls get a degree that does not lock."
+about = "Vibration modes of a solid around a liquid. The degrees are chosen for errors of 2%."
 parser = Parser(about, degree=None, size=None, smallest=1)
 shapes = ["vessel", "ring", "tank", "haroun"]
 meaning = "a clamped cube, a free ring, an open box or Haroun's tall steel tank"
@@ -55,29 +54,26 @@ with stage("mesh"):
     has_solid = MPI.COMM_WORLD.allreduce(owned_fluid) < cells.size_global
 say(f"Cells: {cells.size_global:,}")
 
-# With no `--degree`, the package chooses one at which the walls do not lock. On a thick body that
-# is 1, and the demo takes 2 for its accuracy.
+# With no `--degree`, the package raises the degrees until each frequency is within about 2% of its
+# limit on the mesh. `modes.errors` has the estimates.
 
 # +
 is_tall = args.geometry == "haroun" and not args.mesh
-find_modes = partial(
-    vibration_modes,
-    domain.mesh,
-    fluid_cells,
-    clamped,
-    free_surface=surface,
-    gravity=args.gravity,
-    count=args.modes or (32 if is_tall else 10 if args.geometry == "ring" else 5),
-    target=args.target,
-    fluid_degree=args.fluid_degree,
-    basis=args.basis,
-    dry=has_solid and not (args.gravity or is_tall),
-    **materials(args, domain),
-)
 with stage("modes"):
-    modes = find_modes(degree=args.degree or (None if is_tall or args.mesh else 2))
-    if not args.degree and (modes.solid or modes.fluid)[0].ufl_element().degree == 1:
-        modes = find_modes(degree=2)
+    modes = vibration_modes(
+        domain.mesh,
+        fluid_cells,
+        clamped,
+        free_surface=surface,
+        gravity=args.gravity,
+        count=args.modes or (32 if is_tall else 10 if args.geometry == "ring" else 5),
+        target=args.target,
+        degree=args.degree,
+        fluid_degree=args.fluid_degree,
+        basis=args.basis,
+        dry=has_solid and not (args.gravity or is_tall),
+        **materials(args, domain),
+    )
 
 if modes.up is not None:
     say(f"The free surface faces up: ({', '.join(f'{x:g}' for x in modes.up.round(3) + 0.0)})")

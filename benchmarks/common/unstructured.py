@@ -82,6 +82,8 @@ def _generate(name: str, cells: int) -> tuple[np.ndarray, np.ndarray]:
         gmsh.model.mesh.field.setAsBackgroundMesh(field)
         gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
     size, best = ((2.32, 4.55)[dim - 2] / cells) ** (1 / dim), None
+    if large and name == "vessel":
+        size *= 1.5  # That guess is for a unit volume, and a large mesh gets one attempt.
     for attempt in range(1 if large else 8):
         gmsh.option.setNumber("Mesh.MeshSizeMin", 0 if name == "graded ball" else size)
         gmsh.option.setNumber("Mesh.MeshSizeMax", size)

@@ -33,26 +33,32 @@ def assembled(form: ufl.Form) -> sparse.csr_array:
 
 
 class Halves:
-    """The solid's matrices, the fluid's submesh, and the solid's P1 field on that submesh."""
+    """The solid's matrices, the fluid's submesh, and the solid's field on that submesh."""
 
-    def __init__(self, body: Body) -> None:
+    def __init__(self, body: Body, degree: int = 1) -> None:
         msh, fluid_cells, _ = body
         solid_cells = np.setdiff1d(
             np.arange(len(msh.geometry.dofmaps[0]), dtype=np.int32), fluid_cells
         )
-        solid, _, _, solid_nodes = mesh.create_submesh(msh, 3, solid_cells)
-        self.fluid, _, _, fluid_nodes = mesh.create_submesh(msh, 3, fluid_cells)
-        W, self.W = (fem.functionspace(m, ("Lagrange", 1, (3,))) for m in (solid, self.fluid))
+        solid, solid_map, *_ = mesh.create_submesh(msh, 3, solid_cells)
+        self.fluid, fluid_map, *_ = mesh.create_submesh(msh, 3, fluid_cells)
+        W, self.W, whole = (
+            fem.functionspace(m, ("Lagrange", degree, (3,))) for m in (solid, self.fluid, msh)
+        )
         u, v = ufl.TrialFunction(W), ufl.TestFunction(W)
         stress = (ufl.sym(ufl.grad(u)) + 0.35 / 0.3 * ufl.div(u) * ufl.Identity(3)) / 1.35
         free = np.repeat(W.tabulate_dof_coordinates()[:, 2] > 1e-9, 3)
         self.stiffness = assembled(ufl.inner(stress, ufl.grad(v)) * ufl.dx)[free][:, free]
         self.mass = assembled(ufl.inner(u, v) * ufl.dx)[free][:, free]
         to_nodes = []
-        for space, nodes in ((W, solid_nodes), (self.W, fluid_nodes)):
-            parents = np.empty(nodes.size, dtype=np.int32)
-            parents[space.dofmap.list] = nodes[space.mesh.geometry.dofmaps[0]]
-            to_nodes.append(sparse.eye_array(len(msh.geometry.x), format="csr")[parents])
+        for space, cell_map in ((W, solid_map), (self.W, fluid_map)):
+            cells = np.arange(len(space.dofmap.list), dtype=np.int32)
+            parents = np.empty(space.dofmap.index_map.size_local, dtype=np.int32)
+            parents[space.dofmap.list] = whole.dofmap.list[
+                cell_map.sub_topology_to_topology(cells, False)
+            ]
+            identity = sparse.eye_array(whole.dofmap.index_map.size_local, format="csr")
+            to_nodes.append(identity[parents])
         self.trace = sparse.kron(to_nodes[1] @ to_nodes[0].T, np.eye(3), "csr")[:, free]
 
     def coupling(self, test: ufl.core.expr.Expr) -> sparse.csr_array:
@@ -81,10 +87,10 @@ def multiplier_form(body: Body) -> np.ndarray:
     return lowest(K, M, symmetric=True)
 
 
-def added_mass_form(body: Body) -> np.ndarray:
-    """Solve for the solid and a P1 pressure, which is harmonic."""
-    halves = Halves(body)
-    Q = fem.functionspace(halves.fluid, ("Lagrange", 1))
+def added_mass_form(body: Body, degree: int) -> np.ndarray:
+    """Solve for the solid and a Lagrange pressure, which is harmonic."""
+    halves = Halves(body, degree)
+    Q = fem.functionspace(halves.fluid, ("Lagrange", degree))
     p, q = ufl.TrialFunction(Q), ufl.TestFunction(Q)
     coupling, laplacian = (
         halves.coupling(q),
@@ -94,6 +100,7 @@ def added_mass_form(body: Body) -> np.ndarray:
     weight = _UNIT / SHIFT / _WATER
     K = sparse.block_array([[halves.stiffness, -coupling.T], [None, weight * laplacian]])
     M = sparse.block_array([[halves.mass, None], [_WATER * weight * coupling, 0 * laplacian]])
+    del halves
     return lowest(K, M, symmetric=False)
 
 
@@ -110,7 +117,7 @@ def lowest(K: sparse.sparray, M: sparse.sparray, symmetric: bool) -> np.ndarray:
         )
     )
     solver.setProblemType(SLEPc.EPS.ProblemType.GHEP if symmetric else SLEPc.EPS.ProblemType.GNHEP)
-    options = {"st_type": "sinvert", "eps_target": shift, "eps_nev": 5, "eps_tol": 1e-10}
+    options = {"st_type": "sinvert", "eps_target": shift, "eps_nev": 5, "eps_tol": 1e-6}
     options |= {"st_pc_type": "cholesky", "st_pc_factor_mat_solver_type": "mumps"}
     # The same settings of MUMPS as ours. The region keeps out the zeros of the circulations.
     options |= {"st_mat_mumps_icntl_14": 60, "st_mat_mumps_icntl_35": 2, "st_mat_mumps_cntl_7": 0}
@@ -123,11 +130,13 @@ def lowest(K: sparse.sparray, M: sparse.sparray, symmetric: bool) -> np.ndarray:
     return np.sqrt(_UNIT * np.sort([solver.getEigenvalue(i).real for i in range(5)]))
 
 
-def run(method: str, cells: int) -> Figures:
+def run(method: str, cells: int, degree: int | None = 1) -> Figures:
     """Time a method from the mesh to the frequencies, after a small run that compiles its forms."""
-    solve = {"multiplier": multiplier_form, "added mass": added_mass_form}.get(
-        method, lambda body: vibration_modes(*body).frequencies
-    )
+    warnings.simplefilter("ignore")  # The small run is coarse.
+    solve = {
+        "multiplier": multiplier_form,
+        "added mass": partial(added_mass_form, degree=degree),
+    }.get(method, lambda body: vibration_modes(*body, degree=degree).frequencies)
     solve(vessel(1))
     body = vessel_parts(unstructured("vessel", cells))
 

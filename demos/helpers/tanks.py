@@ -20,8 +20,8 @@ MATERIALS = {
 }
 
 
-def body(args: argparse.Namespace) -> tuple[Domain, np.ndarray, np.ndarray, np.ndarray]:
-    """Return the domain, its fluid cells, its clamped facets and its free surface. Collective."""
+def body(args: argparse.Namespace) -> tuple[Domain, np.ndarray, np.ndarray, np.ndarray | None]:
+    """Return the domain, its fluid cells, its clamped facets and any free surface. Collective."""
     none = np.empty(0, dtype=np.int32)
     if args.mesh is None:
         if args.fluid or args.clamped or args.free_surface:
@@ -34,7 +34,7 @@ def body(args: argparse.Namespace) -> tuple[Domain, np.ndarray, np.ndarray, np.n
             return Domain(msh, {}), *parts
         is_ring = args.geometry == "ring"
         msh, *parts = ring(args.size or 1, args.degree or 2) if is_ring else vessel(args.size or 2)
-        return Domain(msh, {}), *parts, none
+        return Domain(msh, {}), *parts, None
     domain = read_mesh(args.mesh)
     if not args.fluid:
         known = ", ".join(map(str, domain.cell_groups)) or "none"
@@ -44,7 +44,7 @@ def body(args: argparse.Namespace) -> tuple[Domain, np.ndarray, np.ndarray, np.n
         np.concatenate([none, *(domain.facets(group, inside) for group in groups or ())])
         for groups, inside in ((args.clamped, True), (args.free_surface, False))
     )
-    return domain, fluid, clamped, surface
+    return domain, fluid, clamped, surface if args.free_surface else None
 
 
 def materials(args: argparse.Namespace, domain: Domain) -> dict[str, float | fem.Function]:
@@ -73,7 +73,7 @@ def print_modes(modes: Any, has_target: bool) -> np.ndarray:
 
     A mode matters if it holds over 5% of the mass that the base can move along some axis.
     """
-    movable = modes.effective_masses.sum(axis=0) + modes.residual_mass
+    movable = modes.movable_mass
     axes = "xyz"[: movable.size * bool(movable.any())]
     shares = (modes.effective_masses / np.where(movable > 0, movable, np.inf))[:, : len(axes)]
     factors = modes.participation.real[:, : len(axes)] * (shares > 1e-6) + 0.0
@@ -85,10 +85,12 @@ def print_modes(modes: Any, has_target: bool) -> np.ndarray:
         text = "".join(f"{omega:16.6g}{omega / (2 * np.pi):10.5g}" for omega in row)
         text += "".join([*(f"{x:11.4g}" for x in factors[n]), *(f"{x:8.1%}" for x in shares[n])])
         say(f"{n + 1:4d}{text}" + "  <-" * bool(matters[n]))
+    say(f"On this mesh, the frequencies are within about {modes.errors.max():.1%} of their limits.")
     if axes:
         say("factor: the participation factor. mass: its square, the effective mass, as a share")
         say("of what the base can move. <- marks the modes with over 5%, which the ground drives.")
-        for x, whole, left in zip(axes, movable, modes.residual_mass, strict=True):
+        remainders = np.maximum(movable - modes.effective_masses.sum(axis=0), 0)
+        for x, whole, left in zip(axes, movable, remainders, strict=True):
             say(f"Along {x}, the base can move {whole:.5g}, of which these modes leave {left:.5g}")
         if has_target:
             say("What they leave includes the modes below them, so it is no rigid mass.")

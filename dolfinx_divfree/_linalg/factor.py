@@ -21,6 +21,9 @@ from dolfinx_divfree._linalg.options import FACTORISATIONS, Options
 # MUMPS reports its status in INFOG(1), and the number of negative pivots in INFOG(12).
 _INFOG_STATUS = 1
 _INFOG_NEGATIVE_PIVOTS = 12
+# Its analysis forecasts the operations in RINFOG(1), and the factors' entries in INFOG(20).
+_RINFOG_OPERATIONS = 1
+_INFOG_ENTRIES = 20
 _SINGULAR_CODES = (-6, -10, -40)
 """MUMPS's statuses for a singular matrix."""
 _WORKSPACE_CODES = (-8, -9, -11, -12, -14, -15, -17, -20)
@@ -155,6 +158,18 @@ class Factor:
                 raise SingularFormError
             require_converged(self._solver)
         return x.array * self._scaling[1] if self._scaling else x.array.copy()
+
+    def counts(self) -> tuple[float, float]:
+        """Return the operations of the factorisation, and its entries. Not collective.
+
+        They are infinite if the options have put another solver in the place of MUMPS.
+        """
+        if not (self.is_exact and self.pc.getFactorSolverType() == "mumps"):
+            return np.inf, np.inf
+        factors = mumps_of(self.pc)
+        entries = factors.getMumpsInfog(_INFOG_ENTRIES)
+        # A negative count is in millions.
+        return factors.getMumpsRinfog(_RINFOG_OPERATIONS), max(entries, -1e6 * entries)
 
     def precondition(self, b: Array, transpose: bool = False) -> ScalarArray:
         """Apply :attr:`pc` or its transpose to ``b``, as an inverse of the unscaled ``A``."""

@@ -15,13 +15,11 @@ from dolfinx_divfree._fem.hooks.forms import Blocks
 from dolfinx_divfree._parallel.memory import fits_in_memory, require_memory
 from dolfinx_divfree._parallel.spanning import spanning_forest
 from dolfinx_divfree._shortcuts import SIZES
-from dolfinx_divfree._solvers.costs import fill_of
+from dolfinx_divfree._solvers.costs import FLOPS, fill_of
 from dolfinx_divfree._spaces.constraints.interface import Constraint
 
 _BYTES = 16
 """Those for each entry of the factors, with MUMPS's workspace."""
-_FLOPS = 1.2e10
-"""The operations of the elimination in a second."""
 _SPARE_ROOM = 3
 """The multiple of the factors that must fit in memory, for one that nobody has asked for."""
 
@@ -85,9 +83,12 @@ class FactorisationBudget:
         spent = self._spent_earlier + self._spent_now
         if self._solves < 2 or spent < self._overhead:
             return False
+        return spent > self.seconds_for(self._solves) and self.has_spare_room()
+
+    def seconds_for(self, solves: int) -> float:
+        """Return the cost of factoring, and of so many solves with the factors."""
         one_solve = 1e-3 + 0.05 * self._overhead + 8e-9 * self._elimination.entries
-        factored = self._overhead + self._elimination.seconds + self._solves * one_solve
-        return spent > factored and self.has_spare_room()
+        return self._overhead + self._elimination.seconds + solves * one_solve
 
     def has_spare_room(self) -> bool:
         """Return whether the factors would fit in memory with ease."""
@@ -123,4 +124,4 @@ class FactorisationBudget:
             entries = 9 * factor * separator**0.5
         flops, entries = complex.comm.allreduce(np.array([flops.sum(), entries.sum()]))
         width = self._fill.width
-        return _Elimination(float(flops * width**3 / _FLOPS), float(entries * width**2))
+        return _Elimination(float(flops * width**3 / FLOPS), float(entries * width**2))

@@ -98,7 +98,27 @@ def _plain_entries(constraint: Constraint) -> int:
     return int(2 * constraint.dim * space.V.element.space_dimension)
 
 
+def solid_cycle(entries: float) -> float:
+    """Return the cost of a step for one vibration mode, with so many stored entries in ``K``."""
+    return 2e-3 + 1e-8 * entries
+
+
 # A factorisation
+
+FLOPS = 1.2e10
+"""The operations of an elimination in a second."""
+
+
+def solid_factors(entries: float, operations: float, factor_entries: float, solves: int) -> float:
+    """Return the cost of factoring an elastic solid, and of some solves in blocks.
+
+    Args:
+        entries: Those that its matrix stores.
+        operations: Those of the elimination.
+        factor_entries: The entries of the factors.
+        solves: The number of right-hand sides.
+    """
+    return 2e-7 * entries + operations / (2 * FLOPS) + 2e-9 * solves * factor_entries
 
 
 @dataclass(frozen=True)

@@ -3,11 +3,13 @@
 The fluid's displacement ``u`` is in an RT space. Its normal trace follows the solid and the free
 surface, and its divergence is its compression. Those leave a divergence-free *circulation* open,
 which stores no potential energy. So in a mode, ``u`` is the field of least kinetic energy
-``(rho u, u)`` among those with the given trace and divergence: one Darcy solve, by the factors of
-the reduced mass matrix. The derivative of that energy is the added mass.
+``(rho u, u)`` among those with the given trace and divergence: one Darcy solve, which
+``least_energy.py`` makes. The derivative of that energy is the added mass.
 """
 
+from copy import copy
 from dataclasses import dataclass
+from typing import Self
 
 from petsc4py import PETSc
 
@@ -16,6 +18,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from dolfinx_divfree._applications.hydroelastic.least_energy import FluidUse, least_energy_solver
 from dolfinx_divfree._applications.hydroelastic.materials import FluidMaterial, as_function
 from dolfinx_divfree._applications.hydroelastic.parts import Part
 from dolfinx_divfree._applications.hydroelastic.solid import Solid
@@ -24,23 +27,26 @@ from dolfinx_divfree._applications.hydroelastic.traces import (
     surface_matrix,
     upward_direction,
 )
-from dolfinx_divfree._arrays import SCALAR, Array, BoolArray, FloatArray, ScalarArray, by_row
+from dolfinx_divfree._arrays import (
+    SCALAR,
+    Array,
+    BoolArray,
+    FloatArray,
+    IntArray,
+    ScalarArray,
+    by_row,
+)
 from dolfinx_divfree._errors import require
 from dolfinx_divfree._fem.data.flux_bc import FluxBC
 from dolfinx_divfree._fem.hooks import geometry
 from dolfinx_divfree._fem.hooks.fluxes import FluxDofs, divergence_entries
 from dolfinx_divfree._fem.hooks.forms import assemble_matrix, assemble_vector
 from dolfinx_divfree._fem.reference.polynomials import quadrature
-from dolfinx_divfree._linalg import tolerances
-from dolfinx_divfree._linalg.krylov import new_solver
-from dolfinx_divfree._linalg.matrices import largest, matrix_from_entries, multiply
-from dolfinx_divfree._linalg.options import Options
+from dolfinx_divfree._linalg.matrices import matrix_from_entries, multiply
 from dolfinx_divfree._linalg.sparse import Entries
 from dolfinx_divfree._parallel.exchange import Layout
-from dolfinx_divfree._solvers.direct.factors import ReducedFactors
-from dolfinx_divfree._solvers.direct.reduction import Span, reduced_system
-from dolfinx_divfree._solvers.direct.refinement import Refinement
 from dolfinx_divfree._spaces.constraints.divergence import Divergence
+from dolfinx_divfree._spaces.constraints.interface import Targets
 
 
 @dataclass(frozen=True)
@@ -77,17 +83,34 @@ class Fluid:
         dofs: The displacements.
         stiffness: The stiffness of each of the fluid's own unknowns in a state.
         up: Under gravity, the unit normal of the free surface.
+        cell_masses: The mass of each of its owned cells.
+        solver: Makes the Darcy solves.
+        solid: The solid whose dofs lead a state. It is ``None`` until :meth:`wetting` gives one.
     """
 
     def __init__(
         self,
         mesh: Mesh,
         part: Part,
-        solid: Solid | None,
         liquid: FluidMaterial,
-        degree: int,
         basis: str,
+        degree: int,
+        use: FluidUse,
     ) -> None:
+        """Set the fluid up between rigid walls.
+
+        Args:
+            mesh: The whole mesh.
+            part: The fluid's submesh.
+            liquid: Its constants.
+            basis: The kind of divergence-free basis, if the fluid is factored.
+            degree: That of its RT elements.
+            use: What its solver is chosen for.
+        """
+        self._mesh = mesh
+        self._part = part
+        self.cell_masses: FloatArray = liquid.density * part.volumes
+        self.solid: Solid | None = None
         V = fem.functionspace(part.mesh, ("RT", degree))
         dofs = self.dofs = FluxDofs(V, "vibration_modes", part.complex)
         facets = dofs.complex.cell_facets
@@ -100,30 +123,33 @@ class Fluid:
             self._require_uniform_chambers(liquid.density)
 
         surface, cells = surface_matrix(dofs, held)
-        self._traces = [interface_matrix(mesh, dofs, part, solid)] if solid else []
-        self._traces.append(surface)
-        self._ends = np.cumsum([matrix.getLocalSize()[1] for matrix in self._traces])
+        self._traces = [surface]
         self._compression = self._compression_basis(liquid.sound_speed is not None)
         bulk_moduli = liquid.density * (0 if liquid.sound_speed is None else liquid.sound_speed**2)
         of_compression = np.repeat(bulk_moduli, self._compression.shape[2])
         self.stiffness: FloatArray = np.r_[liquid.gravity * liquid.density[cells], of_compression]
 
         u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-        options = Options("divfree_fluid_")
         self._density = as_function(part, liquid.density)
         self._mass = fem.form(self._density * ufl.inner(u, v) * ufl.dx, dtype=SCALAR)
-        system = reduced_system(self._mass, Span.of(constraint))
-        self._factors = ReducedFactors(constraint, system, new_solver(mesh.comm, options), options)
-        self._refinement = Refinement(self._factors)
-        self._needs_refinement: bool | None = None
+        self.solver = least_energy_solver(self._mass, constraint, use)
+
+    def wetting(self, solid: Solid | None) -> Self:
+        """Return the same fluid against a solid. The two share their solver."""
+        if solid is self.solid or solid is None:
+            return self
+        fluid = copy(self)
+        fluid.solid = solid
+        interface = interface_matrix(self._mesh, self.dofs, self._part, solid)
+        fluid._traces = [interface, self._traces[-1]]
+        return fluid
 
     def follow(self, states: Array) -> tuple[ScalarArray, ScalarArray]:
         """Return the displacements of least kinetic energy and their momenta, on the local dofs.
 
         Each has one row for each state.
         """
-        displacements = self._least(by_row(self._lift)(states))
-        return displacements, by_row(self._factors.system.apply)(displacements)
+        return self.solver.minimise([self._targets(state) for state in states])
 
     def potential(self, momentum: Array) -> ScalarArray:
         """Return the ``p`` with ``(p, div v) = momentum(v)`` for ``v`` with no given flux."""
@@ -136,6 +162,15 @@ class Fluid:
     def force(self, momentum: Array) -> ScalarArray:
         """Return the fluid's force on the state's unknowns, given the momentum that follows it."""
         return self._force(momentum, self.potential(momentum))
+
+    def load_on_solid(self, momentum: Array, pressure: Array) -> ScalarArray:
+        """Return the force of a mode's pressure on the solid's owned dofs.
+
+        Args:
+            momentum: The mode's momentum on the local dofs, times ``omega^2``.
+            pressure: The factors of its pressure in each owned cell.
+        """
+        return self._force(momentum, -pressure)[: self._ends[0]]
 
     def chambers(self) -> tuple[FloatArray, FloatArray]:
         """Return which closed chamber each cell is in, and the volume that a state adds to each.
@@ -166,10 +201,6 @@ class Fluid:
             momenta.append(assemble_vector(form, self.dofs, None))
         return np.array(momenta)
 
-    def circulating(self, momentum: Array) -> ScalarArray:
-        """Return the circulation whose momentum is nearest to a given one, on the local dofs."""
-        return self._refinement.solve(self._constraint.no_targets(), momentum, 1e-8).u
-
     def mixed_form(self) -> MixedForm:
         """Return the sparse matrices that :meth:`follow` stands for."""
         dofs = self.dofs
@@ -190,33 +221,21 @@ class Fluid:
             np.isin(pressures.owned, rows[self._sweeps.closed_roots, 0]),
         )
 
-    def _lift(self, state: Array) -> ScalarArray:
-        """Return some displacement that follows a state."""
+    @property
+    def _ends(self) -> IntArray:
+        """Where the part of a state that each of the traces reads has its end."""
+        return np.cumsum([matrix.getLocalSize()[1] for matrix in self._traces])
+
+    def _targets(self, state: Array) -> Targets:
+        """Return the normal trace and the divergence that a state gives the fluid."""
         *boundary, compression = np.split(state, self._ends)
         traces = [multiply(*pair) for pair in zip(self._traces, boundary, strict=True)]
-        u = self.dofs.numbering.extend(np.sum(traces, axis=0))
         cells, _, width = self._compression.shape
         moments = np.einsum("cij,cj->ci", self._compression, compression.reshape(cells, width))
-        self._sweeps.correct(u, moments)
-        return u
-
-    def _least(self, lifts: Array) -> ScalarArray:
-        """Take out the circulations. The first call tells whether one substitution does that."""
-        factors = self._factors
-        comm = self.dofs.comm
-        unrefined = None
-        if factors.factor.is_exact and not self._needs_refinement:
-            unrefined = lifts + factors.solve_rows(-by_row(factors.system.apply)(lifts))
-            if self._needs_refinement is False:
-                return unrefined
-        refined = np.array([self._refinement.minimise(lift) for lift in lifts])
-        size = 0.0 if unrefined is None else largest(comm, refined)
-        if size:
-            self._needs_refinement = largest(comm, unrefined - refined) > tolerances.TIGHTEST * size
-        return refined
+        return Targets(self.dofs.numbering.extend(np.sum(traces, axis=0)), moments.astype(SCALAR))
 
     def _force(self, momentum: Array, potential: Array) -> ScalarArray:
-        """Apply the transpose of :meth:`_lift`."""
+        """Apply the transpose of :meth:`_targets`."""
         on_boundary = momentum - self.dofs.gradient(potential)
         forces = [multiply(matrix, on_boundary, transpose=True) for matrix in self._traces]
         return np.concatenate(

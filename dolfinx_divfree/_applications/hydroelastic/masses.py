@@ -7,7 +7,7 @@ and unit modal mass, the *participation factor* is its momentum along that axis:
 
 and ``Gamma^2`` is its *effective mass*. Over all modes, the effective masses sum to the whole mass.
 But the base has no hold on the modes of frequency zero. Without theirs, the sum is the mass that
-the base can move, from which ``modes.py`` finds the residual mass of the modes that were computed.
+the base can move, which gives the residual mass of the modes that were computed.
 
 A *state* is the eigenproblem's unknown: the solid's owned dofs, followed by any of the fluid's own.
 """
@@ -18,7 +18,6 @@ from dolfinx_divfree._applications.hydroelastic.admissible import pseudo_inverse
 from dolfinx_divfree._applications.hydroelastic.fluid import Fluid
 from dolfinx_divfree._applications.hydroelastic.solid import Solid
 from dolfinx_divfree._arrays import Array, FloatArray, Operator, ScalarArray
-from dolfinx_divfree._linalg.matrices import multiply
 
 _NEGLIGIBLE_MASS = 1e-9
 """A movable mass up to this share of the whole is taken for the round-off of a zero, such as that
@@ -31,8 +30,8 @@ class BaseExcitation:
     Construction and every method are collective.
     """
 
-    def __init__(self, solid: Solid | None, fluid: Fluid, fluid_mass: float) -> None:
-        """Take the solid if there is one, the fluid, and the mass of this rank's fluid cells."""
+    def __init__(self, solid: Solid | None, fluid: Fluid) -> None:
+        """Take the solid if there is one, and the fluid."""
         dim = fluid.dofs.complex.dim
         self._comm = fluid.dofs.comm
         self._fluid = fluid
@@ -43,10 +42,10 @@ class BaseExcitation:
         if solid:
             translations = np.tile(np.eye(dim), solid.nodes.layout.size)
             self._solid_loads = np.array(
-                [multiply(solid.mass, translation).real for translation in translations]
+                [solid.momentum(translation).real for translation in translations]
             )
         solid_mass = self._solid_loads[0].sum()
-        self._total_mass: float = self._comm.allreduce(fluid_mass + solid_mass)
+        self._total_mass: float = self._comm.allreduce(fluid.cell_masses.sum() + solid_mass)
 
     def participation(self, states: Array, fluid_displacements: Array) -> ScalarArray:
         """Return the participation factors of some motions, with shape ``(motions, axes)``.
@@ -72,7 +71,9 @@ class BaseExcitation:
             mass: Applies the mass matrix of solid and fluid to states by row.
         """
         # The effective mass of a subspace is the momentum of the translation's projection onto it.
-        circulations = np.array([self._fluid.circulating(load) for load in self._fluid_loads])
+        circulations = np.array(
+            [self._fluid.solver.circulation(load) for load in self._fluid_loads]
+        )
         solid_at_rest = np.zeros(self._solid_loads.shape)
         circulating_mass = self.participation(solid_at_rest, circulations).diagonal().real
         movable = self._total_mass - circulating_mass

@@ -1,4 +1,4 @@
-"""Vibration modes of an elastic solid that holds a fluid: the public function and its result.
+"""Vibration modes of an elastic solid that holds a fluid: the public function.
 
 The unknowns are the displacements ``w`` of the solid and ``u`` of the inviscid fluid. A mode of the
 angular frequency ``omega`` satisfies::
@@ -17,27 +17,24 @@ the interface condition built into the fluid's basis. The fluid then follows fro
 solid's dofs, and any elevation of the surface and compression of the fluid. It acts on the states
 as an added mass, so its circulations, all of frequency zero, never reach the eigensolver.
 
-:func:`vibration_modes` splits the mesh, chooses the solid's degree and factors it. It then solves
-the eigenproblem of ``pencil.py``, at higher degrees of the fluid if its error is too large.
+:func:`vibration_modes` checks its input and splits the mesh. ``search.py`` then finds the modes, at
+the degrees that they need.
 """
 
-import logging
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 import numpy.typing as npt
-from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from dolfinx_divfree._applications.hydroelastic.degrees import SolidDegrees, matrix_bytes
 from dolfinx_divfree._applications.hydroelastic.fluid import Fluid
-from dolfinx_divfree._applications.hydroelastic.locking import (
-    DegreeSelector,
-    matrix_bytes,
-    moving_masses,
+from dolfinx_divfree._applications.hydroelastic.gravity import (
+    require_held_solid,
+    require_negligible_weight,
 )
 from dolfinx_divfree._applications.hydroelastic.masses import BaseExcitation
 from dolfinx_divfree._applications.hydroelastic.materials import (
@@ -47,100 +44,21 @@ from dolfinx_divfree._applications.hydroelastic.materials import (
     cell_values,
 )
 from dolfinx_divfree._applications.hydroelastic.parts import Part, split
-from dolfinx_divfree._applications.hydroelastic.pencil import CountError, StatePencil
-from dolfinx_divfree._applications.hydroelastic.resolution import frequency_errors
-from dolfinx_divfree._applications.hydroelastic.soft_modes import NUM_SOFT_MODES
-from dolfinx_divfree._applications.hydroelastic.solid import Solid
-from dolfinx_divfree._arrays import FloatArray, ScalarArray
-from dolfinx_divfree._errors import log, require_choice, warn
+from dolfinx_divfree._applications.hydroelastic.result import VibrationModes
+from dolfinx_divfree._applications.hydroelastic.search import DegreeSearch, Found, Wanted
+from dolfinx_divfree._applications.hydroelastic.solver import ModeSolver
+from dolfinx_divfree._applications.hydroelastic.walls import warn_of_coarse_curves
+from dolfinx_divfree._errors import NotApplicableError, require_choice
 from dolfinx_divfree._linalg.eigen.lanczos import require_count
 from dolfinx_divfree._linalg.options import Options
 from dolfinx_divfree._parallel.calls import collective
 from dolfinx_divfree._parallel.exchange import anywhere
 from dolfinx_divfree._parallel.memory import require_memory
+from dolfinx_divfree._solvers.policy import METHODS
 
-_FLUID_ERROR_GOAL = 0.01
-"""The fluid's degree is raised while its estimated relative error in a frequency is above this."""
-_FLUID_ERROR_WARNING = 0.1
-"""If that error is above this at the highest degree that is tried, a warning says so."""
-_MAX_RIGID_TANK_DEGREE = 3
-"""The highest degree that is chosen for the fluid where there is no solid to set one."""
 _PROJECTED_BYTES_PER_ENTRY = 100.0
 """The least memory of the eigensolver's dense matrices, for each pair of wanted modes: about a
 dozen numbers in double precision."""
-_MAX_PRINTED_FREQUENCIES = 10
-"""The most frequencies that a result prints. Of more, it prints the first and the last few."""
-
-
-@dataclass(frozen=True)
-class VibrationModes:
-    """Modes, each of unit modal mass and of arbitrary sign. Nothing here is collective.
-
-    Attributes:
-        frequencies: The angular frequencies in rad/s, ascending.
-        solid: Each mode's Lagrange displacement on the solid's submesh. In a rigid tank the list is
-            empty.
-        fluid: Each mode's RT displacement on the fluid's submesh.
-        pressure: Each mode's DG pressure on the fluid's submesh.
-        dry_frequencies: The frequencies of the solid without the fluid, if they were asked for.
-        up: Under gravity, the direction that the free surface faces.
-        participation: With a row for each mode and a column for each axis, the integral of density
-            times displacement over solid and fluid. A ground acceleration ``a`` along that axis
-            drives the mode's amplitude ``q`` by ``q'' + omega^2 q = -participation a``.
-        residual_mass: For each axis, what the :attr:`effective_masses` of these modes leave of the
-            mass that the base can move. That is the whole mass, less what has frequency zero: a
-            solid that is not held, and with no gravity the liquid that would slosh. After a
-            ``target``, it holds the slower modes too, which do not move as a rigid body.
-    """
-
-    frequencies: FloatArray
-    solid: list[fem.Function]
-    fluid: list[fem.Function]
-    pressure: list[fem.Function]
-    dry_frequencies: FloatArray | None
-    up: FloatArray | None
-    participation: ScalarArray
-    residual_mass: FloatArray
-
-    @property
-    def effective_masses(self) -> FloatArray:
-        """The mass that each mode (rows) moves along each axis (columns): its participation^2."""
-        return np.abs(self.participation) ** 2
-
-    @property
-    def degree(self) -> int | None:
-        """The degree of the solid's elements, as given or chosen; ``None`` in a rigid tank."""
-        return int(self.solid[0].ufl_element().degree) if self.solid else None
-
-    @property
-    def fluid_degree(self) -> int:
-        """The degree of the fluid's elements, as given or chosen."""
-        return int(self.fluid[0].ufl_element().degree)
-
-    def __repr__(self) -> str:
-        """Return the frequencies, and the degree and the size of each space."""
-        details = [f"frequencies={_format_frequencies(self.frequencies)}"]
-        if self.dry_frequencies is not None:
-            details.append(f"dry_frequencies={_format_frequencies(self.dry_frequencies)}")
-        if self.solid:
-            details.append(f"solid of degree {self.degree} with {_num_dofs(self.solid[0])} dofs")
-        details.append(f"fluid of degree {self.fluid_degree} with {_num_dofs(self.fluid[0])} dofs")
-        return f"<VibrationModes: count={len(self.frequencies)}, {', '.join(details)}>"
-
-
-def _format_frequencies(frequencies: FloatArray) -> str:
-    """Return frequencies as a list on one line, with their unit. A long list loses its middle."""
-    numbers = [f"{frequency:.6g}" for frequency in frequencies]
-    if len(numbers) > _MAX_PRINTED_FREQUENCIES:
-        half = _MAX_PRINTED_FREQUENCIES // 2
-        numbers[half:-half] = ["..."]
-    return f"[{', '.join(numbers)}] rad/s"
-
-
-def _num_dofs(function: fem.Function) -> int:
-    """Return the number of a Function's dofs on all ranks."""
-    dofmap = function.function_space.dofmap
-    return int(dofmap.index_map.size_global * dofmap.index_map_bs)
 
 
 @collective
@@ -162,13 +80,15 @@ def vibration_modes(
     basis: str = "local",
     sound_speed: Material | None = None,
     dry: bool = False,
+    method: str = "auto",
     petsc_options: Mapping[str, Any] | None = None,
 ) -> VibrationModes:
     """Return the lowest modes of non-zero frequency, or those nearest a target. Collective.
 
     Fluid boundary that touches no solid and is no free surface is a rigid wall. In 2D the solid is
     in plane strain. Each material is a number, or a DG0 Function on ``mesh`` that is read where it
-    applies. The defaults are steel and water in SI units.
+    applies. The defaults are the thesis's steel, of 144 GPa, and water, in SI units. Structural
+    steel has about 210 GPa.
 
     Args:
         mesh: One mesh of solid and fluid. If it is all fluid, the tank is rigid.
@@ -178,30 +98,38 @@ def vibration_modes(
         poisson: Poisson's ratio.
         solid_density: The solid's density.
         fluid_density: The fluid's density.
-        free_surface: Local indices of the fluid's open facets on the boundary.
+        free_surface: Local indices of the fluid's open facets on the boundary. Leave it out if
+            there are none: an empty list is refused.
         gravity: Gives that surface the stiffness ``fluid_density * gravity * (u.n)^2``, so that it
-            sloshes. Its facets must then all face one way, which is up. With no gravity, the
-            pressure there is zero.
+            sloshes. Its facets must then all face one way, which is up, and the solid must be
+            held. With no gravity, the pressure there is zero.
         count: The number of modes.
         target: A frequency in rad/s. The modes are then the nearest to it, the dry ones too.
-        degree: The degree of the solid's Lagrange elements. By default it is the least at which
-            they do not lock: 1 on a thick body, and often 3 on a thin wall. One that locks gives a
-            warning.
+        degree: The degree of the solid's Lagrange elements. By default it is raised, from 2 on,
+            until each frequency is within about 2% of its limit on this mesh. The result's
+            ``errors`` has those estimates, for a given degree too.
         fluid_degree: The degree of the fluid's RT elements. By default it is ``degree`` if that is
-            given. If not, it is raised, up to the solid's, until its estimated error is below 1%.
+            given, and else it is raised likewise.
         basis: The kind of basis for the fluid, as in :class:`DivFreeSpace`.
         sound_speed: The fluid's speed of sound. By default it is incompressible.
         dry: Whether to find the frequencies of the solid alone as well.
+        method: ``"direct"`` factors solid and fluid. ``"iterative"`` finds the lowest modes at
+            linear cost, to about 2e-4 in their shapes and 1e-7 in their frequencies. ``"auto"``
+            takes the faster for each of the two, and factors if there is a ``target`` or an option.
         petsc_options: Options for SLEPc's EPS (``eps_*``) and for the solid's factorisation.
+
+    Raises:
+        ValueError: If no degree brings the frequencies within 10% of their limits.
     """
     _check_parameters(count, target, degree, fluid_degree, basis, gravity)
-    if free_surface is None:
-        free_surface = []
+    require_choice("method", method, METHODS)
+    if target and method == "iterative":
+        raise NotApplicableError("it finds the lowest modes alone, and there is a target")
     solid_part, fluid_part = split(mesh, fluid_cells, clamped_facets, free_surface)
     _require_stiffness(mesh, solid_part, fluid_part, gravity, sound_speed is not None)
     if dry and not solid_part:
         raise ValueError("dry=True needs a solid, and this mesh is all fluid. Leave it out.")
-    _require_least_memory(mesh, degree or 1, fluid_degree or 1, count)
+    _require_least_memory(mesh, degree or 2, fluid_degree or 1, count)
 
     sound_speeds = None
     if sound_speed is not None:
@@ -210,154 +138,56 @@ def vibration_modes(
     liquid = FluidMaterial(fluid_densities, sound_speeds, gravity)
     options = Options("divfree_modes_", petsc_options)
 
-    stiffness = None
-    solid = None
+    if method == "auto" and options.given():
+        method = "direct"
+
+    solids = None
     if solid_part:
         material = ElasticMaterial(
             cell_values("young", young, mesh, solid_part),
             cell_values("poisson", poisson, mesh, solid_part),
             cell_values("solid_density", solid_density, mesh, solid_part),
         )
-        masses = moving_masses(solid_part, material, fluid_part, liquid)
-        # Modes near a target may lie far up, so as many are compared as can be.
-        num_compared = NUM_SOFT_MODES if target else count
-        selector = DegreeSelector(solid_part, material, masses, num_compared, options)
-        stiffness = selector.check(degree) if degree else selector.choose()
-        solid = stiffness.solid
-        del selector  # It holds the factors of other degrees.
-
-    fluid_masses = liquid.density * fluid_part.volumes
-    trial_degrees = _fluid_degrees_to_try(fluid_degree or degree, solid)
-    for trial_degree in trial_degrees:
-        is_last = trial_degree == trial_degrees[-1]
-        fluid = Fluid(mesh, fluid_part, solid, liquid, trial_degree, basis)
-        message = "Factored the fluid at degree %d: %d dofs"
-        log(mesh.comm, logging.INFO, message, trial_degree, fluid.dofs.numbering.layout.total)
-        pencil = StatePencil(mesh.comm, stiffness, fluid.stiffness, options)
-        try:
-            modes = _coupled_modes(pencil, solid, fluid, fluid_masses.sum(), count, target)
-        except CountError:
-            # A higher degree has more modes.
-            if is_last:
-                raise
-            continue
-        if len(trial_degrees) > 1 and _fluid_is_resolved(modes, fluid, fluid_masses, is_last):
-            break
-
-    if dry:
-        return replace(modes, dry_frequencies=_dry_frequencies(pencil, fluid, count, target))
-    return modes
-
-
-def _fluid_degrees_to_try(given: int | None, solid: Solid | None) -> range:
-    """Return the user's degree for the fluid, or else those from below the solid's up to that."""
-    if given:
-        return range(given, given + 1)
-    if solid is None:
-        return range(1, _MAX_RIGID_TANK_DEGREE + 1)
-    first = 1 if solid.degree <= 2 else 2
-    return range(first, solid.degree + 1)
-
-
-def _fluid_is_resolved(
-    modes: VibrationModes, fluid: Fluid, masses: FloatArray, is_last: bool
-) -> bool:
-    """Return whether the fluid's estimated error in every frequency meets its goal. Collective.
-
-    Args:
-        modes: The modes at the fluid's present degree.
-        fluid: The fluid.
-        masses: The mass of each of its cells.
-        is_last: Whether no higher degree will be tried. A large error then gives a warning.
-    """
-    displacements = np.array([u.x.array for u in modes.fluid])
-    error = float(frequency_errors(fluid.dofs, masses, displacements).max())
-    log(fluid.dofs.comm, logging.INFO, "The fluid's error is about %.1f%%", 100 * error)
-    if is_last and error > _FLUID_ERROR_WARNING:
-        warn(
-            f"The fluid's cells are too large for these modes: at degree {fluid.dofs.degree}, some "
-            f"frequency is off by about {error:.0%}. Refine the fluid, most of all at its surface "
-            "and its walls, or give a higher fluid_degree."
+        solids = SolidDegrees(
+            (solid_part, fluid_part), (material, liquid), method == "iterative", options
         )
-    return error <= _FLUID_ERROR_GOAL
+        if gravity:
+            require_held_solid(solids.solid(1))
+        warn_of_coarse_curves(solid_part)
+
+    new_fluid = partial(Fluid, mesh, fluid_part, liquid, basis)
+    solver = ModeSolver(mesh.comm, solids, new_fluid, method, options)
+    wanted = Wanted(count, target or 0.0, dry, degree, fluid_degree or degree)
+    found = DegreeSearch(solver, fluid_part, wanted).run()
+    if gravity and solids:
+        require_negligible_weight(found.modes, liquid)
+    return _result(found, wanted)
 
 
-def _coupled_modes(
-    pencil: StatePencil,
-    solid: Solid | None,
-    fluid: Fluid,
-    fluid_mass: float,
-    count: int,
-    target: float | None,
-) -> VibrationModes:
-    """Solve the eigenproblem of solid and fluid, and recover each mode's fields. Collective.
-
-    Args:
-        pencil: The stiffness and the mass of the states.
-        solid: The solid, or ``None`` in a rigid tank.
-        fluid: The fluid.
-        fluid_mass: The mass of this rank's fluid cells.
-        count: The number of modes.
-        target: The frequency to which they are nearest, or ``None`` for the lowest.
-    """
-    # A chamber is a closed piece of the fluid.
-    cell_in_chamber, chamber_volumes = fluid.chambers()
-    projection = pencil.projection(chamber_volumes, fluid)
-    frequencies, vectors = pencil.modes(projection, fluid, count, target)
-    log(fluid.dofs.comm, logging.INFO, "Found %d modes", count)
-
-    # The vectors have x^T K x = 1, and so the mass 1 / omega^2. These states have unit mass.
-    states = projection.project(frequencies[:, None] * vectors)
-    displacements, momenta = fluid.follow(states)
-
-    excitation = BaseExcitation(solid, fluid, fluid_mass)
-    movable_mass = excitation.movable_mass(projection.zero_modes, partial(pencil.mass, fluid=fluid))
+def _result(found: Found, wanted: Wanted) -> VibrationModes:
+    """Return the modes as Functions, with their participation factors. Collective."""
+    modes = found.modes
+    pencil = modes.pencil
+    solid = pencil.solid
+    fluid = pencil.fluid
+    assert fluid is not None
+    excitation = BaseExcitation(solid, fluid)
+    movable_mass = excitation.movable_mass(pencil.projection.zero_modes, pencil.mass)
     # Along an axis on which the base can move nothing, the factors are round-off.
-    participation = excitation.participation(states, displacements) * (movable_mass > 0)
-    effective_mass = (np.abs(participation) ** 2).sum(axis=0)
-
-    solid_fields = []
-    fluid_fields = []
-    pressure_fields = []
-    for frequency, vector, state, displacement, momentum in zip(
-        frequencies, vectors, states, displacements, momenta, strict=True
-    ):
-        # The fluid's momentum equation gives the pressure up to a constant in each chamber. The
-        # balance of forces on the states gives those constants.
-        pressure = -(frequency**2) * fluid.potential(momentum)
-        solid_momentum = pencil.mass(state[None], None)[0]
-        inertia = frequency**2 * (solid_momentum + fluid.force(momentum))
-        constants = projection.chamber_pressures(frequency * vector, inertia)
-        pressure[:, 0] += cell_in_chamber @ constants
-        if solid:
-            solid_fields.append(solid.function(state[: solid.layout.size]))
-        fluid_fields.append(fluid.dofs.function(displacement, "fluid"))
-        pressure_fields.append(fluid.dofs.pressures.function(pressure))
-
+    participation = excitation.participation(modes.states, modes.displacements) * (movable_mass > 0)
     return VibrationModes(
-        frequencies=frequencies,
-        solid=solid_fields,
-        fluid=fluid_fields,
-        pressure=pressure_fields,
-        dry_frequencies=None,
+        frequencies=modes.frequencies,
+        errors=found.errors,
+        solid=[solid.function(dofs) for dofs in modes.solid_dofs] if solid else [],
+        fluid=[fluid.dofs.function(u, "fluid") for u in modes.displacements],
+        pressure=[fluid.dofs.pressures.function(p) for p in modes.pressures],
+        dry_frequencies=found.dry_frequencies,
         up=fluid.up,
         participation=participation,
-        residual_mass=np.maximum(movable_mass - effective_mass, 0),
+        movable_mass=movable_mass,
+        # A slower mode than these is no nearer to the target than the fastest of them.
+        _skips_slower_modes=bool(modes.frequencies[-1] < 2 * wanted.target),
     )
-
-
-def _dry_frequencies(
-    pencil: StatePencil, fluid: Fluid, count: int, target: float | None
-) -> FloatArray:
-    """Return the frequencies of the solid alone, with no added mass and no volume to keep.
-
-    Collective. The fluid only sets the length of a state.
-    """
-    _, chamber_volumes = fluid.chambers()
-    no_chambers = chamber_volumes[:, :0]
-    projection = pencil.projection(no_chambers, None)
-    frequencies, _ = pencil.modes(projection, None, count, target)
-    return frequencies
 
 
 def _check_parameters(

@@ -54,7 +54,7 @@ def split(
     mesh: Mesh,
     fluid_cells: npt.ArrayLike,
     clamped_facets: npt.ArrayLike,
-    free_surface: npt.ArrayLike,
+    free_surface: npt.ArrayLike | None,
 ) -> tuple[Part | None, Part]:
     """Return the solid, or ``None`` if the mesh has none, and the fluid. Collective.
 
@@ -62,7 +62,7 @@ def split(
         mesh: The whole mesh.
         fluid_cells: The local indices of the fluid's cells. The other cells are solid.
         clamped_facets: The local indices of the solid's clamped facets.
-        free_surface: The local indices of the fluid's open facets on the boundary.
+        free_surface: The local indices of the fluid's open facets on the boundary, if it has any.
 
     Raises:
         ValueError: If there is no fluid, if solid and fluid do not touch, or if a listed facet is
@@ -93,7 +93,13 @@ def split(
         "Some clamped facets are not on the solid. Leave them out: a fluid boundary that touches "
         "no solid is a rigid wall already.",
     )
-    on_surface = marked_entities(complex.facets, free_surface, "free_surface")
+    listed: npt.ArrayLike = [] if free_surface is None else free_surface
+    on_surface = marked_entities(complex.facets, listed, "free_surface")
+    if free_surface is not None and not anywhere(comm, on_surface.any()):
+        raise ValueError(
+            "free_surface is empty on every rank. Check the search that was to find its facets. "
+            "For a fluid that is closed in, leave free_surface out."
+        )
     require(
         comm,
         (on_fluid & complex.on_boundary)[on_surface].all(),

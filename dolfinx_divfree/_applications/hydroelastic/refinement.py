@@ -25,10 +25,9 @@ USABLE_ERROR = 1e-6
 of that error."""
 REFINABLE_ERROR = 1e-3
 """That up to which iterative refinement is used. Each step then gains three digits or more."""
-
-_ACCURACY = 1e-10
+ACCURACY = 1e-10
 """The relative error that a solve aims at by default. It is the eigensolver's tolerance."""
-_GMRES_OPTIONS = {"ksp_gmres_restart": 100, "ksp_max_it": 100, "ksp_rtol": _ACCURACY, "ksp_atol": 0}
+_GMRES_OPTIONS = {"ksp_gmres_restart": 100, "ksp_max_it": 100, "ksp_rtol": ACCURACY, "ksp_atol": 0}
 
 
 class RefinedInverse:
@@ -83,7 +82,7 @@ class RefinedInverse:
             # failure show now.
             self(trial_load)
 
-    def __call__(self, loads: Array, accuracy: float = _ACCURACY) -> ScalarArray:
+    def __call__(self, loads: Array, accuracy: float = ACCURACY) -> ScalarArray:
         """Return the solution for each row of ``loads``.
 
         Iterative refinement stops at the relative error ``accuracy``. GMRES always goes on to its

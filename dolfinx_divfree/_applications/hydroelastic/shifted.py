@@ -82,8 +82,8 @@ class MixedPencil:
         if solid:
             # With a mass term the matrix is regular, so the solid's pinning terms are taken out.
             diagonal[:solid_size] = -solid.pinning_terms.real * solid.free
-            self._mass += solid.mass.ptap(self._selection(0, solid.free))
-            self._stiffness += solid.stiffness.ptap(self._selection(0, np.ones(solid_size)))
+            self._mass += solid.petsc_mass().ptap(self._selection(0, solid.free))
+            self._stiffness += solid.petsc_stiffness().ptap(self._selection(0, np.ones(solid_size)))
         self._stiffness += self._selection(0, diagonal)
         if fluid:
             self._add_fluid(fluid)

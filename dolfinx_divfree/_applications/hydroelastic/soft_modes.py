@@ -1,4 +1,4 @@
-"""Rough lowest modes of a solid, by which ``locking.py`` compares the degrees of its elements.
+"""Rough lowest modes of a solid, by which ``degrees.py`` finds those that a low degree misses.
 
 A few steps of subspace iteration approximate the lowest modes of ``K u = omega^2 M u``. Here ``K``
 is the stiffness matrix, and ``M`` is a lumped mass that acts on the mean displacement of each cell.
@@ -18,8 +18,10 @@ import numpy as np
 from scipy import sparse
 
 from dolfinx_divfree._applications.hydroelastic.admissible import pseudo_inverse
-from dolfinx_divfree._applications.hydroelastic.stiffness import FactoredStiffness
-from dolfinx_divfree._applications.hydroelastic.walls import combine_at_vertices
+from dolfinx_divfree._applications.hydroelastic.materials import ElasticMaterial, FluidMaterial
+from dolfinx_divfree._applications.hydroelastic.parts import Part
+from dolfinx_divfree._applications.hydroelastic.stiffness import Stiffness
+from dolfinx_divfree._applications.hydroelastic.walls import facet_area_vectors
 from dolfinx_divfree._arrays import Array, FloatArray
 from dolfinx_divfree._fem.hooks import geometry
 from dolfinx_divfree._fem.reference.polynomials import quadrature
@@ -28,6 +30,11 @@ NUM_SOFT_MODES = 8
 """The number of vectors in the subspace iteration, and so the most modes that are compared."""
 _NUM_ITERATIONS = 3
 """Its number of steps. Few are needed, since both degrees are compared under the same forces."""
+_SOLVE_ERROR = 1e-2
+"""The relative error of its solves by iteration. The work of a force has the square of that."""
+_ADDED_MASS_DEPTH_RATIO = 10
+"""The layer of fluid that stands in for the added mass is at least this many times thinner than the
+solid is large. Only the fluid near a wall moves with it, however much there is."""
 _NULL_ENERGY = 1e-10
 """A combination of the vectors with at most this share of the largest energy is dropped as
 dependent. That happens where the mesh has fewer modes than there are vectors."""
@@ -50,16 +57,16 @@ class _Modes:
 
 
 class SoftModes:
-    """A factored solid, with its lowest modes found roughly when they are first needed.
+    """A solid, with its lowest modes found roughly when they are first needed.
 
     Every method is collective.
 
     Attributes:
-        stiffness: The factored solid.
+        stiffness: The solid, with its solver.
     """
 
-    def __init__(self, stiffness: FactoredStiffness, masses: FloatArray) -> None:
-        """Take the factored solid, and the mass that moves with each of its cells."""
+    def __init__(self, stiffness: Stiffness, masses: FloatArray) -> None:
+        """Take the solid, and the mass that moves with each of its cells."""
         solid = stiffness.solid
         self.stiffness = stiffness
         self._solid = solid
@@ -82,44 +89,8 @@ class SoftModes:
         frequency_ratios = np.maximum(work, 1e-300) ** -0.5
         return float(np.max(frequency_ratios, initial=1) - 1)
 
-    def rotation_energies(self, weights: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Return how much each mode rotates the cells, relative to how much it strains them.
-
-        The rotation ``W`` is the skew part of the displacement's gradient, at a cell's centre. Each
-        mode has a strain energy of 1, so the results are squares of rotation over strain.
-
-        Args:
-            weights: Each cell's volume times ``2 mu``, where ``mu`` is its shear modulus.
-
-        Returns:
-            The weighted ``|W|^2`` of each mode in each cell, of shape ``(modes, cells)``. And for
-            each mode, the weighted sum over the cells of all ranks of ``|delta W|^2``. That is the
-            change of ``W`` from a cell's centre to its vertices, where ``W`` is averaged.
-        """
-        part = self._solid.part
-        complex = self._complex
-        centre = complex.reference.vertices.mean(axis=0, keepdims=True)
-        jacobian = geometry.jacobians(complex.mesh, slice(None), centre)[..., 0].transpose(2, 0, 1)
-        reference_gradients = self._element.tabulate(1, centre)[1:, 0, :, 0].T
-        basis_gradients = reference_gradients @ np.linalg.inv(jacobian)
-        weight_at_vertices = combine_at_vertices(part, weights)[..., None]
-        above_diagonal = np.triu_indices(complex.dim, 1)
-
-        energies = []
-        changes = []
-        for u in self._nodal_values(self._modes.dofs).transpose(1, 0, 2):
-            gradient = u[self._solid.space.dofmap.list].transpose(0, 2, 1) @ basis_gradients
-            # These components have the Frobenius norm of W.
-            rotation = (gradient - gradient.transpose(0, 2, 1))[:, *above_diagonal] / 2**0.5
-            energies.append(weights * (rotation**2).sum(axis=1))
-            change = combine_at_vertices(part, weights[:, None] * rotation) / weight_at_vertices
-            change -= rotation[:, None]
-            changes.append(weights @ (change**2).sum(axis=2).mean(axis=1))
-        total_changes = complex.comm.allreduce(np.array(changes))
-        return np.reshape(energies, (len(energies), weights.size)), total_changes
-
     def solve(self, forces: FloatArray) -> FloatArray:
-        """Return the dofs of the displacements under cell fields of force, to about three digits.
+        """Return the dofs of the displacements under cell fields of force, to about two digits.
 
         The forces must do no work on the rigid motions.
         """
@@ -130,7 +101,7 @@ class SoftModes:
         loads = self._averaging.T @ forces.transpose(1, 0, 2).reshape(num_cells, num_fields * dim)
         loads = solid.nodes.reduce(loads)
         loads = loads.reshape(-1, num_fields, dim).transpose(1, 0, 2).reshape(num_fields, -1)
-        return self.stiffness.solve_roughly(loads * solid.free).real
+        return self.stiffness.solve(loads * solid.free, _SOLVE_ERROR).real
 
     def cell_means(self, dofs: FloatArray) -> FloatArray:
         """Return the mean of some displacements in each cell, as cell fields."""
@@ -213,3 +184,27 @@ class SoftModes:
         """Return the inner product of each cell field in ``left`` with each in ``right``."""
         on_this_rank = np.tensordot(left, right, ([1, 2], [1, 2]))
         return np.asarray(self._complex.comm.allreduce(on_this_rank))
+
+
+def moving_masses(
+    solid: Part, material: ElasticMaterial, fluid: Part, liquid: FluidMaterial
+) -> FloatArray:
+    """Return each solid cell's mass, plus that of a layer of fluid on its wet facets. Collective.
+
+    The layer is a rough stand-in for the added mass, so that the modes of wet walls count as lower
+    than those of dry ones. It is the whole fluid spread over the interface, up to a greatest depth.
+
+    Args:
+        solid: The solid's submesh.
+        material: The solid's constants.
+        fluid: The fluid's submesh.
+        liquid: The fluid's constants.
+    """
+    comm = solid.complex.comm
+    low, high = geometry.bounding_box(solid.mesh)
+    wet_areas = (np.linalg.norm(facet_area_vectors(solid), axis=2) * solid.wet).sum(axis=1)
+    sums = np.array([liquid.density @ fluid.volumes, fluid.volumes.sum(), wet_areas.sum()])
+    fluid_mass, fluid_volume, interface_area = comm.allreduce(sums)
+    depth = min(fluid_volume / interface_area, (high - low).max() / _ADDED_MASS_DEPTH_RATIO)
+    mean_density = fluid_mass / fluid_volume
+    return material.density * solid.volumes + mean_density * depth * wet_areas

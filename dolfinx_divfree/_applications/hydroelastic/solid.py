@@ -1,12 +1,6 @@
 """The stiffness and mass matrices of a linearly elastic solid, by Lagrange elements.
 
-For displacements ``u`` and ``v``, with the strain ``eps(u) = sym(grad u)``, the forms are::
-
-    a(u, v) = (2 mu eps(u), eps(v)) + (lambda div u, div v)
-    m(u, v) = (rho u, v)
-
-Here ``mu`` and ``lambda`` are Lamé's constants, and ``rho`` is the density. In 2D this is plane
-strain.
+``elasticity.py`` has their forms, ``a`` and ``m``.
 
 The stiffness matrix is made positive definite, so that it can be factored. The rows and columns of
 the clamped dofs keep only their diagonal. And for each motion without strain that the clamps leave
@@ -19,29 +13,34 @@ from functools import cached_property
 from petsc4py import PETSc
 
 import numpy as np
-import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 from scipy import sparse
 
-from dolfinx_divfree._applications.hydroelastic.materials import ElasticMaterial, as_function
+from dolfinx_divfree._applications.hydroelastic.elasticity import ElasticForms
+from dolfinx_divfree._applications.hydroelastic.materials import ElasticMaterial
 from dolfinx_divfree._applications.hydroelastic.parts import Part
 from dolfinx_divfree._applications.hydroelastic.rigid import pinned_dofs, strain_free_motions
-from dolfinx_divfree._arrays import SCALAR, Array, ScalarArray
-from dolfinx_divfree._fem.hooks.forms import assemble_rows
-from dolfinx_divfree._linalg.matrices import largest, matrix_from_rows, multiply
+from dolfinx_divfree._arrays import (
+    SCALAR,
+    Array,
+    BoolArray,
+    FloatArray,
+    IntArray,
+    ScalarArray,
+    by_row,
+)
+from dolfinx_divfree._linalg.matrices import largest, matrix_from_rows
+from dolfinx_divfree._linalg.multigrid.assembly import CellAssembler
+from dolfinx_divfree._linalg.multigrid.symmetric import SymmetricMatrix
+from dolfinx_divfree._linalg.sparse import Rows
 from dolfinx_divfree._parallel.exchange import Layout
-from dolfinx_divfree._parallel.numbering import Numbering
+from dolfinx_divfree._parallel.numbering import GhostedNumbering, Numbering
 
 _STRAIN_FREE = 1e-6
 """The force, relative to the largest diagonal entry, up to which a rigid motion of size 1 counts as
 free of strain. That is far above round-off."""
-
-
-class RotationError(ValueError):
-    """The elements cannot describe a rigid motion that the solid is free to make.
-
-    That happens on curved cells whose degree is above that of the displacements.
-    """
+_NEGLIGIBLE_WEIGHT = 1e-12
+"""An interpolation weight below this is the round-off of a zero."""
 
 
 class Solid:
@@ -58,7 +57,9 @@ class Solid:
         free: Which dofs are not clamped.
         rigid: A basis of the motions without strain, of shape ``(dofs, motions)``. Each is of size
             about 1.
-        stiffness: The positive definite stiffness matrix.
+        stiffness: The positive definite stiffness matrix, with a block for each pair of nodes.
+        can_rotate: Whether the elements describe those motions exactly. They do not on curved cells
+            whose degree is above their own, where a rotation strains them.
         pinning_terms: What that matrix has on its diagonal beyond the form ``a`` on the free dofs:
             the pinning terms, and the whole entries of the clamped dofs.
     """
@@ -82,26 +83,35 @@ class Solid:
         self.rigid = strain_free_motions(part.complex, self.space, self.nodes, clamped_cells)
         self.rigid = self.rigid * self.free[:, None]
 
-        young = material.young
-        poisson = material.poisson
-        self._density = material.density
-        self._two_mu = as_function(part, young / (1 + poisson))
-        self._lambda = as_function(part, young * poisson / (1 + poisson) / (1 - 2 * poisson))
-        a = self._stiffness_form(ufl.TrialFunction(self.space))
-        self.stiffness = self._matrix(assemble_rows(fem.form(a)))
-        self._require_rigid_motions_strain_free()
-        self.pinning_terms = self._clamp_and_pin()
+        self._forms = ElasticForms(part, self.space, material)
+        ids = self.nodes.ids[self.space.dofmap.list]
+        self._assembler = CellAssembler(GhostedNumbering(self.nodes.layout, ids), ids)
+        self.stiffness = self._assemble(is_clamped)
+        self.can_rotate = self._are_rigid_motions_strain_free()
+        self.pinning_terms = self._pin()
 
     @cached_property
-    def mass(self) -> PETSc.Mat:
-        """The mass matrix, with the clamped dofs left in. The first reading is collective."""
-        # The components do not couple, and the space of one component numbers the nodes alike.
-        scalars = fem.functionspace(self.part.mesh, ("Lagrange", self.degree))
-        product = ufl.inner(ufl.TrialFunction(scalars), ufl.TestFunction(scalars))
-        density = as_function(self.part, self._density)
-        scalar_mass = assemble_rows(fem.form(density * product * ufl.dx))
+    def _scalar_mass(self) -> SymmetricMatrix:
+        """The mass matrix of one component. The first reading is collective."""
+        return self._assembler.assemble(self._forms.mass_blocks())
+
+    def momentum(self, values: Array) -> ScalarArray:
+        """Return the mass matrix times owned dofs, with the clamped ones left in. Collective."""
+        components = values.reshape(-1, self.part.complex.dim).T
+        return by_row(self._scalar_mass.times)(components).T.ravel()
+
+    def mass_diagonal(self) -> FloatArray:
+        """Return the owned diagonal of that matrix. Collective."""
+        return np.repeat(self._scalar_mass.scales, self.part.complex.dim)
+
+    def petsc_mass(self) -> PETSc.Mat:
+        """Return that matrix for PETSc. Collective."""
         identity = sparse.eye_array(self.part.complex.dim)
-        return self._matrix(sparse.kron(scalar_mass, identity, "csr"))
+        return self._matrix(sparse.kron(self._scalar_mass.owned_rows(), identity, "csr"))
+
+    def petsc_stiffness(self) -> PETSc.Mat:
+        """Return a copy of :attr:`stiffness` for PETSc. Collective."""
+        return self._matrix(self.stiffness.owned_rows())
 
     def function(self, values: Array) -> fem.Function:
         """Return the displacement that has these owned dofs, as a Function. Collective."""
@@ -117,25 +127,8 @@ class Solid:
         the wall's bending to round-off, which grows like ``(span / thickness)^4``. The round-off of
         the strain grows only like the square.
         """
-        u, action = self._action_form
-        u.x.array[: values.size] = values * self.free
-        u.x.scatter_forward()
-        forces = fem.assemble_vector(action)
-        forces.scatter_reverse(la.InsertMode.add)
-        return np.asarray(forces.array[: values.size] * self.free + self.pinning_terms * values)
-
-    @cached_property
-    def _action_form(self) -> tuple[fem.Function, fem.Form]:
-        """A Function ``u``, and the compiled linear form ``a(u, v)``."""
-        u = fem.Function(self.space, dtype=SCALAR)
-        return u, fem.form(self._stiffness_form(u))
-
-    def _stiffness_form(self, u: ufl.core.expr.Expr) -> ufl.Form:
-        """Return ``a(u, v)``, where ``u`` is the trial function or a Function."""
-        v = ufl.TestFunction(self.space)
-        shear = self._two_mu * ufl.inner(ufl.sym(ufl.grad(u)), ufl.sym(ufl.grad(v)))
-        dilatation = self._lambda * ufl.inner(ufl.div(u), ufl.div(v))
-        return (shear + dilatation) * ufl.dx
+        forces = self._forms.forces(values * self.free)
+        return np.asarray(forces * self.free + self.pinning_terms * values)
 
     def _matrix(self, rows: sparse.csr_array) -> PETSc.Mat:
         """Return the matrix on the dofs that has these owned rows. Collective."""
@@ -143,31 +136,76 @@ class Solid:
         matrix.setBlockSize(self.part.complex.dim)  # MUMPS then orders the nodes, not the dofs.
         return matrix
 
-    def _require_rigid_motions_strain_free(self) -> None:
-        """Raise unless the matrix of ``a`` maps each rigid motion to zero. Collective."""
-        comm = self.layout.comm
-        scale = largest(comm, self.stiffness.getDiagonal().array)
-        for motion in self.rigid.T:
-            if largest(comm, multiply(self.stiffness, motion)) > _STRAIN_FREE * scale:
-                raise RotationError(
-                    "The solid can rotate, but displacements of this degree cannot describe a "
-                    "rotation of its curved cells. Raise degree to that of the mesh, or clamp the "
-                    "solid."
-                )
+    def _assemble(self, is_clamped: BoolArray) -> SymmetricMatrix:
+        """Return the matrix of ``a``, given which local nodes are clamped. Collective."""
+        blocks_of = self._forms.stiffness_blocks()
+        cell_nodes = self.space.dofmap.list
+        same_node = np.eye(cell_nodes.shape[1], dtype=bool)
+        on_diagonal = np.multiply.outer(same_node, np.eye(self.part.complex.dim, dtype=bool))
 
-    def _clamp_and_pin(self) -> ScalarArray:
+        def clamped_blocks(cells: slice | IntArray) -> ScalarArray:
+            blocks = blocks_of(cells)
+            is_free = ~is_clamped[cell_nodes[cells]]
+            held = np.flatnonzero(~is_free.all(axis=1))
+            both_free = is_free[held, :, None] & is_free[held, None, :]
+            blocks[held] *= both_free[..., None, None] | on_diagonal
+            return blocks
+
+        return self._assembler.assemble(clamped_blocks)
+
+    def _are_rigid_motions_strain_free(self) -> bool:
+        """Return whether the matrix of ``a`` maps each rigid motion to zero. Collective."""
+        comm = self.layout.comm
+        limit = _STRAIN_FREE * largest(comm, self.stiffness.scales)
+        return all(largest(comm, self.stiffness.times(motion)) <= limit for motion in self.rigid.T)
+
+    def _pin(self) -> ScalarArray:
         """Make the stiffness matrix definite, in place, and return the terms that do that.
 
         Collective.
         """
-        diagonal = self.stiffness.getDiagonal()
-        is_free = diagonal.duplicate()
-        is_free.array[:] = self.free
-        self.stiffness.diagonalScale(is_free, is_free)
-
+        matrix = self.stiffness
+        diagonal = np.einsum("bii->bi", matrix.diagonal).ravel()
         pinned = pinned_dofs(self.layout, self.rigid)
-        terms = diagonal.array * ~self.free
-        terms[pinned] = diagonal.array[pinned]
-        diagonal.array[pinned] *= 2
-        self.stiffness.setDiagonal(diagonal)
-        return terms
+        nodes, axes = np.divmod(pinned, matrix.width)
+        matrix.arrays.blocks[matrix.diagonal_positions[nodes], axes, axes] *= 2
+        terms = diagonal * ~self.free
+        terms[pinned] = diagonal[pinned]
+        return np.asarray(terms)
+
+
+class DegreeTransfer:
+    """The interpolation ``P`` from one degree of a solid to a higher one, which is exact.
+
+    Construction and every method are collective. Arrays have the shape ``(vectors, owned dofs)``.
+    """
+
+    def __init__(self, lower: Solid, higher: Solid) -> None:
+        self._dim = lower.part.complex.dim
+        self._is_free = lower.free
+        cell_nodes = higher.space.dofmap.list
+        num_owned = higher.nodes.layout.size
+        # Any one cell of a node will do.
+        occurrence = np.empty(higher.nodes.size, dtype=np.int64)
+        occurrence[cell_nodes.ravel()] = np.arange(cell_nodes.size)
+        cells, positions = np.divmod(occurrence[:num_owned], cell_nodes.shape[1])
+
+        points = higher.space.ufl_element().basix_element.points
+        table = lower.space.ufl_element().basix_element.tabulate(0, points)[0, ..., 0]
+        rows, lower_positions = np.nonzero((np.abs(table) > _NEGLIGIBLE_WEIGHT)[positions])
+        columns = lower.nodes.ids[lower.space.dofmap.list[cells[rows], lower_positions]]
+        weights = table[positions[rows], lower_positions]
+        shape = num_owned, lower.nodes.layout.total
+        self._nodes = Rows.of(
+            sparse.csr_array((weights, (rows, columns)), shape), lower.nodes.layout
+        )
+
+    def prolong(self, displacements: Array) -> ScalarArray:
+        """Return the same displacements at the higher degree."""
+        free = displacements * self._is_free
+        return np.array([self._nodes.times(u.reshape(-1, self._dim)).ravel() for u in free])
+
+    def restrict(self, forces: Array) -> ScalarArray:
+        """Return ``P^T`` times some forces: the work that they do at the lower degree."""
+        on_nodes = [self._nodes.transposed_times(f.reshape(-1, self._dim)).ravel() for f in forces]
+        return np.asarray(np.array(on_nodes) * self._is_free)

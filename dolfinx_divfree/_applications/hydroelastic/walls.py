@@ -1,20 +1,26 @@
 """Two measures of how well a mesh suits a thin wall, from the geometry of the solid's cells alone.
 
 - :func:`wall_aspect_ratios` tells how flat the cells are. Flat cells make low degrees too stiff.
-- :func:`relative_sagitta` tells how coarsely the cells follow a curved wall. The *sagitta* is the
+- :func:`warn_of_coarse_curves` judges how the cells follow a curved wall. The *sagitta* is the
   height of an arc over its chord. If that is several times the wall's thickness, a faceted shell no
   longer bends as the smooth one does.
 
-``locking.py`` uses them to choose a degree and to warn. The solid's submesh has no ghost cells.
+``degrees.py`` uses the first, and the second warns. The solid's submesh has no ghost cells.
 """
 
 import numpy as np
 
 from dolfinx_divfree._applications.hydroelastic.parts import Part
 from dolfinx_divfree._arrays import Array, BoolArray, FloatArray, accumulate
+from dolfinx_divfree._errors import warn
 from dolfinx_divfree._fem.hooks import geometry
 from dolfinx_divfree._fem.reference.cell import facet_normals
 
+_MAX_SAGITTA_STRAIGHT = 3.0
+"""The bulge of a curved wall over a straight cell, in thicknesses, beyond which the mesh misses the
+wall's shape."""
+_MAX_SAGITTA_CURVED = 25.0
+"""The same over a curved cell, beyond which every degree may lock."""
 _CORNER_TILT = np.radians(35)
 """The angle between a facet's normal and the mean normal at one of its vertices, from which that
 vertex is a corner and not on a curve. The surface turns by twice this, so a right angle is one."""
@@ -29,7 +35,7 @@ _HISTOGRAM_EDGES = 1e-3 * 1.05 ** np.arange(400)
 """The bins in which that quantile is found, to 5%, for values from 1e-3 to above 1e5."""
 
 
-def combine_at_vertices(
+def _combine_at_vertices(
     part: Part, values: Array, combine: np.ufunc = np.add, initial: float = 0
 ) -> Array:
     """Combine the values of all the cells round each vertex, on all ranks. Collective.
@@ -57,7 +63,7 @@ def wall_aspect_ratios(part: Part) -> FloatArray:
     The value is high only if all the cells round one of the cell's vertices are flat.
     """
     ratios = geometry.aspect_ratios(part.mesh)
-    best_at_vertices = combine_at_vertices(part, ratios, np.minimum, np.inf)
+    best_at_vertices = _combine_at_vertices(part, ratios, np.minimum, np.inf)
     return np.asarray(best_at_vertices.max(axis=1))
 
 
@@ -75,7 +81,23 @@ def facet_area_vectors(part: Part) -> FloatArray:
     return facet_normals(corners) * factors[..., None]
 
 
-def relative_sagitta(part: Part) -> float:
+def warn_of_coarse_curves(part: Part) -> None:
+    """Warn if a curved wall has so few cells round it that no degree will do. Collective."""
+    is_straight = part.mesh.geometry.cmaps[0].degree == 1
+    limit = _MAX_SAGITTA_STRAIGHT if is_straight else _MAX_SAGITTA_CURVED
+    sagitta = _relative_sagitta(part)
+    if sagitta > limit:
+        # A sagitta grows like the square of the cell's length. The advice aims at half the limit.
+        refinement = (2 * sagitta / limit) ** 0.5
+        warn(
+            "A curved wall has too few cells round it for any degree: it bulges over a cell by "
+            f"{sagitta:.2g} times its thickness. The frequencies may be far off, and modes may "
+            f"be missing. Make the cells {refinement:.2g} times shorter along the curve, "
+            "unless the wall is meant to have those corners."
+        )
+
+
+def _relative_sagitta(part: Part) -> float:
     """Return how far the curved walls bulge over their facets, in wall thicknesses. Collective.
 
     It is the value that a tenth of the surface exceeds.
@@ -97,9 +119,9 @@ def relative_sagitta(part: Part) -> float:
 
 def _smoothed(part: Part, values: FloatArray) -> FloatArray:
     """Return values of shape ``(cells, k)``, averaged over the nearby cells. Collective."""
-    cells_at_vertices = combine_at_vertices(part, np.ones(len(values)))[..., None]
+    cells_at_vertices = _combine_at_vertices(part, np.ones(len(values)))[..., None]
     for _ in range(_SMOOTHING_PASSES):
-        values = (combine_at_vertices(part, values) / cells_at_vertices).mean(axis=1)
+        values = (_combine_at_vertices(part, values) / cells_at_vertices).mean(axis=1)
     return values
 
 

@@ -25,7 +25,7 @@ import numpy as np
 
 from dolfinx_divfree._arrays import SCALAR, Array, FloatArray
 from dolfinx_divfree._linalg.eigen.lanczos import slepc_pairs
-from dolfinx_divfree._linalg.eigen.pairs import TOLERANCE, Pairs, RowPencil
+from dolfinx_divfree._linalg.eigen.pairs import TOLERANCE, Pairs, Progress, RowPencil
 from dolfinx_divfree._linalg.options import Options
 from dolfinx_divfree._parallel.memory import fits_in_memory
 
@@ -98,6 +98,7 @@ def _block_lanczos(pencil: RowPencil, count: int) -> tuple[FloatArray, Array] | 
     if _orthonormalise(pencil, basis[:block_size], B_basis[:block_size], block_size) is None:
         return None
 
+    progress = Progress(comm)
     for end in range(block_size, capacity + 1, block_size):
         last = slice(end - block_size, end)
         new = slice(end, end + block_size)
@@ -115,7 +116,9 @@ def _block_lanczos(pencil: RowPencil, count: int) -> tuple[FloatArray, Array] | 
         values = _pencil_eigenvalues(thetas, pencil.shift)
         wanted = np.sort(np.argsort(pencil.sort_keys(values))[:count])
         residuals = np.linalg.norm(subdiagonal @ coefficients[last, wanted], axis=0)
-        if (residuals < TOLERANCE * np.abs(thetas[wanted])).all():
+        has_converged = residuals < pencil.tolerance * np.abs(thetas[wanted])
+        progress.log("Step %d: %d of %d modes found", end // block_size, has_converged.sum(), count)
+        if has_converged.all():
             if not _can_be_trusted(thetas[wanted], np.abs(thetas).max(), block_size):
                 return None
             return values[wanted], coefficients[:, wanted].T @ basis[:end]

@@ -25,7 +25,7 @@ from scipy import linalg
 
 from dolfinx_divfree._arrays import SCALAR, Array, FloatArray, Operator
 from dolfinx_divfree._errors import MethodError, shared_failure
-from dolfinx_divfree._linalg.eigen.pairs import TOLERANCE, RowPencil
+from dolfinx_divfree._linalg.eigen.pairs import Progress, RowPencil
 from dolfinx_divfree._linalg.krylov import Shells, on_vector
 from dolfinx_divfree._linalg.matrices import petsc_comm
 from dolfinx_divfree._linalg.options import Options
@@ -211,8 +211,10 @@ class _DeflatedSearch:
         solver = new_eigensolver(pencil, self._shells, options)
         self.solver = solver
         self._B = solver.getOperators()[1]
-        self._tolerance = options.number("eps_tol", TOLERANCE)
+        self._tolerance = options.number("eps_tol", pencil.tolerance)
         self._rng = np.random.default_rng(pencil.comm.rank)
+
+        solver.setMonitor(partial(_log_restart, Progress(pencil.comm)))
 
         transform = solver.getST()
         if pencil.shift is None:
@@ -282,6 +284,12 @@ class _DeflatedSearch:
         solver.setWhichEigenpairs(our_criterion)
         solver.setTarget(self._shift or 0.0)
         transform.setShift(self._shift or 0.0)
+
+
+def _log_restart(progress: Progress, solver: Any, step: int, converged: int, *_: Any) -> None:
+    """Report on one restart of an EPS."""
+    wanted = solver.getDimensions()[0]
+    progress.log("Step %d: %d of %d modes found", step, min(converged, wanted), wanted)
 
 
 def _compare_eigenvalues(distance: Operator, *arguments: Any) -> int:

@@ -6,6 +6,8 @@ knows the matrices only through their products. A set of vectors is an array of 
 ``(vectors, owned unknowns)``, so that one pass through a factorisation can serve all of them.
 """
 
+import logging
+import time
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,7 +17,7 @@ import numpy as np
 from scipy import linalg
 
 from dolfinx_divfree._arrays import Array, FloatArray, Operator
-from dolfinx_divfree._errors import MethodError
+from dolfinx_divfree._errors import MethodError, log
 from dolfinx_divfree._linalg.options import Options
 
 TOLERANCE = 1e-10
@@ -29,6 +31,8 @@ _LOOSEST_CHECK = 0.1
 _LEAST_SCALE = 1e-8
 """The least eigenvalue to which errors are related. Callers scale the matrices to a size of 1, so
 round-off alone moves an eigenvalue by some 1e-16, and one that is zero has no relative accuracy."""
+_PROGRESS_SECONDS = 3.0
+"""The least time between two lines of the log, at the level INFO, on the steps of a search."""
 
 
 class WrongPairsError(MethodError):
@@ -41,6 +45,22 @@ class Pairs(NamedTuple):
     values: FloatArray
     vectors: Array
     error: float
+
+
+class Progress:
+    """The log of a search: a line every few seconds, and every line at the level DEBUG."""
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._comm = comm
+        self._last = time.perf_counter()
+
+    def log(self, message: str, *values: object) -> None:
+        """Report on a step. Not collective."""
+        now = time.perf_counter()
+        is_due = now - self._last >= _PROGRESS_SECONDS
+        if is_due:
+            self._last = now
+        log(self._comm, logging.INFO if is_due else logging.DEBUG, message, *values)
 
 
 @dataclass(frozen=True)
@@ -59,6 +79,7 @@ class RowPencil:
         shift: The eigenvalues nearest to this are wanted. With ``None``, the largest are.
         distance: Maps eigenvalues to the measure by which they count as near, in place of
             ``|lambda - shift|``. It must be least close to the shift.
+        tolerance: The relative residual at which Lanczos's method stops, unless ``eps_tol`` is set.
     """
 
     comm: MPI.Comm
@@ -68,6 +89,7 @@ class RowPencil:
     inverse: Operator
     shift: float | None = None
     distance: Operator | None = None
+    tolerance: float = TOLERANCE
 
     def sort_keys(self, values: FloatArray) -> FloatArray:
         """Return a number for each eigenvalue, which is smallest for the most wanted."""
@@ -114,7 +136,9 @@ class RowPencil:
         orthogonality_error = np.abs(gram - np.eye(len(values))).max()
         error = self._relative_residual(values, vectors, B_vectors)
         tolerance = np.clip(
-            _CHECK_MARGIN * options.number("eps_tol", TOLERANCE), _TIGHTEST_CHECK, _LOOSEST_CHECK
+            _CHECK_MARGIN * options.number("eps_tol", self.tolerance),
+            _TIGHTEST_CHECK,
+            _LOOSEST_CHECK,
         )
         if max(orthogonality_error, error) <= tolerance:
             return error

@@ -184,7 +184,7 @@ def _csr_of_blocks(
 ) -> sparse.csr_array:
     """Return the scalar matrix that sums blocks at these positions. ``shape`` counts blocks."""
     width = blocks.shape[1]
-    order = np.argsort(rows, kind="stable")
+    order = np.argsort(rows.astype(np.int64) * shape[1] + columns, kind="stable")
     starts = np.r_[0, np.cumsum(np.bincount(rows, minlength=shape[0]))]
     scalar_shape = (width * shape[0], width * shape[1])
     matrix = sparse.bsr_array((blocks[order], columns[order], starts), shape=scalar_shape).tocsr()

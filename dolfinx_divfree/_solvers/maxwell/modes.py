@@ -18,10 +18,14 @@ from dolfinx import fem
 
 from dolfinx_divfree._arrays import SCALAR, Array, FloatArray, by_row
 from dolfinx_divfree._errors import NotApplicableError, log
-from dolfinx_divfree._linalg.eigen.davidson import lowest_pairs
+from dolfinx_divfree._linalg.eigen.davidson import (
+    Watch,
+    require_search_room,
+    softest_pairs,
+    start_width,
+)
 from dolfinx_divfree._linalg.eigen.pairs import Pairs, RowPencil, WrongPairsError
 from dolfinx_divfree._linalg.options import Options
-from dolfinx_divfree._parallel.memory import require_memory
 from dolfinx_divfree._solvers import costs
 from dolfinx_divfree._solvers.maxwell.cycle import CurlCycle
 from dolfinx_divfree._solvers.maxwell.edges import EdgeBlocks
@@ -35,14 +39,8 @@ _PENALTY = 3.0
 """``s`` over ``t``."""
 _LOWEST, _HIGHEST = 0.2, 1.5
 """The range of the highest wanted eigenvalue over ``t`` in which that shift serves."""
-_SPARE = 3
-"""The vectors in the block beyond those that are wanted."""
 _MOST_SEARCHES = 20
-"""The runs of Davidson's method, each with another shift or a tighter tolerance."""
-_RESIDUAL_GAIN = 50
-"""The error over the residual at which Davidson's method is first asked to stop."""
-_WORK_VECTORS = 20
-"""The vectors that it holds for each one of the block."""
+"""The runs of Davidson's method, each with another shift."""
 
 
 def require_gauge(constraint: Constraint) -> Gauge:
@@ -54,7 +52,7 @@ def require_gauge(constraint: Constraint) -> Gauge:
 
 def expected_seconds(gauge: Gauge, count: int) -> float:
     """Return the cost of so many lowest modes: see ``costs.py``."""
-    return costs.cavity_modes(gauge, count + _SPARE)
+    return costs.cavity_modes(gauge, start_width(count))
 
 
 @dataclass
@@ -130,49 +128,28 @@ class CurlModes:
 
     def _lowest(self, count: int, known: Array | None) -> Pairs:
         """Return so many lowest pairs, starting from any ``known`` vectors."""
-        width = count + _SPARE + count // 5
-        if 5 * width > self._gauge.dim:
-            raise NotApplicableError(
-                f"{count} modes, with any below a target, are too many for so small a mesh"
-            )
-        needed = np.dtype(SCALAR).itemsize * _WORK_VECTORS * width * float(self._K.diagonal.size)
-        cure = "Ask for fewer, or lower."
-        require_memory(self._comm, needed, f"Finding {count:,} eigenpairs", cure)
-
+        require_search_room(self._comm, self._gauge.dim, self._K.diagonal.size, count)
         goal = self._options.number("eps_tol", _ERROR)
-        tolerance = goal
         watch = _ShiftWatch(2 * self._weyl(count + 2))
         for _ in range(_MOST_SEARCHES):
             shift = watch.shift
             shifted = _Shifted(self._K, self._M, shift, self._gauge)
-            start = shifted.start(width, known)
-            residual = tolerance / _RESIDUAL_GAIN
-            found = lowest_pairs(
-                shifted.pencil, count, start, residual, self._options, watch.gives_up
+            start = shifted.start(start_width(count), known)
+            found = softest_pairs(
+                shifted.pencil, count, start, goal, self._options, Watch(watch.gives_up)
             )
             self.cycles += sum(shifted.applications)
-            log(
-                self._comm,
-                logging.DEBUG,
-                "With a shift of %.3g, modes up to %.3g",
-                shift,
-                watch.highest,
-            )
+            message = "With a shift of %.3g, modes up to %.3g"
+            log(self._comm, logging.DEBUG, message, shift, watch.highest)
             if found is None and watch.highest < shift:
                 watch.shift = watch.highest
-            elif found is None or shifted.are_curl_free(*found):
+            elif found is None or shifted.are_curl_free(found.values, found.vectors):
                 watch.least = _HIGHEST * shift
                 watch.shift = _PENALTY * shift
                 known = None
             else:
-                values, scaled_vectors = found
-                known = scaled_vectors / shifted.roots
-                error = shifted.error(values, scaled_vectors)
-                if error <= goal:
-                    return Pairs(values * shift, known * shift**0.5, error)
-                tolerance = tolerance * goal / error / 2
-                if tolerance < 1e-4 * goal:
-                    break
+                vectors = found.vectors / shifted.roots * shift**0.5
+                return Pairs(found.values * shift, vectors, found.error)
         raise WrongPairsError('The iteration for the modes stalls. Use method="direct".')
 
 
@@ -211,7 +188,7 @@ class _Shifted:
 
         self._curl_free = by_row(lambda y: curl_free(y) * roots)
         comm = gauge.dofs.comm
-        self.pencil = RowPencil(comm, roots.size, by_row(stiffness), by_row(mass), inverse)
+        self.pencil = RowPencil(comm, roots.size, by_row(stiffness), by_row(mass), inverse, 0.0)
 
     def start(self, width: int, known: Array | None) -> Array:
         """Return smooth random vectors with little curl-free part, after any known ones."""
@@ -228,10 +205,3 @@ class _Shifted:
         """Return whether some pairs owe their eigenvalues to the penalty."""
         shares = self.pencil.products(self.pencil.B(rows), self._curl_free(rows)).diagonal().real
         return bool((_PENALTY * shares > 0.01 * values).any())
-
-    def error(self, values: FloatArray, rows: Array) -> float:
-        """Return about the largest relative error of some eigenvectors, in the energy norm."""
-        pencil = self.pencil
-        residuals = pencil.A(rows) - values[:, None] * pencil.B(rows)
-        energies = np.abs(pencil.products(residuals, pencil.inverse(residuals)).diagonal())
-        return float((energies / values).max() ** 0.5)
