@@ -1,7 +1,7 @@
 """Hermitian eigenproblems on a subspace: ``a(u, v) = lambda m(u, v)``.
 
 The direct method is shift-and-invert Lanczos on the reduced matrices of ``pencils.py``. The
-iterative one, for a gauge, is Davidson's method with multigrid, in ``_solvers/maxwell/modes.py``.
+iterative one is Davidson's method with multigrid: see ``_solvers/modes.py``.
 """
 
 import time
@@ -23,7 +23,7 @@ from dolfinx_divfree._linalg.options import Options
 from dolfinx_divfree._parallel.calls import collective
 from dolfinx_divfree._problems.pencils import Pencil, QuotientPencil
 from dolfinx_divfree._problems.settings import Keywords, Settings
-from dolfinx_divfree._solvers.maxwell.modes import CurlModes, expected_seconds, require_gauge
+from dolfinx_divfree._solvers.modes import expected_seconds, nearest_by_iteration
 from dolfinx_divfree._solvers.policy import METHODS, solve_for_modes
 from dolfinx_divfree._solvers.report import Report
 from dolfinx_divfree._spaces.constraints.interface import SpaceConstraint
@@ -64,9 +64,10 @@ class EigenProblem:
         m: A Hermitian positive one.
         V0: The subspace. A :class:`CotreeGauge` gives the eigenvalues on all of ``V`` but the
             zeros of the curl-free fields. The functions are orthogonal to those, and not gauged.
-        method: ``"direct"`` factors a shifted matrix. ``"iterative"`` has linear cost, for a
-            :class:`CotreeGauge` and the lowest modes; it finds those below a target too. Its
-            functions are right to about 3e-6, and its values to 1e-10. ``"auto"`` takes the faster.
+        method: ``"direct"`` factors a shifted matrix. ``"iterative"`` has linear cost, for the
+            lowest modes of a :class:`CotreeGauge` or of a viscous form; it finds those below a
+            target too. Its functions are right to about 3e-6, and its values to 1e-10. ``"auto"``
+            takes the faster.
         **keywords: As in DOLFINx: ``petsc_options``, ``petsc_options_prefix`` (by default
             ``"divfree_eigen_"``), ``form_compiler_options``, ``jit_options`` and ``entity_maps``.
             The options reach SLEPc's EPS (``eps_*``) and the factorisation.
@@ -83,8 +84,6 @@ class EigenProblem:
     ) -> None:
         require_choice("method", method, METHODS)
         self._constraint = constraint_of(V0)
-        if method == "iterative":
-            require_gauge(self._constraint)
         self._a = a
         self._method = method
         self._settings = Settings.of("divfree_eigen_", keywords)
@@ -96,6 +95,8 @@ class EigenProblem:
             for name, form in (("a", a), ("m", m))
         ]
         self._report: Report | None = None
+        if method == "iterative":  # One that cannot apply is refused at once.
+            expected_seconds(self._constraint, self._forms[0], 1)
 
     def __repr__(self) -> str:
         state = self._report.summary() if self._report else "not solved yet"
@@ -106,7 +107,7 @@ class EigenProblem:
     def report(self) -> Report:
         """What the last successful solve did. Its error is that of the eigenfunctions.
 
-        Its iterations are the vectors to which the factors or the multigrid cycle were applied.
+        Its iterations are the vectors to which the factors or the preconditioner were applied.
         """
         if self._report is None:
             raise RuntimeError("There is no solution yet. Call solve() first.")
@@ -146,8 +147,8 @@ class EigenProblem:
 
         def solve(method: str) -> tuple[Pairs, str, int]:
             if method == "iterative":
-                modes = CurlModes(require_gauge(constraint), a, m, options)
-                return modes.nearest(count, target), "Davidson's method", modes.cycles
+                pairs, cycles = nearest_by_iteration(constraint, (a, m), count, target, options)
+                return pairs, "Davidson's method", cycles
             pencil = self._pencil(constraint)
             values, vectors, error = _nearest_pairs(pencil, count, target / pencil.unit, options)
             pairs = Pairs(values * pencil.unit, pencil.expand(vectors), error)
@@ -155,7 +156,7 @@ class EigenProblem:
 
         def seconds() -> float:
             # The iteration finds all modes below a target too, which may be any number.
-            cost = expected_seconds(require_gauge(constraint), count)
+            cost = expected_seconds(constraint, a, count)
             return np.inf if target > 0 else cost
 
         pairs, report = solve_for_modes(solve, self._method, constraint, a, seconds, options)

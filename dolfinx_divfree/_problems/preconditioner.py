@@ -22,7 +22,7 @@ from dolfinx_divfree._fem.data.storage import Storage
 from dolfinx_divfree._fem.data.values import Data
 from dolfinx_divfree._fem.hooks.elements import Dofs
 from dolfinx_divfree._fem.hooks.forms import AnyForm, compile_form
-from dolfinx_divfree._fem.hooks.tensors import why_no_tensors
+from dolfinx_divfree._fem.hooks.tensors import cell_matrices, why_no_tensors
 from dolfinx_divfree._linalg.krylov import Krylov
 from dolfinx_divfree._linalg.matrices import multiply
 from dolfinx_divfree._linalg.options import Options
@@ -229,7 +229,9 @@ class _OnPotential:
         free = gauge.free[: gauge.dofs.numbering.layout.size]
         require(comm, matrix.getLocalSize() == (free.size, free.size), _GAUGE_MISFIT)
         if self._changes.has_changed(state_of([self._a])):
-            system = self._system = CurlSystem(self._edges, self._a)
+            system = self._system = CurlSystem(
+                self._edges, cell_matrices(self._a, self._edges.dofs)
+            )
             self._cycle = CurlCycle(
                 self._edges, system.matrix, system.masses > 0, gauge.cohomology_fields
             )

@@ -26,6 +26,11 @@ def couples_cells(a: fem.Form) -> bool:
     return fem.IntegralType.interior_facet in a.integral_types
 
 
+def is_viscous(flow: SpaceConstraint, a: fem.Form) -> bool:
+    """Return whether a form on the divergence-free fields is one for the viscous iteration."""
+    return flow.dofs.family == "vector Lagrange" or couples_cells(a)
+
+
 # A first solve by iteration, with its set-up, if all goes well
 
 
@@ -66,6 +71,11 @@ def conductors(gauge: Gauge) -> float:
 def cavity_modes(gauge: Gauge, vectors: int) -> float:
     """Return the cost of Davidson's method on so many vectors, beyond that of Lanczos's steps."""
     return 0.3 + 6e-6 * vectors * gauge.dofs.numbering.layout.total
+
+
+def viscous_modes(flow: SpaceConstraint, vectors: int) -> float:
+    """Return the cost of Davidson's method on so many vectors, beyond that of Lanczos's steps."""
+    return 1.0 + viscous(flow, 2.2 * vectors)
 
 
 def plain(constraint: Constraint) -> float:

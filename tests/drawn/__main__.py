@@ -12,6 +12,7 @@ from mpi4py import MPI
 
 import conftest  # noqa: F401  It sets the compiler's options, so the tests' forms serve here.
 
+from drawn.bodies import draw_body, judge_body
 from drawn.decks import draw_deck, judge_deck
 from drawn.gauges import draw_gauge, judge_gauge
 from drawn.recipes import draw
@@ -20,6 +21,7 @@ from drawn.verdicts import judge
 KINDS = {
     "flows": (draw, judge),
     "gauges": (draw_gauge, judge_gauge),
+    "bodies": (draw_body, judge_body),
     "decks": (draw_deck, judge_deck),
 }
 parser = argparse.ArgumentParser("./run draw", description=__doc__)

@@ -1,15 +1,18 @@
 """Estimates of how far each vibration frequency is from its limit, as the degrees grow.
 
-**The solid.** A mode's forces ``f`` deflect the solid by ``K^-1 f``, and the work ``f^H K^-1 f`` is
-proportional to ``1 / omega^2``. So the same forces on the solid at a neighbouring degree give the
-*gap* between the two frequencies, for the price of one solve. At a corner of the solid, the error
-falls no faster than ``degree^-2``. That relates it to the gap below a degree, or to the one above.
+Both media are measured by the *gap* between a frequency and that of a neighbouring degree. No
+second eigenproblem is solved for that. At a corner the error falls about like ``degree^-2``, which
+relates it to the gap.
 
-**The fluid.** Its true displacement is smooth, whereas a Raviart-Thomas field ``u`` jumps between
-cells. As in Zienkiewicz and Zhu's estimator, a continuous field ``R u`` is recovered by averaging
-``u`` at the Lagrange nodes, and ``u - R u`` stands for the error. That of an eigenvalue is about
-its square, and a frequency has half the relative error of its square. So for a mode of unit modal
-mass, the estimate is::
+- **The solid.** A mode's forces ``f`` deflect it by ``K^-1 f``, and the work ``f^H K^-1 f`` is
+  proportional to ``1 / omega^2``. So the gap takes one solve at the other degree, for those forces.
+- **The fluid.** The kinetic energy of a mode is proportional to ``1 / omega^2`` too. So the gap
+  takes one solve at the next degree, for the same motion of the boundary.
+
+A fluid also has an estimate that needs no solve. Its true displacement is smooth, whereas a
+Raviart-Thomas field ``u`` jumps between cells. As in Zienkiewicz and Zhu's estimator, a continuous
+field ``R u`` is recovered by averaging ``u`` at the Lagrange nodes, and ``u - R u`` stands for the
+error. For a mode of unit modal mass, that gives::
 
     |delta omega| / omega = 1/2 integral of rho |u - R u|^2
 """
@@ -17,6 +20,7 @@ mass, the estimate is::
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_divfree._applications.hydroelastic.fluid import Fluid
 from dolfinx_divfree._applications.hydroelastic.shapes import ModeShapes
 from dolfinx_divfree._applications.hydroelastic.solid import DegreeTransfer
 from dolfinx_divfree._applications.hydroelastic.stiffness import Stiffness
@@ -26,9 +30,6 @@ from dolfinx_divfree._fem.hooks.fluxes import FluxDofs
 from dolfinx_divfree._fem.reference.polynomials import quadrature
 from dolfinx_divfree._parallel.numbering import Numbering
 
-_ERROR_OVER_GAP = 1.5
-"""The error at a degree, over its gap to the next. It is 1 on a smooth mode, and at the sharpest
-corner from 1.3 at degree 1 to 2.3 at degree 3."""
 _WHOLE_WORK_ERROR = 1e-2
 """The relative error of a solve by iteration for a mode's whole force. Its work has the square."""
 _ADDED_WORK_ERROR = 0.1
@@ -74,8 +75,33 @@ def errors_from_higher_degree(modes: ModeShapes, higher: Stiffness, may_lock: bo
     )
     gained = _work(higher, residuals, gains) / squares
     gaps = np.sqrt(1 + np.abs(gained)) - 1
-    # A large gap is that of locking, most of which the next degree undoes.
-    return np.asarray(gaps + (_ERROR_OVER_GAP - 1) * gaps / (1 + gaps))
+    return _from_gap_above(gaps, modes.pencil.solid.degree)
+
+
+def errors_from_higher_fluid(modes: ModeShapes, higher: Fluid) -> FloatArray:
+    """Return the fluid's part of each frequency's relative error, by the gap above. Collective."""
+    fluid = modes.pencil.fluid
+    assert fluid is not None
+    higher = higher.wetting(modes.pencil.solid)
+    higher.solver.rtol = _WHOLE_WORK_ERROR
+    targets = [
+        higher.targets_like(fluid.dofs.function(u), dofs)
+        for u, dofs in zip(modes.displacements, modes.solid_dofs, strict=True)
+    ]
+    changes = higher.kinetic_energies(*higher.solver.minimise(targets))
+    changes -= fluid.kinetic_energies(modes.displacements, modes.momenta)
+    gaps = np.abs(np.maximum(1 + changes, _LEAST_WORK) ** 0.5 - 1)
+    return _from_gap_above(gaps, fluid.dofs.degree)
+
+
+def _from_gap_above(gaps: FloatArray, degree: int) -> FloatArray:
+    """Return the errors at a degree, given their gaps to the next.
+
+    The ratio of the two is 1 on a smooth mode. At the sharpest corner it is about
+    ``(3 + 2 degree) / 4``, and this takes a value between. A large gap is that of locking, most of
+    which the next degree undoes.
+    """
+    return np.asarray(gaps + degree / 4 * gaps / (1 + gaps))
 
 
 def _elastic_forces(stiffness: Stiffness, dofs: Array) -> Array:
@@ -89,8 +115,10 @@ def _work(stiffness: Stiffness, forces: Array, dofs: Array) -> FloatArray:
     return np.asarray(comm.allreduce((forces.conj() * dofs).real.sum(axis=1)))
 
 
-def fluid_errors(dofs: FluxDofs, masses: FloatArray, displacements: Array) -> FloatArray:
-    """Return the fluid's part of each frequency's relative error. Collective.
+def errors_by_recovery(dofs: FluxDofs, masses: FloatArray, displacements: Array) -> FloatArray:
+    """Return the fluid's part of each frequency's relative error, with no solve. Collective.
+
+    This errs on the low side: at a corner, by a factor of up to about five.
 
     Args:
         dofs: The fluid's RT space, on a mesh with no ghost cells.

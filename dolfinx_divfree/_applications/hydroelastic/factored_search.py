@@ -15,13 +15,15 @@ from dolfinx_divfree._applications.hydroelastic.shifted import MixedPencil
 from dolfinx_divfree._arrays import SCALAR, Array, FloatArray
 from dolfinx_divfree._errors import PrecisionError
 from dolfinx_divfree._linalg.eigen.block_lanczos import eigenpairs
-from dolfinx_divfree._linalg.eigen.pairs import TOLERANCE, RowPencil, WrongPairsError
+from dolfinx_divfree._linalg.eigen.pairs import RowPencil, WrongPairsError
 from dolfinx_divfree._linalg.matrices import largest, petsc_comm
 from dolfinx_divfree._linalg.options import Options
 
+_TOLERANCE = 1e-8
+"""The eigensolver's tolerance for the lowest modes. Their frequencies have its square."""
 _EIGENVALUE_RANGE = 1e-6
 """The least eigenvalue of one search that is kept, relative to its largest. The round-off of the
-largest is then 1e-10 of it, which is the eigensolver's tolerance."""
+largest is then 1e-10 of it, which is well within that tolerance."""
 _ITERATED_FLUID_ERROR = 1e-9
 _ITERATED_TOLERANCE = 1e-6
 """The error of the solves with a fluid that is not factored, and the eigensolver's tolerance then.
@@ -130,7 +132,7 @@ def _lowest(states: StatePencil, count: int, options: Options) -> tuple[FloatArr
     Round-off in the slowest mode drowns those that are very much faster, as in a tiny tank the
     sloshing drowns the walls' modes. So those are found anew, with the slow ones deflated.
     """
-    tolerance, least = TOLERANCE, _EIGENVALUE_RANGE
+    tolerance, least = _TOLERANCE, _EIGENVALUE_RANGE
     if states.has_iterated_fluid:
         tolerance, least = _ITERATED_TOLERANCE, _ITERATED_FLUID_ERROR / _ITERATED_TOLERANCE
     eigenvalues = np.empty(0)

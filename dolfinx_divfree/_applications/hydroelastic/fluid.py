@@ -118,6 +118,7 @@ class Fluid:
         walls = facets[dofs.complex.on_boundary[facets] & (held | ~part.surface)]
         constraint = self._constraint = Divergence(dofs, [FluxBC(dofs, walls, 0.0)], basis)
         self._sweeps = constraint.sweeps
+        self._on_held_surface = dofs.of_facets[dofs.complex.facets.mark(facets[held])]
         self.up = upward_direction(dofs, held) if liquid.gravity else None
         if liquid.gravity:
             self._require_uniform_chambers(liquid.density)
@@ -150,6 +151,27 @@ class Fluid:
         Each has one row for each state.
         """
         return self.solver.minimise([self._targets(state) for state in states])
+
+    def targets_like(self, lower: fem.Function, solid_dofs: Array) -> Targets:
+        """Return the trace and the divergence of a displacement of a lower degree.
+
+        On the interface the trace is taken anew, from the solid's owned dofs.
+        """
+        u = fem.Function(self.dofs.V, dtype=SCALAR)
+        u.interpolate(lower)
+        u.x.scatter_forward()
+        boundary = self.dofs.zeros()
+        if self.solid:
+            boundary = self.dofs.numbering.extend(multiply(self._traces[0], solid_dofs))
+        boundary[self._on_held_surface] = u.x.array[self._on_held_surface]
+        is_compressible = self._compression.shape[2] > 0
+        return Targets(boundary, is_compressible * self.dofs.divergence(u.x.array))
+
+    def kinetic_energies(self, displacements: Array, momenta: Array) -> FloatArray:
+        """Return ``(rho u, u)`` for each row of :meth:`follow`."""
+        owned = slice(self.dofs.numbering.layout.size)
+        products = (displacements[:, owned].conj() * momenta[:, owned]).real.sum(axis=1)
+        return np.asarray(self.dofs.comm.allreduce(products))
 
     def potential(self, momentum: Array) -> ScalarArray:
         """Return the ``p`` with ``(p, div v) = momentum(v)`` for ``v`` with no given flux."""

@@ -23,6 +23,7 @@ from dolfinx_divfree._applications.hydroelastic.soft_modes import NUM_SOFT_MODES
 from dolfinx_divfree._applications.hydroelastic.solver import CountError, ModeSolver
 from dolfinx_divfree._arrays import Array, BoolArray, FloatArray
 from dolfinx_divfree._errors import log, warn
+from dolfinx_divfree._fem.hooks import geometry
 from dolfinx_divfree._parallel.memory import fits_in_memory
 
 _GOAL = 0.02
@@ -32,14 +33,27 @@ _LIMIT = 0.1
 softest motions are so far from those of the next *locks*."""
 _WORTH_RAISING = 0.25
 """The share of the goal below which a medium's error is not worth a higher degree."""
-_MAX_DEGREE = 5
-"""The highest degree that is chosen, or that is set up to check another."""
+_WARNING = 0.03
+"""The error above which chosen degrees get a warning, when no higher ones are tried."""
+_TOP_DEGREE = {2: 9, 3: 6}
+_TOP_COMPILED_DEGREE = 5
+"""The highest degree that is chosen, or set up to check another: by dimension on straight
+simplices, and on other cells, whose kernels take long to compile."""
+_RECOVERY_SAFETY = 4
+_LEAST_SCREENED_DOFS = 20_000
+"""A fluid of so many dofs is not checked by the next degree, if that many times its estimate by
+recovery is within half of the goal. A smaller one always is, since that is cheap."""
 _SPARE_MODES = 2
 """The modes that are found beyond the wanted ones, while degrees are being chosen."""
 _FLUID_MEMORY_RATIO = 4
 """An allowance for the memory of a fluid, as a multiple of :func:`matrix_bytes`."""
 _SOLID, _FLUID = range(2)
 """The places of the two media in an array of degrees or of errors."""
+_CULPRITS = (
+    ("solid", "degree", "its corners and along its walls"),
+    ("fluid", "fluid_degree", "its corners and its surface"),
+)
+"""For each of those, its name, the keyword of its degree, and where its error mostly arises."""
 
 
 @dataclass(frozen=True)
@@ -85,6 +99,8 @@ class DegreeSearch:
         # Modes near a target may lie far up, so as many soft ones are compared as can be.
         self._num_compared = NUM_SOFT_MODES if wanted.target else wanted.count
         self._has_warned = False
+        is_affine = geometry.is_affine(fluid.mesh)
+        self._top = _TOP_DEGREE[fluid.complex.dim] if is_affine else _TOP_COMPILED_DEGREE
 
     def run(self) -> Found:
         """Return the modes at the first degrees that meet the goal, or at the last that can be had.
@@ -125,7 +141,7 @@ class DegreeSearch:
         degree = 2
         while not solids.solid(degree).can_rotate:
             degree += 1
-        while solids.may_lock and degree < _MAX_DEGREE:
+        while solids.may_lock and degree < self._top:
             solids.require_room_for(degree + 1)
             if solids.softest_excess(degree, self._num_compared) <= _LIMIT:
                 break
@@ -148,7 +164,7 @@ class DegreeSearch:
             # If the degree below does not lock, nor does this one. That is the cheaper test.
             if degree > 2 and solids.softest_excess(degree - 1, self._num_compared) <= _LIMIT:
                 return
-            if degree >= _MAX_DEGREE or not solids.has_room_for(degree + 1):
+            if degree >= self._top or not solids.has_room_for(degree + 1):
                 return  # The estimates by the degree below then warn.
             excess = solids.softest_excess(degree, self._num_compared)
             if excess <= _LIMIT:
@@ -190,14 +206,31 @@ class DegreeSearch:
         kept = slice(first, first + wanted.count)
 
         errors = np.zeros((2, frequencies.size))
-        fluid = modes.pencil.fluid
-        if fluid:
-            errors[_FLUID] = estimates.fluid_errors(
-                fluid.dofs, fluid.cell_masses, modes.displacements
-            )
+        if fluid_degree:
+            errors[_FLUID] = self._fluid_errors(modes)
         if self._solids:
             errors[_SOLID] = self._solid_errors(self._solids, degree, modes, errors[_FLUID], kept)
         return modes.only(kept), _in_order(frequencies, errors)[:, kept]
+
+    def _fluid_errors(self, modes: ModeShapes) -> FloatArray:
+        """Return the fluid's errors: by recovery if that shows enough, or else by the gap."""
+        fluid = modes.pencil.fluid
+        assert fluid is not None
+        recovered = estimates.errors_by_recovery(fluid.dofs, fluid.cell_masses, modes.displacements)
+        cautious = _RECOVERY_SAFETY * recovered
+        is_large = fluid.dofs.numbering.layout.total >= _LEAST_SCREENED_DOFS
+        if (is_large and cautious.max() <= _GOAL / 2) or not self._has_fluid_above(
+            fluid.dofs.degree
+        ):
+            return cautious
+        # The gap does not see the errors of the surface's own shape, nor those of the compression.
+        by_gap = estimates.errors_from_higher_fluid(modes, self._solver.next_fluid(modes))
+        return np.maximum(by_gap, recovered)
+
+    def _has_fluid_above(self, degree: int) -> bool:
+        """Return whether the fluid may be set up at the next degree."""
+        needed = _FLUID_MEMORY_RATIO * matrix_bytes(self._fluid_mesh, degree + 1)
+        return degree < self._top and fits_in_memory(self._comm, needed)
 
     def _solid_errors(
         self,
@@ -208,7 +241,7 @@ class DegreeSearch:
         kept: slice,
     ) -> FloatArray:
         """Return the solid's errors: by the degree below if that shows enough, or else the next."""
-        can_look_ahead = degree < _MAX_DEGREE and solids.has_room_for(degree + 1)
+        can_look_ahead = degree < self._top and solids.has_room_for(degree + 1)
         if degree > 1 and not (can_look_ahead and solids.is_set_up(degree + 1)):
             errors = estimates.errors_from_lower_degree(modes, solids.stiffness(degree - 1))
             # A fluid that is to be raised anyway leaves the whole goal to the solid.
@@ -228,12 +261,11 @@ class DegreeSearch:
 
     def _can_rise(self, degrees: Array) -> BoolArray:
         """Return for each medium whether its degree is ours to raise, and the next one fits."""
-        can_rise = self._is_chosen & (degrees < _MAX_DEGREE)
+        can_rise = self._is_chosen & (degrees < self._top)
         if self._solids and can_rise[_SOLID]:
             can_rise[_SOLID] = self._solids.has_room_for(int(degrees[_SOLID]) + 1)
         if can_rise[_FLUID]:
-            needed = _FLUID_MEMORY_RATIO * matrix_bytes(self._fluid_mesh, int(degrees[_FLUID]) + 1)
-            can_rise[_FLUID] = fits_in_memory(self._comm, needed)
+            can_rise[_FLUID] = self._has_fluid_above(int(degrees[_FLUID]))
         return can_rise
 
     def _to_raise(self, errors: FloatArray, can_rise: BoolArray) -> BoolArray:
@@ -243,27 +275,28 @@ class DegreeSearch:
         return np.asarray((worst > _WORTH_RAISING * _GOAL) & (worst >= min(worst.max(), _GOAL)))
 
     def _judge(self, errors: FloatArray, degrees: Array) -> None:
-        """Refuse chosen degrees whose errors are above the limit, and warn of given ones."""
-        is_refused = errors[self._is_chosen].sum(axis=0).max() > _LIMIT
-        totals = errors.sum(axis=0)
-        if not is_refused and (self._has_warned or not totals.max() > _LIMIT):
+        """Refuse chosen degrees whose errors are above the limit, and warn of other large ones."""
+        of_chosen = errors[self._is_chosen].sum(axis=0).max()
+        total = errors.sum(axis=0).max()
+        blames_chosen = of_chosen > _WARNING
+        if not blames_chosen and (self._has_warned or not total > _LIMIT):
             return
-        blamed = int((errors * (self._is_chosen | (not is_refused))[:, None]).max(axis=1).argmax())
-        medium, keyword = (("solid", "degree"), ("fluid", "fluid_degree"))[blamed]
-        where = (
-            "its corners and along its walls" if blamed == _SOLID else "its surface and its walls"
-        )
+        blamed = int(np.where(self._is_chosen == blames_chosen, errors.max(axis=1), -1).argmax())
+        medium, keyword, where = _CULPRITS[blamed]
         finding = (
             f"The {medium}'s cells are too large for these modes: at {keyword}={degrees[blamed]}, "
-            f"some frequency is off by about {totals.max():.0%}."
+            f"some frequency is off by about {total:.0%}."
         )
         cure = f"Refine the {medium}, most of all at {where}, or ask for fewer modes."
-        if is_refused:
+        if not blames_chosen:
+            warn(f"{finding} Leave the degrees out to have them chosen, or raise that one. {cure}")
+        elif of_chosen <= _LIMIT:
+            warn(f"{finding} No higher degree is tried. {cure}")
+        else:
             raise ValueError(
                 f"{finding} No higher degree is tried. {cure} To have the modes as they are, with "
                 "their errors, give a degree."
             )
-        warn(f"{finding} Leave the degrees out to have them chosen, or raise that one. {cure}")
 
 
 def _in_order(frequencies: FloatArray, errors: FloatArray) -> FloatArray:

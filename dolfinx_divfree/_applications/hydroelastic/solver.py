@@ -61,7 +61,7 @@ class ModeSolver:
         self._new_fluid = new_fluid
         self._method = method
         self._options = options
-        self._fluid: Fluid | None = None
+        self._fluids: dict[int, Fluid] = {}
         # The solid's dofs in the last modes, with that solid.
         self._last: tuple[Array, Solid] | None = None
 
@@ -89,6 +89,25 @@ class ModeSolver:
         method = "iterative" if self._method == "iterative" else "direct"
         return self._solve(degrees, count, spare, target, method)
 
+    def _fluid(self, degree: int, use: FluidUse) -> Fluid:
+        """Return the fluid at a degree. If it has not been set up, that is done for a use."""
+        if degree not in self._fluids:
+            fluid = self._fluids[degree] = self._new_fluid(degree, use)
+            is_iterated = isinstance(fluid.solver, IteratedFluid)
+            how = "Set up an iteration for" if is_iterated else "Factored"
+            message = "%s the fluid at degree %d: %d dofs"
+            log(self._comm, logging.INFO, message, how, degree, fluid.dofs.numbering.layout.total)
+        return self._fluids[degree]
+
+    def next_fluid(self, modes: ModeShapes) -> Fluid:
+        """Return the fluid at the degree above that of some modes, ready for a like search."""
+        pencil = modes.pencil
+        assert pencil.fluid is not None
+        is_factored = not isinstance(pencil.solid_stiffness, IteratedStiffness)
+        method = "iterative" if self._method == "iterative" else "auto"
+        use = FluidUse(method, modes.frequencies.size, is_factored)
+        return self._fluid(pencil.fluid.dofs.degree + 1, use)
+
     def _solve(
         self, degrees: tuple[int, int | None], count: int, spare: int, target: float, method: str
     ) -> ModeShapes:
@@ -100,7 +119,10 @@ class ModeSolver:
         elif self.solids:
             stiffness = self.solids.stiffness(degree, count + spare)
         use = FluidUse(method, count + spare, not isinstance(stiffness, IteratedStiffness))
-        fluid = self._fluid_at(fluid_degree, use) if fluid_degree else None
+        fluid = None
+        if fluid_degree:
+            self._free_fluids(fluid_degree, method == "direct")
+            fluid = self._fluid(fluid_degree, use)
 
         iterates_fluid = fluid is not None and isinstance(fluid.solver, IteratedFluid)
         self._is_iterating = iterates_fluid or not use.solid_is_factored
@@ -122,19 +144,14 @@ class ModeSolver:
             self._last = modes.solid_dofs, pencil.solid
         return modes
 
-    def _fluid_at(self, degree: int, use: FluidUse) -> Fluid:
-        """Return the fluid at a degree. Any other is freed first."""
-        fluid = self._fluid
-        if fluid and use.method == "direct" and isinstance(fluid.solver, IteratedFluid):
-            fluid = None
-        if fluid and fluid.dofs.degree == degree:
-            return fluid
-        self._fluid = fluid = None
-        fluid = self._fluid = self._new_fluid(degree, use)
-        how = "Set up an iteration for" if isinstance(fluid.solver, IteratedFluid) else "Factored"
-        message = "%s the fluid at degree %d: %d dofs"
-        log(self._comm, logging.INFO, message, how, degree, fluid.dofs.numbering.layout.total)
-        return fluid
+    def _free_fluids(self, least_degree: int, must_factor: bool) -> None:
+        """Let go of the fluids that a search from a degree on cannot use."""
+        self._fluids = {
+            degree: fluid
+            for degree, fluid in self._fluids.items()
+            if degree >= least_degree
+            and not (must_factor and isinstance(fluid.solver, IteratedFluid))
+        }
 
     def _start(self, pencil: StatePencil, count: int, method: str) -> Array | None:
         """Return the modes of lower degrees, as states of a pencil, if they are worth having.

@@ -14,12 +14,13 @@ each owned cell, with what other ranks add to it.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Protocol, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 from dolfinx import fem
 
 from dolfinx_divfree._arrays import SCALAR, Array, IntArray, ScalarArray, ranges
+from dolfinx_divfree._errors import NotApplicableError
 from dolfinx_divfree._fem.hooks import compat, geometry
 from dolfinx_divfree._fem.hooks.elements import Dofs
 from dolfinx_divfree._fem.hooks.integrands import Term
@@ -248,8 +249,8 @@ class Tensors:
 class CellSource(Protocol):
     """Anything that gives a matrix for each owned cell, with no communication."""
 
-    def __getitem__(self, cells: slice) -> ScalarArray:
-        """Return the matrices of a range of owned cells, in the reference frame."""
+    def __getitem__(self, cells: Any) -> ScalarArray:
+        """Return the matrices of some owned cells, in the reference frame."""
 
 
 class CellMatrices:
@@ -286,6 +287,14 @@ class CellMatrices:
             matches, positions = _find_all(self.receiving_cells, cells)
             np.add.at(matrices, positions, self._received[matches])
         return matrices
+
+
+def cell_matrices(a: fem.Form, dofs: Dofs) -> CellMatrices:
+    """Return a form's matrices by cell, or raise :class:`NotApplicableError`. Collective."""
+    reason = why_no_tensors(a, dofs, cellwise=True)
+    if reason:
+        raise NotApplicableError(reason)
+    return CellMatrices(a, dofs)
 
 
 def _find_all(items: IntArray, wanted: slice | IntArray) -> tuple[IntArray | slice, IntArray]:

@@ -268,16 +268,13 @@ class _Run:
         self._norms.append(np.array([b.norm(), abs(b.dot(x)) ** 0.5]))
 
     def _after_step(
-        self, solver: Any, step: int, num_converged: int, values: list[Any], _: list[float]
+        self, solver: Any, _pass: int, num_converged: int, values: list[Any], _: list[float]
     ) -> None:
-        """Take the Ritz values, of which the converged ones come first."""
-        thetas = np.abs(np.real(values))
-        highest, highest_converged = (
-            np.sort(np.real(each))[: self._count].max(initial=0)
-            for each in (values, values[:num_converged])
-        )
-        self._has_given_up = self._watch.gives_up(step, highest, highest_converged)
+        """Take the Ritz values, of which the converged ones come first.
 
+        SLEPc calls this after each of its passes, of which many only test a pair or restart.
+        """
+        thetas = np.abs(np.real(values))
         # The residuals are those of the first pairs that have not converged, in their order.
         thetas = thetas[: self._count]
         improved = np.arange(num_converged, thetas.size)[: len(self._norms)]
@@ -288,6 +285,11 @@ class _Run:
             self._errors.append(errors.max())
             message = "Step %d: %d of %d modes found; the others' error is %.0e"
             self._progress.log(message, len(self._errors), num_converged, self._count, errors.max())
+            highest, highest_converged = (
+                np.sort(np.real(each))[: self._count].max(initial=0)
+                for each in (values, values[:num_converged])
+            )
+            self._has_given_up = self._watch.gives_up(len(self._errors), highest, highest_converged)
             if self._watch.allow_error:
                 self._steer_products(thetas.min() / thetas.max())
         self._norms = []
@@ -334,5 +336,6 @@ def _default_options(count: int, num_start_vectors: int) -> dict[str, object]:
         "eps_type": "jd",
         # The largest size of the search space.
         "eps_ncv": num_start_vectors + 3 * count + 12,
-        "eps_max_it": 1000,
+        # After each restart, SLEPc takes a pass to test each converged pair again.
+        "eps_max_it": 1000 * (1 + count // 4),
     }

@@ -25,8 +25,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_divfree._arrays import SCALAR, Array, FloatArray, ScalarArray
-from dolfinx_divfree._errors import NotApplicableError
-from dolfinx_divfree._fem.hooks.tensors import CellMatrices, CellSource, why_no_tensors
+from dolfinx_divfree._fem.hooks.tensors import CellSource, cell_matrices
 from dolfinx_divfree._linalg import tolerances
 from dolfinx_divfree._linalg.evidence import Evidence, accepted_answer
 from dolfinx_divfree._linalg.matrices import largest
@@ -104,10 +103,7 @@ class HybridCG:
 
     def take_form(self, a: fem.Form) -> None:
         """Take a form's current data."""
-        reason = why_no_tensors(a, self._dofs, cellwise=True)
-        if reason:
-            raise NotApplicableError(reason)
-        self.take_cells(CellMatrices(a, self._dofs))
+        self.take_cells(cell_matrices(a, self._dofs))
 
     def take_cells(self, matrices: CellSource) -> None:
         """Take each cell's matrix. The bound does not lean on coarse levels, which may stay."""

@@ -8,16 +8,21 @@ for ``G^H M G``. An eigenvector of ``K`` with a positive eigenvalue has ``G^H M 
 keeps all those pairs exactly, however rough ``C`` is, and moves the zeros up to about ``s``. The
 solver is SLEPc's generalised Davidson method. Its preconditioner is the auxiliary-space cycle for
 ``K + t M``, where the *shift* ``t`` is near the highest wanted eigenvalue.
+
+Above degree 1, the modes of degree 1 are found first, roughly. They give the start and the shift.
 """
 
 import logging
 from dataclasses import dataclass
 
+import basix
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_divfree._arrays import SCALAR, Array, FloatArray, by_row
-from dolfinx_divfree._errors import NotApplicableError, log
+from dolfinx_divfree._arrays import SCALAR, Array, FloatArray, IntArray, ScalarArray, by_row
+from dolfinx_divfree._errors import METHOD_FAILURES, NotApplicableError, log
+from dolfinx_divfree._fem.hooks.elements import Dofs
+from dolfinx_divfree._fem.hooks.tensors import CellSource
 from dolfinx_divfree._linalg.eigen.davidson import (
     Watch,
     require_search_room,
@@ -26,33 +31,22 @@ from dolfinx_divfree._linalg.eigen.davidson import (
 )
 from dolfinx_divfree._linalg.eigen.pairs import Pairs, RowPencil, WrongPairsError
 from dolfinx_divfree._linalg.options import Options
-from dolfinx_divfree._solvers import costs
 from dolfinx_divfree._solvers.maxwell.cycle import CurlCycle
 from dolfinx_divfree._solvers.maxwell.edges import EdgeBlocks
 from dolfinx_divfree._solvers.maxwell.system import CurlSystem
 from dolfinx_divfree._spaces.constraints.gauge import Gauge
-from dolfinx_divfree._spaces.constraints.interface import Constraint
 
-_ERROR = 3e-6
-"""The relative error of an eigenvector in the energy norm. Its eigenvalue's is about the square."""
+_START_ERROR = 0.03
+"""The relative error to which the modes of degree 1 are found. Their own is larger. What is left of
+their random start lets the search find a mode that they lack."""
+_FURTHER_MODES = 2
+"""Those of them beyond the wanted number, since the two degrees may differ in their order."""
 _PENALTY = 3.0
 """``s`` over ``t``."""
 _LOWEST, _HIGHEST = 0.2, 1.5
 """The range of the highest wanted eigenvalue over ``t`` in which that shift serves."""
 _MOST_SEARCHES = 20
 """The runs of Davidson's method, each with another shift."""
-
-
-def require_gauge(constraint: Constraint) -> Gauge:
-    """Return a constraint as the gauge that it must be, or raise :class:`NotApplicableError`."""
-    if type(constraint) is not Gauge:
-        raise NotApplicableError("it finds the modes of a CotreeGauge alone")
-    return constraint
-
-
-def expected_seconds(gauge: Gauge, count: int) -> float:
-    """Return the cost of so many lowest modes: see ``costs.py``."""
-    return costs.cavity_modes(gauge, start_width(count))
 
 
 @dataclass
@@ -85,14 +79,16 @@ class CurlModes:
         cycles: The vectors to which the preconditioner has been applied.
     """
 
-    def __init__(self, gauge: Gauge, a: fem.Form, m: fem.Form, options: Options) -> None:
-        """Assemble the forms, or raise :class:`NotApplicableError`."""
+    def __init__(self, gauge: Gauge, a: CellSource, m: CellSource, options: Options) -> None:
+        """Assemble the forms' matrices on each cell, or raise :class:`NotApplicableError`."""
         if gauge.has_conductors:
             raise NotApplicableError("a has a mass term in some cells")
         self.cycles = 0
         self._gauge = gauge
         self._comm = gauge.dofs.comm
         self._options = options
+        self._cell_matrices = a, m
+        self._known: Array | None = None  # The vectors of the last search.
         self._edges = EdgeBlocks(gauge.cardinal, ~gauge.free)
         self._K = CurlSystem(self._edges, a)
         self._M = CurlSystem(self._edges, m)
@@ -101,36 +97,16 @@ class CurlModes:
         if self._comm.allreduce(int((self._M.masses <= 0).sum())):
             raise NotApplicableError("m is not positive in every cell")
 
-    def nearest(self, count: int, target: float) -> Pairs:
-        """Return the pairs nearest to a target, with owned dofs of unit mass.
-
-        All that lie below them are found too.
-        """
-        dofs = self._gauge.dofs
-        wanted = count
-        vectors = None
-        while True:
-            values, vectors, error = self._lowest(wanted, vectors)
-            distances = np.abs(values - target)
-            best = np.sort(np.argsort(distances, kind="stable")[:count])
-            if values[-1] - target >= distances[best].max() or target <= values[0]:
-                owned = slice(dofs.numbering.layout.size)
-                functions = [self._edges.to_dofs(x)[owned] for x in vectors[best]]
-                return Pairs(values[best], np.array(functions), error)
-            growth = (target / values[-1]) ** (dofs.complex.dim / 2)  # By Weyl's law.
-            wanted = count + int(wanted * np.clip(growth, 1, 4))
-
-    def _weyl(self, count: int) -> float:
-        """Return about the eigenvalue of some number, by Weyl's law with each dof's own scale."""
-        power = self._gauge.dofs.complex.dim / 2
-        total = self._comm.allreduce(((self._M.diagonal / self._K.diagonal) ** power).sum())
-        return float((count / total) ** (1 / power))
-
-    def _lowest(self, count: int, known: Array | None) -> Pairs:
-        """Return so many lowest pairs, starting from any ``known`` vectors."""
+    def lowest(self, count: int, goal: float) -> Pairs:
+        """Return so many lowest pairs to a relative error, with owned dofs of unit mass."""
         require_search_room(self._comm, self._gauge.dim, self._K.diagonal.size, count)
-        goal = self._options.number("eps_tol", _ERROR)
+        known = self._known
         watch = _ShiftWatch(2 * self._weyl(count + 2))
+        rough = self._of_degree_one(count) if self._gauge.dofs.degree > 1 else None
+        if rough:
+            known = rough.vectors[:, self._edges.order]
+            watch.shift = rough.values[count - 1]
+
         for _ in range(_MOST_SEARCHES):
             shift = watch.shift
             shifted = _Shifted(self._K, self._M, shift, self._gauge)
@@ -146,11 +122,52 @@ class CurlModes:
             elif found is None or shifted.are_curl_free(found.values, found.vectors):
                 watch.least = _HIGHEST * shift
                 watch.shift = _PENALTY * shift
-                known = None
             else:
-                vectors = found.vectors / shifted.roots * shift**0.5
-                return Pairs(found.values * shift, vectors, found.error)
+                owned = slice(self._gauge.dofs.numbering.layout.size)
+                vectors = self._known = found.vectors / shifted.roots * shift**0.5
+                dofs = np.array([self._edges.to_dofs(x)[owned] for x in vectors])
+                return Pairs(found.values * shift, dofs, found.error)
         raise WrongPairsError('The iteration for the modes stalls. Use method="direct".')
+
+    def _of_degree_one(self, count: int) -> Pairs | None:
+        """Return the lowest pairs of degree 1 on the owned dofs here, if it has enough of them."""
+        dofs = self._gauge.dofs
+        N = fem.functionspace(dofs.V.mesh, ("N1curl", 1))
+        lowest = Dofs(N, ("N1curl",), "EigenProblem", dofs.complex)
+        is_fixed = ~self._gauge.free[dofs.of_entities(1)[:, 0]]
+        fixed = np.sort(lowest.of_entities(1)[is_fixed, 0])
+        gauge = Gauge(lowest, [fem.dirichletbc(fem.Function(N, dtype=SCALAR), fixed)], "moments")
+        interpolation = basix.compute_interpolation_operator(lowest.element, dofs.element)
+        a, m = (_Restricted(each, interpolation) for each in self._cell_matrices)
+        try:
+            modes = CurlModes(gauge, a, m, Options("divfree_start_"))
+            pairs = modes.lowest(count + _FURTHER_MODES, _START_ERROR)
+        except METHOD_FAILURES:
+            return None
+
+        u = fem.Function(dofs.V, dtype=SCALAR)
+        vectors = []
+        for vector in pairs.vectors:
+            u.interpolate(lowest.function(vector))
+            vectors.append(u.x.array[: dofs.numbering.layout.size].copy())
+        return Pairs(pairs.values, np.array(vectors), pairs.error)
+
+    def _weyl(self, count: int) -> float:
+        """Return about the eigenvalue of some number, by Weyl's law with each dof's own scale."""
+        power = self._gauge.dofs.complex.dim / 2
+        total = self._comm.allreduce(((self._M.diagonal / self._K.diagonal) ** power).sum())
+        return float((count / total) ** (1 / power))
+
+
+@dataclass(frozen=True)
+class _Restricted:
+    """A form's cell matrices on a smaller element, whose basis has these dofs by column."""
+
+    matrices: CellSource
+    interpolation: FloatArray
+
+    def __getitem__(self, cells: slice | IntArray) -> ScalarArray:
+        return np.asarray(self.interpolation.T @ self.matrices[cells] @ self.interpolation)
 
 
 class _Shifted:
@@ -191,14 +208,14 @@ class _Shifted:
         self.pencil = RowPencil(comm, roots.size, by_row(stiffness), by_row(mass), inverse, 0.0)
 
     def start(self, width: int, known: Array | None) -> Array:
-        """Return smooth random vectors with little curl-free part, after any known ones."""
+        """Return any known vectors, and then smooth random ones; with little curl-free part."""
         pencil = self.pencil
         rng = np.random.default_rng(pencil.comm.rank)
-        rows = pencil.inverse(pencil.B(rng.standard_normal((width, pencil.size)).astype(SCALAR)))
+        rows = np.empty((0, pencil.size)) if known is None else known * self.roots
+        noise = rng.standard_normal((width - len(rows), pencil.size)).astype(SCALAR)
+        rows = np.vstack([rows, pencil.inverse(pencil.B(noise))])
         for _ in range(3):
             rows -= self._curl_free(rows)
-        if known is not None:
-            rows[: len(known)] = known * self.roots
         return rows
 
     def are_curl_free(self, values: FloatArray, rows: Array) -> bool:

@@ -18,11 +18,10 @@ gradient on the reference cell, on which the curl term vanishes.
 from petsc4py import PETSc
 
 import numpy as np
-from dolfinx import fem
 
 from dolfinx_divfree._arrays import IS_COMPLEX, Array, FloatArray, IntArray, ScalarArray, chunks
 from dolfinx_divfree._errors import NotApplicableError, require_finite
-from dolfinx_divfree._fem.hooks.tensors import CellMatrices, why_no_tensors
+from dolfinx_divfree._fem.hooks.tensors import CellSource
 from dolfinx_divfree._fem.reference.curl import ReferenceCurl
 from dolfinx_divfree._linalg.matrices import normalising_phase
 from dolfinx_divfree._linalg.sparse import Entries, Rows
@@ -52,19 +51,16 @@ class CurlSystem:
             the diagonal alone would give it. It is exactly zero in a cell with no mass term.
     """
 
-    def __init__(self, blocks: EdgeBlocks, a: fem.Form) -> None:
-        """Assemble the form ``a``.
+    def __init__(self, blocks: EdgeBlocks, matrices: CellSource) -> None:
+        """Assemble a form, given its matrix on each cell.
 
         Raises:
-            NotApplicableError: If the form has no cell matrices, or ``P`` is not semidefinite.
+            NotApplicableError: If ``P`` is not semidefinite.
         """
         self.blocks = blocks
         dofs = blocks.dofs
         comm = blocks.layout.comm
-        reason = why_no_tensors(a, dofs, cellwise=True)
-        if reason:
-            raise NotApplicableError(reason)
-        self._cell_matrices = CellMatrices(a, dofs)
+        self._cell_matrices = matrices
         self._gradient = ReferenceCurl(dofs.element).gradient
         num_cells = dofs.complex.num_cells
         sample = np.arange(0, num_cells, 1 + num_cells // _SIGN_SAMPLE)

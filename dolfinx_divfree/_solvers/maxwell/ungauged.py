@@ -18,6 +18,7 @@ import numpy as np
 
 from dolfinx_divfree._arrays import Array, FloatArray, ScalarArray
 from dolfinx_divfree._errors import NotApplicableError
+from dolfinx_divfree._fem.hooks.tensors import cell_matrices
 from dolfinx_divfree._linalg import tolerances
 from dolfinx_divfree._linalg.norms import energy_norm, euclidean_norm
 from dolfinx_divfree._parallel.exchange import anywhere
@@ -53,7 +54,8 @@ class UngaugedBlock(Block):
         self._context.krylov.renew()
         vars(self).pop("_cycle", None)
         vars(self).pop("system", None)
-        system = self.system = CurlSystem(self._edges, self._context.preconditioning_form)
+        matrices = cell_matrices(self._context.preconditioning_form, self._edges.dofs)
+        system = self.system = CurlSystem(self._edges, matrices)
         self._require_masses()
         self.roots: FloatArray = np.sqrt(system.diagonal)
         self.diagonal = self._edges.to_dofs(system.diagonal).real[self._owned]

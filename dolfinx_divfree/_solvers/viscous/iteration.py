@@ -10,8 +10,9 @@ from collections.abc import Mapping
 
 from petsc4py import PETSc
 
-from dolfinx_divfree._arrays import Array
+from dolfinx_divfree._arrays import Array, ScalarArray
 from dolfinx_divfree._linalg import tolerances
+from dolfinx_divfree._linalg.estimate import ErrorNorms, ErrorTest
 from dolfinx_divfree._linalg.evidence import Evidence, TrueResidual
 from dolfinx_divfree._linalg.krylov import GMRES
 from dolfinx_divfree._linalg.options import require_own_solver
@@ -35,6 +36,15 @@ class ViscousIteration(EstimatedIteration[ViscousBlock]):
         """Take the form's current data."""
         require_own_solver(self._krylov.options, ("gmres", "fgmres", "lgmres"), "viscous flow")
         super().update(keep)
+
+    def approximate(self, load: Array, error: float) -> ScalarArray:
+        """Return the divergence-free flow of one run to about a relative error, unjudged."""
+        block = self.block
+        b = block.right_side(self._context.constraint.no_targets(), load)
+        norms = ErrorNorms(block.conserve_mass, block.norms, block.sizes, 1.0)
+        test = ErrorTest(norms, error, self._limits())
+        x = block.conserve_mass(self._run(b, test))
+        return block.data.expand(block.saddle.velocity(x))
 
     def _margins(self) -> Margins:
         is_hermitian = self.block.saddle.is_hermitian
