@@ -17,6 +17,9 @@ from support.problem4 import all_modes, harmonic_shear, picture, voxel_body
 
 from dolfinx_divfree import vibration_modes
 
+# The meshes are coarse on purpose.
+pytestmark = pytest.mark.filterwarnings("ignore:The (solid|fluid)'s cells are too large")
+
 SOFT = {"young": 3e6, "solid_density": 1200.0}
 # name: (the picture's rows, whether the bottom is clamped, keywords). A free surface is on top.
 BODIES = {
@@ -28,7 +31,7 @@ BODIES = {
     "rigid chamber": (("~ ###", "~ #~#", "~ ###"), True, {}),
     "compressible": (
         ("#~~#", "#~~#", "####"),
-        False,
+        True,
         {"free_surface": True, "gravity": 9.81, "sound_speed": 30.0},
     ),
     "lower degree": (("####", "#~~#", "####"), True, {"degree": 3, "fluid_degree": 1}),
@@ -44,7 +47,7 @@ def posed(name, **options):
     """Return the positional arguments and the keywords of vibration_modes for a body."""
     rows, clamped, keywords = BODIES[name]
     body = voxel_body(*picture(*rows), clamped, **options)
-    surface = on_top(*body[:2], 1) if "free_surface" in keywords else []
+    surface = on_top(*body[:2], 1) if "free_surface" in keywords else None
     return body, {"degree": 2} | SOFT | keywords | {"free_surface": surface}
 
 
@@ -78,8 +81,13 @@ def test_modes_near_a_target_and_their_masses_equal_those_of_the_dense_problem(n
         nearest = np.sort(np.argsort(np.abs(frequencies - (target or 0)))[:4])
         assert modes.frequencies == pytest.approx(frequencies[nearest], rel=1e-7)
         assert modes.effective_masses == pytest.approx(masses[nearest], abs=1e-6 * whole)
-        left = movable - masses[nearest].sum(axis=0)
-        assert modes.residual_mass == pytest.approx(left, abs=1e-6 * whole)
+        assert modes.movable_mass == pytest.approx(movable, abs=1e-6 * whole)
+        if nearest[0]:
+            with pytest.raises(ValueError, match="slower ones may be missing"):
+                _ = modes.residual_mass
+        else:
+            left = movable - masses[nearest].sum(axis=0)
+            assert modes.residual_mass == pytest.approx(left, abs=1e-6 * whole)
 
 
 def test_target_reaches_the_dry_modes_slepc_and_a_rigid_tank():

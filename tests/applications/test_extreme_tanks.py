@@ -18,6 +18,9 @@ from support.problem4 import STEEL_AND_WATER, picture, problem4, voxel_body
 
 from dolfinx_divfree import vibration_modes
 
+# The meshes are coarse on purpose.
+pytestmark = pytest.mark.filterwarnings("ignore:The (solid|fluid)'s cells are too large")
+
 # Solids whose squares meet at corners, and so can turn about them.
 HINGES = [
     ("#  ", " #~", "# #"),
@@ -161,8 +164,10 @@ def test_tiny_tank_sloshes_and_rings(unit, degree):
 def test_count_is_refused_only_beyond_the_modes():
     body = voxel_body(*picture("#~", "##"), True)
     with pytest.raises(ValueError, match="more than the 9 modes"):
-        vibration_modes(*body, count=10)
+        vibration_modes(*body, count=10, degree=1)
     expected = None
     if COMM.rank == 0:
         expected = problem4(*voxel_body(*picture("#~", "##"), True, comm=MPI.COMM_SELF), 1)[0]
-    assert vibration_modes(*body, count=9).frequencies == pytest.approx(COMM.bcast(expected))
+    assert vibration_modes(*body, count=9, degree=1).frequencies == pytest.approx(
+        COMM.bcast(expected)
+    )

@@ -17,6 +17,9 @@ from support.problem4 import assert_equals_problem4, picture, problem4, voxel_bo
 
 from dolfinx_divfree import vibration_modes
 
+# The meshes are coarse on purpose.
+pytestmark = pytest.mark.filterwarnings("ignore:The (solid|fluid)'s cells are too large")
+
 # name: (voxels, fluid voxels, clamped at the bottom)
 CASES = {
     "vessel": (*picture("####", "#~~#", "#~~#", "####"), True),
@@ -79,14 +82,15 @@ def test_options_leave_the_modes_right(options):
 
 def test_options_reach_the_eigensolver():
     with pytest.raises(RuntimeError, match=r"converged on \d of 5 pairs"):
-        vibration_modes(*set_up("cube"), petsc_options={"eps_max_it": 1, "eps_ncv": 6})
+        vibration_modes(*set_up("cube"), degree=1, petsc_options={"eps_max_it": 1, "eps_ncv": 6})
 
 
 def test_compressible_frequencies_rise_to_the_incompressible_ones():
     problem = set_up("cube")
-    limit = vibration_modes(*problem).frequencies
+    limit = vibration_modes(*problem, degree=1).frequencies
     gaps = [
-        1 - vibration_modes(*problem, sound_speed=c).frequencies / limit for c in (1e5, 1e6, 1e10)
+        1 - vibration_modes(*problem, degree=1, sound_speed=c).frequencies / limit
+        for c in (1e5, 1e6, 1e10)
     ]
     # The gap falls like the inverse square of the speed of sound.
     assert gaps[0] / gaps[1] == pytest.approx(100, rel=0.05)
@@ -110,7 +114,8 @@ def test_double_modes_of_a_symmetric_free_body_are_all_found():
 
     expected = COMM.bcast(problem4(*square(MPI.COMM_SELF), 1)[0] if COMM.rank == 0 else None)
     assert np.isclose(expected[1:], expected[:-1], rtol=1e-9).sum() >= 2
-    assert vibration_modes(*square(COMM), count=12).frequencies == pytest.approx(expected, rel=1e-8)
+    found = vibration_modes(*square(COMM), count=12, degree=1).frequencies
+    assert found == pytest.approx(expected, rel=1e-8)
 
 
 def test_frequencies_scale_with_the_size_of_the_body():
@@ -137,6 +142,7 @@ def test_repr_shows_the_frequencies_and_the_sizes_on_one_rank_alone():
     fluid_dofs = modes.fluid[0].function_space.dofmap.index_map.size_global
     assert repr(modes) == (
         f"<VibrationModes: count=2, frequencies=[{first:.6g}, {second:.6g}] rad/s, "
+        f"errors up to {modes.errors.max():.1%}, "
         f"dry_frequencies=[{first_dry:.6g}, {second_dry:.6g}] rad/s, "
         f"solid of degree 2 with {solid_dofs} dofs, fluid of degree 2 with {fluid_dofs} dofs>"
     )
@@ -159,7 +165,9 @@ def test_bad_input_is_refused_on_every_rank():
         ((fluid, clamped), {"fluid_density": 0}, "fluid_density=0 is not physical"),
         ((fluid, clamped), {"sound_speed": -1}, "sound_speed=-1 is not physical"),
         ((fluid, clamped), {"count": 0}, "count must be"),
-        ((fluid, clamped), {"count": 35}, "is more than the"),
+        ((fluid, clamped), {"count": 35, "degree": 1}, "is more than the"),
+        ((fluid, clamped), {"method": "fast"}, "Unknown method"),
+        ((fluid, clamped), {"method": "iterative", "target": 1.0}, "lowest modes alone"),
     ]:
         with pytest.raises(ValueError, match=message):
             vibration_modes(msh, *arguments, **options)

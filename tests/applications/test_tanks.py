@@ -20,6 +20,9 @@ from support.problem4 import assert_equals_problem4, picture, problem4, voxel_bo
 
 from dolfinx_divfree import vibration_modes
 
+# The meshes are coarse on purpose.
+pytestmark = pytest.mark.filterwarnings("ignore:The (solid|fluid)'s cells are too large")
+
 
 def all_cells(msh):
     return np.arange(msh.topology.index_map(msh.topology.dim).size_local, dtype=np.int32)
@@ -99,8 +102,10 @@ TANKS = {
 
 
 @pytest.mark.parametrize("sound_speed", [None, 100.0])
-@pytest.mark.parametrize("gravity", [0.0, 9.81])
-@pytest.mark.parametrize("name", TANKS)
+@pytest.mark.parametrize(
+    ("name", "gravity"),
+    [(name, g) for name, tank in TANKS.items() for g in (0.0, 2.0) if tank[2] or not g],
+)
 @pytest.mark.in_turn
 def test_modes_of_several_materials_equal_those_with_a_multiplier(name, gravity, sound_speed):
     def arguments(**options):
@@ -171,6 +176,7 @@ def test_bad_surfaces_and_materials_are_refused_with_their_cure():
     elsewhere = fem.Function(fem.functionspace(msh, ("Lagrange", 1)))
     for options, message in [
         ({"free_surface": boundary_facets(msh)}, "not on the fluid's outer boundary"),
+        ({"free_surface": []}, "free_surface is empty on every rank"),
         ({"gravity": 9.81}, "Give free_surface"),
         ({"free_surface": surface, "gravity": -9.81}, "gravity=-9.81 is not physical"),
         ({"free_surface": surface, "gravity": 1, "fluid_density": layers}, "leave gravity at 0"),
@@ -186,3 +192,36 @@ def test_bad_surfaces_and_materials_are_refused_with_their_cure():
         vibration_modes(msh, all_cells(msh), [], sound_speed=1.0, dry=True)
     acoustic = vibration_modes(msh, all_cells(msh), [], sound_speed=1.0, count=2, degree=3)
     assert acoustic.frequencies == pytest.approx([np.pi] * 2, rel=1e-4)
+
+
+@pytest.mark.parametrize("name", ["free tank", "floating body"])
+def test_gravity_on_a_solid_that_is_not_held_is_refused_with_cures_that_work(name):
+    body = voxel_body(*TANKS[name])
+    surface = on_top(*body[:2], 1)
+    with pytest.raises(ValueError, match=r"solid must be held.*leave gravity out"):
+        vibration_modes(*body, free_surface=surface, gravity=9.81)
+    assert vibration_modes(*body, free_surface=surface, degree=2).frequencies[0] > 100
+
+
+@pytest.mark.parametrize("unit", [1e-2, 10.0])
+@pytest.mark.in_turn
+def test_gravity_on_a_soft_mount_is_refused_where_it_would_stiffen_the_bounce(unit):
+    """A stiff tank stands on a soft pad. The surface's term adds rho g A to the pad's stiffness."""
+    msh, fluid, clamped = voxel_body(*picture("#~~#", "####", "####"), True, jiggle=0)
+    surface = on_top(msh, fluid, 1)
+    pad = region(msh, lambda x: x[1] < 1 / 3)[0].x.array.real > 0
+    young = region(msh, lambda x: x[1] < 2)[0]
+    msh.geometry.x[:] *= unit
+    keywords = {"free_surface": surface, "poisson": 0.0, "young": young, "degree": 2}
+    for share, is_refused in ((0.02, False), (0.2, True)):
+        # The pad's stiffness is 3 E, and that of the surface 9810 unit / 2.
+        young.x.array[:] = np.where(pad, 9810 * unit / 6 / share, 1e10 * unit)
+        if is_refused:
+            with pytest.raises(ValueError, match="too soft for gravity"):
+                vibration_modes(msh, fluid, clamped, gravity=9.81, count=8, **keywords)
+            continue
+        modes = vibration_modes(msh, fluid, clamped, gravity=9.81, count=8, **keywords)
+        bounce = modes.frequencies[modes.effective_masses[:, 1].argmax()]
+        # The tank, its water and a third of the pad move on the pad.
+        mass = unit**2 * (7700 * (1 / 2 + 1 / 9) + 1000 / 6)
+        assert bounce == pytest.approx((9810 * unit / 2 / share / mass) ** 0.5, rel=0.03)

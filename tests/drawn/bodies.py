@@ -189,9 +189,6 @@ def judge_body(body, converged=CONVERGED):
     if body.dry:
         gaps = _gaps(modes.dry_frequencies, limits.dry_frequencies)
         assert gaps.max() < ALLOWED, f"The dry frequencies of {modes} are off by {gaps}"
-    logging.getLogger("drawn").debug(
-        "%d %s %s %s", body.seed, modes.degree, modes.fluid_degree, (gaps, modes.errors)
-    )
     return "right"
 
 

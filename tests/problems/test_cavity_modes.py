@@ -117,7 +117,7 @@ def test_what_the_iteration_for_modes_cannot_take_is_refused():
     with pytest.raises(RuntimeError, match="Raise eps_max_it"):
         EigenProblem(*posed, method="iterative", petsc_options={"eps_max_it": 2}).solve(2)
     V = fem.functionspace(N.mesh, ("RT", 1))
-    with pytest.raises(ValueError, match="a CotreeGauge alone"):
+    with pytest.raises(ValueError, match="a CotreeGauge and of viscous forms alone"):
         EigenProblem(mass(V), mass(V), DivFreeSpace(V), method="iterative")
 
 

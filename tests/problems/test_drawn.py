@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import pytest
+from drawn.bodies import draw_body, judge_body
 from drawn.gauges import ELEMENTS as GAUGES
 from drawn.gauges import draw_gauge, judge_gauge
 from drawn.recipes import ELEMENTS, draw, draw_equations
@@ -51,6 +52,14 @@ def test_drawn_curl_curl_problems_are_solved_or_fairly_refused():
     seeds, lowest = range(start, start + 12), [each for each in GAUGES if each[1] == 1]
     found = {seed: judge_gauge(draw_gauge(seed, lowest)) for seed in seeds}
     assert found == outcomes(seeds, REFUSED_GAUGES)
+
+
+@pytest.mark.large
+@pytest.mark.in_turn
+@pytest.mark.parametrize("seeds", [(2, 30, 59), (66, 105), (37, 69, 91)])
+def test_drawn_bodies_vibrate_as_at_a_high_degree(seeds):
+    for seed in seeds:
+        assert judge_body(draw_body(seed, dims=(2,)), {"triangle": (10, 6)}) == "right"
 
 
 @pytest.mark.parametrize(

@@ -8,11 +8,11 @@ from helpers.grids import grid_mesh
 from scipy import linalg
 from scipy.sparse.linalg import eigsh
 from support.darcy import resistance
-from support.domains import boundary_facets, box
+from support.domains import block, boundary_facets, box, voxels
 from support.magnets import region
 from support.oracles import assert_close, boundary_values, constant, divergence, matrix, whole
 
-from dolfinx_divfree import CotreeGauge, DivFreeSpace, EigenProblem, flux_bc
+from dolfinx_divfree import CotreeGauge, DivFreeSpace, EigenProblem, barycentric_refine, flux_bc
 
 
 def vorticity_problem(msh, degree=2, wall=1.0):
@@ -147,3 +147,55 @@ def test_failures_raise():
         EigenProblem(a, -m, V0).solve()
     with pytest.raises(ValueError, match="more than the"):
         EigenProblem(a, m, V0).solve(V0.dim + 1)
+
+
+def stokes_problem(kind, unit=1.0, viscosity=1.0):
+    """Return two forms, their subspace and its conditions, on a mesh with a hole."""
+    shape = block((5, 4), (2, 1)) if kind != "3D" else block((2, 2, 2))
+    msh = voxels(shape, ghost=True)
+    if kind != "RT":
+        msh = barycentric_refine(msh)[0]
+    msh.geometry.x[:] *= unit
+    dim = msh.topology.dim
+    if kind == "RT":
+        a, m, V = vorticity_problem(msh)
+        bcs = [flux_bc(V, boundary_facets(msh))]
+    else:
+        V = fem.functionspace(msh, ("Lagrange", dim, (dim,)))
+        u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        a, m = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx, ufl.inner(u, v) * ufl.dx
+        walls = fem.locate_dofs_topological(V, dim - 1, boundary_facets(msh))
+        bcs = [fem.dirichletbc(fem.Function(V), walls)]
+    return constant(msh, viscosity) * a, m, V, bcs
+
+
+@pytest.mark.in_turn
+@pytest.mark.parametrize(
+    ("kind", "unit", "viscosity"), [("Lagrange", 1e-4, 1e-6), ("RT", 1, 1), ("3D", 1e3, 1e9)]
+)
+def test_iteration_finds_the_stokes_modes_of_the_dense_null_space(kind, unit, viscosity):
+    a, m, V, bcs = stokes_problem(kind, unit, viscosity)
+    spectrum = dense_spectrum(a, m, V, bcs)
+    problem = EigenProblem(a, m, DivFreeSpace(V, bcs), method="iterative")
+    for count, target in ((4, 0.0), (2, 1.01 * spectrum[4]))[: 1 + (kind == "RT")]:
+        pairs = problem.solve(count, target)
+        nearest = np.sort(spectrum[np.argsort(np.abs(spectrum - target))[:count]])
+        assert pairs.values == pytest.approx(nearest, rel=1e-9)
+        U = np.array([whole(u) for u in pairs.functions]).T
+        assert_close(U.conj().T @ matrix(m) @ U, np.eye(count), 1e-8)
+        assert np.abs(divergence(V) @ U).max() < 1e-12 * (abs(divergence(V)) @ np.abs(U)).max()
+    assert problem.report.method == "iterative"
+
+
+def test_iteration_refuses_stokes_forms_that_are_not_hermitian_and_positive():
+    a, m, V, bcs = stokes_problem("Lagrange")
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    half = region(V.mesh, lambda x: x[0] < 0.5)[0]
+    V0 = DivFreeSpace(V, bcs)
+    for forms, message in (
+        ((a + ufl.inner(u.dx(0), v) * ufl.dx, m), "not Hermitian and positive"),
+        ((a, half * ufl.inner(u, v) * ufl.dx), "m is not positive in every cell"),
+        ((fem.form(a), m), "as UFL forms"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            EigenProblem(*forms, V0, method="iterative").solve(2)

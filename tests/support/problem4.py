@@ -80,7 +80,7 @@ def _system(
     clamped_facets,
     degree,
     sound_speed=None,
-    free_surface=(),
+    free_surface=None,
     gravity=0.0,
     fluid_degree=None,
     **materials,
@@ -88,7 +88,8 @@ def _system(
     """Return the dense matrices, on the solid's free dofs and then the fluid's."""
     dim, materials = msh.topology.dim, STEEL_AND_WATER | materials
     sides, wet, dx, dS = sides_and_measures(msh, fluid_cells)
-    walls = np.setdiff1d(mesh.exterior_facet_indices(msh.topology), free_surface).astype(np.int32)
+    surface = [] if free_surface is None else free_surface
+    walls = np.setdiff1d(mesh.exterior_facet_indices(msh.topology), surface).astype(np.int32)
 
     # Every space lives on the whole mesh, and the dofs of the other material are dropped.
     W, solid, stiffness, inertia = elasticity(

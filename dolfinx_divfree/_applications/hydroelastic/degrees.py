@@ -13,6 +13,7 @@ import logging
 import math
 from functools import cached_property
 
+import numpy as np
 from dolfinx.mesh import Mesh
 
 from dolfinx_divfree._applications.hydroelastic import walls
@@ -138,6 +139,24 @@ class SolidDegrees:
         message = "At degree %d the softest motions are %.1f%% stiffer than at the next"
         log(self._comm, logging.INFO, message, degree, 100 * excess)
         return excess
+
+    @cached_property
+    def panel_frequency(self) -> float:
+        """About the lowest frequency at which a wall can bend within the span of one flat cell.
+
+        No low degree has such a mode, so two of them may agree and both lack it. This takes each
+        facet for a strip on two hinges, with fluid to a third of its width if it is wet.
+        """
+        if not self.may_lock:
+            return math.inf
+        cells, widths, thicknesses = walls.panels(self._part)
+        fluid_density = largest(self._comm, self._liquid.density) * self._part.wet[cells].any(
+            axis=1
+        )
+        masses = self._material.density[cells] * thicknesses + fluid_density * widths / 3
+        rigidities = self._material.young[cells] * thicknesses**3 / 12
+        periods = widths**2 * np.sqrt(masses / rigidities) / np.pi**2
+        return 1 / (largest(self._comm, periods) or 1e-300)
 
     def forget(self, degree: int) -> None:
         """Free a degree, but for what the cycle of a higher one holds."""

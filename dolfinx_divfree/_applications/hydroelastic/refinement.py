@@ -89,7 +89,10 @@ class RefinedInverse:
         own tolerance.
         """
         if self.error > REFINABLE_ERROR:
-            return by_row(self._solve_by_gmres)(loads)
+            solutions = by_row(self._solve_by_gmres)(loads)
+            if self.error > 1:  # Such factors distort the residual by which GMRES stops.
+                solutions += by_row(self._solve_by_gmres)(loads - self._product(solutions))
+            return solutions
         solutions = self._factors(loads)
         if self.error > USABLE_ERROR:
             remaining_error = self.error

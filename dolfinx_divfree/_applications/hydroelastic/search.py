@@ -6,6 +6,7 @@
 3. ``estimates.py`` gives the solid's and the fluid's part of each frequency's error. A spare mode
    whose error may put it before a wanted one counts against that one.
 4. While an error is above the goal, the degree that causes it is raised, and step 2 is repeated.
+   So it is if the frequencies reach that at which a single flat cell may bend.
 
 A degree that the user has given is kept, and gets the same estimates.
 """
@@ -41,8 +42,11 @@ _TOP_COMPILED_DEGREE = 5
 simplices, and on other cells, whose kernels take long to compile."""
 _RECOVERY_SAFETY = 4
 _LEAST_SCREENED_DOFS = 20_000
-"""A fluid of so many dofs is not checked by the next degree, if that many times its estimate by
-recovery is within half of the goal. A smaller one always is, since that is cheap."""
+"""A fluid is not checked by the next degree if that many times its estimate by recovery is within
+half of the goal. But one of fewer dofs is, if it has a lower degree than the solid: it may not see
+all of the solid's motion, and the check is cheap."""
+_PANEL_DEGREE = 4
+"""The least degree at which a flat cell can bend by itself, with its edges held."""
 _SPARE_MODES = 2
 """The modes that are found beyond the wanted ones, while degrees are being chosen."""
 _FLUID_MEMORY_RATIO = 4
@@ -123,6 +127,10 @@ class DegreeSearch:
                 rises = can_rise  # A higher degree has more modes.
             else:
                 rises = self._to_raise(errors, can_rise)
+                if self._solids and self._may_lack_panel_modes(found, degrees):
+                    del found
+                    degrees[_SOLID] = self._first_unlocked(self._solids, _PANEL_DEGREE)
+                    continue
                 if not rises.any():
                     self._judge(errors, degrees)
                     return found
@@ -141,6 +149,10 @@ class DegreeSearch:
         degree = 2
         while not solids.solid(degree).can_rotate:
             degree += 1
+        return self._first_unlocked(solids, degree)
+
+    def _first_unlocked(self, solids: SolidDegrees, degree: int) -> int:
+        """Return the first degree, from a given one on, whose softest motions the next confirms."""
         while solids.may_lock and degree < self._top:
             solids.require_room_for(degree + 1)
             if solids.softest_excess(degree, self._num_compared) <= _LIMIT:
@@ -148,6 +160,16 @@ class DegreeSearch:
             solids.forget(degree)
             degree += 1
         return degree
+
+    def _may_lack_panel_modes(self, found: Found, degrees: Array) -> bool:
+        """Return whether a chosen degree is too low for single cells that may bend as slowly."""
+        assert self._solids is not None
+        if not self._is_chosen[_SOLID] or degrees[_SOLID] >= _PANEL_DEGREE:
+            return False
+        highest = found.modes.frequencies[-1]
+        if found.dry_frequencies is not None:
+            highest = max(highest, found.dry_frequencies[-1])
+        return bool(self._solids.panel_frequency < highest)
 
     def _check_given_degree(self, solids: SolidDegrees, degree: int) -> None:
         """Refuse a degree that cannot describe the rotations, and warn of one that locks."""
@@ -218,10 +240,11 @@ class DegreeSearch:
         assert fluid is not None
         recovered = estimates.errors_by_recovery(fluid.dofs, fluid.cell_masses, modes.displacements)
         cautious = _RECOVERY_SAFETY * recovered
+        degree = fluid.dofs.degree
+        solid = modes.pencil.solid
         is_large = fluid.dofs.numbering.layout.total >= _LEAST_SCREENED_DOFS
-        if (is_large and cautious.max() <= _GOAL / 2) or not self._has_fluid_above(
-            fluid.dofs.degree
-        ):
+        can_screen = is_large or solid is None or solid.degree <= degree
+        if (can_screen and cautious.max() <= _GOAL / 2) or not self._has_fluid_above(degree):
             return cautious
         # The gap does not see the errors of the surface's own shape, nor those of the compression.
         by_gap = estimates.errors_from_higher_fluid(modes, self._solver.next_fluid(modes))

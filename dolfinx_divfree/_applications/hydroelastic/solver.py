@@ -17,9 +17,13 @@ from dolfinx_divfree._applications.hydroelastic.least_energy import FluidUse, It
 from dolfinx_divfree._applications.hydroelastic.pencil import StatePencil
 from dolfinx_divfree._applications.hydroelastic.shapes import ModeShapes
 from dolfinx_divfree._applications.hydroelastic.solid import DegreeTransfer, Solid
-from dolfinx_divfree._applications.hydroelastic.stiffness import IteratedStiffness
+from dolfinx_divfree._applications.hydroelastic.stiffness import (
+    FactoredStiffness,
+    IteratedStiffness,
+)
 from dolfinx_divfree._arrays import Array
 from dolfinx_divfree._errors import METHOD_FAILURES, NotApplicableError, log
+from dolfinx_divfree._linalg.eigen.pairs import WrongPairsError
 from dolfinx_divfree._linalg.options import Options
 from dolfinx_divfree._parallel.exchange import anywhere
 
@@ -79,6 +83,8 @@ class ModeSolver:
         Raises:
             CountError: If the elements have fewer modes than ``count``.
         """
+        if self._options.for_eigensolver():
+            spare = 0  # Those options may be sized for the count.
         if self._method == "auto" and not target:
             try:
                 return self._solve(degrees, count, spare, target, "auto")
@@ -138,7 +144,13 @@ class ModeSolver:
             start = self._start(pencil, count, method)
             found = lowest_modes(pencil, count, start, error, self._options)
         else:
-            found = nearest_modes(pencil, count, target, self._options)
+            try:
+                found = nearest_modes(pencil, count, target, self._options)
+            except WrongPairsError:
+                if not (isinstance(stiffness, FactoredStiffness) and stiffness.refine_always()):
+                    raise
+                pencil = StatePencil(self._comm, stiffness, fluid)
+                found = nearest_modes(pencil, count, target, self._options)
         modes = ModeShapes.of(pencil, *found)
         if pencil.solid:
             self._last = modes.solid_dofs, pencil.solid

@@ -87,6 +87,18 @@ class FactoredStiffness(Stiffness):
             self.apply = matrix_free
         self._energies_need_correction = NEGLIGIBLE_ERROR < inverse.error <= USABLE_ERROR
 
+    def refine_always(self) -> bool:
+        """Take the factors for worse than their trial has shown. Return whether that is new.
+
+        One trial may miss the error of some mode by a factor of ten or more.
+        """
+        if not (self._refined and self._energies_need_correction):
+            return False
+        self._refined.error = 100 * USABLE_ERROR
+        self.apply = by_row(self.solid.matrix_free_product)
+        self._energies_need_correction = False
+        return True
+
     def solve(self, forces: Array, rtol: float) -> ScalarArray:
         """Substitute, and refine as far as the factors' round-off requires."""
         return self._refined(forces, rtol) if self._refined else self.factor.solve_rows(forces)

@@ -1,24 +1,28 @@
-"""Two measures of how well a mesh suits a thin wall, from the geometry of the solid's cells alone.
+"""Measures of how well a mesh suits a thin wall, from the geometry of the solid's cells alone.
 
 - :func:`wall_aspect_ratios` tells how flat the cells are. Flat cells make low degrees too stiff.
+- :func:`panels` gives the facets on a wall, each of which has modes of its own at a high degree.
 - :func:`warn_of_coarse_curves` judges how the cells follow a curved wall. The *sagitta* is the
   height of an arc over its chord. If that is several times the wall's thickness, a faceted shell no
   longer bends as the smooth one does.
 
-``degrees.py`` uses the first, and the second warns. The solid's submesh has no ghost cells.
+``degrees.py`` uses the first two. The solid's submesh has no ghost cells.
 """
+
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from dolfinx_divfree._applications.hydroelastic.parts import Part
-from dolfinx_divfree._arrays import Array, BoolArray, FloatArray, accumulate
+from dolfinx_divfree._arrays import Array, BoolArray, FloatArray, IntArray, accumulate
 from dolfinx_divfree._errors import warn
 from dolfinx_divfree._fem.hooks import geometry
 from dolfinx_divfree._fem.reference.cell import facet_normals
 
-_MAX_SAGITTA_STRAIGHT = 3.0
+_MAX_SAGITTA_STRAIGHT = 1.0
 """The bulge of a curved wall over a straight cell, in thicknesses, beyond which the mesh misses the
-wall's shape."""
+wall's shape. The facets of a sphere then vibrate more slowly than the sphere."""
 _MAX_SAGITTA_CURVED = 25.0
 """The same over a curved cell, beyond which every degree may lock."""
 _CORNER_TILT = np.radians(35)
@@ -97,24 +101,59 @@ def warn_of_coarse_curves(part: Part) -> None:
         )
 
 
+def panels(part: Part) -> tuple[IntArray, FloatArray, FloatArray]:
+    """Return the facets on the walls' faces, as plates that may bend by themselves. Collective.
+
+    Returns:
+        For each, its cell, its least width, and the thickness of the wall behind it.
+    """
+    faces = _Faces.of(part)
+    cells, sides = np.nonzero(faces.marks)
+    if part.complex.dim == 2:
+        return cells, faces.areas, faces.thicknesses
+    in_cell = part.complex.reference.facet_vertices[sides]
+    x = np.take_along_axis(geometry.node_coordinates(part.mesh, cells), in_cell[..., None], axis=1)
+    diameters = np.linalg.norm(x[:, None] - x[:, :, None], axis=3).max(axis=(1, 2), initial=0)
+    return cells, 2 * faces.areas / diameters, faces.thicknesses
+
+
+@dataclass(frozen=True)
+class _Faces:
+    """The facets on the two broad faces of each wall, without the narrow ones round its edge.
+
+    Attributes:
+        marks: Which they are, with the shape ``(cells, facets of a cell)``.
+        area_vectors: The outward normal times the area of each.
+        areas: The area of each.
+        thicknesses: That of the wall behind each.
+    """
+
+    marks: BoolArray
+    area_vectors: FloatArray
+    areas: FloatArray
+    thicknesses: FloatArray
+
+    @classmethod
+    def of(cls, part: Part) -> Self:
+        """Find them. Collective."""
+        area_vectors = facet_area_vectors(part)
+        areas = np.linalg.norm(area_vectors, axis=2)
+        is_broad = areas > areas.max(axis=1)[:, None] / 2
+        marks = part.complex.on_boundary[part.complex.cell_facets] & is_broad
+        face_area, volume = _smoothed(part, np.c_[(areas * marks).sum(axis=1), part.volumes]).T
+        # The thickness is the volume over the area of one face, which is half that of both.
+        cells, _ = np.nonzero(marks)
+        return cls(marks, area_vectors[marks], areas[marks], 2 * volume[cells] / face_area[cells])
+
+
 def _relative_sagitta(part: Part) -> float:
     """Return how far the curved walls bulge over their facets, in wall thicknesses. Collective.
 
     It is the value that a tenth of the surface exceeds.
     """
-    complex = part.complex
-    area_vectors = facet_area_vectors(part)
-    areas = np.linalg.norm(area_vectors, axis=2)
-    # A wall has two broad faces. The narrow facets round its edge are on neither.
-    is_broad = areas > areas.max(axis=1)[:, None] / 2
-    on_face = complex.on_boundary[complex.cell_facets] & is_broad
-
-    face_area, volume = _smoothed(part, np.c_[(areas * on_face).sum(axis=1), part.volumes]).T
-    sagittas = _facet_sagittas(part, on_face, area_vectors[on_face], areas[on_face])
-    # The thickness is the volume over the area of one face, which is half that of both.
-    cells, _ = np.nonzero(on_face)
-    relative = sagittas * face_area[cells] / (2 * volume[cells])
-    return _weighted_quantile(part, relative, areas[on_face])
+    faces = _Faces.of(part)
+    sagittas = _facet_sagittas(part, faces.marks, faces.area_vectors, faces.areas)
+    return _weighted_quantile(part, sagittas / faces.thicknesses, faces.areas)
 
 
 def _smoothed(part: Part, values: FloatArray) -> FloatArray:
