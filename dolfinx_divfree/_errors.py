@@ -5,6 +5,7 @@ that differ between ranks goes through :func:`require` or :class:`shared_failure
 """
 
 import logging
+import time
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,6 +14,9 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
+
+REPORT_SECONDS = 10.0
+"""The time between two lines of progress in the log."""
 
 
 class NotFiniteError(ValueError):
@@ -111,6 +115,20 @@ def log(comm: MPI.Comm, level: int, message: str, *values: object) -> None:
     """Write to the logger ``dolfinx_divfree``, from the first rank alone."""
     if comm.rank == 0:
         logging.getLogger("dolfinx_divfree").log(level, message, *values)
+
+
+class Progress:
+    """The log of an iteration: a line every so often, and every line at the level ``DEBUG``."""
+
+    def __init__(self) -> None:
+        self._last = time.monotonic()
+
+    def log(self, comm: MPI.Comm, message: str, *values: object) -> None:
+        """Report on a step. Not collective."""
+        is_due = time.monotonic() >= self._last + REPORT_SECONDS
+        if is_due:
+            self._last = time.monotonic()
+        log(comm, logging.INFO if is_due else logging.DEBUG, message, *values)
 
 
 def warn(message: str) -> None:

@@ -19,7 +19,7 @@ MODES = [f"w{n}" for n in range(1, 6)]
 def refinement_rows(cells: int) -> list[list[str]]:
     """Return the thesis's frequencies and those on a mesh of that size."""
     body = vessel_parts(unstructured("vessel", cells))
-    found = vibration_modes(*body).frequencies
+    found = vibration_modes(*body, degree=1).frequencies
     gap = np.abs(found / THESIS[cells] - 1).max()
     ours = f"{body[0].topology.index_map(3).size_global:,}", *(f"{w:.2f}" for w in found)
     return [
@@ -33,7 +33,10 @@ def limit_rows(cells: int) -> list[list[str]]:
     body = vessel_parts(unstructured("vessel", cells))
     cases = {f"c = {1430 * 10**n:,} m/s": {"sound_speed": 1430.0 * 10**n} for n in range(4)}
     cases |= {f"incompressible, {basis}": {"basis": basis} for basis in ("local", "curl", "tree")}
-    found = {name: vibration_modes(*body, **options).frequencies for name, options in cases.items()}
+    found = {
+        name: vibration_modes(*body, degree=1, **options).frequencies
+        for name, options in cases.items()
+    }
     limit = found["incompressible, local"]
     return [
         [name, *(f"{w:.3f}" for w in each), f"{np.abs(each / limit - 1).max():.0e}"]

@@ -18,7 +18,7 @@ from helpers.grids import boundary_facets
 from helpers.vessels import Body, vessel, vessel_parts
 from scipy import sparse
 
-from dolfinx_divfree import DivFreeSpace, vibration_modes
+from dolfinx_divfree import CotreeGauge, DivFreeSpace, EigenProblem, vibration_modes
 
 SHIFT = 1000.0**2
 """A good guess, below the lowest eigenvalue. Lengths are in metres, and densities over steel's."""
@@ -151,12 +151,34 @@ def tall(degree: int | None, fluid_degree: int | None) -> Figures:
     """Time the tall tank's lowest 32 modes, after a small run that compiles the forms."""
     keywords = {"degree": degree, "fluid_degree": fluid_degree} | STEEL
     warnings.simplefilter("ignore")  # The low degrees lock.
-    for size in ((24, 3), (64, 7)):
+    for size in ((40, 3), (64, 7)):
         *body, top = tall_tank(*size)
         modes, seconds = timed(
-            partial(vibration_modes, *body, free_surface=top, count=32, **keywords)
+            partial(vibration_modes, *body, free_surface=top, count=size[0] // 2, **keywords)
         )
     hertz, driven = modes.frequencies / (2 * np.pi), modes.effective_masses[:, :2].sum(axis=1)
     driven = int(np.argmax(driven > driven.max() / 2))
     figures = {"lowest": hertz[0], "driven": hertz[driven], "number": driven + 1}
     return figures | {"seconds": seconds, "memory": peak_memory(), "frequencies": hertz.tolist()}
+
+
+def lanczos(case: str, by_slepc: bool) -> Figures:
+    """Time the eigensolver alone on a factored problem: our block method, or SLEPc's."""
+    PETSc.Log.begin()
+    slepc_only = {"petsc_options": {"eps_type": "krylovschur"}} if by_slepc else {}
+    warnings.simplefilter("ignore")
+    kind, size = case.split()
+    if kind == "tank":
+        *body, top = tall_tank()
+        keywords = {"free_surface": top, "degree": 3, "fluid_degree": 2, "count": int(size)}
+        vibration_modes(*body, method="direct", **keywords | STEEL | slepc_only)
+    elif kind == "vessel":
+        body = vessel_parts(unstructured("vessel", int(size)))
+        vibration_modes(*body, degree=1, method="direct", **slepc_only)
+    else:
+        msh = unstructured(kind, int(size))
+        N = fem.functionspace(msh, ("N1curl", 1))
+        u, v = ufl.TrialFunction(N), ufl.TestFunction(N)
+        forms = ufl.inner(ufl.curl(u), ufl.curl(v)) * ufl.dx, ufl.inner(u, v) * ufl.dx
+        EigenProblem(*forms, CotreeGauge(N), method="direct", **slepc_only).solve(6)
+    return {"seconds": PETSc.Log.Event("DivFreeLanczos").getPerfInfo()["time"]}

@@ -6,8 +6,6 @@ holds the steps that are left against a budget. The test for an estimated error 
 ``estimate.py``.
 """
 
-import logging
-import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,11 +16,9 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_divfree._arrays import Array
-from dolfinx_divfree._errors import log
+from dolfinx_divfree._errors import Progress
 
 REASONS = PETSc.KSP.ConvergedReason
-REPORT_SECONDS = 10.0
-"""The time between two lines of progress in the log."""
 EXHAUSTED = 1e-15
 """A reduction of the residual beyond which that of the recurrence is no longer the true one."""
 _FIRST_FORECAST, _FORECAST_PERIOD = 8, 4
@@ -78,7 +74,7 @@ class Forecast:
 
     def __init__(self, limits: RunLimits) -> None:
         self._limits = limits
-        self._last_report = time.monotonic()
+        self._progress = Progress()
         self.residuals: list[float] = []
         self.is_slow = False
         self.is_stalled = False
@@ -105,11 +101,8 @@ class Forecast:
         half = least.size // 2
         rate = np.log(least[-1 - half] / least[-1]) / half
         steps_left = np.log(least[-1] / goal) / max(rate, 1e-4)
-        if time.monotonic() > self._last_report + REPORT_SECONDS:
-            self._last_report = time.monotonic()
-            message = "Iteration %d: residual down to %.1e, about %.0f more to go"
-            comm = solver.comm.tompi4py()
-            log(comm, logging.INFO, message, step, least[-1] / least[0], steps_left)
+        message = "Iteration %d: residual down to %.1e, about %.0f more to go"
+        self._progress.log(solver.comm.tompi4py(), message, step, least[-1] / least[0], steps_left)
         if limits.patience is not None and steps_left > _WORTH_STRENGTHENING:
             self.is_slow = rate * limits.patience < np.log(10)
         if limits.gives_up and step >= _STEADY:

@@ -16,12 +16,17 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_divfree._arrays import Array, FloatArray, ScalarArray
-from dolfinx_divfree._errors import METHOD_FAILURES, MethodError, NotFiniteError, log
+from dolfinx_divfree._errors import (
+    METHOD_FAILURES,
+    REPORT_SECONDS,
+    MethodError,
+    NotFiniteError,
+    log,
+)
 from dolfinx_divfree._linalg import tolerances
 from dolfinx_divfree._linalg.krylov import Shells, in_place
 from dolfinx_divfree._linalg.matrices import petsc_comm
 from dolfinx_divfree._linalg.options import Options
-from dolfinx_divfree._linalg.stopping import REPORT_SECONDS
 from dolfinx_divfree._parallel.exchange import anywhere
 from dolfinx_divfree._problems.layout import BlockLayout
 from dolfinx_divfree._problems.newton_convergence import NewtonProgress

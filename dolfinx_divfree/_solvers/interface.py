@@ -13,6 +13,7 @@ Both take a form's current data in ``update``, and apply the form in ``apply``.
 import logging
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
+from typing import Self
 
 from mpi4py import MPI
 
@@ -23,6 +24,7 @@ from dolfinx_divfree._errors import NotApplicableError, log
 from dolfinx_divfree._fem.hooks.forms import Blocks
 from dolfinx_divfree._linalg.krylov import Krylov
 from dolfinx_divfree._linalg.stopping import Budget
+from dolfinx_divfree._solvers.budget import FactorisationBudget
 from dolfinx_divfree._spaces.constraints.interface import Constraint, Solution, Targets
 
 
@@ -49,6 +51,12 @@ class SolverContext:
     places: tuple[int, ...] = ()
     for_newton: bool = False
     fallbacks: list[str] = field(default_factory=list)
+
+    @classmethod
+    def alone(cls, constraint: Constraint, a: fem.Form, krylov: Krylov) -> Self:
+        """Return the context of an inner solver for one form, whose steps are not limited."""
+        blocks = {(0, 0): a}
+        return cls(constraint, blocks, {}, krylov, FactorisationBudget(constraint, blocks))
 
     @property
     def comm(self) -> MPI.Comm:

@@ -4,7 +4,7 @@ Both iterations run Davidson's method for the lowest modes: ``maxwell/modes.py``
 ``viscous/modes.py`` for a viscous form on the divergence-free fields.
 """
 
-from typing import Protocol
+from typing import Protocol, cast
 
 import numpy as np
 from dolfinx import fem
@@ -36,7 +36,7 @@ def expected_seconds(constraint: SpaceConstraint, a: fem.Form, count: int) -> fl
     """Return the cost of so many lowest modes, or raise :class:`NotApplicableError`."""
     if type(constraint) is Gauge:
         return costs.cavity_modes(constraint, start_width(count))
-    if isinstance(constraint, Solenoidal) and costs.is_viscous(constraint, a):
+    if constraint.is_solenoidal and costs.is_viscous(constraint, a):
         return costs.viscous_modes(constraint, start_width(count))
     raise NotApplicableError("it finds the modes of a CotreeGauge and of viscous forms alone")
 
@@ -60,12 +60,11 @@ def nearest_by_iteration(
         options: The user's options for the eigensolver.
     """
     iteration: _Iteration
-    if isinstance(constraint, Gauge):
+    if type(constraint) is Gauge:
         a, m = (cell_matrices(form, constraint.dofs) for form in forms)
         iteration = CurlModes(constraint, a, m, options)
     else:
-        assert isinstance(constraint, Solenoidal)
-        iteration = ViscousModes(constraint, *forms, options)
+        iteration = ViscousModes(cast(Solenoidal, constraint), *forms, options)
 
     wanted = count
     while True:

@@ -16,6 +16,7 @@ from support.oracles import integral
 from support.problem4 import assert_equals_problem4, picture, problem4, voxel_body
 
 from dolfinx_divfree import vibration_modes
+from dolfinx_divfree._shortcuts import lowered
 
 # The meshes are coarse on purpose.
 pytestmark = pytest.mark.filterwarnings("ignore:The (solid|fluid)'s cells are too large")
@@ -114,8 +115,10 @@ def test_double_modes_of_a_symmetric_free_body_are_all_found():
 
     expected = COMM.bcast(problem4(*square(MPI.COMM_SELF), 1)[0] if COMM.rank == 0 else None)
     assert np.isclose(expected[1:], expected[:-1], rtol=1e-9).sum() >= 2
-    found = vibration_modes(*square(COMM), count=12, degree=1).frequencies
-    assert found == pytest.approx(expected, rel=1e-8)
+    for block_lanczos in (0, np.inf):
+        with lowered(block_lanczos=block_lanczos):
+            found = vibration_modes(*square(COMM), count=12, degree=1).frequencies
+        assert found == pytest.approx(expected, rel=1e-8)
 
 
 def test_frequencies_scale_with_the_size_of_the_body():

@@ -11,14 +11,15 @@ import numpy as np
 import pytest
 from dolfinx import mesh
 from helpers.grids import grid_mesh
-from helpers.vessels import ring, vessel
+from helpers.vessels import vessel
 from support.added_mass import on_top
 from support.domains import COMM
 from support.magnets import region
 from support.oracles import norm
 from support.problem4 import all_modes, picture, problem4, voxel_body
+from support.shells import tube
 
-from dolfinx_divfree import vibration_modes
+from dolfinx_divfree import _errors, vibration_modes
 from dolfinx_divfree._applications.hydroelastic import degrees, iterated_search, least_energy
 from dolfinx_divfree._shortcuts import lowered
 
@@ -96,25 +97,33 @@ def test_iteration_finds_every_copy_in_equal_bodies():
 
 def test_iteration_finds_a_fin_that_its_start_lacks():
     """At degree 1 the fin's mode is beyond those of the start. At degree 2 it is the lowest."""
+
+    def reach(w):
+        return COMM.allreduce(np.abs(w.x.array).max(initial=0), MPI.MAX)
+
     across = np.r_[np.linspace(0, 0.5, 5), 0.502, np.linspace(0.625, 1, 4)]
-    msh = grid_mesh([across, np.r_[np.linspace(0, 1, 9), 1 + np.arange(1, 4) / 100, 1.2]])
-    fluid = region(msh, lambda x: (x[1] > 1) & ((abs(x[0] - 0.501) > 0.001) | (x[1] > 1.03)))[1]
+    msh = grid_mesh([across, np.r_[np.linspace(0, 1, 9), 1 + np.arange(1, 4) / 75, 1.2]])
+    fluid = region(msh, lambda x: (x[1] > 1) & ((abs(x[0] - 0.501) > 0.001) | (x[1] > 1.04)))[1]
     body = msh, fluid, mesh.locate_entities_boundary(msh, 1, lambda x: x[1] == 0)
     keywords = {"free_surface": on_top(msh, fluid, 1.2), "count": 3, "fluid_degree": 2}
     linear = vibration_modes(*body, **keywords | {"count": 4}, degree=1)
     exact = vibration_modes(*body, **keywords, degree=2, method="direct")
-    assert exact.frequencies[2] < 0.9 * linear.frequencies[2]
+    # At unit mass, the light fin moves much further than the block does.
+    assert reach(exact.solid[0]) > 10 * max(map(reach, linear.solid))
     found = vibration_modes(*body, **keywords, degree=2, method="iterative")
     assert found.frequencies == pytest.approx(exact.frequencies, rel=1e-6)
 
 
 @pytest.mark.large
 @pytest.mark.slow
-@pytest.mark.parametrize("build", [lambda: vessel(1), lambda: ring(1, 2)])
-def test_iteration_equals_the_factors_on_the_bodies_of_the_thesis(build):
-    body = build()
+@pytest.mark.parametrize("is_curved", [False, True])
+def test_iteration_equals_the_factors_on_a_vessel_and_on_a_free_curved_ring(is_curved):
+    """At degree 1, on which the cycle builds, the ring cannot rotate without strain."""
+    body, keywords = tube(2, 4, 24, through=2, order=2) if is_curved else (vessel(1), {})
     exact, found = (
-        vibration_modes(*body, degree=2, fluid_degree=1, count=4, method=method).frequencies
+        vibration_modes(
+            *body, degree=2, fluid_degree=1, count=4, method=method, **keywords
+        ).frequencies
         for method in ("direct", "iterative")
     )
     assert found == pytest.approx(exact, rel=1e-6)
@@ -130,7 +139,8 @@ def test_auto_iterates_where_that_is_cheaper_and_factors_if_it_fails(fails, monk
     monkeypatch.setattr(least_energy, "_LEAST_GAIN", -1e9)
     if fails:
         monkeypatch.setattr(iterated_search, "_MOST_STEPS", 1)
-    with caplog.at_level(logging.DEBUG, "dolfinx_divfree"), lowered():
+    monkeypatch.setattr(_errors, "REPORT_SECONDS", 0.0)
+    with caplog.at_level(logging.INFO, "dolfinx_divfree"), lowered():
         found = vibration_modes(*body, **keywords)
     assert (found.degree, found.fluid_degree) == (exact.degree, exact.fluid_degree)
     assert found.frequencies == pytest.approx(exact.frequencies, rel=1e-6)

@@ -19,6 +19,7 @@ from support.oracles import integral, norm
 from support.problem4 import assert_equals_problem4, picture, problem4, voxel_body
 
 from dolfinx_divfree import vibration_modes
+from dolfinx_divfree._shortcuts import lowered
 
 # The meshes are coarse on purpose.
 pytestmark = pytest.mark.filterwarnings("ignore:The (solid|fluid)'s cells are too large")
@@ -73,7 +74,8 @@ def test_sloshing_in_an_upright_cylinder():
 @pytest.mark.parametrize("copies", [3, 4, 6])
 def test_equal_tanks_give_each_frequency_once_for_each(copies):
     axes = [np.arange(12 * copies + 1) / 10, np.array([0, 0.25, 0.4, 0.5])]
-    found = sloshing(grid_mesh(axes, lambda x: x[0] % 1.2 < 1), 0.5, copies + 1).frequencies
+    with lowered(block_lanczos=0):  # A block has four vectors, so SLEPc must take over from there.
+        found = sloshing(grid_mesh(axes, lambda x: x[0] % 1.2 < 1), 0.5, copies + 1).frequencies
     assert found == pytest.approx([5.316553] * copies + [7.836343], rel=1e-4)
 
 

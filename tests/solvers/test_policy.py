@@ -10,9 +10,8 @@ from support.domains import COMM, box
 from support.oracles import assert_close, whole
 from support.reservoirs import layers
 
-from dolfinx_divfree import DivFreeSpace, LinearProblem
+from dolfinx_divfree import DivFreeSpace, LinearProblem, _errors
 from dolfinx_divfree._errors import MethodError
-from dolfinx_divfree._linalg import stopping
 from dolfinx_divfree._linalg.factor import Factor
 from dolfinx_divfree._parallel import memory
 from dolfinx_divfree._spaces.constraints import divergence
@@ -73,7 +72,7 @@ def test_many_solves_with_one_form_end_in_a_factorisation():
 
 def test_a_long_solve_logs_its_method_and_its_progress(caplog, monkeypatch):
     caplog.set_level(logging.INFO, "dolfinx_divfree")
-    monkeypatch.setattr(stopping, "REPORT_SECONDS", 0)
+    monkeypatch.setattr(_errors, "REPORT_SECONDS", 0)
     LinearProblem(*layers((8, 8, 4), True), method="iterative").solve()
     text = COMM.bcast(caplog.text)
     assert "Solving by the iterative method: it was asked for" in text

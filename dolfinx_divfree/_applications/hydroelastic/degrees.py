@@ -181,14 +181,19 @@ class SolidDegrees:
         iterating = self._slowness * solves * costs.solid_cycle(matrix_entries)
         return iterating < costs.solid_factors(matrix_entries, operations, entries, solves)
 
-    def _elimination(self, degree: int) -> tuple[float, float]:
-        """Return about the operations and the entries of a degree's factors, from those of 1."""
+    @cached_property
+    def _lowest_elimination(self) -> tuple[float, float]:
+        """The operations and the entries of the factors at degree 1."""
         lowest = self.stiffness(1)
         assert isinstance(lowest, FactoredStiffness)
-        operations, entries = lowest.factor.counts()
+        return lowest.factor.counts()
+
+    def _elimination(self, degree: int) -> tuple[float, float]:
+        """Return about the same at a degree."""
+        operations, entries = self._lowest_elimination
         # A separator has so many times more unknowns.
         width = degree ** (self._part.complex.dim - 1)
-        return operations * width**3, entries * width ** (2 if self._part.complex.dim == 3 else 2.2)
+        return operations * width**3, entries * width**2
 
 
 def matrix_bytes(mesh: Mesh, degree: int) -> float:

@@ -32,7 +32,7 @@ from dolfinx_divfree._parallel.numbering import Numbering
 
 _WHOLE_WORK_ERROR = 1e-2
 """The relative error of a solve by iteration for a mode's whole force. Its work has the square."""
-_ADDED_WORK_ERROR = 0.1
+_ADDED_WORK_ERROR = 0.15
 """The same for the part of that force which a degree leaves unbalanced."""
 _LEAST_WORK = 1e-12
 """The least share of a mode's work that a lower degree is taken to do."""
@@ -57,8 +57,8 @@ def errors_from_lower_degree(modes: ModeShapes, lower: Stiffness) -> FloatArray:
 def errors_from_higher_degree(modes: ModeShapes, higher: Stiffness, may_lock: bool) -> FloatArray:
     """Return the solid's part of each frequency's relative error, by the gap above. Collective.
 
-    The solve is for the forces that the modes leave unbalanced at the higher degree. Those are
-    short waves, for which one multigrid cycle will do, unless the solid ``may_lock``.
+    The solve is for the forces that the modes leave unbalanced at the higher degree. At degree 2
+    one multigrid cycle finds most of their work, unless the solid ``may_lock``.
     """
     assert modes.pencil.solid is not None
     solid = higher.solid
@@ -70,9 +70,10 @@ def errors_from_higher_degree(modes: ModeShapes, higher: Stiffness, may_lock: bo
         loads = zip(squares[:, None] * modes.momenta, modes.pressures, strict=True)
         residuals += np.array([fluid.load_on_solid(*load) for load in loads])
     residuals *= solid.free
-    gains = (
-        higher.solve(residuals, _ADDED_WORK_ERROR) if may_lock else higher.precondition(residuals)
-    )
+    if solid.degree == 2 and not may_lock:
+        gains = higher.precondition(residuals)
+    else:
+        gains = higher.solve(residuals, _ADDED_WORK_ERROR)
     gained = _work(higher, residuals, gains) / squares
     gaps = np.sqrt(1 + np.abs(gained)) - 1
     return _from_gap_above(gaps, modes.pencil.solid.degree)

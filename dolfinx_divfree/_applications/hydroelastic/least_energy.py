@@ -16,15 +16,16 @@ from dolfinx import fem
 
 from dolfinx_divfree._arrays import Array, ScalarArray, by_row
 from dolfinx_divfree._linalg import tolerances
-from dolfinx_divfree._linalg.krylov import new_solver
+from dolfinx_divfree._linalg.krylov import Krylov, new_solver
 from dolfinx_divfree._linalg.matrices import largest
 from dolfinx_divfree._linalg.options import Options
 from dolfinx_divfree._solvers import costs
 from dolfinx_divfree._solvers.budget import FactorisationBudget
+from dolfinx_divfree._solvers.darcy.iteration import DarcySolver
 from dolfinx_divfree._solvers.direct.factors import ReducedFactors
 from dolfinx_divfree._solvers.direct.reduction import Span, reduced_system
 from dolfinx_divfree._solvers.direct.refinement import Refinement
-from dolfinx_divfree._solvers.policy import SolverPolicy
+from dolfinx_divfree._solvers.interface import SolverContext
 from dolfinx_divfree._spaces.constraints.divergence import Divergence
 from dolfinx_divfree._spaces.constraints.interface import Targets
 
@@ -107,19 +108,20 @@ class IteratedFluid(LeastEnergy):
 
     def __init__(self, mass: fem.Form, constraint: Divergence) -> None:
         self._constraint = constraint
-        self._policy = SolverPolicy({(0, 0): mass}, constraint, "iterative", Options(_PREFIX))
-        self._policy.update()
+        krylov = Krylov(constraint.dofs.comm, Options(_PREFIX))
+        self._darcy = DarcySolver(SolverContext.alone(constraint, mass, krylov))
+        self._darcy.update(keep=False)
 
     def minimise(self, targets: list[Targets]) -> tuple[ScalarArray, ScalarArray]:
         """Return momenta that are exactly the gradients of the iteration's own pressures."""
         no_load = self._constraint.dofs.zeros()
-        solutions = [self._policy.solve(each, no_load, self.rtol) for each in targets]
+        solutions = [self._darcy.solve(each, no_load, self.rtol) for each in targets]
         displacements = np.array([each.u for each in solutions])
         return displacements, np.array([each.residual() for each in solutions])
 
     def circulation(self, momentum: Array) -> ScalarArray:
         """Solve by iteration."""
-        return self._policy.solve(self._constraint.no_targets(), momentum, _ITERATED_ERROR).u
+        return self._darcy.solve(self._constraint.no_targets(), momentum, _ITERATED_ERROR).u
 
 
 class FluidUse(NamedTuple):

@@ -17,17 +17,22 @@ the norm of ``C_j`` times the last block of ``y``.
 
 Blocks have two advantages. A triangular solve is bound by reading the factors, so it takes little
 longer for a few right sides than for one. And a block finds as many copies of a multiple eigenvalue
-as it has vectors, which spares a second search. Only the common case is treated here: whatever
-needs restarts or locking is left to SLEPc, in ``lanczos.py``.
+as it has vectors, which spares a second search. That makes it 1.5 to 4 times as fast as SLEPc on
+all but small problems: see ``./run benchmark vibration``. Those are left to SLEPc, in
+``lanczos.py``, and so is whatever needs restarts or locking.
 """
+
+from petsc4py import PETSc
 
 import numpy as np
 
 from dolfinx_divfree._arrays import SCALAR, Array, FloatArray
+from dolfinx_divfree._errors import Progress
 from dolfinx_divfree._linalg.eigen.lanczos import slepc_pairs
-from dolfinx_divfree._linalg.eigen.pairs import TOLERANCE, Pairs, Progress, RowPencil
+from dolfinx_divfree._linalg.eigen.pairs import TOLERANCE, Pairs, RowPencil
 from dolfinx_divfree._linalg.options import Options
 from dolfinx_divfree._parallel.memory import fits_in_memory
+from dolfinx_divfree._shortcuts import SIZES
 
 _LEAST_BLOCK_SIZE = 4
 """The fewest vectors in a block. That is enough to be sure of all copies of a triple eigenvalue."""
@@ -64,9 +69,13 @@ def eigenpairs(pencil: RowPencil, count: int, options: Options) -> Pairs:
         ValueError: If the options ask for other eigenvalues.
         RuntimeError: If fewer pairs converge, or one is wrong.
     """
-    pairs = None if options.for_eigensolver() else _block_lanczos(pencil, count)
-    if pairs is None:
-        pairs = slepc_pairs(pencil, count, options)
+    is_large = pencil.comm.allreduce(pencil.size) >= SIZES.block_lanczos
+    with PETSc.Log.Event("DivFreeLanczos"):
+        pairs = (
+            _block_lanczos(pencil, count) if is_large and not options.for_eigensolver() else None
+        )
+        if pairs is None:
+            pairs = slepc_pairs(pencil, count, options)
     values, vectors = pairs
     del pairs  # Sorting copies the vectors, and the unsorted ones should not stay.
     order = np.argsort(values, kind="stable")
@@ -98,7 +107,7 @@ def _block_lanczos(pencil: RowPencil, count: int) -> tuple[FloatArray, Array] | 
     if _orthonormalise(pencil, basis[:block_size], B_basis[:block_size], block_size) is None:
         return None
 
-    progress = Progress(comm)
+    progress = Progress()
     for end in range(block_size, capacity + 1, block_size):
         last = slice(end - block_size, end)
         new = slice(end, end + block_size)
@@ -117,7 +126,8 @@ def _block_lanczos(pencil: RowPencil, count: int) -> tuple[FloatArray, Array] | 
         wanted = np.sort(np.argsort(pencil.sort_keys(values))[:count])
         residuals = np.linalg.norm(subdiagonal @ coefficients[last, wanted], axis=0)
         has_converged = residuals < pencil.tolerance * np.abs(thetas[wanted])
-        progress.log("Step %d: %d of %d modes found", end // block_size, has_converged.sum(), count)
+        message = "Step %d: %d of %d modes found"
+        progress.log(comm, message, end // block_size, has_converged.sum(), count)
         if has_converged.all():
             if not _can_be_trusted(thetas[wanted], np.abs(thetas).max(), block_size):
                 return None

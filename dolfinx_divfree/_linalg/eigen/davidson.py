@@ -29,14 +29,14 @@ import numpy as np
 from scipy import linalg
 
 from dolfinx_divfree._arrays import SCALAR, Array, FloatArray
-from dolfinx_divfree._errors import NotApplicableError, log
+from dolfinx_divfree._errors import NotApplicableError, Progress, log
 from dolfinx_divfree._linalg.eigen.lanczos import (
     OTHER_SPECTRUM,
     SLEPc,
     new_eigensolver,
     require_pairs_converged,
 )
-from dolfinx_divfree._linalg.eigen.pairs import Pairs, Progress, RowPencil, WrongPairsError
+from dolfinx_divfree._linalg.eigen.pairs import Pairs, RowPencil, WrongPairsError
 from dolfinx_divfree._linalg.krylov import Shells
 from dolfinx_divfree._linalg.options import Options
 from dolfinx_divfree._parallel.memory import require_memory
@@ -186,7 +186,7 @@ class _Run:
         self._count = count
         self._aim = aim
         self._watch = watch
-        self._progress = Progress(pencil.comm)
+        self._progress = Progress()
         self._is_correcting = False
         self._has_given_up = False
         # The Euclidean norm and the norm by P of each residual in the present step.
@@ -284,12 +284,15 @@ class _Run:
             self._tolerances[improved] = euclidean / thetas[improved] * self._aim / errors
             self._errors.append(errors.max())
             message = "Step %d: %d of %d modes found; the others' error is %.0e"
-            self._progress.log(message, len(self._errors), num_converged, self._count, errors.max())
+            step = len(self._errors)
+            self._progress.log(
+                self._pencil.comm, message, step, num_converged, self._count, errors.max()
+            )
             highest, highest_converged = (
                 np.sort(np.real(each))[: self._count].max(initial=0)
                 for each in (values, values[:num_converged])
             )
-            self._has_given_up = self._watch.gives_up(len(self._errors), highest, highest_converged)
+            self._has_given_up = self._watch.gives_up(step, highest, highest_converged)
             if self._watch.allow_error:
                 self._steer_products(thetas.min() / thetas.max())
         self._norms = []

@@ -24,8 +24,8 @@ import numpy as np
 from scipy import linalg
 
 from dolfinx_divfree._arrays import SCALAR, Array, FloatArray, Operator
-from dolfinx_divfree._errors import MethodError, shared_failure
-from dolfinx_divfree._linalg.eigen.pairs import Progress, RowPencil
+from dolfinx_divfree._errors import MethodError, Progress, shared_failure
+from dolfinx_divfree._linalg.eigen.pairs import RowPencil
 from dolfinx_divfree._linalg.krylov import Shells, on_vector
 from dolfinx_divfree._linalg.matrices import petsc_comm
 from dolfinx_divfree._linalg.options import Options
@@ -214,7 +214,7 @@ class _DeflatedSearch:
         self._tolerance = options.number("eps_tol", pencil.tolerance)
         self._rng = np.random.default_rng(pencil.comm.rank)
 
-        solver.setMonitor(partial(_log_restart, Progress(pencil.comm)))
+        solver.setMonitor(partial(_log_restart, Progress()))
 
         transform = solver.getST()
         if pencil.shift is None:
@@ -289,7 +289,8 @@ class _DeflatedSearch:
 def _log_restart(progress: Progress, solver: Any, step: int, converged: int, *_: Any) -> None:
     """Report on one restart of an EPS."""
     wanted = solver.getDimensions()[0]
-    progress.log("Step %d: %d of %d modes found", step, min(converged, wanted), wanted)
+    comm = solver.comm.tompi4py()
+    progress.log(comm, "Step %d: %d of %d modes found", step, min(converged, wanted), wanted)
 
 
 def _compare_eigenvalues(distance: Operator, *arguments: Any) -> int:

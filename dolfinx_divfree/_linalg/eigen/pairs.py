@@ -6,8 +6,6 @@ knows the matrices only through their products. A set of vectors is an array of 
 ``(vectors, owned unknowns)``, so that one pass through a factorisation can serve all of them.
 """
 
-import logging
-import time
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -17,7 +15,7 @@ import numpy as np
 from scipy import linalg
 
 from dolfinx_divfree._arrays import Array, FloatArray, Operator
-from dolfinx_divfree._errors import MethodError, log
+from dolfinx_divfree._errors import MethodError
 from dolfinx_divfree._linalg.options import Options
 
 TOLERANCE = 1e-10
@@ -31,8 +29,6 @@ _LOOSEST_CHECK = 0.1
 _LEAST_SCALE = 1e-8
 """The least eigenvalue to which errors are related. Callers scale the matrices to a size of 1, so
 round-off alone moves an eigenvalue by some 1e-16, and one that is zero has no relative accuracy."""
-_PROGRESS_SECONDS = 3.0
-"""The least time between two lines of the log, at the level INFO, on the steps of a search."""
 
 
 class WrongPairsError(MethodError):
@@ -45,22 +41,6 @@ class Pairs(NamedTuple):
     values: FloatArray
     vectors: Array
     error: float
-
-
-class Progress:
-    """The log of a search: a line every few seconds, and every line at the level DEBUG."""
-
-    def __init__(self, comm: MPI.Comm) -> None:
-        self._comm = comm
-        self._last = time.perf_counter()
-
-    def log(self, message: str, *values: object) -> None:
-        """Report on a step. Not collective."""
-        now = time.perf_counter()
-        is_due = now - self._last >= _PROGRESS_SECONDS
-        if is_due:
-            self._last = now
-        log(self._comm, logging.INFO if is_due else logging.DEBUG, message, *values)
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ for ``G^H M G``. An eigenvector of ``K`` with a positive eigenvalue has ``G^H M 
     (K + s M G C G^H M) u = lambda M u
 
 keeps all those pairs exactly, however rough ``C`` is, and moves the zeros up to about ``s``. The
-solver is SLEPc's generalised Davidson method. Its preconditioner is the auxiliary-space cycle for
+solver is SLEPc's Davidson method. Its preconditioner is the auxiliary-space cycle for
 ``K + t M``, where the *shift* ``t`` is near the highest wanted eigenvalue.
 
 Above degree 1, the modes of degree 1 are found first, roughly. They give the start and the shift.

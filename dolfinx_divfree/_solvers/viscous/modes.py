@@ -27,7 +27,6 @@ from dolfinx_divfree._linalg.krylov import Krylov
 from dolfinx_divfree._linalg.matrices import largest
 from dolfinx_divfree._linalg.options import Options
 from dolfinx_divfree._parallel.exchange import anywhere
-from dolfinx_divfree._solvers.budget import FactorisationBudget
 from dolfinx_divfree._solvers.interface import SolverContext
 from dolfinx_divfree._solvers.viscous.iteration import ViscousIteration
 from dolfinx_divfree._spaces.constraints.solenoidal import Solenoidal
@@ -60,10 +59,8 @@ class ViscousModes:
         self._K = self._product(a)
         self._M = self._product(m)
         self._require_positive(m)
-        blocks = {(0, 0): a}
         krylov = Krylov(self._comm, Options("divfree_modes_flow_"), is_inner=True)
-        context = SolverContext(flow, blocks, {}, krylov, FactorisationBudget(flow, blocks))
-        self._solver = ViscousIteration(context)
+        self._solver = ViscousIteration(SolverContext.alone(flow, a, krylov))
         self._solver.update(keep=False)
         self._known = np.empty((0, self._size), dtype=SCALAR)
 
