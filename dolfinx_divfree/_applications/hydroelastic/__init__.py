@@ -12,8 +12,9 @@ Start with ``modes.py``, which has the equations and the public function, and ``
 - The eigenproblem: ``pencil.py`` poses it, under the constraints of ``admissible.py``.
   ``solver.py`` chooses between ``factored_search.py``, which has ``shifted.py`` for a target, and
   ``iterated_search.py``.
-- The degrees: ``search.py`` raises them, by the errors of ``estimates.py``. ``degrees.py`` holds
-  the solid at each, and finds those that lose modes, from ``soft_modes.py`` and ``walls.py``.
+- The degrees: ``search.py`` raises them, by the errors that ``assessment.py`` takes from
+  ``estimates.py``. ``degrees.py`` holds the solid at each. ``locking.py`` finds those that lose
+  modes, from ``soft_modes.py`` and ``walls.py``.
 - The output: ``shapes.py`` recovers the fields, ``masses.py`` gives the participation factors, and
   ``result.py`` is what the user gets.
 """

@@ -1,12 +1,8 @@
-"""A solid at several degrees of its elements: how each is solved, and which of them lose modes.
+"""A solid at several degrees of its elements, each with the solver that suits it.
 
-Elements *lock* if they cannot bend without a large strain of another kind. That makes a thin wall,
-or a nearly incompressible body, far too stiff. Its lowest modes are then missing, so no estimate
-for the modes that are found would tell. From degree 2 on, that takes flat cells or a Poisson's
-ratio near a half. There the softest motions of the next degree show it: see ``soft_modes.py``.
-
-The same two things slow the multigrid cycle down. A degree is factored or iterated on, whichever
-should be faster. A thin wall is nearly a surface, and so is cheap to factor.
+A degree is factored or iterated on, whichever should be faster. Flat cells and a Poisson's ratio
+near a half slow the multigrid cycle down. A thin wall is nearly a surface, and so is cheap to
+factor. The same two things may make a degree lose modes: see ``locking.py``.
 """
 
 import logging
@@ -28,6 +24,7 @@ from dolfinx_divfree._applications.hydroelastic.stiffness import (
 )
 from dolfinx_divfree._arrays import FloatArray
 from dolfinx_divfree._errors import log
+from dolfinx_divfree._fem.hooks import geometry
 from dolfinx_divfree._linalg.matrices import largest
 from dolfinx_divfree._linalg.options import Options
 from dolfinx_divfree._parallel.memory import fits_in_memory, require_memory
@@ -38,6 +35,10 @@ _FLAT_ASPECT_RATIO = 4.0
 has 2.4."""
 _INCOMPRESSIBLE_POISSON = 0.46
 """The Poisson's ratio above which a solid is nearly incompressible, and degree 2 may lock."""
+_TOP_DEGREE = {2: 9, 3: 6}
+_TOP_COMPILED_DEGREE = 5
+"""The highest degree that is chosen, or set up to check another: by dimension on straight
+simplices, and on other cells, whose kernels take long to compile."""
 _LEAST_ITERATED_DOFS = 20_000
 """A solid with fewer dofs is factored, which takes a second at most and gives more digits."""
 _CYCLES_PER_MODE = 12
@@ -53,6 +54,7 @@ class SolidDegrees:
 
     Attributes:
         may_lock: Whether degree 2 and those above it may lose modes.
+        top: The highest degree that is chosen.
     """
 
     def __init__(
@@ -75,6 +77,7 @@ class SolidDegrees:
         self._always_iterates = always_iterates
         self._options = options
         self._comm = self._part.complex.comm
+        self.top = top_degree(self._part.mesh)
         self._solids: dict[int, Solid] = {}
         self._solvers: dict[int, Stiffness] = {}
         self._soft_modes: dict[int, SoftModes] = {}
@@ -111,10 +114,12 @@ class SolidDegrees:
             self._solvers[degree] = FactoredStiffness(self.solid(degree), self._options)
         return self._solvers[degree]
 
-    def has_room_for(self, degree: int) -> bool:
-        """Return whether a degree is there already, or its matrix fits in the memory."""
-        needed = matrix_bytes(self._part.mesh, degree)
-        return degree in self._solids or fits_in_memory(self._comm, needed)
+    def has_degree_above(self, degree: int) -> bool:
+        """Return whether the next degree may be chosen, and is there already or fits."""
+        if degree >= self.top:
+            return False
+        needed = matrix_bytes(self._part.mesh, degree + 1)
+        return degree + 1 in self._solids or fits_in_memory(self._comm, needed)
 
     def require_room_for(self, degree: int) -> None:
         """Raise unless there is room for a degree that is to check the one below it."""
@@ -194,6 +199,11 @@ class SolidDegrees:
         # A separator has so many times more unknowns.
         width = degree ** (self._part.complex.dim - 1)
         return operations * width**3, entries * width**2
+
+
+def top_degree(mesh: Mesh) -> int:
+    """Return the highest degree that is chosen on a mesh, for either medium."""
+    return _TOP_DEGREE[mesh.topology.dim] if geometry.is_affine(mesh) else _TOP_COMPILED_DEGREE
 
 
 def matrix_bytes(mesh: Mesh, degree: int) -> float:

@@ -30,7 +30,11 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx.mesh import Mesh
 
-from dolfinx_divfree._applications.hydroelastic.degrees import SolidDegrees, matrix_bytes
+from dolfinx_divfree._applications.hydroelastic.degrees import (
+    SolidDegrees,
+    matrix_bytes,
+    top_degree,
+)
 from dolfinx_divfree._applications.hydroelastic.fluid import Fluid
 from dolfinx_divfree._applications.hydroelastic.gravity import (
     require_held_solid,
@@ -129,7 +133,7 @@ def vibration_modes(
     _require_stiffness(mesh, solid_part, fluid_part, gravity, sound_speed is not None)
     if dry and not solid_part:
         raise ValueError("dry=True needs a solid, and this mesh is all fluid. Leave it out.")
-    _require_least_memory(mesh, degree or 2, fluid_degree or 1, count)
+    _require_least_memory(mesh, degree, fluid_degree, count)
 
     sound_speeds = None
     if sound_speed is not None:
@@ -156,9 +160,9 @@ def vibration_modes(
         warn_of_coarse_curves(solid_part)
 
     new_fluid = partial(Fluid, mesh, fluid_part, liquid, basis)
-    solver = ModeSolver(mesh.comm, solids, new_fluid, method, options)
+    solver = ModeSolver(fluid_part.mesh, solids, new_fluid, method, options)
     wanted = Wanted(count, target or 0.0, dry, degree, fluid_degree or degree)
-    found = DegreeSearch(solver, fluid_part, wanted).run()
+    found = DegreeSearch(mesh.comm, solver, wanted).run()
     if gravity and solids:
         require_negligible_weight(found.modes, liquid)
     return _result(found, wanted)
@@ -226,16 +230,19 @@ def _require_stiffness(
         )
 
 
-def _require_least_memory(mesh: Mesh, degree: int, fluid_degree: int, count: int) -> None:
+def _require_least_memory(
+    mesh: Mesh, degree: int | None, fluid_degree: int | None, count: int
+) -> None:
     """Refuse at once a degree or a count for which even the least that is needed does not fit.
 
     Collective.
     """
-    for name, value in (("degree", degree), ("fluid_degree", fluid_degree)):
+    for name, value in (("degree", degree or 2), ("fluid_degree", fluid_degree or 1)):
         cure = "Lower it, or use fewer cells."
         require_memory(mesh.comm, matrix_bytes(mesh, value), f"{name}={value}", cure)
     # A count above the number of unknowns gets a clearer message later, once that number is known.
     dim = mesh.topology.dim
-    max_unknowns = mesh.topology.index_map(dim).size_global * dim * (degree + 1) ** dim
+    highest = degree or top_degree(mesh)
+    max_unknowns = mesh.topology.index_map(dim).size_global * dim * (highest + 1) ** dim
     needed = _PROJECTED_BYTES_PER_ENTRY * count**2 if count <= max_unknowns else 0.0
     require_memory(mesh.comm, needed, f"Finding count={count:,} modes", "Ask for fewer.")

@@ -24,6 +24,7 @@ from dolfinx_divfree._applications.hydroelastic.least_energy import IteratedFlui
 from dolfinx_divfree._applications.hydroelastic.refinement import ACCURACY
 from dolfinx_divfree._applications.hydroelastic.stiffness import IteratedStiffness, Stiffness
 from dolfinx_divfree._arrays import SCALAR, Array, FloatArray, by_row
+from dolfinx_divfree._parallel.exchange import anywhere
 
 _ITERATED_ACCURACY = 1e-5
 """The relative error of a solve with ``K`` by iteration. The projection takes its directions from
@@ -42,6 +43,7 @@ class StatePencil:
         fluid: The fluid against it, or ``None`` for the dry solid.
         fluid_stiffness: The diagonal of ``K`` on the fluid's owned unknowns in a state.
         has_iterated_fluid: Whether the fluid is solved by iteration, so that ``M`` is inexact.
+        has_fluid_unknowns: Whether a state holds more than the solid's dofs, on any rank.
         solid_size: The number of the solid's owned dofs, which lead a state.
         size: The length of a state on this rank.
         cell_in_chamber: Which closed piece of the fluid each of its owned cells is in, by column.
@@ -58,6 +60,7 @@ class StatePencil:
         self.fluid = fluid.wetting(solid) if fluid else None
         self.fluid_stiffness: FloatArray = fluid.stiffness if fluid else np.empty(0)
         self.has_iterated_fluid = fluid is not None and isinstance(fluid.solver, IteratedFluid)
+        self.has_fluid_unknowns = anywhere(comm, self.fluid_stiffness.size)
         self.solid_size = solid.layout.size if solid else 0
         self.size = self.solid_size + self.fluid_stiffness.size
 

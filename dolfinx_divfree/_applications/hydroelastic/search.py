@@ -1,10 +1,9 @@
 """The choice of the degrees: they are raised until the frequencies are near their limits.
 
 1. The solid starts at degree 2. If that may lock, it starts at the first degree whose softest
-   motions are near those of the next: see ``degrees.py``.
+   motions are near those of the next: see ``locking.py``.
 2. The modes are found, with a few spare ones beyond them.
-3. ``estimates.py`` gives the solid's and the fluid's part of each frequency's error. A spare mode
-   whose error may put it before a wanted one counts against that one.
+3. ``assessment.py`` gives the solid's and the fluid's part of each frequency's error.
 4. While an error is above the goal, the degree that causes it is raised, and step 2 is repeated.
    So it is if the frequencies reach that at which a single flat cell may bend.
 
@@ -14,50 +13,40 @@ A degree that the user has given is kept, and gets the same estimates.
 import logging
 from dataclasses import dataclass
 
+from mpi4py import MPI
+
 import numpy as np
 
-from dolfinx_divfree._applications.hydroelastic import estimates
-from dolfinx_divfree._applications.hydroelastic.degrees import SolidDegrees, matrix_bytes
-from dolfinx_divfree._applications.hydroelastic.parts import Part
+from dolfinx_divfree._applications.hydroelastic.assessment import (
+    FLUID,
+    GOAL,
+    SOLID,
+    frequency_errors,
+)
+from dolfinx_divfree._applications.hydroelastic.locking import (
+    PANEL_DEGREE,
+    first_unlocked,
+    warns_of_locking,
+)
 from dolfinx_divfree._applications.hydroelastic.shapes import ModeShapes
 from dolfinx_divfree._applications.hydroelastic.soft_modes import NUM_SOFT_MODES
 from dolfinx_divfree._applications.hydroelastic.solver import CountError, ModeSolver
 from dolfinx_divfree._arrays import Array, BoolArray, FloatArray
 from dolfinx_divfree._errors import log, warn
-from dolfinx_divfree._fem.hooks import geometry
-from dolfinx_divfree._parallel.memory import fits_in_memory
 
-_GOAL = 0.02
-"""The relative error of a frequency at which the degrees are high enough."""
 _LIMIT = 0.1
-"""The error above which chosen degrees are refused, and given ones get a warning. A degree whose
-softest motions are so far from those of the next *locks*."""
+"""The error above which chosen degrees are refused, and given ones get a warning."""
 _WORTH_RAISING = 0.25
 """The share of the goal below which a medium's error is not worth a higher degree."""
 _WARNING = 0.03
 """The error above which chosen degrees get a warning, when no higher ones are tried."""
-_TOP_DEGREE = {2: 9, 3: 6}
-_TOP_COMPILED_DEGREE = 5
-"""The highest degree that is chosen, or set up to check another: by dimension on straight
-simplices, and on other cells, whose kernels take long to compile."""
-_RECOVERY_SAFETY = 4
-_LEAST_SCREENED_DOFS = 20_000
-"""A fluid is not checked by the next degree if that many times its estimate by recovery is within
-half of the goal. But one of fewer dofs is, if it has a lower degree than the solid: it may not see
-all of the solid's motion, and the check is cheap."""
-_PANEL_DEGREE = 4
-"""The least degree at which a flat cell can bend by itself, with its edges held."""
 _SPARE_MODES = 2
 """The modes that are found beyond the wanted ones, while degrees are being chosen."""
-_FLUID_MEMORY_RATIO = 4
-"""An allowance for the memory of a fluid, as a multiple of :func:`matrix_bytes`."""
-_SOLID, _FLUID = range(2)
-"""The places of the two media in an array of degrees or of errors."""
 _CULPRITS = (
     ("solid", "degree", "its corners and along its walls"),
     ("fluid", "fluid_degree", "its corners and its surface"),
 )
-"""For each of those, its name, the keyword of its degree, and where its error mostly arises."""
+"""For each medium, its name, the keyword of its degree, and where its error mostly arises."""
 
 
 @dataclass(frozen=True)
@@ -91,11 +80,10 @@ class Found:
 class DegreeSearch:
     """The search for one call. It is collective, and all ranks take the same decisions."""
 
-    def __init__(self, solver: ModeSolver, fluid: Part, wanted: Wanted) -> None:
+    def __init__(self, comm: MPI.Comm, solver: ModeSolver, wanted: Wanted) -> None:
         self._solver = solver
         self._solids = solver.solids
-        self._fluid_mesh = fluid.mesh
-        self._comm = fluid.complex.comm
+        self._comm = comm
         self._wanted = wanted
         chooses_solid = self._solids is not None and wanted.degree is None
         self._is_chosen: BoolArray = np.array([chooses_solid, wanted.fluid_degree is None])
@@ -103,8 +91,6 @@ class DegreeSearch:
         # Modes near a target may lie far up, so as many soft ones are compared as can be.
         self._num_compared = NUM_SOFT_MODES if wanted.target else wanted.count
         self._has_warned = False
-        is_affine = geometry.is_affine(fluid.mesh)
-        self._top = _TOP_DEGREE[fluid.complex.dim] if is_affine else _TOP_COMPILED_DEGREE
 
     def run(self) -> Found:
         """Return the modes at the first degrees that meet the goal, or at the last that can be had.
@@ -112,93 +98,45 @@ class DegreeSearch:
         Raises:
             ValueError: If chosen degrees leave an error above the limit.
         """
-        degree = self._first_solid_degree(self._solids) if self._solids else 0
+        solids = self._solids
+        degree = self._wanted.degree or 0
+        if solids and degree:
+            self._has_warned = warns_of_locking(solids, degree, self._num_compared)
+        elif solids:
+            degree = first_unlocked(solids, 2, self._num_compared)
         degrees = np.array([degree, self._wanted.fluid_degree or 1])
         while True:
-            if self._is_chosen[_FLUID]:
+            if self._is_chosen[FLUID]:
                 # A lower degree would not see the solid's shortest waves, nor would its estimate.
-                degrees[_FLUID] = max(degrees[_FLUID], min(degrees[_SOLID] - 1, 2))
+                degrees[FLUID] = max(degrees[FLUID], min(degrees[SOLID] - 1, 2))
             can_rise = self._can_rise(degrees)
             try:
-                found, errors = self._solve(int(degrees[_SOLID]), int(degrees[_FLUID]), can_rise)
+                found, errors = self._solve(int(degrees[SOLID]), int(degrees[FLUID]), can_rise)
             except CountError:
                 if not can_rise.any():
                     raise
                 rises = can_rise  # A higher degree has more modes.
             else:
                 rises = self._to_raise(errors, can_rise)
-                if self._solids and self._may_lack_panel_modes(found, degrees):
-                    del found
-                    degrees[_SOLID] = self._first_unlocked(self._solids, _PANEL_DEGREE)
-                    continue
-                if not rises.any():
+                may_lack_modes = not rises.any() and self._may_lack_panel_modes(found, degrees)
+                if not (rises.any() or may_lack_modes):
                     self._judge(errors, degrees)
                     return found
                 del found
-            if self._solids and rises[_SOLID]:
-                self._solids.forget(degrees[_SOLID] - 1)
+                if solids and may_lack_modes:
+                    degrees[SOLID] = first_unlocked(solids, PANEL_DEGREE, self._num_compared)
+            if solids and rises[SOLID]:
+                solids.forget(int(degrees[SOLID]) - 1)
             degrees += rises
-
-    # Step 1
-
-    def _first_solid_degree(self, solids: SolidDegrees) -> int:
-        """Return the user's degree, or else the least that loses no modes."""
-        if self._wanted.degree:
-            self._check_given_degree(solids, self._wanted.degree)
-            return self._wanted.degree
-        degree = 2
-        while not solids.solid(degree).can_rotate:
-            degree += 1
-        return self._first_unlocked(solids, degree)
-
-    def _first_unlocked(self, solids: SolidDegrees, degree: int) -> int:
-        """Return the first degree, from a given one on, whose softest motions the next confirms."""
-        while solids.may_lock and degree < self._top:
-            solids.require_room_for(degree + 1)
-            if solids.softest_excess(degree, self._num_compared) <= _LIMIT:
-                break
-            solids.forget(degree)
-            degree += 1
-        return degree
 
     def _may_lack_panel_modes(self, found: Found, degrees: Array) -> bool:
         """Return whether a chosen degree is too low for single cells that may bend as slowly."""
-        assert self._solids is not None
-        if not self._is_chosen[_SOLID] or degrees[_SOLID] >= _PANEL_DEGREE:
+        if not (self._solids and self._is_chosen[SOLID]) or degrees[SOLID] >= PANEL_DEGREE:
             return False
         highest = found.modes.frequencies[-1]
         if found.dry_frequencies is not None:
             highest = max(highest, found.dry_frequencies[-1])
         return bool(self._solids.panel_frequency < highest)
-
-    def _check_given_degree(self, solids: SolidDegrees, degree: int) -> None:
-        """Refuse a degree that cannot describe the rotations, and warn of one that locks."""
-        if not solids.solid(degree).can_rotate:
-            raise ValueError(
-                "The solid can rotate, but displacements of this degree cannot describe a rotation "
-                "of its curved cells. Raise degree to that of the mesh, or clamp the solid."
-            )
-        if not solids.may_lock:
-            return
-        # Agreement of degrees 1 and 2 would prove nothing, since both may lock just as much.
-        evidence = "the cells are flat, or the solid is nearly incompressible"
-        if degree > 1:
-            # If the degree below does not lock, nor does this one. That is the cheaper test.
-            if degree > 2 and solids.softest_excess(degree - 1, self._num_compared) <= _LIMIT:
-                return
-            if degree >= self._top or not solids.has_room_for(degree + 1):
-                return  # The estimates by the degree below then warn.
-            excess = solids.softest_excess(degree, self._num_compared)
-            if excess <= _LIMIT:
-                return
-            evidence = f"a frequency is {excess:.0%} above that of degree {degree + 1}"
-        self._has_warned = True
-        warn(
-            f"The solid locks at degree={degree}: {evidence}. The frequencies are too high, and "
-            "modes may be missing. Leave degree out to have one chosen, or raise it."
-        )
-
-    # Steps 2 and 3
 
     def _solve(
         self, degree: int, fluid_degree: int, can_rise: BoolArray
@@ -227,75 +165,22 @@ class DegreeSearch:
         first = np.argsort(np.abs(frequencies - wanted.target), kind="stable")[: wanted.count].min()
         kept = slice(first, first + wanted.count)
 
-        errors = np.zeros((2, frequencies.size))
-        if fluid_degree:
-            errors[_FLUID] = self._fluid_errors(modes)
-        if self._solids:
-            errors[_SOLID] = self._solid_errors(self._solids, degree, modes, errors[_FLUID], kept)
-        return modes.only(kept), _in_order(frequencies, errors)[:, kept]
-
-    def _fluid_errors(self, modes: ModeShapes) -> FloatArray:
-        """Return the fluid's errors: by recovery if that shows enough, or else by the gap."""
-        fluid = modes.pencil.fluid
-        assert fluid is not None
-        recovered = estimates.errors_by_recovery(fluid.dofs, fluid.cell_masses, modes.displacements)
-        cautious = _RECOVERY_SAFETY * recovered
-        degree = fluid.dofs.degree
-        solid = modes.pencil.solid
-        is_large = fluid.dofs.numbering.layout.total >= _LEAST_SCREENED_DOFS
-        can_screen = is_large or solid is None or solid.degree <= degree
-        if (can_screen and cautious.max() <= _GOAL / 2) or not self._has_fluid_above(degree):
-            return cautious
-        # The gap does not see the errors of the surface's own shape, nor those of the compression.
-        by_gap = estimates.errors_from_higher_fluid(modes, self._solver.next_fluid(modes))
-        return np.maximum(by_gap, recovered)
-
-    def _has_fluid_above(self, degree: int) -> bool:
-        """Return whether the fluid may be set up at the next degree."""
-        needed = _FLUID_MEMORY_RATIO * matrix_bytes(self._fluid_mesh, degree + 1)
-        return degree < self._top and fits_in_memory(self._comm, needed)
-
-    def _solid_errors(
-        self,
-        solids: SolidDegrees,
-        degree: int,
-        modes: ModeShapes,
-        of_fluid: FloatArray,
-        kept: slice,
-    ) -> FloatArray:
-        """Return the solid's errors: by the degree below if that shows enough, or else the next."""
-        can_look_ahead = degree < self._top and solids.has_room_for(degree + 1)
-        if degree > 1 and not (can_look_ahead and solids.is_set_up(degree + 1)):
-            errors = estimates.errors_from_lower_degree(modes, solids.stiffness(degree - 1))
-            # A fluid that is to be raised anyway leaves the whole goal to the solid.
-            totals = errors + np.where(of_fluid < _GOAL / 2, of_fluid, 0) * self._is_chosen[_SOLID]
-            if (
-                not can_look_ahead
-                or _in_order(modes.frequencies, totals[None])[:, kept].max() <= _GOAL
-            ):
-                return errors
-        if not can_look_ahead:
-            return np.full(modes.frequencies.size, np.nan)
-        return estimates.errors_from_higher_degree(
-            modes, solids.stiffness(degree + 1), solids.may_lock
-        )
-
-    # Step 4
+        return modes.only(kept), frequency_errors(self._solver, modes, kept)
 
     def _can_rise(self, degrees: Array) -> BoolArray:
         """Return for each medium whether its degree is ours to raise, and the next one fits."""
-        can_rise = self._is_chosen & (degrees < self._top)
-        if self._solids and can_rise[_SOLID]:
-            can_rise[_SOLID] = self._solids.has_room_for(int(degrees[_SOLID]) + 1)
-        if can_rise[_FLUID]:
-            can_rise[_FLUID] = self._has_fluid_above(int(degrees[_FLUID]))
+        can_rise = self._is_chosen.copy()
+        if self._solids and can_rise[SOLID]:
+            can_rise[SOLID] = self._solids.has_degree_above(int(degrees[SOLID]))
+        if can_rise[FLUID]:
+            can_rise[FLUID] = self._solver.has_fluid_above(int(degrees[FLUID]))
         return can_rise
 
     def _to_raise(self, errors: FloatArray, can_rise: BoolArray) -> BoolArray:
         """Return for each medium whether to raise its degree, given the errors of each by row."""
-        is_off = errors[self._is_chosen].sum(axis=0) > _GOAL
+        is_off = errors[self._is_chosen].sum(axis=0) > GOAL
         worst = np.where(can_rise, errors[:, is_off].max(axis=1, initial=0), 0)
-        return np.asarray((worst > _WORTH_RAISING * _GOAL) & (worst >= min(worst.max(), _GOAL)))
+        return np.asarray((worst > _WORTH_RAISING * GOAL) & (worst >= min(worst.max(), GOAL)))
 
     def _judge(self, errors: FloatArray, degrees: Array) -> None:
         """Refuse chosen degrees whose errors are above the limit, and warn of other large ones."""
@@ -320,14 +205,3 @@ class DegreeSearch:
                 f"{finding} No higher degree is tried. {cure} To have the modes as they are, with "
                 "their errors, give a degree."
             )
-
-
-def _in_order(frequencies: FloatArray, errors: FloatArray) -> FloatArray:
-    """Return errors that allow for a later mode's limit lying below an earlier one's.
-
-    Args:
-        frequencies: Some frequencies, ascending.
-        errors: Their relative errors, with a row for each cause.
-    """
-    limits = np.sort(frequencies / (1 + errors), axis=1)
-    return np.maximum(errors, frequencies / limits - 1)

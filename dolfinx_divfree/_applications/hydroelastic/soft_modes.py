@@ -1,4 +1,4 @@
-"""Rough lowest modes of a solid, by which ``degrees.py`` finds those that a low degree misses.
+"""Rough lowest modes of a solid, by which ``locking.py`` finds those that a low degree misses.
 
 A few steps of subspace iteration approximate the lowest modes of ``K u = omega^2 M u``. Here ``K``
 is the stiffness matrix, and ``M`` is a lumped mass that acts on the mean displacement of each cell.

@@ -7,9 +7,13 @@ from those of lower degrees. Under ``"auto"``, factors take over from an iterati
 import logging
 from collections.abc import Callable
 
-from mpi4py import MPI
+from dolfinx.mesh import Mesh
 
-from dolfinx_divfree._applications.hydroelastic.degrees import SolidDegrees
+from dolfinx_divfree._applications.hydroelastic.degrees import (
+    SolidDegrees,
+    matrix_bytes,
+    top_degree,
+)
 from dolfinx_divfree._applications.hydroelastic.factored_search import nearest_modes
 from dolfinx_divfree._applications.hydroelastic.fluid import Fluid
 from dolfinx_divfree._applications.hydroelastic.iterated_search import ERROR, lowest_modes
@@ -25,8 +29,10 @@ from dolfinx_divfree._arrays import Array
 from dolfinx_divfree._errors import METHOD_FAILURES, NotApplicableError, log
 from dolfinx_divfree._linalg.eigen.pairs import WrongPairsError
 from dolfinx_divfree._linalg.options import Options
-from dolfinx_divfree._parallel.exchange import anywhere
+from dolfinx_divfree._parallel.memory import fits_in_memory
 
+_FLUID_MEMORY_RATIO = 4
+"""An allowance for the memory of a fluid, as a multiple of :func:`matrix_bytes`."""
 _START_ERROR = 0.05
 """The relative error of the modes from which a higher degree starts. Their own is larger."""
 
@@ -44,7 +50,7 @@ class ModeSolver:
 
     def __init__(
         self,
-        comm: MPI.Comm,
+        fluid_mesh: Mesh,
         solids: SolidDegrees | None,
         new_fluid: Callable[[int, FluidUse], Fluid],
         method: str,
@@ -53,14 +59,15 @@ class ModeSolver:
         """Take the two media.
 
         Args:
-            comm: The communicator.
+            fluid_mesh: The fluid's submesh.
             solids: The solid, or ``None`` in a rigid tank.
             new_fluid: Sets the fluid up, given its degree and its use.
             method: ``"direct"``, ``"iterative"`` or ``"auto"``.
             options: The user's options for the eigensolver.
         """
         self.solids = solids
-        self._comm = comm
+        self._fluid_mesh = fluid_mesh
+        self._comm = fluid_mesh.comm
         self._is_iterating = False
         self._new_fluid = new_fluid
         self._method = method
@@ -104,6 +111,13 @@ class ModeSolver:
             message = "%s the fluid at degree %d: %d dofs"
             log(self._comm, logging.INFO, message, how, degree, fluid.dofs.numbering.layout.total)
         return self._fluids[degree]
+
+    def has_fluid_above(self, degree: int) -> bool:
+        """Return whether the fluid's next degree may be chosen, and is there already or fits."""
+        if degree >= top_degree(self._fluid_mesh):
+            return False
+        needed = _FLUID_MEMORY_RATIO * matrix_bytes(self._fluid_mesh, degree + 1)
+        return degree + 1 in self._fluids or fits_in_memory(self._comm, needed)
 
     def next_fluid(self, modes: ModeShapes) -> Fluid:
         """Return the fluid at the degree above that of some modes, ready for a like search."""
@@ -152,7 +166,7 @@ class ModeSolver:
                 pencil = StatePencil(self._comm, stiffness, fluid)
                 found = nearest_modes(pencil, count, target, self._options)
         modes = ModeShapes.of(pencil, *found)
-        if pencil.solid:
+        if pencil.solid and not pencil.has_fluid_unknowns:
             self._last = modes.solid_dofs, pencil.solid
         return modes
 
@@ -170,7 +184,7 @@ class ModeSolver:
 
         They are not if the fluid has unknowns of its own, which then dominate the lowest modes.
         """
-        if pencil.solid is None or anywhere(self._comm, pencil.fluid_stiffness.size):
+        if pencil.solid is None or pencil.has_fluid_unknowns:
             return None
         if self._last is None:
             lower = pencil.solid_stiffness
