@@ -43,7 +43,12 @@ other."""
 
 @dataclass(frozen=True, repr=False)
 class Eigenpairs:
-    """Eigenvalues in ascending order, and their Functions, orthonormal in ``m``."""
+    """The result of :meth:`EigenProblem.solve`.
+
+    Attributes:
+        values: The eigenvalues, ascending.
+        functions: Their Functions, orthonormal in ``m``.
+    """
 
     values: FloatArray
     functions: list[fem.Function]

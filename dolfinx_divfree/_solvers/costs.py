@@ -108,6 +108,10 @@ def _plain_entries(constraint: Constraint) -> int:
     return int(2 * constraint.dim * space.V.element.space_dimension)
 
 
+SOLVES_PER_MODE = 12
+"""About the cycles or solves that a search takes for each vibration mode, on good cells."""
+
+
 def solid_cycle(entries: float) -> float:
     """Return the cost of a step for one vibration mode, with so many stored entries in ``K``."""
     return 2e-3 + 1e-8 * entries

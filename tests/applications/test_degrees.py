@@ -322,3 +322,45 @@ def test_a_degree_with_no_room_for_its_check_is_refused_or_has_no_estimate(monke
     )
     monkeypatch.setattr(degrees, "matrix_bytes", lambda _, degree: 1e15 * (degree > 1))
     assert np.isnan(solve_nearly_dry(body, degree=1).error)
+
+
+def block_with(is_fluid, n=16):
+    """Return a clamped unit square of solid with some fluid in it."""
+    msh = grid_mesh([np.linspace(0, 1, n + 1)] * 2)
+    return msh, region(msh, is_fluid)[1], mesh.locate_entities_boundary(msh, 1, lambda x: x[1] == 0)
+
+
+def test_the_sloshing_in_a_slot_of_one_facet_is_not_lost():
+    body = block_with(lambda x: (abs(x[0] - 17 / 32) < 1 / 32) & (x[1] > 0.5))
+    keywords = {"free_surface": on_top(*body[:2], 1), "gravity": 9.81, "count": 2}
+    expected = np.sqrt(9.81 * 16 * np.pi * np.arange(1, 3))
+    assert vibration_modes(*body, **keywords).frequencies == pytest.approx(expected, rel=0.02)
+    with pytest.warns(UserWarning, match="fluid's cells are too large"):
+        vibration_modes(*body, fluid_degree=1, **keywords)
+
+
+def test_sound_near_a_target_that_a_low_degree_cannot_reach_is_not_lost():
+    """Air fills a box of half the block's side. Its walls are as good as rigid."""
+    body = block_with(lambda x: (abs(x[:2] - 0.5) < 0.25).all(axis=0), n=4)
+    modes = vibration_modes(*body, sound_speed=340.0, fluid_density=1.2, target=12_800, count=2)
+    assert modes.frequencies == pytest.approx([6 * 680 * np.pi] * 2, rel=0.02)
+
+
+def test_the_modes_of_one_soft_cell_are_not_lost():
+    body = block_with(lambda x: (x[1] > 0.75) & (x[0] < 0.25), n=8)
+    is_soft = lambda x: np.hypot(x[0] - 13 / 24, x[1] - 10 / 24) < 0.03  # noqa: E731
+    keywords = {"young": region(body[0], is_soft, 1e6, 2e11)[0], "count": 2}
+    assert COMM.allreduce(region(body[0], is_soft)[1].size) == 1
+    expected = vibration_modes(*body, degree=8, fluid_degree=2, **keywords).frequencies
+    assert vibration_modes(*body, **keywords).frequencies == pytest.approx(expected, rel=0.025)
+    assert expected[1] < 0.5 * vibration_modes(*body, count=1).frequencies[0]
+
+
+def test_a_target_far_above_the_waves_gives_the_walls_or_names_the_count_that_does():
+    body, top = thick_tank(0.2, 2)
+    walls = limits(partial(thick_tank, 0.2, 2))[:2]
+    keywords = {"free_surface": top, "gravity": 9.81, "target": 0.8 * walls[0]}
+    with pytest.raises(ValueError, match=r"3 are the shortest surface waves.*count=2\."):
+        vibration_modes(*body, **keywords)
+    found = vibration_modes(*body, count=2, **keywords).frequencies
+    assert found == pytest.approx(walls, rel=0.02)

@@ -83,6 +83,14 @@ def test_iteration_equals_the_factors_in_any_unit_and_when_dry(unit, simplex):
     assert found.errors == pytest.approx(exact.errors, rel=0.3)
 
 
+@pytest.mark.parametrize(("degree", "count"), [(2, 9), (None, 2)])
+def test_iteration_finds_the_waves_and_the_far_faster_walls_together(degree, count):
+    body, keywords = posed("sloshing")
+    keywords |= {"degree": degree, "count": count}
+    exact, found = (vibration_modes(*body, method=m, **keywords) for m in ("direct", "iterative"))
+    assert found.frequencies == pytest.approx(exact.frequencies, rel=1e-6)
+
+
 def test_iteration_finds_every_copy_in_equal_bodies():
     """Four equal, symmetric free vessels have some frequencies eight times."""
     msh = grid_mesh([np.arange(24.0), np.arange(5.0)], lambda x: x[0] % 6 < 4)

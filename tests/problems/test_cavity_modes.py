@@ -105,6 +105,13 @@ def test_iteration_finds_every_copy_in_a_symmetric_cube():
     assert np.ptp(found[:3]) < 1e-9
 
 
+@pytest.mark.in_turn
+def test_iteration_ends_when_pairs_converge_at_different_rates():
+    N, bcs = potentials(mesh.create_unit_square(COMM, 16, 16), 2)
+    problem = EigenProblem(curl_curl(N), mass(N), CotreeGauge(N, bcs), method="iterative")
+    assert problem.solve(2, 100.0).values == pytest.approx([10 * np.pi**2] * 2, rel=1e-4)
+
+
 def test_what_the_iteration_for_modes_cannot_take_is_refused():
     N, bcs = potentials(named("cavity"), 1)
     posed = curl_curl(N), mass(N), CotreeGauge(N, bcs)

@@ -199,3 +199,15 @@ def test_iteration_refuses_stokes_forms_that_are_not_hermitian_and_positive():
     ):
         with pytest.raises(ValueError, match=message):
             EigenProblem(*forms, V0, method="iterative").solve(2)
+
+
+@pytest.mark.parametrize("drag", [0.0, 1e-6])
+def test_iteration_that_cannot_hold_a_nearly_singular_form_names_the_direct_method(drag):
+    a, m, V, _ = stokes_problem("Lagrange")
+    a += constant(V.mesh, drag) * m
+    try:
+        values = EigenProblem(a, m, DivFreeSpace(V), method="iterative").solve(4).values
+    except (ValueError, RuntimeError) as error:
+        assert 'Use method="direct"' in str(error)
+        values = EigenProblem(a, m, DivFreeSpace(V), method="direct").solve(4).values
+    assert values == pytest.approx(dense_spectrum(a, m, V)[:4], rel=1e-8, abs=1e-9)

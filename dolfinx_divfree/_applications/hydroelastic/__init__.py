@@ -14,7 +14,7 @@ Start with ``modes.py``, which has the equations and the public function, and ``
   ``iterated_search.py``.
 - The degrees: ``search.py`` raises them, by the errors that ``assessment.py`` takes from
   ``estimates.py``. ``degrees.py`` holds the solid at each. ``locking.py`` finds those that lose
-  modes, from ``soft_modes.py`` and ``walls.py``.
+  modes, from ``soft_modes.py`` and ``walls.py``, and ``waves.py`` does so for the fluid.
 - The output: ``shapes.py`` recovers the fields, ``masses.py`` gives the participation factors, and
   ``result.py`` is what the user gets.
 """

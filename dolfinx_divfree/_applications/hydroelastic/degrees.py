@@ -41,8 +41,6 @@ _TOP_COMPILED_DEGREE = 5
 simplices, and on other cells, whose kernels take long to compile."""
 _LEAST_ITERATED_DOFS = 20_000
 """A solid with fewer dofs is factored, which takes a second at most and gives more digits."""
-_CYCLES_PER_MODE = 12
-"""About the cycles that a search takes for each mode, on good cells and a compressible solid."""
 _FACTOR_BYTES = 24
 """The memory for each entry of the factors, with MUMPS's workspace and a margin."""
 
@@ -99,19 +97,20 @@ class SolidDegrees:
         """Return the solid at a degree, with the faster solver for finding so many modes."""
         if degree not in self._solvers:
             solid = self.solid(degree)
-            if self._should_iterate(solid, num_modes):
-                self._solvers[degree] = IteratedStiffness(solid, self.stiffness(degree - 1))
-                message = "Built a multigrid cycle for the solid at degree %d: %d unknowns"
-            else:
-                self._solvers[degree] = FactoredStiffness(solid, self._options)
-                message = "Factored the solid at degree %d: %d unknowns"
+            if not self._should_iterate(solid, num_modes):
+                return self.factored(degree)
+            self._solvers[degree] = IteratedStiffness(solid, self.stiffness(degree - 1))
+            message = "Built a multigrid cycle for the solid at degree %d: %d unknowns"
             log(self._comm, logging.INFO, message, degree, solid.layout.total)
         return self._solvers[degree]
 
     def factored(self, degree: int) -> Stiffness:
         """Return the solid at a degree with its matrix factored, however dear that is."""
         if not isinstance(self._solvers.get(degree), FactoredStiffness):
-            self._solvers[degree] = FactoredStiffness(self.solid(degree), self._options)
+            solid = self.solid(degree)
+            message = "Factoring the solid at degree %d: %d unknowns"
+            log(self._comm, logging.INFO, message, degree, solid.layout.total)
+            self._solvers[degree] = FactoredStiffness(solid, self._options)
         return self._solvers[degree]
 
     def has_degree_above(self, degree: int) -> bool:
@@ -146,22 +145,34 @@ class SolidDegrees:
         return excess
 
     @cached_property
-    def panel_frequency(self) -> float:
-        """About the lowest frequency at which a wall can bend within the span of one flat cell.
+    def cell_frequency(self) -> float:
+        """About the lowest frequency of a mode within a single cell, whose edges are at rest.
 
-        No low degree has such a mode, so two of them may agree and both lack it. This takes each
-        facet for a strip on two hinges, with fluid to a third of its width if it is wet.
+        No low degree has such a mode, so two of them may agree and both lack it. A cell that is far
+        softer than the others may shear by itself, and a flat one in a wall may bend.
         """
-        if not self.may_lock:
-            return math.inf
-        cells, widths, thicknesses = walls.panels(self._part)
-        fluid_density = largest(self._comm, self._liquid.density) * self._part.wet[cells].any(
-            axis=1
+        part = self._part
+        material = self._material
+        fluid_densities = largest(self._comm, self._liquid.density) * part.wet.any(axis=1)
+        areas = np.linalg.norm(walls.facet_area_vectors(part), axis=2).max(axis=1)
+        heights = (
+            part.volumes / areas * (part.complex.dim if part.mesh.ufl_cell().is_simplex else 1)
         )
-        masses = self._material.density[cells] * thicknesses + fluid_density * widths / 3
+        shear_moduli = material.young / (2 + 2 * material.poisson)
+        periods = heights * np.sqrt((material.density + fluid_densities) / shear_moduli) / np.pi
+        if self.may_lock:
+            periods = np.r_[periods, self._panel_periods(fluid_densities)]
+        return 1 / largest(self._comm, periods)
+
+    def _panel_periods(self, fluid_densities: FloatArray) -> FloatArray:
+        """Return ``1 / omega`` for each facet of a wall, as a strip on two hinges.
+
+        It carries fluid to a third of its width, of the density that is given for its cell.
+        """
+        cells, widths, thicknesses = walls.panels(self._part)
+        masses = self._material.density[cells] * thicknesses + fluid_densities[cells] * widths / 3
         rigidities = self._material.young[cells] * thicknesses**3 / 12
-        periods = widths**2 * np.sqrt(masses / rigidities) / np.pi**2
-        return 1 / (largest(self._comm, periods) or 1e-300)
+        return np.asarray(widths**2 * np.sqrt(masses / rigidities) / np.pi**2)
 
     def forget(self, degree: int) -> None:
         """Free a degree, but for what the cycle of a higher one holds."""
@@ -181,7 +192,7 @@ class SolidDegrees:
         operations, entries = self._elimination(solid.degree)
         if not fits_in_memory(self._comm, _FACTOR_BYTES * entries / self._comm.size):
             return True
-        solves = _CYCLES_PER_MODE * num_modes
+        solves = costs.SOLVES_PER_MODE * num_modes
         matrix_entries = self._comm.allreduce(solid.stiffness.arrays.blocks.size)
         iterating = self._slowness * solves * costs.solid_cycle(matrix_entries)
         return iterating < costs.solid_factors(matrix_entries, operations, entries, solves)

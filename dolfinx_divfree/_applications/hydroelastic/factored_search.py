@@ -1,4 +1,4 @@
-"""The search for modes where the solid is factored, by Lanczos's method.
+"""The search for modes by Lanczos's method, which needs accurate solves, as factors give them.
 
 The eigenproblem is that of ``pencil.py``. Its lowest modes are found from solves with ``K`` alone.
 For those near a target the method runs on a shifted inverse, which ``shifted.py`` provides.
@@ -133,7 +133,7 @@ def _lowest(states: StatePencil, count: int, options: Options) -> tuple[FloatArr
     sloshing drowns the walls' modes. So those are found anew, with the slow ones deflated.
     """
     tolerance, least = _TOLERANCE, _EIGENVALUE_RANGE
-    if states.has_iterated_fluid:
+    if states.has_iterated_fluid or states.has_iterated_solid:
         tolerance, least = _ITERATED_TOLERANCE, _ITERATED_FLUID_ERROR / _ITERATED_TOLERANCE
     eigenvalues = np.empty(0)
     vectors = np.empty((0, states.size), dtype=SCALAR)

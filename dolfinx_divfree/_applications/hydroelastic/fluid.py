@@ -173,6 +173,12 @@ class Fluid:
         products = (displacements[:, owned].conj() * momenta[:, owned]).real.sum(axis=1)
         return np.asarray(self.dofs.comm.allreduce(products))
 
+    def surface_energies(self, states: Array) -> FloatArray:
+        """Return the part of ``x^H K x`` that gravity stores in the surface, for each state."""
+        start, stop = np.r_[0, self._ends][-2:]
+        energies = np.abs(states[:, start:stop]) ** 2 @ self.stiffness[: stop - start]
+        return np.asarray(self.dofs.comm.allreduce(energies))
+
     def potential(self, momentum: Array) -> ScalarArray:
         """Return the ``p`` with ``(p, div v) = momentum(v)`` for ``v`` with no given flux."""
         return self._sweeps.pressure(momentum)

@@ -12,11 +12,11 @@ import numpy as np
 
 from dolfinx_divfree._applications.hydroelastic.pencil import StatePencil
 from dolfinx_divfree._arrays import SCALAR, Array, FloatArray
-from dolfinx_divfree._errors import MethodError
 from dolfinx_divfree._linalg.eigen.davidson import (
     Watch,
     require_search_room,
     softest_pairs,
+    stall,
     start_width,
 )
 from dolfinx_divfree._linalg.eigen.pairs import RowPencil
@@ -79,10 +79,7 @@ def lowest_modes(
     )
     pairs = softest_pairs(pencil, count, start, error, options, watch)
     if pairs is None:
-        raise MethodError(
-            f"The iteration for the modes has not converged in {_MOST_STEPS} steps. Use "
-            'method="direct".'
-        )
+        raise stall()
     return (unit * pairs.values) ** -0.5, pairs.vectors / roots
 
 

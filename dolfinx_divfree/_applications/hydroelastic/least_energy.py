@@ -29,8 +29,6 @@ from dolfinx_divfree._solvers.interface import SolverContext
 from dolfinx_divfree._spaces.constraints.divergence import Divergence
 from dolfinx_divfree._spaces.constraints.interface import Targets
 
-_SOLVES_PER_MODE = 12
-"""About the solves that a search makes for each mode."""
 _ACCURATE_SOLVE = 0.6
 _LOOSE_SOLVE = 0.3
 """The cost of one solve for Lanczos's method and for Davidson's, over that of a first one."""
@@ -149,7 +147,7 @@ def least_energy_solver(mass: fem.Form, constraint: Divergence, use: FluidUse) -
     method = use.method
     if method == "auto":
         budget = FactorisationBudget(constraint, {(0, 0): mass})
-        solves = _SOLVES_PER_MODE * use.num_modes
+        solves = costs.SOLVES_PER_MODE * use.num_modes
         share = _ACCURATE_SOLVE if use.solid_is_factored else _LOOSE_SOLVE
         iterating = _LEAST_GAIN + costs.darcy(constraint) * (1 + share * solves)
         factoring = budget.seconds_for(solves // (_BLOCK_GAIN if use.solid_is_factored else 1))

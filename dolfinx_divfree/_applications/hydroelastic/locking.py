@@ -11,8 +11,8 @@ from dolfinx_divfree._errors import warn
 
 _LOCKED_EXCESS = 0.1
 """A degree locks if one of the softest motions has a frequency so far above that of the next."""
-PANEL_DEGREE = 4
-"""The least degree at which a flat cell can bend by itself, with its edges held."""
+CELL_MODE_DEGREE = 4
+"""The least degree at which a cell can bend or shear by itself, with its edges at rest."""
 
 
 def first_unlocked(solids: SolidDegrees, degree: int, count: int) -> int:

@@ -91,7 +91,7 @@ def _unchecked_values(name: str, material: Material, mesh: Mesh, part: Part) -> 
         return material.x.array[Q.dofmap.list[part.cells, 0]]
     if isinstance(material, Real):
         return np.full(part.cells.size, material)
-    raise ValueError(f"{name}={material!r} is not physical. Give a number or a DG0 Function.")
+    raise ValueError(f"{name} must be a number or a DG0 Function, not {type(material).__name__}.")
 
 
 def as_function(part: Part, values: FloatArray) -> fem.Function:

@@ -52,6 +52,7 @@ from dolfinx_divfree._applications.hydroelastic.result import VibrationModes
 from dolfinx_divfree._applications.hydroelastic.search import DegreeSearch, Found, Wanted
 from dolfinx_divfree._applications.hydroelastic.solver import ModeSolver
 from dolfinx_divfree._applications.hydroelastic.walls import warn_of_coarse_curves
+from dolfinx_divfree._applications.hydroelastic.waves import FluidWaves
 from dolfinx_divfree._errors import NotApplicableError, require_choice
 from dolfinx_divfree._linalg.eigen.lanczos import require_count
 from dolfinx_divfree._linalg.options import Options
@@ -162,7 +163,7 @@ def vibration_modes(
     new_fluid = partial(Fluid, mesh, fluid_part, liquid, basis)
     solver = ModeSolver(fluid_part.mesh, solids, new_fluid, method, options)
     wanted = Wanted(count, target or 0.0, dry, degree, fluid_degree or degree)
-    found = DegreeSearch(mesh.comm, solver, wanted).run()
+    found = DegreeSearch(mesh.comm, solver, FluidWaves(fluid_part, liquid), wanted).run()
     if gravity and solids:
         require_negligible_weight(found.modes, liquid)
     return _result(found, wanted)

@@ -14,6 +14,8 @@ The lowest modes have the largest eigenvalues, so they are found with no shift: 
 ``factored_search.py`` where the solid is factored, and else by ``iterated_search.py``.
 """
 
+from functools import partial
+
 from mpi4py import MPI
 
 import numpy as np
@@ -26,9 +28,9 @@ from dolfinx_divfree._applications.hydroelastic.stiffness import IteratedStiffne
 from dolfinx_divfree._arrays import SCALAR, Array, FloatArray, by_row
 from dolfinx_divfree._parallel.exchange import anywhere
 
-_ITERATED_ACCURACY = 1e-5
-"""The relative error of a solve with ``K`` by iteration. The projection takes its directions from
-such solves, and their error enters an eigenvalue by its square."""
+_RESPONSE_ERROR = 1e-5
+"""The relative error of a solve by iteration for the projection's directions. It enters an
+eigenvalue by its square."""
 
 
 class StatePencil:
@@ -42,6 +44,7 @@ class StatePencil:
         solid: That solid.
         fluid: The fluid against it, or ``None`` for the dry solid.
         fluid_stiffness: The diagonal of ``K`` on the fluid's owned unknowns in a state.
+        has_iterated_solid: Whether the solid is solved by iteration.
         has_iterated_fluid: Whether the fluid is solved by iteration, so that ``M`` is inexact.
         has_fluid_unknowns: Whether a state holds more than the solid's dofs, on any rank.
         solid_size: The number of the solid's owned dofs, which lead a state.
@@ -59,6 +62,7 @@ class StatePencil:
         solid = self.solid = solid_stiffness.solid if solid_stiffness else None
         self.fluid = fluid.wetting(solid) if fluid else None
         self.fluid_stiffness: FloatArray = fluid.stiffness if fluid else np.empty(0)
+        self.has_iterated_solid = isinstance(solid_stiffness, IteratedStiffness)
         self.has_iterated_fluid = fluid is not None and isinstance(fluid.solver, IteratedFluid)
         self.has_fluid_unknowns = anywhere(comm, self.fluid_stiffness.size)
         self.solid_size = solid.layout.size if solid else 0
@@ -70,9 +74,10 @@ class StatePencil:
         rigid = solid.rigid if solid else np.empty((0, 0))
         rigid = np.pad(rigid, ((0, self.fluid_stiffness.size), (0, 0)))
         is_solid = np.arange(self.size) < self.solid_size
-        self.projection = AdmissibleProjection(
-            comm, rigid, is_solid, volumes, self.mass, self.compliance
+        responses = partial(
+            self.compliance, rtol=_RESPONSE_ERROR if self.has_iterated_solid else ACCURACY
         )
+        self.projection = AdmissibleProjection(comm, rigid, is_solid, volumes, self.mass, responses)
         num_free = (int(solid.free.sum()) if solid else 0) + self.fluid_stiffness.size
         self.num_modes: int = comm.allreduce(num_free) - self.projection.nullity
 
@@ -101,11 +106,8 @@ class StatePencil:
             in_solid = self.solid_stiffness.apply(in_solid)
         return np.hstack([in_solid, in_fluid * self.fluid_stiffness])
 
-    def compliance(self, forces: Array) -> Array:
-        """Apply the inverse of ``K``."""
-        rtol = (
-            _ITERATED_ACCURACY if isinstance(self.solid_stiffness, IteratedStiffness) else ACCURACY
-        )
+    def compliance(self, forces: Array, rtol: float = ACCURACY) -> Array:
+        """Apply the inverse of ``K``, to a relative error."""
         in_solid, in_fluid = np.split(forces, [self.solid_size], axis=1)
         if self.solid_stiffness:
             in_solid = self.solid_stiffness.solve(in_solid, rtol)

@@ -3,9 +3,10 @@
 1. The solid starts at degree 2. If that may lock, it starts at the first degree whose softest
    motions are near those of the next: see ``locking.py``.
 2. The modes are found, with a few spare ones beyond them.
-3. ``assessment.py`` gives the solid's and the fluid's part of each frequency's error.
+3. ``assessment.py`` gives the solid's and the fluid's part of each frequency's error. The
+   fluid's is at least the distance from any mode that it lacks: see ``waves.py``.
 4. While an error is above the goal, the degree that causes it is raised, and step 2 is repeated.
-   So it is if the frequencies reach that at which a single flat cell may bend.
+   So it is if the frequencies reach that at which a single cell of the solid may vibrate.
 
 A degree that the user has given is kept, and gets the same estimates.
 """
@@ -24,13 +25,14 @@ from dolfinx_divfree._applications.hydroelastic.assessment import (
     frequency_errors,
 )
 from dolfinx_divfree._applications.hydroelastic.locking import (
-    PANEL_DEGREE,
+    CELL_MODE_DEGREE,
     first_unlocked,
     warns_of_locking,
 )
 from dolfinx_divfree._applications.hydroelastic.shapes import ModeShapes
 from dolfinx_divfree._applications.hydroelastic.soft_modes import NUM_SOFT_MODES
 from dolfinx_divfree._applications.hydroelastic.solver import CountError, ModeSolver
+from dolfinx_divfree._applications.hydroelastic.waves import FluidWaves
 from dolfinx_divfree._arrays import Array, BoolArray, FloatArray
 from dolfinx_divfree._errors import log, warn
 
@@ -80,7 +82,10 @@ class Found:
 class DegreeSearch:
     """The search for one call. It is collective, and all ranks take the same decisions."""
 
-    def __init__(self, comm: MPI.Comm, solver: ModeSolver, wanted: Wanted) -> None:
+    def __init__(
+        self, comm: MPI.Comm, solver: ModeSolver, waves: FluidWaves, wanted: Wanted
+    ) -> None:
+        self._waves = waves
         self._solver = solver
         self._solids = solver.solids
         self._comm = comm
@@ -118,25 +123,25 @@ class DegreeSearch:
                 rises = can_rise  # A higher degree has more modes.
             else:
                 rises = self._to_raise(errors, can_rise)
-                may_lack_modes = not rises.any() and self._may_lack_panel_modes(found, degrees)
+                may_lack_modes = not rises.any() and self._may_lack_cell_modes(found, degrees)
                 if not (rises.any() or may_lack_modes):
                     self._judge(errors, degrees)
                     return found
                 del found
                 if solids and may_lack_modes:
-                    degrees[SOLID] = first_unlocked(solids, PANEL_DEGREE, self._num_compared)
+                    degrees[SOLID] = first_unlocked(solids, CELL_MODE_DEGREE, self._num_compared)
             if solids and rises[SOLID]:
                 solids.forget(int(degrees[SOLID]) - 1)
             degrees += rises
 
-    def _may_lack_panel_modes(self, found: Found, degrees: Array) -> bool:
-        """Return whether a chosen degree is too low for single cells that may bend as slowly."""
-        if not (self._solids and self._is_chosen[SOLID]) or degrees[SOLID] >= PANEL_DEGREE:
+    def _may_lack_cell_modes(self, found: Found, degrees: Array) -> bool:
+        """Return whether a chosen degree is too low for single cells that may be as slow."""
+        if not (self._solids and self._is_chosen[SOLID]) or degrees[SOLID] >= CELL_MODE_DEGREE:
             return False
         highest = found.modes.frequencies[-1]
         if found.dry_frequencies is not None:
             highest = max(highest, found.dry_frequencies[-1])
-        return bool(self._solids.panel_frequency < highest)
+        return bool(self._solids.cell_frequency < highest)
 
     def _solve(
         self, degree: int, fluid_degree: int, can_rise: BoolArray
@@ -160,12 +165,22 @@ class DegreeSearch:
     ) -> tuple[ModeShapes, FloatArray]:
         """Return the wanted modes, and their errors with a row for each medium."""
         wanted = self._wanted
-        modes = self._solver.solve((degree, fluid_degree), wanted.count, self._spare, wanted.target)
+        is_above_waves = bool(fluid_degree and self._solids) and wanted.target > self._waves.reach
+        spare = 0 if is_above_waves else self._spare
+        modes = self._solver.solve((degree, fluid_degree), wanted.count, spare, wanted.target)
         frequencies = modes.frequencies
         first = np.argsort(np.abs(frequencies - wanted.target), kind="stable")[: wanted.count].min()
         kept = slice(first, first + wanted.count)
-
-        return modes.only(kept), frequency_errors(self._solver, modes, kept)
+        errors = frequency_errors(self._solver, modes, kept)
+        modes = modes.only(kept)
+        if is_above_waves and self._is_chosen[FLUID]:
+            _refuse_short_waves(modes)
+        if fluid_degree:
+            # A mode may be missing at that frequency, and all above it would then be too high.
+            lacking = self._waves.first_lacking(fluid_degree, not is_above_waves)
+            floors = np.maximum(modes.frequencies, wanted.target) / lacking - 1
+            errors[FLUID] = np.maximum(errors[FLUID], floors)
+        return modes, errors
 
     def _can_rise(self, degrees: Array) -> BoolArray:
         """Return for each medium whether its degree is ours to raise, and the next one fits."""
@@ -205,3 +220,18 @@ class DegreeSearch:
                 f"{finding} No higher degree is tried. {cure} To have the modes as they are, with "
                 "their errors, give a degree."
             )
+
+
+def _refuse_short_waves(modes: ModeShapes) -> None:
+    """Refuse modes near a target above all waves that can be resolved, if some are waves."""
+    fluid = modes.pencil.fluid
+    assert fluid is not None
+    num_waves = int((fluid.surface_energies(modes.states) > modes.frequencies**2 / 2).sum())
+    if num_waves:
+        num_others = modes.frequencies.size - num_waves
+        fewer = f", or ask for count={num_others}" * (num_others > 0)
+        raise ValueError(
+            f"Of the modes nearest to the target, {num_waves} are the shortest surface waves that "
+            "this mesh has. The true waves near the target are far shorter still. For the modes of "
+            f"the walls, leave gravity out{fewer}."
+        )

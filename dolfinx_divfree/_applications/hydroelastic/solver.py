@@ -25,7 +25,7 @@ from dolfinx_divfree._applications.hydroelastic.stiffness import (
     FactoredStiffness,
     IteratedStiffness,
 )
-from dolfinx_divfree._arrays import Array
+from dolfinx_divfree._arrays import Array, FloatArray
 from dolfinx_divfree._errors import METHOD_FAILURES, NotApplicableError, log
 from dolfinx_divfree._linalg.eigen.pairs import WrongPairsError
 from dolfinx_divfree._linalg.options import Options
@@ -123,7 +123,7 @@ class ModeSolver:
         """Return the fluid at the degree above that of some modes, ready for a like search."""
         pencil = modes.pencil
         assert pencil.fluid is not None
-        is_factored = not isinstance(pencil.solid_stiffness, IteratedStiffness)
+        is_factored = not pencil.has_iterated_solid
         method = "iterative" if self._method == "iterative" else "auto"
         use = FluidUse(method, modes.frequencies.size, is_factored)
         return self._fluid(pencil.fluid.dofs.degree + 1, use)
@@ -153,10 +153,8 @@ class ModeSolver:
                 "for fewer, or refine."
             )
         count = min(count + spare, pencil.num_modes)
-        if not use.solid_is_factored:
-            error = self._options.number("eps_tol", ERROR)
-            start = self._start(pencil, count, method)
-            found = lowest_modes(pencil, count, start, error, self._options)
+        if pencil.has_iterated_solid:
+            found = self._by_iteration(pencil, count, method)
         else:
             try:
                 found = nearest_modes(pencil, count, target, self._options)
@@ -169,6 +167,22 @@ class ModeSolver:
         if pencil.solid and not pencil.has_fluid_unknowns:
             self._last = modes.solid_dofs, pencil.solid
         return modes
+
+    def _by_iteration(
+        self, pencil: StatePencil, count: int, method: str
+    ) -> tuple[FloatArray, Array]:
+        """Return the lowest frequencies and their vectors, with no factors of the solid."""
+        error = self._options.number("eps_tol", ERROR)
+        try:
+            return lowest_modes(
+                pencil, count, self._start(pencil, count, method), error, self._options
+            )
+        except (WrongPairsError, NotApplicableError):
+            if method == "auto" or self._options.for_eigensolver():
+                raise
+        # Davidson's method cannot find waves and the far faster modes of the walls at once.
+        log(self._comm, logging.INFO, "Going on by Lanczos's method, with CG for the solid")
+        return nearest_modes(pencil, count, 0.0, self._options)
 
     def _free_fluids(self, least_degree: int, must_factor: bool) -> None:
         """Let go of the fluids that a search from a degree on cannot use."""

@@ -24,8 +24,9 @@ from dolfinx_divfree._applications.hydroelastic.refinement import (
 )
 from dolfinx_divfree._applications.hydroelastic.solid import DegreeTransfer, Solid
 from dolfinx_divfree._arrays import SCALAR, Array, FloatArray, Operator, ScalarArray, by_row
+from dolfinx_divfree._errors import MethodError
 from dolfinx_divfree._linalg.factor import Factor
-from dolfinx_divfree._linalg.krylov import Krylov, new_solver, require_converged
+from dolfinx_divfree._linalg.krylov import Krylov, new_solver
 from dolfinx_divfree._linalg.multigrid.cycle import Level
 from dolfinx_divfree._linalg.multigrid.smoother import Smoother
 from dolfinx_divfree._linalg.options import Options
@@ -138,7 +139,11 @@ class IteratedStiffness(Stiffness):
         def by_cg(force: Array) -> ScalarArray:
             self._krylov.solver.setTolerances(rtol=rtol)
             displacement = self._krylov.run(force, None)
-            require_converged(self._krylov.solver)
+            if self._krylov.solver.getConvergedReason() <= 0:
+                raise MethodError(
+                    "The iteration for the solid does not converge: its cells are too flat, or it "
+                    'is too nearly incompressible. Use method="direct" or "auto".'
+                )
             return displacement
 
         return by_row(by_cg)(forces)

@@ -113,8 +113,7 @@ def panels(part: Part) -> tuple[IntArray, FloatArray, FloatArray]:
         return cells, faces.areas, faces.thicknesses
     in_cell = part.complex.reference.facet_vertices[sides]
     x = np.take_along_axis(geometry.node_coordinates(part.mesh, cells), in_cell[..., None], axis=1)
-    diameters = np.linalg.norm(x[:, None] - x[:, :, None], axis=3).max(axis=(1, 2), initial=0)
-    return cells, 2 * faces.areas / diameters, faces.thicknesses
+    return cells, 2 * faces.areas / geometry.diameters(x), faces.thicknesses
 
 
 @dataclass(frozen=True)

@@ -155,6 +155,12 @@ def aspect_ratios(mesh: Mesh) -> FloatArray:
     return np.sqrt(largest / smallest)
 
 
+def diameters(corners: FloatArray) -> FloatArray:
+    """Return the greatest distance within each row of points, of shape ``(rows, points, dim)``."""
+    first, second = np.triu_indices(corners.shape[1], 1)
+    return np.asarray(np.linalg.norm(corners[:, first] - corners[:, second], axis=2).max(axis=1))
+
+
 def flatness(mesh: Mesh, marked: BoolArray | slice = slice(None)) -> float:
     """Return the mean square of the aspect ratios of the marked owned cells. Collective."""
     squares = aspect_ratios(mesh)[marked] ** 2

@@ -29,7 +29,7 @@ import numpy as np
 from scipy import linalg
 
 from dolfinx_divfree._arrays import SCALAR, Array, FloatArray
-from dolfinx_divfree._errors import NotApplicableError, Progress, log
+from dolfinx_divfree._errors import NotApplicableError, Progress, detached, log
 from dolfinx_divfree._linalg.eigen.lanczos import (
     OTHER_SPECTRUM,
     SLEPc,
@@ -51,9 +51,11 @@ _ROUGHEST_PRODUCT = 0.01
 """The largest relative error that a product is allowed."""
 _PATIENCE = 4
 _LEAST_GAIN = 0.8
+"""A first run on inexact products has stalled if so many steps leave that share of its error. Each
+later run has three times the patience."""
 _STALL_LEVEL = 0.1
-"""A first run on inexact products has stalled if so many steps leave that share of an error, which
-is below that level. Each later run has three times the patience."""
+_SEARCHING_PATIENCE = 4
+"""Above that error the Ritz vectors still change places, so the patience has that factor."""
 _TIGHTENING = 0.01
 _FINEST_PRODUCT = 1e-10
 """The error of the products in a run, over that in the run before; and the least that is asked."""
@@ -99,9 +101,7 @@ def require_search_room(comm: MPI.Comm, dim: int, size: int, count: int) -> None
     """
     width = start_width(count)
     if 5 * width > dim:
-        raise NotApplicableError(
-            f"{count} modes, with any below a target, are too many for so small a mesh"
-        )
+        raise NotApplicableError(f"the lowest {count} modes are too many for so small a mesh")
     needed = np.dtype(SCALAR).itemsize * _WORK_VECTORS * width * float(size)
     require_memory(comm, needed, f"Finding {count:,} eigenpairs", "Ask for fewer, or lower.")
 
@@ -143,8 +143,16 @@ def softest_pairs(
             return pairs
         if not run.has_stalled:
             aim *= _MARGIN * goal / pairs.error
+        log(pencil.comm, logging.INFO, "Searching again, from an error of %.0e", pairs.error)
         start = np.vstack([pairs.vectors, start[count:]])
-    raise WrongPairsError('The iteration for the modes stalls. Use method="direct".')
+    raise stall()
+
+
+def stall() -> WrongPairsError:
+    """Return the error for a search that gets no further."""
+    return WrongPairsError(
+        'The iteration for the modes stalls. Use method="direct", or leave out any eps_type.'
+    )
 
 
 def _checked_pairs(pencil: RowPencil, rows: Array) -> Pairs:
@@ -193,8 +201,8 @@ class _Run:
         self._norms: list[FloatArray] = []
         # The largest error in each step that had any.
         self._errors: list[float] = []
-        # SLEPc's tolerance for each wanted pair.
-        self._tolerances = np.full(count, _UNREACHABLE)
+        self._unit_mass = 1.0  # The mass of a smooth vector of Euclidean norm 1.
+        self._solver: Any = None
 
     def run(self, start: Array, options: Options) -> Array | None:
         """Return the vectors of the wanted pairs by row, unless the caller gives up."""
@@ -202,7 +210,6 @@ class _Run:
         which = SLEPc.EPS.Which
         wanted = which.LARGEST_REAL if pencil.shift is None else which.SMALLEST_REAL
         self._watch.allow(_ROUGHEST_PRODUCT)
-        # The mass of a smooth vector of Euclidean norm 1.
         first = start[:1]
         momentum = pencil.A(first) if pencil.shift is None else pencil.B(first)
         self._unit_mass = abs(
@@ -242,9 +249,15 @@ class _Run:
             require_pairs_converged(solver, self._count)
             vectors = [vectors[0].duplicate() for _ in range(solver.getConverged())]
             values = np.real([solver.getEigenpair(n, vector) for n, vector in enumerate(vectors)])
+        except RuntimeError as error:
+            if type(error) is not RuntimeError or options.given():
+                raise
+            # SLEPc's projected problem fails on all ranks, if round-off makes it indefinite.
+            raise stall() from detached(error)
         finally:
             solver.destroy()
-            del self._solver, shells
+            self._solver = None
+            del shells
         return np.array(
             [vectors[n].array for n in np.argsort(pencil.sort_keys(values))[: self._count]]
         )
@@ -274,29 +287,30 @@ class _Run:
 
         SLEPc calls this after each of its passes, of which many only test a pair or restart.
         """
-        thetas = np.abs(np.real(values))
-        # The residuals are those of the first pairs that have not converged, in their order.
-        thetas = thetas[: self._count]
-        improved = np.arange(num_converged, thetas.size)[: len(self._norms)]
-        if improved.size:
-            euclidean, in_energy = np.array(self._norms[: improved.size]).T
-            errors = np.maximum(in_energy / np.sqrt(thetas[improved] * self._unit_mass), 1e-300)
-            self._tolerances[improved] = euclidean / thetas[improved] * self._aim / errors
-            self._errors.append(errors.max())
-            message = "Step %d: %d of %d modes found; the others' error is %.0e"
-            step = len(self._errors)
-            self._progress.log(
-                self._pencil.comm, message, step, num_converged, self._count, errors.max()
-            )
-            highest, highest_converged = (
-                np.sort(np.real(each))[: self._count].max(initial=0)
-                for each in (values, values[:num_converged])
-            )
-            self._has_given_up = self._watch.gives_up(step, highest, highest_converged)
-            if self._watch.allow_error:
-                self._steer_products(thetas.min() / thetas.max())
+        norms = self._norms
         self._norms = []
-        solver.setTolerances(self._tolerances[min(num_converged, self._count - 1)])
+        # The residuals are about those of the first pairs that have not converged, in their order.
+        thetas = np.abs(np.real(values))[: self._count]
+        improved = thetas[num_converged:][: len(norms)]
+        if not improved.size or self.has_stalled:
+            return
+        euclidean, in_energy = np.array(norms[: improved.size]).T
+        errors = np.maximum(in_energy / np.sqrt(improved * self._unit_mass), 1e-300)
+        # One tolerance must serve all pairs, since SLEPc tests the converged ones again and again.
+        solver.setTolerances(max((euclidean / improved * self._aim / errors).min(), _UNREACHABLE))
+        self._errors.append(errors.max())
+
+        step = len(self._errors)
+        message = "Step %d: %d of %d modes found; the others' error is %.0e"
+        comm = self._pencil.comm
+        self._progress.log(comm, message, step, num_converged, self._count, errors.max())
+        highest, highest_converged = (
+            np.sort(np.real(each))[: self._count].max(initial=0)
+            for each in (values, values[:num_converged])
+        )
+        self._has_given_up = self._watch.gives_up(step, highest, highest_converged)
+        if self._watch.allow_error:
+            self._steer_products(thetas.min() / thetas.max())
 
     def _steer_products(self, spread: float) -> None:
         """Let the next products be as rough as the errors allow, or end a run that has stalled.
@@ -308,10 +322,12 @@ class _Run:
         if not self._number:
             self._watch.allow(min(spread**0.5 * self._aim / errors[-1], _ROUGHEST_PRODUCT))
         patience = _PATIENCE * 3**self._number
+        if errors[-1] > _STALL_LEVEL:
+            patience *= _SEARCHING_PATIENCE
         recent, earlier = errors[-patience:], errors[:-patience]
-        if earlier and min(recent) > _LEAST_GAIN * min(earlier) and max(recent) < _STALL_LEVEL:
+        if earlier and min(recent) > _LEAST_GAIN * min(earlier):
             self.has_stalled = True
-            self._tolerances[:] = 1 / _UNREACHABLE
+            self._solver.setTolerances(1 / _UNREACHABLE)
 
     def _stopping_test(
         self, solver: Any, step: int, max_steps: int, num_converged: int, num_wanted: int

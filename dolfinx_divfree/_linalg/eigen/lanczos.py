@@ -51,6 +51,8 @@ _TIE = 1e-9
 is ten times the error of its eigenvalue."""
 _EXTRA_BASIS_VECTORS = 12
 """The Krylov basis has twice as many vectors as pairs are wanted, but at least this many more."""
+_MOST_RESTARTS = 1000
+"""SLEPc's own limit is 100 on a small problem, which is too few for pairs far from the shift."""
 _DENSE_SIZE = 60
 _DENSE_SIZE_PER_PAIR = 3
 """A problem is solved densely up to the first number of unknowns, plus the second for each wanted
@@ -89,7 +91,7 @@ def require_pairs_converged(solver: Any, wanted: int) -> None:
         raise MethodError(
             f"The eigensolver converged on {solver.getConverged()} of {wanted} pairs in "
             f"{solver.getIterationNumber()} iterations. Raise eps_max_it or eps_ncv in "
-            'petsc_options, or in place of an iteration take method="direct".'
+            'petsc_options; or if the method was an iteration, take method="direct".'
         )
 
 
@@ -254,7 +256,7 @@ class _DeflatedSearch:
         basis_size = max(2 * count, count + _EXTRA_BASIS_VECTORS)
         solver.setDimensions(count, min(dimensions_left, basis_size))
 
-        defaults = {"eps_type": "krylovschur"}
+        defaults = {"eps_type": "krylovschur", "eps_max_it": _MOST_RESTARTS}
         forced = {"eps_tol": tolerance}
         with self._options.in_force("The eigensolver", defaults, forced):
             self._apply_options()

@@ -27,9 +27,10 @@ from dolfinx_divfree._linalg.eigen.davidson import (
     Watch,
     require_search_room,
     softest_pairs,
+    stall,
     start_width,
 )
-from dolfinx_divfree._linalg.eigen.pairs import Pairs, RowPencil, WrongPairsError
+from dolfinx_divfree._linalg.eigen.pairs import Pairs, RowPencil
 from dolfinx_divfree._linalg.options import Options
 from dolfinx_divfree._solvers.maxwell.cycle import CurlCycle
 from dolfinx_divfree._solvers.maxwell.edges import EdgeBlocks
@@ -127,7 +128,7 @@ class CurlModes:
                 vectors = self._known = found.vectors / shifted.roots * shift**0.5
                 dofs = np.array([self._edges.to_dofs(x)[owned] for x in vectors])
                 return Pairs(found.values * shift, dofs, found.error)
-        raise WrongPairsError('The iteration for the modes stalls. Use method="direct".')
+        raise stall()
 
     def _of_degree_one(self, count: int) -> Pairs | None:
         """Return the lowest pairs of degree 1 on the owned dofs here, if it has enough of them."""

@@ -13,13 +13,14 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_divfree._arrays import SCALAR, Array, Operator, ScalarArray, by_row, chunks
-from dolfinx_divfree._errors import NotApplicableError
+from dolfinx_divfree._errors import NotApplicableError, PrecisionError
 from dolfinx_divfree._fem.hooks.forms import ORIGINS, assemble_vector
 from dolfinx_divfree._fem.hooks.tensors import cell_matrices
 from dolfinx_divfree._linalg.eigen.davidson import (
     Watch,
     require_search_room,
     softest_pairs,
+    stall,
     start_width,
 )
 from dolfinx_divfree._linalg.eigen.pairs import Pairs, RowPencil, WrongPairsError
@@ -61,7 +62,10 @@ class ViscousModes:
         self._require_positive(m)
         krylov = Krylov(self._comm, Options("divfree_modes_flow_"), is_inner=True)
         self._solver = ViscousIteration(SolverContext.alone(flow, a, krylov))
-        self._solver.update(keep=False)
+        try:
+            self._solver.update(keep=False)
+        except PrecisionError:
+            raise NotApplicableError("a is singular on the subspace") from None
         self._known = np.empty((0, self._size), dtype=SCALAR)
 
     def lowest(self, count: int, goal: float) -> Pairs:
@@ -85,7 +89,7 @@ class ViscousModes:
         watch = Watch(lambda step, *_: step > _MOST_STEPS)
         pairs = softest_pairs(pencil, count, start, goal, self._options, watch)
         if pairs is None:
-            raise WrongPairsError('The iteration for the modes stalls. Use method="direct".')
+            raise stall()
         if not pairs.values[0] > 0:
             raise NotApplicableError("a is not positive on the subspace")
 
