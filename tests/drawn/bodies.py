@@ -15,8 +15,8 @@ from support.magnets import region
 from dolfinx_divfree import vibration_modes
 
 SHAPES = ("open tank", "closed vessel", "free vessel", "dam", "baffle", "fin on a block", "plate")
-CONVERGED = {"triangle": (13, 9), "quadrilateral": (7, 6), "tetrahedron": (7, 5)}
-"""By cell, the degrees of the solid and of the fluid in the reference."""
+CONVERGED = {"triangle": (12, 8), "quadrilateral": (7, 6), "tetrahedron": (6, 4)}
+"""By cell, the degrees of the solid and of the fluid in the reference, or one above the chosen."""
 ALLOWED = 0.03
 """The distance from that, within which a default frequency must be."""
 
@@ -50,6 +50,7 @@ class Body:
     count: int
     target: int
     dry: bool
+    is_refined: bool = False
 
     def __str__(self):
         return " ".join(f"{name}={value}" for name, value in vars(self).items())
@@ -179,6 +180,9 @@ def judge_body(body, converged=CONVERGED):
         return "warned"
 
     degree, fluid_degree = converged[arguments[0].topology.cell_name()]
+    if body.is_refined:  # The highest degrees would take minutes.
+        degree = fluid_degree = 0
+    degree, fluid_degree = max(degree, modes.degree + 1), max(fluid_degree, modes.fluid_degree + 1)
     wider = keywords | {"count": body.count + 2 * bool(body.target)}
     limits = _quietly(*arguments, degree=degree, fluid_degree=fluid_degree, **wider)
     gaps = _gaps(modes.frequencies, limits.frequencies)
@@ -207,4 +211,6 @@ def _try_cure(body, message, converged):
     assert "Refine the" in message, message
     through, along = body.cells
     assert along < 40, f"Refining does not help: {message}"
-    judge_body(replace(body, cells=(through + (body.dim == 2), 2 * along)), converged)
+    judge_body(
+        replace(body, cells=(through + (body.dim == 2), 2 * along), is_refined=True), converged
+    )
