@@ -86,6 +86,8 @@ class SolidDegrees:
         # The steps of an iteration grow like the root of the cycle's condition number.
         flatness = max(1.0, aspect_ratio / _FLAT_ASPECT_RATIO)
         self._slowness = flatness * max(1.0, (0.3 / (1 - 2 * poisson)) ** 0.5)
+        if self.may_lock:  # The degree below is then a poor start too.
+            self._slowness *= 2
 
     def solid(self, degree: int) -> Solid:
         """Return the solid's matrices at a degree."""

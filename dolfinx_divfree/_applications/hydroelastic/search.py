@@ -116,13 +116,13 @@ class DegreeSearch:
                 degrees[FLUID] = max(degrees[FLUID], min(degrees[SOLID] - 1, 2))
             can_rise = self._can_rise(degrees)
             try:
-                found, errors = self._solve(int(degrees[SOLID]), int(degrees[FLUID]), can_rise)
+                found, errors = self._solve(degrees, can_rise)
             except CountError:
                 if not can_rise.any():
                     raise
                 rises = can_rise  # A higher degree has more modes.
             else:
-                rises = self._to_raise(errors, can_rise)
+                rises = self._to_raise(errors, can_rise, degrees)
                 may_lack_modes = not rises.any() and self._may_lack_cell_modes(found, degrees)
                 if not (rises.any() or may_lack_modes):
                     self._judge(errors, degrees)
@@ -143,19 +143,18 @@ class DegreeSearch:
             highest = max(highest, found.dry_frequencies[-1])
         return bool(self._solids.cell_frequency < highest)
 
-    def _solve(
-        self, degree: int, fluid_degree: int, can_rise: BoolArray
-    ) -> tuple[Found, FloatArray]:
+    def _solve(self, degrees: Array, can_rise: BoolArray) -> tuple[Found, FloatArray]:
         """Return the modes at some degrees, and the errors with a row for each medium.
 
         If the wet modes will do, any dry ones are found too, and their errors are further columns.
         """
+        degree, fluid_degree = degrees.tolist()
         modes, errors = self._estimated_modes(degree, fluid_degree)
         totals = errors.sum(axis=0)
         solid = f"the solid at degree {degree} and " if self._solids else ""
         message = "Found %d modes with %sthe fluid at degree %d: errors up to about %.1f%%"
         log(self._comm, logging.INFO, message, totals.size, solid, fluid_degree, 100 * totals.max())
-        if not self._wanted.dry or self._to_raise(errors, can_rise).any():
+        if not self._wanted.dry or self._to_raise(errors, can_rise, degrees).any():
             return Found(modes, totals, None), errors
         dry, dry_errors = self._estimated_modes(degree, None)
         return Found(modes, totals, dry.frequencies), np.hstack([errors, dry_errors])
@@ -191,10 +190,12 @@ class DegreeSearch:
             can_rise[FLUID] = self._solver.has_fluid_above(int(degrees[FLUID]))
         return can_rise
 
-    def _to_raise(self, errors: FloatArray, can_rise: BoolArray) -> BoolArray:
+    def _to_raise(self, errors: FloatArray, can_rise: BoolArray, degrees: Array) -> BoolArray:
         """Return for each medium whether to raise its degree, given the errors of each by row."""
-        is_off = errors[self._is_chosen].sum(axis=0) > GOAL
-        worst = np.where(can_rise, errors[:, is_off].max(axis=1, initial=0), 0)
+        totals = errors[self._is_chosen].sum(axis=0)
+        # The top degree is dear, and has no sharp estimate. It is taken only to spare a warning.
+        can_rise = can_rise & ((degrees + 1 < self._solver.top) | (totals.max() > _WARNING))
+        worst = np.where(can_rise, errors[:, totals > GOAL].max(axis=1, initial=0), 0)
         return np.asarray((worst > _WORTH_RAISING * GOAL) & (worst >= min(worst.max(), GOAL)))
 
     def _judge(self, errors: FloatArray, degrees: Array) -> None:

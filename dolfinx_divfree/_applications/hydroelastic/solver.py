@@ -46,6 +46,7 @@ class ModeSolver:
 
     Attributes:
         solids: The solid at its degrees, or ``None`` in a rigid tank.
+        top: The highest degree that is chosen.
     """
 
     def __init__(
@@ -66,6 +67,7 @@ class ModeSolver:
             options: The user's options for the eigensolver.
         """
         self.solids = solids
+        self.top = top_degree(fluid_mesh)
         self._fluid_mesh = fluid_mesh
         self._comm = fluid_mesh.comm
         self._is_iterating = False
@@ -114,7 +116,7 @@ class ModeSolver:
 
     def has_fluid_above(self, degree: int) -> bool:
         """Return whether the fluid's next degree may be chosen, and is there already or fits."""
-        if degree >= top_degree(self._fluid_mesh):
+        if degree >= self.top:
             return False
         needed = _FLUID_MEMORY_RATIO * matrix_bytes(self._fluid_mesh, degree + 1)
         return degree + 1 in self._fluids or fits_in_memory(self._comm, needed)
