@@ -157,14 +157,17 @@ def _dense_pairs(pencil: RowPencil) -> tuple[FloatArray, Array]:
     """
     comm = pencil.comm
     layout = Layout.of(comm, pencil.size)
-    unit_vectors = (np.arange(layout.total)[:, None] == layout.owned).astype(SCALAR)
-    A = np.vstack(comm.allgather(pencil.A(unit_vectors).T))
-    B = np.vstack(comm.allgather(pencil.B(unit_vectors).T))
-    with shared_failure(comm, "The dense eigensolver, which needs a positive mass form,"):
-        values, vectors = linalg.eigh(A, B)
-    # The broadcast makes all ranks agree on the signs, and on the basis of an eigenspace.
-    values, vectors = comm.bcast((values, vectors))
-    return values, vectors[layout.owned].T
+    vectors = (np.arange(layout.total)[:, None] == layout.owned).astype(SCALAR)
+    # The matrices' entries lose what their products keep, such as a thin wall's bending. So they
+    # are formed once more, in the basis of the first eigenvectors.
+    for _ in range(2):
+        A, B = (pencil.products(vectors, product(vectors)) for product in (pencil.A, pencil.B))
+        with shared_failure(comm, "The dense eigensolver, which needs a positive mass form,"):
+            values, coefficients = linalg.eigh(A, B)
+        # The broadcast makes all ranks agree on the signs, and on the basis of an eigenspace.
+        values, coefficients = comm.bcast((values, coefficients))
+        vectors = coefficients.T @ vectors
+    return values, vectors
 
 
 def _krylov_pairs(
