@@ -148,9 +148,8 @@ def test_tank_example_sloshes_far_below_its_walls_and_gives_the_base_shear():
             edit=lambda code: code.replace("WORLD", "SELF").split("walls =")[0],
         )
         body, given = (alone[n] for n in ("msh", "water", "base")), {"young": alone["young"]}
-        expected = (
-            2 * harmonic_shear([found["omega"]], *body, 2, free_surface=alone["top"], **given)[0]
-        )
+        given["free_surface"] = alone["top"]
+        expected = 2 * harmonic_shear([found["omega"]], *body, found["walls"].degree, **given)[0]
     assert found["shear"] == pytest.approx(COMM.bcast(expected), rel=1e-3)
 
 

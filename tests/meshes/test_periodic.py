@@ -183,19 +183,19 @@ def test_free_periodic_wall_has_no_rotation_and_a_loose_block_has():
         cells = region(
             msh, lambda x, fluid=fluid: fluid[(6 * x[0]).astype(int), (5 * x[1]).astype(int)]
         )[1]
-        found.append(vibration_modes(msh, cells, [], degree=2, count=6).frequencies)
+        found.append(vibration_modes(msh, cells, [], degree=3, count=6).frequencies)
     assert found[0] == pytest.approx(found[1], rel=1e-8) and found[0][0] > 100
 
 
 def test_water_sloshes_round_a_periodic_channel():
     msh = ours(unjoined(block((8, 4))), 1)
     top = mesh.locate_entities_boundary(msh, 1, lambda x: np.isclose(x[1], 1))
-    modes = vibration_modes(
-        msh, region(msh, lambda x: x[0] < 2)[1], [], free_surface=top, gravity=9.81, degree=3
-    )
-    assert modes.frequencies[:2] ** 2 == pytest.approx(
-        9.81 * 2 * np.pi * np.tanh(2 * np.pi), rel=1e-3
-    )
+    water = region(msh, lambda x: x[0] < 2)[1]
+    modes = vibration_modes(msh, water, [], free_surface=top, gravity=9.81)
+    k = 2 * np.pi * np.array([1, 1, 2, 2, 3])
+    exact = np.sqrt(9.81 * k * np.tanh(k))
+    assert modes.frequencies[:2] ** 2 == pytest.approx(exact[:2] ** 2, rel=1e-3)
+    assert modes.frequencies == pytest.approx(exact, rel=0.02)
 
 
 def test_heated_layer_between_slip_walls():
