@@ -1,6 +1,5 @@
 """Measurements on the Darcy problems."""
 
-import logging
 from dataclasses import astuple
 from functools import cached_property
 from pathlib import Path
@@ -24,22 +23,6 @@ from timings.real_cases import NAMES, real_problem
 ERROR = 1e-6
 REFERENCE = Path("output/reference.npy")
 STAGES = ("Basis", "Assemble", "Reduce", "SetUp", "Tree", "Solve")
-
-
-class Traffic(logging.Handler):
-    """Counts the rounds of communication that the package logs."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.rounds = self.largest_gather = 0
-        logger = logging.getLogger("dolfinx_divfree.exchange")
-        logger.setLevel(logging.DEBUG)
-        logger.addHandler(self)
-
-    def emit(self, record: logging.LogRecord) -> None:
-        """Count one round."""
-        self.rounds += 1
-        self.largest_gather = max((self.largest_gather, *record.args))
 
 
 def measure(task: str, case: Case, *arguments: object, **options: Any) -> Figures:
@@ -138,7 +121,6 @@ def reduced(case: Case, method: str, reference: str = "") -> Figures:
     darcy = Darcy(case)
     a, L = fem.form(darcy.a), fem.form(darcy.L)
     PETSc.Log.begin()
-    traffic = Traffic()
 
     def stages() -> np.ndarray:
         return np.array(
@@ -146,7 +128,7 @@ def reduced(case: Case, method: str, reference: str = "") -> Figures:
         )
 
     def run() -> Figures:
-        traffic.rounds, before = 0, stages()
+        before = stages()
         V0, build = timed(lambda: DivFreeSpace(darcy.V, darcy.bcs))
         problem, setting = timed(lambda: LinearProblem(a, L, V0, method=method, rtol=ERROR))
         flux, solve = timed(problem.solve)
@@ -157,8 +139,6 @@ def reduced(case: Case, method: str, reference: str = "") -> Figures:
             "error": darcy.error(flux.x.array) if reference == "compare" else None,
             "cells": darcy.V.mesh.topology.index_map(darcy.V.mesh.topology.dim).size_global,
             "dofs": darcy.V.dofmap.index_map.size_global,
-            "rounds": traffic.rounds,
-            "gather": traffic.largest_gather,
         }
 
     figures = fastest(run)
@@ -170,16 +150,8 @@ def reduced(case: Case, method: str, reference: str = "") -> Figures:
 
 def basis(case: Case) -> Figures:
     """Build the matrix of the default basis."""
-    V, traffic = fem.functionspace(case.mesh(), ("RT", case.degree)), Traffic()
-
-    def run() -> Figures:
-        traffic.rounds = 0
-        Z, seconds = timed(lambda: DivFreeSpace(V).matrix)
-        entries = Z.getInfo()["nz_used"] / Z.getSize()[1]
-        counts = {"entries": entries, "rounds": traffic.rounds, "gather": traffic.largest_gather}
-        return {"seconds": seconds} | counts
-
-    return fastest(run)
+    V = fem.functionspace(case.mesh(), ("RT", case.degree))
+    return fastest(lambda: {"seconds": timed(lambda: DivFreeSpace(V).matrix)[1]})
 
 
 def again(case: Case, deviation: float) -> Figures:

@@ -1,4 +1,4 @@
-"""How the iterative solve grows with the mesh, and with the number of ranks."""
+"""How the iterative solve grows with the mesh, and what a second rank gains."""
 
 from mpi4py import MPI  # noqa: F401
 
@@ -28,17 +28,6 @@ def two_rank_row(cells: int, degree: int) -> list[str]:
     return [str(degree), f"{len(case.arrays()[1]):,}", *(f"{gain:.2f}" for gain in gains)]
 
 
-def many_rank_row(ranks: int) -> list[str]:
-    """Return the counts that do not depend on having a core for each rank."""
-    case = prepared(150_000, 1)
-    basis, solve = (
-        measure("basis", case, ranks=ranks),
-        measure("reduced", case, "iterative", ranks=ranks),
-    )
-    counts = solve["iterations"], f"{basis['entries']:.2f}", basis["rounds"], solve["rounds"]
-    return [str(ranks), *map(str, counts), f"{max(basis['gather'], solve['gather']):,}"]
-
-
 def again_row(cells: int, degree: int) -> list[str]:
     """Return the time of a second solve over that of the first, for a small and a large change."""
     ratios = (measure("again", prepared(cells, degree), each)["ratio"] for each in (0.1, 1.0))
@@ -61,12 +50,3 @@ if __name__ == "__main__":
     table("Solving again", ["degree", "small change", "large change"], rows)
     rows = (two_rank_row(*case) for case in ((500_000, 1), (150_000, 2), (50_000, 3)))
     table("Speed-up on two ranks", ["degree", "cells", "basis", "solve", "mass matrix"], rows)
-    header = [
-        "ranks",
-        "iterations",
-        "entries per column",
-        "rounds, basis",
-        "rounds, solve",
-        "largest gather",
-    ]
-    table("Many ranks", header, map(many_rank_row, (1, 2, 4, 16)))

@@ -17,6 +17,7 @@ from dolfinx_divfree._errors import MethodError, PrecisionError
 from dolfinx_divfree._linalg.krylov import require_converged, require_iterations
 from dolfinx_divfree._linalg.matrices import largest, multiply
 from dolfinx_divfree._linalg.options import FACTORISATIONS, Options
+from dolfinx_divfree._parallel.messages import allreduce
 
 # MUMPS reports its status in INFOG(1), and the number of negative pivots in INFOG(12).
 _INFOG_STATUS = 1
@@ -261,7 +262,7 @@ class Factor:
         is_factorisation = pc.getType() in FACTORISATIONS
         self.is_exact = is_factorisation and solver.getType() == "preonly"
         if not (is_factorisation and pc.getFactorSolverType() == "mumps"):
-            return not self._comm.allreduce(abs(pc.getFailedReason()))
+            return not allreduce(self._comm, abs(pc.getFailedReason()))
 
         factors = mumps_of(pc)
         status = factors.getMumpsInfog(_INFOG_STATUS)

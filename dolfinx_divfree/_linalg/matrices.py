@@ -16,6 +16,7 @@ from dolfinx_divfree._arrays import Array, ScalarArray
 from dolfinx_divfree._errors import require
 from dolfinx_divfree._linalg.sparse import Entries
 from dolfinx_divfree._parallel.exchange import Layout
+from dolfinx_divfree._parallel.messages import allreduce
 
 INDEX_LIMIT = int(np.iinfo(PETSc.IntType).max)
 """The largest count that the integers of this build of PETSc can hold."""
@@ -122,7 +123,7 @@ def multiply(matrix: PETSc.Mat, x: Array, transpose: bool = False) -> ScalarArra
 def largest(comm: MPI.Comm, values: Array) -> float:
     """Return the largest absolute value on all ranks, or infinity if any is NaN. Collective."""
     local = float(np.abs(values).max(initial=0.0))
-    return float(comm.allreduce(np.inf if np.isnan(local) else local, MPI.MAX))
+    return float(allreduce(comm, np.inf if np.isnan(local) else local, MPI.MAX))
 
 
 def normalising_phase(comm: MPI.Comm, diagonal: Array) -> Any:
@@ -133,7 +134,7 @@ def normalising_phase(comm: MPI.Comm, diagonal: Array) -> Any:
     counts no more than a small one. It is the real number 1 or -1 if that phase is real.
     """
     entries = diagonal[np.isfinite(diagonal) & (diagonal != 0)]
-    phase_sum = comm.allreduce((entries / np.abs(entries)).sum())
+    phase_sum = allreduce(comm, (entries / np.abs(entries)).sum())
     if abs(phase_sum.imag) <= _PHASE_ROUND_OFF * abs(phase_sum):
         return -1.0 if phase_sum.real < 0 else 1.0
     return np.conj(phase_sum) / abs(phase_sum)

@@ -12,6 +12,8 @@ when an iteration stops.
 
 from functools import cached_property
 
+from mpi4py import MPI
+
 import numpy as np
 from scipy import sparse
 
@@ -19,12 +21,13 @@ from dolfinx_divfree._arrays import SCALAR, Array, FloatArray
 from dolfinx_divfree._linalg.matrices import largest
 from dolfinx_divfree._linalg.sparse import Rows, sum_over_ranks
 from dolfinx_divfree._parallel.exchange import Halo, Layout
+from dolfinx_divfree._parallel.messages import allreduce
 from dolfinx_divfree._parallel.numbering import GhostedNumbering
-from dolfinx_divfree._parallel.spanning import Graph, shortest_path_forest, spanning_forest
+from dolfinx_divfree._parallel.spanning import Graph, shortest_path_forest
 
 _BREADTH_FIRST_CONTRAST = 30
-"""Below this ratio of resistances, a breadth-first tree on one rank does as well as shortest paths,
-and is found faster."""
+"""Below this ratio of resistances, a breadth-first search does as well as one for shortest paths,
+and is faster."""
 _SHORTEST_LENGTH = 1e-12
 """The least length of an arc, over the greatest. :func:`shortest_path_forest` allows no less."""
 _PATH_SLACK = 10
@@ -108,14 +111,11 @@ class Tree:
         self._comm = comm
         self._arcs = arcs
         self._resistances = resistances
-        extremes = comm.allgather((resistances.min(initial=np.inf), resistances.max(initial=0)))
-        least = min(low for low, _ in extremes)
-        greatest = max(high for _, high in extremes)
-        if greatest < _BREADTH_FIRST_CONTRAST * least and comm.size == 1:
-            self.forest = spanning_forest(graph)
-        else:
-            lengths = np.maximum(resistances, _SHORTEST_LENGTH * greatest)
-            self.forest = shortest_path_forest(graph, lengths, slack=_PATH_SLACK)
+        least = allreduce(comm, resistances.min(initial=np.inf), MPI.MIN)
+        greatest = largest(comm, resistances)
+        search = "bfs" if greatest < _BREADTH_FIRST_CONTRAST * least else "shortest"
+        lengths = np.maximum(resistances, _SHORTEST_LENGTH * greatest)
+        self.forest = shortest_path_forest(graph, lengths, _PATH_SLACK, search)
 
     def serves(self, resistances: FloatArray) -> bool:
         """Return whether the forest may be kept for new resistances of the same arcs."""

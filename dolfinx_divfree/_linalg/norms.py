@@ -11,11 +11,12 @@ import numpy as np
 
 from dolfinx_divfree._arrays import Array, FloatArray
 from dolfinx_divfree._linalg import tolerances
+from dolfinx_divfree._parallel.messages import allreduce
 
 
 def euclidean_norm(comm: MPI.Comm, owned: Array) -> float:
     """Return the norm of a distributed vector. Collective."""
-    return float(comm.allreduce(np.vdot(owned, owned).real) ** 0.5)
+    return float(allreduce(comm, np.vdot(owned, owned).real) ** 0.5)
 
 
 def reciprocal(values: Array) -> Array:

@@ -15,8 +15,9 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import sparse
 
-from dolfinx_divfree._arrays import Array, IntArray
-from dolfinx_divfree._parallel.exchange import Halo, Layout, send
+from dolfinx_divfree._arrays import Array, IntArray, Operator
+from dolfinx_divfree._parallel.exchange import Halo, Layout
+from dolfinx_divfree._parallel.messages import send
 from dolfinx_divfree._parallel.numbering import GhostedNumbering
 
 
@@ -197,6 +198,12 @@ def with_ghost_rows(owned: sparse.csr_array, ghosts: Halo, count: int) -> sparse
     )
     received = sparse.csr_array((values, (rows, columns)), shape=(count, owned.shape[1]))
     return sparse.vstack([owned, received], format="csr") if count else owned
+
+
+def with_columns(rows: sparse.csr_array, renumber: Operator, width: int) -> sparse.csr_array:
+    """Return rows with their global columns renumbered, in a matrix of a new ``width``."""
+    columns = renumber(rows.indices.astype(np.int64))
+    return sparse.csr_array((rows.data, columns, rows.indptr), (rows.shape[0], width))
 
 
 def product(left: sparse.csr_array, right: sparse.csr_array, layout: Layout) -> sparse.csr_array:

@@ -5,21 +5,26 @@ and their outward normals oppose. Candidates come from a k-d tree of the facets'
 that matches none stays on the boundary, unless ``f + t`` overlaps a facet that faces it: then the
 two faces are meshed differently, which is an error.
 
-The boundary facets are gathered, so every rank finds the same matches and raises the same errors.
+A translated facet visits the ranks in whose bounding box it lands. So a pair is found on the rank
+of its image, and a rank hears from those alone that lie opposite to it.
 """
 
 from dataclasses import dataclass
 from typing import Self
 
+from mpi4py import MPI
+
 import numpy as np
 from scipy.spatial import KDTree
 
 from dolfinx_divfree._arrays import Array, BoolArray, FloatArray, IntArray
+from dolfinx_divfree._errors import require
 from dolfinx_divfree._fem.hooks import geometry
 from dolfinx_divfree._fem.hooks.complex import CellComplex
 from dolfinx_divfree._fem.reference.cell import facet_normals
 from dolfinx_divfree._meshes.seams import Nodes
-from dolfinx_divfree._parallel.exchange import gather
+from dolfinx_divfree._parallel.exchange import Halo, Layout
+from dolfinx_divfree._parallel.messages import allreduce, anywhere, gather, send
 
 _TOLERANCE = 1e-6
 """The distance between nodes that match, over their facet's shortest edge."""
@@ -40,24 +45,8 @@ _OPPOSED_COSINE = -0.9
 
 
 @dataclass(frozen=True)
-class Match:
-    """The pairs of facets that one translation joins, as rows of a :class:`Boundary`.
-
-    Attributes:
-        sources: The facet of each pair that is translated.
-        images: The facet that it lands on.
-        image_corners: Which corner of its image each corner of a source lands on, shape
-            ``(pairs, corners of a facet)``.
-    """
-
-    sources: IntArray
-    images: IntArray
-    image_corners: IntArray
-
-
-@dataclass(frozen=True)
-class Boundary:
-    """Boundary facets of all ranks. Each array has a row for each, and is the same on every rank.
+class Facets:
+    """Some boundary facets. Each array has a row for each.
 
     Attributes:
         cells: Its global cell.
@@ -81,7 +70,7 @@ class Boundary:
 
     @classmethod
     def of(cls, complex: CellComplex, nodes: Nodes, shifts: FloatArray) -> Self:
-        """Gather the facets that some translation leaves near the mesh's bounding box. Collective.
+        """Return the owned cells' facets that some translation leaves near the mesh. Collective.
 
         Args:
             complex: The mesh.
@@ -107,92 +96,35 @@ class Boundary:
         distances_from_box = np.maximum(low - moved, moved - high).max(axis=2)
         is_near = distances_from_box.min(axis=1) <= depths
 
-        def gathered(values: Array) -> Array:
-            return gather(complex.comm, values[is_near])
-
-        return cls(
-            cells=gathered(complex.cells.start + cells),
-            sides=gathered(sides),
-            nodes=gathered(nodes.of_cells[cells[:, None], corner_indices]),
-            vertices=gathered(nodes.vertices[cells[:, None], corner_indices]),
-            corners=gathered(corners),
-            centres=gathered(centres),
-            normals=gathered(normals * np.sign(signed_depths)[:, None]),
-            depths=gathered(depths),
+        every = cls(
+            cells=complex.cells.start + cells,
+            sides=sides,
+            nodes=nodes.of_cells[cells[:, None], corner_indices],
+            vertices=nodes.vertices[cells[:, None], corner_indices],
+            corners=corners,
+            centres=centres,
+            normals=normals * np.sign(signed_depths)[:, None],
+            depths=depths,
         )
+        return every.where(is_near)
 
-    def match(self, shift: FloatArray, precision: float) -> Match:
-        """Return the facets that a translation joins. Not collective.
+    def where(self, keep: Array) -> Self:
+        """Return the rows that a mask or an array of indices selects."""
+        return type(self)(*(array[keep] for array in vars(self).values()))
+
+    def lands_on(self, points: FloatArray, others: "Facets", candidates: IntArray) -> BoolArray:
+        """Return whether each facet's translated centre lies on each candidate, and faces it.
 
         Args:
-            shift: The translation.
-            precision: The relative round-off of a coordinate.
-
-        Raises:
-            ValueError: If there are none, or if others overlap and do not match.
-        """
-        first, second = np.triu_indices(self.corners.shape[1], 1)
-        edge_lengths = np.linalg.norm(self.corners[:, first] - self.corners[:, second], axis=2)
-        round_off = _ROUND_OFFS * precision * np.abs(self.corners).max(initial=0)
-        tolerances = _TOLERANCE * edge_lengths.min(axis=1) + round_off
-        distances, nearest = KDTree(self.centres).query(
-            self.centres + shift, distance_upper_bound=2 * tolerances.max(initial=0)
-        )
-        sources = np.flatnonzero(distances <= tolerances)
-        images = nearest[sources]
-
-        # The distance from each translated corner of a source to each corner of its image.
-        gaps = np.linalg.norm(
-            self.corners[sources, :, None] + shift - self.corners[images, None], axis=3
-        )
-        corners_meet = gaps.min(axis=2).max(axis=1) <= tolerances[sources]
-        normals_oppose = (self.normals[sources] * self.normals[images]).sum(axis=1) < 0
-        fits = corners_meet & normals_oppose
-        match = Match(sources[fits], images[fits], gaps.argmin(axis=2)[fits])
-
-        self._require_no_overlap(shift, match.sources, match.images)
-        self._require_no_overlap(-shift, match.images, match.sources)
-        if not fits.any():
-            raise ValueError(
-                f"The translation {shift} maps no boundary facet onto another. It must lead from "
-                "one face of the mesh to the opposite one, in the units of the mesh."
-            )
-        return match
-
-    def _require_no_overlap(
-        self, shift: FloatArray, matched_sources: IntArray, matched_images: IntArray
-    ) -> None:
-        """Refuse an unmatched facet whose centre ``shift`` moves onto another that faces it."""
-        cosines = self.normals @ shift / np.linalg.norm(shift)
-        sources = np.setdiff1d(np.flatnonzero(cosines < -_LEAST_COSINE), matched_sources)
-        images = np.setdiff1d(np.flatnonzero(cosines > _LEAST_COSINE), matched_images)
-        if not (sources.size and images.size):
-            return
-        points = self.centres[sources] + shift
-        neighbours = range(1, 1 + min(_NUM_CANDIDATES, images.size))
-        _, nearest = KDTree(self.centres[images]).query(points, neighbours)
-        overlaps = self._lands_on(sources, points, images[nearest]).any(axis=1)
-        if overlaps.any():
-            raise ValueError(
-                f"The faces do not match: {overlaps.sum()} facets, such as that at "
-                f"{self.centres[sources[overlaps][0]]}, are moved by {shift} onto others with "
-                f"other nodes. Each node must meet one to within {_TOLERANCE:g} of an edge. Mesh "
-                "both faces alike, as Gmsh's setPeriodic does, and give the translation in full."
-            )
-
-    def _lands_on(self, sources: IntArray, points: FloatArray, candidates: IntArray) -> BoolArray:
-        """Return whether each source's translated centre lies on each candidate, and faces it.
-
-        Args:
-            sources: Some facets.
-            points: Their translated centres.
-            candidates: A row of other facets for each. The result has this shape.
+            points: The translated centres.
+            others: The facets on which they may lie.
+            candidates: A row of those for each point. The result has this shape.
         """
         dim = points.shape[1]
-        corners = self.corners[candidates]
+        corners = others.corners[candidates]
         # The coordinates of a point along a candidate's edges from its first corner, and above it.
         edges = corners[:, :, 1:dim] - corners[:, :, :1]
-        frames = np.concatenate([edges, self.normals[candidates, None]], axis=2)
+        frames = np.concatenate([edges, others.normals[candidates, None]], axis=2)
         offsets = points[:, None] - corners[:, :, 0]
         coordinates = np.linalg.solve(frames.swapaxes(2, 3), offsets[..., None])[..., 0]
         in_plane = coordinates[..., :-1]
@@ -201,7 +133,133 @@ class Boundary:
         is_simplex = corners.shape[2] == dim
         extents = in_plane.sum(axis=2) if is_simplex else in_plane.max(axis=2)
         is_within = (in_plane.min(axis=2) > -_EDGE_MARGIN) & (extents < 1 + _EDGE_MARGIN)
-        depths = np.minimum(self.depths[candidates], self.depths[sources, None])
+        depths = np.minimum(others.depths[candidates], self.depths[:, None])
         is_close = np.abs(heights) < _DEPTH_SHARE * depths
-        cosines = np.einsum("fki,fi->fk", self.normals[candidates], self.normals[sources])
+        cosines = np.einsum("fki,fi->fk", others.normals[candidates], self.normals)
         return np.asarray(is_within & is_close & (cosines < _OPPOSED_COSINE))
+
+
+@dataclass(frozen=True)
+class Match:
+    """The pairs of facets that one translation joins, and whose images are on this rank.
+
+    Attributes:
+        sources: The facet of each pair that is translated.
+        images: The facet that it lands on.
+        image_corners: Which corner of its image each corner of a source lands on, shape
+            ``(pairs, corners of a facet)``.
+    """
+
+    sources: Facets
+    images: Facets
+    image_corners: IntArray
+
+    def at_images(self, values: IntArray) -> IntArray:
+        """Return values at the images' corners, in the order of the sources' corners."""
+        return np.take_along_axis(values, self.image_corners, axis=1)
+
+
+def match(comm: MPI.Comm, facets: Facets, shift: FloatArray, precision: float) -> Match:
+    """Return the facets that a translation joins. Collective.
+
+    Args:
+        comm: The ranks.
+        facets: This rank's facets.
+        shift: The translation.
+        precision: The relative round-off of a coordinate.
+
+    Raises:
+        ValueError: If there are none, or if others overlap and do not match.
+    """
+    layout = Layout.of(comm, facets.cells.size)
+    ids, visitors = _visitors(layout, facets, np.arange(layout.size), facets, shift)
+    first, second = np.triu_indices(facets.corners.shape[1], 1)
+    edge_lengths = np.linalg.norm(visitors.corners[:, first] - visitors.corners[:, second], axis=2)
+    extent = allreduce(comm, np.abs(facets.corners).max(initial=0), MPI.MAX)
+    tolerances = _TOLERANCE * edge_lengths.min(axis=1) + _ROUND_OFFS * precision * extent
+    distances, nearest = KDTree(facets.centres).query(
+        visitors.centres + shift, distance_upper_bound=2 * tolerances.max(initial=0)
+    )
+    sources = np.flatnonzero(distances <= tolerances)
+    images = nearest[sources]
+
+    # The distance from each translated corner of a source to each corner of its image.
+    gaps = np.linalg.norm(
+        visitors.corners[sources, :, None] + shift - facets.corners[images, None], axis=3
+    )
+    corners_meet = gaps.min(axis=2).max(axis=1) <= tolerances[sources]
+    normals_oppose = (visitors.normals[sources] * facets.normals[images]).sum(axis=1) < 0
+    fits = corners_meet & normals_oppose
+
+    is_source = np.zeros(layout.size, dtype=bool)
+    Halo(layout, ids[sources]).push(fits, is_source, np.logical_or)
+    is_image = np.isin(np.arange(layout.size), images[fits])
+    _require_no_overlap(layout, facets, shift, ~is_source, ~is_image)
+    _require_no_overlap(layout, facets, -shift, ~is_image, ~is_source)
+    if not anywhere(comm, fits.any()):
+        raise ValueError(
+            f"The translation {shift} maps no boundary facet onto another. It must lead from "
+            "one face of the mesh to the opposite one, in the units of the mesh."
+        )
+    image_corners = gaps.argmin(axis=2)[fits]
+    return Match(visitors.where(sources[fits]), facets.where(images[fits]), image_corners)
+
+
+def _visitors(
+    layout: Layout, facets: Facets, rows: IntArray, hosts: Facets, shift: FloatArray
+) -> tuple[IntArray, Facets]:
+    """Return the facets, of all ranks, whose translated centres land near this rank's hosts.
+
+    Collective. They come with their global indices in ``layout``.
+
+    Args:
+        layout: The layout of the facets.
+        facets: This rank's facets.
+        rows: Those among them that are translated.
+        hosts: The facets of this rank on which others may land.
+        shift: The translation.
+    """
+    margins = hosts.depths[:, None] + _EDGE_MARGIN * np.ptp(hosts.corners, axis=1)
+    lowest = (hosts.corners.min(axis=1) - margins).min(axis=0, initial=np.inf)
+    highest = (hosts.corners.max(axis=1) + margins).max(axis=0, initial=-np.inf)
+    lows, highs = gather(layout.comm, np.array([[lowest, highest]])).swapaxes(0, 1)
+
+    points = facets.centres[rows] + shift
+    reaches_up = points.max(axis=0, initial=-np.inf) >= lows
+    reaches_down = points.min(axis=0, initial=np.inf) <= highs
+    ranks = np.flatnonzero((reaches_up & reaches_down).all(axis=1))
+    is_inside = (points[:, None] >= lows[ranks]) & (points[:, None] <= highs[ranks])
+    point, box = np.nonzero(is_inside.all(axis=2))
+    sent = rows[point]
+    ids, *arrays = send(
+        layout.comm, ranks[box], layout.start + sent, *vars(facets.where(sent)).values()
+    )
+    return ids, Facets(*arrays)
+
+
+def _require_no_overlap(
+    layout: Layout, facets: Facets, shift: FloatArray, may_leave: BoolArray, may_host: BoolArray
+) -> None:
+    """Refuse an unmatched facet whose centre ``shift`` moves onto another that faces it.
+
+    Collective. The two masks mark the facets that have no match as a source, and as an image.
+    """
+    cosines = facets.normals @ shift / np.linalg.norm(shift)
+    hosts = facets.where(may_host & (cosines > _LEAST_COSINE))
+    leaving = np.flatnonzero(may_leave & (cosines < -_LEAST_COSINE))
+    ids, visitors = _visitors(layout, facets, leaving, hosts, shift)
+    lands = np.zeros(ids.size, dtype=bool)
+    if ids.size:
+        points = visitors.centres + shift
+        neighbours = range(1, 1 + min(_NUM_CANDIDATES, hosts.cells.size))
+        _, nearest = KDTree(hosts.centres).query(points, neighbours)
+        lands = visitors.lands_on(points, hosts, nearest).any(axis=1)
+    overlaps = Halo(layout, ids).push(lands, np.zeros(layout.size, dtype=bool), np.logical_or)
+    require(
+        layout.comm,
+        not overlaps.any(),
+        f"The faces do not match: {allreduce(layout.comm, overlaps.sum())} facets, such as that at "
+        f"{facets.centres[overlaps][:1].ravel()}, are moved by {shift} onto others with other "
+        f"nodes. Each node must meet one to within {_TOLERANCE:g} of an edge. Mesh both faces "
+        "alike, as Gmsh's setPeriodic does, and give the translation in full.",
+    )

@@ -23,7 +23,8 @@ from dolfinx_divfree._fem.hooks.elements import Dofs
 from dolfinx_divfree._fem.hooks.meshes import input_order, mesh_in_place
 from dolfinx_divfree._fem.reference.split import ReferenceSplit
 from dolfinx_divfree._meshes.seams import Nodes
-from dolfinx_divfree._parallel.exchange import Halo, send
+from dolfinx_divfree._parallel.exchange import Halo
+from dolfinx_divfree._parallel.messages import send
 from dolfinx_divfree._parallel.numbering import GhostedNumbering
 
 _NOT_SPLIT = (

@@ -9,8 +9,6 @@ import basix
 import numpy as np
 import numpy.typing as npt
 from dolfinx.mesh import Mesh
-from scipy import sparse
-from scipy.sparse import csgraph
 
 from dolfinx_divfree._arrays import BoolArray, FloatArray, IntArray
 from dolfinx_divfree._errors import require
@@ -22,11 +20,13 @@ from dolfinx_divfree._fem.hooks.meshes import (
     original_cells,
     ranks_across,
 )
-from dolfinx_divfree._meshes.matching import Boundary, Match
+from dolfinx_divfree._meshes.matching import Facets, Match, match
 from dolfinx_divfree._meshes.seams import Nodes
 from dolfinx_divfree._meshes.tags import PERIODIC_ORIGINS
 from dolfinx_divfree._parallel.calls import collective
-from dolfinx_divfree._parallel.exchange import gather
+from dolfinx_divfree._parallel.exchange import Halo, Layout
+from dolfinx_divfree._parallel.messages import anywhere, broadcast, send
+from dolfinx_divfree._parallel.numbering import GhostedNumbering
 
 _SAME_EDGE_RTOL = 0.1
 """Two edges are copies if their vectors agree to this share. Copies agree to the tolerance of the
@@ -51,11 +51,11 @@ def periodic_mesh(mesh: Mesh, translations: npt.ArrayLike) -> Mesh:
     complex = CellComplex(mesh)
     shifts = _checked_translations(complex, translations)
     nodes = Nodes(complex)
-    boundary = Boundary.of(complex, nodes, shifts)
+    boundary = Facets.of(complex, nodes, shifts)
     precision = float(np.finfo(nodes.x.dtype).eps)
-    matches = [boundary.match(shift, precision) for shift in shifts]
-    vertices = _identified_vertices(complex, nodes, boundary, matches)
-    ghosted_on = _ranks_across_facets(complex, boundary, matches)
+    matches = [match(complex.comm, boundary, shift, precision) for shift in shifts]
+    vertices = _identified_vertices(complex, nodes, matches)
+    ghosted_on = _ranks_across_facets(complex, matches)
     x = nodes.x + _snap_moves(complex, nodes, boundary, matches, shifts).astype(nodes.x.dtype)
     input_nodes = mesh.geometry.input_global_indices[: len(x)]
     input_cells = original_cells(complex)
@@ -79,39 +79,36 @@ def _checked_translations(complex: CellComplex, translations: npt.ArrayLike) -> 
         f"translations must list vectors of {dim} finite numbers, none of them zero, as in "
         f"{np.eye(dim, dtype=int)[:2].tolist()}.",
     )
-    return np.asarray(complex.comm.bcast(shifts[:, :dim]))
+    return np.asarray(broadcast(complex.comm, shifts[:, :dim]))
 
 
-def _identified_vertices(
-    complex: CellComplex, nodes: Nodes, boundary: Boundary, matches: list[Match]
-) -> IntArray:
+def _identified_vertices(complex: CellComplex, nodes: Nodes, matches: list[Match]) -> IntArray:
     """Return, for each corner of each owned cell, the lowest global node that it is joined to.
 
-    Collective. A corner of the domain is joined by several translations in turn, so the classes are
-    the connected components of the graph of all matched pairs.
+    Collective. A corner of the domain is joined by several translations in turn, so the lowest node
+    is passed across the matched pairs until nothing changes.
     """
-    pairs = []
-    for match in matches:
-        sources = boundary.vertices[match.sources]
-        images = boundary.vertices[match.images[:, None], match.image_corners]
-        pairs.append([sources, images])
-    seam_nodes, ends = np.unique(np.concatenate(pairs, axis=1), return_inverse=True)
-    tails, heads = ends.reshape(2, -1).astype(np.int32)
-    size = seam_nodes.size
-    graph = sparse.csr_array((np.ones(tails.size), (tails, heads)), (size, size))
-    _, component = csgraph.connected_components(graph, directed=False)
-    _, first_of_component = np.unique(component, return_index=True)
-    lowest = seam_nodes[first_of_component][component]
+    layout = nodes.numbering.layout
+    pairs = [[each.sources.vertices, each.at_images(each.images.vertices)] for each in matches]
+    ends = Halo(layout, np.concatenate(pairs, axis=1).ravel())
+    lowest = layout.owned
+    while True:
+        at_ends = ends.pull(lowest).reshape(2, -1)
+        if not anywhere(complex.comm, (at_ends[0] != at_ends[1]).any()):
+            break
+        ends.push(np.tile(at_ends.min(axis=0), 2), lowest, np.minimum)
 
-    positions = np.minimum(np.searchsorted(seam_nodes, nodes.vertices), size - 1)
-    is_on_seam = seam_nodes[positions] == nodes.vertices
-    vertices = np.where(is_on_seam, lowest[positions], nodes.vertices)
-    _require_distinct_edges(complex, vertices, is_on_seam)
+    is_end = np.zeros(layout.size, dtype=bool)
+    ends.push(np.ones(at_ends.size, dtype=bool), is_end, np.logical_or)
+    corners = GhostedNumbering(layout, nodes.vertices)
+    vertices = corners.read(lowest)
+    is_on_seam = corners.read(is_end)
+    _require_distinct_edges(complex, layout, vertices, is_on_seam)
     return vertices
 
 
 def _require_distinct_edges(
-    complex: CellComplex, vertices: IntArray, is_on_seam: BoolArray
+    complex: CellComplex, nodes: Layout, vertices: IntArray, is_on_seam: BoolArray
 ) -> None:
     """Refuse a join after which two edges have the same ends, unless they are copies. Collective.
 
@@ -119,6 +116,7 @@ def _require_distinct_edges(
 
     Args:
         complex: The mesh before the join.
+        nodes: The layout of its nodes.
         vertices: The global node that stands for each corner of each owned cell after it.
         is_on_seam: Which of those corners are joined.
     """
@@ -129,10 +127,11 @@ def _require_distinct_edges(
     # Each vector runs from the lower end to the higher.
     vectors = (x[:, :, 1] - x[:, :, 0]) * np.sign(ends[..., 1:] - ends[..., :1])
     touches_seam = is_on_seam[cells][:, edge_corners].any(axis=2)
-    ends = gather(complex.comm, np.sort(ends)[touches_seam])
-    vectors = gather(complex.comm, vectors[touches_seam])
+    ends = np.sort(ends)[touches_seam]
+    # The copies of an edge meet on the rank that owns its lower end.
+    ends, vectors = send(complex.comm, nodes.owner(ends[:, 0]), ends, vectors[touches_seam])
 
-    codes = ends @ [ends.max() + 1, 1]
+    codes = (ends[:, 0] - nodes.start) * nodes.total + ends[:, 1]
     _, first, edge = np.unique(codes, return_index=True, return_inverse=True)
     differences = np.abs(vectors - vectors[first[edge]]).max(axis=1)
     has_merged_edges = (differences > _SAME_EDGE_RTOL * np.abs(vectors).max(axis=1)).any()
@@ -145,9 +144,7 @@ def _require_distinct_edges(
     )
 
 
-def _ranks_across_facets(
-    complex: CellComplex, boundary: Boundary, matches: list[Match]
-) -> IntArray | None:
+def _ranks_across_facets(complex: CellComplex, matches: list[Match]) -> IntArray | None:
     """Return the rank beyond each facet of each owned cell, after the join. Collective.
 
     Those ranks get the cell as a ghost. If the mesh has no ghosts, this is ``None``.
@@ -155,17 +152,18 @@ def _ranks_across_facets(
     ranks = ranks_across(complex)
     if ranks is None:
         return None
-    for match in matches:
-        for facets, opposite in ((match.sources, match.images), (match.images, match.sources)):
-            is_owned = complex.cells.owns(boundary.cells[facets])
-            cells = boundary.cells[facets[is_owned]] - complex.cells.start
-            sides = boundary.sides[facets[is_owned]]
-            ranks[cells, sides] = complex.cells.owner(boundary.cells[opposite[is_owned]])
+    owner = complex.cells.owner
+    for each in matches:
+        for facets, opposite in ((each.sources, each.images), (each.images, each.sources)):
+            cells, sides, beyond = send(
+                complex.comm, owner(facets.cells), facets.cells, facets.sides, owner(opposite.cells)
+            )
+            ranks[cells - complex.cells.start, sides] = beyond
     return ranks
 
 
 def _snap_moves(
-    complex: CellComplex, nodes: Nodes, boundary: Boundary, matches: list[Match], shifts: FloatArray
+    complex: CellComplex, nodes: Nodes, boundary: Facets, matches: list[Match], shifts: FloatArray
 ) -> FloatArray:
     """Return the move of each owned node that makes the faces match to round-off. Collective.
 
@@ -174,25 +172,23 @@ def _snap_moves(
     Args:
         complex: The mesh.
         nodes: Its nodes.
-        boundary: Its gathered facets.
+        boundary: This rank's facets that may be joined.
         matches: The pairs of those that each translation joins.
         shifts: The translations, by row.
     """
     dim = complex.dim
-    boundary_nodes, first, corners = np.unique(
-        boundary.nodes, return_index=True, return_inverse=True
-    )
-    corners = corners.reshape(boundary.nodes.shape)
-    old_x = boundary.corners.reshape(-1, dim)[first]
-    x = old_x.copy()
-    for match, shift in zip(matches, shifts, strict=True):
-        x[corners[match.images[:, None], match.image_corners]] = x[corners[match.sources]] + shift
-
     numbering = nodes.numbering
-    is_owned = numbering.layout.owns(boundary_nodes)
+    layout = numbering.layout
+    x = nodes.x.astype(float)
+    for each, shift in zip(matches, shifts, strict=True):
+        targets = Halo(layout, each.sources.nodes.ravel()).pull(x) + shift
+        images = each.at_images(each.images.nodes).ravel()
+        images, targets = send(complex.comm, layout.owner(images), images, targets)
+        x[images - layout.start] = targets
+
     moves = np.zeros((numbering.size, dim))
-    moves[boundary_nodes[is_owned] - numbering.layout.start] = (x - old_x)[is_owned]
-    if geometry.is_affine(complex.mesh) and (x != old_x).any():
+    moves[: layout.size] = x - nodes.x
+    if geometry.is_affine(complex.mesh) and anywhere(complex.comm, moves.any()):
         # The centre of a split cell must stay the mean of its corners. It is an inner node with
         # dim + 1 cells round it, and each of its dim + 1 corners is in dim of those.
         cells = geometry.cell_nodes(complex.mesh)[: complex.num_cells]
@@ -200,6 +196,7 @@ def _snap_moves(
         sums = np.zeros((numbering.size, dim + 1))  # The last column counts the cells.
         np.add.at(sums, cells, np.c_[cell_moves, np.ones(len(cells))][:, None])
         num_cells = numbering.combine(sums)[:, -1]
-        is_centre = (num_cells == dim + 1) & ~np.isin(numbering.ids, boundary_nodes)
+        on_boundary = numbering.mark(np.flatnonzero(np.isin(numbering.ids, boundary.nodes)))
+        is_centre = (num_cells == dim + 1) & ~on_boundary
         moves[is_centre] = sums[is_centre, :-1] / (dim * (dim + 1))
     return moves[: numbering.layout.size]

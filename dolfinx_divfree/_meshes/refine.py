@@ -22,6 +22,7 @@ from dolfinx_divfree._fem.hooks.meshes import (
 from dolfinx_divfree._meshes.seams import Nodes
 from dolfinx_divfree._parallel.calls import collective
 from dolfinx_divfree._parallel.exchange import Layout
+from dolfinx_divfree._parallel.messages import allreduce
 
 
 @collective
@@ -49,7 +50,7 @@ def barycentric_refine(mesh: Mesh) -> tuple[Mesh, IntArray, IntArray]:
     # Each rank lists its old nodes and then its centres.
     x = np.vstack([nodes.x, geometry.node_coordinates(mesh, parents).mean(axis=1)])
     input_nodes = mesh.geometry.input_global_indices[:num_old_nodes]
-    first_centre = 1 + mesh.comm.allreduce(input_nodes.max(initial=-1), MPI.MAX)
+    first_centre = 1 + allreduce(mesh.comm, input_nodes.max(initial=-1), MPI.MAX)
     input_nodes = np.r_[input_nodes, first_centre + original_indices[parents]]
     input_cells = unrolled(original_indices[parents], dim + 1)
     centres = Layout.of(mesh.comm, len(x)).owned[num_old_nodes:]

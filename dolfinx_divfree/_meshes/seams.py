@@ -11,8 +11,9 @@ import numpy as np
 from dolfinx_divfree._arrays import FloatArray, IntArray
 from dolfinx_divfree._fem.hooks import geometry
 from dolfinx_divfree._fem.hooks.complex import CellComplex
-from dolfinx_divfree._parallel.exchange import Halo, Layout, anywhere
+from dolfinx_divfree._parallel.exchange import Halo, Layout
 from dolfinx_divfree._parallel.forest import Forest
+from dolfinx_divfree._parallel.messages import anywhere
 from dolfinx_divfree._parallel.numbering import Numbering
 
 

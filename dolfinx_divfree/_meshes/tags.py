@@ -18,7 +18,7 @@ from dolfinx_divfree._arrays import Array, IntArray
 from dolfinx_divfree._errors import require
 from dolfinx_divfree._fem.hooks import compat
 from dolfinx_divfree._fem.hooks.meshes import input_order
-from dolfinx_divfree._parallel.exchange import anywhere, gather
+from dolfinx_divfree._parallel.messages import allreduce, anywhere
 from dolfinx_divfree._parallel.numbering import Numbering
 
 PERIODIC_ORIGINS: WeakKeyDictionary[Mesh, tuple[Any, IntArray]] = WeakKeyDictionary()
@@ -139,7 +139,7 @@ def _single_valued_taggings(comm: MPI.Comm, meshtag: MeshTags) -> list[tuple[Int
 
 def _distinct_values(comm: MPI.Comm, values: Array) -> Array:
     """Return the values that some rank has, ascending. Collective."""
-    return np.unique(gather(comm, np.unique(values)))
+    return np.asarray(allreduce(comm, np.unique(values), np.union1d))
 
 
 def _periodic_pairs(old_topology: Any, dim: int, periodic: Mesh) -> tuple[IntArray, IntArray]:
@@ -210,7 +210,7 @@ def _share_tags(numbering: Numbering, entities: IntArray, values: Array) -> tupl
         entities: The local ones that this rank tags, perhaps several times.
         values: A value for each of those.
     """
-    lower_bound = min(numbering.layout.comm.allgather(values.min(initial=0)))
+    lower_bound = allreduce(numbering.layout.comm, values.min(initial=0), MPI.MIN)
     largest = np.full(numbering.size, lower_bound, dtype=values.dtype)
     np.maximum.at(largest, entities, values)
     return numbering.mark(entities), numbering.combine(largest, np.maximum)

@@ -16,8 +16,11 @@ from dolfinx import mesh
 from dolfinx_divfree._arrays import BoolArray, FloatArray, IntArray
 from dolfinx_divfree._fem.hooks import compat
 from dolfinx_divfree._meshes.periodic import periodic_mesh
+from dolfinx_divfree._meshes.voxel_numbers import VoxelNumbers
 from dolfinx_divfree._meshes.voxels import checked_mask, checked_widths, copies_to_join, joined_axes
 from dolfinx_divfree._parallel.calls import collective
+from dolfinx_divfree._parallel.exchange import Halo
+from dolfinx_divfree._parallel.machines import once_per_machine
 from dolfinx_divfree._parallel.memory import require_memory
 
 type Spacing = float | Sequence[npt.ArrayLike] | npt.NDArray[np.floating]
@@ -28,7 +31,7 @@ _BYTES_PER_CELL = 600
 
 @collective
 def voxel_mesh(
-    mask: npt.ArrayLike,
+    mask: npt.ArrayLike | None,
     spacing: Spacing = 1.0,
     periodic: bool | Sequence[bool] = False,
     *,
@@ -37,7 +40,8 @@ def voxel_mesh(
     """Return a mesh with a box for each true entry of a mask, and with ghost cells. Collective.
 
     Args:
-        mask: Its axes are x, y and perhaps z. Every rank gives all of it.
+        mask: Its axes are x, y and perhaps z. Every rank gives all of it, or else rank 0 does and
+            the others give ``None``.
         spacing: A voxel's length: one number, or an entry for each axis. An entry may be an array
             with the length of each layer.
         periodic: Whether opposite sides are joined, for all axes or for each.
@@ -52,8 +56,8 @@ def voxel_mesh(
     widths = checked_widths(spacing, is_cell.shape)
     if np.shape(periodic) not in ((), (dim,)):
         raise ValueError(f"periodic must be one truth value or {dim}, not {periodic!r}.")
-    voxels = np.flatnonzero(is_cell)
-    if not voxels.size:
+    num_cells = np.count_nonzero(is_cell)
+    if not num_cells:
         raise ValueError(
             "mask is nowhere true, so there is no mesh. True marks the voxels to keep."
         )
@@ -63,10 +67,11 @@ def voxel_mesh(
             "A periodic mesh needs three layers along each joined axis. Repeat the array, "
             f"as np.tile(mask, {copies.tolist()}) does, or leave that axis out of periodic."
         )
-    require_memory(comm, _BYTES_PER_CELL * voxels.size / comm.size, "The mesh", "Crop the array.")
+    require_memory(comm, _BYTES_PER_CELL * num_cells / comm.size, "The mesh", "Crop the array.")
 
     lines = [_grid_lines(each) for each in widths]
-    cells, points = _share_of_mesh(comm, is_cell, voxels, lines)
+    voxels = VoxelNumbers(comm, is_cell)
+    cells, points = _share_of_mesh(comm, is_cell, voxels.positions, lines)
     cell_type = "quadrilateral" if dim == 2 else "hexahedron"
     element = basix.ufl.element("Lagrange", cell_type, 1, shape=(dim,))
     domain = mesh.create_mesh(comm, cells, element, points, compat.ghosting_partitioner())
@@ -74,7 +79,8 @@ def voxel_mesh(
     if translations.size:
         domain = periodic_mesh(domain, translations)
     domain.topology.create_connectivity(dim - 1, dim)
-    return domain, np.unravel_index(voxels[domain.topology.original_cell_index], is_cell.shape)
+    positions = Halo(voxels.layout, domain.topology.original_cell_index).pull(voxels.positions)
+    return domain, np.unravel_index(positions, is_cell.shape)
 
 
 def _grid_lines(widths: FloatArray) -> FloatArray:
@@ -89,26 +95,30 @@ def _share_of_mesh(
 ) -> tuple[IntArray, FloatArray]:
     """Return the global nodes of this rank's share of the cells, and its share of the points.
 
+    Collective.
+
     Args:
-        comm: The ranks. They do not communicate.
+        comm: The ranks.
         is_cell: The mask.
-        voxels: The flat indices of its true entries.
+        voxels: The flat indices of this rank's share of its true entries.
         lines: The coordinates of the grid along each axis.
     """
     dim = is_cell.ndim
     shape = np.array(is_cell.shape)
     # The corners of a voxel from its lowest, in DOLFINx's order: x runs fastest.
     corner_offsets = np.indices((2,) * dim).reshape(dim, -1)[::-1].T
-    is_node = np.zeros(shape + 1, dtype=bool)
-    for offset in corner_offsets:
-        is_node[tuple(map(slice, offset, offset + shape))] |= is_cell
-    nodes = np.flatnonzero(is_node)
 
-    own_voxels = np.unravel_index(np.array_split(voxels, comm.size)[comm.rank], shape)
-    lowest_corners = np.ravel_multi_index(own_voxels, is_node.shape)
-    flat_offsets = np.ravel_multi_index(tuple(corner_offsets.T), is_node.shape)
-    cells = np.searchsorted(nodes, lowest_corners[:, None] + flat_offsets)
+    def is_node() -> BoolArray:
+        marks = np.zeros(shape + 1, dtype=bool)
+        for offset in corner_offsets:
+            marks[tuple(map(slice, offset, offset + shape))] |= is_cell
+        return marks
 
-    own_nodes = np.unravel_index(np.array_split(nodes, comm.size)[comm.rank], is_node.shape)
+    nodes = VoxelNumbers(comm, once_per_machine(comm, is_node))
+    lowest_corners = np.ravel_multi_index(np.unravel_index(voxels, shape), shape + 1)
+    flat_offsets = np.ravel_multi_index(tuple(corner_offsets.T), shape + 1)
+    cells = np.column_stack([nodes.find(lowest_corners + offset) for offset in flat_offsets])
+
+    own_nodes = np.unravel_index(nodes.positions, shape + 1)
     points = np.column_stack([line[index] for line, index in zip(lines, own_nodes, strict=True)])
     return cells, points

@@ -1,6 +1,7 @@
 """Arrays of voxels, for ``voxel_mesh`` and ``permeability``: checks of the input, and percolation.
 
-Every rank holds the whole array, whose axes are x, y and perhaps z. Two voxels are neighbours if
+Every rank sees the whole array, whose axes are x, y and perhaps z. Whatever is made from it and is
+as large is made once for each machine. Two voxels are neighbours if
 they share a face. :class:`Paths` finds the connected components that span the sample, as only those
 carry a flow through it.
 """
@@ -16,6 +17,8 @@ from scipy.sparse import csgraph
 
 from dolfinx_divfree._arrays import Array, BoolArray, FloatArray, IntArray, unmasked
 from dolfinx_divfree._errors import require
+from dolfinx_divfree._parallel.machines import from_first_rank, machine_of, once_per_machine
+from dolfinx_divfree._parallel.messages import anywhere, broadcast
 
 _MOST_LABELS_LISTED = 8
 """A message gives only the range of more values than fit on its line."""
@@ -24,27 +27,32 @@ _LEAST_PERIODIC_LAYERS = 3
 
 
 def checked_array(comm: MPI.Comm, given: Any, name: str, dims: tuple[int, ...]) -> Array:
-    """Return an array of real numbers that every rank has whole, zero where masked. Collective.
+    """Return an array of real numbers that every rank sees whole, zero where masked. Collective.
 
     Args:
         comm: The ranks.
-        given: The user's argument.
+        given: The user's argument. It may be ``None`` on all ranks but the first.
         name: Its name, for an error.
         dims: The numbers of axes that it may have. A fourth must hold the permeabilities along
             x, y and z.
     """
+    is_left_out = given is None and comm.rank > 0
     values = unmasked(given, 0)
     has_right_shape = values.ndim in dims and values.size and values.shape[3:] in ((), (3,))
     fourth_axis = ", and a fourth for kx, ky and kz" if 4 in dims else ""
     require(
         comm,
-        values.dtype.kind in "biuf" and has_right_shape,
+        is_left_out or (values.dtype.kind in "biuf" and has_right_shape),
         f"{name} must be an array of real numbers with the axes x, y and perhaps z{fourth_axis}. "
         f"It is of {values.dtype}, with the shape {values.shape}. Of a file, pass "
         "read_voxels(path).values.",
     )
+    if anywhere(comm, is_left_out):
+        message = f"Some ranks give {name} and others None. Give it on all, or on rank 0 alone."
+        require(comm, is_left_out or comm.rank == 0, message)
+        return from_first_rank(comm, None if is_left_out else values)
     fingerprint = values.shape, int(np.count_nonzero(values)), str(values.min()), str(values.max())
-    is_same = fingerprint == comm.bcast(fingerprint)
+    is_same = fingerprint == broadcast(comm, fingerprint)
     require(comm, is_same, f"{name} differs between the ranks. Give each all of it.")
     return values
 
@@ -64,13 +72,17 @@ def checked_mask(comm: MPI.Comm, given: Any, name: str) -> BoolArray:
     The arguments are those of :func:`checked_array`.
     """
     values = checked_array(comm, given, name, (2, 3))
-    mask = values.astype(bool, copy=False)
-    if values.dtype != bool and (values != mask).any():
-        raise ValueError(
-            f"{name} must be true in the pores and false elsewhere, and it holds "
-            f"{labels_and_shares(values)}. Say which is the pore, as in values == 0."
-        )
-    return mask
+
+    def as_mask() -> BoolArray:
+        mask = values.astype(bool)
+        if (values != mask).any():
+            raise ValueError(
+                f"{name} must be true in the pores and false elsewhere, and it holds "
+                f"{labels_and_shares(values)}. Say which is the pore, as in values == 0."
+            )
+        return mask
+
+    return values if values.dtype == bool else once_per_machine(comm, as_mask)
 
 
 def checked_widths(spacing: Any, shape: tuple[int, ...]) -> list[FloatArray]:
@@ -105,7 +117,8 @@ def joined_axes(mask: BoolArray, periodic: Any) -> BoolArray:
 
     ``periodic`` is one truth value, or one for each axis.
     """
-    meet = [(mask.take(0, axis) & mask.take(-1, axis)).any() for axis in range(mask.ndim)]
+    by_axis = (np.moveaxis(mask, axis, 0) for axis in range(mask.ndim))
+    meet = [(layers[0] & layers[-1]).any() for layers in by_axis]
     return np.logical_and(periodic, meet)
 
 
@@ -116,33 +129,38 @@ def copies_to_join(mask: BoolArray, periodic: Any) -> IntArray:
 
 
 class Paths:
-    """Which true voxels of a mask percolate. Not collective: every rank finds them for itself.
+    """Which true voxels of a mask percolate. The methods are collective.
 
     A connected component percolates along an axis if it touches both ends. In a periodic sample it
     must instead be joined, through any of the sides, to its own copy further along that axis.
 
     Args:
+        comm: The ranks. The first of each machine labels the components.
         mask: The voxels that conduct.
         periodic: Whether all opposite sides are joined.
     """
 
-    def __init__(self, mask: BoolArray, periodic: bool) -> None:
-        # The components within one period are labelled from 1, and the false voxels 0.
-        self._labels, num_components = ndimage.label(mask)
-        self._num_labels = num_components + 1
+    def __init__(self, comm: MPI.Comm, mask: BoolArray, periodic: bool) -> None:
+        self._comm = comm
         self._periodic = periodic
+        if machine_of(comm).rank == 0:
+            # The components within one period are labelled from 1, and the false voxels 0.
+            self._labels, num_components = ndimage.label(mask)
+            self._num_labels = num_components + 1
 
     def touching(self, axis: int, end: int) -> BoolArray:
         """Return which voxels are connected to the layer ``end``, 0 or -1, along an axis."""
-        return np.asarray(self._touches(axis, end)[self._labels])
+        return once_per_machine(self._comm, lambda: self._touches(axis, end)[self._labels])
 
     def along(self, axis: int) -> BoolArray:
         """Return which voxels are in a component that percolates along an axis."""
+        return once_per_machine(self._comm, lambda: self._percolates(axis)[self._labels])
+
+    def _percolates(self, axis: int) -> BoolArray:
+        """Return for each label whether its component percolates along an axis."""
         if self._periodic:
-            percolates = self._winds(axis)
-        else:
-            percolates = self._touches(axis, 0) & self._touches(axis, -1)
-        return np.asarray(percolates[self._labels])
+            return self._winds(axis)
+        return self._touches(axis, 0) & self._touches(axis, -1)
 
     def _touches(self, axis: int, end: int) -> BoolArray:
         """Return for each label whether its component has a voxel in the layer ``end``."""

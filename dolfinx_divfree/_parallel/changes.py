@@ -4,7 +4,7 @@ from collections.abc import Hashable
 
 from mpi4py import MPI
 
-from dolfinx_divfree._parallel.exchange import anywhere
+from dolfinx_divfree._parallel.messages import anywhere
 
 
 class ChangeDetector:

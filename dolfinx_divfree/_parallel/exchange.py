@@ -4,17 +4,12 @@ The *items* of a distributed array, such as cells or graph nodes, have global in
 *owns* one contiguous range of them, which a :class:`Layout` records. An *owned index* counts from
 the start of that range.
 
-All communication of the graph algorithms passes through this module:
-
-- :func:`gather` gives every rank the rows of all ranks, and is for small arrays.
-- :func:`anywhere` is a logical or over the ranks.
-- :func:`send` delivers rows to given ranks, once.
-- :class:`Halo` reads or updates a fixed list of items many times, as PETSc's star forest does.
+A :class:`Concatenation` joins two layouts. A :class:`Halo` reads or updates a fixed list of items
+many times, as PETSc's star forest does.
 """
 
-import logging
-from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 from mpi4py import MPI
@@ -22,13 +17,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_divfree._arrays import Array, BoolArray, IntArray, accumulate
-
-_log = logging.getLogger("dolfinx_divfree.exchange")
-"""At the level DEBUG this gets one record for each round of communication, and the size of each
-gather. The benchmarks count those records."""
-
-_HALO_TAG = 30_517
-"""The MPI tag of a halo's messages. It is arbitrary, but differs from the one in ``calls.py``."""
+from dolfinx_divfree._parallel.messages import Runs, gather_into, send, swap
 
 
 @dataclass(frozen=True)
@@ -48,7 +37,8 @@ class Layout:
     @classmethod
     def of(cls, comm: MPI.Comm, size: int) -> Self:
         """Return the layout in which this rank owns ``size`` items. Collective."""
-        sizes = gather(comm, np.array([size], dtype=np.int64))
+        sizes = np.empty(comm.size, dtype=np.int64)
+        gather_into(comm, np.array([size], dtype=np.int64), sizes, np.ones(comm.size, dtype=int))
         return cls(comm, np.r_[0, np.cumsum(sizes)])
 
     @property
@@ -80,43 +70,30 @@ class Layout:
         return np.searchsorted(self.offsets, ids, side="right") - 1
 
 
-def gather(comm: MPI.Comm, rows: Array) -> Array:
-    """Return the rows of all ranks, in rank order, on every rank. Collective."""
-    gathered = np.concatenate(comm.allgather(rows))
-    _log.debug("gather of %d numbers", gathered.size)
-    return gathered
+@dataclass(frozen=True)
+class Concatenation:
+    """The layout in which each rank has its items of one layout, and then those of another.
 
-
-def anywhere(comm: MPI.Comm, condition: object) -> bool:
-    """Return whether the condition holds on some rank. Collective."""
-    _log.debug("exchange")
-    flag = np.array([bool(condition)], dtype=np.int8)
-    comm.Allreduce(MPI.IN_PLACE, flag, MPI.MAX)
-    return bool(flag[0])
-
-
-def send(comm: MPI.Comm, ranks: IntArray, *arrays: Array) -> list[Array]:
-    """Send row ``i`` of each array to the rank ``ranks[i]``. Collective.
-
-    Returns:
-        For each array, the rows that arrive here. They are in the order of the ranks that sent
-        them, and those from one rank keep their order. On one rank the arrays are not copied.
+    Nothing here communicates.
     """
-    _log.debug("exchange")
-    if comm.size == 1:
-        return list(arrays)
-    # NumPy sorts small integer types by radix, in linear time.
-    order = np.argsort(ranks.astype(np.min_scalar_type(comm.size)), kind="stable")
-    boundaries = np.searchsorted(ranks[order], np.arange(1, comm.size))
-    rows_by_rank = np.split(order, boundaries)
-    outgoing = [[array[rows] for array in arrays] for rows in rows_by_rank]
 
-    # The rows that stay on this rank bypass MPI, which would pickle them.
-    staying = outgoing[comm.rank]
-    outgoing[comm.rank] = []
-    incoming = comm.alltoall(outgoing)
-    incoming[comm.rank] = staying
-    return [np.concatenate(from_each_rank) for from_each_rank in zip(*incoming, strict=True)]
+    first: Layout
+    second: Layout
+
+    @cached_property
+    def layout(self) -> Layout:
+        """That of all items."""
+        return Layout(self.first.comm, self.first.offsets + self.second.offsets)
+
+    def of_first(self, ids: IntArray) -> IntArray:
+        """Return the new global index of some items of the first layout. Negative ones stay."""
+        if not self.second.offsets[-2]:  # No rank but the last has more items.
+            return ids
+        return np.where(ids < 0, ids, ids + self.second.offsets[self.first.owner(ids)])
+
+    def of_second(self, ids: IntArray) -> IntArray:
+        """Return the new global index of some items of the second layout. Negative ones stay."""
+        return np.where(ids < 0, ids, ids + self.first.offsets[self.second.owner(ids) + 1])
 
 
 class Halo:
@@ -154,8 +131,8 @@ class Halo:
             self.comm, owners, remote_ids, this_rank, self._remote_slots
         )
         self.served = served_ids - layout.start
-        self._remote_counts = np.bincount(owners, minlength=self.comm.size)
-        self._served_counts = np.bincount(self.readers, minlength=self.comm.size)
+        self._by_owner = Runs.of(owners)
+        self._by_reader = Runs.of(self.readers)
 
     def pull(self, owned: Array, fill: float = 0) -> Array:
         """Return the owners' values at this rank's indices, with one row for each index.
@@ -166,8 +143,8 @@ class Halo:
         """
         values = np.full((self._size, *owned.shape[1:]), fill, dtype=owned.dtype)
         values[self._owned_slots] = owned[self._owned_items]
-        values[self._remote_slots] = self._exchange(
-            owned[self.served], self._served_counts, self._remote_counts
+        values[self._remote_slots] = swap(
+            self.comm, owned[self.served], self._by_reader, self._by_owner
         )
         return values
 
@@ -180,28 +157,5 @@ class Halo:
             combine: The operation, such as ``np.add`` or ``np.maximum``.
         """
         accumulate(owned, self._owned_items, values[self._owned_slots], combine)
-        arrived = self._exchange(
-            values[self._remote_slots], self._remote_counts, self._served_counts
-        )
+        arrived = swap(self.comm, values[self._remote_slots], self._by_owner, self._by_reader)
         return accumulate(owned, self.served, arrived, combine)
-
-    def _exchange(self, rows: Array, send_counts: IntArray, receive_counts: IntArray) -> Array:
-        """Send ``send_counts[r]`` consecutive rows to each rank ``r``, and return what arrives."""
-        arrived = np.empty((receive_counts.sum(), *rows.shape[1:]), dtype=rows.dtype)
-        outgoing = np.ascontiguousarray(rows)
-        # Only neighbours have data, so the cost does not grow with the number of ranks.
-        requests = []
-        for rank, buffer in _buffers_by_rank(arrived, receive_counts):
-            requests.append(self.comm.Irecv([buffer, MPI.BYTE], rank, _HALO_TAG))
-        for rank, buffer in _buffers_by_rank(outgoing, send_counts):
-            requests.append(self.comm.Isend([buffer, MPI.BYTE], rank, _HALO_TAG))
-        MPI.Request.Waitall(requests)
-        _log.debug("exchange")
-        return arrived
-
-
-def _buffers_by_rank(rows: Array, counts: IntArray) -> Iterator[tuple[int, Array]]:
-    """Yield each rank whose count is not zero, with a view of its consecutive rows."""
-    ends = np.cumsum(counts)
-    for rank in np.flatnonzero(counts).tolist():
-        yield rank, rows[ends[rank] - counts[rank] : ends[rank]]

@@ -20,8 +20,10 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_divfree._arrays import Array, IntArray
-from dolfinx_divfree._parallel.exchange import Halo, Layout, gather
+from dolfinx_divfree._parallel.exchange import Halo, Layout
 from dolfinx_divfree._parallel.loader import load
+from dolfinx_divfree._parallel.messages import anywhere
+from dolfinx_divfree._parallel.numbering import GhostedNumbering
 
 GROUND = -1
 """The far end of an arc that leaves the graph. As in an electrical network, the ground takes any
@@ -32,8 +34,8 @@ class Forest:
     """Trees on distributed nodes. Each tree either has a root, or hangs from the ground by an arc.
 
     The attributes, and the arrays that the methods take and return, have one entry for each owned
-    node. A sweep costs local work and one gather, of a number for each arc of the forest that
-    crosses between ranks.
+    node. A sweep costs local work and ``1 + log2(d)`` exchanges, if a path to a root crosses
+    between ranks ``d`` times.
 
     Attributes:
         nodes: The layout of the nodes.
@@ -52,10 +54,15 @@ class Forest:
         self.parent_arc = parent_arc
         self.direction = direction
 
+    @classmethod
+    def of_parents(cls, nodes: Layout, parent: IntArray) -> "Forest":
+        """Return a forest that spans no graph. A node whose parent is negative is a root."""
+        return cls(nodes, parent, parent, np.zeros(nodes.size, dtype=np.int8))
+
     @cached_property
-    def _fragments(self) -> "_Fragments":
+    def fragments(self) -> "Fragments":
         """The forest, cut at the boundaries between ranks. The first reading is collective."""
-        return _Fragments(self.nodes, self.parent)
+        return Fragments(self.nodes, self.parent)
 
     def sweep_to_roots(self, supply: Array) -> Array:
         """Return the total supply of each node's subtree: the flow that leaves by its parent arc.
@@ -63,16 +70,16 @@ class Forest:
         Collective. This solves ``D x = supply``, leaves first. Multiply by :attr:`direction` for
         the flow along the graph's own orientation of the arc.
         """
-        fragments = self._fragments
-        if fragments.quotient.size:
-            # The extra last entry takes the nodes whose fragment has the number -1.
-            totals = np.zeros(fragments.quotient.size + 1, dtype=supply.dtype)
-            np.add.at(totals, fragments.of_node, supply)
-            all_totals = gather(self.nodes.comm, totals[fragments.owned])
-            outflows = fragments.quotient.sum_subtrees(all_totals)
+        fragments = self.fragments
+        if fragments.layout.total:
+            # The extra last entry takes the nodes whose fragment has the index -1.
+            outflows = np.zeros(fragments.layout.size + 1, dtype=supply.dtype)
+            np.add.at(outflows, fragments.of_node, supply)
+            outflows = outflows[:-1]
+            for jump in fragments.jumps:
+                outflows += jump.totals(outflows)
             # What leaves a fragment is a further supply at its parent node.
-            supply = supply.copy()
-            np.add.at(supply, fragments.attachment_nodes, outflows[fragments.attached])
+            supply = fragments.parent_nodes.push(outflows, supply.copy())
         return fragments.local.sum_subtrees(supply)
 
     def sweep_from_roots(self, step: Array) -> Array:
@@ -80,15 +87,13 @@ class Forest:
 
         Collective. This solves ``D^T p = step``, and is the transpose of :meth:`sweep_to_roots`.
         """
-        fragments = self._fragments
+        fragments = self.fragments
         sums = fragments.local.sum_ancestors(step)
-        if fragments.quotient.size:
-            at_parents = np.empty(fragments.quotient.size, dtype=step.dtype)
-            at_parents[fragments.gather_order] = gather(
-                self.nodes.comm, sums[fragments.attachment_nodes]
-            )
-            offsets = fragments.quotient.sum_ancestors(at_parents)
-            # The appended zero serves the nodes whose fragment has the number -1.
+        if fragments.layout.total:
+            offsets = fragments.parent_nodes.pull(sums)
+            for jump in fragments.jumps:
+                offsets += jump.read(offsets)
+            # The appended zero serves the nodes whose fragment has the index -1.
             sums += np.append(offsets, 0)[fragments.of_node]
         return sums
 
@@ -129,45 +134,48 @@ class Forest:
         return Halo(arcs, self.parent_arc).push(marks, in_forest, np.logical_or)
 
 
-class _Fragments:
+class Fragments:
     """A distributed forest, cut at the arcs that cross between ranks. Construction is collective.
 
-    A *fragment* is a part of a tree that is connected within one rank. The fragments whose top node
-    has its parent on another rank are numbered globally; all others get the number -1. Contracting
-    each numbered fragment to one node gives a small quotient forest, which every rank holds whole.
+    A *fragment* is a part of a tree that is connected within one rank. Those whose top node has its
+    parent on another rank are numbered globally. They form a forest of their own, which is swept by
+    *pointer jumping*: if ``J`` takes each fragment to its parent, the sum over its ancestors is::
 
-    If no arc crosses between ranks, the quotient is empty and the last four attributes are not set.
+        I + J + J^2 + ... = (I + J) (I + J^2) (I + J^4) ...
+
+    If no arc crosses between ranks, the last two attributes are not set.
 
     Attributes:
         local: The forest of the owned nodes, without the arcs to other ranks.
-        quotient: The forest of the numbered fragments.
-        owned: The numbers of the fragments on this rank.
-        of_node: The number of each owned node's fragment.
-        attached: The numbers of the fragments whose parent node is on this rank.
-        attachment_nodes: The owned index of each of those parent nodes.
-        gather_order: The arrays ``attached`` of all ranks, joined in rank order.
+        tops: The owned index of the top node of each owned, numbered fragment.
+        layout: The numbering of the fragments.
+        jumps: Item ``k`` has as its indices the fragment ``2^k`` levels above each owned one, or
+            -1. The list ends when no fragment has such an ancestor.
+        of_node: The owned index of each owned node's fragment, or -1 if that has no number.
+        parent_nodes: The exchange between each owned fragment and the parent of its top.
     """
 
     def __init__(self, nodes: Layout, parent: IntArray) -> None:
         comm = nodes.comm
         parent_is_owned = nodes.owns(parent)
         self.local = _SerialForest(comm, np.where(parent_is_owned, parent - nodes.start, -1))
-        tops = np.flatnonzero(~parent_is_owned & (parent >= 0))
-        fragments = Layout.of(comm, tops.size)
-        self.owned = fragments.owned
-        parent_fragment = np.empty(fragments.total, dtype=np.int64)
-        if fragments.total:
-            # Only a top has a label, so the sum over a node's ancestors is the label of its top.
-            label = np.zeros(nodes.size, dtype=np.int64)
-            label[tops] = self.owned + 1
-            self.of_node = self.local.sum_ancestors(label) - 1
+        self.tops = np.flatnonzero(~parent_is_owned & (parent >= 0))
+        self.layout = Layout.of(comm, self.tops.size)
+        self.jumps: list[GhostedNumbering] = []
+        if not self.layout.total:
+            return
 
-            parent_nodes = gather(comm, parent[tops])
-            self.attached = np.flatnonzero(nodes.owns(parent_nodes))
-            self.attachment_nodes = parent_nodes[self.attached] - nodes.start
-            self.gather_order = np.argsort(nodes.owner(parent_nodes), kind="stable")
-            parent_fragment[self.gather_order] = gather(comm, self.of_node[self.attachment_nodes])
-        self.quotient = _SerialForest(comm, parent_fragment)
+        # Only a top has a label, so the sum over a node's ancestors is the label of its top.
+        label = np.zeros(nodes.size, dtype=np.int64)
+        label[self.tops] = 1 + np.arange(self.tops.size)
+        self.of_node = self.local.sum_ancestors(label) - 1
+        self.parent_nodes = Halo(nodes, parent[self.tops])
+
+        above = self.parent_nodes.pull(self.of_node)
+        above = np.where(above < 0, -1, above + self.layout.offsets[nodes.owner(parent[self.tops])])
+        while anywhere(comm, (above >= 0).any()):
+            self.jumps.append(GhostedNumbering(self.layout, above))
+            above = self.jumps[-1].read(above, -1)
 
 
 class _SerialForest:

@@ -32,6 +32,8 @@ import numpy as np
 
 from dolfinx_divfree._arrays import IS_COMPLEX, SCALAR
 from dolfinx_divfree._errors import require
+from dolfinx_divfree._parallel.machines import machine_of
+from dolfinx_divfree._parallel.messages import allreduce
 
 _PACKAGE = Path(__file__).parents[1]
 _HEADERS = [Path(__file__).with_name(name) for name in ("common.h", "product.h")]
@@ -119,13 +121,14 @@ def load(comm: MPI.Comm, name: str, **sizes: int) -> Library:
         RuntimeError: On all ranks, if one of them can neither find nor compile the library.
     """
     key = repr((name, sizes))
-    num_ranks_without = comm.allreduce(key not in _loaded)
+    num_ranks_without = allreduce(comm, key not in _loaded)
     if not num_ranks_without:
         return _loaded[key]
 
-    # The first rank goes alone. The others then find its file, or compile if they cannot see it.
+    # The first rank goes alone, then the first of each machine, and then the rest. Each finds the
+    # file of an earlier one, or compiles if it cannot see any.
     failure = ""
-    for is_my_turn in (comm.rank == 0, comm.rank > 0):
+    for is_my_turn in (comm.rank == 0, machine_of(comm).rank == 0, True):
         if is_my_turn and key not in _loaded:
             try:
                 _loaded[key] = _find_or_compile(name, sizes)

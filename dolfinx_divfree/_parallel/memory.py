@@ -16,13 +16,15 @@ import math
 import os
 import re
 import resource
+from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
 from mpi4py import MPI
 
 from dolfinx_divfree._errors import LackOfMemoryError, require
-from dolfinx_divfree._parallel.exchange import anywhere
+from dolfinx_divfree._parallel.machines import machine_of
+from dolfinx_divfree._parallel.messages import allreduce, anywhere
 
 PROC = Path("/proc")
 """The folder in which Linux describes the machine and its processes."""
@@ -94,14 +96,12 @@ def _tightest_limit(comm: MPI.Comm, size: float) -> tuple[float, float]:
     Collective. Under a shared limit, the need is the sum of ``size`` over the ranks that share it.
     """
     free_by_shared_limit = {"machine": available_memory()} | _free_in_control_groups()
-    machine_comm = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    requests = machine_comm.allgather((float(size), set(free_by_shared_limit)))
-    machine_comm.Free()
+    requests = allreduce(
+        machine_of(comm), Counter(dict.fromkeys(free_by_shared_limit, float(size)))
+    )
 
     needed_and_free = [(float(size), free) for free in _free_in_process()]
-    for name, free in free_by_shared_limit.items():
-        needed = sum(request for request, limit_names in requests if name in limit_names)
-        needed_and_free.append((needed, free))
+    needed_and_free += [(requests[name], free) for name, free in free_by_shared_limit.items()]
     return max(needed_and_free, key=lambda pair: pair[0] - pair[1])
 
 

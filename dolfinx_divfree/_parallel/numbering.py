@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_divfree._arrays import Array, BoolArray, IntArray, unrolled
+from dolfinx_divfree._arrays import Array, BoolArray, IntArray, accumulate, unrolled
 from dolfinx_divfree._parallel.exchange import Halo, Layout
 
 
@@ -107,6 +107,8 @@ class GhostedNumbering(Numbering):
     """The numbering whose ghosts are those of some given global indices that other ranks own.
 
     A typical use is to turn the global column indices of a matrix's owned rows into local ones.
+    Another is to sum by groups, where each row names its group by an index. Unlike a ``Halo``, this
+    sends one value for an index, however often it is given.
 
     Attributes:
         indices: The local index of each given index, in the same shape. Negative ones become -1.
@@ -126,3 +128,24 @@ class GhostedNumbering(Numbering):
         if self.layout.comm.size == 1:
             return owned
         return super().extend(owned)
+
+    def read(self, owned: Array, fill: float = 0) -> Array:
+        """Return the owners' values at the given indices, and ``fill`` at the negative ones."""
+        last_row = np.full((1, *owned.shape[1:]), fill, dtype=owned.dtype)
+        return np.asarray(np.concatenate([self.extend(owned), last_row])[self.indices])
+
+    def totals(self, values: Array, combine: np.ufunc = np.add, initial: float = 0) -> Array:
+        """Return for each owned item the combination of all ranks' values at its index.
+
+        Args:
+            values: A row for each given index, of which there must be one axis. Those of negative
+                indices are dropped.
+            combine: The operation, such as ``np.add`` or ``np.maximum``.
+            initial: The value that it starts from, on each rank.
+        """
+        local = np.full((self.size + 1, *values.shape[1:]), initial, dtype=values.dtype)
+        return self.reduce(accumulate(local, self.indices, values, combine)[:-1], combine)
+
+    def over_groups(self, values: Array, combine: np.ufunc = np.add, initial: float = 0) -> Array:
+        """Return :meth:`totals` at each given index, and ``initial`` at the negative ones."""
+        return self.read(self.totals(values, combine, initial), initial)

@@ -23,8 +23,9 @@ from functools import reduce
 import numpy as np
 
 from dolfinx_divfree._arrays import SCALAR, Array, IntArray
-from dolfinx_divfree._parallel.exchange import Halo, Layout, gather, send
+from dolfinx_divfree._parallel.exchange import Halo, Layout
 from dolfinx_divfree._parallel.loader import load
+from dolfinx_divfree._parallel.messages import allreduce, rounds_to_wait, send
 from dolfinx_divfree._parallel.spanning import positions
 
 # The positions in the kernel's array of counters, as the enum in peeling.c has them.
@@ -149,7 +150,8 @@ class Peeling:
         """Fill :attr:`rounds`, and return the steps of all rounds in one array. Collective.
 
         In each round, every rank peels as far as it can, and then learns which of its ghost columns
-        have become known. Symbols are allowed only after a round in which no rank learnt of any.
+        have become known. Symbols are allowed after a round in which no rank learnt of any. A front
+        that would take too long to cross the ranks is cut short, by allowing them in every round.
         """
         comm = self.columns.comm
         num_owned = self.columns.size
@@ -190,11 +192,11 @@ class Peeling:
 
             has_become_known = is_unknown[num_owned:] & ~self.ghost_columns.pull(is_unknown)
             known_ghosts = (num_owned + np.flatnonzero(has_become_known)).astype(np.int32)
-            status = np.array([[known_ghosts.size, is_unknown[:num_owned].any()]])
-            can_go_on, is_unfinished = gather(comm, status).T
-            if not is_unfinished.any():
+            status = np.array([known_ghosts.size, is_unknown[:num_owned].any()])
+            can_go_on, is_unfinished = allreduce(comm, status)
+            if not is_unfinished:
                 return steps[: counters[_NUM_STEPS]]
-            if can_go_on.any():
+            if can_go_on and len(self.rounds) < rounds_to_wait(comm):
                 max_symbols = 0
             else:
                 # A symbol may be needless if another rank makes one too. Allowing twice as many at

@@ -7,8 +7,8 @@ Peeling orders an incidence matrix ``C`` so that::
 
 where ``L`` is triangular with +1 or -1 on its diagonal. The unknowns of the last columns, which
 substitution could not determine, are the *symbols*. Eliminating all others leaves the small integer
-matrix ``T - R L^-1 S``. It is formed exactly and gathered, and elimination in rational arithmetic
-finds a largest invertible block of it. So the rank of ``C`` is found with no tolerance.
+matrix ``T - R L^-1 S``. It is formed exactly, and ``fronts.py`` finds a largest invertible block
+of it in rational arithmetic. So the rank of ``C`` is found with no tolerance.
 
 The symbols and the leftover rows outside that block are *dependent*. For a discrete curl, the
 dependent columns are the belts, and the dependent rows give the generators. Without them ``C`` is
@@ -17,12 +17,12 @@ invertible, and :class:`Remainder` solves with it and with its transpose.
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import spsolve
 
 from dolfinx_divfree._arrays import Array, BoolArray, IntArray, ranges
 from dolfinx_divfree._errors import require
-from dolfinx_divfree._parallel.exact import independent_block
-from dolfinx_divfree._parallel.exchange import Layout, anywhere, gather, send
+from dolfinx_divfree._parallel.exchange import Layout
+from dolfinx_divfree._parallel.fronts import InvertibleBlock
+from dolfinx_divfree._parallel.messages import anywhere, send
 from dolfinx_divfree._parallel.peeling import Peeling
 
 _MAX_COEFFICIENT = 2**50
@@ -52,29 +52,22 @@ class Remainder:
         """
         comm = rows.comm
         self._peeling = peeling
-        self._symbols = Layout.of(comm, peeling.symbols.size)
+        symbols = Layout.of(comm, peeling.symbols.size)
         # Of the ranks that hold a copy of a row, the owner of its last column contributes it.
         held = np.flatnonzero(peeling.held_rows.pull(leftover))
         held = held[peeling.columns.owns(peeling.last_column[held])]
-        entries = _schur_complement(peeling, self._symbols, held)
+        complement = _schur_complement(peeling, symbols, held)
 
-        block_row_ids, self._block_symbols = independent_block(entries)
-        self._block_held_rows = held[np.isin(peeling.row_ids[held], block_row_ids)]
-        # The block's rows ascend by global index, whereas a gather brings them in rank order.
-        gathered_ids = gather(comm, peeling.row_ids[self._block_held_rows])
-        self._block_order = np.argsort(gathered_ids)
-        row_ids, symbols, values = entries[np.isin(entries[:, 0], block_row_ids)].T
-        independent_rows = sparse.csc_array(
-            (values.astype(float), (np.searchsorted(block_row_ids, row_ids), symbols)),
-            shape=(block_row_ids.size, self._symbols.total),
-        )
-        self._block = independent_rows[:, self._block_symbols]
+        is_nonzero = np.diff(complement.indptr) > 0
+        self._held_rows = held[is_nonzero]
+        layout = Layout.of(comm, self._held_rows.size)
+        self._block = InvertibleBlock(layout, symbols, complement[is_nonzero].tocoo())
 
-        is_in_block = np.isin(self._symbols.owned, self._block_symbols)
-        self.dependent_columns = peeling.symbols[~is_in_block]
-        owned_block_rows = block_row_ids[rows.owns(block_row_ids)] - rows.start
-        self.dependent_rows = leftover.copy()
-        self.dependent_rows[owned_block_rows] = False
+        self.dependent_columns = peeling.symbols[~self._block.has_column]
+        is_in_block = np.zeros(peeling.row_ids.size, dtype=bool)
+        is_in_block[self._held_rows] = self._block.has_row
+        is_independent = peeling.held_rows.push(is_in_block, ~leftover, np.logical_or)
+        self.dependent_rows: BoolArray = ~is_independent
 
     def solve(self, right_side: Array) -> Array:
         """Solve the independent rows of ``C x = b``, with ``x`` zero on the dependent columns.
@@ -89,14 +82,10 @@ class Remainder:
         """
         peeling = self._peeling
         right_side = peeling.held_rows.pull(right_side)
-        symbol_values = np.zeros(self._symbols.total, dtype=right_side.dtype)
-        x, residual = peeling.substitute(right_side, symbol_values[self._symbols.owned])
-        if self._block_symbols.size:
+        x, residual = peeling.substitute(right_side, np.zeros(peeling.symbols.size))
+        if not self._block.is_empty:
             # With the symbols at zero, the residual is the right side of the Schur complement.
-            residual = gather(self._symbols.comm, residual[self._block_held_rows])
-            block = self._block.astype(residual.dtype)
-            symbol_values[self._block_symbols] = spsolve(block, residual[self._block_order])
-            x, _ = peeling.substitute(right_side, symbol_values[self._symbols.owned])
+            x, _ = peeling.substitute(right_side, self._block.solve(residual[self._held_rows]))
         return x
 
     def solve_transposed(self, load: Array) -> Array:
@@ -110,39 +99,29 @@ class Remainder:
         Returns:
             ``y`` on the owned rows.
         """
-        comm = self._symbols.comm
         peeling = self._peeling
         on_leftover = np.zeros(peeling.row_ids.size, dtype=load.dtype)
         y, residual = peeling.substitute_transposed(load, on_leftover)
-        if self._block_symbols.size:
-            residual = gather(comm, residual)[self._block_symbols]
-            on_block = np.empty_like(residual)
-            on_block[self._block_order] = spsolve(self._block.T.astype(residual.dtype), residual)
-            own_share = Layout.of(comm, self._block_held_rows.size).owned
-            on_leftover = on_leftover.astype(on_block.dtype)
-            on_leftover[self._block_held_rows] = on_block[own_share]
+        if not self._block.is_empty:
+            on_leftover = on_leftover.astype(residual.dtype)
+            on_leftover[self._held_rows] = self._block.solve(residual, transposed=True)
             y, _ = peeling.substitute_transposed(load, on_leftover)
         return peeling.held_rows.push(y, np.zeros(self.dependent_rows.size, dtype=y.dtype))
 
 
-def _schur_complement(peeling: Peeling, symbols: Layout, held: IntArray) -> IntArray:
-    """Return the nonzero entries of ``T - R L^-1 S``, on every rank. Collective.
+def _schur_complement(peeling: Peeling, symbols: Layout, held: IntArray) -> sparse.csr_array:
+    """Return some rows of ``T - R L^-1 S``, with a column for each global symbol. Collective.
 
     Args:
         peeling: The peeled matrix.
         symbols: The layout of its symbols.
         held: The leftover rows that this rank contributes, as indices among those that it holds.
-
-    Returns:
-        An array of shape ``(nonzeros, 3)``: the global row, the global symbol and the value.
     """
     # The number of symbols is the same on all ranks, so all or none of them skip the exchange.
     if not (symbols.total and anywhere(symbols.comm, held.size)):
-        return np.empty((0, 3), dtype=np.int64)
+        return sparse.csr_array((held.size, symbols.total), dtype=np.int64)
     solution = _solve_symbolically(peeling, symbols)
-    own_rows = solution.evaluate_rows(peeling.entries[held], peeling.signs[held]).tocoo()
-    row_ids = peeling.row_ids[held[own_rows.row]]
-    return gather(symbols.comm, np.column_stack([row_ids, own_rows.col, own_rows.data]))
+    return solution.evaluate_rows(peeling.entries[held], peeling.signs[held])
 
 
 class _SymbolicSolution:
@@ -194,6 +173,7 @@ class _SymbolicSolution:
 
     def substitute(self, peeling: Peeling, steps: IntArray) -> None:
         """Store for the column of each peeling step the terms that make its pivot row vanish."""
+        # The system maps only those pages of this array that the kernel touches.
         workspace = np.zeros(self._num_symbols, dtype=np.int64)
         while True:
             num_done = peeling.library.substitute_symbols(

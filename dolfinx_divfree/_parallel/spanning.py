@@ -7,9 +7,9 @@ tree has a root. The result is a :class:`Forest`, on which sweeps solve for flow
 No search runs across ranks. Instead:
 
 1. Each rank finds the connected components of the subgraph on its own nodes.
-2. Those components are the nodes of a small quotient graph, which every rank gathers and spans. For
-   each component that does not touch the ground, this gives either one arc from another rank by
-   which the forest enters it, or a root.
+2. Those components are the nodes of a quotient graph, which ``boruvka.py`` spans. For each
+   component that does not touch the ground, this gives either one arc from another rank by which
+   the forest enters it, or a root.
 3. Each rank searches its own nodes, starting from the ground, from those arcs and from the roots.
 
 So the forest depends on the partition. The loops are in ``graphs.c``.
@@ -21,14 +21,14 @@ from functools import cached_property
 from mpi4py import MPI
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse import csgraph
 
 from dolfinx_divfree._arrays import FloatArray, IntArray
 from dolfinx_divfree._errors import require
-from dolfinx_divfree._parallel.exchange import Halo, Layout, anywhere, gather, send
+from dolfinx_divfree._parallel.boruvka import HIGHEST_PRIORITY, parents_by_contraction
+from dolfinx_divfree._parallel.exchange import Halo, Layout
 from dolfinx_divfree._parallel.forest import GROUND, Forest
 from dolfinx_divfree._parallel.loader import load
+from dolfinx_divfree._parallel.messages import anywhere, rounds_to_wait, send
 
 _UNSEEN = -2
 """The mark of a node that a search has not reached. It equals ``UNSEEN`` in ``graphs.c``."""
@@ -45,19 +45,23 @@ class Graph:
         arcs: The global index of each arc that this rank lists.
         tails: The global index of the node that each arc leaves, or ``GROUND``.
         heads: The global index of the node that each arc enters, or ``GROUND``.
+        priorities: A closed component is rooted at its node of the highest priority. These are
+            whole numbers for the owned nodes. They ascend, and no two ranks have the same one. By
+            default they are the global indices.
     """
 
     nodes: Layout
     arcs: IntArray
     tails: IntArray
     heads: IntArray
+    priorities: IntArray | None = None
 
 
 def spanning_forest(graph: Graph, search: str = "bfs") -> Forest:
     """Return a spanning forest. Collective.
 
     Args:
-        graph: The graph. A component that does not touch the ground is rooted at its last node.
+        graph: The graph.
         search: The order within each rank: ``"bfs"`` for breadth first, ``"dfs"`` for depth first.
     """
     subgraph = _Subgraph(graph)
@@ -74,36 +78,49 @@ def closed_roots(graph: Graph) -> IntArray:
     return roots
 
 
-def shortest_path_forest(graph: Graph, lengths: FloatArray, slack: float) -> Forest:
+def component_roots(nodes: Layout, tails: IntArray, heads: IntArray) -> IntArray:
+    """Return for each owned node the last node of its connected component. Collective.
+
+    All three are global indices, and any rank may list an arc.
+    """
+    arcs = Layout.of(nodes.comm, tails.size).owned
+    return spanning_forest(Graph(nodes, arcs, tails, heads)).spread(nodes.owned)
+
+
+def shortest_path_forest(
+    graph: Graph, lengths: FloatArray, slack: float, first_search: str = "shortest"
+) -> Forest:
     """Return a forest of shortest paths to the ground, or to the roots, across all ranks.
 
     Collective. Each rank runs Dijkstra's algorithm on its own nodes, and repeats it while paths
     through other ranks are shorter. That takes one search for each rank boundary that a path
-    crosses.
+    crosses. A path that needs more than ``rounds_to_wait`` searches may stay longer than the best.
 
     Args:
         graph: The graph.
         lengths: The positive length of each arc, spanning at most 12 orders of magnitude.
         slack: The searches end once no arc between ranks shortens a path by more than this factor.
+        first_search: ``"bfs"`` is faster, and will do if the lengths are all about the same.
     """
     comm = graph.nodes.comm
     subgraph = _Subgraph(graph, lengths)
     external = subgraph.external
     entry_arcs, roots = subgraph.entry_arcs_and_roots()
-    forest = subgraph.grow_forest(entry_arcs, roots, "shortest", external.length[entry_arcs])
+    forest = subgraph.grow_forest(entry_arcs, roots, first_search, external.length[entry_arcs])
     if not anywhere(comm, (external.far_end != GROUND).any()):
         return forest
 
     distance = forest.sweep_from_roots(subgraph.parent_arc_lengths())
-    while True:
+    for _ in range(rounds_to_wait(comm)):
         distance_by_arc = subgraph.far_ends.pull(distance) + external.length
         is_shortcut = distance_by_arc * slack < distance[external.node]
         if not anywhere(comm, is_shortcut.any()):
-            return forest
+            break
         # Distances only fall, so a parent stays nearer than its child and no cycle can form.
         all_arcs = np.arange(distance_by_arc.size)
         forest = subgraph.grow_forest(all_arcs, roots, "shortest", distance_by_arc)
         distance = subgraph.distance
+    return forest
 
 
 @dataclass(frozen=True)
@@ -169,6 +186,7 @@ class _Subgraph:
     def __init__(self, graph: Graph, lengths: FloatArray | None = None) -> None:
         nodes = graph.nodes
         self._nodes = nodes
+        self._priorities = graph.priorities
         self._library = load(nodes.comm, "graphs")
 
         is_inner = nodes.owns(graph.tails) & nodes.owns(graph.heads)
@@ -194,27 +212,34 @@ class _Subgraph:
         last_node = np.empty(nodes.size, dtype=np.int32)
         self._library.components(nodes.size, len(self._ends), self._ends, last_node)
 
-        # A component's label is label[last_node]: the global index of its last node, or GROUND if
-        # it touches the ground.
-        label = nodes.owned
+        # A component is named by its last node, which has its highest priority.
+        component = last_node[external.node]
         to_ground = np.flatnonzero(external.far_end == GROUND)
-        label[last_node[external.node[to_ground]]] = GROUND
-        near_label = label[last_node[external.node]]
-        far_label = self.far_ends.pull(label[last_node], GROUND)
+        is_entered = np.zeros(nodes.size, dtype=bool)
+        is_entered[component[to_ground]] = True
 
-        # The shortest arc between two components stands for them in the quotient graph.
-        candidates = np.flatnonzero((near_label != GROUND) & (near_label != far_label))
-        candidates = candidates[np.argsort(external.length[candidates], kind="stable")]
-        label_pairs = np.column_stack([near_label, far_label])[candidates]
-        links, shortest = np.unique(label_pairs, axis=0, return_index=True)
-        in_forest = _links_in_quotient_forest(links, gather(nodes.comm, links))
-        from_other_ranks = candidates[shortest[in_forest]]
+        # The nodes of the quotient graph are the components that have arcs to others.
+        crossing = np.flatnonzero(external.far_end != GROUND)
+        linked, near = np.unique(component[crossing], return_inverse=True)
+        quotient = Layout.of(nodes.comm, linked.size)
+        from_other_ranks = crossing[:0]
+        if quotient.total:
+            of_node = np.empty(nodes.size, dtype=np.int64)
+            of_node[external.node[crossing]] = quotient.start + near
+            far = self.far_ends.pull(of_node)[crossing]
+            priorities = nodes.owned if self._priorities is None else self._priorities
+            priorities = np.where(is_entered[linked], HIGHEST_PRIORITY, priorities[linked])
+            parents = parents_by_contraction(quotient, priorities, near, far)
+            is_entered[linked[parents >= 0]] = True
 
-        # A component that is entered neither from the ground nor from another rank needs a root.
-        label[near_label[from_other_ranks] - nodes.start] = GROUND
+            # The forest enters a component by the shortest arc from its parent.
+            to_parent = crossing[far == parents[near]]
+            to_parent = to_parent[np.argsort(external.length[to_parent], kind="stable")]
+            _, shortest = np.unique(component[to_parent], return_index=True)
+            from_other_ranks = to_parent[shortest]
+
         is_last_node = last_node == np.arange(nodes.size, dtype=np.int32)
-        roots = np.flatnonzero((label != GROUND) & is_last_node)
-        return np.r_[to_ground, from_other_ranks], roots
+        return np.r_[to_ground, from_other_ranks], np.flatnonzero(is_last_node & ~is_entered)
 
     def grow_forest(
         self,
@@ -308,37 +333,6 @@ class _Subgraph:
     def _adjacency(self) -> tuple[IntArray, IntArray]:
         """The positions of each owned node in the flattened ``_ends``. Collective."""
         return positions(self._nodes.comm, self._ends, self._nodes.size)
-
-
-def _links_in_quotient_forest(own_links: IntArray, all_links: IntArray) -> IntArray:
-    """Return the indices of the rows of ``own_links`` that lie in the quotient graph's forest.
-
-    Every rank finds the same breadth-first forest. It starts from the ground, and in each closed
-    component from the highest label.
-
-    Args:
-        own_links: This rank's arcs of the quotient graph, of shape ``(links, 2)``. A row holds the
-            label of a component on this rank, and that of a neighbour which may be its parent.
-        all_links: The same for all ranks.
-    """
-    if not own_links.size:
-        return np.empty(0, dtype=np.int64)
-    labels, ends = np.unique(all_links, return_inverse=True)
-    size = labels.size
-    # Before version 1.15, SciPy's searches take 32-bit indices only.
-    child, parent = ends.astype(np.int32).reshape(-1, 2).T
-    graph = sparse.csr_array((np.ones(child.size), (parent, child)), shape=(size, size))
-
-    num_components, component = csgraph.connected_components(graph, directed=False)
-    roots = np.zeros(num_components, dtype=np.int64)
-    np.maximum.at(roots, component, np.arange(size))
-    if labels[0] == GROUND:
-        roots[component[0]] = 0
-    _, predecessor, _ = csgraph.dijkstra(
-        graph, indices=roots, min_only=True, return_predecessors=True
-    )
-    own_child, own_parent = np.searchsorted(labels, own_links).T
-    return np.flatnonzero(predecessor[own_child] == own_parent)
 
 
 def require_int32_indices(comm: MPI.Comm, count: int) -> None:

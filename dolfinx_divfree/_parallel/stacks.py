@@ -7,13 +7,12 @@ blocked vectors. A *local* array holds all those owned dofs, and then the ghosts
 from collections.abc import Callable, Mapping, Sequence
 from itertools import pairwise
 
-from mpi4py import MPI
-
 import numpy as np
 from scipy import sparse
 
 from dolfinx_divfree._arrays import SCALAR, Array, BoolArray, FloatArray, IntArray
 from dolfinx_divfree._parallel.exchange import Layout
+from dolfinx_divfree._parallel.messages import allreduce
 from dolfinx_divfree._parallel.numbering import Numbering
 
 
@@ -90,13 +89,12 @@ class Stack:
         """Return the largest magnitude in each block; infinity where any is NaN."""
         most = np.array([np.abs(values[owned]).max(initial=0.0) for owned in self.owned])
         most[np.isnan(most)] = np.inf
-        self.comm.Allreduce(MPI.IN_PLACE, most, MPI.MAX)
-        return most
+        return np.asarray(allreduce(self.comm, most, np.maximum))
 
     def sums(self, values: Array) -> Array:
         """Return the sum over each block."""
         own = np.array([values[owned].sum() for owned in self.owned])
-        return np.asarray(self.comm.allreduce(own))
+        return np.asarray(allreduce(self.comm, own))
 
     def norms(self, values: Array) -> FloatArray:
         """Return the Euclidean norm of each block."""

@@ -35,7 +35,8 @@ from dolfinx_divfree._fem.hooks.spaces import Space
 from dolfinx_divfree._linalg import tolerances
 from dolfinx_divfree._linalg.matrices import largest
 from dolfinx_divfree._linalg.sparse import Entries
-from dolfinx_divfree._parallel.exchange import Layout, anywhere
+from dolfinx_divfree._parallel.exchange import Layout
+from dolfinx_divfree._parallel.messages import anywhere
 from dolfinx_divfree._parallel.numbering import Numbering
 from dolfinx_divfree._problems.piece_totals import SEEN, PieceTotals
 from dolfinx_divfree._solvers.coupled.mass_balance import MassBalance

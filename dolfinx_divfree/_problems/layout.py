@@ -15,7 +15,7 @@ from dolfinx import fem
 from dolfinx_divfree._fem.data.conditions import Conditions
 from dolfinx_divfree._fem.hooks.elements import family_of
 from dolfinx_divfree._fem.hooks.spaces import Space
-from dolfinx_divfree._parallel.exchange import anywhere
+from dolfinx_divfree._parallel.messages import anywhere
 from dolfinx_divfree._problems.closed_pieces import ClosedPieces
 from dolfinx_divfree._problems.notations import function_space
 from dolfinx_divfree._problems.nullspaces import borders_for

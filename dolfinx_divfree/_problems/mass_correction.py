@@ -8,7 +8,7 @@ nonlinear equations, on the owned dofs of all the unknowns.
 import numpy as np
 
 from dolfinx_divfree._arrays import SCALAR, Array, Operator, ScalarArray
-from dolfinx_divfree._parallel.exchange import anywhere
+from dolfinx_divfree._parallel.messages import anywhere
 from dolfinx_divfree._parallel.stacks import Stack
 from dolfinx_divfree._solvers.coupled.mass_balance import MassBalance, MassEquations
 from dolfinx_divfree._spaces.constraints.interface import Targets

@@ -31,6 +31,7 @@ from dolfinx_divfree._fem.hooks.elements import Dofs, family_of
 from dolfinx_divfree._fem.hooks.geometry import rigid_motions
 from dolfinx_divfree._linalg.matrices import largest
 from dolfinx_divfree._parallel.changes import ChangeDetector
+from dolfinx_divfree._parallel.messages import allreduce
 from dolfinx_divfree._parallel.numbering import Numbering
 from dolfinx_divfree._problems.round_walls import slides_along
 from dolfinx_divfree._spaces.constraints.interface import Constraint, Field
@@ -111,10 +112,10 @@ def _orthonormal_motions(mesh: Mesh) -> tuple[FloatArray, FloatArray]:
     """
     comm = mesh.comm
     x = mesh.geometry.x[:, : mesh.geometry.dim]
-    count = comm.allreduce(len(x))
-    centre = comm.allreduce(x.sum(axis=0)) / count
+    count = allreduce(comm, len(x))
+    centre = allreduce(comm, x.sum(axis=0)) / count
     at_nodes = rigid_motions(x - centre)
-    gram = comm.allreduce(np.einsum("pim,pin->mn", at_nodes, at_nodes)) / count
+    gram = allreduce(comm, np.einsum("pim,pin->mn", at_nodes, at_nodes)) / count
     return centre, np.linalg.inv(np.linalg.cholesky(gram))
 
 
@@ -164,7 +165,7 @@ def _seam_shifts(mesh: Mesh) -> FloatArray:
 
 def _principal_axes(comm: MPI.Comm, rows: FloatArray) -> FloatArray:
     """Return orthonormal combinations of some distributed rows, from the smallest result up."""
-    return np.asarray(np.linalg.eigh(comm.allreduce(rows @ rows.T))[1].T)
+    return np.asarray(np.linalg.eigh(allreduce(comm, rows @ rows.T))[1].T)
 
 
 def _name(axis: FloatArray, is_rotation: bool) -> str:

@@ -18,6 +18,7 @@ from dolfinx_divfree._arrays import SCALAR, BoolArray, ScalarArray
 from dolfinx_divfree._fem.hooks.forms import assemble_vector, compile_form
 from dolfinx_divfree._fem.hooks.spaces import Space
 from dolfinx_divfree._parallel.exchange import Layout
+from dolfinx_divfree._parallel.messages import allreduce
 from dolfinx_divfree._problems.motions import free_motions, nearly_free_motions
 from dolfinx_divfree._spaces.constraints.border import Border
 from dolfinx_divfree._spaces.constraints.interface import Constraint
@@ -104,7 +105,7 @@ class _Columns:
             self._z.x.array[:] = field
             masses.append(assemble_vector(self._form, space, self._ignored, "nullspace")[:size])
         columns = np.transpose(masses)
-        gram = space.comm.allreduce(np.conj(fields)[:, :size] @ columns)
+        gram = allreduce(space.comm, np.conj(fields)[:, :size] @ columns)
         norms = np.sqrt(np.abs(gram.diagonal()))
         if not norms.all() or np.linalg.eigvalsh(gram / norms / norms[:, None])[0] < _DEPENDENT:
             raise ValueError(

@@ -35,7 +35,7 @@ from dolfinx_divfree._fem.hooks.forms import vanishes
 from dolfinx_divfree._fem.hooks.spaces import Space
 from dolfinx_divfree._fem.hooks.symbolic import TEST, TRIAL
 from dolfinx_divfree._linalg.options import Options
-from dolfinx_divfree._parallel.exchange import anywhere
+from dolfinx_divfree._parallel.messages import anywhere
 from dolfinx_divfree._problems.statement import Statement
 from dolfinx_divfree._problems.unknowns import Grid
 from dolfinx_divfree._solvers.hidden_pressure import is_gradient

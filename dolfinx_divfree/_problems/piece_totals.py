@@ -11,7 +11,7 @@ A total is given for each owned cell, as that of its piece. It is zero in an ope
 import numpy as np
 
 from dolfinx_divfree._arrays import Array, BoolArray, FloatArray, Operator, ScalarArray
-from dolfinx_divfree._parallel.exchange import anywhere
+from dolfinx_divfree._parallel.messages import anywhere
 from dolfinx_divfree._solvers.coupled.mass_balance import MassBalance
 from dolfinx_divfree._spaces.constraints.interface import Constraint
 from dolfinx_divfree._spaces.constraints.solenoidal import Solenoidal

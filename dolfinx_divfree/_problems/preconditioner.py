@@ -28,6 +28,7 @@ from dolfinx_divfree._linalg.matrices import multiply
 from dolfinx_divfree._linalg.options import Options
 from dolfinx_divfree._parallel.calls import collective
 from dolfinx_divfree._parallel.changes import ChangeDetector
+from dolfinx_divfree._parallel.messages import allreduce
 from dolfinx_divfree._problems.reduced_inverse import ReducedInverse
 from dolfinx_divfree._solvers.budget import FactorisationBudget
 from dolfinx_divfree._solvers.darcy.storage import StoringCG
@@ -188,7 +189,7 @@ def _cellwise(a: fem.Form, dofs: Dofs) -> fem.Form:
 def _fitted_factor(comm: MPI.Comm, ours: Array, theirs: Array) -> tuple[complex, float]:
     """Return the multiple of our image that is nearest to the matrix's, and their cosine."""
     pairs = (ours, theirs), (ours, ours), (theirs, theirs)
-    product, our_square, their_square = comm.allreduce(np.array([np.vdot(x, y) for x, y in pairs]))
+    product, our_square, their_square = allreduce(comm, np.array([np.vdot(x, y) for x, y in pairs]))
     if not (our_square and their_square):
         return 1, float(not our_square)
     return product / our_square, abs(product) / abs(our_square * their_square) ** 0.5

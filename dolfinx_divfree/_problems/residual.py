@@ -13,7 +13,7 @@ from dolfinx import fem
 from dolfinx_divfree._arrays import Array, FloatArray, Operator, ScalarArray
 from dolfinx_divfree._errors import NotFiniteError
 from dolfinx_divfree._linalg.norms import euclidean_norm, reciprocal
-from dolfinx_divfree._parallel.exchange import anywhere
+from dolfinx_divfree._parallel.messages import anywhere
 from dolfinx_divfree._problems.layout import BlockLayout
 from dolfinx_divfree._problems.unknowns import Row, Unknowns
 

@@ -17,6 +17,8 @@ import numpy as np
 from dolfinx_divfree._arrays import BoolArray, FloatArray, IntArray
 from dolfinx_divfree._fem.hooks import geometry
 from dolfinx_divfree._fem.hooks.elements import Dofs
+from dolfinx_divfree._linalg.matrices import largest
+from dolfinx_divfree._parallel.messages import allreduce, broadcast
 
 _ROUND = 0.0035
 """The smooth part, over the speed, up to which a wall is round: axes that differ by 0.5%."""
@@ -68,14 +70,14 @@ def slides_along(dofs: Dofs, slipping: BoolArray, centre: FloatArray, motion: Fl
     speeds_squared = (velocities**2).sum(axis=2).mean(axis=1)
     variances = normal_speeds.var(axis=1) / (dim + 1)
     integrals = np.array([speeds_squared, means**2, variances]) @ facets.areas
-    speed, of_means, within_facets = np.sqrt(comm.allreduce(integrals))
+    speed, of_means, within_facets = np.sqrt(allreduce(comm, integrals))
 
     smooth_part = _smooth_part(comm, corners.mean(axis=1), facets.areas, means)
     # The faceting alone gives a rotation no mean on a circle's chords, so in 2D the variation
     # within facets excuses nothing. On a sphere's triangles it gives means as large as that
     # variation.
     faceting = np.hypot(of_means, within_facets) if dim == 3 else of_means
-    return bool(comm.bcast(smooth_part <= max(_ROUND * speed, _FACETED * faceting)))
+    return bool(broadcast(comm, smooth_part <= max(_ROUND * speed, _FACETED * faceting)))
 
 
 def _smooth_part(
@@ -83,15 +85,15 @@ def _smooth_part(
 ) -> float:
     """Return the L2 norm of the polynomial that is nearest to a value at each facet's midpoint."""
     dim = points.shape[1]
-    count = comm.allreduce(len(areas))
+    count = allreduce(comm, len(areas))
     degree = _MOST_DEGREE
     while degree > 2 and _FACETS_FOR_EACH[dim] * math.comb(degree + dim, dim) > count:
         degree -= 1
-    radius = max(comm.allgather(np.abs(points).max(initial=0)))
+    radius = largest(comm, points)
     powers = [each for each in product(range(degree + 1), repeat=dim) if sum(each) <= degree]
     monomials = np.prod((points / radius)[:, None] ** np.array(powers), axis=2)
-    gram = comm.allreduce(monomials.T * areas @ monomials)
-    moments = comm.allreduce(monomials.T * areas @ values)
+    gram = allreduce(comm, monomials.T * areas @ monomials)
+    moments = allreduce(comm, monomials.T * areas @ values)
     # On a quadric the monomials depend on each other.
     return float(abs(moments @ np.linalg.pinv(gram, rcond=1e-12, hermitian=True) @ moments) ** 0.5)
 

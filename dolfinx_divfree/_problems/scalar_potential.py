@@ -30,7 +30,7 @@ from dolfinx_divfree._fem.hooks import compat, symbolic
 from dolfinx_divfree._fem.hooks.elements import family_of
 from dolfinx_divfree._fem.hooks.spaces import Space
 from dolfinx_divfree._fem.hooks.symbolic import TEST, TRIAL
-from dolfinx_divfree._parallel.exchange import anywhere
+from dolfinx_divfree._parallel.messages import allreduce, anywhere
 from dolfinx_divfree._problems.notations import function_space
 from dolfinx_divfree._problems.statement import ScalarPotential, Statement
 from dolfinx_divfree._problems.unknowns import Grid
@@ -87,7 +87,7 @@ def _probed(form: Any, **compiler: Any) -> complex:
     if number is None:
         return 0.0
     compiled = fem.form(number, dtype=SCALAR, **compiler)
-    return complex(compiled.mesh.comm.allreduce(fem.assemble_scalar(compiled)))
+    return complex(allreduce(compiled.mesh.comm, fem.assemble_scalar(compiled)))
 
 
 def _gauged(statement: Statement, n: int, m: int, **compiler: Any) -> Statement:

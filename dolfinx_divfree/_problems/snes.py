@@ -27,7 +27,7 @@ from dolfinx_divfree._linalg import tolerances
 from dolfinx_divfree._linalg.krylov import Shells, in_place
 from dolfinx_divfree._linalg.matrices import petsc_comm
 from dolfinx_divfree._linalg.options import Options
-from dolfinx_divfree._parallel.exchange import anywhere
+from dolfinx_divfree._parallel.messages import anywhere
 from dolfinx_divfree._problems.layout import BlockLayout
 from dolfinx_divfree._problems.newton_convergence import NewtonProgress
 from dolfinx_divfree._problems.newton_options import configure

@@ -20,7 +20,7 @@ from dolfinx_divfree._fem.data.values import Data, functions_in
 from dolfinx_divfree._fem.hooks import compat
 from dolfinx_divfree._fem.hooks.forms import is_zero
 from dolfinx_divfree._fem.hooks.spaces import Space
-from dolfinx_divfree._parallel.exchange import anywhere
+from dolfinx_divfree._parallel.messages import anywhere
 from dolfinx_divfree._problems.notations import Notation, function_space
 from dolfinx_divfree._problems.nullspaces import Nullspace
 from dolfinx_divfree._problems.unknowns import Grid, Row

@@ -13,6 +13,7 @@ import numpy as np
 
 from dolfinx_divfree._fem.hooks.forms import Blocks
 from dolfinx_divfree._parallel.memory import fits_in_memory, require_memory
+from dolfinx_divfree._parallel.messages import allreduce
 from dolfinx_divfree._parallel.spanning import spanning_forest
 from dolfinx_divfree._shortcuts import SIZES
 from dolfinx_divfree._solvers.costs import FLOPS, fill_of
@@ -122,6 +123,6 @@ class FactorisationBudget:
             factor = 1 if complex.mesh.ufl_cell().is_simplex else 3
             flops = 15 * factor * separator**1.5
             entries = 9 * factor * separator**0.5
-        flops, entries = complex.comm.allreduce(np.array([flops.sum(), entries.sum()]))
+        flops, entries = allreduce(complex.comm, np.array([flops.sum(), entries.sum()]))
         width = self._fill.width
         return _Elimination(float(flops * width**3 / FLOPS), float(entries * width**2))

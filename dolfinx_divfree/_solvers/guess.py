@@ -20,7 +20,7 @@ from scipy import linalg
 
 from dolfinx_divfree._arrays import SCALAR, Array, Operator, ScalarArray
 from dolfinx_divfree._linalg.norms import euclidean_norm, inverse_root
-from dolfinx_divfree._parallel.exchange import anywhere
+from dolfinx_divfree._parallel.messages import allreduce, anywhere, broadcast
 
 _LEAST_SINGULAR_VALUE = 1e-11
 """The singular value of the normalised data, below which a combination of them is only their
@@ -156,7 +156,7 @@ class GalerkinHistory(SolutionHistory):
         return self._solved(self._products(vectors, images.T), self._products(vectors, b))
 
     def _products(self, vectors: Array, images: Array) -> ScalarArray:
-        return np.asarray(self._comm.allreduce(vectors @ images.conj())).conj()
+        return np.asarray(allreduce(self._comm, vectors @ images.conj())).conj()
 
     def _solved(self, energies: Array, loads: Array) -> ScalarArray:
         if not np.isfinite(np.c_[energies, loads]).all():
@@ -165,7 +165,7 @@ class GalerkinHistory(SolutionHistory):
         factors = np.linalg.lstsq(scale[:, None] * energies * scale, scale * loads, _LEAST_ENERGY)[
             0
         ]
-        return np.asarray(self._comm.bcast(scale * factors))
+        return np.asarray(broadcast(self._comm, scale * factors))
 
 
 def least_squares(
@@ -176,7 +176,7 @@ def least_squares(
 ) -> ScalarArray:
     """Return the factors on some distributed columns whose sum is nearest to ``b``. Collective.
 
-    This is a tall-and-skinny QR factorisation. The triangles of all ranks have the inner products
+    This is a tall-and-skinny QR factorisation. Its triangle has the inner products
     of the columns, without the loss of digits in forming those.
 
     Args:
@@ -185,13 +185,18 @@ def least_squares(
         b: The owned values of the right-hand side.
         cutoff: The least relative singular value that counts; by ``None``, the round-off.
     """
-    own = np.array([*columns, b]).T
-    if own.size:
-        own = linalg.qr(own, overwrite_a=True, mode="raw", check_finite=False)[1]
-    triangles = np.vstack(comm.allgather(own))
-    if not np.isfinite(triangles).all():
+    own = _triangle(np.array([*columns, b]).T)
+    triangle = allreduce(comm, own, lambda upper, lower: _triangle(np.vstack([upper, lower])))
+    if not np.isfinite(triangle).all():
         return np.zeros(len(columns))
-    sizes = np.abs(triangles[:, :-1]).max(axis=0, initial=0)
+    sizes = np.abs(triangle[:, :-1]).max(axis=0, initial=0)
     sizes[sizes == 0] = np.inf
-    factors = np.linalg.lstsq(triangles[:, :-1] / sizes, triangles[:, -1], rcond=cutoff)[0]
-    return np.asarray(comm.bcast(factors / sizes))
+    factors = np.linalg.lstsq(triangle[:, :-1] / sizes, triangle[:, -1], rcond=cutoff)[0]
+    return np.asarray(broadcast(comm, factors / sizes))
+
+
+def _triangle(rows: Array) -> Array:
+    """Return the triangular factor of a matrix's QR factorisation. The matrix is overwritten."""
+    if not rows.size:
+        return rows
+    return np.asarray(linalg.qr(rows, overwrite_a=True, mode="raw", check_finite=False)[1])

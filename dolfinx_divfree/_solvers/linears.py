@@ -17,7 +17,8 @@ from dolfinx_divfree._fem.hooks.geometry import rigid_motions
 from dolfinx_divfree._linalg.krylov import new_solver
 from dolfinx_divfree._linalg.matrices import matrix_from_rows
 from dolfinx_divfree._linalg.options import Options
-from dolfinx_divfree._parallel.exchange import Layout, anywhere
+from dolfinx_divfree._parallel.exchange import Layout
+from dolfinx_divfree._parallel.messages import allreduce, anywhere
 from dolfinx_divfree._parallel.numbering import GhostedNumbering
 
 MAX_FACTORED_SIZE = {2: 100_000, 3: 25_000}
@@ -148,9 +149,9 @@ def set_near_null_space(matrix: PETSc.Mat, points: FloatArray, factors: FloatArr
         factors: The ratio of each owned unknown to the field's value at its node.
     """
     comm = matrix.comm.tompi4py()
-    num_nodes = comm.allreduce(len(points))
+    num_nodes = allreduce(comm, len(points))
     block_size = matrix.getSize()[0] // num_nodes
-    centroid = comm.allreduce(points.sum(axis=0)) / num_nodes
+    centroid = allreduce(comm, points.sum(axis=0)) / num_nodes
     # The fields have the shape (nodes, components, fields).
     if block_size == points.shape[1] > 1:
         fields = rigid_motions(points - centroid)

@@ -25,7 +25,7 @@ from dolfinx import fem
 from dolfinx_divfree._arrays import Array, FloatArray, Operator
 from dolfinx_divfree._fem.hooks.forms import fingerprint
 from dolfinx_divfree._linalg.matrices import largest
-from dolfinx_divfree._parallel.exchange import anywhere
+from dolfinx_divfree._parallel.messages import allreduce, anywhere
 
 SET_UP_STEPS = 20.0
 """The cost of a new set-up, in steps of an iteration or in substitutions. It was found by
@@ -114,7 +114,7 @@ class FormSnapshot:
     def _energies_under(self, multiply: Operator) -> Array:
         """Return the operator's form on each pair of soft fields."""
         images = multiply(self._fields)[self._owned]
-        return np.asarray(self._comm.allreduce(self._fields[self._owned].conj().T @ images))
+        return np.asarray(allreduce(self._comm, self._fields[self._owned].conj().T @ images))
 
     def _orthonormalised(self, field: Array, earlier: list[Array]) -> Array:
         """Return a field after Gram-Schmidt against ``earlier`` ones, in the diagonal's product."""
@@ -123,7 +123,7 @@ class FormSnapshot:
         return np.asarray(field / (abs(self._product(field, field)) ** 0.5 or 1))
 
     def _product(self, u: Array, v: Array) -> Any:
-        return self._comm.allreduce(np.vdot(u[self._owned], self._diagonal * v[self._owned]))
+        return allreduce(self._comm, np.vdot(u[self._owned], self._diagonal * v[self._owned]))
 
 
 class ReusePolicy:

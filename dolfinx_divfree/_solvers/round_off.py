@@ -11,7 +11,7 @@ from dolfinx_divfree._arrays import FloatArray
 from dolfinx_divfree._errors import StallError
 from dolfinx_divfree._linalg import tolerances
 from dolfinx_divfree._linalg.matrices import largest
-from dolfinx_divfree._parallel.exchange import anywhere
+from dolfinx_divfree._parallel.messages import anywhere
 
 LOAD_CURE = "Take any offset or hydrostatic part of the pressure out of the load."
 

@@ -16,6 +16,7 @@ import numpy as np
 from dolfinx_divfree._arrays import SCALAR, Array, ScalarArray
 from dolfinx_divfree._linalg.matrices import multiply
 from dolfinx_divfree._linalg.norms import inverse_root
+from dolfinx_divfree._parallel.messages import allreduce
 from dolfinx_divfree._solvers.field_block import FieldBlock, Neighbours
 
 _ADJOINT = 0.9
@@ -59,15 +60,15 @@ def _probed_diagonal(
     loads = block.zero_loads()
     loads[field] = multiply(A_ij, probe)
     response = block.dofs(block.precondition(block.restrict(loads)))[field]
-    trace = comm.allreduce(probe @ multiply(A_ji, response))
-    return np.asarray(shape * trace / max(comm.allreduce(np.count_nonzero(shape)), 1))
+    trace = allreduce(comm, probe @ multiply(A_ji, response))
+    return np.asarray(shape * trace / max(allreduce(comm, np.count_nonzero(shape)), 1))
 
 
 def _are_adjoints(comm: MPI.Comm, A_ij: PETSc.Mat, A_ji: PETSc.Mat, probe: Array) -> bool:
     """Return whether one coupling is about a multiple of the other's adjoint, on one vector."""
     x = multiply(A_ij, probe)
     y = multiply(A_ji, probe, transpose=True)
-    xy, xx, yy = np.abs(comm.allreduce(np.array([np.vdot(x, y), np.vdot(x, x), np.vdot(y, y)])))
+    xy, xx, yy = np.abs(allreduce(comm, np.array([np.vdot(x, y), np.vdot(x, x), np.vdot(y, y)])))
     return bool(xy > _ADJOINT * np.sqrt(xx) * np.sqrt(yy))
 
 

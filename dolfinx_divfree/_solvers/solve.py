@@ -27,6 +27,7 @@ from dolfinx_divfree._linalg.evidence import Evidence, TrueResidual, accepted_an
 from dolfinx_divfree._linalg.krylov import ConvergenceRate, in_place
 from dolfinx_divfree._linalg.norms import euclidean_norm, reciprocal
 from dolfinx_divfree._linalg.stopping import ConvergenceTest, RunLimits
+from dolfinx_divfree._parallel.messages import allreduce
 from dolfinx_divfree._solvers.guess import SolutionHistory
 from dolfinx_divfree._solvers.interface import Block, Solver, SolverContext
 from dolfinx_divfree._solvers.reuse import SET_UP_STEPS
@@ -292,7 +293,7 @@ class EstimatedIteration[B: Block](Solver):
         comm = self._context.comm
         norm_type = self._krylov.solver.getNormType()
         if norm_type == PETSc.KSP.NormType.NATURAL:
-            return float(abs(comm.allreduce(np.vdot(step, residual))) ** 0.5)
+            return float(abs(allreduce(comm, np.vdot(step, residual))) ** 0.5)
         if norm_type == PETSc.KSP.NormType.PRECONDITIONED:
             return euclidean_norm(comm, step)
         return euclidean_norm(comm, self._row_weights * residual)

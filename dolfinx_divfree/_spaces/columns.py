@@ -15,6 +15,7 @@ from dolfinx_divfree._errors import require
 from dolfinx_divfree._fem.hooks import geometry
 from dolfinx_divfree._fem.hooks.complex import CellComplex
 from dolfinx_divfree._parallel.exchange import Layout
+from dolfinx_divfree._parallel.messages import allreduce, broadcast
 from dolfinx_divfree._spaces.constraints.interface import SpaceConstraint
 
 
@@ -44,11 +45,11 @@ def describe(constraint: SpaceConstraint, column: int) -> Column:
     complex = constraint.dofs.complex
     comm = complex.comm
     message = "describe takes one global column, the same on all ranks."
-    require(comm, comm.bcast(column) == column and isinstance(column, Integral), message)
+    require(comm, broadcast(comm, column) == column and isinstance(column, Integral), message)
     if not 0 <= column < constraint.dim:
         raise IndexError(f"The columns are 0 to {constraint.dim - 1}, not {column}.")
     basis = constraint.basis
-    if column in basis.generators:
+    if column in basis.generators():
         return Column("generator")
 
     columns = Layout.of(comm, basis.matrix.getLocalSize()[1])
@@ -59,7 +60,7 @@ def describe(constraint: SpaceConstraint, column: int) -> Column:
         midpoint = _midpoints(origin.complex, origin.dim)[origin.entity]
         index = origin.complex.numbering[origin.dim].ids[origin.entity]
         found = origin.kind, origin.dim, midpoint, index if origin.complex is complex else None
-    kind, dim, midpoint, index = comm.bcast(found, root=owner)
+    kind, dim, midpoint, index = broadcast(comm, found, root=owner)
     if index is None:
         dim = 0 if dim == complex.dim else dim
         index = _nearest(complex, dim, midpoint)
@@ -81,4 +82,4 @@ def _nearest(complex: CellComplex, dim: int, point: FloatArray) -> int:
     distances = np.r_[np.linalg.norm(_midpoints(complex, dim) - point, axis=1), np.inf]
     indices = np.r_[complex.numbering[dim].ids, -1]
     nearest = distances.argmin()
-    return int(complex.comm.allreduce((distances[nearest], indices[nearest]), min)[1])
+    return int(allreduce(complex.comm, (distances[nearest], indices[nearest]), min)[1])

@@ -24,7 +24,7 @@ from dolfinx_divfree._fem.hooks.fluxes import FluxDofs
 from dolfinx_divfree._fem.hooks.forms import ORIGINS
 from dolfinx_divfree._fem.hooks.spaces import Space
 from dolfinx_divfree._fem.hooks.tensors import Tensors, why_no_tensors
-from dolfinx_divfree._parallel.exchange import anywhere
+from dolfinx_divfree._parallel.messages import anywhere
 
 _SHRINK_FACTOR = 2.0**-14
 """The factor ``t``. It is a power of two, so that multiplying by it is exact."""

@@ -128,21 +128,21 @@ class DivFreeSpace(Subspace):
 
     @property
     def generators(self) -> IntArray:
-        """Global indices of the columns that are no curls. They are the last ones.
+        """Global indices of the columns that are no curls. They are the last ones of each rank.
 
         With no fixed flux, generator ``n`` carries a unit flux out of the mesh into cavity ``n``
         and none into the others, and no other column carries any. Fixed flux closes some cavities,
         and adds flows around handles and between openings; the tree basis does not single out
         those. On Lagrange elements, the columns are scaled to dofs of size 1 and not to unit flux.
         """
-        return self._constraint.basis.generators.copy()
+        return self._constraint.basis.generators()
 
     @property
     def cavities(self) -> list[IntArray]:
         """The local facets around each cavity (in 2D, hole), ordered by lowest x, then y and z."""
         cavities = self._constraint.cavities
         facets: IntArray = np.argsort(cavities.of_facet, kind="stable").astype(np.int32)
-        starts = np.searchsorted(cavities.of_facet[facets], np.arange(cavities.count))
+        starts = np.searchsorted(cavities.of_facet[facets], np.arange(cavities.layout.total))
         # The first group holds the facets that are on no cavity.
         return np.split(facets, starts)[1:]
 

@@ -16,6 +16,7 @@ from dolfinx_divfree._errors import shown
 from dolfinx_divfree._fem.hooks.fluxes import FluxDofs
 from dolfinx_divfree._linalg.matrices import largest, multiply
 from dolfinx_divfree._parallel.calls import collective
+from dolfinx_divfree._parallel.messages import gather
 from dolfinx_divfree._spaces.bases.curl import GaugedPotentials
 from dolfinx_divfree._spaces.constraints.divergence import Divergence
 from dolfinx_divfree._spaces.membership import MEMBERSHIP_TOLERANCE, checked_coefficients
@@ -56,14 +57,17 @@ def vector_potential(B: fem.Function) -> fem.Function:
 def _require_no_generators(constraint: Divergence, values: Array) -> None:
     """Raise unless all ``g_n`` of a divergence-free field's local dofs are tiny. Collective."""
     dofs = constraint.dofs
-    fluxes = constraint.generator_coefficients(values)
+    core = constraint.core
     flux_per_dof = np.abs(dofs.reference.to_facet_basis[0]).max()
     scale = largest(dofs.complex.comm, values) * flux_per_dof
-    nonzero = np.flatnonzero(np.abs(fluxes) > MEMBERSHIP_TOLERANCE * scale)
-    if not nonzero.size:
+    _, owned_fluxes = core.decompose(dofs.fluxes(values))
+    if largest(dofs.comm, owned_fluxes) <= MEMBERSHIP_TOLERANCE * scale:
         return
+    fluxes = constraint.generator_coefficients(values)
+    nonzero = np.flatnonzero(np.abs(fluxes) > MEMBERSHIP_TOLERANCE * scale)
     # The cavities' generators come first.
-    places = [f"into cavity {n}" for n in constraint.core.open_cavities]
+    open_cavities = gather(dofs.comm, core.cavities.layout.start + core.open_cavities)
+    places = [f"into cavity {n}" for n in open_cavities]
     places += ["around a void that touches another boundary"] * fluxes.size
     listed = [f"{shown(fluxes[n])} {places[n]}" for n in nonzero[:_MAX_FLUXES_NAMED]]
     raise ValueError(

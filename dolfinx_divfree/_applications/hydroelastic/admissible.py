@@ -29,6 +29,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_divfree._arrays import Array, BoolArray, FloatArray, Operator
+from dolfinx_divfree._parallel.messages import allreduce
 
 _NULL_EIGENVALUE = 1e-12
 """In a Gram matrix with a unit diagonal, the eigenvalues up to this count as zero. That leaves
@@ -95,7 +96,7 @@ class AdmissibleProjection:
         wall_motion = np.maximum(
             np.abs(rigid).max(axis=1, initial=0), _LEAST_WALL_MOTION * is_solid
         )
-        swept = comm.allreduce(wall_motion @ np.abs(volumes))
+        swept = allreduce(comm, wall_motion @ np.abs(volumes))
         swept = np.where(swept > 0, swept, 1)
         chambers, strokes, motions = np.linalg.svd(self._dot(volumes, rigid) / swept[:, None])
         chambers = chambers / swept[:, None]
@@ -153,7 +154,7 @@ class AdmissibleProjection:
 
     def _dot(self, left: Array, right: Array) -> Array:
         """Return ``left^T right``, where both have a row for each owned unknown."""
-        return np.asarray(self._comm.allreduce(left.T @ right))
+        return np.asarray(allreduce(self._comm, left.T @ right))
 
 
 def _apply_to_columns(operator: Operator, columns: FloatArray) -> FloatArray:

@@ -28,6 +28,7 @@ from dolfinx_divfree._fem.hooks import geometry
 from dolfinx_divfree._linalg.matrices import largest
 from dolfinx_divfree._linalg.options import Options
 from dolfinx_divfree._parallel.memory import fits_in_memory, require_memory
+from dolfinx_divfree._parallel.messages import allreduce
 from dolfinx_divfree._solvers import costs
 
 _FLAT_ASPECT_RATIO = 4.0
@@ -195,7 +196,7 @@ class SolidDegrees:
         if not fits_in_memory(self._comm, _FACTOR_BYTES * entries / self._comm.size):
             return True
         solves = costs.SOLVES_PER_MODE * num_modes
-        matrix_entries = self._comm.allreduce(solid.stiffness.arrays.blocks.size)
+        matrix_entries = allreduce(self._comm, solid.stiffness.arrays.blocks.size)
         iterating = self._slowness * solves * costs.solid_cycle(matrix_entries)
         return iterating < costs.solid_factors(matrix_entries, operations, entries, solves)
 

@@ -28,6 +28,7 @@ from dolfinx_divfree._arrays import Array, FloatArray, accumulate, by_row
 from dolfinx_divfree._fem.hooks import geometry
 from dolfinx_divfree._fem.hooks.fluxes import FluxDofs
 from dolfinx_divfree._fem.reference.polynomials import quadrature
+from dolfinx_divfree._parallel.messages import allreduce
 from dolfinx_divfree._parallel.numbering import Numbering
 
 _WHOLE_WORK_ERROR = 1e-2
@@ -113,7 +114,7 @@ def _elastic_forces(stiffness: Stiffness, dofs: Array) -> Array:
 def _work(stiffness: Stiffness, forces: Array, dofs: Array) -> FloatArray:
     """Return the work of each row of forces on its row of displacements. Collective."""
     comm = stiffness.solid.layout.comm
-    return np.asarray(comm.allreduce((forces.conj() * dofs).real.sum(axis=1)))
+    return np.asarray(allreduce(comm, (forces.conj() * dofs).real.sum(axis=1)))
 
 
 def errors_by_recovery(dofs: FluxDofs, masses: FloatArray, displacements: Array) -> FloatArray:
@@ -160,4 +161,4 @@ def errors_by_recovery(dofs: FluxDofs, masses: FloatArray, displacements: Array)
         nodes.combine(recovered)
         errors = weighted_table @ (values - recovered[cell_nodes])
         energies.append(masses @ (np.abs(errors) ** 2).sum(axis=(1, 2)))
-    return np.asarray(dofs.comm.allreduce(np.array(energies)) / 2)
+    return np.asarray(allreduce(dofs.comm, np.array(energies)) / 2)

@@ -18,6 +18,7 @@ from dolfinx_divfree._linalg.eigen.block_lanczos import eigenpairs
 from dolfinx_divfree._linalg.eigen.pairs import RowPencil, WrongPairsError
 from dolfinx_divfree._linalg.matrices import largest, petsc_comm
 from dolfinx_divfree._linalg.options import Options
+from dolfinx_divfree._parallel.messages import allreduce
 
 _TOLERANCE = 1e-8
 """The eigensolver's tolerance for the lowest modes. Their frequencies have its square."""
@@ -68,8 +69,8 @@ def _is_worth_a_shift(states: StatePencil, target: float) -> bool:
         state = states.compliance(force)
     # The Rayleigh quotient energy / modal_mass estimates the lowest omega^2, from above.
     momentum = mass(state)
-    energy = states.comm.allreduce(np.vdot(state, force))
-    modal_mass = states.comm.allreduce(np.vdot(state, momentum))
+    energy = allreduce(states.comm, np.vdot(state, force))
+    modal_mass = allreduce(states.comm, np.vdot(state, momentum))
     return bool(_TARGET_MARGIN**2 * target**2 * abs(modal_mass) > abs(energy))
 
 
@@ -171,14 +172,14 @@ def _deflated_pencil(states: StatePencil, known: Array) -> tuple[RowPencil, floa
     def deflated_mass(rows: Array) -> Array:
         if not len(known):
             return mass(rows)
-        forces = mass(rows - comm.allreduce(rows @ known_forces.T.conj()) @ known)
-        return np.asarray(forces - comm.allreduce(forces @ known.T.conj()) @ known_forces)
+        forces = mass(rows - allreduce(comm, rows @ known_forces.T.conj()) @ known)
+        return np.asarray(forces - allreduce(comm, forces @ known.T.conj()) @ known_forces)
 
     # Dividing by the Rayleigh quotient of a random state brings the largest eigenvalue to 1 or
     # more, whatever the units.
     state = np.random.default_rng(comm.rank).standard_normal((1, states.size))
-    modal_mass = comm.allreduce(np.vdot(state, deflated_mass(state)).real)
-    energy = comm.allreduce(np.vdot(state, states.stiffness(state)).real)
+    modal_mass = allreduce(comm, np.vdot(state, deflated_mass(state)).real)
+    energy = allreduce(comm, np.vdot(state, states.stiffness(state)).real)
     scale = abs(modal_mass / energy) or 1.0
 
     def scaled_mass(rows: Array) -> Array:

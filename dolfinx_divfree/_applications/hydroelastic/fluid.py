@@ -45,6 +45,7 @@ from dolfinx_divfree._fem.reference.polynomials import quadrature
 from dolfinx_divfree._linalg.matrices import matrix_from_entries, multiply
 from dolfinx_divfree._linalg.sparse import Entries
 from dolfinx_divfree._parallel.exchange import Layout
+from dolfinx_divfree._parallel.messages import allreduce
 from dolfinx_divfree._spaces.constraints.divergence import Divergence
 from dolfinx_divfree._spaces.constraints.interface import Targets
 
@@ -171,13 +172,13 @@ class Fluid:
         """Return ``(rho u, u)`` for each row of :meth:`follow`."""
         owned = slice(self.dofs.numbering.layout.size)
         products = (displacements[:, owned].conj() * momenta[:, owned]).real.sum(axis=1)
-        return np.asarray(self.dofs.comm.allreduce(products))
+        return np.asarray(allreduce(self.dofs.comm, products))
 
     def surface_energies(self, states: Array) -> FloatArray:
         """Return the part of ``x^H K x`` that gravity stores in the surface, for each state."""
         start, stop = np.r_[0, self._ends][-2:]
         energies = np.abs(states[:, start:stop]) ** 2 @ self.stiffness[: stop - start]
-        return np.asarray(self.dofs.comm.allreduce(energies))
+        return np.asarray(allreduce(self.dofs.comm, energies))
 
     def potential(self, momentum: Array) -> ScalarArray:
         """Return the ``p`` with ``(p, div v) = momentum(v)`` for ``v`` with no given flux."""

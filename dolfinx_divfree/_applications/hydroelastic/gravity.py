@@ -19,6 +19,7 @@ from dolfinx_divfree._applications.hydroelastic.shapes import ModeShapes
 from dolfinx_divfree._applications.hydroelastic.solid import Solid
 from dolfinx_divfree._arrays import SCALAR
 from dolfinx_divfree._linalg.matrices import largest
+from dolfinx_divfree._parallel.messages import allreduce
 
 _MOST_OMITTED = 0.03
 """The most by which the walls' term may change a frequency, relatively."""
@@ -57,7 +58,7 @@ def require_negligible_weight(modes: ModeShapes, liquid: FluidMaterial) -> None:
         integrals.append(fem.assemble_scalar(form))
     weight = liquid.gravity * largest(comm, liquid.density)
     # A mode of unit mass has the energy omega^2. Its frequency changes by half as much.
-    changes = weight * np.abs(comm.allreduce(np.array(integrals))) / (2 * modes.frequencies**2)
+    changes = weight * np.abs(allreduce(comm, np.array(integrals))) / (2 * modes.frequencies**2)
     if changes.max() > _MOST_OMITTED:
         worst = changes.argmax()
         raise ValueError(

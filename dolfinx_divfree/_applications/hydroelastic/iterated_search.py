@@ -21,6 +21,7 @@ from dolfinx_divfree._linalg.eigen.davidson import (
 )
 from dolfinx_divfree._linalg.eigen.pairs import RowPencil
 from dolfinx_divfree._linalg.options import Options
+from dolfinx_divfree._parallel.messages import allreduce
 
 ERROR = 2e-4
 """The relative error of a mode in the energy norm. That of its frequency is about the square."""
@@ -60,7 +61,7 @@ def lowest_modes(
     roots = np.sqrt(np.r_[diagonal, states.fluid_stiffness])
     start = _start(states, start_width(count), known, roots)
     # So is the mass, so that the eigenvalues are about 1.
-    unit = abs(states.comm.allreduce(np.vdot(start[0], states.projected_mass(start[:1])[0])))
+    unit = abs(allreduce(states.comm, np.vdot(start[0], states.projected_mass(start[:1])[0])))
     pencil = RowPencil(
         states.comm,
         states.size,
@@ -98,11 +99,11 @@ def _start(states: StatePencil, width: int, known: Array | None, roots: FloatArr
         forces = states.projection.project_transposed(forces)
         known = known[:width]
         known_forces = states.stiffness(known)
-        gram = comm.allreduce(known.conj() @ known_forces.T)
-        forces -= np.linalg.solve(gram, comm.allreduce(known.conj() @ forces.T)).T @ known_forces
+        gram = allreduce(comm, known.conj() @ known_forces.T)
+        forces -= np.linalg.solve(gram, allreduce(comm, known.conj() @ forces.T)).T @ known_forces
 
     start = states.precondition(forces)
-    start /= np.sqrt(np.abs(comm.allreduce((start.conj() * forces).sum(axis=1))))[:, None]
+    start /= np.sqrt(np.abs(allreduce(comm, (start.conj() * forces).sum(axis=1))))[:, None]
     if known is not None:
         start[: len(known)] *= _NOISE
         start[: len(known)] += known / np.sqrt(gram.diagonal().real)[:, None]

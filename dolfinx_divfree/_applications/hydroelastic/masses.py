@@ -18,6 +18,7 @@ from dolfinx_divfree._applications.hydroelastic.admissible import pseudo_inverse
 from dolfinx_divfree._applications.hydroelastic.fluid import Fluid
 from dolfinx_divfree._applications.hydroelastic.solid import Solid
 from dolfinx_divfree._arrays import Array, FloatArray, Operator, ScalarArray
+from dolfinx_divfree._parallel.messages import allreduce
 
 _NEGLIGIBLE_MASS = 1e-9
 """A movable mass up to this share of the whole is taken for the round-off of a zero, such as that
@@ -45,7 +46,7 @@ class BaseExcitation:
                 [solid.momentum(translation).real for translation in translations]
             )
         solid_mass = self._solid_loads[0].sum()
-        self._total_mass: float = self._comm.allreduce(fluid.cell_masses.sum() + solid_mass)
+        self._total_mass: float = allreduce(self._comm, fluid.cell_masses.sum() + solid_mass)
 
     def participation(self, states: Array, fluid_displacements: Array) -> ScalarArray:
         """Return the participation factors of some motions, with shape ``(motions, axes)``.
@@ -58,7 +59,7 @@ class BaseExcitation:
         fluid_dofs = slice(self._fluid.dofs.numbering.layout.size)
         in_solid = states[:, solid_dofs] @ self._solid_loads.T
         in_fluid = fluid_displacements[:, fluid_dofs] @ self._fluid_loads[:, fluid_dofs].T
-        return np.asarray(self._comm.allreduce(in_solid + in_fluid).conj())
+        return np.asarray(allreduce(self._comm, in_solid + in_fluid).conj())
 
     def movable_mass(self, rigid_modes: FloatArray, mass: Operator) -> FloatArray:
         """Return for each axis the whole mass, less the effective masses at frequency zero.
@@ -80,6 +81,6 @@ class BaseExcitation:
         if rigid_modes.shape[1]:
             states = rigid_modes.T
             momenta = self.participation(states, self._fluid.follow(states)[0]).real
-            gram = self._comm.allreduce(mass(states).real @ rigid_modes)
+            gram = allreduce(self._comm, mass(states).real @ rigid_modes)
             movable -= np.einsum("ia,ij,ja->a", momenta, pseudo_inverse(gram), momenta)
         return np.asarray(movable * (movable > _NEGLIGIBLE_MASS * self._total_mass))

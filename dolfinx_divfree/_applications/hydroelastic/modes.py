@@ -57,8 +57,8 @@ from dolfinx_divfree._errors import NotApplicableError, require_choice
 from dolfinx_divfree._linalg.eigen.lanczos import require_count
 from dolfinx_divfree._linalg.options import Options
 from dolfinx_divfree._parallel.calls import collective
-from dolfinx_divfree._parallel.exchange import anywhere
 from dolfinx_divfree._parallel.memory import require_memory
+from dolfinx_divfree._parallel.messages import anywhere
 from dolfinx_divfree._solvers.policy import METHODS
 
 _PROJECTED_BYTES_PER_ENTRY = 100.0

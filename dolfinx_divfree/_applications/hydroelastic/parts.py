@@ -16,7 +16,7 @@ from dolfinx_divfree._errors import require
 from dolfinx_divfree._fem.hooks.complex import CellComplex
 from dolfinx_divfree._fem.hooks.indices import marked_entities
 from dolfinx_divfree._fem.hooks.pressures import Pressures
-from dolfinx_divfree._parallel.exchange import anywhere
+from dolfinx_divfree._parallel.messages import anywhere
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,7 @@ from dolfinx_divfree._applications.hydroelastic.least_energy import IteratedFlui
 from dolfinx_divfree._applications.hydroelastic.refinement import ACCURACY
 from dolfinx_divfree._applications.hydroelastic.stiffness import IteratedStiffness, Stiffness
 from dolfinx_divfree._arrays import SCALAR, Array, FloatArray, by_row
-from dolfinx_divfree._parallel.exchange import anywhere
+from dolfinx_divfree._parallel.messages import allreduce, anywhere
 
 _RESPONSE_ERROR = 1e-5
 """The relative error of a solve by iteration for the projection's directions. It enters an
@@ -79,7 +79,7 @@ class StatePencil:
         )
         self.projection = AdmissibleProjection(comm, rigid, is_solid, volumes, self.mass, responses)
         num_free = (int(solid.free.sum()) if solid else 0) + self.fluid_stiffness.size
-        self.num_modes: int = comm.allreduce(num_free) - self.projection.nullity
+        self.num_modes: int = allreduce(comm, num_free) - self.projection.nullity
 
     def solid_mass(self, states: Array) -> Array:
         """Apply the mass of the solid's free dofs alone."""

@@ -14,12 +14,13 @@ import numpy as np
 from dolfinx import fem
 from scipy import linalg, sparse
 
-from dolfinx_divfree._arrays import FloatArray, IntArray, accumulate
+from dolfinx_divfree._arrays import Array, FloatArray, IntArray, accumulate
 from dolfinx_divfree._fem.hooks.complex import CellComplex
 from dolfinx_divfree._fem.hooks.geometry import physical_points, rigid_motions
 from dolfinx_divfree._meshes.seams import cell_shifts
-from dolfinx_divfree._parallel.exchange import Halo, Layout, gather
+from dolfinx_divfree._parallel.exchange import Halo, Layout
 from dolfinx_divfree._parallel.forest import Forest
+from dolfinx_divfree._parallel.messages import allreduce
 from dolfinx_divfree._parallel.numbering import Numbering
 from dolfinx_divfree._parallel.spanning import spanning_forest
 
@@ -80,7 +81,7 @@ def strain_free_motions(
     joint_nodes = node[is_joint]
     jumps = _displacements(arms[is_joint], piece[is_joint], num_pieces)
     jumps -= _displacements(node_arms[joint_nodes], node_piece[joint_nodes], num_pieces)
-    eigenvalues, eigenvectors = np.linalg.eigh(comm.allreduce((jumps.T @ jumps).toarray()))
+    eigenvalues, eigenvectors = np.linalg.eigh(allreduce(comm, (jumps.T @ jumps).toarray()))
     null_space = eigenvectors[:, eigenvalues <= _NULL_EIGENVALUE * eigenvalues[-1]]
 
     owned = slice(nodes.layout.size)
@@ -91,7 +92,7 @@ def pinned_dofs(layout: Layout, motions: FloatArray) -> IntArray:
     """Return dofs that together hold all motions without strain, one dof for each. Collective.
 
     The rows of ``motions`` at these dofs form a well-conditioned square matrix. Each rank proposes
-    its best rows, and the best of all proposals are taken.
+    its best rows, and they meet in a tournament: of two proposals, the best rows go on.
 
     Args:
         layout: The layout of the dofs.
@@ -100,11 +101,14 @@ def pinned_dofs(layout: Layout, motions: FloatArray) -> IntArray:
     Returns:
         The owned indices of those of the dofs that this rank owns.
     """
-    comm = layout.comm
+
+    def best_of_both(first: Array, second: Array) -> Array:
+        both = np.vstack([first, second])
+        return np.asarray(both[_most_independent_rows(both[:, 1:])])
+
     proposed = _most_independent_rows(motions)
-    proposed_ids = gather(comm, layout.start + proposed.astype(np.int64))
-    proposed_rows = gather(comm, motions[proposed])
-    ids = proposed_ids[_most_independent_rows(proposed_rows)]
+    proposal = np.c_[layout.start + proposed, motions[proposed]]
+    ids = allreduce(layout.comm, proposal, best_of_both)[:, 0].real.astype(np.int64)
     return ids[layout.owns(ids)] - layout.start
 
 
@@ -139,11 +143,11 @@ def _lever_arms(
     # On a periodic mesh the shifts lay each piece out in one go, so a node may have several places.
     x = (x + cell_shifts(complex, forest)[:, None]).reshape(-1, complex.dim)
 
-    counts = np.maximum(comm.allreduce(np.bincount(piece, minlength=num_pieces)), 1)
+    counts = np.maximum(allreduce(comm, np.bincount(piece, minlength=num_pieces)), 1)
     sums = accumulate(np.zeros((num_pieces, complex.dim)), piece, x)
-    centres = comm.allreduce(sums) / counts[:, None]
+    centres = allreduce(comm, sums) / counts[:, None]
     distances = np.linalg.norm(x - centres[piece], axis=1)
-    radii = comm.allreduce(np.bincount(piece, distances, num_pieces)) / counts
+    radii = allreduce(comm, np.bincount(piece, distances, num_pieces)) / counts
     return (x - centres[piece]) / radii[piece, None]
 
 

@@ -37,6 +37,7 @@ from dolfinx_divfree._linalg.matrices import matrix_from_rows, owned_rows
 from dolfinx_divfree._linalg.options import Options
 from dolfinx_divfree._linalg.sparse import Rows, transposed
 from dolfinx_divfree._parallel.exchange import Layout
+from dolfinx_divfree._parallel.messages import allreduce
 
 
 class MixedPencil:
@@ -109,7 +110,7 @@ class MixedPencil:
         null_space = projection.null_space
 
         def dot(rows: Array, columns: Array) -> Array:
-            return np.asarray(comm.allreduce(rows @ columns))
+            return np.asarray(allreduce(comm, rows @ columns))
 
         # Each row is a response to uniform pressures, which adds a unit volume to one closed piece.
         unit_inflations = solve(volumes.T) if volumes.shape[1] else volumes.T

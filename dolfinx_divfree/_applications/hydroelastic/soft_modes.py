@@ -25,6 +25,7 @@ from dolfinx_divfree._applications.hydroelastic.walls import facet_area_vectors
 from dolfinx_divfree._arrays import Array, FloatArray
 from dolfinx_divfree._fem.hooks import geometry
 from dolfinx_divfree._fem.reference.polynomials import quadrature
+from dolfinx_divfree._parallel.messages import allreduce, broadcast
 
 NUM_SOFT_MODES = 8
 """The number of vectors in the subspace iteration, and so the most modes that are compared."""
@@ -160,7 +161,7 @@ class SoftModes:
         modal_masses, eigenvectors = np.linalg.eigh(mass)
         coefficients = (unit_energy @ eigenvectors).T
         # The broadcast makes all ranks agree on the signs, and on the basis of an eigenspace.
-        return self._complex.comm.bcast((coefficients[::-1], modal_masses[::-1]))
+        return broadcast(self._complex.comm, (coefficients[::-1], modal_masses[::-1]))
 
     def _averaging_matrix(self) -> sparse.csr_array:
         """Return the matrix from values at the local nodes to their mean on each reference cell."""
@@ -183,7 +184,7 @@ class SoftModes:
     def _products(self, left: Array, right: Array) -> Array:
         """Return the inner product of each cell field in ``left`` with each in ``right``."""
         on_this_rank = np.tensordot(left, right, ([1, 2], [1, 2]))
-        return np.asarray(self._complex.comm.allreduce(on_this_rank))
+        return np.asarray(allreduce(self._complex.comm, on_this_rank))
 
 
 def moving_masses(
@@ -204,7 +205,7 @@ def moving_masses(
     low, high = geometry.bounding_box(solid.mesh)
     wet_areas = (np.linalg.norm(facet_area_vectors(solid), axis=2) * solid.wet).sum(axis=1)
     sums = np.array([liquid.density @ fluid.volumes, fluid.volumes.sum(), wet_areas.sum()])
-    fluid_mass, fluid_volume, interface_area = comm.allreduce(sums)
+    fluid_mass, fluid_volume, interface_area = allreduce(comm, sums)
     depth = min(fluid_volume / interface_area, (high - low).max() / _ADDED_MASS_DEPTH_RATIO)
     mean_density = fluid_mass / fluid_volume
     return material.density * solid.volumes + mean_density * depth * wet_areas

@@ -30,6 +30,7 @@ from dolfinx_divfree._linalg.krylov import Krylov, new_solver
 from dolfinx_divfree._linalg.multigrid.cycle import Level
 from dolfinx_divfree._linalg.multigrid.smoother import Smoother
 from dolfinx_divfree._linalg.options import Options
+from dolfinx_divfree._parallel.messages import allreduce
 
 _CG = {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_atol": 0, "ksp_max_it": 1000}
 
@@ -115,7 +116,7 @@ class FactoredStiffness(Stiffness):
         matrix_free = by_row(self.solid.matrix_free_product)
         force_errors = matrix_free(displacements) - self.apply(displacements)
         corrections = (displacements.conj() * force_errors).real.sum(axis=1)
-        return np.asarray(self.solid.layout.comm.allreduce(corrections))
+        return np.asarray(allreduce(self.solid.layout.comm, corrections))
 
 
 class IteratedStiffness(Stiffness):

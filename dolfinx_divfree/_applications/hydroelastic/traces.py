@@ -25,6 +25,7 @@ from dolfinx_divfree._fem.hooks.fluxes import FluxDofs
 from dolfinx_divfree._linalg.matrices import largest, matrix_from_entries
 from dolfinx_divfree._linalg.sparse import Entries
 from dolfinx_divfree._parallel.exchange import Layout
+from dolfinx_divfree._parallel.messages import allreduce
 from dolfinx_divfree._parallel.numbering import Numbering
 
 _MAX_TILT = 0.02
@@ -119,7 +120,7 @@ def upward_direction(dofs: FluxDofs, surface: BoolArray) -> FloatArray:
     dim = dofs.complex.dim
     areas = np.vstack([rule.areas.reshape(-1, dim) for rule in _facet_rules(dofs, surface)])
     normals = areas / np.linalg.norm(areas, axis=1, keepdims=True)
-    up = comm.allreduce(areas.sum(axis=0))
+    up = allreduce(comm, areas.sum(axis=0))
     up = up / (np.linalg.norm(up) or 1.0)
     # Between unit vectors, the chord is about the angle.
     chord = largest(comm, np.linalg.norm(normals - up, axis=1))

@@ -19,6 +19,7 @@ from dolfinx_divfree._arrays import Array, BoolArray, FloatArray, IntArray, accu
 from dolfinx_divfree._errors import warn
 from dolfinx_divfree._fem.hooks import geometry
 from dolfinx_divfree._fem.reference.cell import facet_normals
+from dolfinx_divfree._parallel.messages import allreduce
 
 _MAX_SAGITTA_STRAIGHT = 1.0
 """The bulge of a curved wall over a straight cell, in thicknesses, beyond which the mesh misses the
@@ -212,5 +213,5 @@ def _weighted_quantile(part: Part, values: FloatArray, weights: FloatArray) -> f
     bins = np.minimum(np.searchsorted(_HISTOGRAM_EDGES, values), num_bins - 1)
     # On a rank with no values, bincount gives integers.
     histogram = np.bincount(bins, weights, num_bins).astype(float)
-    weight_below = np.cumsum(part.complex.comm.allreduce(histogram))
+    weight_below = np.cumsum(allreduce(part.complex.comm, histogram))
     return float(_HISTOGRAM_EDGES[np.searchsorted(weight_below, _QUANTILE * weight_below[-1])])

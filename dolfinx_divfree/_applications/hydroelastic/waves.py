@@ -18,6 +18,7 @@ from dolfinx_divfree._applications.hydroelastic.parts import Part
 from dolfinx_divfree._applications.hydroelastic.walls import facet_area_vectors
 from dolfinx_divfree._fem.hooks import geometry
 from dolfinx_divfree._linalg.matrices import largest
+from dolfinx_divfree._parallel.messages import allreduce
 
 
 class FluidWaves:
@@ -45,7 +46,7 @@ class FluidWaves:
             corners = x[cells[:, None], part.complex.reference.facet_vertices[sides]]
             self._widest_facet = largest(comm, geometry.diameters(corners))
             area = np.linalg.norm(facet_area_vectors(part)[part.surface], axis=1).sum()
-            self._mean_depth = comm.allreduce(part.volumes.sum()) / comm.allreduce(area)
+            self._mean_depth = allreduce(comm, part.volumes.sum()) / allreduce(comm, area)
             self.reach = self._of_surface(top_degree(part.mesh))
 
     def first_lacking(self, degree: int, on_surface: bool) -> float:

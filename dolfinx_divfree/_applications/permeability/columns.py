@@ -22,6 +22,7 @@ from dolfinx_divfree._arrays import SCALAR, BoolArray, FloatArray, IntArray
 from dolfinx_divfree._fem.hooks.fluxes import FluxDofs
 from dolfinx_divfree._meshes.voxels import Paths
 from dolfinx_divfree._parallel.exchange import Halo
+from dolfinx_divfree._parallel.messages import allreduce, anywhere
 
 type SolverFactory = Callable[[Lattice, int | None], DarcyVoxels | StokesVoxels]
 """Makes a solver from the voxels and the axis whose ends are open, which is ``None`` if the sample
@@ -41,22 +42,23 @@ def voxel_columns(
         new_solver: Makes the solver for Darcy flow or for Stokes flow.
         rtol: The relative error in energy to which each flow is solved.
     """
-    paths = Paths(sample.mask, sample.periodic)
+    paths = Paths(sample.comm, sample.mask, sample.periodic)
     solver = None
-    solver_mask = sample.mask
+    solver_voxels = np.empty(0, dtype=np.int64)
     for axis in axes:
-        carries_flow = paths.along(axis)
-        lattice = Lattice(sample.comm, carries_flow, sample.widths, sample.periodic)
+        lattice = Lattice(sample.comm, paths.along(axis), sample.widths, sample.periodic)
         flow = None
         if lattice.layout.total:
-            if not (solver and sample.periodic and np.array_equal(carries_flow, solver_mask)):
-                solver = (
-                    None  # This frees the old solver's memory before the new one takes its own.
-                )
+            voxels = lattice.numbers.positions
+            has_changed = anywhere(sample.comm, not np.array_equal(voxels, solver_voxels))
+            if has_changed or not (solver and sample.periodic):
+                # This frees the old solver's memory before the new one takes its own.
+                solver = None
                 solver = new_solver(lattice, None if sample.periodic else axis)
-                solver_mask = carries_flow
+                solver_voxels = voxels
             flow = solver.solve(axis, rtol)
-        reaches_inlet = np.zeros_like(carries_flow) if sample.periodic else paths.touching(axis, 0)
+        nowhere = np.broadcast_to(False, sample.mask.shape)
+        reaches_inlet = nowhere if sample.periodic else paths.touching(axis, 0)
         yield VoxelColumn(sample, axis, lattice, flow, reaches_inlet)
 
 
@@ -92,7 +94,7 @@ class VoxelColumn:
             flow = Flow(np.zeros((sample.mask.ndim, 2, 0)), np.zeros(0), 0.0, 0)
         self._sample = sample
         self._layout = lattice.layout
-        self._flat_positions = np.flatnonzero(lattice.numbers >= 0)
+        self._numbers = lattice.numbers
         self._fluxes = flow.fluxes
         self.iterations = flow.steps
 
@@ -101,7 +103,7 @@ class VoxelColumn:
             lattice.width(component) @ face_fluxes.mean(axis=0)
             for component, face_fluxes in enumerate(flow.fluxes)
         ]
-        self.mean_flux = sample.comm.allreduce(np.array(integrals)) / sample.volume
+        self.mean_flux = allreduce(sample.comm, np.array(integrals)) / sample.volume
         # The diagonal entry comes from the energy instead, which has the square of the error.
         self.mean_flux[axis] = flow.power / sample.volume
 
@@ -159,8 +161,4 @@ class VoxelColumn:
 
     def _voxel_numbers(self, index: Index) -> IntArray:
         """Return the lattice's global number of some voxels; -1 for those that carry no flow."""
-        wanted = np.ravel_multi_index(index, self._sample.mask.shape)
-        numbers = np.searchsorted(self._flat_positions, wanted)
-        # The appended entry serves the voxels that lie beyond the lattice's last.
-        is_found = np.append(self._flat_positions, -1)[numbers] == wanted
-        return np.where(is_found, numbers, -1)
+        return self._numbers.find(np.ravel_multi_index(index, self._sample.mask.shape))

@@ -22,6 +22,7 @@ from dolfinx_divfree._applications.permeability.upscaled import Index, Sample
 from dolfinx_divfree._arrays import SCALAR, Array, FloatArray, IntArray
 from dolfinx_divfree._fem.data.normal_flux import flux_bc
 from dolfinx_divfree._meshes.voxels import Paths, copies_to_join
+from dolfinx_divfree._parallel.messages import allreduce
 from dolfinx_divfree._problems.linear import LinearProblem
 from dolfinx_divfree._spaces.divfree import DivFreeSpace
 
@@ -73,8 +74,8 @@ class MeshColumn:
         ]
         # With no path the mean is exactly zero, and not the solver's round-off. Adding 0.0 turns a
         # negative zero into a positive one.
-        has_path = Paths(sample.mask, sample.periodic).along(axis).any()
-        total = has_path * sample.comm.allreduce(np.array(integrals))
+        has_path = Paths(sample.comm, sample.mask, sample.periodic).along(axis).any()
+        total = has_path * allreduce(sample.comm, np.array(integrals))
         self.mean_flux: FloatArray = total / (sample.volume * _cells_per_voxel(sample)) + 0.0
 
     def flux(self) -> fem.Function:
@@ -97,7 +98,9 @@ class MeshColumn:
         cell_dofs = self._pressure.function_space.dofmap.list[cells]
         cell_means = self._pressure.x.array.real[cell_dofs].mean(axis=1)
         sums = np.bincount(np.searchsorted(wanted, voxel_of_cell[cells]), cell_means, wanted.size)
-        return np.asarray(mesh.comm.allreduce(sums)[back_to_index] / _cells_per_voxel(self._sample))
+        return np.asarray(
+            allreduce(mesh.comm, sums)[back_to_index] / _cells_per_voxel(self._sample)
+        )
 
 
 def _inverse_permeability(sample: Sample, permeability: Array) -> fem.Function:

@@ -20,6 +20,7 @@ from dolfinx_divfree._linalg.network import Tree, incidence, laplacian
 from dolfinx_divfree._linalg.options import Options
 from dolfinx_divfree._linalg.stopping import BoundTest, RunLimits
 from dolfinx_divfree._parallel.exchange import Layout
+from dolfinx_divfree._parallel.messages import allreduce
 from dolfinx_divfree._parallel.spanning import Graph
 
 
@@ -84,7 +85,7 @@ class Network:
 
     def dot(self, left: Array, right: Array) -> float:
         """Return the product of two arrays on the owned arcs or nodes."""
-        return float(self.nodes.comm.allreduce(left @ right))
+        return float(allreduce(self.nodes.comm, left @ right))
 
 
 def iterate(

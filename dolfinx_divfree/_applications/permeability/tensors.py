@@ -37,13 +37,14 @@ from dolfinx_divfree._meshes.voxels import (
     labels_and_shares,
 )
 from dolfinx_divfree._parallel.calls import collective
+from dolfinx_divfree._parallel.machines import machine_of, once_per_machine
 from dolfinx_divfree._parallel.memory import require_memory
 
 type Axes = int | Iterable[int] | None
 
 _BYTES_PER_VOXEL = 12.0
-"""An estimate of the memory that every rank takes for each voxel of the whole array: its label as a
-connected component, its number, and a few masks."""
+"""An estimate of the memory that each machine takes for each voxel of the whole array: its label as
+a connected component, and a few masks."""
 _DARCY_BYTES_PER_PORE = 600
 _STOKES_BYTES_PER_PORE = 2000
 """Estimates of the two solvers' memory for each voxel that conducts, which the ranks share."""
@@ -51,7 +52,7 @@ _STOKES_BYTES_PER_PORE = 2000
 
 @collective
 def darcy_permeability(
-    values: npt.ArrayLike,
+    values: npt.ArrayLike | None,
     spacing: Spacing = 1.0,
     axes: Axes = None,
     periodic: bool = False,
@@ -69,7 +70,7 @@ def darcy_permeability(
     Args:
         values: A permeability for each voxel, or a mask of the pores. Zero, NaN or a masked entry
             marks a solid. Its axes are x, y and perhaps z; a fourth holds kx, ky and kz. Every rank
-            gives the whole array.
+            gives the whole array, or else rank 0 does and the others give ``None``.
         spacing: A voxel's length: one number, or an entry for each axis. An entry may be an array
             with the length of each layer.
         axes: The directions of flow; by default all.
@@ -99,7 +100,7 @@ def darcy_permeability(
 
 @collective
 def stokes_permeability(
-    pores: npt.ArrayLike,
+    pores: npt.ArrayLike | None,
     spacing: Spacing = 1.0,
     axes: Axes = None,
     periodic: bool = False,
@@ -114,7 +115,8 @@ def stokes_permeability(
 
     Args:
         pores: A mask that is true in the pores, with the axes x, y and perhaps z. A masked entry
-            marks a solid. Every rank gives the whole array.
+            marks a solid. Every rank gives the whole array, or else rank 0 does and the others give
+            ``None``.
         spacing: As for :func:`darcy_permeability`.
         axes: The directions of flow; by default all.
         periodic: Whether the block repeats in all directions, in place of having ends and walls.
@@ -135,7 +137,7 @@ def stokes_permeability(
     return _collect_columns(sample, flow_axes, columns)
 
 
-def _checked_permeability(comm: MPI.Comm, values: npt.ArrayLike) -> tuple[Array, BoolArray]:
+def _checked_permeability(comm: MPI.Comm, values: npt.ArrayLike | None) -> tuple[Array, BoolArray]:
     """Check the argument ``values`` of :func:`darcy_permeability`. Collective.
 
     Returns:
@@ -144,6 +146,13 @@ def _checked_permeability(comm: MPI.Comm, values: npt.ArrayLike) -> tuple[Array,
     """
     given = checked_array(comm, values, "values", (2, 3, 4))
     permeability = given if given.ndim == 4 else given[..., None]
+    if given.dtype == bool and given.ndim < 4:
+        return permeability, given
+    return permeability, once_per_machine(comm, lambda: _conducting_voxels(permeability))
+
+
+def _conducting_voxels(permeability: Array) -> BoolArray:
+    """Return which voxels conduct, or refuse what are no permeabilities. Not collective."""
     if permeability.dtype != bool and ((permeability < 0) | np.isinf(permeability)).any():
         raise ValueError(
             "values must be a mask or finite permeabilities, none negative. Mark solids by 0."
@@ -155,13 +164,13 @@ def _checked_permeability(comm: MPI.Comm, values: npt.ArrayLike) -> tuple[Array,
             "small permeability, such as a millionth of the others."
         )
     # Scans come as integers of 8 or 16 bits.
-    has_image_type = given.dtype.kind in "iu" and given.itemsize <= 2
-    if has_image_type and given.max() > 1:
+    has_image_type = permeability.dtype.kind in "iu" and permeability.itemsize <= 2
+    if has_image_type and permeability.max() > 1:
         raise ValueError(
-            f"values looks like an image, with {labels_and_shares(given)}, and not like "
+            f"values looks like an image, with {labels_and_shares(permeability)}, and not like "
             "permeabilities. Pass a mask, such as values == 0; or else values.astype(float)."
         )
-    return permeability, conducts[..., 0]
+    return conducts[..., 0]
 
 
 def _checked_axes(axes: Axes, dim: int) -> list[int]:
@@ -199,7 +208,8 @@ def _checked_sample(
         raise ValueError(f"periodic must be True or False, not {periodic!r}.")
     if not 0 < rtol < 1:
         raise ValueError(f"rtol is a relative error and must lie between 0 and 1, not {rtol}.")
-    needed = _BYTES_PER_VOXEL * mask.size + bytes_per_pore * np.count_nonzero(mask) / comm.size
+    needed = bytes_per_pore * np.count_nonzero(mask) / comm.size
+    needed += _BYTES_PER_VOXEL * mask.size / machine_of(comm).size
     require_memory(comm, needed, "The permeability", "Crop the array, or use more machines.")
     return Sample(comm, mask, checked_widths(spacing, mask.shape), bool(periodic))
 

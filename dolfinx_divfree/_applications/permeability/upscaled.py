@@ -18,6 +18,7 @@ from dolfinx.mesh import Mesh
 from dolfinx_divfree._arrays import BoolArray, FloatArray, IntArray
 from dolfinx_divfree._meshes.voxel_mesh import voxel_mesh
 from dolfinx_divfree._meshes.voxels import copies_to_join
+from dolfinx_divfree._parallel.machines import once_per_machine
 
 type Index = tuple[IntArray, ...]
 """Some voxels, as an index into the array: one array of positions for each axis."""
@@ -25,7 +26,7 @@ type Index = tuple[IntArray, ...]
 
 @dataclass
 class Sample:
-    """The geometry of an array of voxels. Every rank holds all of it.
+    """The geometry of an array of voxels. Every rank sees all of it.
 
     Attributes:
         comm: The communicator.
@@ -62,7 +63,8 @@ class Sample:
         """
         copies = copies_to_join(self.mask, self.periodic)
         widths = [np.tile(layers, count) for layers, count in zip(self.widths, copies, strict=True)]
-        mesh, voxels = voxel_mesh(np.tile(self.mask, copies), widths, self.periodic, comm=self.comm)
+        mask = once_per_machine(self.comm, lambda: np.tile(self.mask, copies))
+        mesh, voxels = voxel_mesh(mask, widths, self.periodic, comm=self.comm)
         return mesh, tuple(
             positions % length for positions, length in zip(voxels, self.mask.shape, strict=True)
         )

@@ -13,7 +13,7 @@ from dolfinx_divfree._errors import require, require_finite, shared_failure
 from dolfinx_divfree._fem.data.values import Data, call, kind_of, require_on_mesh, uniform_value
 from dolfinx_divfree._fem.hooks import geometry
 from dolfinx_divfree._fem.hooks.complex import CellComplex
-from dolfinx_divfree._parallel.exchange import anywhere
+from dolfinx_divfree._parallel.messages import anywhere
 
 
 class FacetData:

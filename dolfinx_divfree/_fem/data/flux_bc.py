@@ -19,7 +19,7 @@ from dolfinx_divfree._fem.hooks import compat
 from dolfinx_divfree._fem.hooks.fluxes import FluxDofs
 from dolfinx_divfree._fem.hooks.indices import marked_entities
 from dolfinx_divfree._fem.hooks.parts import Part
-from dolfinx_divfree._parallel.exchange import anywhere
+from dolfinx_divfree._parallel.messages import anywhere
 
 FINE_RULE_MARGIN = 8
 """On elements of degree ``k``, the data are integrated by a rule of degree ``2k`` plus this.

@@ -4,7 +4,7 @@ The condition constrains a combination of the components at each node, so no ``D
 express it. This module describes the wall's facets, and evaluates ``g`` at their nodes and its flux
 through each of them. ``walls.py`` turns those into a change of basis.
 
-Every rank gets the facets of all ranks. That is affordable, since a wall is only a surface.
+Each facet is on one rank, which owns a cell of it.
 """
 
 from dataclasses import dataclass
@@ -27,7 +27,6 @@ from dolfinx_divfree._fem.hooks.meshes import require_straight_simplices
 from dolfinx_divfree._fem.hooks.parts import Part
 from dolfinx_divfree._fem.reference.cell import facet_normals
 from dolfinx_divfree._fem.reference.polynomials import barycentric_coordinates
-from dolfinx_divfree._parallel.exchange import gather
 
 _ZERO_COORDINATE = 1e-9
 """A barycentric coordinate below this is zero. It lies between round-off and any node spacing."""
@@ -42,7 +41,7 @@ class WallFacets:
         vertices: Their global vertices, with shape ``(facets, dim)``.
         corners: The coordinates of those, with shape ``(facets, dim, dim)``.
         areas: The unit normal out of that cell times the facet's area: shape ``(facets, dim)``.
-        nodes: The global Lagrange nodes on each, with shape ``(facets, nodes of a facet)``.
+        nodes: The local Lagrange nodes on each, with shape ``(facets, nodes of a facet)``.
         barycentric: Those nodes' coordinates in the facet: shape ``(facets, nodes, dim)``.
         weights: The mean over the facet of each of those nodes' basis functions.
     """
@@ -111,7 +110,7 @@ class SlipBC:
         )
 
     def facets(self) -> WallFacets:
-        """Return the wall's facets of all ranks, where the mesh is now. Collective."""
+        """Return this rank's facets of the wall, where the mesh is now. Not collective."""
         dofs = self._dofs
         complex = dofs.complex
         dim = complex.dim
@@ -130,19 +129,18 @@ class SlipBC:
         local_vertices = complex.cell_entities(0)[cells[:, None], vertices_in_cell]
         first_components = dofs.of_cells[cells[:, None], dim * nodes_in_cell]
         barycentric_in_cell = barycentric_coordinates(dofs.element.points)
-        own_facets = WallFacets(
+        return WallFacets(
             ids=ids,
             vertices=complex.numbering[0].ids[local_vertices],
             corners=corners,
             areas=areas,
-            nodes=dofs.numbering.ids[first_components] // dim,
+            nodes=first_components // dim,
             barycentric=barycentric_in_cell[nodes_in_cell[:, :, None], vertices_in_cell[:, None]],
             weights=self._means_over_facets()[positions],
         )
-        return WallFacets(*(gather(complex.comm, array) for array in vars(own_facets).values()))
 
     def values(self) -> tuple[ScalarArray, ScalarArray]:
-        """Return the current data on the :meth:`facets` of all ranks. Collective.
+        """Return the current data on the :meth:`facets`. Collective.
 
         Returns:
             The data at the nodes, with shape ``(facets, nodes of a facet, dim + 1)``, and the flux
@@ -167,7 +165,7 @@ class SlipBC:
         self._flux_condition.update()
         facets = complex.cell_facets[cells, positions]
         outflows = self._flux_condition.fluxes()[facets] * complex.outward[cells, positions]
-        return gather(complex.comm, values), gather(complex.comm, outflows)
+        return values, outflows
 
     def quadrature_error(self) -> FloatArray:
         """Return an estimate of the error in each local facet's flux. Collective."""

@@ -17,6 +17,9 @@ The mesh does not say which is which, so the angles decide. In this module,
 A ridge above :data:`SHARP` is sharp. A bend is smooth, unless both its planes are wide. It is then
 sharp if its angle is above :data:`SHARP_BETWEEN_WALLS`, or if neither plane bends twice to the same
 side, as the sides of a refined polygon do.
+
+The owner of each vertex gets a copy of all facets round it, and finds the normals there. What holds
+for a whole plane is summed at one facet of that plane, its root.
 """
 
 from dataclasses import dataclass
@@ -27,6 +30,10 @@ from scipy.sparse import csgraph
 
 from dolfinx_divfree._arrays import BoolArray, FloatArray, IntArray, accumulate
 from dolfinx_divfree._fem.data.slip_bc import WallFacets
+from dolfinx_divfree._parallel.exchange import Halo, Layout
+from dolfinx_divfree._parallel.messages import send
+from dolfinx_divfree._parallel.numbering import GhostedNumbering
+from dolfinx_divfree._parallel.spanning import component_roots
 
 FLAT = 1e-3
 """The angle in radians, 0.06 degrees, below which two facets are coplanar."""
@@ -63,32 +70,50 @@ class _Ridges:
     into_facets: FloatArray
 
 
-def wall_normals(facets: WallFacets) -> FloatArray:
+def wall_normals(facets: WallFacets, vertices: Layout) -> FloatArray:
     """Return the wall's unit normal at each node of each facet: shape ``(facets, nodes, dim)``.
 
-    It points to the same side as that facet's own normal. Between a facet's corners, it is
-    interpolated linearly and then normalised.
+    Collective. It points to the same side as that facet's own normal. Between a facet's corners, it
+    is interpolated linearly and then normalised.
+
+    Args:
+        facets: This rank's facets of the wall.
+        vertices: The layout of the mesh's vertices.
     """
+    comm = vertices.comm
     num_facets, dim = facets.areas.shape
-    normals = _normalised(facets.areas)
-    ridges = _find_ridges(facets)
-    planes = _components(num_facets, ridges.facets[:, ridges.angles < FLAT])
+    layout = Layout.of(comm, num_facets)
+    row_and_rank = np.arange(num_facets)[:, None] * comm.size + vertices.owner(facets.vertices)
+    rows, ranks = np.divmod(np.unique(row_and_rank), comm.size)
+    ids, *arrays = send(comm, ranks, layout.start + rows, *vars(facets.where(rows)).values())
+    copies = WallFacets(*arrays)
+    originals = Halo(layout, ids)
+    is_owned = vertices.owns(copies.vertices)
+
+    ridges = _find_ridges(copies, is_owned)
+    tails, heads = ids[ridges.facets[:, ridges.angles < FLAT]]
+    planes = GhostedNumbering(layout, originals.pull(component_roots(layout, tails, heads)))
     is_bend = (ridges.angles >= FLAT) & (ridges.angles <= SHARP)
-    is_wide = _wide_planes(ridges, is_bend, planes, dim)
+    is_wide = planes.over_groups(_has_vertex_on_no_bend(ridges, is_bend, is_owned), np.logical_or)
 
-    bends_twice = _planes_that_bend_twice(ridges, is_bend, planes, normals)
-    planes_at_ridges = planes[ridges.facets]
-    is_between_walls = is_bend & is_wide[planes_at_ridges].all(axis=0)
-    is_on_curve = bends_twice[planes_at_ridges].any(axis=0) & (ridges.angles <= SHARP_BETWEEN_WALLS)
-    accurate_curl_free = (ridges.angles > SHARP) | (is_between_walls & ~is_on_curve)
+    # A plane's facets may face either way, so its root says which side is which.
+    bends_twice = _plane_bends_twice(ridges, is_bend, planes, planes.read(facets.areas))
+    is_between_walls = is_bend & is_wide[ridges.facets].all(axis=0)
+    is_on_curve = bends_twice[ridges.facets].any(axis=0) & (ridges.angles <= SHARP_BETWEEN_WALLS)
+    is_sharp = (ridges.angles > SHARP) | (is_between_walls & ~is_on_curve)
 
-    groups = _corner_groups(ridges, ~accurate_curl_free, num_facets * dim)
-    at_corners = _mean_normals(facets, normals, groups, is_wide[planes])
-    return _normalised(facets.barycentric @ at_corners.reshape(num_facets, dim, dim))
+    groups = _corner_groups(ridges, ~is_sharp, is_owned.size)
+    of_copies = _mean_normals(copies, groups, is_wide).reshape(-1, dim, dim)
+    of_copies[~is_owned] = 0
+    at_corners = originals.push(of_copies, np.zeros((num_facets, dim, dim)))
+    return _normalised(facets.barycentric @ at_corners)
 
 
-def _find_ridges(facets: WallFacets) -> _Ridges:
-    """Pair up the facets that share a ridge. One with a single facet, or three, is left out."""
+def _find_ridges(facets: WallFacets, is_owned: BoolArray) -> _Ridges:
+    """Pair up the facets that share a ridge. One with a single facet, or three, is left out.
+
+    So is one at neither end of which the corner ``is_owned``, since some of its facets may be away.
+    """
     num_facets, dim = facets.vertices.shape
     # Each facet gives one candidate for each of its vertices: the ridge that lies opposite.
     by_global_index = facets.vertices.argsort(axis=1)
@@ -98,9 +123,10 @@ def _find_ridges(facets: WallFacets) -> _Ridges:
     facet = np.arange(num_facets).repeat(dim)
 
     vertices = facets.vertices[facet[:, None], ridge_ends]
-    keys = vertices[:, 0] * (1 + vertices.max()) + vertices[:, -1]
+    keys = vertices[:, 0] * (1 + vertices.max(initial=0)) + vertices[:, -1]
     _, ridge, facets_per_ridge = np.unique(keys, return_inverse=True, return_counts=True)
-    paired = np.flatnonzero(facets_per_ridge[ridge] == 2)
+    has_owned_end = is_owned[facet[:, None], ridge_ends].any(axis=1)
+    paired = np.flatnonzero(has_owned_end & (facets_per_ridge[ridge] == 2))
     pairs = paired[np.argsort(ridge[paired], kind="stable")].reshape(-1, 2).T
 
     x = facets.corners[facet[:, None], ridge_ends]
@@ -118,59 +144,57 @@ def _find_ridges(facets: WallFacets) -> _Ridges:
 
 def _corner_groups(ridges: _Ridges, is_joined: BoolArray, num_corners: int) -> IntArray:
     """Return a group for each corner. Those at one vertex share it if marked ridges join them."""
-    return _components(num_corners, ridges.corners[:, is_joined].reshape(2, -1))
+    tails, heads = ridges.corners[:, is_joined].reshape(2, -1).astype(np.int32)
+    graph = sparse.csr_array((np.ones(tails.size), (tails, heads)), (num_corners, num_corners))
+    _, groups = csgraph.connected_components(graph, directed=False)
+    return np.asarray(groups, dtype=np.int64)
 
 
-def _wide_planes(ridges: _Ridges, is_bend: BoolArray, planes: IntArray, dim: int) -> BoolArray:
-    """Return for each plane whether it has a vertex that is on no bend.
+def _has_vertex_on_no_bend(ridges: _Ridges, is_bend: BoolArray, is_owned: BoolArray) -> BoolArray:
+    """Return for each facet whether one of its owned vertices is on no bend.
 
     Args:
         ridges: The wall's ridges.
         is_bend: Which of them are bends. One beyond a sharp ridge does not count.
-        planes: The plane of each facet.
-        dim: The number of corners of a facet.
+        is_owned: Which corners are at an owned vertex, with shape ``(facets, dim)``.
     """
-    groups = _corner_groups(ridges, ridges.angles <= SHARP, planes.size * dim)
-    is_on_bend = np.isin(groups, groups[ridges.corners[:, is_bend]])
-    is_wide = np.zeros(planes.size, dtype=bool)
-    is_wide[planes.repeat(dim)[~is_on_bend]] = True
-    return is_wide
+    groups = _corner_groups(ridges, ridges.angles <= SHARP, is_owned.size)
+    is_on_bend = np.isin(groups, groups[ridges.corners[:, is_bend]]).reshape(is_owned.shape)
+    return np.asarray((is_owned & ~is_on_bend).any(axis=1))
 
 
-def _planes_that_bend_twice(
-    ridges: _Ridges, is_bend: BoolArray, planes: IntArray, normals: FloatArray
+def _plane_bends_twice(
+    ridges: _Ridges, is_bend: BoolArray, planes: GhostedNumbering, normals: FloatArray
 ) -> BoolArray:
-    """Return for each plane whether two others bend away from it to the same side.
+    """Return for each facet whether two planes bend away from its own to the same side. Collective.
 
     Args:
         ridges: The wall's ridges.
         is_bend: Which of them are bends.
-        planes: The plane of each facet.
-        normals: The unit normal of each facet.
+        planes: Its indices are the plane of each facet.
+        normals: A normal of each facet's plane, which is the same all over that.
     """
-    own_plane = planes[ridges.facets[:, is_bend]]
-    other_plane = own_plane[::-1]
-    into_other = ridges.into_facets[::-1, is_bend]
-    # A plane's facets may face either way, so its first one says which side is which.
-    first_facets = np.unique(planes, return_index=True)[1]
-    side = (normals[first_facets][own_plane] * into_other).sum(axis=2) > 0
-    sides_and_neighbours = np.array([2 * own_plane + side, other_plane]).reshape(2, -1)
-    distinct = np.unique(sides_and_neighbours, axis=1)
-    neighbours_per_side = np.bincount(distinct[0], minlength=2 * planes.size)
-    return np.asarray(neighbours_per_side.reshape(-1, 2).max(axis=1) > 1)
+    facets = ridges.facets[:, is_bend]
+    other_planes = planes.ids[planes.indices[facets[::-1]]]
+    sides = (normals[facets] * ridges.into_facets[::-1, is_bend]).sum(axis=2) > 0
+    extremes = []
+    for combine, initial in ((np.minimum, planes.layout.total), (np.maximum, -1)):
+        on_sides = np.full((len(normals), 2), initial)
+        combine.at(on_sides, (facets, sides.astype(int)), other_planes)
+        extremes.append(planes.over_groups(on_sides, combine, initial))
+    first_neighbours, last_neighbours = extremes
+    return np.asarray((first_neighbours < last_neighbours).any(axis=1))
 
 
-def _mean_normals(
-    facets: WallFacets, normals: FloatArray, groups: IntArray, is_on_wide_plane: BoolArray
-) -> FloatArray:
+def _mean_normals(facets: WallFacets, groups: IntArray, is_on_wide_plane: BoolArray) -> FloatArray:
     """Return at each corner the weighted mean of its group's normals: shape ``(corners, dim)``.
 
     Args:
         facets: The wall.
-        normals: The unit normal of each facet.
         groups: The group of each corner.
         is_on_wide_plane: Which facets belong to a wide plane.
     """
+    normals = _normalised(facets.areas)
     num_facets, dim = normals.shape
     # Max's weight is the area over the squared lengths of the edges at the corner. It gives the
     # exact normal if the vertices lie on a sphere.
@@ -188,14 +212,6 @@ def _mean_normals(
     sums = np.zeros((num_facets * dim, dim))
     accumulate(sums, groups, (signs * weights)[:, None] * own_normals)
     return _normalised(sums[groups]) * signs[:, None]
-
-
-def _components(num_nodes: int, arcs: IntArray) -> IntArray:
-    """Return the connected component of each node of a graph with arcs of shape ``(2, arcs)``."""
-    tails, heads = arcs.astype(np.int32)
-    graph = sparse.csr_array((np.ones(tails.size), (tails, heads)), (num_nodes, num_nodes))
-    _, components = csgraph.connected_components(graph, directed=False)
-    return np.asarray(components, dtype=np.int64)
 
 
 def _normalised(vectors: FloatArray) -> FloatArray:

@@ -36,7 +36,9 @@ from dolfinx_divfree._fem.data.conditions import Conditions
 from dolfinx_divfree._fem.data.slip_bc import WallFacets
 from dolfinx_divfree._fem.data.wall_normals import FLAT, wall_normals
 from dolfinx_divfree._fem.hooks.elements import Dofs
-from dolfinx_divfree._parallel.exchange import gather
+from dolfinx_divfree._linalg.sparse import Entries, product, with_columns, with_ghost_rows
+from dolfinx_divfree._parallel.messages import anywhere
+from dolfinx_divfree._parallel.numbering import GhostedNumbering
 
 _PARALLEL_TOLERANCE = 1e-8
 """The squared angle below which two directions that are held at a node count as one.
@@ -55,12 +57,14 @@ _AFTER_ALL_CONDITIONS = 2**30
 
 
 class Walls:
-    """The change of basis on all slip walls of a space, of which every rank holds the whole.
+    """The change of basis on all slip walls of a space.
 
-    Construction is collective, and so are :meth:`values` and :meth:`apply`.
+    A rank has the matrices' rows for its local dofs. Their columns are local too, since a row
+    reaches no further than one facet. Construction is collective, and so are :meth:`values`,
+    :meth:`apply` and :meth:`apply_transposed`.
 
     Attributes:
-        ids: The global dofs on the walls, ascending. The matrices act on vectors of these.
+        ids: The global index of each local dof on the walls. The matrices act on vectors of these.
         on_wall: Which local dofs are among them.
         is_curved: Whether some facets stand for a curved surface, and so share their normals.
         is_free: Which wall-frame components are free: the diagonal of ``E``.
@@ -88,24 +92,24 @@ class Walls:
         if ignored is not None:
             dirichlet_positions = np.where(ignored, _AFTER_ALL_CONDITIONS, dirichlet_positions)
 
-        self._number_nodes(facets)
+        dirichlet_positions = self._numbering.extend(dirichlet_positions)
         self._is_kept = self._facets_in_force(facets, slip_positions, dirichlet_positions)
         facets = facets.where(self._is_kept)
         slip_positions = slip_positions[self._is_kept]
         self._number_nodes(facets)
         self._mark_dirichlet_components(slip_positions, dirichlet_positions)
 
-        if facets.ids.size:
-            self._normals = wall_normals(facets)
-        else:
-            self._normals = np.empty((*self._facet_nodes.shape, self._dim))
+        self._normals = wall_normals(facets, dofs.complex.numbering[0].layout)
         facet_normals = facets.areas / np.linalg.norm(facets.areas, axis=1, keepdims=True)
-        self.is_curved = bool(np.abs(self._normals - facet_normals[:, None]).max(initial=0) > FLAT)
+        is_turned = np.abs(self._normals - facet_normals[:, None]) > FLAT
+        self.is_curved = anywhere(dofs.comm, is_turned.any())
 
         self._build_frames()
         self._build_flux_correction(facets)
         keep_free = sparse.diags_array(1.0 * self.is_free)
-        correction = self._flux_moves @ self._facet_fluxes @ self.frames @ keep_free
+        correction = self._completed(
+            self._flux_moves @ self._facet_fluxes @ self.frames @ keep_free
+        )
         self.forward: sparse.csr_array = self.frames - correction
         # The moves lie along held axes, so E Q^T P = 0, and the inverse just adds them back.
         self.backward: sparse.csr_array = self.frames.T @ (self.frames + correction) @ self.frames.T
@@ -121,7 +125,9 @@ class Walls:
         outflows = np.concatenate(outflows_by_bc)[self._is_kept]
         vector_data = data[..., :-1]
         scalar_data = data[..., -1]
-        dirichlet_values = self._gather_wall_values(given).reshape(self._fixed_later.shape)
+        dirichlet_values = self._numbering.extend(given)[self.on_wall].reshape(
+            self._fixed_later.shape
+        )
 
         # Each step moves u only in directions that the steps before it have left free.
         u = dirichlet_values * self._fixed_later
@@ -131,12 +137,17 @@ class Walls:
         earlier_residual = (dirichlet_values - u) * self._fixed_earlier
         u = (u + _matvec(self._earlier_inverses, earlier_residual)).ravel()
 
-        u = u + self._flux_moves @ (outflows - self._facet_fluxes @ u)
+        u = u + self._combined(self._flux_moves @ (outflows - self._facet_fluxes @ u))
         return self._with_wall_values(given, u)
 
     def apply(self, matrix: sparse.sparray, values: Array) -> Array:
         """Return a copy of local values, with a matrix applied on the walls. Collective."""
-        return self._with_wall_values(values, matrix @ self._gather_wall_values(values))
+        return self._with_wall_values(values, matrix @ self._numbering.extend(values)[self.on_wall])
+
+    def apply_transposed(self, matrix: sparse.sparray, values: Array) -> Array:
+        """Do as :meth:`apply`, with the transpose of the matrix. Collective."""
+        owned_values = values[self.on_wall] * self._numbering.layout.owns(self.ids)
+        return self._with_wall_values(values, self._combined(matrix.T @ owned_values))
 
     def on_space(self, matrix: sparse.sparray) -> sparse.csr_array:
         """Extend a matrix on :attr:`ids` to the whole space by the identity.
@@ -161,40 +172,45 @@ class Walls:
         """
         return self._with_wall_values(free, self.is_free)
 
-    def places(self, ids: IntArray) -> IntArray:
-        """Return the positions of global dofs in :attr:`ids`, and -1 for those on no wall."""
-        positions = np.searchsorted(self.ids, ids)
-        # The appended entry is for the dofs that sort after all those on the walls.
-        is_found = np.append(self.ids, -1)[positions] == ids
-        return np.where(is_found, positions, -1)
+    def forward_among(self, ids: IntArray) -> tuple[IntArray, sparse.csr_array]:
+        """Return :attr:`forward` on those of some global dofs that are on walls. Collective.
+
+        The dofs need not be local, but must make up whole facets.
+
+        Returns:
+            The row of each of the dofs, in their shape, and -1 for one on no wall. And the matrix.
+        """
+        layout = self._numbering.layout
+        is_on_wall = GhostedNumbering(layout, ids).read(self.on_wall[: layout.size])
+        listed = np.unique(ids[is_on_wall])
+        picked = (np.ones(listed.size), listed, np.arange(listed.size + 1))
+        selection = sparse.csr_array(picked, shape=(listed.size, layout.total))
+        rows = product(selection, self.on_space(self.forward), layout)
+        matrix = with_columns(rows, listed.searchsorted, listed.size)
+        return np.where(is_on_wall, listed.searchsorted(ids), -1), matrix
 
     def _number_nodes(self, facets: WallFacets) -> None:
-        """Number the nodes of these facets by ascending global index, and find their dofs."""
-        nodes, positions = np.unique(facets.nodes, return_inverse=True)
-        self._facet_nodes: IntArray = positions.reshape(facets.nodes.shape)
-        self.ids = unrolled(nodes, self._dim)
-        self._position_of_local_dof = self.places(self._numbering.ids)
-        self.on_wall: BoolArray = self._position_of_local_dof >= 0
-        layout = self._numbering.layout
-        self._owned_wall_dofs = self.ids[layout.owns(self.ids)] - layout.start
+        """Number the local nodes that are on any rank's facets, and find their dofs. Collective."""
+        self.on_wall: BoolArray = self._numbering.mark(unrolled(facets.nodes, self._dim))
+        nodes = np.flatnonzero(self.on_wall[:: self._dim])
+        self._facet_nodes: IntArray = np.searchsorted(nodes, facets.nodes)
+        self.ids = self._numbering.ids[self.on_wall]
 
     def _facets_in_force(
         self, facets: WallFacets, slip_positions: IntArray, dirichlet_positions: IntArray
     ) -> BoolArray:
-        """Return the facets whose slip condition no later condition replaces. Collective.
+        """Return the facets whose slip condition no later condition replaces.
 
         Args:
-            facets: The facets of all slip conditions, whose nodes have been numbered.
+            facets: This rank's facets of all slip conditions.
             slip_positions: The position of each facet's condition in the user's list.
             dirichlet_positions: The position of the last Dirichlet condition on each local dof, or
                 -1.
         """
         num_facets = facets.ids.size
         # A node inside a facet has just those conditions that cover the facet itself.
-        inner_nodes = self._facet_nodes[
-            np.arange(num_facets), facets.is_interior_node.argmax(axis=1)
-        ]
-        at_nodes = self._gather_wall_values(dirichlet_positions).reshape(-1, self._dim)
+        inner_nodes = facets.nodes[np.arange(num_facets), facets.is_interior_node.argmax(axis=1)]
+        at_nodes = dirichlet_positions.reshape(-1, self._dim)
         free_part = facets.areas * (at_nodes[inner_nodes] < slip_positions[:, None])
         areas = np.linalg.norm(facets.areas, axis=1)
         has_free_normal = np.linalg.norm(free_part, axis=1) > _MIN_FREE_NORMAL * areas
@@ -212,11 +228,12 @@ class Walls:
 
         Collective. The arguments are as for :meth:`_facets_in_force`, on the facets that are kept.
         """
-        dirichlet = self._gather_wall_values(dirichlet_positions).reshape(-1, self._dim)
-        last_wall = np.zeros(len(dirichlet), dtype=int)
-        np.maximum.at(last_wall, self._facet_nodes, slip_positions[:, None])
-        self._fixed_later = dirichlet > last_wall[:, None]
-        self._fixed_earlier = (dirichlet >= 0) & (dirichlet < last_wall[:, None])
+        dirichlet = dirichlet_positions[self.on_wall].reshape(-1, self._dim)
+        last_wall = np.zeros(dirichlet.shape, dtype=int)
+        np.maximum.at(last_wall, self._facet_nodes, slip_positions[:, None, None])
+        last_wall = self._combined(last_wall, np.maximum)
+        self._fixed_later = dirichlet > last_wall
+        self._fixed_earlier = (dirichlet >= 0) & (dirichlet < last_wall)
 
     def _build_frames(self) -> None:
         """Compute ``Q`` and ``E``, by taking held directions away from each node in turn."""
@@ -231,6 +248,9 @@ class Walls:
         # A projector's eigenvalues are 1 on the free axes and 0 on the held ones.
         eigenvalues, frames = np.linalg.eigh(free_projectors)
         self.is_free: BoolArray = eigenvalues.ravel() > 0.5
+        # Those axes are not unique, so all ranks take the owner's.
+        is_owned = self._numbering.layout.owns(self.ids).reshape(-1, self._dim, 1)
+        frames = self._combined(frames * is_owned)
         num_nodes = len(frames)
         block_diagonal = (frames, np.arange(num_nodes), np.arange(num_nodes + 1))
         self.frames = sparse.bsr_array(block_diagonal, shape=(self.ids.size, self.ids.size)).tocsr()
@@ -256,23 +276,44 @@ class Walls:
         self._flux_moves.eliminate_zeros()
 
     def _mean_at_nodes(self, values: Array) -> Array:
-        """Return each node's mean of values with the shape ``(facets, nodes of a facet, ...)``."""
-        nodes = self._facet_nodes.ravel()
-        num_nodes = len(self._fixed_later)
-        value_shape = values.shape[2:]
-        sums = np.zeros((num_nodes, *value_shape), values.dtype)
-        accumulate(sums, nodes, values.reshape(-1, *value_shape))
-        facets_per_node = np.bincount(nodes, minlength=num_nodes)
-        return (sums.T / facets_per_node).T
+        """Return each node's mean over the facets of all ranks. Collective.
 
-    def _gather_wall_values(self, values: Array) -> Array:
-        """Return the values on :attr:`ids`, given those on the local dofs. Collective."""
-        return gather(self._numbering.layout.comm, values[self._owned_wall_dofs])
+        The values have the shape ``(facets, nodes of a facet, dim, ...)``.
+        """
+        nodes = self._facet_nodes.ravel()
+        value_shape = values.shape[2:]
+        sums = np.zeros((len(self._fixed_later), *value_shape), values.dtype)
+        accumulate(sums, nodes, values.reshape(-1, *value_shape))
+        facets_per_node = np.bincount(nodes, minlength=len(sums)).repeat(self._dim)
+        return (self._combined(sums).T / self._combined(facets_per_node)[:: self._dim]).T
+
+    def _combined(self, values: Array, combine: np.ufunc = np.add) -> Array:
+        """Return the combination of all ranks' values at each dof of :attr:`ids`. Collective.
+
+        ``values`` is a vector on those dofs, or has the shape ``(nodes, dim, ...)``.
+        """
+        local = np.zeros((self._numbering.size, *values.shape[2:]), values.dtype)
+        local[self.on_wall] = values.reshape(-1, *values.shape[2:])
+        return self._numbering.combine(local, combine)[self.on_wall].reshape(values.shape)
+
+    def _completed(self, matrix: sparse.sparray) -> sparse.csr_array:
+        """Return the local rows of the sum of all ranks' matrices on :attr:`ids`. Collective."""
+        numbering = self._numbering
+        own = matrix.tocoo()
+        entries = Entries(self.ids[own.row], self.ids[own.col], own.data)
+        owned = entries.owned_rows(numbering.layout, numbering.layout.total)
+        local = with_ghost_rows(owned, numbering.ghosts, numbering.ghost_ids.size)
+        by_id = np.argsort(self.ids)
+        return with_columns(
+            local[self.on_wall],
+            lambda ids: by_id[self.ids.searchsorted(ids, sorter=by_id)],
+            by_id.size,
+        )
 
     def _with_wall_values(self, values: Array, on_walls: Array) -> Array:
         """Return a copy of local values, with those on the walls taken from a vector on ``ids``."""
         values = values.copy()
-        values[self.on_wall] = on_walls[self._position_of_local_dof[self.on_wall]]
+        values[self.on_wall] = on_walls
         return values
 
 

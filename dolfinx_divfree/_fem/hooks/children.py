@@ -16,7 +16,8 @@ from dolfinx_divfree._arrays import IntArray, ScalarArray
 from dolfinx_divfree._fem.hooks.elements import Dofs
 from dolfinx_divfree._fem.hooks.tensors import CellMatrices
 from dolfinx_divfree._fem.hooks.terms import CellTerms
-from dolfinx_divfree._parallel.exchange import Halo, send
+from dolfinx_divfree._parallel.exchange import Halo
+from dolfinx_divfree._parallel.messages import send
 
 _REMOTE = -1
 """The local index that stands for a cell of another rank."""

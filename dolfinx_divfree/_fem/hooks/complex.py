@@ -24,9 +24,10 @@ from dolfinx_divfree._arrays import BoolArray, FloatArray, IntArray, digest
 from dolfinx_divfree._errors import require
 from dolfinx_divfree._fem.hooks import compat, geometry
 from dolfinx_divfree._fem.reference.cell import reference_cell
-from dolfinx_divfree._parallel.exchange import Halo, anywhere
+from dolfinx_divfree._parallel.exchange import Halo
 from dolfinx_divfree._parallel.forest import GROUND
 from dolfinx_divfree._parallel.loader import load
+from dolfinx_divfree._parallel.messages import allreduce, anywhere
 from dolfinx_divfree._parallel.numbering import Numbering
 from dolfinx_divfree._parallel.spanning import Graph, spanning_forest
 
@@ -168,7 +169,7 @@ class CellComplex:
             return 0.0
         stride = 1 + self.cells.total // _SLIVER_SAMPLE_SIZE
         is_sliver = geometry.are_slivers(self.mesh, slice(0, self.num_cells, stride))
-        num_slivers, num_sampled = self.comm.allreduce(np.array([is_sliver.sum(), is_sliver.size]))
+        num_slivers, num_sampled = allreduce(self.comm, np.array([is_sliver.sum(), is_sliver.size]))
         return float(num_slivers / num_sampled)
 
     def is_mirrored(self) -> bool:
@@ -194,7 +195,7 @@ class CellComplex:
 
     def refuse_inverted(self, cells: IntArray) -> None:
         """Raise if any rank lists some of its :meth:`inverted` cells. Collective."""
-        count = self.comm.allreduce(cells.size)
+        count = allreduce(self.comm, cells.size)
         if not count:
             return
         nodes = geometry.node_coordinates(self.mesh, cells[:1]).reshape(-1, self.dim)

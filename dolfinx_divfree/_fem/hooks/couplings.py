@@ -15,7 +15,7 @@ from dolfinx_divfree._errors import require_finite
 from dolfinx_divfree._fem.hooks.forms import fingerprint
 from dolfinx_divfree._fem.hooks.spaces import Space
 from dolfinx_divfree._linalg.matrices import matrix_from_rows, stored_rows
-from dolfinx_divfree._parallel.exchange import anywhere
+from dolfinx_divfree._parallel.messages import anywhere
 from dolfinx_divfree._parallel.numbering import GhostedNumbering
 
 

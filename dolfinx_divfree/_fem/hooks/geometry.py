@@ -14,6 +14,7 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_divfree._arrays import BoolArray, FloatArray, IntArray, chunks
 from dolfinx_divfree._parallel.loader import Library
+from dolfinx_divfree._parallel.messages import allreduce
 
 type Cells = IntArray | slice
 """Some local cells."""
@@ -135,8 +136,7 @@ def bounding_box(mesh: Mesh) -> tuple[FloatArray, FloatArray]:
     x = mesh.geometry.x[:, : mesh.geometry.dim]
     lowest = x.min(axis=0, initial=np.inf)
     highest = x.max(axis=0, initial=-np.inf)
-    boxes = mesh.comm.allgather((lowest, highest))
-    return np.min(boxes, axis=0)[0], np.max(boxes, axis=0)[1]
+    return allreduce(mesh.comm, lowest, np.minimum), allreduce(mesh.comm, highest, np.maximum)
 
 
 def aspect_ratios(mesh: Mesh) -> FloatArray:
@@ -164,7 +164,7 @@ def diameters(corners: FloatArray) -> FloatArray:
 def flatness(mesh: Mesh, marked: BoolArray | slice = slice(None)) -> float:
     """Return the mean square of the aspect ratios of the marked owned cells. Collective."""
     squares = aspect_ratios(mesh)[marked] ** 2
-    total, count = mesh.comm.allreduce(np.array([squares.sum(), squares.size]))
+    total, count = allreduce(mesh.comm, np.array([squares.sum(), squares.size]))
     return float(total / count)
 
 

@@ -10,7 +10,7 @@ import numpy.typing as npt
 from dolfinx_divfree._arrays import BoolArray
 from dolfinx_divfree._errors import require
 from dolfinx_divfree._fem.hooks.complex import CellComplex
-from dolfinx_divfree._parallel.exchange import anywhere
+from dolfinx_divfree._parallel.messages import anywhere
 from dolfinx_divfree._parallel.numbering import Numbering
 
 

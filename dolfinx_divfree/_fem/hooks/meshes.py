@@ -15,7 +15,8 @@ from dolfinx import mesh
 from dolfinx_divfree._arrays import FloatArray, IntArray
 from dolfinx_divfree._fem.hooks import compat, geometry
 from dolfinx_divfree._fem.hooks.complex import CellComplex
-from dolfinx_divfree._parallel.exchange import Halo, Layout, anywhere
+from dolfinx_divfree._parallel.exchange import Halo, Layout
+from dolfinx_divfree._parallel.messages import anywhere
 from dolfinx_divfree._parallel.numbering import GhostedNumbering
 
 

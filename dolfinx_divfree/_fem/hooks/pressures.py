@@ -19,7 +19,7 @@ from dolfinx_divfree._arrays import Array, FloatArray, chunks
 from dolfinx_divfree._fem.hooks import geometry
 from dolfinx_divfree._fem.hooks.complex import CellComplex
 from dolfinx_divfree._fem.reference.polynomials import orthogonal_polynomials, quadrature
-from dolfinx_divfree._parallel.exchange import anywhere
+from dolfinx_divfree._parallel.messages import anywhere
 
 _JACOBIAN_ENTRIES = 9
 """A Jacobian has at most 3 x 3 entries, which sets the size of the work arrays at each point."""

@@ -24,8 +24,8 @@ from dolfinx_divfree._errors import NotApplicableError
 from dolfinx_divfree._fem.hooks import compat, geometry
 from dolfinx_divfree._fem.hooks.elements import Dofs
 from dolfinx_divfree._fem.hooks.integrands import Term
-from dolfinx_divfree._parallel.exchange import anywhere, send
 from dolfinx_divfree._parallel.loader import load
+from dolfinx_divfree._parallel.messages import anywhere, send
 
 _ENTITY_WIDTHS = {
     fem.IntegralType.cell: 1,

@@ -32,6 +32,7 @@ from dolfinx_divfree._linalg.eigen.lanczos import slepc_pairs
 from dolfinx_divfree._linalg.eigen.pairs import TOLERANCE, Pairs, RowPencil
 from dolfinx_divfree._linalg.options import Options
 from dolfinx_divfree._parallel.memory import fits_in_memory
+from dolfinx_divfree._parallel.messages import allreduce, broadcast
 from dolfinx_divfree._shortcuts import SIZES
 
 _LEAST_BLOCK_SIZE = 4
@@ -69,7 +70,7 @@ def eigenpairs(pencil: RowPencil, count: int, options: Options) -> Pairs:
         ValueError: If the options ask for other eigenvalues.
         RuntimeError: If fewer pairs converge, or one is wrong.
     """
-    is_large = pencil.comm.allreduce(pencil.size) >= SIZES.block_lanczos
+    is_large = allreduce(pencil.comm, pencil.size) >= SIZES.block_lanczos
     with PETSc.Log.Event("DivFreeLanczos"):
         pairs = (
             _block_lanczos(pencil, count) if is_large and not options.for_eigensolver() else None
@@ -121,7 +122,7 @@ def _block_lanczos(pencil: RowPencil, count: int) -> tuple[FloatArray, Array] | 
             continue
 
         # The broadcast makes all ranks agree on the Ritz vectors, and on when to stop.
-        thetas, coefficients = comm.bcast(np.linalg.eigh(tridiagonal[:end, :end], UPLO="L"))
+        thetas, coefficients = broadcast(comm, np.linalg.eigh(tridiagonal[:end, :end], UPLO="L"))
         values = _pencil_eigenvalues(thetas, pencil.shift)
         wanted = np.sort(np.argsort(pencil.sort_keys(values))[:count])
         residuals = np.linalg.norm(subdiagonal @ coefficients[last, wanted], axis=0)
@@ -137,7 +138,7 @@ def _block_lanczos(pencil: RowPencil, count: int) -> tuple[FloatArray, Array] | 
 
 def _basis_fits(pencil: RowPencil, capacity: int) -> bool:
     """Return whether the space and the memory have room for ``capacity`` vectors. Collective."""
-    if capacity > pencil.comm.allreduce(pencil.size):
+    if capacity > allreduce(pencil.comm, pencil.size):
         return False
     # This counts the basis, its product with B and work arrays; and T with its eigensolver's.
     needed = np.dtype(SCALAR).itemsize * capacity * (3.0 * pencil.size + 4.0 * capacity)
@@ -201,7 +202,7 @@ def _orthonormalise(
         block -= overlaps.T @ basis[:-block_size]
         B_block = pencil.B(block)
         gram = pencil.products(block, B_block)
-        squared_norms, directions = pencil.comm.bcast(np.linalg.eigh(gram))
+        squared_norms, directions = broadcast(pencil.comm, np.linalg.eigh(gram))
         least_square = squared_norms[0]
         square_before = squared_norms[-1] + np.linalg.norm(overlaps) ** 2
         if not least_square > _BREAKDOWN * square_before:

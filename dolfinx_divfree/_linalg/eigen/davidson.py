@@ -40,6 +40,7 @@ from dolfinx_divfree._linalg.eigen.pairs import Pairs, RowPencil, WrongPairsErro
 from dolfinx_divfree._linalg.krylov import Shells
 from dolfinx_divfree._linalg.options import Options
 from dolfinx_divfree._parallel.memory import require_memory
+from dolfinx_divfree._parallel.messages import broadcast
 
 _MARGIN = 0.5
 """The share of the goal at which a run aims, since it knows its error only roughly."""
@@ -161,7 +162,7 @@ def _checked_pairs(pencil: RowPencil, rows: Array) -> Pairs:
     B_rows = pencil.B(rows)
     projected = [pencil.products(rows, images) for images in (A_rows, B_rows)]
     # The broadcast makes all ranks agree on the signs, and on the basis of an eigenspace.
-    values, coefficients = pencil.comm.bcast(linalg.eigh(*(m + m.conj().T for m in projected)))
+    values, coefficients = broadcast(pencil.comm, linalg.eigh(*(m + m.conj().T for m in projected)))
     combine = 2**0.5 * coefficients.T
     residuals = combine @ A_rows - values[:, None] * (combine @ B_rows)
     energies = np.abs(pencil.products(residuals, pencil.inverse(residuals)).diagonal())

@@ -31,6 +31,7 @@ from dolfinx_divfree._linalg.matrices import petsc_comm
 from dolfinx_divfree._linalg.options import Options
 from dolfinx_divfree._parallel.exchange import Layout
 from dolfinx_divfree._parallel.memory import require_memory
+from dolfinx_divfree._parallel.messages import allreduce, broadcast
 
 try:
     from slepc4py import SLEPc
@@ -134,7 +135,7 @@ def slepc_pairs(pencil: RowPencil, count: int, options: Options) -> tuple[FloatA
         ValueError: If the options ask for other eigenvalues.
         RuntimeError: If fewer pairs converge.
     """
-    size = pencil.comm.allreduce(pencil.size)
+    size = allreduce(pencil.comm, pencil.size)
     require_room(pencil.comm, size, count, options)
     if _is_dense(size, count, options):
         values, vectors = _dense_pairs(pencil)
@@ -165,7 +166,7 @@ def _dense_pairs(pencil: RowPencil) -> tuple[FloatArray, Array]:
         with shared_failure(comm, "The dense eigensolver, which needs a positive mass form,"):
             values, coefficients = linalg.eigh(A, B)
         # The broadcast makes all ranks agree on the signs, and on the basis of an eigenspace.
-        values, coefficients = comm.bcast((values, coefficients))
+        values, coefficients = broadcast(comm, (values, coefficients))
         vectors = coefficients.T @ vectors
     return values, vectors
 

@@ -17,6 +17,7 @@ from scipy import linalg
 from dolfinx_divfree._arrays import Array, FloatArray, Operator
 from dolfinx_divfree._errors import MethodError
 from dolfinx_divfree._linalg.options import Options
+from dolfinx_divfree._parallel.messages import allreduce, broadcast
 
 TOLERANCE = 1e-10
 """The relative residual at which a pair has converged, unless the option ``eps_tol`` sets one."""
@@ -84,7 +85,7 @@ class RowPencil:
 
         Collective. The rows of ``left`` are conjugated.
         """
-        return np.asarray(self.comm.allreduce(left.conj() @ right.T))
+        return np.asarray(allreduce(self.comm, left.conj() @ right.T))
 
     def rayleigh_ritz(self, rows: Array) -> tuple[FloatArray, Array]:
         """Return the Ritz values in the span of some vectors, ascending, and the Ritz vectors.
@@ -94,7 +95,7 @@ class RowPencil:
         projected_A = self.products(rows, self.A(rows))
         projected_B = self.products(rows, self.B(rows))
         # The broadcast makes all ranks agree on the signs, and on the basis of an eigenspace.
-        values, coefficients = self.comm.bcast(linalg.eigh(projected_A, projected_B))
+        values, coefficients = broadcast(self.comm, linalg.eigh(projected_A, projected_B))
         return values, coefficients.T @ rows
 
     def require_eigenpairs(self, values: FloatArray, vectors: Array, options: Options) -> float:

@@ -4,5 +4,6 @@
 - ``smoother`` is block Gauss-Seidel.
 - ``transfer`` holds an interpolation ``P``, and forms the coarse matrix ``P^T A P``.
 - ``aggregation`` builds ``P`` from the matrix alone, by smoothed aggregation.
+- ``coarsest`` factors the last level.
 - ``cycle`` combines these into preconditioners. Start there.
 """

@@ -87,6 +87,5 @@ def _aggregate(library: Library, rows: Rows, max_strength: FloatArray) -> Ghoste
     labels = np.zeros(layout.size)
     labels[is_root] = coarse_layout.owned + 1
     parent_ids = np.where(is_root | (parent < 0), -1, ids[parent])
-    no_directions = np.zeros(layout.size, dtype=np.int8)
-    labels = Forest(layout, parent_ids, parent_ids, no_directions).spread(labels)
+    labels = Forest.of_parents(layout, parent_ids).spread(labels)
     return GhostedNumbering(coarse_layout, nodes.extend(labels.astype(np.int64) - 1))

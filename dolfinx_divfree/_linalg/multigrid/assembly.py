@@ -15,8 +15,9 @@ import numpy as np
 from dolfinx_divfree._arrays import SCALAR, IntArray, ScalarArray, chunks
 from dolfinx_divfree._linalg.multigrid.symmetric import SymmetricMatrix
 from dolfinx_divfree._linalg.sparse import BlockCSR
-from dolfinx_divfree._parallel.exchange import Layout, send
+from dolfinx_divfree._parallel.exchange import Layout
 from dolfinx_divfree._parallel.loader import load
+from dolfinx_divfree._parallel.messages import send
 from dolfinx_divfree._parallel.numbering import GhostedNumbering
 from dolfinx_divfree._parallel.spanning import positions, require_int32_indices
 

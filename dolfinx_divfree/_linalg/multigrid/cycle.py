@@ -20,24 +20,21 @@ from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
-from dolfinx_divfree._arrays import SCALAR, Array, Operator, ScalarArray
+from dolfinx_divfree._arrays import SCALAR, Array, Operator
 from dolfinx_divfree._linalg.multigrid.aggregation import smoothed_aggregates
+from dolfinx_divfree._linalg.multigrid.coarsest import RedundantLU
 from dolfinx_divfree._linalg.multigrid.smoother import Smoother
 from dolfinx_divfree._linalg.multigrid.symmetric import SymmetricMatrix
 from dolfinx_divfree._linalg.multigrid.transfer import Interpolation
 from dolfinx_divfree._linalg.sparse import Rows
+from dolfinx_divfree._parallel.messages import allreduce
 
 _MAX_COARSEST_SIZE = 1000
 """A matrix of at most so many rows is cheap enough for every rank to factor it whole."""
 _W_CYCLE_RATIO = 4
 """A level that has this many times fewer entries than the one above it is visited twice, as in a
 W-cycle. Both visits together then cost less than half as much as the level above."""
-_COARSEST_SHIFT = 1e-14
-"""This is added to the unit diagonal of the coarsest matrix, which is singular if the coarse
-functions are linearly dependent. It is a little above round-off."""
 
 
 class Solver(Protocol):
@@ -95,7 +92,7 @@ class Correction:
         self.weight = 1.0
         # The fine matrix stores only one of its triangles.
         counts = np.array([2 * matrix.arrays.blocks.size, coarse.matrix.nnz])
-        fine_entries, coarse_entries = matrix.layout.comm.allreduce(counts)
+        fine_entries, coarse_entries = allreduce(matrix.layout.comm, counts)
         if solver:
             self._coarse_solver = solver(coarse)
         else:
@@ -150,50 +147,13 @@ class Sequence:
             x += step
 
 
-class _RedundantLU:
-    """The :class:`Solver` on the coarsest level: every rank gathers the matrix and factors it."""
-
-    def __init__(self, rows: Rows) -> None:
-        layout = rows.columns.layout
-        self._layout = layout
-        matrix = sparse.vstack(layout.comm.allgather(rows.with_global_columns()), format="csc")
-
-        # Scale to a unit diagonal. An unknown with no positive diagonal is left at zero.
-        diagonal = matrix.diagonal().real
-        self._scale = np.where(diagonal > 0, diagonal, np.inf) ** -0.5
-        scaling = sparse.diags_array(self._scale)
-        shift = sparse.diags_array(np.where(diagonal > 0, _COARSEST_SHIFT, 1))
-        matrix = scaling @ matrix @ scaling + shift
-
-        self._lu = None
-        self.entries: float = 0
-        if layout.total:
-            self._lu = splu(
-                matrix.tocsc(),
-                permc_spec="MMD_AT_PLUS_A",
-                diag_pivot_thresh=0,
-                options={"SymmetricMode": True},
-            )
-            self.entries = self._lu.nnz / layout.comm.size
-
-    def apply(self, b: Array, x: Array) -> None:
-        """Set ``x`` to the solution for ``b``. Both are owned values. Collective."""
-        if self._lu is None:
-            return
-        layout = self._layout
-        global_b: ScalarArray = np.empty(layout.total, dtype=b.dtype)
-        layout.comm.Allgatherv(b, [global_b, np.diff(layout.offsets)])
-        global_x = self._scale * self._lu.solve(self._scale * global_b)
-        x[:] = global_x[layout.start : layout.start + layout.size]
-
-
 def multigrid(rows: Rows, twice: bool = False) -> Solver:
     """Return a cycle of smoothed aggregation for a matrix, or a direct solver if it is small.
 
     Collective. With ``twice``, the solver makes two cycles.
     """
     if rows.columns.layout.total <= _MAX_COARSEST_SIZE:
-        return _RedundantLU(rows)
+        return RedundantLU(rows)
     matrix = SymmetricMatrix.of_rows(rows)
     cycle = Level(Smoother(matrix), aggregation(rows, matrix))
     return Sequence(matrix, [cycle, cycle]) if twice else cycle

@@ -22,6 +22,7 @@ from dolfinx_divfree._meshes.readers.raw_mesh import SHAPES
 from dolfinx_divfree._meshes.readers.reading import RefusalError, on_first_rank
 from dolfinx_divfree._meshes.tags import GroupTags
 from dolfinx_divfree._parallel.exchange import Halo, Layout
+from dolfinx_divfree._parallel.messages import broadcast
 
 _READERS = {
     suffix: module.read
@@ -55,7 +56,7 @@ def read_mesh(path: str | PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Mes
     if whole:
         class_numbers = {dim: labels.numbers for dim, labels in whole.labels.items()}
         description = whole.shape, whole.cells.shape[1], class_numbers, whole.names
-    shape, nodes_per_cell, class_numbers, names = comm.bcast(description)
+    shape, nodes_per_cell, class_numbers, names = broadcast(comm, description)
 
     tdim, _, degrees = SHAPES[shape]
     variant = basix.LagrangeVariant.equispaced

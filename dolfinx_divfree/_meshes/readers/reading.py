@@ -17,6 +17,7 @@ import numpy as np
 
 from dolfinx_divfree._errors import detached
 from dolfinx_divfree._parallel.memory import require_memory
+from dolfinx_divfree._parallel.messages import broadcast
 
 _PUBLIC_ERRORS = FileNotFoundError, ImportError, MemoryError, ValueError, OSError
 """What the user may see. An error is raised again as the first of these that it is a kind of."""
@@ -59,7 +60,7 @@ def on_first_rank[T](comm: MPI.Comm, path: Path, read: Callable[[], T]) -> T | N
         except _PUBLIC_ERRORS as error:
             error_type = next(each for each in _PUBLIC_ERRORS if isinstance(error, each))
             failure = error_type, f"Cannot read {path}: {str(error).rstrip('.')}."
-    failure, messages = comm.bcast((failure, messages))
+    failure, messages = broadcast(comm, (failure, messages))
     if failure:
         error_type, message = failure
         raise error_type(message)

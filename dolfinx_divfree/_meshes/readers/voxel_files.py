@@ -1,4 +1,4 @@
-"""``read_voxels``: rank 0 reads a file by the reader of its suffix, and broadcasts the scan."""
+"""``read_voxels``: rank 0 reads a file by the reader of its suffix, and each machine gets it."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -14,7 +14,9 @@ from dolfinx_divfree._meshes.readers import metaimage, nifti, nrrd, plain_arrays
 from dolfinx_divfree._meshes.readers.eclipse import fields as eclipse
 from dolfinx_divfree._meshes.readers.reading import RefusalError, on_first_rank
 from dolfinx_divfree._meshes.readers.scans import Scan
+from dolfinx_divfree._parallel.machines import from_first_rank, machine_of
 from dolfinx_divfree._parallel.memory import require_memory
+from dolfinx_divfree._parallel.messages import broadcast
 
 _WITH_ONE_ARRAY = (*plain_arrays.RAW_SUFFIXES, *metaimage.SUFFIXES, *nrrd.SUFFIXES, *nifti.SUFFIXES)
 
@@ -27,6 +29,8 @@ def read_voxels(
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Scan:
     """Return a file's voxels, on every rank. Collective.
+
+    The ranks of a machine share one copy of the values, but for what a rank changes.
 
     A NumPy array keeps its axes. In every other file x runs fastest, so a TIFF's pages are z,
     unless the file gives the directions of its axes.
@@ -102,15 +106,8 @@ def _read(
 
 def _broadcast(comm: MPI.Comm, scan: Scan | None, path: Path) -> Scan:
     """Return on every rank the scan that rank 0 has read from ``path``. Collective."""
-    description = None
-    if scan:
-        description = scan.values.shape, scan.values.dtype, replace(scan, values=np.empty(0))
-    shape, dtype, without_values = comm.bcast(description)
-    needed = 0 if scan else np.prod(shape, dtype=float) * dtype.itemsize
-    require_memory(comm, needed, f"A copy of {path} on each rank", "Use fewer ranks on a machine.")
-    values = np.ascontiguousarray(scan.values) if scan else np.empty(shape, dtype)
-    if comm.size > 1:
-        # Layer by layer, since MPI counts the bytes of a message in 32 bits.
-        for layer in values:
-            comm.Bcast([layer, MPI.BYTE])
-    return replace(without_values, values=values)
+    description = (scan.values.nbytes, replace(scan, values=np.empty(0))) if scan else None
+    num_bytes, without_values = broadcast(comm, description)
+    needed = num_bytes * (machine_of(comm).rank == 0 and comm.size > 1)
+    require_memory(comm, needed, f"A copy of {path} on each machine", "Crop the file.")
+    return replace(without_values, values=from_first_rank(comm, scan.values if scan else None))

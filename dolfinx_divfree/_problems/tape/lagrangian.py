@@ -20,7 +20,7 @@ from dolfinx_divfree._fem.data.conditions import Conditions
 from dolfinx_divfree._fem.data.values import functions_in
 from dolfinx_divfree._fem.hooks.forms import assemble_vector, compile_form, vanishes
 from dolfinx_divfree._fem.hooks.spaces import Space
-from dolfinx_divfree._parallel.exchange import anywhere
+from dolfinx_divfree._parallel.messages import anywhere
 from dolfinx_divfree._problems.statement import Statement
 from dolfinx_divfree._problems.tape.flux_data import FluxData
 from dolfinx_divfree._spaces.constraints.solenoidal import Solenoidal

@@ -25,6 +25,7 @@ from dolfinx_divfree._arrays import SCALAR, Array, FloatArray, IntArray, Operato
 from dolfinx_divfree._errors import NotApplicableError
 from dolfinx_divfree._linalg import tolerances
 from dolfinx_divfree._parallel.exchange import Layout
+from dolfinx_divfree._parallel.messages import gather
 
 
 class Step(NamedTuple):
@@ -87,4 +88,4 @@ class Bordering:
 
     def _gathered(self, vector: Array) -> ScalarArray:
         """Return the entries of all ranks' numbers in a vector."""
-        return np.concatenate(self._layout.comm.allgather(vector[self._numbers]))
+        return gather(self._layout.comm, vector[self._numbers])

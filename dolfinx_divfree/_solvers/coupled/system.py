@@ -24,7 +24,7 @@ from dolfinx_divfree._fem.hooks.couplings import Coupling
 from dolfinx_divfree._linalg import tolerances
 from dolfinx_divfree._linalg.matrices import largest, multiply
 from dolfinx_divfree._parallel.changes import ChangeDetector
-from dolfinx_divfree._parallel.exchange import anywhere
+from dolfinx_divfree._parallel.messages import allreduce, anywhere
 from dolfinx_divfree._solvers.coupled.bordering import Bordering, Step
 from dolfinx_divfree._solvers.field_block import FieldBlock, Neighbours, coupling_of
 from dolfinx_divfree._solvers.hidden_pressure import refuse_hidden_pressure
@@ -147,7 +147,7 @@ class CoupledSystem(Block):
             fields = fields or self._fields(x)
             place = block.context.places[0]
             forces = self._loads(block, fields, [place])[0]
-            energy += abs(self._stack.comm.allreduce(np.vdot(fields[place], forces)))
+            energy += abs(allreduce(self._stack.comm, np.vdot(fields[place], forces)))
             if energy < least * by_diagonal:
                 raise NotApplicableError(
                     f"block {place} is singular or nearly so, and no other unknown holds it"

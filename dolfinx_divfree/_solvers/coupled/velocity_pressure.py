@@ -29,7 +29,7 @@ from dolfinx_divfree._linalg import tolerances
 from dolfinx_divfree._linalg.matrices import multiply
 from dolfinx_divfree._linalg.norms import inverse_root, reciprocal
 from dolfinx_divfree._parallel.changes import ChangeDetector
-from dolfinx_divfree._parallel.exchange import anywhere
+from dolfinx_divfree._parallel.messages import allreduce, anywhere
 from dolfinx_divfree._solvers.coupled.mass_balance import MassBalance
 from dolfinx_divfree._solvers.field_block import FieldBlock, FlowBlock, coupling_of
 from dolfinx_divfree._solvers.interface import SolverContext
@@ -131,7 +131,7 @@ class VelocityPressureBlock(FieldBlock):
         """Return the norm of the flow's energy, and of what is stored."""
         pressure = self.dofs(self._known + x)[PRESSURE]
         means = self._dofs.moments(pressure)[:, 0] / self._flow.pressures.shape[1]
-        stored = self.stack.comm.allreduce(self._capacities @ np.abs(self._g * means) ** 2)
+        stored = allreduce(self.stack.comm, self._capacities @ np.abs(self._g * means) ** 2)
         return float(np.hypot(super().energy_size(x), stored**0.5))
 
     def residual_units(self, x: Array) -> FloatArray:
@@ -163,7 +163,7 @@ class VelocityPressureBlock(FieldBlock):
 
         logarithms = np.log(abs(self._g[self._flow.active]))
         sums = np.array([logarithms.size, logarithms.sum(), (logarithms**2).sum()])
-        count, total, squares = comm.allreduce(sums)
+        count, total, squares = allreduce(comm, sums)
         mean = total / count
         if squares / count - mean**2 < _UNIFORM_SCATTER**2:
             # Dividing by such scatter would only roughen the pressure.

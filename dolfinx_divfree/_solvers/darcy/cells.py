@@ -31,9 +31,9 @@ from dolfinx_divfree._errors import NotApplicableError, require_finite
 from dolfinx_divfree._fem.hooks.fluxes import FluxDofs
 from dolfinx_divfree._fem.hooks.tensors import CellSource
 from dolfinx_divfree._linalg.matrices import normalising_phase
-from dolfinx_divfree._parallel.exchange import anywhere
 from dolfinx_divfree._parallel.loader import load
 from dolfinx_divfree._parallel.memory import require_memory
+from dolfinx_divfree._parallel.messages import allreduce, anywhere
 
 # These three are as in cells.c: two statuses, and the number of cells that it treats at once.
 _NOT_DEFINITE = 1
@@ -152,7 +152,7 @@ class CellProblems:
         """
         squares = np.zeros(4)
         self._library.energies(len(u), self._matrices, self._flux_norm_weights, u, w, squares)
-        return np.sqrt(np.abs(self._dofs.complex.comm.allreduce(squares))).reshape(2, 2)
+        return np.sqrt(np.abs(allreduce(self._dofs.complex.comm, squares))).reshape(2, 2)
 
     def couplings(self, cells: slice | IntArray, scale: float) -> ScalarArray:
         """Return ``scale C N C^T`` for some owned cells: the inflows that facet pressures drive.

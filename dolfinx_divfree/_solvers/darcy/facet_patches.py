@@ -20,7 +20,8 @@ import numpy as np
 from scipy import sparse
 
 from dolfinx_divfree._arrays import FloatArray, IntArray
-from dolfinx_divfree._parallel.exchange import Halo, Layout, anywhere, send
+from dolfinx_divfree._parallel.exchange import Halo, Layout
+from dolfinx_divfree._parallel.messages import anywhere, send
 from dolfinx_divfree._parallel.numbering import GhostedNumbering
 from dolfinx_divfree._parallel.spanning import Graph, spanning_forest
 

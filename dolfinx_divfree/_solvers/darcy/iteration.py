@@ -32,7 +32,7 @@ from dolfinx_divfree._linalg.matrices import largest
 from dolfinx_divfree._linalg.network import Tree
 from dolfinx_divfree._linalg.norms import inverse_root
 from dolfinx_divfree._linalg.stopping import BoundTest, RunLimits
-from dolfinx_divfree._parallel.exchange import anywhere
+from dolfinx_divfree._parallel.messages import allreduce, anywhere
 from dolfinx_divfree._solvers.darcy.cells import CellProblems
 from dolfinx_divfree._solvers.darcy.preconditioner import CYCLES, CoarseLevels, FacetMultigrid
 from dolfinx_divfree._solvers.darcy.set_up import set_up
@@ -290,7 +290,7 @@ class HybridCG:
             each[dofs.of_facets[self.flow.fixed]] = 0
             by_facet = self._pressure_drops(each) ** 2 / self.system.resistance
             energies.append(by_facet[: dofs.complex.facets.layout.size].sum())
-        before, after = dofs.complex.comm.allreduce(np.array(energies))
+        before, after = allreduce(dofs.complex.comm, np.array(energies))
         if after + self._stored_energy(pressure) <= before:
             return rest, pressure
         return whole, 0.0

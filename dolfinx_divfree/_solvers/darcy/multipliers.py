@@ -16,7 +16,8 @@ from dolfinx_divfree._arrays import Array, BoolArray, IntArray, ScalarArray
 from dolfinx_divfree._fem.hooks.complex import CellComplex
 from dolfinx_divfree._linalg.multigrid.assembly import CellAssembler
 from dolfinx_divfree._linalg.multigrid.symmetric import SymmetricMatrix
-from dolfinx_divfree._parallel.exchange import Layout, anywhere, send
+from dolfinx_divfree._parallel.exchange import Layout
+from dolfinx_divfree._parallel.messages import anywhere, send
 from dolfinx_divfree._parallel.numbering import GhostedNumbering
 from dolfinx_divfree._solvers.darcy.cells import CellProblems
 from dolfinx_divfree._solvers.darcy.facet_patches import renumber_by_patch

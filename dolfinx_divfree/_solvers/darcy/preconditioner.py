@@ -15,6 +15,7 @@ from dolfinx_divfree._linalg.multigrid.smoother import Smoother, SmootherPatches
 from dolfinx_divfree._linalg.multigrid.transfer import Interpolation
 from dolfinx_divfree._linalg.stopping import Budget
 from dolfinx_divfree._parallel.memory import require_memory
+from dolfinx_divfree._parallel.messages import allreduce
 from dolfinx_divfree._parallel.numbering import GhostedNumbering
 from dolfinx_divfree._solvers import costs
 from dolfinx_divfree._solvers.darcy.cell_space import cell_pressures
@@ -87,7 +88,7 @@ class FacetMultigrid:
     def step_seconds(self) -> float:
         """The cost of one of CG's steps with this cycle."""
         entries = self._cycle.entries + self._matrix.entries / 2
-        return costs.multigrid_step(float(self._matrix.layout.comm.allreduce(entries)))
+        return costs.multigrid_step(float(allreduce(self._matrix.layout.comm, entries)))
 
     def apply(self, b: Array, x: Array) -> None:
         """Set ``x`` to the cycle's solution for ``b``. Both hold the owned facet pressures."""
@@ -111,7 +112,7 @@ class FacetMultigrid:
             return None
         comm = self._matrix.layout.comm
         patches = SmootherPatches(self._matrix, first_of_patch)
-        seconds = _OPERATION_SECONDS * comm.allreduce(patches.work)
+        seconds = _OPERATION_SECONDS * allreduce(comm, patches.work)
         if not budget.allows(seconds):
             raise NotApplicableError("its smoother would take longer than a factorisation")
         budget.spend(seconds)

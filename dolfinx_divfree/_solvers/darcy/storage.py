@@ -16,6 +16,7 @@ import numpy as np
 
 from dolfinx_divfree._arrays import Array, ScalarArray
 from dolfinx_divfree._linalg import tolerances
+from dolfinx_divfree._parallel.messages import allreduce
 from dolfinx_divfree._solvers.darcy.iteration import Candidate, HybridCG
 from dolfinx_divfree._solvers.darcy.storing_cells import StoringCells
 from dolfinx_divfree._solvers.interface import SolverContext
@@ -112,7 +113,7 @@ class StoringCG(HybridCG):
     def _stored_energy(self, pressure: Array) -> float:
         pressure = self._without_level(pressure)
         energy = np.vdot(pressure, self.levels.stored(pressure)).real
-        return float(self._dofs.comm.allreduce(energy))
+        return float(allreduce(self._dofs.comm, energy))
 
     def _without_level(self, offset: Array | float) -> ScalarArray:
         """Return a pressure less its level in each closed piece."""
@@ -125,6 +126,6 @@ class StoringCG(HybridCG):
         conductances = self._cells.conductances.sum(axis=1) * self.flow.active
         means = np.abs(best.pressure - offset)[:, 0]
         # The energy norm of the flux that such pressures would drive out of each cell by itself.
-        driven = self._dofs.comm.allreduce(conductances @ means**2) ** 0.5
+        driven = allreduce(self._dofs.comm, conductances @ means**2) ** 0.5
         bound = self._cells.norms(self._dofs.to_reference(best.u), best.broken)[0, 1]
         return bool(bound <= tolerances.COUPLED_NOISE * driven)

@@ -36,7 +36,7 @@ from dolfinx_divfree._fem.hooks.fluxes import FacetwiseMap, FluxDofs
 from dolfinx_divfree._fem.hooks.tensors import CellSource
 from dolfinx_divfree._linalg.matrices import largest
 from dolfinx_divfree._linalg.multigrid.symmetric import SymmetricMatrix
-from dolfinx_divfree._parallel.exchange import anywhere
+from dolfinx_divfree._parallel.messages import allreduce, anywhere
 from dolfinx_divfree._solvers.darcy.cells import CellProblems
 from dolfinx_divfree._solvers.darcy.facet_patches import stiffness_grades
 from dolfinx_divfree._solvers.darcy.multipliers import Multipliers
@@ -198,7 +198,7 @@ class HybridSystem:
 
         cell_grades = reduce(np.maximum, grades.T)
         counts = np.array([np.count_nonzero(cell_grades > 1), self.active.sum()])
-        num_badly_shaped, num_active = complex.comm.allreduce(counts)
+        num_badly_shaped, num_active = allreduce(complex.comm, counts)
         self.badly_shaped_fraction = float(num_badly_shaped / num_active)
 
         is_outdated = (

@@ -188,7 +188,7 @@ def _regions(
     best_neighbour = to_low.pull(to_low.push(high, np.zeros(corners.size), np.maximum))
     candidates = np.where((high == best_neighbour) & (high > low), high_group, GROUND)
     parent = to_low.push(candidates, np.full(corners.size, GROUND), np.maximum)
-    forest = Forest(corners, parent, parent, np.zeros(corners.size, dtype=np.int8))
+    forest = Forest.of_parents(corners, parent)
     region = to_group.pull(forest.spread(corners.owned))
     return region, region == group
 

@@ -12,12 +12,16 @@ part. Between a forward sweep and a backward one, these corrections act on the s
   They are called *loops*, and are solved for exactly.
 - The continuous linear vector fields, by scalar multigrid for each axis. Above degree 1, they act
   through a level of lowest-order edge elements.
+- Where only a part of the boundary is fixed, the gradients of potentials on that part, cut off on
+  its edges. Their energy is that of a Laplacian on the fixed edges. On a ragged patch it may be far
+  less than that of any continuous field near them.
 - All dofs of the flattest cells, by a factorisation.
 
 Each coarse matrix is the Galerkin product ``T^T P T``, for that correction's interpolation ``T``.
 """
 
 from collections.abc import Callable
+from itertools import chain
 
 import numpy as np
 from scipy import linalg, sparse
@@ -33,7 +37,7 @@ from dolfinx_divfree._linalg.multigrid.cycle import (
 from dolfinx_divfree._linalg.multigrid.smoother import Smoother
 from dolfinx_divfree._linalg.multigrid.symmetric import SymmetricMatrix
 from dolfinx_divfree._linalg.sparse import Rows
-from dolfinx_divfree._parallel.exchange import anywhere
+from dolfinx_divfree._parallel.messages import allreduce, anywhere, broadcast
 from dolfinx_divfree._solvers.maxwell.chebyshev import ChebyshevCorrection
 from dolfinx_divfree._solvers.maxwell.edges import EdgeBlocks
 from dolfinx_divfree._solvers.maxwell.flat_cells import exact_corrections, find_flat_cells
@@ -95,9 +99,9 @@ class _LoopCorrection:
         self._comm = comm
 
         def gram_matrix() -> Array:
-            return comm.allreduce(loops.conj() @ by_row(matrix.times)(loops).T)
+            return allreduce(comm, loops.conj() @ by_row(matrix.times)(loops).T)
 
-        round_off = _LOOP_ROUND_OFF * np.diag(comm.allreduce(np.abs(loops) ** 2 @ matrix.scales))
+        round_off = _LOOP_ROUND_OFF * np.diag(allreduce(comm, np.abs(loops) ** 2 @ matrix.scales))
         gram = gram_matrix()
         for _ in range(_MAX_LOOP_ROUNDS):
             for _ in range(_CYCLES_PER_ROUND):
@@ -107,7 +111,7 @@ class _LoopCorrection:
             gram = gram_matrix()
             # Each eigenvalue is the part of its energy that a combination has kept in this round.
             # All ranks must have the same eigenvectors.
-            ratios, combinations = comm.bcast(linalg.eigh(gram, previous_gram + round_off))
+            ratios, combinations = broadcast(comm, linalg.eigh(gram, previous_gram + round_off))
             is_round_off = round_off.diagonal() @ np.abs(combinations) ** 2 > _NOISE_FRACTION
             if ((ratios > _SETTLED_RATIO) | is_round_off).all():
                 break
@@ -117,7 +121,7 @@ class _LoopCorrection:
 
     def add(self, residual: Array, x: Array) -> None:
         """Add the correction for ``residual`` to ``x``. Both are owned values. Collective."""
-        x += self._comm.allreduce(self._basis.conj() @ residual) @ self._basis
+        x += allreduce(self._comm, self._basis.conj() @ residual) @ self._basis
 
 
 class CurlCycle:
@@ -165,7 +169,7 @@ class CurlCycle:
 
         corrections: list[SubspaceCorrection] = [self.curl_free]
         if matrix.width == 1:
-            corrections += _vector_corrections(blocks, matrix)
+            corrections += _nodal_corrections(blocks, matrix)
         else:
             corrections.append(_lowest_order_correction(blocks, matrix))
         corrections += exact_corrections(blocks, matrix, is_flat, _FLAT_SHIFT)
@@ -209,13 +213,14 @@ def _gradient_correction(
     return Correction(matrix, gradient, _add_diagonal(rows, shifts), solver)
 
 
-def _vector_corrections(blocks: EdgeBlocks, matrix: SymmetricMatrix) -> list[SubspaceCorrection]:
-    """Return the corrections on the linear vector fields, one for each axis. Collective.
+def _nodal_corrections(blocks: EdgeBlocks, matrix: SymmetricMatrix) -> list[SubspaceCorrection]:
+    """Return the corrections on the linear vector fields by axis, and on the fixed vertices.
 
-    ``matrix`` is on the lowest-order edge elements.
+    Collective. ``matrix`` is on the lowest-order edge elements.
     """
     corrections: list[SubspaceCorrection] = []
-    for interpolation in blocks.from_linears(matrix):
+    from_fixed = blocks.from_fixed_vertices(matrix)
+    for interpolation in chain(blocks.from_linears(matrix), [from_fixed] if from_fixed else []):
         shifts = _VECTOR_SHIFT * interpolation.galerkin_diagonal(matrix.scales)
         rows = _add_diagonal(interpolation.galerkin(matrix), shifts)
         corrections.append(Correction(matrix, interpolation, rows, multigrid))
@@ -231,7 +236,7 @@ def _lowest_order_correction(blocks: EdgeBlocks, matrix: SymmetricMatrix) -> Cor
 
     def solver(rows: Rows) -> Solver:
         lowest = SymmetricMatrix.of_rows(rows)
-        return Level(Smoother(lowest), _AdditiveSum(_vector_corrections(blocks, lowest)))
+        return Level(Smoother(lowest), _AdditiveSum(_nodal_corrections(blocks, lowest)))
 
     interpolation = blocks.from_lowest(matrix)
     return Correction(matrix, interpolation, interpolation.galerkin(matrix), solver)

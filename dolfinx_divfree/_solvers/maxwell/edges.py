@@ -8,6 +8,7 @@ The auxiliary-space preconditioner needs these interpolations, which :class:`Edg
 
     Lagrange of degree 1  -->  Lagrange of degree k  --gradient-->  N1curl of degree k
     linear vector fields  -->  N1curl of degree 1    ------------>  N1curl of degree k
+    potentials on the fixed vertices  --gradient-->  N1curl of degree 1
 
 Most are given by one matrix on the reference cell. On a cell of the mesh, that matrix depends only
 on the global order of the cell's vertices. Cells with the same order form a *class*, and there is
@@ -30,6 +31,7 @@ from dolfinx_divfree._linalg.multigrid.assembly import CellAssembler
 from dolfinx_divfree._linalg.multigrid.symmetric import SymmetricMatrix
 from dolfinx_divfree._linalg.multigrid.transfer import Interpolation
 from dolfinx_divfree._parallel.exchange import Layout
+from dolfinx_divfree._parallel.messages import anywhere
 from dolfinx_divfree._parallel.numbering import GhostedNumbering, Numbering
 from dolfinx_divfree._parallel.spanning import Graph, closed_roots
 
@@ -201,6 +203,37 @@ class EdgeBlocks(Unknowns):
             yield Interpolation(
                 matrix, columns, starts, columns.indices, weights[is_used].repeat(2)
             )
+
+    def from_fixed_vertices(self, matrix: SymmetricMatrix) -> Interpolation | None:
+        """Return the interpolation into :attr:`lowest` of gradients, cut off on the fixed edges.
+
+        The potentials are on the ends of those edges, but for one in each connected patch of them.
+        The result is ``None`` if no edge is fixed, or if all those on the boundary are.
+        """
+        edges = self.lowest
+        complex = self.dofs.complex
+        is_fixed = edges.ids[: complex.num_cells] < 0
+        cells, sides = np.nonzero(complex.on_boundary[complex.cell_facets[: complex.num_cells]])
+        facet_edges = complex.reference.facet_ridges[sides] if complex.dim == 3 else sides[:, None]
+        has_free_boundary = anywhere(complex.comm, not is_fixed[cells[:, None], facet_edges].all())
+        if not (has_free_boundary and anywhere(complex.comm, is_fixed.any())):
+            return None
+
+        numbering = complex.numbering[0]
+        cell_vertices = complex.cell_entities(0)
+        cells, positions = np.nonzero(is_fixed)
+        fixed_ends = cell_vertices[cells[:, None], self._edge_vertices[positions]]
+        tails, heads = numbering.ids[fixed_ends].T
+        has_potential = numbering.mark(fixed_ends)
+        patches = Graph(numbering.layout, np.zeros_like(tails), tails, heads)
+        has_potential[closed_roots(patches)] = False
+        layout, ids = _number_subset(numbering, has_potential)
+
+        ends = ids[cell_vertices[edges.cells[:, None], self._edge_vertices[edges.positions]]]
+        signs = self._edge_signs[self._class_of_cell[edges.cells], edges.positions, None]
+        columns = GhostedNumbering(layout, ends[ends >= 0])
+        starts = np.r_[0, np.cumsum((ends >= 0).sum(axis=1))]
+        return Interpolation(matrix, columns, starts, columns.indices, (signs * [-1, 1])[ends >= 0])
 
     def potentials(self, conducts: BoolArray) -> tuple[Unknowns, Unknowns]:
         """Return the Lagrange nodes of degree ``k`` in some cells, and the vertices among them.

@@ -21,6 +21,7 @@ from dolfinx_divfree._linalg.multigrid.cycle import Correction, SubspaceCorrecti
 from dolfinx_divfree._linalg.multigrid.symmetric import SymmetricMatrix
 from dolfinx_divfree._linalg.options import Options
 from dolfinx_divfree._linalg.sparse import Rows
+from dolfinx_divfree._parallel.messages import allreduce
 from dolfinx_divfree._solvers.maxwell.edges import Unknowns
 
 _FLATNESS_THRESHOLD = 12.0
@@ -48,10 +49,10 @@ def find_flat_cells(complex: CellComplex) -> BoolArray:
         np.maximum(longest_squared, np.einsum("ci,ci->c", edges, edges), out=longest_squared)
     flatness = longest_squared ** (dim / 2) / np.abs(complex.jacobian_determinants()[: len(x)])
 
-    total_cells = comm.allreduce(len(x))
+    total_cells = allreduce(comm, len(x))
     max_cells = max(_ALWAYS_AFFORDABLE, _LAYER_FACTOR * total_cells ** (1 - 1 / dim))
     threshold = _FLATNESS_THRESHOLD
-    while comm.allreduce(int((flatness > threshold).sum())) > max_cells:
+    while allreduce(comm, int((flatness > threshold).sum())) > max_cells:
         threshold *= _THRESHOLD_GROWTH
     return np.asarray(flatness > threshold)
 

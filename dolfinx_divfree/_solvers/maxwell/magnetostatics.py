@@ -31,7 +31,7 @@ from dolfinx_divfree._fem.reference.curl import ReferenceCurl
 from dolfinx_divfree._linalg import tolerances
 from dolfinx_divfree._linalg.evidence import Evidence, accepted_answer, require_sufficient
 from dolfinx_divfree._linalg.matrices import normalising_phase
-from dolfinx_divfree._parallel.exchange import anywhere
+from dolfinx_divfree._parallel.messages import allreduce, anywhere
 from dolfinx_divfree._solvers.darcy.iteration import DarcySolver
 from dolfinx_divfree._solvers.interface import Solver, SolverContext
 from dolfinx_divfree._spaces.constraints.divergence import Divergence
@@ -205,7 +205,7 @@ class Magnetostatics(Solver):
 
     def _products(self, left: list[Array], right: list[Array]) -> Array:
         own = np.array([[np.vdot(x, y) for y in right] for x in left])
-        return np.asarray(self._comm.allreduce(own))
+        return np.asarray(allreduce(self._comm, own))
 
     def _norm(self, induction: Array) -> float:
         """Return the energy norm."""

@@ -32,6 +32,7 @@ from dolfinx_divfree._linalg.eigen.davidson import (
 )
 from dolfinx_divfree._linalg.eigen.pairs import Pairs, RowPencil
 from dolfinx_divfree._linalg.options import Options
+from dolfinx_divfree._parallel.messages import allreduce
 from dolfinx_divfree._solvers.maxwell.cycle import CurlCycle
 from dolfinx_divfree._solvers.maxwell.edges import EdgeBlocks
 from dolfinx_divfree._solvers.maxwell.system import CurlSystem
@@ -95,7 +96,7 @@ class CurlModes:
         self._M = CurlSystem(self._edges, m)
         if not all(each.is_hermitian and each.sign == 1 for each in (self._K, self._M)):
             raise NotApplicableError("a or m is not Hermitian and positive")
-        if self._comm.allreduce(int((self._M.masses <= 0).sum())):
+        if allreduce(self._comm, int((self._M.masses <= 0).sum())):
             raise NotApplicableError("m is not positive in every cell")
 
     def lowest(self, count: int, goal: float) -> Pairs:
@@ -156,7 +157,7 @@ class CurlModes:
     def _weyl(self, count: int) -> float:
         """Return about the eigenvalue of some number, by Weyl's law with each dof's own scale."""
         power = self._gauge.dofs.complex.dim / 2
-        total = self._comm.allreduce(((self._M.diagonal / self._K.diagonal) ** power).sum())
+        total = allreduce(self._comm, ((self._M.diagonal / self._K.diagonal) ** power).sum())
         return float((count / total) ** (1 / power))
 
 

@@ -15,6 +15,7 @@ The form is known only by its cell matrices. A cell's mass term shows in the ene
 gradient on the reference cell, on which the curl term vanishes.
 """
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -25,7 +26,8 @@ from dolfinx_divfree._fem.hooks.tensors import CellSource
 from dolfinx_divfree._fem.reference.curl import ReferenceCurl
 from dolfinx_divfree._linalg.matrices import normalising_phase
 from dolfinx_divfree._linalg.sparse import Entries, Rows
-from dolfinx_divfree._parallel.exchange import Layout, anywhere
+from dolfinx_divfree._parallel.exchange import Layout
+from dolfinx_divfree._parallel.messages import allreduce, anywhere
 from dolfinx_divfree._solvers.maxwell.edges import EdgeBlocks
 
 _ROUND_OFF = 1e-14
@@ -114,7 +116,7 @@ class CurlSystem:
         diagonals = np.einsum("cii->ci", matrices)
         diagonal_energies = np.maximum(np.abs(diagonals) @ self._gradient**2, _TINY)
         masses = np.abs(matrices @ self._gradient @ self._gradient) / diagonal_energies
-        least_mass = min(comm.allgather(masses.min(initial=np.inf)))
+        least_mass = allreduce(comm, masses.min(initial=np.inf), MPI.MIN)
         has_least_mass = masses <= max(2 * least_mass, _ROUND_OFF)
         sign = normalising_phase(comm, diagonals[has_least_mass].ravel())
         if least_mass <= _ROUND_OFF or not IS_COMPLEX:

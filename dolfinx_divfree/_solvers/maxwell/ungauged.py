@@ -21,7 +21,7 @@ from dolfinx_divfree._errors import NotApplicableError
 from dolfinx_divfree._fem.hooks.tensors import cell_matrices
 from dolfinx_divfree._linalg import tolerances
 from dolfinx_divfree._linalg.norms import energy_norm, euclidean_norm
-from dolfinx_divfree._parallel.exchange import anywhere
+from dolfinx_divfree._parallel.messages import allreduce, anywhere
 from dolfinx_divfree._solvers import costs
 from dolfinx_divfree._solvers.interface import Block, SolverContext
 from dolfinx_divfree._solvers.maxwell.cycle import CurlCycle
@@ -65,7 +65,7 @@ class UngaugedBlock(Block):
             self._cycle = CurlCycle(
                 self._edges, system.matrix, has_mass, self._gauge.cohomology_fields
             )
-        entries = self._comm.allreduce(self._cycle.entries + system.matrix.entries)
+        entries = allreduce(self._comm, self._cycle.entries + system.matrix.entries)
         self.step_seconds = costs.multigrid_step(entries)
 
     def apply(self, u: Array) -> ScalarArray:
@@ -80,7 +80,7 @@ class UngaugedBlock(Block):
         forces = self._forces_of_fixed(self.boundary)
         self._boundary_forces = self.vector(forces)
         owned = self._owned
-        self._boundary_energy = self._comm.allreduce(np.vdot(self.boundary[owned], forces[owned]))
+        self._boundary_energy = allreduce(self._comm, np.vdot(self.boundary[owned], forces[owned]))
         return self.consistent_load(load) - self._boundary_forces
 
     def multiply(self, x: Array) -> ScalarArray:
@@ -97,7 +97,7 @@ class UngaugedBlock(Block):
 
     def sizes(self, x: Array) -> FloatArray:
         """Return those of the whole potential, with more room in the plain ones."""
-        cross_term = self._comm.allreduce(np.vdot(x, self._boundary_forces)).real
+        cross_term = allreduce(self._comm, np.vdot(x, self._boundary_forces)).real
         norms = self._norms(x, self.boundary, 2 * cross_term + self._boundary_energy.real)
         norms[2] = max(norms[2], tolerances.LEAST_IN_CONDUCTORS * norms[1])
         return np.asarray(tolerances.CONDUCTOR_SLACK * norms)
@@ -128,7 +128,7 @@ class UngaugedBlock(Block):
     def _norms(self, x: Array, boundary: Array | float, boundary_energy: float) -> FloatArray:
         """Return the norms of a vector plus boundary values, given the energy that those add."""
         comm = self._comm
-        energy = boundary_energy + comm.allreduce(np.vdot(x, self.system.matrix.times(x)).real)
+        energy = boundary_energy + allreduce(comm, np.vdot(x, self.system.matrix.times(x)).real)
         u = self._edges.to_dofs(x) + boundary
         in_conductors = u[self._owned][self._gauge.conducting[self._owned]]
         return np.array(

@@ -18,7 +18,7 @@ from dolfinx_divfree._fem.hooks.couplings import Coupling
 from dolfinx_divfree._fem.hooks.geometry import flatness
 from dolfinx_divfree._linalg.matrices import largest, multiply, normalising_phase
 from dolfinx_divfree._linalg.norms import inverse_root
-from dolfinx_divfree._parallel.exchange import anywhere
+from dolfinx_divfree._parallel.messages import allreduce, anywhere
 from dolfinx_divfree._solvers import costs
 from dolfinx_divfree._solvers.field_block import FieldBlock, coupling_of
 from dolfinx_divfree._solvers.interface import SolverContext
@@ -92,14 +92,14 @@ class PlainBlock(FieldBlock):
             return 0.0, 0.0
         matrix = self.assembled.matrix
         images = multiply(matrix, x), np.abs(matrix.getDiagonal().array) * x
-        energy, by_diagonal = np.abs(self.stack.comm.allreduce(np.conj(images) @ x))
+        energy, by_diagonal = np.abs(allreduce(self.stack.comm, np.conj(images) @ x))
         return energy, by_diagonal
 
     def _energy(self, x: Array) -> complex:
         # A small shift stands for little, and would give energy to fields that have none.
         shift = self._shift * (2 * np.abs(self._shift) > self._roots**2)
         image = self.apply(x)[: self.size] + shift * x
-        return complex(self.stack.comm.allreduce(np.vdot(x, image)))
+        return complex(allreduce(self.stack.comm, np.vdot(x, image)))
 
     def _take_schur_complement(self, diagonal: Array, sign: complex) -> complex:
         """Take ``S`` where it has the diagonal's sign. Return that, or with no diagonal its own."""

@@ -26,9 +26,10 @@ from dolfinx_divfree._arrays import (
 from dolfinx_divfree._errors import NotApplicableError
 from dolfinx_divfree._linalg.matrices import normalising_phase
 from dolfinx_divfree._linalg.sparse import BlockCSR, transposed, with_ghost_rows
-from dolfinx_divfree._parallel.exchange import Halo, Layout, anywhere, send
+from dolfinx_divfree._parallel.exchange import Halo, Layout
 from dolfinx_divfree._parallel.loader import load
 from dolfinx_divfree._parallel.memory import require_memory
+from dolfinx_divfree._parallel.messages import anywhere, send
 from dolfinx_divfree._parallel.numbering import GhostedNumbering
 from dolfinx_divfree._parallel.spanning import require_int32_indices
 

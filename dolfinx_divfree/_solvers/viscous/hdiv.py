@@ -34,7 +34,8 @@ from dolfinx_divfree._linalg.matrices import matrix_from_rows, multiply, owned_r
 from dolfinx_divfree._linalg.multigrid.aggregation import smoothed_aggregates
 from dolfinx_divfree._linalg.multigrid.symmetric import SymmetricMatrix
 from dolfinx_divfree._linalg.sparse import Entries, Rows, product
-from dolfinx_divfree._parallel.exchange import Layout, anywhere
+from dolfinx_divfree._parallel.exchange import Layout
+from dolfinx_divfree._parallel.messages import allreduce, anywhere
 from dolfinx_divfree._parallel.numbering import GhostedNumbering
 from dolfinx_divfree._solvers.direct.reduction import ReducedSystem, Span, reduced_system
 from dolfinx_divfree._solvers.viscous.blocks import BlockMatrix, Pattern
@@ -139,7 +140,7 @@ class FacetCondensation:
         known_forces = self.forces(known)()
         coupling = multiply(self._extension, known_forces, transpose=True)
         owned = slice(dofs.numbering.layout.size)
-        energy = dofs.complex.comm.allreduce(np.vdot(known[owned], known_forces[owned]))
+        energy = allreduce(dofs.complex.comm, np.vdot(known[owned], known_forces[owned]))
         del known_forces
         forces, no_amplitudes = self.restrict(load)
 

@@ -44,8 +44,9 @@ from dolfinx_divfree._fem.data.walls import Walls
 from dolfinx_divfree._fem.hooks.complex import CellComplex
 from dolfinx_divfree._linalg.sparse import Entries, product, transposed
 from dolfinx_divfree._meshes.parents import mapped
-from dolfinx_divfree._parallel.exchange import Layout, anywhere
+from dolfinx_divfree._parallel.exchange import Layout
 from dolfinx_divfree._parallel.loader import load
+from dolfinx_divfree._parallel.messages import allreduce, anywhere
 from dolfinx_divfree._parallel.numbering import GhostedNumbering
 from dolfinx_divfree._parallel.spanning import positions
 from dolfinx_divfree._solvers.viscous.blocks import BlockMatrix, Pattern
@@ -99,6 +100,9 @@ class ParentCondensation:
         # A parent's dofs on its boundary come before those inside it.
         num_boundary = dim * reference.num_boundary_nodes
         self._boundary = slice(num_boundary)
+        if walls:
+            wall_dofs = parents.ids[:, self._boundary]
+            self._wall_rows, self._wall_forward = walls.forward_among(wall_dofs)
         self._inner = slice(num_boundary, None)
         # On the reference parent, the inner dofs of each boundary dof's extension.
         self._extension = -reference.inverse @ reference.divergence[:, self._boundary]
@@ -138,7 +142,7 @@ class ParentCondensation:
 
         traces_before, traces_after = traces[traces[:, 0] > 0].T
         ratios = traces_after / traces_before
-        total, count = comm.allreduce(np.array([ratios.sum(), ratios.size]))
+        total, count = allreduce(comm, np.array([ratios.sum(), ratios.size]))
         self.stiffening = float(total / max(count, 1))
         # A bubble with this coefficient has about unit energy.
         inverse_diagonals = np.einsum("pii->pi", self._bubble_inverses)
@@ -177,7 +181,7 @@ class ParentCondensation:
 
         # The third part is the bubbles that the load drives, less those that the second part does.
         bubbles = self._bubble_inverses @ (bubble_forces - inner_on_bubbles)
-        energy = comm.allreduce(energy + np.vdot(bubbles, bubble_forces + inner_on_bubbles))
+        energy = allreduce(comm, energy + np.vdot(bubbles, bubble_forces + inner_on_bubbles))
         forces = forces - coupling
 
         def expand(change: Array) -> ScalarArray:
@@ -208,7 +212,7 @@ class ParentCondensation:
         values = self._parents.dofs.zeros()
         values[self._dof_of_unknown] = forces
         if self._walls:
-            values = self._walls.apply(self._walls.backward.T, values)
+            values = self._walls.apply_transposed(self._walls.backward, values)
         return self._parents.dofs.numbering.update(values)
 
     def forces(self, u: Array) -> Callable[[], ScalarArray]:
@@ -278,7 +282,7 @@ class ParentCondensation:
                 if not is_regular:
                     return False
                 if self._walls:
-                    _to_wall_frames(condensed, parents.ids[chosen, self._boundary], self._walls)
+                    _to_wall_frames(condensed, self._wall_rows[chosen], self._wall_forward)
                 targets = self._block_positions[chosen]
                 self.matrix.library.add_cells(
                     count, reference.num_boundary_nodes, targets, condensed, blocks
@@ -306,7 +310,7 @@ class ParentCondensation:
         on_extensions = on_extensions - (self._to_boundary @ bubble_forces)[..., 0]
         forces = load + parents.push(on_extensions, self._boundary)
         if self._walls:
-            forces = self._walls.apply(self._walls.forward.T, forces)
+            forces = self._walls.apply_transposed(self._walls.forward, forces)
         return forces[self._dof_of_unknown], bubble_forces
 
     def _to_dofs(self, unknowns: Array, bubbles: Array, known: Array | float) -> ScalarArray:
@@ -460,29 +464,28 @@ def _pattern(nodes: GhostedNumbering, width: int) -> tuple[Pattern, IntArray]:
     return Pattern(nodes, starts, columns), block_positions
 
 
-def _to_wall_frames(matrices: Array, ids: IntArray, walls: Walls) -> None:
+def _to_wall_frames(matrices: Array, wall_index: IntArray, forward: sparse.csr_array) -> None:
     """Replace each matrix ``A`` by ``T^T A T``, where ``T`` takes the unknowns to the dofs.
 
-    ``T`` is ``walls.forward`` on the dofs of the slip walls, and the identity on the others.
+    ``T`` is ``forward`` on the dofs of the slip walls, and the identity on the others.
 
     Args:
         matrices: The parents' matrices, with the shape ``(parents, size, size)``.
-        ids: The global dofs of their rows, with the shape ``(parents, size)``.
-        walls: The slip walls.
+        wall_index: For each of their rows, that of ``forward`` or -1: shape ``(parents, size)``.
+        forward: The walls' change of basis.
     """
-    wall_index = walls.places(ids)
     on_wall = np.flatnonzero((wall_index >= 0).any(axis=1))
-    # List each wall dof of those parents, and take its row of walls.forward.
+    # List each wall dof of those parents, and take its row of forward.
     parent, row = np.nonzero(wall_index[on_wall] >= 0)
     listed = wall_index[on_wall[parent], row]
-    entries = walls.forward[listed].tocoo()
+    entries = forward[listed].tocoo()
 
     # An entry's column is a wall dof of the same parent. Find it in the list by a key of the two.
-    keys = parent * walls.ids.size + listed
-    column_keys = parent[entries.row] * walls.ids.size + entries.col
+    keys = parent * forward.shape[0] + listed
+    column_keys = parent[entries.row] * forward.shape[0] + entries.col
     by_key = np.argsort(keys)
     columns = row[by_key[np.searchsorted(keys[by_key], column_keys)]]
 
-    transforms = np.eye(ids.shape[1]) * (wall_index[on_wall, None] < 0)
+    transforms = np.eye(wall_index.shape[1]) * (wall_index[on_wall, None] < 0)
     transforms[parent[entries.row], row[entries.row], columns] = entries.data
     matrices[on_wall] = transforms.transpose(0, 2, 1) @ matrices[on_wall] @ transforms

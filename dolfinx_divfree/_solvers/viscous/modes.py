@@ -27,7 +27,7 @@ from dolfinx_divfree._linalg.eigen.pairs import Pairs, RowPencil, WrongPairsErro
 from dolfinx_divfree._linalg.krylov import Krylov
 from dolfinx_divfree._linalg.matrices import largest
 from dolfinx_divfree._linalg.options import Options
-from dolfinx_divfree._parallel.exchange import anywhere
+from dolfinx_divfree._parallel.messages import allreduce, anywhere
 from dolfinx_divfree._solvers.interface import SolverContext
 from dolfinx_divfree._solvers.viscous.iteration import ViscousIteration
 from dolfinx_divfree._spaces.constraints.solenoidal import Solenoidal
@@ -128,7 +128,7 @@ class ViscousModes:
 
     def _size_on(self, rows: Array, product: Operator) -> float:
         """Return the size of a form on two vectors, or refuse one that is not Hermitian there."""
-        projected = self._comm.allreduce(rows.conj() @ product(rows).T)
+        projected = allreduce(self._comm, rows.conj() @ product(rows).T)
         size = float(np.abs(projected).max())
         is_hermitian = np.abs(projected - projected.conj().T).max() <= _ASYMMETRY * size
         if not (is_hermitian and (projected.diagonal().real > 0).all()):

@@ -29,7 +29,7 @@ from dolfinx_divfree._arrays import (
 from dolfinx_divfree._fem.hooks.elements import Dofs
 from dolfinx_divfree._fem.hooks.tensors import CellMatrices
 from dolfinx_divfree._linalg.matrices import normalising_phase
-from dolfinx_divfree._parallel.exchange import anywhere, send
+from dolfinx_divfree._parallel.messages import anywhere, send
 from dolfinx_divfree._spaces.constraints.divergence import Divergence
 
 MIN_MASS_RATIO = 0.5

@@ -17,6 +17,8 @@ the loops, and describes that storage.
 import ctypes
 from typing import NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
 from scipy import sparse
 from scipy.linalg import cython_lapack
@@ -31,8 +33,9 @@ from dolfinx_divfree._arrays import (
     ScalarArray,
 )
 from dolfinx_divfree._errors import NotApplicableError
-from dolfinx_divfree._parallel.exchange import anywhere, gather, send
+from dolfinx_divfree._parallel.colours import colour_of_rank, ranks_that_share
 from dolfinx_divfree._parallel.memory import require_memory
+from dolfinx_divfree._parallel.messages import allreduce, anywhere
 from dolfinx_divfree._parallel.numbering import GhostedNumbering
 from dolfinx_divfree._solvers.viscous.blocks import BlockMatrix
 
@@ -234,9 +237,9 @@ def _schedule(
         patches: The local nodes of each patch, by row.
         is_shared: Which local nodes are in patches both of this rank and of another.
     """
-    colours = _colour_ranks(nodes, is_shared)
-    num_stages = colours.max() + 1
-    own_stage = colours[nodes.layout.comm.rank]
+    comm = nodes.layout.comm
+    own_stage = colour_of_rank(comm, ranks_that_share(nodes.layout, nodes.ids[is_shared]))
+    num_stages = allreduce(comm, own_stage, MPI.MAX) + 1
     num_patches = patches.shape[0]
     overlaps = patches @ is_shared.astype(float) > 0
     private = np.flatnonzero(~overlaps)
@@ -251,27 +254,6 @@ def _schedule(
     split = starts[own_stage]
     order = np.r_[private[:split], overlapping, private[split:]]
     return order, list(zip(starts.tolist(), ends.tolist(), strict=True))
-
-
-def _colour_ranks(nodes: GhostedNumbering, is_shared: BoolArray) -> IntArray:
-    """Return a colour for each rank, so that ranks which share a node differ in it. Collective."""
-    layout = nodes.layout
-    comm = layout.comm
-    # The owner of each shared node learns which ranks use it, and all learn the pairs of ranks.
-    shared_ids = nodes.ids[is_shared]
-    own_rank = np.full(shared_ids.size, comm.rank)
-    ids, ranks = send(comm, layout.owner(shared_ids), shared_ids, own_rank)
-    users = sparse.csr_array(
-        (np.ones(ids.size), (ids - layout.start, ranks)), shape=(layout.size, comm.size)
-    )
-    pairs = gather(comm, np.column_stack((users.T @ users).nonzero()))
-
-    # Each rank in turn gets the lowest colour that none of its neighbours has.
-    colours = np.full(comm.size, -1)
-    for rank in range(comm.size):
-        taken = colours[pairs[pairs[:, 0] == rank, 1]]
-        colours[rank] = np.setdiff1d(np.arange(taken.size + 1), taken)[0]
-    return colours
 
 
 def _lapack_address(name: str) -> int:

@@ -22,7 +22,8 @@ from dolfinx_divfree._fem.reference.cell import facet_normals
 from dolfinx_divfree._linalg.multigrid.cycle import multigrid_operator
 from dolfinx_divfree._linalg.network import Tree, incidence, laplacian
 from dolfinx_divfree._linalg.sparse import Rows, product
-from dolfinx_divfree._parallel.exchange import Layout, anywhere
+from dolfinx_divfree._parallel.exchange import Layout
+from dolfinx_divfree._parallel.messages import anywhere
 from dolfinx_divfree._solvers.viscous.condensation import Cells
 
 

@@ -23,7 +23,8 @@ from dolfinx_divfree._linalg.factor import SingularFormError
 from dolfinx_divfree._linalg.matrices import largest
 from dolfinx_divfree._linalg.norms import energy_norm, euclidean_norm, residual_units
 from dolfinx_divfree._linalg.options import Options
-from dolfinx_divfree._parallel.exchange import Layout, anywhere
+from dolfinx_divfree._parallel.exchange import Layout
+from dolfinx_divfree._parallel.messages import allreduce, anywhere
 from dolfinx_divfree._solvers import costs
 from dolfinx_divfree._solvers.reuse import FormSnapshot
 from dolfinx_divfree._solvers.round_off import require_moderate_contrast
@@ -129,15 +130,15 @@ class SaddlePoint:
 
     def step_seconds(self) -> float:
         """Return the cost of a product and of a step of the preconditioner."""
-        entries, unknowns = self._comm.allreduce(np.array([self._cycle.entries, self.size]))
+        entries, unknowns = allreduce(self._comm, np.array([self._cycle.entries, self.size]))
         return costs.viscous_step(float(entries), int(unknowns))
 
     def _measure_skew(self) -> float:
         """Return about the size of an entry of ``A - A^H``, by one pair of random vectors."""
         comm = self._comm
         x, y = np.random.default_rng(comm.rank).uniform(-1, 1, (2, self._scale.size)) * self._scale
-        skew = comm.allreduce(x @ self._matrix.multiply(y) - np.conj(y @ self._matrix.multiply(x)))
-        return float(abs(skew) / max(comm.allreduce(self._scale.size), 1) ** 0.5)
+        skew = allreduce(comm, x @ self._matrix.multiply(y) - np.conj(y @ self._matrix.multiply(x)))
+        return float(abs(skew) / max(allreduce(comm, self._scale.size), 1) ** 0.5)
 
     # Vectors
 
@@ -209,7 +210,7 @@ class SaddlePoint:
         """Return ``a(u, u)``; with the ``data`` of a solve, for ``u`` plus its known field."""
         energy = np.vdot(u, self._product(u) + (2 * data.coupling if data else 0))
         energy -= self._W @ np.abs(self._B.times(u)) ** 2
-        return complex(self._comm.allreduce(energy) + (data.energy if data else 0))
+        return complex(allreduce(self._comm, energy) + (data.energy if data else 0))
 
     def diagonal_norms(self, u: Array) -> FloatArray:
         """Return the two norms with ``D`` in place of ``A``."""
@@ -277,7 +278,7 @@ class SaddlePoint:
         That of an answer is asked for often, in turn with that of some error, so two are kept.
         """
         kept = self._last_products
-        differ = self._comm.allreduce(np.array([not np.array_equal(u, v) for v, _ in kept], int))
+        differ = allreduce(self._comm, np.array([not np.array_equal(u, v) for v, _ in kept], int))
         if differ.all():
             kept.insert(0, (u.copy(), self._matrix.multiply(u)))
         else:

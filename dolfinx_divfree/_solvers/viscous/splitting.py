@@ -28,7 +28,7 @@ from dolfinx_divfree._fem.hooks.tensors import CellMatrices, why_no_tensors
 from dolfinx_divfree._linalg import tolerances
 from dolfinx_divfree._linalg.evidence import Evidence, accepted_answer
 from dolfinx_divfree._linalg.norms import reciprocal
-from dolfinx_divfree._parallel.exchange import anywhere
+from dolfinx_divfree._parallel.messages import anywhere
 from dolfinx_divfree._solvers.darcy.iteration import DarcySolver
 from dolfinx_divfree._solvers.guess import SolutionHistory
 from dolfinx_divfree._solvers.interface import Solver, SolverContext

@@ -14,8 +14,8 @@ from dolfinx_divfree._arrays import FloatArray, IntArray
 from dolfinx_divfree._fem.hooks import geometry
 from dolfinx_divfree._fem.hooks.complex import CellComplex
 from dolfinx_divfree._linalg.sparse import Entries
-from dolfinx_divfree._parallel.exchange import anywhere
 from dolfinx_divfree._parallel.forest import Forest
+from dolfinx_divfree._parallel.messages import anywhere
 from dolfinx_divfree._parallel.spanning import Graph, spanning_forest
 
 _SHORT = 0.6
@@ -51,7 +51,7 @@ def joined_stars(complex: CellComplex, stars: sparse.csr_array) -> sparse.csr_ar
 
     # A vertex whose depth is a multiple of the length loses its parent, and so begins a run.
     parent = np.where(lines.depth % _RUN_LENGTH == 0, -1, lines.parent)
-    first_of_run = Forest(layout, parent, parent, lines.direction).spread(layout.owned)
+    first_of_run = Forest.of_parents(layout, parent).spread(layout.owned)
     members = stars.tocoo()
     entries = Entries(first_of_run[members.row], members.col, members.data)
     return entries.owned_rows(layout, stars.shape[1])

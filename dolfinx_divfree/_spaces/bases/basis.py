@@ -12,10 +12,9 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_divfree._arrays import Array, BoolArray, IntArray, Operator
+from dolfinx_divfree._arrays import BoolArray, IntArray, Operator
 from dolfinx_divfree._fem.hooks.complex import CellComplex
 from dolfinx_divfree._fem.hooks.elements import Dofs
-from dolfinx_divfree._parallel.exchange import Layout, gather
 
 
 @dataclass(frozen=True)
@@ -26,13 +25,13 @@ class Basis:
         matrix: ``Z``, with a row for each dof of the space and a column for each basis function.
         coefficients: A left inverse of ``Z``. It takes the local dofs of ``Z c`` to the owned part
             of ``c``. Calling it is collective.
-        generators: Global index of the columns that are generators: divergence-free fields that
-            are no curls. They are the last columns.
+        generators: Returns the global index of all columns that are generators: divergence-free
+            fields that are no curls. They are the last columns of each rank. Not collective.
     """
 
     matrix: PETSc.Mat
     coefficients: Operator
-    generators: IntArray
+    generators: Callable[[], IntArray]
 
     def require_dimension(self, dim: int) -> None:
         """Raise unless there are ``dim`` columns, where ``dim`` has been counted independently."""
@@ -78,18 +77,3 @@ class SubspaceBasis(Basis):
     load: Operator
     origin: Callable[[int], Origin]
     tree: Callable[[], BoolArray]
-
-
-def whole_tail(columns: Layout, generators: IntArray, r: Array) -> Array:
-    """Return the entries of all generators in an owned reduced vector, on each rank. Collective."""
-    return gather(columns.comm, r[r.size - columns.owns(generators).sum() :])
-
-
-def append_columns(columns: Layout, count: int) -> tuple[Layout, IntArray]:
-    """Return a layout with ``count`` more columns at its end, and their global indices.
-
-    The last rank owns the new columns, so the old ones keep their indices. Not collective.
-    """
-    total = columns.total + count
-    extended = Layout(columns.comm, np.r_[columns.offsets[:-1], total])
-    return extended, np.arange(columns.total, total)

@@ -12,19 +12,20 @@ positive for an outer boundary, and negative for a cavity.
 from dataclasses import dataclass
 from functools import reduce
 
-from mpi4py import MPI
-
 import basix
 import numpy as np
 
-from dolfinx_divfree._arrays import BoolArray, FloatArray, IntArray, accumulate, chunks
+from dolfinx_divfree._arrays import BoolArray, FloatArray, IntArray, chunks
 from dolfinx_divfree._fem.hooks import geometry
 from dolfinx_divfree._fem.hooks.complex import CellComplex
 from dolfinx_divfree._fem.reference.cell import facet_normals
 from dolfinx_divfree._linalg.sparse import Entries
 from dolfinx_divfree._meshes.seams import Nodes, unwrapped
-from dolfinx_divfree._parallel.exchange import Halo, Layout, gather
+from dolfinx_divfree._parallel.exchange import Concatenation, Halo, Layout
 from dolfinx_divfree._parallel.forest import GROUND, Forest
+from dolfinx_divfree._parallel.messages import allreduce
+from dolfinx_divfree._parallel.numbering import GhostedNumbering
+from dolfinx_divfree._parallel.sorting import sorted_places
 from dolfinx_divfree._parallel.spanning import Graph, spanning_forest
 from dolfinx_divfree._spaces.bases.paths import tree_paths
 
@@ -40,47 +41,51 @@ class Cavities:
     """The cavities, numbered by the lower corner of their bounding box: by x, then y, then z.
 
     Attributes:
-        count: Their number, on all ranks.
+        layout: The range of those numbers that each rank owns.
         of_facet: The cavity that each local facet bounds, or -1.
     """
 
-    count: int
+    layout: Layout
     of_facet: IntArray
 
-    def add_nodes(self, nodes: Layout) -> Layout:
-        """Return the layout of a graph's nodes with one more for each cavity, at its end."""
-        return Layout(nodes.comm, np.r_[nodes.offsets[:-1], nodes.total + self.count])
+    def added_to(self, graph: Graph, facets: IntArray) -> Graph:
+        """Return a graph with a node for each cavity, after the other nodes of its rank.
 
-    def node_behind(self, nodes: Layout, facets: IntArray) -> IntArray:
-        """Return the global node behind each boundary facet: that of its cavity, or ``GROUND``.
+        An arc that ends at the ground and lies on a cavity's facet now ends at that node. A closed
+        component that has cavities gets the last of them as its root. Not collective.
 
         Args:
-            nodes: The layout of a graph's nodes, before :meth:`add_nodes`.
-            facets: Local indices of the facets.
+            graph: The graph.
+            facets: The local facet on which each of its arcs lies. It is read only for the arcs
+                that end at the ground.
         """
-        return np.where(self.of_facet[facets] < 0, GROUND, nodes.total + self.of_facet[facets])
+        if not self.layout.total:
+            return graph
+        nodes = Concatenation(graph.nodes, self.layout)
+        ends = [nodes.of_first(each).copy() for each in (graph.tails, graph.heads)]
+        for each in ends:
+            at_ground = each == GROUND
+            each[at_ground] = nodes.of_second(self.of_facet[facets[at_ground]])
+        priorities = np.r_[graph.nodes.owned, graph.nodes.total + self.layout.owned]
+        return Graph(nodes.layout, graph.arcs, ends[0], ends[1], priorities)
 
+    def with_a_path(self, forest: Forest) -> IntArray:
+        """Return the owned indices of those that are no roots, in a forest of :meth:`added_to`.
 
-def cavities_with_a_path(forest: Forest, cavities: Cavities) -> IntArray:
-    """Return the numbers of the cavities that are no roots of a forest, on all ranks. Collective.
+        One is a root only if no flux can pass between it and the outside. It then takes up the flux
+        of the other cavities in its tree. Not collective.
+        """
+        return np.flatnonzero(forest.parent_arc[forest.nodes.size - self.layout.size :] >= 0)
 
-    The cavities are the forest's last nodes. One is a root only if no flux can pass between it and
-    the outside. It then takes up the flux of the other cavities in its tree.
-    """
-    first_cavity_node = forest.nodes.total - cavities.count
-    cavity = forest.nodes.owned - first_cavity_node
-    return gather(forest.nodes.comm, cavity[(cavity >= 0) & (forest.parent_arc >= 0)])
+    def paths(self, forest: Forest, columns: IntArray) -> Entries:
+        """Return a unit flow through such a forest into each of :meth:`with_a_path`. Collective.
 
-
-def cavity_paths(forest: Forest, cavities: Cavities, chosen: IntArray) -> Entries:
-    """Return, in column ``n``, a unit flow through the forest into cavity ``chosen[n]``.
-
-    Collective. The flow comes from the outside, or from the root of the cavity's tree. The rows are
-    the global arcs, and ``chosen`` is the same on all ranks.
-    """
-    sinks = forest.nodes.total - cavities.count + chosen
-    columns = np.flatnonzero(forest.nodes.owns(sinks))
-    return tree_paths(forest, np.full(columns.size, GROUND), sinks[columns], columns)
+        The flow comes from the outside, or from the root of the cavity's tree. The rows are the
+        global arcs, and ``columns`` has the global column of each of this rank's flows.
+        """
+        first_node = forest.nodes.start + forest.nodes.size - self.layout.size
+        sinks = first_node + self.with_a_path(forest)
+        return tree_paths(forest, np.full(sinks.size, GROUND), sinks, columns)
 
 
 @dataclass(frozen=True)
@@ -111,29 +116,23 @@ def find_cavities(complex: CellComplex) -> Cavities:
     forest = boundary.forest
     # A component is labelled by the root of its tree.
     first_ridges = Halo(forest.nodes, boundary.ridges[:, 0])
-    labels = first_ridges.pull(forest.spread(forest.nodes.owned))
+    components = GhostedNumbering(
+        forest.nodes, first_ridges.pull(forest.spread(forest.nodes.owned))
+    )
 
     x = np.ascontiguousarray(complex.mesh.geometry.x[:, : complex.dim])
     vertices = complex.reference.facet_vertices[boundary.positions]
     corners = geometry.cell_nodes(complex.mesh)[boundary.cells[:, None], vertices]
-    component, volumes = _sum_by_label(
-        complex.comm, labels, _gauss_integrals(complex, boundary, x, corners)
-    )
-
-    voids = np.flatnonzero(volumes < 0)
-    on_void = volumes[component] < 0
-    lower_corners = np.full((volumes.size, complex.dim), np.inf)
-    of_facets = reduce(np.minimum, x[corners[on_void].T])
-    accumulate(lower_corners, component[on_void], of_facets, np.minimum)
-    complex.comm.Allreduce(MPI.IN_PLACE, lower_corners, MPI.MIN)
-    order = np.lexsort(lower_corners[voids].T[::-1])  # The last key sorts first.
-    cavity_of_component = np.full(volumes.size, -1)
-    cavity_of_component[voids[order]] = np.arange(voids.size)
+    volumes = components.totals(_gauss_integrals(complex, boundary, x, corners))
+    is_void = volumes < 0
+    lower_corners = components.totals(reduce(np.minimum, x[corners.T]), np.minimum, np.inf)
+    cavity_of_root = np.full(is_void.size, -1)
+    layout, cavity_of_root[is_void] = sorted_places(complex.comm, lower_corners[is_void])
 
     of_facet = np.full(complex.facets.size, -1)
     facets = complex.cell_facets[boundary.cells, boundary.positions]
-    of_facet[facets] = cavity_of_component[component]
-    return Cavities(voids.size, complex.facets.combine(of_facet, np.maximum))
+    of_facet[facets] = components.read(cavity_of_root)
+    return Cavities(layout, complex.facets.combine(of_facet, np.maximum))
 
 
 def _boundary_of(complex: CellComplex) -> _Boundary:
@@ -171,7 +170,7 @@ def _gauss_integrals(
     """
     # An origin near the mesh keeps the terms small, and with them the cancellation in their sum.
     origin = np.array([axis.min(initial=np.inf) for axis in x.T])
-    complex.comm.Allreduce(MPI.IN_PLACE, origin, MPI.MIN)
+    origin = allreduce(complex.comm, origin, np.minimum)
     count = boundary.cells.size
     if Nodes(complex).is_periodic:
         origins, wraps = _periodic_origins(complex, boundary)
@@ -211,20 +210,3 @@ def _periodic_origins(complex: CellComplex, boundary: _Boundary) -> tuple[FloatA
     gaps = np.ptp(shifts, axis=1).max(axis=1)
     sizes = np.abs(arc_vectors).max(axis=(1, 2))
     return shifts[:, :1], gaps > _WRAP_TOLERANCE * sizes
-
-
-def _sum_by_label(
-    comm: MPI.Comm, labels: IntArray, values: FloatArray
-) -> tuple[IntArray, FloatArray]:
-    """Sum the values that have the same label, over all ranks. Collective.
-
-    Returns:
-        The index of each given label among the sorted labels of all ranks, and the sum for each of
-        those. The sums are the same on all ranks.
-    """
-    own_labels = np.unique(labels)
-    own_index = np.searchsorted(own_labels, labels)
-    all_labels, gathered_index = np.unique(gather(comm, own_labels), return_inverse=True)
-    partial_sums = gather(comm, np.bincount(own_index, values, own_labels.size))
-    sums = np.bincount(gathered_index, partial_sums, all_labels.size)
-    return np.searchsorted(all_labels, own_labels)[own_index], sums

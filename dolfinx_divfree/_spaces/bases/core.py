@@ -35,13 +35,15 @@ from scipy import sparse
 
 from dolfinx_divfree._arrays import Array, BoolArray, IntArray
 from dolfinx_divfree._fem.hooks.complex import CellComplex
-from dolfinx_divfree._linalg.sparse import Entries
-from dolfinx_divfree._parallel.exchange import Halo, Layout, gather
+from dolfinx_divfree._linalg.sparse import Rows
+from dolfinx_divfree._parallel.exchange import Concatenation, Halo, Layout
 from dolfinx_divfree._parallel.forest import GROUND
+from dolfinx_divfree._parallel.messages import allreduce
+from dolfinx_divfree._parallel.numbering import GhostedNumbering
 from dolfinx_divfree._parallel.peeling import Peeling
 from dolfinx_divfree._parallel.remainder import Remainder
 from dolfinx_divfree._parallel.spanning import Graph, spanning_forest
-from dolfinx_divfree._spaces.bases.cavities import cavities_with_a_path, cavity_paths, find_cavities
+from dolfinx_divfree._spaces.bases.cavities import find_cavities
 from dolfinx_divfree._spaces.bases.cotree import cotree_edges, free_vertices
 from dolfinx_divfree._spaces.bases.paths import fundamental_cycles
 
@@ -49,7 +51,7 @@ from dolfinx_divfree._spaces.bases.paths import fundamental_cycles
 class LowestOrderBasis:
     """The kept ridges and the generators in ``q = C[:, kept] a + G g``. Construction is collective.
 
-    The generators are the paths into cavities, and then the cycles of the dual graph.
+    A rank's generators are its paths into cavities, and then its cycles of the dual graph.
 
     Attributes:
         complex: The mesh.
@@ -58,9 +60,10 @@ class LowestOrderBasis:
         cotree: The ridges that are neither on a fixed facet nor in the spanning forest of edges.
         kept: Which owned ridges of ``cotree.layout`` are in the cotree and are no belts.
         num_belts: The number of belts on all ranks.
-        forest: A spanning forest of the dual graph, whose nodes are the cells, then the cavities.
-        open_cavities: The numbers of the cavities that have a generator. The same on all ranks.
-        num_generators: The number of generators on all ranks.
+        forest: A spanning forest of the dual graph, whose nodes are a rank's cells, then its
+            cavities.
+        open_cavities: The owned indices of the cavities that have a generator.
+        generator_layout: The layout of the generators.
     """
 
     def __init__(self, complex: CellComplex, fixed: BoolArray) -> None:
@@ -90,30 +93,41 @@ class LowestOrderBasis:
         belts = self._remainder.dependent_columns
         self.kept = self.cotree.off_tree.copy()
         self.kept[belts] = False
-        self.num_belts = complex.comm.allreduce(belts.size)
+        self.num_belts = allreduce(complex.comm, belts.size)
 
         self._closing_facets = self._dual_graph(self._remainder.dependent_rows)
-        self._cycle_layout = Layout.of(complex.comm, self._closing_facets.arcs.size)
-        self.open_cavities = cavities_with_a_path(self.forest, self.cavities)
-        self.num_generators = self.open_cavities.size + self._cycle_layout.total
+        self.open_cavities = self.cavities.with_a_path(self.forest)
+        self._paths_and_cycles = Concatenation(
+            Layout.of(complex.comm, self.open_cavities.size),
+            Layout.of(complex.comm, self._closing_facets.arcs.size),
+        )
+        self.generator_layout = self._paths_and_cycles.layout
 
     @cached_property
     def generators(self) -> sparse.csr_array:
         """``G``, with a row for each owned facet and a column for each generator. Collective."""
         closing = self._closing_facets
-        columns = self.open_cavities.size + self._cycle_layout.owned
+        columns = self.generator_layout.owned[self.open_cavities.size :]
         cycles = fundamental_cycles(
             self.forest, closing.arcs, closing.tails, closing.heads, columns
         )
-        paths = cavity_paths(self.forest, self.cavities, self.open_cavities)
         facets = self.complex.facets.layout
-        return Entries.join([paths, cycles]).owned_rows(facets, self.num_generators)
+        return cycles.owned_rows(facets, self.generator_layout.total) + self._paths
+
+    def generator_order(self) -> IntArray:
+        """Return all generators: the paths in the cavities' order, then the cycles.
+
+        Not collective.
+        """
+        both = self._paths_and_cycles
+        paths = both.of_first(np.arange(both.first.total))
+        return np.r_[paths, both.of_second(np.arange(both.second.total))]
 
     @cached_property
     def num_closed_pieces(self) -> int:
         """The number of pieces of the mesh that no flux can leave. Collective."""
         is_root = self.forest.parent_arc[: self.complex.num_cells] < 0
-        return int(self.complex.comm.allreduce(int(is_root.sum())))
+        return int(allreduce(self.complex.comm, int(is_root.sum())))
 
     def on_ridges(self, values: Array, fill: float = 0) -> Array:
         """Return a value for each local ridge, given one for each owned kept ridge. Collective.
@@ -133,17 +147,25 @@ class LowestOrderBasis:
         return np.asarray(owned[self.kept])
 
     def cavity_fluxes(self, fluxes: Array) -> Array:
-        """Return the flux out of the mesh into each cavity, the same on all ranks. Collective.
+        """Return the flux out of the mesh into each owned cavity. Collective.
 
         Args:
             fluxes: The flux through each owned or local facet.
         """
-        cavity_of_facet = self.cavities.of_facet[: self.complex.facets.layout.size]
-        facets = np.flatnonzero(cavity_of_facet >= 0)
-        outflow = np.where(self.complex.heads[facets] == GROUND, 1, -1) * fluxes[facets]
-        totals = np.zeros(self.cavities.count, dtype=fluxes.dtype)
-        np.add.at(totals, cavity_of_facet[facets], outflow)
-        return np.asarray(self.complex.comm.allreduce(totals))
+        facets, outward, cavities = self._cavity_walls
+        return cavities.totals(outward * fluxes[facets])
+
+    def cavity_fluxes_transposed(self, factors: Array, cavities: IntArray) -> Array:
+        """Return the factors on the owned facets' fluxes, given those on some cavities' fluxes.
+
+        Collective. This is the transpose of :meth:`cavity_fluxes`, for owned indices ``cavities``.
+        """
+        facets, outward, numbering = self._cavity_walls
+        of_cavities = np.zeros(numbering.layout.size, dtype=factors.dtype)
+        of_cavities[cavities] = factors
+        load = np.zeros(self.complex.facets.layout.size, dtype=factors.dtype)
+        load[facets] = outward * numbering.read(of_cavities)
+        return load
 
     def decompose(self, fluxes: Array) -> tuple[Array, Array]:
         """Solve ``q = C[:, kept] a + G g`` for the coefficients. Collective.
@@ -152,12 +174,13 @@ class LowestOrderBasis:
             fluxes: ``q``, on the owned or the local facets. It must be divergence-free.
 
         Returns:
-            The potential ``a`` on the owned kept ridges, and the whole of ``g``.
+            The potential ``a`` on the owned kept ridges, and the owned part of ``g``.
         """
         fluxes = fluxes[: self.complex.facets.layout.size]
         # Neither a curl nor a cycle has a net flux into a cavity.
         of_paths = self.cavity_fluxes(fluxes)[self.open_cavities]
-        fluxes = fluxes - self.generators[:, : of_paths.size] @ of_paths
+        num_cycles = self.generator_layout.size - of_paths.size
+        fluxes = fluxes - self._path_rows.times(np.pad(of_paths, (0, num_cycles)))
 
         # The cycles pass no independent row of the curl matrix, so those rows give the potential.
         potential = self._remainder.solve(fluxes)[self.kept]
@@ -166,16 +189,7 @@ class LowestOrderBasis:
         ridges, signs = self.complex.curl
         closing = self._remainder.dependent_rows
         curl = (self.on_ridges(potential)[ridges[closing]] * signs[closing]).sum(axis=1)
-        of_cycles = gather(self.complex.comm, fluxes[closing] - curl)
-        return potential, np.r_[of_paths, of_cycles]
-
-    def cavity_fluxes_transposed(self, factors: Array, cavities: IntArray) -> Array:
-        """Return the factors on the owned facets' fluxes, given those on some cavities' fluxes."""
-        owned = slice(self.complex.facets.layout.size)
-        of_cavities = np.zeros(self.cavities.count + 1, dtype=factors.dtype)  # The last is for -1.
-        of_cavities[cavities] = factors
-        outward = np.where(self.complex.heads[owned] == GROUND, 1, -1)
-        return np.asarray(outward * of_cavities[self.cavities.of_facet[owned]])
+        return potential, np.r_[of_paths, fluxes[closing] - curl]
 
     def decompose_transposed(self, of_ridges: Array, of_generators: Array) -> Array:
         """Return the linear form that has given values on the curls and the generators. Collective.
@@ -184,7 +198,7 @@ class LowestOrderBasis:
 
         Args:
             of_ridges: Its value on the curl of each owned kept ridge.
-            of_generators: Its value on each generator, the same on all ranks.
+            of_generators: Its value on each owned generator.
 
         Returns:
             Its factor on the flux through each owned facet.
@@ -194,16 +208,16 @@ class LowestOrderBasis:
         ridges, signs = self.complex.curl
         closing = self._remainder.dependent_rows
         load = np.zeros(closing.size, dtype)
-        load[closing] = of_cycles[self._cycle_layout.owned]
+        load[closing] = of_cycles
 
         on_potential = np.zeros(self.kept.size, dtype)
         on_potential[self.kept] = of_ridges
-        if of_cycles.size:
+        if self._paths_and_cycles.second.total:
             to_ridges = Halo(self.cotree.layout, self.cotree.ids[ridges[closing]].ravel())
             to_ridges.push((-signs[closing] * load[closing, None]).ravel(), on_potential)
         load += self._remainder.solve_transposed(on_potential)
 
-        on_paths = self.complex.comm.allreduce(self.generators[:, : of_paths.size].T @ load)
+        on_paths = self._path_rows.transposed_times(load)[: of_paths.size]
         return load + self.cavity_fluxes_transposed(of_paths - on_paths, self.open_cavities)
 
     def generator_loads(self) -> list[Array]:
@@ -212,7 +226,8 @@ class LowestOrderBasis:
         Collective. Each is given by its factor for the flux through each owned facet.
         """
         on_curls = np.zeros(self.kept.sum())
-        return [self.decompose_transposed(on_curls, unit) for unit in np.eye(self.num_generators)]
+        units = (1.0 * (self.generator_layout.owned == each) for each in self.generator_order())
+        return [self.decompose_transposed(on_curls, unit) for unit in units]
 
     def tree_facets(self) -> BoolArray:
         """Return which local facets are in the forest of the dual graph. Collective."""
@@ -222,11 +237,27 @@ class LowestOrderBasis:
     def _dual_graph(self, marked: BoolArray) -> Graph:
         """Return the dual graph on the marked owned facets, with a node for each cavity."""
         graph = self.complex.dual_graph(marked)
-        facets = graph.arcs - self.complex.facets.layout.start
-        behind = self.cavities.node_behind(graph.nodes, facets)
-        tails = np.where(graph.tails == GROUND, behind, graph.tails)
-        heads = np.where(graph.heads == GROUND, behind, graph.heads)
-        return Graph(self.cavities.add_nodes(graph.nodes), graph.arcs, tails, heads)
+        return self.cavities.added_to(graph, graph.arcs - self.complex.facets.layout.start)
+
+    @cached_property
+    def _paths(self) -> sparse.csr_array:
+        """:attr:`generators`, with zeros in the columns of the cycles."""
+        columns = self.generator_layout.owned[: self.open_cavities.size]
+        paths = self.cavities.paths(self.forest, columns)
+        return paths.owned_rows(self.complex.facets.layout, self.generator_layout.total)
+
+    @cached_property
+    def _path_rows(self) -> Rows:
+        """The same, ready for products."""
+        return Rows.of(self._paths, self.generator_layout)
+
+    @cached_property
+    def _cavity_walls(self) -> tuple[IntArray, IntArray, GhostedNumbering]:
+        """The owned facets on cavities, their signs out of the mesh, and those cavities."""
+        of_facet = self.cavities.of_facet[: self.complex.facets.layout.size]
+        facets = np.flatnonzero(of_facet >= 0)
+        outward = np.where(self.complex.heads[facets] == GROUND, 1, -1)
+        return facets, outward, GhostedNumbering(self.cavities.layout, of_facet[facets])
 
 
 def betti_numbers(mesh: Mesh) -> tuple[int, ...]:
@@ -238,13 +269,14 @@ def betti_numbers(mesh: Mesh) -> tuple[int, ...]:
     """
     complex = CellComplex(mesh)
     core = LowestOrderBasis(complex, fixed=np.zeros(complex.facets.size, dtype=bool))
+    num_generators = core.generator_layout.total
     if complex.dim == 2:
         # A stream function is free by a constant on each piece, so one vertex there is dependent.
-        return core.num_belts, core.num_generators
+        return core.num_belts, num_generators
 
     # The Euler characteristic is b0 - b1 + b2 - b3, where b3 counts the pieces without a boundary,
     # as a periodic mesh may have.
     counts = [numbering.layout.total for numbering in complex.numbering]
     euler_characteristic = counts[0] - counts[1] + counts[2] - counts[3]
-    pieces = euler_characteristic + core.num_belts - core.num_generators + core.num_closed_pieces
-    return pieces, core.num_belts, core.num_generators
+    pieces = euler_characteristic + core.num_belts - num_generators + core.num_closed_pieces
+    return pieces, core.num_belts, num_generators

@@ -25,7 +25,8 @@ from dolfinx_divfree._fem.mapping.cardinal import CardinalDofs, CellClass, check
 from dolfinx_divfree._fem.reference.closure import reference_curl, within_closures
 from dolfinx_divfree._linalg.matrices import matrix_from_entries, multiply
 from dolfinx_divfree._linalg.sparse import Entries
-from dolfinx_divfree._spaces.bases.basis import Origin, SubspaceBasis, append_columns, whole_tail
+from dolfinx_divfree._parallel.exchange import Concatenation
+from dolfinx_divfree._spaces.bases.basis import Origin, SubspaceBasis
 from dolfinx_divfree._spaces.bases.core import LowestOrderBasis
 from dolfinx_divfree._spaces.bases.high_order_cotree import HighOrderCotree
 from dolfinx_divfree._spaces.bases.local import embed_fluxes
@@ -132,20 +133,19 @@ def curl_basis(potentials: GaugedPotentials) -> SubspaceBasis:
     dofs = potentials.fluxes
     core = potentials.core
     cotree = potentials.cotree
-    columns, generators = append_columns(cotree.layout, core.num_generators)
+    both = Concatenation(cotree.layout, core.generator_layout)
     flows = embed_fluxes(dofs, core.generators).tocoo()
     entries = Entries.join(
         [
-            potentials.cardinal.images(dofs, cotree.columns, potentials.cell_curl),
-            Entries(dofs.numbering.ids[flows.row], generators[flows.col], flows.data),
+            potentials.cardinal.images(dofs, both.of_first(cotree.columns), potentials.cell_curl),
+            Entries(dofs.numbering.ids[flows.row], both.of_second(flows.col), flows.data),
         ]
     )
-    matrix = matrix_from_entries(dofs.numbering.layout, columns, entries)
+    matrix = matrix_from_entries(dofs.numbering.layout, both.layout, entries)
 
     def coefficients(u: Array) -> Array:
         # Only the ridges' columns and the generators have net fluxes, so the fluxes give those.
         of_ridges, of_generators = core.decompose(dofs.fluxes(u))
-        of_generators = of_generators[columns.owns(generators)]
         potential = np.zeros(cotree.columns.size, dtype=u.dtype)
         potential[cotree.on_ridges] = core.on_ridges(of_ridges)
         with_same_fluxes = dofs.numbering.extend(
@@ -162,12 +162,15 @@ def curl_basis(potentials: GaugedPotentials) -> SubspaceBasis:
         rest = r - multiply(matrix, higher, transpose=True)
         on_potential[cotree.kept] = rest[: cotree.kept.size]
         on_ridges = potentials.cardinal.dofs.numbering.update(on_potential)[cotree.on_ridges]
-        of_generators = whole_tail(columns, generators, rest)
+        of_generators = rest[cotree.kept.size :]
         on_fluxes = core.decompose_transposed(core.of_kept_ridges(on_ridges), of_generators)
         return higher + dofs.fluxes_transposed(on_fluxes)
 
     def origin(column: int) -> Origin:
         cardinal = potentials.cardinal
         return Origin.of_dof("curl", cardinal.dofs, cotree.kept[column], cardinal.of_cells)
+
+    def generators() -> IntArray:
+        return both.of_second(core.generator_order())
 
     return SubspaceBasis(matrix, coefficients, generators, load, origin, core.tree_facets)

@@ -22,9 +22,8 @@ from dolfinx_divfree._fem.reference.closure import within_closures
 from dolfinx_divfree._fem.reference.curl import reference_gradient
 from dolfinx_divfree._linalg.matrices import largest, matrix_from_entries
 from dolfinx_divfree._linalg.sparse import Entries
-from dolfinx_divfree._parallel.exchange import Halo, Layout, gather
+from dolfinx_divfree._parallel.exchange import Concatenation, Halo, Layout
 from dolfinx_divfree._parallel.spanning import Graph, closed_roots
-from dolfinx_divfree._spaces.bases.basis import append_columns
 from dolfinx_divfree._spaces.bases.cotree import free_vertices
 from dolfinx_divfree._spaces.bases.curl_inverse import CurlInverse
 
@@ -35,7 +34,7 @@ _ROUND_OFF = 1e-13
 def curl_free_basis(
     cardinal: CardinalDofs, inverse: CurlInverse, held: BoolArray, belts: BoolArray
 ) -> PETSc.Mat:
-    """Return a matrix whose columns are the gradients, and then a field for each belt. Collective.
+    """Return a matrix whose columns are on each rank gradients, and then belts' fields. Collective.
 
     Args:
         cardinal: The moments or weights of the N1curl space.
@@ -46,16 +45,15 @@ def curl_free_basis(
     comm = cardinal.dofs.complex.comm
     numbering = cardinal.dofs.numbering
     gradients, gradient_columns = _gradients(cardinal, held)
-    parts = [gradients]
-
     num_owned_edges = cardinal.dofs.complex.numbering[1].layout.size
-    num_belts = comm.allreduce(int(belts[:num_owned_edges].sum()))
-    columns, belt_columns = append_columns(gradient_columns, num_belts)
+    both = Concatenation(gradient_columns, Layout.of(comm, int(belts[:num_owned_edges].sum())))
+    parts = [Entries(gradients.rows, both.of_first(gradients.columns), gradients.values)]
+    belt_columns = both.of_second(np.arange(both.second.total))
     for field, column in zip(belt_fields(cardinal, inverse, belts), belt_columns, strict=True):
         field = field.real[: numbering.layout.size]
         rows = np.flatnonzero(np.abs(field) > _ROUND_OFF * largest(comm, field))
         parts.append(Entries.of(numbering.ids[rows], column, field[rows]))
-    return matrix_from_entries(numbering.layout, columns, Entries.join(parts))
+    return matrix_from_entries(numbering.layout, both.layout, Entries.join(parts))
 
 
 def belt_fields(
@@ -72,10 +70,14 @@ def belt_fields(
     """
     edges = cardinal.dofs.complex.numbering[1]
     last_moments = cardinal.of_entities(1)[:, -1]
-    owned_belts = edges.layout.owned[belts[: edges.layout.size]]
-    for belt in gather(edges.layout.comm, owned_belts):
+    owned_belts = np.flatnonzero(belts[: edges.layout.size])
+    layout = Layout.of(edges.layout.comm, owned_belts.size)
+    belt_of_edge = np.full(edges.size, -1)
+    belt_of_edge[owned_belts] = layout.owned
+    edges.update(belt_of_edge)
+    for belt in range(layout.total):
         moments = cardinal.dofs.zeros()
-        moments[last_moments[edges.ids == belt]] = 1
+        moments[last_moments[belt_of_edge == belt]] = 1
         yield inverse.curl_free(inverse.from_moments(moments))
 
 

@@ -23,6 +23,7 @@ import numpy as np
 from dolfinx_divfree._arrays import SCALAR, Array, BoolArray, FloatArray, IntArray, ScalarArray
 from dolfinx_divfree._fem.mapping.cardinal import CardinalDofs, CellClass
 from dolfinx_divfree._fem.reference.curl import ReferenceCurl
+from dolfinx_divfree._parallel.messages import allreduce
 from dolfinx_divfree._parallel.numbering import Numbering
 from dolfinx_divfree._spaces.bases.belted_tree import BeltedTree
 from dolfinx_divfree._spaces.bases.high_order_cotree import HighOrderCotree
@@ -192,7 +193,7 @@ class _CellOperator:
         ]
         # A rank without cells has no matrix, and learns the length of a row from the others.
         own_height = [len(block) for _, block in self._classes[:1]]
-        self._height = max(self._numbering.layout.comm.allgather(own_height))[0]
+        self._height = allreduce(self._numbering.layout.comm, own_height, max)[0]
 
     def apply(self, values: Array) -> ScalarArray:
         """Return the row of each owned cell, given a local vector. Not collective."""

@@ -9,7 +9,7 @@ flow sees only the rest of the pressure, for which ``e.C p = 0``.
 import numpy as np
 
 from dolfinx_divfree._arrays import Array, BoolArray, FloatArray, ScalarArray
-from dolfinx_divfree._parallel.exchange import anywhere
+from dolfinx_divfree._parallel.messages import allreduce, anywhere
 from dolfinx_divfree._parallel.numbering import GhostedNumbering
 from dolfinx_divfree._spaces.bases.sweeps import Sweeps
 
@@ -35,7 +35,7 @@ class Levels:
         self._comm = cells.comm
         # Each closed piece is named by the global index of its root, and the others by -1.
         names = sweeps.piece_sums((1 + cells.owned) * sweeps.closed_roots) - 1
-        largest_name = max(cells.comm.allgather(names.max(initial=0)))
+        largest_name = allreduce(cells.comm, names.max(initial=0), max)
         self._is_one_piece = not anywhere(cells.comm, (names != largest_name).any())
         self._pieces = GhostedNumbering(cells, names)
         self._is_closed = names >= 0
@@ -56,14 +56,10 @@ class Levels:
         """Return the sum over each cell's piece if that is closed, and otherwise zero."""
         if not self.any_closed:
             return np.zeros_like(values)
-        if self._is_one_piece:  # That is the usual case, and needs no exchange by piece.
-            of_ranks = self._comm.allgather(combine.reduce(values, initial=0))
-            return np.broadcast_to(combine.reduce(of_ranks), values.shape)
-        pieces = self._pieces
-        totals = np.zeros(pieces.size, dtype=values.dtype)
-        combine.at(totals, pieces.indices[self._is_closed], values[self._is_closed])
-        totals = pieces.extend(pieces.reduce(totals, combine))
-        return np.append(totals, 0)[pieces.indices]  # An open cell has the index -1.
+        if self._is_one_piece:  # That is the usual case, and spares its root a message from all.
+            total = allreduce(self._comm, combine.reduce(values, initial=0), combine)
+            return np.broadcast_to(total, values.shape)
+        return self._pieces.over_groups(values, combine)
 
     def level(self, amounts: Array) -> ScalarArray:
         """Return the uniform pressure at which each closed piece stores the sum of some amounts."""

@@ -21,9 +21,9 @@ from scipy import sparse
 from dolfinx_divfree._arrays import Array, BoolArray, IntArray
 from dolfinx_divfree._fem.hooks.fluxes import FluxDofs
 from dolfinx_divfree._linalg.matrices import matrix_from_rows
-from dolfinx_divfree._linalg.sparse import Entries, product
-from dolfinx_divfree._parallel.exchange import Layout
-from dolfinx_divfree._spaces.bases.basis import Origin, SubspaceBasis, append_columns, whole_tail
+from dolfinx_divfree._linalg.sparse import Entries, product, with_columns
+from dolfinx_divfree._parallel.exchange import Concatenation, Layout
+from dolfinx_divfree._spaces.bases.basis import Origin, SubspaceBasis
 from dolfinx_divfree._spaces.bases.core import LowestOrderBasis
 
 
@@ -31,7 +31,7 @@ def local_basis(dofs: FluxDofs, core: LowestOrderBasis, active: BoolArray) -> Su
     """Return the divergence-free basis that has the smallest supports. Collective.
 
     The columns of each rank are those of its kept ridges, of its free facets, and of its active
-    cells. The generators come last of all.
+    cells, and then its generators.
 
     Args:
         dofs: The RT or BDM space.
@@ -45,13 +45,13 @@ def local_basis(dofs: FluxDofs, core: LowestOrderBasis, active: BoolArray) -> Su
     per_cell = reference.bubbles.shape[1]
 
     counts = [int(core.kept.sum()), free_facets.size * per_facet, len(interior_dofs) * per_cell]
-    own = Layout.of(dofs.complex.comm, sum(counts))
-    ridge_columns, facet_columns, bubble_columns = np.split(own.owned, np.cumsum(counts[:2]))
-    columns, generators = append_columns(own, core.num_generators)
+    both = Concatenation(Layout.of(dofs.complex.comm, sum(counts)), core.generator_layout)
+    columns = both.layout
+    ridge_columns, facet_columns, bubble_columns, _ = np.split(columns.owned, np.cumsum(counts))
 
-    fluxes = _ridge_curls(core, ridge_columns, own.total)
-    if generators.size:
-        fluxes = sparse.hstack([fluxes, core.generators], format="csr")
+    fluxes = _ridge_curls(core, ridge_columns, columns.total)
+    if core.generator_layout.total:
+        fluxes = fluxes + with_columns(core.generators, both.of_second, columns.total)
 
     higher_order = []
     if per_facet:
@@ -72,12 +72,11 @@ def local_basis(dofs: FluxDofs, core: LowestOrderBasis, active: BoolArray) -> Su
         of_facets = u[dofs.of_facets[free_facets]] @ reference.to_facet_basis[1:].T
         # The interior dofs of the other columns have least norm, so are orthogonal to the bubbles.
         of_bubbles = u[interior_dofs] @ reference.bubbles
-        of_generators = of_generators[columns.owns(generators)]
         return np.r_[of_ridges, of_facets.ravel(), of_bubbles.ravel(), of_generators]
 
     def load(r: Array) -> Array:
-        of_ridges, of_facets, of_bubbles, _ = np.split(r, np.cumsum(counts))
-        on_fluxes = core.decompose_transposed(of_ridges, whole_tail(columns, generators, r))
+        of_ridges, of_facets, of_bubbles, of_generators = np.split(r, np.cumsum(counts))
+        on_fluxes = core.decompose_transposed(of_ridges, of_generators)
         of_facets = of_facets.reshape(free_facets.size, per_facet)
         higher = dofs.zeros()
         higher[dofs.of_facets[free_facets]] = of_facets @ reference.to_facet_basis[1:]
@@ -94,6 +93,9 @@ def local_basis(dofs: FluxDofs, core: LowestOrderBasis, active: BoolArray) -> Su
             return Origin("facet", complex, complex.dim - 1, free_facets[column // per_facet])
         cell = np.flatnonzero(active)[(column - counts[1]) // per_cell]
         return Origin("bubble", complex, complex.dim, cell)
+
+    def generators() -> IntArray:
+        return both.of_second(core.generator_order())
 
     matrix = matrix_from_rows(layout, columns, rows)
     return SubspaceBasis(matrix, coefficients, generators, load, origin, core.tree_facets)

@@ -27,5 +27,5 @@ def selection(rows: Layout, free: BoolArray) -> Basis:
     return Basis(
         matrix=matrix_from_rows(rows, columns, unit_vectors),
         coefficients=lambda u: u[kept],
-        generators=kept[:0],
+        generators=lambda: kept[:0],
     )

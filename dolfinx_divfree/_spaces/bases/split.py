@@ -25,7 +25,7 @@ from dolfinx_divfree._fem.data.walls import Walls
 from dolfinx_divfree._linalg.matrices import matrix_from_rows, owned_rows
 from dolfinx_divfree._linalg.sparse import Entries, product
 from dolfinx_divfree._meshes.parents import Parents, mapped
-from dolfinx_divfree._parallel.exchange import Layout
+from dolfinx_divfree._parallel.exchange import Concatenation, Layout
 from dolfinx_divfree._parallel.numbering import GhostedNumbering
 from dolfinx_divfree._spaces.bases.basis import Origin, SubspaceBasis
 from dolfinx_divfree._spaces.bases.parent_fluxes import ParentFluxes
@@ -58,12 +58,9 @@ def split_basis(
     boundary_dofs = _dofs_with_a_column(parent_fluxes, interior, free, walls)
     flux_columns = Layout.of(rows.comm, lowest.matrix.getLocalSize()[1])
     num_bubbles = int(active.sum()) * reference.bubbles.shape[1]
-    columns = Layout.of(rows.comm, boundary_dofs.size + num_bubbles + flux_columns.size)
+    both = Concatenation(Layout.of(rows.comm, boundary_dofs.size + num_bubbles), flux_columns)
+    columns = both.layout
     shape = (rows.size, columns.total)
-
-    def column_of_flux(ids: IntArray) -> IntArray:
-        """Return where global columns of ``lowest`` go: to the end of their rank's columns."""
-        return ids + (columns.offsets - flux_columns.offsets)[flux_columns.owner(ids) + 1]
 
     # The values on the parents' boundaries, of the columns of the third and of the first kind.
     with_flux, flux_scales = _scaled_flux_fields(parent_fluxes, lowest, flux_columns)
@@ -73,7 +70,7 @@ def split_basis(
         traces = product(walls.on_space(walls.forward), traces, rows)
     traces -= _on_flux_dofs(parent_fluxes, product(parent_fluxes.fluxes, traces, rows))
     traces += sparse.csr_array(
-        (with_flux.data, column_of_flux(with_flux.indices), with_flux.indptr), shape
+        (with_flux.data, both.of_second(with_flux.indices), with_flux.indptr), shape
     )
 
     # The values inside the active parents, with a row for each of their interior dofs.
@@ -109,7 +106,7 @@ def split_basis(
         factors[active] = of_bubbles.reshape(len(bubble_scales), per_parent) * bubble_scales
         inside = mapped(parents.to_reference.transpose(0, 2, 1), factors @ reference.bubbles.T)
         return (
-            (walls.apply(walls.backward.T, components) if walls else components)
+            (walls.apply_transposed(walls.backward, components) if walls else components)
             + parents.push(inside, interior)
             + parent_fluxes.fluxes_transposed(lowest.load(of_fluxes * flux_scales))
         )
@@ -130,7 +127,9 @@ def split_basis(
         fluxes[coarse.of_facets[lowest.tree()]] = 1
         return np.asarray(parent_fluxes.embed(fluxes)[dofs.of_entities(parents.dim - 1)].any(1))
 
-    generators = column_of_flux(lowest.generators)
+    def generators() -> IntArray:
+        return both.of_second(lowest.generators())
+
     basis_matrix = matrix_from_rows(rows, columns, matrix)
     return SubspaceBasis(basis_matrix, coefficients, generators, load, origin, tree)
 

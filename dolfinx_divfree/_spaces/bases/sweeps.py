@@ -38,8 +38,8 @@ class Sweeps:
 
         Args:
             dofs: The RT or BDM space.
-            forest: A spanning forest whose nodes are the cells, then any cavities, and whose arcs
-                are free facets.
+            forest: A spanning forest whose nodes are a rank's cells, then any cavities, and whose
+                arcs are free facets.
         """
         self.complex = dofs.complex
         self._dofs = dofs
@@ -56,7 +56,7 @@ class Sweeps:
                 the cells change.
             source: The moments of the source, shape ``(owned cells, polynomials)``. In each closed
                 piece, it must balance the outflow of ``u``.
-            cavity_flux: The flux to add into each cavity, if the forest has nodes for them.
+            cavity_flux: The flux to add into each owned cavity, if the forest has nodes for them.
         """
         dofs = self._dofs
         facets = self.complex.facets
@@ -65,8 +65,7 @@ class Sweeps:
         # The net outflow that a cell lacks is sent along the forest.
         defect = source - dofs.divergence(u)
         supply = self._on_nodes(defect[:, 0])
-        owns_cavities = supply.size > num_cells
-        if cavity_flux is not None and owns_cavities:
+        if cavity_flux is not None:
             supply[num_cells:] = -cavity_flux
         flow = self._forest.sweep_to_roots(supply)
         fluxes = np.zeros(facets.layout.size, u.dtype)

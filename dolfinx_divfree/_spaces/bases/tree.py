@@ -24,12 +24,12 @@ from dolfinx_divfree._fem.mapping.cardinal import CardinalDofs
 from dolfinx_divfree._fem.reference.functionals import multi_indices
 from dolfinx_divfree._linalg.matrices import matrix_from_entries, multiply, require_indexable
 from dolfinx_divfree._linalg.sparse import Entries
-from dolfinx_divfree._parallel.exchange import Halo, Layout
+from dolfinx_divfree._parallel.exchange import Concatenation, Halo, Layout
 from dolfinx_divfree._parallel.forest import GROUND, Forest
 from dolfinx_divfree._parallel.memory import require_memory
+from dolfinx_divfree._parallel.messages import allreduce
 from dolfinx_divfree._parallel.spanning import Graph, shortest_path_forest, spanning_forest
-from dolfinx_divfree._spaces.bases.basis import Origin, SubspaceBasis, append_columns, whole_tail
-from dolfinx_divfree._spaces.bases.cavities import cavities_with_a_path, cavity_paths
+from dolfinx_divfree._spaces.bases.basis import Origin, SubspaceBasis
 from dolfinx_divfree._spaces.bases.core import LowestOrderBasis
 from dolfinx_divfree._spaces.bases.paths import fundamental_cycles
 
@@ -82,16 +82,17 @@ def tree_basis(
     heads = graph.heads[off_tree]
     _require_memory_for_cycles(cardinal, forest, tails, heads)
 
-    cycle_columns = Layout.of(layout.comm, arcs.size)
-    open_cavities = cavities_with_a_path(forest, core.cavities)
-    columns, generators = append_columns(cycle_columns, open_cavities.size)
-    paths = cavity_paths(forest, core.cavities, open_cavities)
+    open_cavities = core.cavities.with_a_path(forest)
+    both = Concatenation(*(Layout.of(layout.comm, each.size) for each in (arcs, open_cavities)))
+    columns = both.layout
+    cycle_columns, path_columns = np.split(columns.owned, [arcs.size])
+    paths = core.cavities.paths(forest, path_columns)
     # A generator carries a unit flux, and these are the dofs that it then has.
     unit_flux = _SMALL_FACES_SHARE if has_small_faces and dofs.degree == 2 else 1.0
     flows = Entries.join(
         [
-            fundamental_cycles(forest, arcs, tails, heads, cycle_columns.owned),
-            Entries(paths.rows, generators[paths.columns], unit_flux * paths.values),
+            fundamental_cycles(forest, arcs, tails, heads, cycle_columns),
+            Entries(paths.rows, paths.columns, unit_flux * paths.values),
         ]
     )
     # The flows are in moments or weights, and the basis must be in DOLFINx's dofs.
@@ -101,13 +102,13 @@ def tree_basis(
         # An arc off the tree is in its own cycle, and in no other column.
         of_cycles = multiply(cardinal.forward, u)[arcs - layout.start]
         of_generators = core.cavity_fluxes(dofs.fluxes(u))[open_cavities]
-        return np.r_[of_cycles, of_generators[columns.owns(generators)]]
+        return np.r_[of_cycles, of_generators]
 
     def load(r: Array) -> Array:
         on_arcs = dofs.zeros()
         on_arcs[arcs - layout.start] = r[: arcs.size]
         of_cycles = dofs.numbering.extend(multiply(cardinal.forward, on_arcs, transpose=True))
-        on_fluxes = core.cavity_fluxes_transposed(whole_tail(columns, generators, r), open_cavities)
+        on_fluxes = core.cavity_fluxes_transposed(r[arcs.size :], open_cavities)
         return of_cycles + dofs.fluxes_transposed(on_fluxes)
 
     def origin(column: int) -> Origin:
@@ -116,6 +117,9 @@ def tree_basis(
     def tree() -> BoolArray:
         facet_arcs = cardinal.of_entities(dofs.complex.dim - 1)
         return np.asarray(dofs.numbering.extend(in_tree)[facet_arcs].any(axis=1))
+
+    def generators() -> IntArray:
+        return both.of_second(np.arange(both.second.total))
 
     return SubspaceBasis(matrix, coefficients, generators, load, origin, tree)
 
@@ -152,18 +156,16 @@ def _divergence_graph(cardinal: CardinalDofs, core: LowestOrderBasis, active: Bo
     _set_interior_ends(ends, interior_arcs, cardinal, node_numbers, first_nodes)
     dofs.numbering.combine(ends, np.maximum)
 
-    # An end that is in no cell is a cavity, or the ground.
-    boundary_facets = np.flatnonzero(complex.on_boundary)
-    behind = core.cavities.node_behind(nodes, boundary_facets)[:, None, None]
-    boundary_arcs = facet_arcs[boundary_facets]
-    ends[boundary_arcs] = np.where(ends[boundary_arcs] < 0, behind, ends[boundary_arcs])
-
     is_free = np.ones(len(ends), dtype=bool)
     is_free[facet_arcs[core.fixed]] = False
     is_free[interior_arcs[~active]] = False
     arcs = np.flatnonzero(is_free[: dofs.numbering.layout.size])
     tails, heads = ends[arcs].T
-    return Graph(core.cavities.add_nodes(nodes), dofs.numbering.ids[arcs], tails, heads)
+    # An end that is in no cell is a cavity, or the ground.
+    facet_of_arc = np.full(len(ends), -1)
+    facet_of_arc[facet_arcs] = np.arange(len(facet_arcs))[:, None]
+    graph = Graph(nodes, dofs.numbering.ids[arcs], tails, heads)
+    return core.cavities.added_to(graph, facet_of_arc[arcs])
 
 
 def _set_facet_ends(
@@ -258,7 +260,7 @@ def _require_memory_for_cycles(
     require_memory(
         comm,
         flow_entries * (_BYTES_PER_FLOW_ENTRY + _BYTES_PER_MATRIX_ENTRY * fill),
-        f"A tree basis with {comm.allreduce(flow_entries):,} entries or more",
+        f"A tree basis with {allreduce(comm, flow_entries):,} entries or more",
         'Use search="bfs", or the default basis="local".',
     )
     require_indexable(comm, int(flow_entries * fill), "matrix entries on one rank")

@@ -23,16 +23,17 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse import csgraph
 from scipy.spatial import KDTree
 
 from dolfinx_divfree._arrays import Array, BoolArray, FloatArray, IntArray, ScalarArray
 from dolfinx_divfree._fem.hooks.complex import CellComplex
 from dolfinx_divfree._fem.hooks.fluxes import FluxDofs
 from dolfinx_divfree._linalg.matrices import matrix_from_rows, multiply, owned_rows
-from dolfinx_divfree._parallel.exchange import Halo, Layout, anywhere, gather
+from dolfinx_divfree._linalg.sparse import Entries, Rows, product, with_columns
+from dolfinx_divfree._parallel.exchange import Concatenation, Halo, Layout
 from dolfinx_divfree._parallel.forest import GROUND, Forest
+from dolfinx_divfree._parallel.messages import anywhere, gather
+from dolfinx_divfree._parallel.numbering import GhostedNumbering
 from dolfinx_divfree._parallel.spanning import spanning_forest
 from dolfinx_divfree._spaces.bases.basis import Origin, SubspaceBasis
 from dolfinx_divfree._spaces.bases.local import embed_fluxes
@@ -62,14 +63,14 @@ class _WeakColumns:
             partner. The layout of its nodes is that of the columns.
     """
 
-    fluxes: sparse.csr_array
+    fluxes: Rows
     partners: Forest
 
 
 class WeakFacets:
     """Tells open facets from weak ones, and adds the weak ones' columns to a basis.
 
-    Construction and every method are collective. They gather the weak facets, which form a surface.
+    Construction and every method are collective.
 
     Attributes:
         is_open: Which local facets the trees and the lowest-order basis may use.
@@ -117,13 +118,13 @@ class WeakFacets:
         weak_columns = self._columns
         weak = weak_columns.partners.nodes
         old = Layout.of(comm, open_basis.matrix.getLocalSize()[1])
-        new = Layout.of(comm, weak.size + old.size)
 
         # On each rank the weak facets' columns come first, so that the generators stay last.
-        weak_starts = new.offsets[:-1]
-        old_starts = weak_starts + np.diff(weak.offsets)
-        rows = _shift_columns(embed_fluxes(dofs, weak_columns.fluxes), weak, weak_starts, new.total)
-        rows += _shift_columns(owned_rows(open_basis.matrix), old, old_starts, new.total)
+        both = Concatenation(weak, old)
+        new = both.layout
+        weak_fields = embed_fluxes(dofs, weak_columns.fluxes.with_global_columns())
+        rows = with_columns(weak_fields, both.of_first, new.total)
+        rows += with_columns(owned_rows(open_basis.matrix), both.of_second, new.total)
 
         def coefficients(u: Array) -> Array:
             of_weak = self._coefficients(u, dofs)
@@ -144,7 +145,9 @@ class WeakFacets:
                 return open_basis.origin(column - weak.size)
             return Origin("cycle", self._complex, self._complex.dim - 1, self._owned_weak()[column])
 
-        generators = open_basis.generators + new.total - old.total
+        def generators() -> IntArray:
+            return both.of_second(open_basis.generators())
+
         return SubspaceBasis(matrix, coefficients, generators, load, origin, open_basis.tree)
 
     def open_part(self, u: Array, dofs: FluxDofs) -> ScalarArray:
@@ -156,9 +159,9 @@ class WeakFacets:
         """
         if not self._any_weak:
             return u
-        columns = self._columns
-        coefficients = gather(self._complex.comm, self._coefficients(u, dofs))
-        fluxes = self._complex.facets.extend(columns.fluxes @ coefficients)
+        fluxes = self._complex.facets.extend(
+            self._columns.fluxes.times(self._coefficients(u, dofs))
+        )
         u = u.copy()
         u[dofs.of_facets] -= fluxes[:, None] * dofs.reference.facet_basis[:, 0]
         return u
@@ -179,27 +182,33 @@ class WeakFacets:
     def _join_pieces(self) -> None:
         """Open the strongest weak facets between the pieces that the strong facets leave apart.
 
-        Where the facets between two pieces are all too weak for that, they are closed.
+        Where the facets between two pieces are all too weak for that, they are closed. This is
+        Boruvka's method: each closed piece opens its strongest facet, and then the pieces are found
+        anew, until none can open one.
         """
         complex = self._complex
-        comm = complex.comm
-        weak = self._owned_weak()
-        forest = spanning_forest(complex.dual_graph(self.is_open))
-        # A closed piece is labelled by its root. The outside, and all that is open to it, is 0.
-        labels = forest.spread(complex.cells.owned + 1)
-        ends = Halo(complex.cells, np.r_[complex.tails[weak], complex.heads[weak]]).pull(labels)
-        ends = np.sort(ends.reshape(2, -1).T)
-        is_link = ends[:, 0] != ends[:, 1]
-        links = weak[is_link]
+        while True:
+            weak = self._owned_weak()
+            forest = spanning_forest(complex.dual_graph(self.is_open))
+            # A closed piece is named by its root. The outside, and all that is open to it, is -1.
+            names = forest.spread(complex.cells.owned + 1) - 1
+            cells = np.r_[complex.tails[weak], complex.heads[weak]]
+            ends = Halo(complex.cells, cells).pull(names, -1).reshape(2, -1)
+            is_link = ends[0] != ends[1]
 
-        layout = Layout.of(comm, links.size)
-        strengths = gather(comm, self._strengths[links])
-        all_ends = gather(comm, ends[is_link])
-        if not all_ends.size:
-            return
-        in_forest, stays_apart = _maximum_spanning_forest(all_ends, strengths)
-        self.is_open |= complex.facets.mark(links[in_forest[layout.owned]])
-        self.is_weak &= ~complex.facets.mark(links[(in_forest | stays_apart)[layout.owned]])
+            # Each link stands twice, once for the piece at either end. Of equals, the last is best.
+            links = np.tile(weak[is_link], 2)
+            pieces = GhostedNumbering(complex.cells, ends[:, is_link].ravel())
+            strengths = self._strengths[links]
+            is_best = strengths == pieces.over_groups(strengths, np.maximum)
+            ids = np.where(is_best, complex.facets.ids[links], -1)
+            is_best &= ids == pieces.over_groups(ids, np.maximum, -1)
+            opened = links[is_best & (strengths > MIN_STRENGTH)]
+            if not anywhere(complex.comm, opened.size):
+                self.is_weak &= ~complex.facets.mark(links)
+                return
+            self.is_open |= complex.facets.mark(opened)
+            self.is_weak &= ~self.is_open
 
     @cached_property
     def _columns(self) -> _WeakColumns:
@@ -212,86 +221,53 @@ class WeakFacets:
         cycles = fundamental_cycles(
             forest, complex.facets.ids[weak], complex.tails[weak], complex.heads[weak], layout.owned
         )
-        strengths = gather(comm, self._strengths[weak])
-        centres = gather(comm, self._centres[weak])
-        partners = _choose_partners(strengths, centres)
+        partners = _choose_partners(layout, self._strengths[weak], self._centres[weak])
 
-        paired = np.flatnonzero(partners >= 0)
-        to_partner = sparse.csr_array(
-            (np.ones(paired.size), (partners[paired], paired)), (layout.total, layout.total)
-        )
-        signs = sparse.diags_array(1.0 * gather(comm, self._signs[weak]))
-        differences = (signs @ (sparse.eye_array(layout.total) - to_partner)).tocsr()
+        # Column j of this matrix holds the multiples of the cycles that make up column j.
+        signs = 1.0 * self._signs[weak]
+        to_partners = Entries(partners, layout.owned, -Halo(layout, partners).pull(signs))
+        parts = [Entries(layout.owned, layout.owned, signs), to_partners.where(partners >= 0)]
+        differences = Entries.join(parts).owned_rows(layout, layout.total)
         # Where two cycles share the way to an opening, it cancels.
-        fluxes = cycles.owned_rows(complex.facets.layout, layout.total) @ differences
+        cycle_fluxes = cycles.owned_rows(complex.facets.layout, layout.total)
+        fluxes = product(cycle_fluxes, differences, layout)
         fluxes.eliminate_zeros()
-
-        # Only sums over subtrees are taken in this forest, which read neither arcs nor directions.
-        parent = partners[layout.owned]
-        no_direction = np.zeros(weak.size, dtype=np.int8)
-        return _WeakColumns(fluxes, Forest(layout, parent, parent, no_direction))
+        return _WeakColumns(Rows.of(fluxes, layout), Forest.of_parents(layout, partners))
 
 
-def _shift_columns(
-    rows: sparse.csr_array, layout: Layout, starts: IntArray, width: int
-) -> sparse.csr_array:
-    """Return rows with each rank's global columns moved, as one block, into a wider matrix.
+def _choose_partners(layout: Layout, strengths: FloatArray, centres: FloatArray) -> IntArray:
+    """Return for each owned facet a near one that is at least about as strong. Collective.
 
-    Args:
-        rows: The rows.
-        layout: The layout of their columns.
-        starts: For each rank, the new index of its first column.
-        width: The new number of columns.
+    That is a global index, or -1 for the strongest of all. Only the strongest of each rank has its
+    partner on another.
     """
-    shifts = starts - layout.offsets[:-1]
-    columns = rows.indices + shifts[layout.owner(rows.indices)]
-    return sparse.csr_array((rows.data, columns, rows.indptr), (rows.shape[0], width))
-
-
-def _maximum_spanning_forest(ends: IntArray, strengths: FloatArray) -> tuple[BoolArray, BoolArray]:
-    """Span a graph with its strongest arcs, of those that are above :data:`MIN_STRENGTH`.
-
-    Args:
-        ends: The labels of each arc's nodes, the lower one first. Shape ``(arcs, 2)``.
-        strengths: The strength of each arc.
-
-    Returns:
-        Which arcs are in the forest, and which have their ends in different trees of it.
-    """
-    labels, ends = np.unique(ends, return_inverse=True)
-    ends = ends.astype(np.int32).reshape(-1, 2)
-    by_strength = np.argsort(-strengths, kind="stable")
-    by_strength = by_strength[strengths[by_strength] > MIN_STRENGTH]
-
-    # Of parallel arcs, the strongest stays. An arc's weight is its place in the order, counted from
-    # 1, so that the weights in a minimum spanning forest say which arcs it has.
-    _, places = np.unique(ends[by_strength], axis=0, return_index=True)
-    tails, heads = ends[by_strength[places]].T
-    graph = sparse.csr_array((1.0 + places, (tails, heads)), (labels.size, labels.size))
-    chosen_places = csgraph.minimum_spanning_tree(graph).data.astype(int) - 1
-    in_forest = np.zeros(len(ends), dtype=bool)
-    in_forest[by_strength[chosen_places]] = True
-
-    _, components = csgraph.connected_components(graph, directed=False)
-    return in_forest, components[ends[:, 0]] != components[ends[:, 1]]
-
-
-def _choose_partners(strengths: FloatArray, centres: FloatArray) -> IntArray:
-    """Return for each facet a near one that is at least about as strong, or -1 for the strongest.
-
-    The result is the same on all ranks, given the same arrays.
-    """
+    comm = layout.comm
     # Strengths count in steps of a factor of 4. Within a step the order is random, which keeps the
     # chains of partners short.
-    priorities = np.floor(np.log2(strengths) / 2) + np.random.default_rng(0).random(strengths.size)
-    partners = np.full(strengths.size, -1)
-    unpaired = np.arange(strengths.size)
-    while unpaired.size > 1:
-        points = centres[unpaired]
-        _, nearest = KDTree(points).query(points, min(_NEIGHBOURS, unpaired.size))
-        neighbours = unpaired[nearest]
-        is_stronger = priorities[neighbours] > priorities[unpaired, None]
-        found = is_stronger.any(axis=1)
-        partners[unpaired[found]] = neighbours[found, is_stronger[found].argmax(axis=1)]
-        unpaired = unpaired[~found]
+    lots = np.random.default_rng(comm.rank).random(strengths.size)
+    priorities = np.floor(np.log2(strengths) / 2) + lots
+    partners = _nearby_superiors(priorities, centres)
+    strongest = np.flatnonzero(partners < 0)
+    partners += layout.start
+
+    ids = gather(comm, layout.start + strongest)
+    leaders = gather(comm, np.c_[priorities[strongest], centres[strongest]])
+    of_leaders = np.append(ids, -1)[_nearby_superiors(leaders[:, 0], leaders[:, 1:])]
+    partners[strongest] = of_leaders[layout.owns(ids)]
     return partners
+
+
+def _nearby_superiors(priorities: FloatArray, points: FloatArray) -> IntArray:
+    """Return for each point a near one of a higher priority, or -1 for the highest."""
+    superiors = np.full(priorities.size, -1)
+    unpaired = np.arange(priorities.size)
+    while unpaired.size > 1:
+        _, nearest = KDTree(points[unpaired]).query(
+            points[unpaired], min(_NEIGHBOURS, unpaired.size)
+        )
+        neighbours = unpaired[nearest]
+        is_higher = priorities[neighbours] > priorities[unpaired, None]
+        found = is_higher.any(axis=1)
+        superiors[unpaired[found]] = neighbours[found, is_higher[found].argmax(axis=1)]
+        unpaired = unpaired[~found]
+    return superiors

@@ -24,7 +24,7 @@ import numpy as np
 
 from dolfinx_divfree._arrays import Array, FloatArray, ScalarArray
 from dolfinx_divfree._errors import SingleWarning, require, shown
-from dolfinx_divfree._parallel.exchange import anywhere
+from dolfinx_divfree._parallel.messages import allreduce, anywhere
 from dolfinx_divfree._spaces.bases.sweeps import Sweeps
 
 ROUND_OFF = 1e-11
@@ -208,7 +208,7 @@ def _report_imbalance(
 
     # All ranks warn with the same words, those of one rank that has something to say.
     own_message = f"{finding} spread evenly over the piece. {advice}" if finding else ""
-    message = max(comm.allgather(own_message))
+    message = allreduce(comm, own_message, max)
     if message:
         severity = int(anywhere(comm, is_large.any()))
         warning.warn(f"{message} Later solves do not repeat this.", severity)

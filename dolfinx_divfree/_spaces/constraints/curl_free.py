@@ -25,7 +25,7 @@ from dolfinx_divfree._arrays import Array, BoolArray, ScalarArray
 from dolfinx_divfree._fem.hooks.forms import AnyForm, fingerprint
 from dolfinx_divfree._fem.mapping.cardinal import CardinalDofs
 from dolfinx_divfree._linalg.matrices import largest
-from dolfinx_divfree._parallel.exchange import anywhere
+from dolfinx_divfree._parallel.messages import anywhere
 from dolfinx_divfree._spaces.bases.belted_tree import BeltedTree
 from dolfinx_divfree._spaces.bases.curl_free import curl_free_basis
 from dolfinx_divfree._spaces.bases.curl_inverse import CurlInverse

@@ -26,7 +26,7 @@ from dolfinx_divfree._fem.hooks.forms import AnyForm, assemble_rows, compile_for
 from dolfinx_divfree._fem.hooks.tensors import CellMatrices, why_no_tensors
 from dolfinx_divfree._linalg.matrices import largest
 from dolfinx_divfree._linalg.sparse import Rows
-from dolfinx_divfree._parallel.exchange import anywhere
+from dolfinx_divfree._parallel.messages import anywhere
 
 _TEST = 0
 """UFL's number of the test function."""

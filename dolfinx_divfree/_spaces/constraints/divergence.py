@@ -33,7 +33,7 @@ from dolfinx_divfree._fem.data.source import Source
 from dolfinx_divfree._fem.data.values import Data, interpolation_order
 from dolfinx_divfree._fem.hooks.fluxes import FluxDofs
 from dolfinx_divfree._linalg.matrices import require_indexable
-from dolfinx_divfree._parallel.exchange import anywhere
+from dolfinx_divfree._parallel.messages import allreduce, anywhere, gather, send
 from dolfinx_divfree._parallel.spanning import closed_roots, spanning_forest
 from dolfinx_divfree._spaces.bases.basis import SubspaceBasis
 from dolfinx_divfree._spaces.bases.cavities import Cavities
@@ -183,13 +183,15 @@ class Divergence(Solenoidal):
         core = self.core
         dofs = self.dofs
         comm = dofs.complex.comm
+        cavities = core.cavities.layout
         require(
             comm,
-            wanted.shape == (core.cavities.count,) and np.isfinite(wanted).all(),
-            f"cavity_flux must hold one finite number for each of the {core.cavities.count} "
+            wanted.shape == (cavities.total,) and np.isfinite(wanted).all(),
+            f"cavity_flux must hold one finite number for each of the {cavities.total} "
             "cavities, in the order of V0.cavities.",
         )
-        wanted = comm.bcast(wanted)
+        given = np.arange(cavities.total if comm.rank == 0 else 0)
+        (wanted,) = send(comm, cavities.owner(given), wanted[given])
         u = targets.boundary.copy()
         # Unlike the forest of self.sweeps, that of the core has a node for each cavity.
         sweeps = Sweeps(dofs, core.forest)
@@ -197,15 +199,16 @@ class Divergence(Solenoidal):
 
         fluxes = dofs.fluxes(u)
         found = core.cavity_fluxes(fluxes)
-        scale = comm.allreduce(np.abs(fluxes[dofs.complex.on_boundary]).sum())
-        scale += comm.allreduce(np.abs(targets.source).sum())
-        is_missed = np.abs(found - wanted) > ROUND_OFF * scale
-        if is_missed.any():
-            n = is_missed.argmax()
-            raise ValueError(
-                f"Cavity {n} cannot take the flux {shown(wanted[n])}: the boundary conditions, the "
-                f"source and the other cavities leave it {shown(found[n], 12)}. Ask for that."
-            )
+        scale = allreduce(comm, np.abs(fluxes[dofs.complex.on_boundary]).sum())
+        scale += allreduce(comm, np.abs(targets.source).sum())
+        missed = np.flatnonzero(np.abs(found - wanted) > ROUND_OFF * scale)
+        messages = (
+            f"Cavity {cavities.start + n} cannot take the flux {shown(wanted[n])}: the boundary "
+            f"conditions, the source and the other cavities leave it {shown(found[n], 12)}. Ask "
+            "for that."
+            for n in missed
+        )
+        require(comm, not missed.size, next(messages, ""))
         return u
 
     def piece_sums(self, values: Array) -> Array:
@@ -239,7 +242,7 @@ class Divergence(Solenoidal):
         The generators are the columns of the default basis that are no curls.
         """
         _, of_generators = self.core.decompose(self.dofs.fluxes(u))
-        return of_generators
+        return gather(self.dofs.comm, of_generators)[self.core.generator_order()]
 
     def generator_loads(self) -> list[ScalarArray]:
         """Return independent linear forms that vanish on all curls, one for each generator."""
@@ -322,7 +325,7 @@ class Divergence(Solenoidal):
                 np.count_nonzero(self.closed_roots),
             ]
         )
-        num_free, num_active, num_closed = self.dofs.complex.comm.allreduce(own_counts).tolist()
+        num_free, num_active, num_closed = allreduce(self.dofs.complex.comm, own_counts).tolist()
         moments_per_cell = len(self.dofs.reference.matrix)
         rank = num_active * moments_per_cell - num_closed
         return num_free - rank, num_closed

@@ -32,7 +32,7 @@ from dolfinx_divfree._fem.data.values import Data
 from dolfinx_divfree._fem.hooks.elements import Dofs
 from dolfinx_divfree._fem.mapping.cardinal import CardinalDofs
 from dolfinx_divfree._linalg.matrices import matrix_from_entries, multiply
-from dolfinx_divfree._parallel.exchange import anywhere
+from dolfinx_divfree._parallel.messages import anywhere
 from dolfinx_divfree._spaces.bases.basis import Origin, SubspaceBasis
 from dolfinx_divfree._spaces.bases.belted_tree import BeltedTree
 from dolfinx_divfree._spaces.bases.curl_free import belt_fields
@@ -124,7 +124,7 @@ class Gauge(SpaceConstraint):
         return SubspaceBasis(
             matrix,
             coefficients=lambda u: multiply(cardinal.forward, u)[cotree.kept],
-            generators=np.empty(0, dtype=np.int64),
+            generators=lambda: np.empty(0, dtype=np.int64),
             load=load,
             origin=lambda n: Origin.of_dof("cotree", dofs, cotree.kept[n], cardinal.of_cells),
             tree=lambda: tree,

@@ -36,6 +36,7 @@ from dolfinx_divfree._fem.hooks.fluxes import FluxDofs
 from dolfinx_divfree._fem.hooks.meshes import require_straight_simplices
 from dolfinx_divfree._fem.hooks.pressures import Pressures
 from dolfinx_divfree._meshes.parents import Parents, mapped
+from dolfinx_divfree._parallel.messages import allreduce
 from dolfinx_divfree._spaces.bases.basis import SubspaceBasis
 from dolfinx_divfree._spaces.bases.cavities import Cavities, find_cavities
 from dolfinx_divfree._spaces.bases.parent_fluxes import ParentFluxes
@@ -130,7 +131,7 @@ class SplitDivergence(Solenoidal):
         # Each moment of the divergence is an equation. One in each closed piece is redundant.
         num_unknowns = is_unknown[: dofs.numbering.layout.size].sum()
         num_equations = self.active.sum() * self.pressures.shape[1]
-        surplus = complex.comm.allreduce(int(num_unknowns - num_equations))
+        surplus = allreduce(complex.comm, int(num_unknowns - num_equations))
         self.dim = surplus + self.coarse.num_closed
 
     @cached_property
@@ -192,8 +193,10 @@ class SplitDivergence(Solenoidal):
         walls = self.walls
         if not walls:
             return load * self.free
-        in_wall_frames = walls.free_components(self.free) * walls.apply(walls.forward.T, load)
-        return walls.apply(walls.backward.T, in_wall_frames)
+        in_wall_frames = walls.free_components(self.free) * walls.apply_transposed(
+            walls.forward, load
+        )
+        return walls.apply_transposed(walls.backward, in_wall_frames)
 
     def lift(self, start: Array, targets: Targets) -> ScalarArray:
         """Return a field that has the targets' source, given one that has the boundary values.

@@ -29,7 +29,7 @@ from dolfinx_divfree._fem.data.values import Data
 from dolfinx_divfree._fem.hooks.forms import Blocks, compile_form
 from dolfinx_divfree._fem.hooks.spaces import Space
 from dolfinx_divfree._linalg.matrices import matrix_from_rows
-from dolfinx_divfree._parallel.exchange import anywhere
+from dolfinx_divfree._parallel.messages import allreduce, anywhere
 from dolfinx_divfree._spaces.bases.basis import Basis
 from dolfinx_divfree._spaces.bases.selection import selection
 from dolfinx_divfree._spaces.constraints.divergence import Divergence
@@ -55,7 +55,7 @@ class MixedVelocity(Plain):
         self.companions: list[int] = []
         if flow.walls:
             is_unknown = flow.walls.free_components(self.free)[: flow.dofs.numbering.layout.size]
-            self.dim = flow.dofs.comm.allreduce(int(is_unknown.sum()))
+            self.dim = allreduce(flow.dofs.comm, int(is_unknown.sum()))
 
     def bind(self, source: Any, **compiler: Any) -> Callable[[], Targets]:
         """Return a function that gives the boundary values."""

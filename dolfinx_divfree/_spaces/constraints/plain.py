@@ -9,6 +9,7 @@ import numpy as np
 
 from dolfinx_divfree._arrays import BoolArray
 from dolfinx_divfree._fem.data.conditions import Conditions
+from dolfinx_divfree._parallel.messages import allreduce
 from dolfinx_divfree._spaces.bases.basis import Basis
 from dolfinx_divfree._spaces.bases.selection import selection
 from dolfinx_divfree._spaces.constraints.interface import Constraint, Field, Targets
@@ -27,7 +28,7 @@ class Plain(Constraint):
         self._ignored = ignored
         self.free = ~(conditions.fixed if ignored is None else conditions.fixed | ignored)
         owned = self.free[: self._space.numbering.layout.size]
-        self.dim = self._space.comm.allreduce(int(owned.sum()))
+        self.dim = allreduce(self._space.comm, int(owned.sum()))
 
     @property
     def fields(self) -> list[Field]:
