@@ -1,6 +1,7 @@
 """Counts on up to 64 ranks with a fixed share each, and the efficiency that they predict."""
 
 import argparse
+import os
 
 from mpi4py import MPI  # noqa: F401
 
@@ -17,8 +18,9 @@ COUNTS = "steps", "collectives", "exchanges", "messages", "bytes", "largest", "m
 
 LATENCY = 5e-6
 """The seconds for each message, and for each of the ``2 log2(ranks)`` stages of a collective."""
-BANDWIDTH = 2e8
-"""The bytes a second that one rank receives: 100 Gbit/s, shared by the 64 ranks of a machine."""
+BANDWIDTH = 8e8
+"""The bytes a second that one rank receives. The 64 ranks of a machine share 100 Gbit/s, and a
+quarter of their traffic leaves it."""
 
 
 def predicted(small: Figures, large: Figures, ranks: int) -> Figures:
@@ -52,6 +54,8 @@ if __name__ == "__main__":
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--ranks", nargs="+", type=int, default=RANKS, help="cubes, from 1")
     args = parser.parse_args()
+    # Where ranks share a core, one that waits should give way at once.
+    os.environ["MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT"] = "2"
     task = "timings.rank_cases.run"
     found: dict[str, dict[int, Figures]] = {case: {} for case in args.cases}
 

@@ -19,7 +19,7 @@ from scipy import sparse
 
 from dolfinx_divfree._arrays import SCALAR, Array, FloatArray
 from dolfinx_divfree._linalg.matrices import largest
-from dolfinx_divfree._linalg.sparse import Rows, sum_over_ranks
+from dolfinx_divfree._linalg.sparse import Rows, added, sum_over_ranks
 from dolfinx_divfree._parallel.exchange import Halo, Layout
 from dolfinx_divfree._parallel.messages import allreduce
 from dolfinx_divfree._parallel.numbering import GhostedNumbering
@@ -83,7 +83,7 @@ def laplacian(
     grounded = np.flatnonzero(to_ground)
     if grounded.size:
         positions = (grounded, nodes.start + grounded)
-        rows = rows + sparse.csr_array((to_ground[grounded], positions), rows.shape)
+        rows = added(rows, sparse.csr_array((to_ground[grounded], positions), rows.shape))
     return Rows.of(rows.astype(SCALAR, copy=False), nodes), to_ground
 
 

@@ -6,11 +6,16 @@ Each rank owns a range of the rows. A matrix takes one of three forms:
 - *Owned rows with global columns* are a plain ``csr_array``. The functions here multiply and
   transpose matrices in that form.
 - :class:`Rows` have their columns in a local numbering, and so can multiply distributed vectors.
+
+SciPy's sums and products take work arrays as long as a row, which with global columns would grow
+with the whole problem. So those go through :func:`added` and :func:`multiplied`.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from functools import reduce
+from operator import add
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -169,6 +174,40 @@ class Rows:
         return self.columns.reduce(self.matrix.T @ y)
 
 
+def on_used_columns(
+    operation: Callable[..., Any], *matrices: sparse.csr_array, block: int = 1
+) -> Any:
+    """Return the result of an operation on matrices of one width, at a cost that ignores it.
+
+    Args:
+        operation: Takes the matrices, and returns one in the CSR or BSR format with their columns.
+            If the matrices are wider than they have entries, it sees only the columns in use.
+        *matrices: Its arguments.
+        block: The width of the result's blocks.
+    """
+    width = matrices[0].shape[1]
+    if width <= sum(matrix.nnz for matrix in matrices):
+        return operation(*matrices)
+    used = np.unique(np.concatenate([matrix.indices for matrix in matrices]) // block)
+
+    def narrowed(columns: IntArray) -> IntArray:
+        return np.asarray(block * used.searchsorted(columns // block) + columns % block)
+
+    result = operation(*(with_columns(each, narrowed, block * used.size) for each in matrices))
+    arrays = result.data, used[result.indices], result.indptr
+    return type(result)(arrays, shape=(result.shape[0], width))
+
+
+def added(*matrices: sparse.csr_array) -> sparse.csr_array:
+    """Return the sum of matrices with global columns. Not collective."""
+    return on_used_columns(lambda *terms: reduce(add, terms), *matrices)
+
+
+def multiplied(left: sparse.sparray, right: sparse.csr_array) -> sparse.csr_array:
+    """Return ``left @ right``, where ``right`` has global columns. Not collective."""
+    return on_used_columns(lambda narrow: sparse.csr_array(left @ narrow), right)
+
+
 def sum_over_ranks(local: sparse.csr_array, numbering: GhostedNumbering) -> sparse.csr_array:
     """Sum the square matrices of all ranks, and return the owned rows with global columns.
 
@@ -181,7 +220,7 @@ def sum_over_ranks(local: sparse.csr_array, numbering: GhostedNumbering) -> spar
     ghost_part = local[layout.size :].tocoo()
     ghost_part = Entries(ids[layout.size + ghost_part.row], ids[ghost_part.col], ghost_part.data)
     owned_part = Rows(numbering, local[: layout.size]).with_global_columns()
-    return owned_part + ghost_part.owned_rows(layout, layout.total)
+    return added(owned_part, ghost_part.owned_rows(layout, layout.total))
 
 
 def with_ghost_rows(owned: sparse.csr_array, ghosts: Halo, count: int) -> sparse.csr_array:
@@ -215,7 +254,8 @@ def product(left: sparse.csr_array, right: sparse.csr_array, layout: Layout) -> 
         layout: The distribution of the right factor's rows.
     """
     rows = Rows.of(left, layout)
-    return rows.matrix @ with_ghost_rows(right, rows.columns.ghosts, rows.columns.ghost_ids.size)
+    local_rows = with_ghost_rows(right, rows.columns.ghosts, rows.columns.ghost_ids.size)
+    return multiplied(rows.matrix, local_rows)
 
 
 def transposed(owned: sparse.csr_array, rows: Layout, columns: Layout) -> sparse.csr_array:

@@ -117,17 +117,15 @@ class Stack:
         All columns are global, and sorted. Each entry holds its place among the blocks' stored
         values, end to end.
         """
-        whole = sparse.csr_array((self._layout.size, self._layout.total), dtype=int)
-        first = 1  # The places are counted from 1 until the end, since a sum drops zeros.
+        rows, columns = [], []
         for (row, column), block in blocks.items():
             owned = self.owned[row]
-            starts = np.pad(block.indptr, (owned.start, self._layout.size - owned.stop), "edge")
-            places = first + np.arange(block.nnz)
-            columns = self._global_ids(column, block.indices)
-            whole = whole + sparse.csr_array((places, columns, starts), whole.shape)
-            first += block.nnz
+            rows.append(np.arange(owned.start, owned.stop).repeat(np.diff(block.indptr)))
+            columns.append(self._global_ids(column, block.indices))
+        positions = np.concatenate(rows), np.concatenate(columns)
+        shape = self._layout.size, self._layout.total
+        whole = sparse.csr_array((np.arange(positions[0].size), positions), shape)
         whole.sort_indices()
-        whole.data -= 1
         return whole
 
     def _global_ids(self, block: int, ids: IntArray) -> IntArray:

@@ -17,6 +17,7 @@ from dolfinx_divfree._fem.hooks.geometry import rigid_motions
 from dolfinx_divfree._linalg.krylov import new_solver
 from dolfinx_divfree._linalg.matrices import matrix_from_rows
 from dolfinx_divfree._linalg.options import Options
+from dolfinx_divfree._linalg.sparse import added
 from dolfinx_divfree._parallel.exchange import Layout
 from dolfinx_divfree._parallel.messages import allreduce, anywhere
 from dolfinx_divfree._parallel.numbering import GhostedNumbering
@@ -133,7 +134,7 @@ def _scaled_matrix(
     rows.data *= scale.repeat(np.diff(rows.indptr))
     rows.data *= columns.extend(scale)[columns.indices]
     on_diagonal = (np.arange(layout.size), layout.owned)
-    shifted = rows + sparse.csr_array((shifts, on_diagonal), rows.shape)
+    shifted = added(rows, sparse.csr_array((shifts, on_diagonal), rows.shape))
     return matrix_from_rows(layout, layout, shifted)
 
 

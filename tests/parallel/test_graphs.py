@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 from support.domains import COMM
 
+from dolfinx_divfree._linalg.sparse import added, multiplied, with_columns
 from dolfinx_divfree._parallel import fronts
 from dolfinx_divfree._parallel.colours import colour_of_rank, ranks_that_share
 from dolfinx_divfree._parallel.exchange import Layout
@@ -129,3 +130,15 @@ def test_rows_arrive_in_order_whatever_their_types_and_however_fast_the_calls_fo
         expected = values[ranks == COMM.rank]
         assert np.array_equal(pairs, np.c_[expected, -expected])
         assert np.array_equal(flags, expected % 2 == 0)
+
+
+@pytest.mark.parametrize("stride", [1, 2**40])
+def test_sums_and_products_take_no_memory_for_the_columns_that_are_not_used(stride):
+    rng = np.random.default_rng(0)
+    a, b, c = (rng.standard_normal((6, 6)) * (rng.random((6, 6)) < 0.5) for _ in range(3))
+    wide = [
+        with_columns(sparse.csr_array(m), lambda j: (5 - j) * stride, 6 * stride) for m in (a, b)
+    ]
+    found = multiplied(sparse.csr_array(c), added(*wide))
+    assert found.shape == (6, 6 * stride)
+    assert with_columns(found, lambda j: 5 - j // stride, 6).toarray() == pytest.approx(c @ (a + b))

@@ -10,7 +10,16 @@ from scipy import sparse
 
 from dolfinx_divfree._arrays import Array, FloatArray, IntArray, ScalarArray
 from dolfinx_divfree._linalg.multigrid.symmetric import SymmetricMatrix
-from dolfinx_divfree._linalg.sparse import BlockCSR, Entries, Rows, sum_over_ranks, with_ghost_rows
+from dolfinx_divfree._linalg.sparse import (
+    BlockCSR,
+    Entries,
+    Rows,
+    added,
+    multiplied,
+    sum_over_ranks,
+    with_columns,
+    with_ghost_rows,
+)
 from dolfinx_divfree._parallel.exchange import Halo, Layout
 from dolfinx_divfree._parallel.numbering import GhostedNumbering
 from dolfinx_divfree._parallel.spanning import positions
@@ -86,7 +95,7 @@ class Interpolation:
         half = self._half_galerkin(matrix)
         product = sum_over_ranks(half + half.T.conj().tocsr(), self.coarse)
         if layout.comm.size > 1:
-            product = product + self._off_rank_galerkin(matrix)
+            product = added(product, self._off_rank_galerkin(matrix))
         return Rows.of(product, layout)
 
     def _half_galerkin(self, matrix: SymmetricMatrix) -> sparse.csr_array:
@@ -147,8 +156,11 @@ class Interpolation:
         halo = Halo(Layout(layout.comm, width * matrix.layout.offsets), ghost_unknowns)
         ghost_p = with_ghost_rows(owned_p, halo, ghost_unknowns.size)[owned_p.shape[0] :]
 
-        # Each entry of F P in a fine row meets all entries of P in that row.
-        right = (matrix.off_rank_part() @ ghost_p).tocoo()
-        left = owned_p[right.row].tocoo()
-        entries = Entries(left.col, right.col[left.row], left.data * right.data[left.row])
-        return entries.owned_rows(layout, layout.total)
+        # Only the fine rows on the interface take part, and the coarse rows that they reach.
+        off_rank = matrix.off_rank_part()
+        on_interface = np.flatnonzero(np.diff(off_rank.indptr))
+        left = owned_p[on_interface]
+        coarse_ids = np.unique(left.indices)
+        left = with_columns(left, coarse_ids.searchsorted, coarse_ids.size)
+        own = multiplied(left.T.tocsr() @ off_rank[on_interface], ghost_p).tocoo()
+        return Entries(coarse_ids[own.row], own.col, own.data).owned_rows(layout, layout.total)

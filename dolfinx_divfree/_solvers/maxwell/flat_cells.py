@@ -20,7 +20,7 @@ from dolfinx_divfree._linalg.matrices import matrix_from_rows
 from dolfinx_divfree._linalg.multigrid.cycle import Correction, SubspaceCorrection
 from dolfinx_divfree._linalg.multigrid.symmetric import SymmetricMatrix
 from dolfinx_divfree._linalg.options import Options
-from dolfinx_divfree._linalg.sparse import Rows
+from dolfinx_divfree._linalg.sparse import Rows, added
 from dolfinx_divfree._parallel.messages import allreduce
 from dolfinx_divfree._solvers.maxwell.edges import Unknowns
 
@@ -87,7 +87,7 @@ class _ShiftedFactor:
         owned = rows.with_global_columns()
         on_diagonal = (np.arange(layout.size), layout.owned)
         shifts = sparse.csr_array((shift * rows.matrix.diagonal().real, on_diagonal), owned.shape)
-        matrix = matrix_from_rows(layout, layout, owned + shifts)
+        matrix = matrix_from_rows(layout, layout, added(owned, shifts))
         self._factor = Factor(new_solver(layout.comm, options), matrix, options)
         self.entries = _FILL_RATIO * owned.nnz
 

@@ -25,7 +25,7 @@ from dolfinx_divfree._arrays import (
 )
 from dolfinx_divfree._errors import NotApplicableError
 from dolfinx_divfree._linalg.matrices import normalising_phase
-from dolfinx_divfree._linalg.sparse import BlockCSR, transposed, with_ghost_rows
+from dolfinx_divfree._linalg.sparse import BlockCSR, on_used_columns, transposed, with_ghost_rows
 from dolfinx_divfree._parallel.exchange import Halo, Layout
 from dolfinx_divfree._parallel.loader import load
 from dolfinx_divfree._parallel.memory import require_memory
@@ -266,8 +266,8 @@ class BlockMatrix:
         by_node = transposed(rows, layout, unknowns)
         cells = GhostedNumbering(layout, by_node.indices)
         by_cell = with_ghost_rows(rows, cells.ghosts, cells.ghost_ids.size)
-        by_cell = by_cell.tobsr((1, self.width))
-        by_node = by_node.tobsr((self.width, 1))
+        by_cell = on_used_columns(lambda m: m.tobsr((1, self.width)), by_cell, block=self.width)
+        by_node = on_used_columns(lambda m: m.tobsr((self.width, 1)), by_node)
 
         local_nodes = self.local_indices(by_cell.indices).astype(np.int32)
         by_id = np.argsort(cells.ids)

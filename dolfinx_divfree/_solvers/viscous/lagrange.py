@@ -42,7 +42,7 @@ from dolfinx_divfree._arrays import (
 from dolfinx_divfree._errors import NotApplicableError
 from dolfinx_divfree._fem.data.walls import Walls
 from dolfinx_divfree._fem.hooks.complex import CellComplex
-from dolfinx_divfree._linalg.sparse import Entries, product, transposed
+from dolfinx_divfree._linalg.sparse import Entries, multiplied, product, transposed, with_columns
 from dolfinx_divfree._meshes.parents import mapped
 from dolfinx_divfree._parallel.exchange import Layout
 from dolfinx_divfree._parallel.loader import load
@@ -365,7 +365,7 @@ class ParentCondensation:
             values = entries.data / flux_space.reference.facet_basis[0, 0]
             entries = Entries(facet_of_row[entries.row], columns, values).where(columns >= 0)
             rows = entries.owned_rows(complex.facets.layout, num_unknowns)
-            return sparse.csr_array(sparse.diags_array(carries_flux.astype(float)) @ rows)
+            return multiplied(sparse.diags_array(carries_flux.astype(float)), rows)
 
         return Cells(
             complex,
@@ -405,9 +405,11 @@ class ParentCondensation:
         used = GhostedNumbering(Layout(complex.comm, dim * vertices.layout.offsets), rows.indices)
         rows.data *= used.extend(is_free_at_vertex[:num_owned].ravel())[used.indices]
         if self._walls:
-            dof_ids = parents.dofs.numbering.layout.start + self._dof_of_unknown
-            to_frames = self._walls.on_space(self._walls.frames.T)
-            rows = to_frames[self._dof_of_unknown][:, dof_ids] @ rows
+            # A node's frame acts on its own dofs, which are on the same rank.
+            layout = parents.dofs.numbering.layout
+            to_frames = self._walls.on_space(self._walls.frames.T)[self._dof_of_unknown]
+            to_frames = with_columns(to_frames, lambda ids: ids - layout.start, layout.size)
+            rows = multiplied(to_frames[:, self._dof_of_unknown], rows)
         rows.data *= self.free.repeat(np.diff(rows.indptr))
         rows.eliminate_zeros()
         return Linears(vertices.layout, points[:num_owned], rows, stars)

@@ -21,7 +21,7 @@ from scipy import sparse
 from dolfinx_divfree._arrays import Array, BoolArray, IntArray
 from dolfinx_divfree._fem.hooks.fluxes import FluxDofs
 from dolfinx_divfree._linalg.matrices import matrix_from_rows
-from dolfinx_divfree._linalg.sparse import Entries, product, with_columns
+from dolfinx_divfree._linalg.sparse import Entries, added, product, with_columns
 from dolfinx_divfree._parallel.exchange import Concatenation, Layout
 from dolfinx_divfree._spaces.bases.basis import Origin, SubspaceBasis
 from dolfinx_divfree._spaces.bases.core import LowestOrderBasis
@@ -51,7 +51,7 @@ def local_basis(dofs: FluxDofs, core: LowestOrderBasis, active: BoolArray) -> Su
 
     fluxes = _ridge_curls(core, ridge_columns, columns.total)
     if core.generator_layout.total:
-        fluxes = fluxes + with_columns(core.generators, both.of_second, columns.total)
+        fluxes = added(fluxes, with_columns(core.generators, both.of_second, columns.total))
 
     higher_order = []
     if per_facet:

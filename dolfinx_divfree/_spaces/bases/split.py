@@ -23,7 +23,7 @@ from scipy import sparse
 from dolfinx_divfree._arrays import Array, BoolArray, FloatArray, IntArray
 from dolfinx_divfree._fem.data.walls import Walls
 from dolfinx_divfree._linalg.matrices import matrix_from_rows, owned_rows
-from dolfinx_divfree._linalg.sparse import Entries, product
+from dolfinx_divfree._linalg.sparse import Entries, added, product, with_columns
 from dolfinx_divfree._meshes.parents import Parents, mapped
 from dolfinx_divfree._parallel.exchange import Concatenation, Layout
 from dolfinx_divfree._parallel.numbering import GhostedNumbering
@@ -68,10 +68,8 @@ def split_basis(
     traces = sparse.csr_array((np.ones(boundary_dofs.size), (boundary_dofs, own_columns)), shape)
     if walls:
         traces = product(walls.on_space(walls.forward), traces, rows)
-    traces -= _on_flux_dofs(parent_fluxes, product(parent_fluxes.fluxes, traces, rows))
-    traces += sparse.csr_array(
-        (with_flux.data, both.of_second(with_flux.indices), with_flux.indptr), shape
-    )
+    their_fluxes = _on_flux_dofs(parent_fluxes, product(parent_fluxes.fluxes, traces, rows))
+    traces = added(traces, -their_fluxes, with_columns(with_flux, both.of_second, columns.total))
 
     # The values inside the active parents, with a row for each of their interior dofs.
     inside = product(_extension(parents, active), traces, rows)
@@ -80,7 +78,8 @@ def split_basis(
         scaled_maps = parents.from_reference[active] / bubble_scales[..., None]
         bubbles = _map_fields(scaled_maps, reference.bubbles)
         own_columns = columns.owned[boundary_dofs.size : boundary_dofs.size + num_bubbles]
-        inside += _stack_blocks(bubbles, own_columns.reshape(len(bubbles), -1), columns.total)
+        own_columns = own_columns.reshape(len(bubbles), -1)
+        inside = added(inside, _stack_blocks(bubbles, own_columns, columns.total))
     matrix = _insert_rows(traces, inside, parents.ids[active, interior].ravel(), rows)
 
     def coefficients(u: Array) -> Array:
@@ -232,7 +231,7 @@ def _insert_rows(
     is_owned = layout.owns(ids)
     leaving = new_rows[np.flatnonzero(~is_owned)].tocoo()
     entries = Entries(ids[~is_owned][leaving.row], leaving.col, leaving.data)
-    owned = owned + entries.owned_rows(layout, owned.shape[1])
+    owned = added(owned, entries.owned_rows(layout, owned.shape[1]))
 
     # Most new rows stay on their rank, and those are only permuted into place.
     order = np.arange(layout.size)

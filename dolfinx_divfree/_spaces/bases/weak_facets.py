@@ -29,7 +29,7 @@ from dolfinx_divfree._arrays import Array, BoolArray, FloatArray, IntArray, Scal
 from dolfinx_divfree._fem.hooks.complex import CellComplex
 from dolfinx_divfree._fem.hooks.fluxes import FluxDofs
 from dolfinx_divfree._linalg.matrices import matrix_from_rows, multiply, owned_rows
-from dolfinx_divfree._linalg.sparse import Entries, Rows, product, with_columns
+from dolfinx_divfree._linalg.sparse import Entries, Rows, added, product, with_columns
 from dolfinx_divfree._parallel.exchange import Concatenation, Halo, Layout
 from dolfinx_divfree._parallel.forest import GROUND, Forest
 from dolfinx_divfree._parallel.messages import anywhere, gather
@@ -124,7 +124,7 @@ class WeakFacets:
         new = both.layout
         weak_fields = embed_fluxes(dofs, weak_columns.fluxes.with_global_columns())
         rows = with_columns(weak_fields, both.of_first, new.total)
-        rows += with_columns(owned_rows(open_basis.matrix), both.of_second, new.total)
+        rows = added(rows, with_columns(owned_rows(open_basis.matrix), both.of_second, new.total))
 
         def coefficients(u: Array) -> Array:
             of_weak = self._coefficients(u, dofs)
