@@ -16,15 +16,15 @@ SHARE, LARGE_SHARE = 6_000, 50_000
 """About the cells of each rank: in the runs that count, and in those that are predicted."""
 COUNTS = "steps", "collectives", "exchanges", "messages", "bytes", "largest", "memory"
 
-LATENCY = 5e-6
+LATENCY = 2e-6
 """The seconds for each message, and for each of the ``2 log2(ranks)`` stages of a collective."""
 BANDWIDTH = 8e8
 """The bytes a second that one rank receives. The 64 ranks of a machine share 100 Gbit/s, and a
 quarter of their traffic leaves it."""
 
 
-def predicted(small: Figures, large: Figures, ranks: int) -> Figures:
-    """Return the steps and the efficiency on many ranks, with the large share each.
+def predicted(small: Figures, large: Figures, ranks: int) -> float:
+    """Return the efficiency on many ranks, with the large share each.
 
     Args:
         small: The counts with the small share, by number of ranks.
@@ -32,21 +32,28 @@ def predicted(small: Figures, large: Figures, ranks: int) -> Figures:
         ranks: Their number.
     """
     counted = [each for each in small if each > 1]
-    # The levels of multigrid, and the steps, follow the size of the whole mesh.
+    # The levels of multigrid, and the steps, follow the size of the whole mesh. A forest takes a
+    # logarithmic number of phases, each of a logarithmic number of rounds.
     size = np.log(ranks * large["cells"] / small[1]["cells"])
 
-    def extrapolated(key: str) -> float:
+    def extrapolated(key: str, power: int = 2) -> float:
         values = [small[each][key] for each in counted]
-        return max(np.polyval(np.polyfit(np.log(counted), values, 1), size), max(values))
+        line = np.polyfit(np.log(counted) ** power, values, 1)
+        return max(np.polyval(line, size**power), *values)
 
-    steps = extrapolated("steps")
+    steps = extrapolated("steps", power=1)
     work = large["seconds"] * (steps / large["steps"] if steps else 1)
-    stages = extrapolated("messages") + 2 * np.log2(ranks) * extrapolated("collectives")
+    # From 27 ranks on some rank has neighbours all round, so an exchange grows no further.
+    most = small[max(counted)]
+    exchanges = extrapolated("exchanges") / most["exchanges"]
+    stages = exchanges * most["messages"] + 2 * np.log2(ranks) * extrapolated("collectives")
     interface = (large["cells"] / small[1]["cells"]) ** (2 / 3)
     # A layout brings a rank one number from each other.
-    num_bytes = interface * extrapolated("bytes") + 8 * ranks * extrapolated("layouts")
+    num_bytes = interface * most["bytes"] * (
+        steps / most["steps"] if steps else 1
+    ) + 8 * ranks * extrapolated("layouts")
     seconds = work + LATENCY * stages + num_bytes / BANDWIDTH
-    return {"steps": steps, "efficiency": large["seconds"] / seconds}
+    return large["seconds"] / seconds
 
 
 if __name__ == "__main__":
@@ -68,9 +75,8 @@ if __name__ == "__main__":
     def prediction_row(case: str) -> list[str]:
         """Time a case on one rank, and return what that and its counts predict."""
         large = isolated(task, case, LARGE_SHARE, True)
-        many = [predicted(found[case], large, ranks) for ranks in (1_000, 10_000)]
-        figures = [f"{each['steps']:.0f} steps, {each['efficiency']:.0%}" for each in many]
-        return [case, f"{large['steps']} steps, {large['seconds']:.2f} s", *figures]
+        figures = [f"{predicted(found[case], large, ranks):.0%}" for ranks in (1_000, 10_000)]
+        return [case, f"{large['seconds']:.2f} s", *figures]
 
     header = ["", "ranks", *COUNTS[:-2], "largest collective", "GB"]
     rows = (count_row(case, ranks) for case in args.cases for ranks in args.ranks)

@@ -33,9 +33,9 @@ from dolfinx_divfree._problems.reduced_inverse import ReducedInverse
 from dolfinx_divfree._solvers.budget import FactorisationBudget
 from dolfinx_divfree._solvers.darcy.storage import StoringCG
 from dolfinx_divfree._solvers.interface import SolverContext
-from dolfinx_divfree._solvers.maxwell.cycle import CurlCycle
 from dolfinx_divfree._solvers.maxwell.edges import EdgeBlocks
 from dolfinx_divfree._solvers.maxwell.system import CurlSystem
+from dolfinx_divfree._solvers.maxwell.ungauged import conductor_cycle
 from dolfinx_divfree._solvers.policy import METHODS
 from dolfinx_divfree._solvers.report import Report
 from dolfinx_divfree._solvers.reuse import state_of
@@ -233,9 +233,7 @@ class _OnPotential:
             system = self._system = CurlSystem(
                 self._edges, cell_matrices(self._a, self._edges.dofs)
             )
-            self._cycle = CurlCycle(
-                self._edges, system.matrix, system.masses > 0, gauge.cohomology_fields
-            )
+            self._cycle = conductor_cycle(system, gauge)
             self._changes.confirm()
 
         order = self._edges.order

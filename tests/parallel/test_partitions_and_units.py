@@ -24,6 +24,7 @@ from support.split_domains import conditions, split, velocities
 from support.viscous import viscous_form
 
 from dolfinx_divfree import DivFreeSpace, LinearProblem, NonlinearProblem, flux_bc
+from dolfinx_divfree._parallel import peeling
 
 every_method = pytest.mark.parametrize("method", ["direct", "iterative"])
 
@@ -159,3 +160,18 @@ def test_repeated_solves_leak_no_vectors(method):
             marks.append(resident_megabytes())
     vector_megabytes = 8e-6 * problem.solver.getOperators()[0].getLocalSize()[0]
     assert marks[1] - marks[0] < 50 * vector_megabytes
+
+
+@pytest.mark.parametrize("name", ["knot", "hollow_torus"])
+@pytest.mark.parametrize("kind", ["none", "all", "barriers"])
+def test_peeling_that_is_cut_short_at_once_spans_the_same_spaces(name, kind, monkeypatch):
+    """That is what becomes of a front on thousands of ranks. It leaves many symbols."""
+    monkeypatch.setattr(peeling, "rounds_to_wait", lambda comm: 0)
+    msh = named(name, ranks="scatter")
+    V = fem.functionspace(msh, ("RT", 1))
+    bcs = [flux_bc(V, fixed_facets(msh, kind))]
+    V0 = DivFreeSpace(V, bcs)
+    assert_spans_kernel(V0, bcs)
+    c = V0.matrix.createVecRight()
+    c.setRandom()
+    assert (V0.coefficients(V0.expand(c)) - c).norm() < 1e-9 * c.norm()

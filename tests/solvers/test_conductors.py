@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 import ufl
 from basix.ufl import real_element
+from common.traffic import Traffic
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc
 from helpers.grids import grid_mesh
-from support.domains import block, box, named, voxels
+from support.domains import block, boundary_facets, box, named, voxels
 from support.magnets import (
     MU0,
     RATE,
@@ -187,7 +188,7 @@ def test_a_lossy_core_beside_a_poor_conductor_and_a_gyrotropic_cavity():
 @pytest.mark.large
 @pytest.mark.in_turn
 def test_auto_iterates_once_and_factors_when_many_solves_repay_it():
-    N, _, sigma, gauge = plate(size=16)
+    N, _, sigma, gauge = plate(size=20)
     x, v, rng = ufl.SpatialCoordinate(N.mesh), ufl.TestFunction(N), np.random.default_rng(0)
     wave = constant(N.mesh, [1, 2, 3])
     L = ufl.inner(ufl.sin(ufl.dot(wave, x)), ufl.curl(v)[0]) * ufl.dx(degree=1)
@@ -352,3 +353,31 @@ def test_a_sheet_inside_the_mesh_makes_the_field_jump():
     K = 4 * ufl.as_vector([0.5 - x[1], x[0] - 0.5, x[2]])
     A = LinearProblem(curl_curl(N), (gauge := CotreeGauge(N)).sheet_current(K, dS), gauge).solve()
     assert norm(ufl.curl(A) - inside * ufl.as_vector([0, 0, 1]), msh) < 1e-7 * norm(inside, msh)
+
+
+@pytest.mark.in_turn
+@pytest.mark.parametrize(("degree", "size", "conductivity"), [(1, 12, 1.0), (2, 9, 1e3)])
+def test_ragged_patches_take_few_more_steps_than_whole_sides(degree, size, conductivity):
+    """Three facets in ten form long chains that nearly percolate. One in ten, many patches."""
+    msh = voxels(block((size,) * 3, np.s_[2:4, 2:4]))
+    boundary = boundary_facets(msh)
+    x = mesh.compute_midpoints(msh, 2, boundary)
+    lots = 1e4 * np.sin(x @ [130, 780, 380]) % 1
+    sigma, _, air = region(msh, lambda x: x[2] < 0.5, conductivity)
+    N, steps = fem.functionspace(msh, ("N1curl", degree)), []
+    a, L = (
+        curl_curl(N) + mass(N, sigma),
+        ufl.inner(sigma * ufl.SpatialCoordinate(msh)[1], ufl.TestFunction(N)[0]) * ufl.dx,
+    )
+    for facets in (boundary[x[:, 0] < 1e-9], boundary[lots < 0.3], boundary[lots < 0.1]):
+        bcs = [fem.dirichletbc(fem.Function(N), fem.locate_dofs_topological(N, 2, facets))]
+        gauge = CotreeGauge(N, bcs, cells=air)
+        problem = LinearProblem(a, L, gauge, method="iterative")
+        with Traffic() as traffic:
+            found = problem.solve()
+        assert max(traffic.largest.values()) <= 2000
+        exact = LinearProblem(a, L, gauge, method="direct").solve()
+        assert norm(sigma * (found - exact), msh) < 1e-7 * norm(sigma * exact, msh)
+        assert norm(ufl.curl(found - exact), msh) < 1e-7 * norm(ufl.curl(exact), msh)
+        steps.append(problem.report.iterations)
+    assert max(steps) < min(55, 3 * steps[0])

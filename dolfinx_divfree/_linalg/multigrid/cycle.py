@@ -35,6 +35,9 @@ _MAX_COARSEST_SIZE = 1000
 _W_CYCLE_RATIO = 4
 """A level that has this many times fewer entries than the one above it is visited twice, as in a
 W-cycle. Both visits together then cost less than half as much as the level above."""
+_MOST_VISITS = 8
+"""No level is visited more often in one cycle. Each visit takes its rounds of communication, which
+would otherwise grow like a power of the mesh. Meshes of a few million cells stay below this."""
 
 
 class Solver(Protocol):
@@ -78,6 +81,7 @@ class Correction:
         interpolation: Interpolation,
         coarse: Rows,
         solver: Callable[[Rows], Solver] | None = None,
+        visits: int = 1,
     ) -> None:
         """Build the solver on the coarse level. Collective.
 
@@ -87,6 +91,7 @@ class Correction:
             coarse: The matrix of the coarse level.
             solver: Builds ``C`` from that matrix. By default ``C`` is one cycle of
                 :func:`multigrid`, or two if they are cheap.
+            visits: How often a whole cycle comes to the fine level.
         """
         self._interpolation = interpolation
         self.weight = 1.0
@@ -97,7 +102,7 @@ class Correction:
             self._coarse_solver = solver(coarse)
         else:
             is_cheap = _W_CYCLE_RATIO * coarse_entries < fine_entries
-            self._coarse_solver = multigrid(coarse, twice=is_cheap)
+            self._coarse_solver = multigrid(coarse, is_cheap and visits < _MOST_VISITS, visits)
         self.entries: float = interpolation.entries + self._coarse_solver.entries
 
     def add(self, residual: Array, x: Array) -> None:
@@ -147,15 +152,15 @@ class Sequence:
             x += step
 
 
-def multigrid(rows: Rows, twice: bool = False) -> Solver:
+def multigrid(rows: Rows, twice: bool = False, visits: int = 1) -> Solver:
     """Return a cycle of smoothed aggregation for a matrix, or a direct solver if it is small.
 
-    Collective. With ``twice``, the solver makes two cycles.
+    Collective. With ``twice``, the solver makes two cycles. An outer one calls it ``visits`` times.
     """
     if rows.columns.layout.total <= _MAX_COARSEST_SIZE:
         return RedundantLU(rows)
     matrix = SymmetricMatrix.of_rows(rows)
-    cycle = Level(Smoother(matrix), aggregation(rows, matrix))
+    cycle = Level(Smoother(matrix), aggregation(rows, matrix, visits * (1 + twice)))
     return Sequence(matrix, [cycle, cycle]) if twice else cycle
 
 
@@ -175,12 +180,13 @@ def multigrid_operator(rows: Rows, twice: bool = False) -> Operator:
     return apply
 
 
-def aggregation(rows: Rows, matrix: SymmetricMatrix) -> Correction:
+def aggregation(rows: Rows, matrix: SymmetricMatrix, visits: int = 1) -> Correction:
     """Return the coarse-grid correction of smoothed aggregation, with all levels. Collective.
 
     Args:
         rows: The matrix, with both of its triangles.
         matrix: The same matrix, with blocks of width 1.
+        visits: How often a whole cycle comes to this level.
     """
     interpolation = smoothed_aggregates(rows, matrix)
-    return Correction(matrix, interpolation, interpolation.galerkin(matrix))
+    return Correction(matrix, interpolation, interpolation.galerkin(matrix), visits=visits)

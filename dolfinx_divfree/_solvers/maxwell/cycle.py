@@ -141,6 +141,7 @@ class CurlCycle:
         conducts: BoolArray,
         loops: Callable[[], Array],
         accurate_curl_free: bool = False,
+        has_all_loops: bool = True,
     ) -> None:
         """Build the smoother and all corrections.
 
@@ -152,6 +153,8 @@ class CurlCycle:
                 ``(loops, local dofs)``. It is called only if there are conductors.
             accurate_curl_free: Whether :attr:`curl_free` must be accurate to a small factor on any
                 mesh.
+            has_all_loops: Whether ``loops`` has those from one fixed patch to another. If not, the
+                potentials on the patches go on through the conductors, and so contain them.
         """
         is_flat = find_flat_cells(blocks.dofs.complex)
         curl_free: list[SubspaceCorrection] = []
@@ -168,10 +171,11 @@ class CurlCycle:
             self.curl_free = ChebyshevCorrection(matrix, self.curl_free)
 
         corrections: list[SubspaceCorrection] = [self.curl_free]
+        joined = conducts & (not has_all_loops)
         if matrix.width == 1:
-            corrections += _nodal_corrections(blocks, matrix)
+            corrections += _nodal_corrections(blocks, matrix, joined)
         else:
-            corrections.append(_lowest_order_correction(blocks, matrix))
+            corrections.append(_lowest_order_correction(blocks, matrix, joined))
         corrections += exact_corrections(blocks, matrix, is_flat, _FLAT_SHIFT)
         smoother = Smoother(matrix, shift=_SMOOTHER_SHIFT if matrix.width > 1 else 0.0)
         self._cycle = Level(smoother, _AdditiveSum(corrections))
@@ -213,13 +217,16 @@ def _gradient_correction(
     return Correction(matrix, gradient, _add_diagonal(rows, shifts), solver)
 
 
-def _nodal_corrections(blocks: EdgeBlocks, matrix: SymmetricMatrix) -> list[SubspaceCorrection]:
+def _nodal_corrections(
+    blocks: EdgeBlocks, matrix: SymmetricMatrix, joined: BoolArray
+) -> list[SubspaceCorrection]:
     """Return the corrections on the linear vector fields by axis, and on the fixed vertices.
 
-    Collective. ``matrix`` is on the lowest-order edge elements.
+    Collective. ``matrix`` is on the lowest-order edge elements. The vertices of the ``joined``
+    owned cells go with the fixed ones.
     """
     corrections: list[SubspaceCorrection] = []
-    from_fixed = blocks.from_fixed_vertices(matrix)
+    from_fixed = blocks.from_fixed_vertices(matrix, joined)
     for interpolation in chain(blocks.from_linears(matrix), [from_fixed] if from_fixed else []):
         shifts = _VECTOR_SHIFT * interpolation.galerkin_diagonal(matrix.scales)
         rows = _add_diagonal(interpolation.galerkin(matrix), shifts)
@@ -228,15 +235,17 @@ def _nodal_corrections(blocks: EdgeBlocks, matrix: SymmetricMatrix) -> list[Subs
     return corrections
 
 
-def _lowest_order_correction(blocks: EdgeBlocks, matrix: SymmetricMatrix) -> Correction:
+def _lowest_order_correction(
+    blocks: EdgeBlocks, matrix: SymmetricMatrix, joined: BoolArray
+) -> Correction:
     """Return the correction on the lowest-order edge elements, for a higher degree. Collective.
 
-    Its solver smooths on the edges, and then corrects on the linear vector fields.
+    Its solver smooths on the edges, and then makes the :func:`_nodal_corrections`.
     """
 
     def solver(rows: Rows) -> Solver:
         lowest = SymmetricMatrix.of_rows(rows)
-        return Level(Smoother(lowest), _AdditiveSum(_nodal_corrections(blocks, lowest)))
+        return Level(Smoother(lowest), _AdditiveSum(_nodal_corrections(blocks, lowest, joined)))
 
     interpolation = blocks.from_lowest(matrix)
     return Correction(matrix, interpolation, interpolation.galerkin(matrix), solver)

@@ -204,27 +204,32 @@ class EdgeBlocks(Unknowns):
                 matrix, columns, starts, columns.indices, weights[is_used].repeat(2)
             )
 
-    def from_fixed_vertices(self, matrix: SymmetricMatrix) -> Interpolation | None:
+    def from_fixed_vertices(
+        self, matrix: SymmetricMatrix, joined: BoolArray
+    ) -> Interpolation | None:
         """Return the interpolation into :attr:`lowest` of gradients, cut off on the fixed edges.
 
-        The potentials are on the ends of those edges, but for one in each connected patch of them.
-        The result is ``None`` if no edge is fixed, or if all those on the boundary are.
+        The potentials are on the ends of those edges and on the ``joined`` owned cells, but for one
+        vertex in each connected set of them. The result is ``None`` if no edge is fixed; and if all
+        those on the boundary are, unless cells are joined.
         """
         edges = self.lowest
         complex = self.dofs.complex
         is_fixed = edges.ids[: complex.num_cells] < 0
         cells, sides = np.nonzero(complex.on_boundary[complex.cell_facets[: complex.num_cells]])
         facet_edges = complex.reference.facet_ridges[sides] if complex.dim == 3 else sides[:, None]
-        has_free_boundary = anywhere(complex.comm, not is_fixed[cells[:, None], facet_edges].all())
-        if not (has_free_boundary and anywhere(complex.comm, is_fixed.any())):
+        is_needed = anywhere(
+            complex.comm, joined.any() or not is_fixed[cells[:, None], facet_edges].all()
+        )
+        if not (is_needed and anywhere(complex.comm, is_fixed.any())):
             return None
 
         numbering = complex.numbering[0]
         cell_vertices = complex.cell_entities(0)
-        cells, positions = np.nonzero(is_fixed)
-        fixed_ends = cell_vertices[cells[:, None], self._edge_vertices[positions]]
-        tails, heads = numbering.ids[fixed_ends].T
-        has_potential = numbering.mark(fixed_ends)
+        cells, positions = np.nonzero(is_fixed | joined[:, None])
+        linked = cell_vertices[cells[:, None], self._edge_vertices[positions]]
+        tails, heads = numbering.ids[linked].T
+        has_potential = numbering.mark(linked)
         patches = Graph(numbering.layout, np.zeros_like(tails), tails, heads)
         has_potential[closed_roots(patches)] = False
         layout, ids = _number_subset(numbering, has_potential)

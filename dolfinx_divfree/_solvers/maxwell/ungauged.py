@@ -9,7 +9,7 @@ inverse is the auxiliary-space cycle of ``cycle.py``.
 A vector holds the free owned dofs, in the order of ``edges.py``.
 """
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import cast
 
 from petsc4py import PETSc
@@ -29,6 +29,19 @@ from dolfinx_divfree._solvers.maxwell.edges import EdgeBlocks
 from dolfinx_divfree._solvers.maxwell.system import CurlSystem
 from dolfinx_divfree._spaces.constraints.gauge import Gauge
 from dolfinx_divfree._spaces.constraints.interface import Targets
+
+_MOST_LOOPS = 44
+"""Each loop of the cycle is a dense field, and a collective has the square of their number. Beyond
+so many, those between fixed patches are left to multigrid, which costs one more scalar cycle."""
+
+
+def conductor_cycle(system: CurlSystem, gauge: Gauge) -> CurlCycle:
+    """Return the cycle for a system's matrix. Collective."""
+    conducts = system.masses > 0
+    has_conductors = anywhere(gauge.dofs.comm, conducts.any())
+    has_few = not has_conductors or gauge.num_cohomology_fields <= _MOST_LOOPS
+    loops = partial(gauge.cohomology_fields, between_patches=has_few)
+    return CurlCycle(system.blocks, system.matrix, conducts, loops, has_all_loops=has_few)
 
 
 class UngaugedBlock(Block):
@@ -61,10 +74,7 @@ class UngaugedBlock(Block):
         self.diagonal = self._edges.to_dofs(system.diagonal).real[self._owned]
         self.size = self.roots.size
         with PETSc.Log.Event("DivFreeSetUp"):
-            has_mass = system.masses > 0
-            self._cycle = CurlCycle(
-                self._edges, system.matrix, has_mass, self._gauge.cohomology_fields
-            )
+            self._cycle = conductor_cycle(system, self._gauge)
         entries = allreduce(self._comm, self._cycle.entries + system.matrix.entries)
         self.step_seconds = costs.multigrid_step(entries)
 

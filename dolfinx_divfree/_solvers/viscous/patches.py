@@ -34,6 +34,7 @@ from dolfinx_divfree._arrays import (
 )
 from dolfinx_divfree._errors import NotApplicableError
 from dolfinx_divfree._parallel.colours import colour_of_rank, ranks_that_share
+from dolfinx_divfree._parallel.exchange import Halo
 from dolfinx_divfree._parallel.memory import require_memory
 from dolfinx_divfree._parallel.messages import allreduce, anywhere
 from dolfinx_divfree._parallel.numbering import GhostedNumbering
@@ -68,6 +69,37 @@ class _Factors(NamedTuple):
     pivots: IntArray
 
 
+class _Stage:
+    """Some patches that a rank solves between two exchanges, which carry only what they change.
+
+    Construction and :meth:`share` are collective.
+
+    Attributes:
+        first: The first of the patches.
+        last: The one after the last.
+        written: The local indices of the ghosts in them.
+    """
+
+    def __init__(
+        self, nodes: GhostedNumbering, patches: sparse.csr_array, first: int, last: int
+    ) -> None:
+        """Take the local nodes of all this rank's patches, by row."""
+        self.first = first
+        self.last = last
+        layout = nodes.layout
+        members = patches.indices[patches.indptr[first] : patches.indptr[last]]
+        self.written = np.unique(members[members >= layout.size])
+        self._changed = layout.size + np.flatnonzero(nodes.mark(members)[layout.size :])
+        self._to_owners = Halo(layout, nodes.ghost_ids[self.written - layout.size])
+        self._from_owners = Halo(layout, nodes.ghost_ids[self._changed - layout.size])
+
+    def share(self, by_node: Array, before: Array) -> None:
+        """Bring all copies of the nodes up to date, given what the ``written`` ones held before."""
+        # In one stage, at most one rank changes any node.
+        self._to_owners.push(by_node[self.written] - before, by_node)
+        by_node[self._changed] = self._from_owners.pull(by_node)
+
+
 class PatchSmoother:
     """One sweep over the patches. Construction and every method are collective.
 
@@ -96,8 +128,9 @@ class PatchSmoother:
         used_here = np.zeros(nodes.size, dtype=np.int32)
         used_here[patches.indices] = 1
         other_users = nodes.extend(nodes.reduce(used_here.copy())) - used_here
-        order, self._stages = _schedule(nodes, patches, (used_here > 0) & (other_users > 0))
+        order, spans = _schedule(nodes, patches, (used_here > 0) & (other_users > 0))
         patches = patches[order]
+        self._stages = [_Stage(nodes, patches, first, last) for first, last in spans]
         self._patch_starts = patches.indptr.astype(np.int32)
         self._members = patches.indices.astype(np.int32)
         self._sizes = matrix.width * np.diff(patches.indptr).astype(np.int64)
@@ -146,18 +179,15 @@ class PatchSmoother:
     def sweep(self, b: Array) -> ScalarArray:
         """Return the result of one sweep from zero. It and ``b`` are on the local nodes."""
         assert self._factors is not None
-        nodes = self._matrix.nodes
         b = b * self._scale
         x = np.zeros_like(b)
         workspace = np.zeros(self._largest_size + _LANES, dtype=SCALAR)
         by_node = x.reshape(-1, self._matrix.width)
-        owned = by_node[: nodes.layout.size]
-        ghosts = by_node[nodes.layout.size :]
-        for first, last in self._stages:
-            ghosts_before = ghosts.copy()
+        for stage in self._stages:
+            before = by_node[stage.written]
             self._matrix.library.relax(
-                first,
-                last,
+                stage.first,
+                stage.last,
                 self._outer_starts,
                 self._patch_starts,
                 self._members,
@@ -166,10 +196,7 @@ class PatchSmoother:
                 x,
                 workspace,
             )
-            if nodes.layout.comm.size > 1:
-                # In one stage, at most one rank changes any node.
-                nodes.ghosts.push(ghosts - ghosts_before, owned)
-                ghosts[:] = nodes.ghosts.pull(owned)
+            stage.share(by_node, before)
         return np.asarray(x * self._scale)
 
     def _try_factorisation(self, is_cholesky: bool) -> bool:

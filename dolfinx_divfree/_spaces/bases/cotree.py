@@ -14,7 +14,7 @@ import numpy as np
 from dolfinx_divfree._arrays import BoolArray, IntArray
 from dolfinx_divfree._fem.hooks.complex import CellComplex
 from dolfinx_divfree._parallel.exchange import Halo, Layout
-from dolfinx_divfree._parallel.spanning import Graph, spanning_forest
+from dolfinx_divfree._parallel.spanning import Graph, component_roots, spanning_forest
 
 
 @dataclass(frozen=True)
@@ -59,3 +59,18 @@ def cotree_edges(complex: CellComplex, fixed: BoolArray) -> Cotree:
     off_tree = ~forest.contains(layout)
     locally_off_tree = Halo(layout, ids).pull(off_tree)
     return Cotree(layout, np.where(locally_off_tree, ids, -1), off_tree)
+
+
+def joining_edges(complex: CellComplex, marked: BoolArray) -> BoolArray:
+    """Return local edges that join the connected sets of some ``marked`` ones, with no cycle.
+
+    Collective. Every vertex must be on a marked edge.
+    """
+    vertices, edges = complex.numbering[:2]
+    ends = complex.edge_vertices[: edges.layout.size]
+    tails, heads = vertices.ids[ends[marked[: len(ends)]]].T
+    sets = np.sort(vertices.extend(component_roots(vertices.layout, tails, heads))[ends], axis=1)
+    between = np.flatnonzero(sets[:, 0] != sets[:, 1])
+    pairs, first = np.unique(sets[between], axis=0, return_index=True)
+    forest = spanning_forest(Graph(vertices.layout, edges.ids[between[first]], *pairs.T))
+    return edges.extend(forest.contains(edges.layout))

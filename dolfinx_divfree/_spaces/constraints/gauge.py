@@ -32,9 +32,10 @@ from dolfinx_divfree._fem.data.values import Data
 from dolfinx_divfree._fem.hooks.elements import Dofs
 from dolfinx_divfree._fem.mapping.cardinal import CardinalDofs
 from dolfinx_divfree._linalg.matrices import matrix_from_entries, multiply
-from dolfinx_divfree._parallel.messages import anywhere
+from dolfinx_divfree._parallel.messages import allreduce, anywhere
 from dolfinx_divfree._spaces.bases.basis import Origin, SubspaceBasis
 from dolfinx_divfree._spaces.bases.belted_tree import BeltedTree
+from dolfinx_divfree._spaces.bases.cotree import joining_edges
 from dolfinx_divfree._spaces.bases.curl_free import belt_fields
 from dolfinx_divfree._spaces.bases.curl_inverse import CurlInverse
 from dolfinx_divfree._spaces.bases.high_order_cotree import HighOrderCotree
@@ -140,13 +141,28 @@ class Gauge(SpaceConstraint):
         """Return the linear form that is the residual on the basis, and zero on the tree."""
         return self.basis.load(multiply(self.basis.matrix, residual, transpose=True))
 
-    def cohomology_fields(self) -> ScalarArray:
+    @cached_property
+    def num_cohomology_fields(self) -> int:
+        """The number of all :meth:`cohomology_fields`."""
+        tree = self._full_tree_with_belts
+        owned = slice(self.dofs.complex.numbering[1].layout.size)
+        return 0 if tree is None else int(allreduce(self.dofs.comm, tree.belts[owned].sum()))
+
+    def cohomology_fields(self, between_patches: bool = True) -> ScalarArray:
         """Return the curl-free fields that vanish on the conditions' dofs, and are no gradients.
 
-        They go round a handle of the whole mesh, conductors included, or from one fixed part of it
+        They go round a handle of the whole mesh, conductors included, or from one fixed patch of it
         to another. The shape is ``(fields, local dofs)``.
+
+        Args:
+            between_patches: Whether the latter are wanted. They are the gradients of potentials
+                that are constant on each patch.
         """
         tree = self._full_tree_with_belts
+        if tree is not None and not between_patches:
+            complex = self.dofs.complex
+            spanning = self._fixed_edges | tree.tree
+            tree = BeltedTree(complex, spanning | joining_edges(complex, spanning))
         if tree is None:
             return np.empty((0, self.free.size), dtype=SCALAR)
         fixed = self.conditions.fixed
