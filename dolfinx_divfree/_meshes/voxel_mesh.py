@@ -22,6 +22,7 @@ from dolfinx_divfree._parallel.calls import collective
 from dolfinx_divfree._parallel.exchange import Halo
 from dolfinx_divfree._parallel.machines import once_per_machine
 from dolfinx_divfree._parallel.memory import require_memory
+from dolfinx_divfree._parallel.messages import duplicate_of
 
 type Spacing = float | Sequence[npt.ArrayLike] | npt.NDArray[np.floating]
 
@@ -51,9 +52,10 @@ def voxel_mesh(
         The mesh, and for each axis the index of each local cell's voxel. So
         ``values[voxel_of_cell]`` gives the cells their values.
     """
+    comm = duplicate_of(comm)
     is_cell = checked_mask(comm, mask, "mask")
     dim = is_cell.ndim
-    widths = checked_widths(spacing, is_cell.shape)
+    widths = checked_widths(comm, spacing, is_cell.shape)
     if np.shape(periodic) not in ((), (dim,)):
         raise ValueError(f"periodic must be one truth value or {dim}, not {periodic!r}.")
     num_cells = np.count_nonzero(is_cell)

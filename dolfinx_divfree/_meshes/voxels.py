@@ -6,6 +6,7 @@ they share a face. :class:`Paths` finds the connected components that span the s
 carry a flow through it.
 """
 
+import zlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -51,7 +52,10 @@ def checked_array(comm: MPI.Comm, given: Any, name: str, dims: tuple[int, ...]) 
         message = f"Some ranks give {name} and others None. Give it on all, or on rank 0 alone."
         require(comm, is_left_out or comm.rank == 0, message)
         return from_first_rank(comm, None if is_left_out else values)
-    fingerprint = values.shape, int(np.count_nonzero(values)), str(values.min()), str(values.max())
+    checksum = 0
+    for layer in values:  # A layer at a time, since the array may have to be copied.
+        checksum = zlib.crc32(np.ascontiguousarray(layer).view(np.uint8), checksum)
+    fingerprint = values.shape, checksum
     is_same = fingerprint == broadcast(comm, fingerprint)
     require(comm, is_same, f"{name} differs between the ranks. Give each all of it.")
     return values
@@ -85,13 +89,31 @@ def checked_mask(comm: MPI.Comm, given: Any, name: str) -> BoolArray:
     return values if values.dtype == bool else once_per_machine(comm, as_mask)
 
 
-def checked_widths(spacing: Any, shape: tuple[int, ...]) -> list[FloatArray]:
-    """Return the width of each layer of voxels along each axis, or raise ``ValueError``.
+def checked_widths(comm: MPI.Comm, spacing: Any, shape: tuple[int, ...]) -> list[FloatArray]:
+    """Return the width of each layer of voxels along each axis, or raise. Collective.
 
     Args:
-        spacing: One length, or for each axis a length or those of all its layers.
+        comm: The ranks.
+        spacing: One length, or for each axis a length or those of all its layers. It may be
+            ``None`` on all ranks but the first.
         shape: The number of layers along each axis.
     """
+    first = broadcast(comm, spacing)
+    spacing = first if spacing is None else spacing
+    widths = _widths(spacing, shape)
+    require(
+        comm,
+        widths,
+        f"spacing must be one positive length, or {len(shape)} entries that are each a length "
+        f"or the lengths of all layers along that axis of {shape}; not {spacing!r}.",
+    )
+    is_same = all(map(np.array_equal, widths, _widths(first, shape)))
+    require(comm, is_same, "spacing differs between the ranks. Give each the same.")
+    return widths
+
+
+def _widths(spacing: Any, shape: tuple[int, ...]) -> list[FloatArray]:
+    """Return the widths along each axis, or an empty list if ``spacing`` gives none."""
     try:
         is_by_axis = isinstance(spacing, Sequence) or np.ndim(spacing) > 0
         entries = list(spacing) if is_by_axis else [spacing]
@@ -104,12 +126,7 @@ def checked_widths(spacing: Any, shape: tuple[int, ...]) -> list[FloatArray]:
         is_valid = all((np.isfinite(each) & (each > 0)).all() for each in widths)
     except (TypeError, ValueError):
         is_valid = False
-    if not is_valid:
-        raise ValueError(
-            f"spacing must be one positive length, or {len(shape)} entries that are each a length "
-            f"or the lengths of all layers along that axis of {shape}; not {spacing!r}."
-        )
-    return widths
+    return widths if is_valid else []
 
 
 def joined_axes(mask: BoolArray, periodic: Any) -> BoolArray:

@@ -28,7 +28,7 @@ _FLUSH_DELAY = 1
 """The seconds between printing an error and aborting. On an abort, the MPI launcher drops the
 output that it has not yet passed on."""
 _FAILURE_TAG = 30_518
-"""The MPI tag of a notice of failure. It is arbitrary, but differs from that in ``exchange.py``."""
+"""The MPI tag of a notice of failure. It is arbitrary, but none of those in ``messages.py``."""
 
 
 def collective[**P, T](function: Callable[P, T]) -> Callable[P, T]:

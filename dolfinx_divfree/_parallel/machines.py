@@ -4,6 +4,7 @@ Such an array is a private mapping of a temporary file. The system keeps each pa
 rank writes to it. So it behaves as the rank's own, and is freed with no communication.
 """
 
+import os
 import tempfile
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -19,6 +20,8 @@ from dolfinx_divfree._parallel.messages import broadcast, broadcast_into
 
 _MACHINE = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, machine: machine.Free())
 """The key under which a communicator keeps that of this machine's ranks."""
+_LEAST_MAPPED_BYTES = 2**22
+"""A smaller array is copied. A mapping holds a file open, and a process may have only so many."""
 
 
 def machine_of(comm: MPI.Comm) -> MPI.Comm:
@@ -81,9 +84,14 @@ def _shared(comm: MPI.Comm, machine: MPI.Comm, values: Array) -> Array:
         require_none(failure)
         path = broadcast(machine, path)
         try:
-            values = np.asarray(np.load(path, mmap_mode="c")) if path else values
+            values = _opened(path) if path else values
         except OSError as error:
             failure = str(error)
         # No rank passes this before all have opened the file, which may then be removed.
         require_none(failure)
     return values
+
+
+def _opened(path: str) -> Array:
+    is_large = os.path.getsize(path) >= _LEAST_MAPPED_BYTES
+    return np.asarray(np.load(path, mmap_mode="c" if is_large else None))

@@ -13,7 +13,7 @@ All else goes to the ranks that need it, and to no others:
 """
 
 import logging
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from mpi4py import MPI
 
@@ -30,6 +30,18 @@ _SEND_TAGS = (30_519, 30_520)
 """MPI tags. They are arbitrary, but differ from the one in ``calls.py``."""
 _SENDS_SO_FAR = MPI.Comm.Create_keyval()
 """The key under which a communicator counts its calls of :func:`send`."""
+_DUPLICATE = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, duplicate: duplicate.Free())
+"""That under which it keeps its duplicate."""
+
+
+def duplicate_of(comm: MPI.Comm) -> MPI.Comm:
+    """Return a copy of a user's communicator, on which none of their messages travel. Collective.
+
+    A mesh's communicator is such a copy already.
+    """
+    if comm.Get_attr(_DUPLICATE) is None:
+        comm.Set_attr(_DUPLICATE, comm.Dup())
+    return cast(MPI.Comm, comm.Get_attr(_DUPLICATE))
 
 
 def gather(comm: MPI.Comm, rows: Array) -> Array:

@@ -12,8 +12,8 @@ from dolfinx_divfree._arrays import FloatArray, IntArray
 from dolfinx_divfree._parallel.exchange import Halo, Layout
 from dolfinx_divfree._parallel.messages import gather, send
 
-_SAMPLES_PER_RANK = 6
-"""With keys of three numbers, the sample is then within the limit of 20 numbers for each rank."""
+_SAMPLES_PER_RANK = 5
+"""With keys of four numbers, the sample is then within the limit of 20 numbers for each rank."""
 
 
 def sorted_places(comm: MPI.Comm, keys: FloatArray) -> tuple[Layout, IntArray]:

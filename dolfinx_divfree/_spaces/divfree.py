@@ -134,12 +134,16 @@ class DivFreeSpace(Subspace):
         and none into the others, and no other column carries any. Fixed flux closes some cavities,
         and adds flows around handles and between openings; the tree basis does not single out
         those. On Lagrange elements, the columns are scaled to dofs of size 1 and not to unit flux.
+        The first reading is collective, unless :attr:`matrix` has been read.
         """
         return self._constraint.basis.generators()
 
     @property
     def cavities(self) -> list[IntArray]:
-        """The local facets around each cavity (in 2D, hole), ordered by lowest x, then y and z."""
+        """The local facets around each cavity (in 2D, hole), ordered by lowest x, then y and z.
+
+        Of two that tie, the larger comes first. The first reading is collective.
+        """
         cavities = self._constraint.cavities
         facets: IntArray = np.argsort(cavities.of_facet, kind="stable").astype(np.int32)
         starts = np.searchsorted(cavities.of_facet[facets], np.arange(cavities.layout.total))

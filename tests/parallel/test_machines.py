@@ -8,8 +8,10 @@ from pathlib import Path
 import dolfinx.jit
 import numpy as np
 import pytest
+import ufl
 from support.domains import COMM
 from support.files import written
+from support.oracles import integral
 
 from dolfinx_divfree import darcy_permeability, io, stokes_permeability, voxel_mesh
 from dolfinx_divfree._parallel import loader, machines
@@ -40,8 +42,9 @@ def test_first_rank_of_each_machine_compiles_into_its_own_cache(two_machines, fo
     assert len(calls) == (COMM.rank < 2)
 
 
-def test_scan_reaches_every_machine_and_a_rank_changes_only_its_own(two_machines, folder):
-    values = np.arange(24, dtype=np.uint8).reshape(2, 3, 4)
+@pytest.mark.parametrize("size", [4, 2**20])
+def test_scan_reaches_every_machine_and_a_rank_changes_only_its_own(size, two_machines, folder):
+    values = (np.arange(6 * size) % 99).astype(np.uint8).reshape(2, 3, size)
     path = written(folder / "scan.npy", lambda path: np.save(path, values))
     scan = io.read_voxels(path, comm=two_machines)
     scan.values[:] += COMM.rank + 1
@@ -90,3 +93,24 @@ def test_temporary_folder_that_cannot_be_written_is_named(monkeypatch, folder):
     assert voxel_mesh(pores(8))[0].topology.index_map(3).size_global == pores(8).sum()
     COMM.barrier()
     assert not list(folder.iterdir())
+
+
+@pytest.mark.skipif(COMM.size < 2, reason="needs two ranks")
+def test_arrays_and_spacings_that_differ_between_the_ranks_are_refused():
+    with pytest.raises(ValueError, match="values differs"):
+        darcy_permeability(np.roll(pores(8), COMM.rank, axis=1))
+    with pytest.raises(ValueError, match="spacing differs"):
+        stokes_permeability(pores(8), 1 + COMM.rank)
+    msh, _ = voxel_mesh(*((None, None) if COMM.rank else (pores(8), 0.5)))
+    assert COMM.allreduce(msh.geometry.x.max(initial=0), max) == 4
+
+
+def test_users_own_messages_and_later_changes_to_the_mask_do_no_harm():
+    mask, inbox = pores(8), np.zeros(999)
+    pending = COMM.Irecv(inbox)
+    result = darcy_permeability(mask, axes=[0])
+    COMM.Send(np.ones(1), COMM.rank)
+    pending.Wait()
+    assert inbox.sum() == 1
+    mask[:] = ~mask
+    assert integral(result.flux(0)[0] * ufl.dx) == pytest.approx(result.tensor[0, 0] * 8**3)

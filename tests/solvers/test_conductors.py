@@ -381,3 +381,20 @@ def test_ragged_patches_take_few_more_steps_than_whole_sides(degree, size, condu
         assert norm(ufl.curl(found - exact), msh) < 1e-7 * norm(ufl.curl(exact), msh)
         steps.append(problem.report.iterations)
     assert max(steps) < min(55, 3 * steps[0])
+
+
+@pytest.mark.parametrize("conductivity", [1e-4, 2e-2, 5e-2])
+def test_many_fixed_holes_in_a_poor_conductor(conductivity):
+    """The last conductivity alone is enough to leave their 49 loops to multigrid."""
+    msh = voxels(block((29, 29), np.s_[2::4, 2::4]))
+    N, bcs = potentials(msh, 1)
+    sigma, _, air = region(msh, lambda x: x[1] < 0.5, conductivity)
+    L = ufl.inner(sigma * ufl.SpatialCoordinate(msh)[1], ufl.TestFunction(N)[0]) * ufl.dx
+    posed = curl_curl(N) + mass(N, sigma), L, CotreeGauge(N, bcs, cells=air)
+    problem = LinearProblem(*posed, method="iterative")
+    with Traffic() as traffic:
+        found = problem.solve()
+    exact = LinearProblem(*posed, method="direct").solve()
+    assert norm(sigma * (found - exact), msh) < 1e-6 * norm(sigma * exact, msh)
+    assert problem.report.iterations < 40
+    assert (max(traffic.largest.values()) < 2000) == (conductivity == 5e-2)

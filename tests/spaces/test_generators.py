@@ -5,7 +5,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from support.darcy import BASES
-from support.domains import boundary_facets, fixed_facets, named
+from support.domains import COMM, block, boundary_facets, fixed_facets, named, voxels
 from support.oracles import (
     assert_close,
     boundary_values,
@@ -93,3 +93,12 @@ def test_lift_refuses_cavity_fluxes_that_closed_walls_forbid():
     assert_close(hole_fluxes(V) @ whole(V0.lift(cavity_flux=[2, -2])), np.array([2, -2]), 1e-12)
     with pytest.raises(ValueError, match=r"Cavity 1 cannot take the flux 1.*leave it -2"):
         V0.lift(cavity_flux=[2, 1])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_of_two_cavities_with_one_corner_the_larger_comes_first(seed):
+    filled = block((7, 7), np.s_[1:6, 5], np.s_[5, 1:6], np.s_[1, 1])
+    msh = voxels(filled, jiggle=0, seed=seed, ranks="scatter")
+    cavities = DivFreeSpace(fem.functionspace(msh, ("RT", 1))).cavities
+    owned = msh.topology.index_map(1).size_local
+    assert [COMM.allreduce((each < owned).sum()) for each in cavities] == [20, 4]

@@ -305,3 +305,17 @@ def test_slip_needs_a_subspace_and_the_facets_of_the_parents():
     with pytest.raises(ValueError, match="needs a DivFreeSpace"):
         LinearProblem([[a]], [L], [V], bcs=[flux_bc(V, boundary_facets(V.mesh))])
     assert DivFreeSpace(V, [flux_bc(V, [])]).dim == DivFreeSpace(V).dim
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_normal_at_the_tip_of_a_cone_is_its_axis(seed):
+    """Opposite facets there are over a right angle apart, as those of a barrier may be."""
+    angles = np.arange(14) * 2 * np.pi / 14
+    points = np.r_[[[0, 0, 2.5], [0, 0, 0]], np.c_[np.cos(angles), np.sin(angles), 0 * angles]]
+    cells = np.array([[0, 1, 2 + n, 2 + (n + 1) % 14] for n in range(14)])
+    V = velocities(barycentric_refine(build(points, cells, "tetrahedron", seed=seed))[0])
+    V0 = DivFreeSpace(V, [flux_bc(V, boundary_facets(V.mesh))])
+    c = V0.matrix.createVecRight()
+    c.setRandom()
+    at_tip = V0.expand(c).x.array.reshape(-1, 3)[V.tabulate_dof_coordinates()[:, 2] > 2.49]
+    assert (abs(at_tip[:, 2]) < 1e-12 * np.linalg.norm(at_tip, axis=1)).all()

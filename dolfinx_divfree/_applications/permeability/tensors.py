@@ -39,6 +39,7 @@ from dolfinx_divfree._meshes.voxels import (
 from dolfinx_divfree._parallel.calls import collective
 from dolfinx_divfree._parallel.machines import machine_of, once_per_machine
 from dolfinx_divfree._parallel.memory import require_memory
+from dolfinx_divfree._parallel.messages import duplicate_of
 
 type Axes = int | Iterable[int] | None
 
@@ -81,6 +82,7 @@ def darcy_permeability(
             about its square.
         comm: The ranks that share the work.
     """
+    comm = duplicate_of(comm)
     permeability, conducts = _checked_permeability(comm, values)
     if not isinstance(degree, Integral) or degree < 1:
         raise ValueError(f"degree must be a whole number from 1 up, not {degree!r}.")
@@ -125,6 +127,7 @@ def stokes_permeability(
             is about its square.
         comm: The ranks that share the work.
     """
+    comm = duplicate_of(comm)
     mask = checked_mask(comm, pores, "pores")
     flow_axes = _checked_axes(axes, mask.ndim)
     sample = _checked_sample(comm, mask, spacing, periodic, rtol, _STOKES_BYTES_PER_PORE)
@@ -211,7 +214,9 @@ def _checked_sample(
     needed = bytes_per_pore * np.count_nonzero(mask) / comm.size
     needed += _BYTES_PER_VOXEL * mask.size / machine_of(comm).size
     require_memory(comm, needed, "The permeability", "Crop the array, or use more machines.")
-    return Sample(comm, mask, checked_widths(spacing, mask.shape), bool(periodic))
+    widths = checked_widths(comm, spacing, mask.shape)
+    # The fields are built when they are asked for, and by then the user's array may have changed.
+    return Sample(comm, once_per_machine(comm, mask.copy), widths, bool(periodic))
 
 
 def _collect_columns(sample: Sample, axes: list[int], columns: Iterable[Column]) -> Permeability:

@@ -103,7 +103,9 @@ def wall_normals(facets: WallFacets, vertices: Layout) -> FloatArray:
     is_sharp = (ridges.angles > SHARP) | (is_between_walls & ~is_on_curve)
 
     groups = _corner_groups(ridges, ~is_sharp, is_owned.size)
-    of_copies = _mean_normals(copies, groups, is_wide).reshape(-1, dim, dim)
+    are_opposed = ~is_sharp & (copies.areas[ridges.facets].prod(axis=0).sum(axis=1) < 0)
+    faces_both_ways = np.isin(groups, groups[ridges.corners[:, are_opposed]])
+    of_copies = _mean_normals(copies, groups, is_wide, faces_both_ways).reshape(-1, dim, dim)
     of_copies[~is_owned] = 0
     at_corners = originals.push(of_copies, np.zeros((num_facets, dim, dim)))
     return _normalised(facets.barycentric @ at_corners)
@@ -186,13 +188,16 @@ def _plane_bends_twice(
     return np.asarray((first_neighbours < last_neighbours).any(axis=1))
 
 
-def _mean_normals(facets: WallFacets, groups: IntArray, is_on_wide_plane: BoolArray) -> FloatArray:
+def _mean_normals(
+    facets: WallFacets, groups: IntArray, is_on_wide_plane: BoolArray, faces_both_ways: BoolArray
+) -> FloatArray:
     """Return at each corner the weighted mean of its group's normals: shape ``(corners, dim)``.
 
     Args:
         facets: The wall.
         groups: The group of each corner.
         is_on_wide_plane: Which facets belong to a wide plane.
+        faces_both_ways: Which corners are in a group with two neighbours whose normals oppose.
     """
     normals = _normalised(facets.areas)
     num_facets, dim = normals.shape
@@ -208,7 +213,8 @@ def _mean_normals(facets: WallFacets, groups: IntArray, is_on_wide_plane: BoolAr
     # The facets of a barrier inside the mesh may face either way, so they follow a group's first.
     own_normals = normals.repeat(dim, axis=0)
     first_corners = np.unique(groups, return_index=True)[1]
-    signs = np.sign((own_normals * own_normals[first_corners][groups]).sum(axis=1))
+    cosines = (own_normals * own_normals[first_corners][groups]).sum(axis=1)
+    signs = np.where(faces_both_ways, np.sign(cosines), 1)
     sums = np.zeros((num_facets * dim, dim))
     accumulate(sums, groups, (signs * weights)[:, None] * own_normals)
     return _normalised(sums[groups]) * signs[:, None]

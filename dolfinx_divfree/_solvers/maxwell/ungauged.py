@@ -33,15 +33,20 @@ from dolfinx_divfree._spaces.constraints.interface import Targets
 _MOST_LOOPS = 44
 """Each loop of the cycle is a dense field, and a collective has the square of their number. Beyond
 so many, those between fixed patches are left to multigrid, which costs one more scalar cycle."""
+_LEAST_JOINED_MASS = 1e-6
+"""That cycle sees a mass beside the curl term down to about a tenth of this. A weaker conductor
+keeps all its loops."""
 
 
 def conductor_cycle(system: CurlSystem, gauge: Gauge) -> CurlCycle:
     """Return the cycle for a system's matrix. Collective."""
     conducts = system.masses > 0
-    has_conductors = anywhere(gauge.dofs.comm, conducts.any())
-    has_few = not has_conductors or gauge.num_cohomology_fields <= _MOST_LOOPS
-    loops = partial(gauge.cohomology_fields, between_patches=has_few)
-    return CurlCycle(system.blocks, system.matrix, conducts, loops, has_all_loops=has_few)
+    comm = gauge.dofs.comm
+    is_weak = anywhere(comm, (conducts & (system.masses < _LEAST_JOINED_MASS)).any())
+    may_join = anywhere(comm, conducts.any()) and not is_weak
+    takes_all = not may_join or gauge.num_cohomology_fields <= _MOST_LOOPS
+    loops = partial(gauge.cohomology_fields, between_patches=takes_all)
+    return CurlCycle(system.blocks, system.matrix, conducts, loops, has_all_loops=takes_all)
 
 
 class UngaugedBlock(Block):

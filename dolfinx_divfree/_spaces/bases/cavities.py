@@ -40,6 +40,8 @@ The gap is either round-off or a whole period, so the exact value does not matte
 class Cavities:
     """The cavities, numbered by the lower corner of their bounding box: by x, then y, then z.
 
+    Of two with the same corner, the larger comes first.
+
     Attributes:
         layout: The range of those numbers that each rank owns.
         of_facet: The cavity that each local facet bounds, or -1.
@@ -126,8 +128,9 @@ def find_cavities(complex: CellComplex) -> Cavities:
     volumes = components.totals(_gauss_integrals(complex, boundary, x, corners))
     is_void = volumes < 0
     lower_corners = components.totals(reduce(np.minimum, x[corners.T]), np.minimum, np.inf)
+    keys = np.column_stack([lower_corners[is_void], volumes[is_void]])
     cavity_of_root = np.full(is_void.size, -1)
-    layout, cavity_of_root[is_void] = sorted_places(complex.comm, lower_corners[is_void])
+    layout, cavity_of_root[is_void] = sorted_places(complex.comm, keys)
 
     of_facet = np.full(complex.facets.size, -1)
     facets = complex.cell_facets[boundary.cells, boundary.positions]

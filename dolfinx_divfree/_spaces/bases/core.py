@@ -33,7 +33,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from scipy import sparse
 
-from dolfinx_divfree._arrays import Array, BoolArray, IntArray
+from dolfinx_divfree._arrays import SCALAR, Array, BoolArray, IntArray
 from dolfinx_divfree._fem.hooks.complex import CellComplex
 from dolfinx_divfree._linalg.sparse import Rows
 from dolfinx_divfree._parallel.exchange import Concatenation, Halo, Layout
@@ -203,14 +203,13 @@ class LowestOrderBasis:
         Returns:
             Its factor on the flux through each owned facet.
         """
-        dtype = np.result_type(of_ridges, of_generators)
         of_paths, of_cycles = np.split(of_generators, [self.open_cavities.size])
         ridges, signs = self.complex.curl
         closing = self._remainder.dependent_rows
-        load = np.zeros(closing.size, dtype)
+        load = np.zeros(closing.size, SCALAR)
         load[closing] = of_cycles
 
-        on_potential = np.zeros(self.kept.size, dtype)
+        on_potential = np.zeros(self.kept.size, SCALAR)
         on_potential[self.kept] = of_ridges
         if self._paths_and_cycles.second.total:
             to_ridges = Halo(self.cotree.layout, self.cotree.ids[ridges[closing]].ravel())
