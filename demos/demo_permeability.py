@@ -40,7 +40,8 @@ show_progress()
 
 voxels = chosen_voxels(args)
 values = voxels.values
-say(f"Voxels: {' x '.join(map(str, values.shape[:3]))}. The pore space is {voxels.meaning}")
+shape = " x ".join(str(each.size) for each in voxels.widths)
+say(f"Voxels: {shape}. The pore space is {voxels.meaning}")
 # -
 
 # Closed pores and dead ends need no care.
@@ -63,7 +64,7 @@ for axis, k in effective.items():
         say(f"Axis {axis}: permeability {k:.6g} m^2 = {k / MILLIDARCY:.6g} mD (millidarcy)")
     elif args.stokes:
         say(f"Axis {axis}: permeability {k:.6g} {unit}; for millidarcy, give --spacing in metres")
-    elif values.dtype == bool:
+    elif voxels.is_mask:
         say(f"Axis {axis}: formation factor {1 / k:.4g}")
     else:
         say(f"Axis {axis}: effective permeability {k:.6g} {unit}")

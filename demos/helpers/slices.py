@@ -67,17 +67,19 @@ def plot_slices(path: Path, fields: dict[str, fem.Function], normal: int | None 
 
 
 def plot_voxel_slices(
-    path: Path, values: np.ndarray, widths: list[np.ndarray], result: Any
+    path: Path, values: np.ndarray | None, widths: list[np.ndarray], result: Any
 ) -> None:
-    """Draw the middle slice of an array, and of the pressures of its permeability. Collective."""
-    index = np.s_[:, values.shape[1] // 2, :] if values.ndim > 2 else np.s_[:, :]
-    middle = values[index] if values.ndim < 4 else values[index][..., 0]
-    first = "Pores" if values.dtype == bool else "log10 of the permeability"
-    images = {first: np.ma.masked_invalid(np.ma.log10(middle.astype(float)))}
-    for axis in result.iterations:
-        images[f"Pressure, flow along axis {axis}"] = result.pressure_at(axis, index)
+    """Draw the middle slice of rank 0's array, and of its permeability's pressures. Collective."""
+    index = np.s_[:, widths[1].size // 2, :] if len(widths) > 2 else np.s_[:, :]
+    pressures = {
+        f"Pressure, flow along axis {axis}": result.pressure_at(axis, index)
+        for axis in result.iterations
+    }
 
     def draw() -> None:
+        middle = values[index] if values.ndim < 4 else values[index][..., 0]
+        first = "Pores" if values.dtype == bool else "log10 of the permeability"
+        images = {first: np.ma.masked_invalid(np.ma.log10(middle.astype(float)))} | pressures
         figure = Figure(figsize=(4 * len(images), 3.6), layout="constrained")
         across, up = (np.r_[0, np.cumsum(each)] for each in (widths[0], widths[-1]))
         panels = figure.subplots(1, len(images), squeeze=False)[0]

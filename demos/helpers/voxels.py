@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from dolfinx_divfree import io
-from helpers.console import Parser, at_least, fail, refusals
+from helpers.console import COMM, Parser, at_least, fail, on_first_rank, refusals
 
 _IMAGES = ".tif", ".tiff", ".raw", ".bin", ".vol", ".mhd", ".mha", ".nrrd", ".nhdr", ".nii"
 _ECLIPSE = (".grdecl", ".inc", ".data")
@@ -20,14 +20,16 @@ class Voxels:
     """A mask or permeabilities.
 
     Attributes:
-        values: The array.
+        values: The array on rank 0, and ``None`` on the others.
+        is_mask: Whether it is one.
         widths: Those of its layers along each axis.
         length: Their unit.
         unit: That of the permeabilities.
         meaning: What was taken for the pore space.
     """
 
-    values: np.ndarray
+    values: np.ndarray | None
+    is_mask: bool
     widths: list[np.ndarray]
     length: str
     unit: str
@@ -77,17 +79,21 @@ def chosen_voxels(args: argparse.Namespace) -> Voxels:
         fail(f"--crop needs one entry or {len(shape)}, within the shape {shape}.")
     widths = [np.broadcast_to(h, n)[c] for h, n, c in zip(spacing, shape, crop, strict=True)]
 
-    values, meaning = _pore_space(scan.values[tuple(crop)], args, suffix)
-    if not (values > 0).any():
-        fail(f"No voxel conducts, where the pore space is {meaning}.")
-    with refusals():
+    def conducting() -> tuple[np.ndarray, str]:
+        values, meaning = _pore_space(scan.values[tuple(crop)], args, suffix)
+        if not (values > 0).any():
+            raise ValueError(f"No voxel conducts, where the pore space is {meaning}.")
         for axis in range(len(shape)):
             values = values.repeat(args.refine, axis) if args.refine > 1 else values
+        return values, meaning
+
+    # On every rank, these arrays would each take the scan's size again.
+    values, meaning = on_first_rank(conducting) or (None, "")
+    is_mask = COMM.bcast(values is not None and values.dtype == bool)
     widths = [each.repeat(args.refine) / args.refine for each in widths]
     length = "m" if args.spacing or scan.unit else "units of the file" if scan.spacing else "voxels"
-    return Voxels(
-        values, widths, length, "mD" if suffix in _ECLIPSE else "in the unit of the values", meaning
-    )
+    unit = "mD" if suffix in _ECLIPSE else "in the unit of the values"
+    return Voxels(values, is_mask, widths, length, unit, meaning)
 
 
 def _format_suffix(path: Path) -> str:
@@ -101,7 +107,9 @@ def _pore_space(
     """Return a mask or permeabilities, and what conducts in words."""
     if args.pore:
         if values.ndim > 3:
-            fail("--pore is for labels or grey values, and this array has kx, ky and kz.")
+            raise ValueError(
+                "--pore is for labels or grey values, and this array has kx, ky and kz."
+            )
         words = [f"{low:g}" if low == high else f"{low:g} to {high:g}" for low, high in args.pore]
         pores = np.logical_or.reduce(
             [(values >= low) & (values <= high) for low, high in args.pore]
@@ -119,10 +127,14 @@ def _pore_space(
     if args.stokes and not (args.voxels or args.file):
         return values > 1, "the most permeable half of the layers"
     if is_image or args.stokes:
-        fail(f"Say which values are pore, as in --pore 0 or --pore 0:90. The voxels hold {listed}.")
+        raise ValueError(
+            f"Say which values are pore, as in --pore 0 or --pore 0:90. The voxels hold {listed}."
+        )
     if suffix not in _ECLIPSE and labels.size <= 8 and np.isin(labels, range(256)).all():
         if values.dtype.kind in "iu":
-            fail(f"The values {listed} may be labels: give --pore. Save permeabilities as floats.")
+            raise ValueError(
+                f"The values {listed} may be labels: give --pore. Save permeabilities as floats."
+            )
         warnings.warn(
             f"The values {listed} are taken for permeabilities. For labels, give --pore.",
             stacklevel=1,

@@ -37,7 +37,8 @@ def test_straight_pore_has_the_porosity_as_its_conductance_and_closed_ones_add_n
 
 def test_default_field_conducts_best_along_its_layers(folder):
     found = run_demo("permeability", folder, "--size", 12)
-    assert 0 < found["effective"][2] < found["effective"][0] < found["values"].mean()
+    assert 0 < found["effective"][2] < found["effective"][0]
+    assert COMM.rank or found["effective"][0] < found["values"].mean()
 
 
 @pytest.mark.parametrize("values", [-np.ones((2, 2)), np.zeros((2, 2)), np.ones(4)])
