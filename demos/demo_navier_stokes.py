@@ -15,8 +15,8 @@ from mpi4py import MPI  # noqa: F401
 
 import numpy as np
 import ufl
-from dolfinx import default_scalar_type, fem, io
-from helpers.console import COMM, fail, say, show_progress, stage
+from dolfinx import default_scalar_type, fem
+from helpers.console import COMM, fail, refusals, say, stage
 from helpers.cylinder import (
     HEIGHT,
     PressureDrop,
@@ -26,19 +26,16 @@ from helpers.cylinder import (
     inflow_profile,
     plot_history,
 )
-from helpers.ducts import Duct, WallShear
+from helpers.ducts import Duct
 from helpers.flow_flags import parse_flags
 from helpers.heartbeats import Heartbeats
-from helpers.outlets import Windkessels
-from helpers.results import write_fields
+from helpers.results import RelativeSize, Series, write_fields
 from helpers.slices import plot_slices
-from helpers.waveforms import Inflow
 
 from dolfinx_divfree import DivFreeSpace, LinearProblem, NonlinearProblem, barycentric_refine
+from dolfinx_divfree.flow import Inflow, WallShear, Windkessels
 
 args = parse_flags()
-if args.mesh or args.dim == 3:
-    show_progress()
 
 with stage("mesh and basis"):
     if args.mesh:
@@ -48,22 +45,29 @@ with stage("mesh and basis"):
         msh, _, _ = barycentric_refine((channel_mesh, duct_mesh)[args.dim - 2](args.size))
     dim = msh.topology.dim
     V = fem.functionspace(msh, ("Lagrange", args.degree, (dim,)))
-    profile, inflow = fem.Function(V), fem.Function(V)
     if args.mesh:
-        fixed, profile = duct.fixed_dofs(V), duct.unit_flow(V)
+        inlets = duct.inlets if len(args.rates) > 1 else [duct.all_inlets]
+        inflows = [
+            Inflow(V, inlet, duct.outlets, rate, args.viscosity / args.density)
+            for inlet, rate in zip(inlets, args.rates, strict=True)
+        ]
+        bcs = [duct.no_slip(V), *(each.bc for each in inflows)]
     else:
-        fixed, disc = boundary_dofs(V)
+        profile, inflow = fem.Function(V), fem.Function(V)
         profile.interpolate(lambda x: inflow_profile(x, dim))
-    V0 = DivFreeSpace(V, [fem.dirichletbc(inflow, fixed)])
+        fixed, disc = boundary_dofs(V)
+        bcs = [fem.dirichletbc(inflow, fixed)]
+    V0 = DivFreeSpace(V, bcs)
 say(f"Unknowns: {V0.dim:,}")
 # -
 
 # The time derivative is a backward difference, and the `wind` that carries the flow is extrapolated
-# to the same order. So each step is linear.
+# to the same order. So each step is linear. At third order that alone is unstable in long steps, so
+# the convection is linearised about the wind, as in Newton's method.
 
 # +
 u, past, wind, v = fem.Function(V), fem.Function(V), fem.Function(V), ufl.TestFunction(V)
-velocities = [u, *(fem.Function(V) for _ in range(args.order - 1))]
+velocities = [fem.Function(V) for _ in range(args.order)]
 difference = np.array([[3 / 2, -2, 1 / 2], [11 / 6, -3, 3 / 2, -1 / 3]][args.order - 2]) / args.dt
 extrapolation = [[2, -1], [3, -3, 1]][args.order - 2]
 rate = fem.Constant(msh, default_scalar_type(difference[0]))
@@ -77,16 +81,22 @@ dx = ufl.dx if dim == 2 else ufl.dx(degree=2 * args.degree)
 def momentum(w: ufl.core.expr.Expr, test: ufl.core.expr.Expr) -> ufl.Form:
     """Return the momentum equation without its pressure."""
     inertia = rate * w + past + ufl.grad(w) * wind if args.unsteady else ufl.grad(w) * w
+    if args.unsteady and args.order == 3:
+        inertia += ufl.grad(wind) * (w - wind)
     friction = viscosity * ufl.inner(ufl.grad(w), ufl.grad(test)) * ufl.dx
     return density * ufl.inner(inertia, test) * dx + friction
 
 
 def begin_step() -> None:
-    """Make the present velocity one of the past."""
+    """Find the terms that the last steps give."""
     values = np.array([each.x.array for each in velocities])
     past.x.array[:], wind.x.array[:] = difference[1:] @ values, extrapolation @ values
-    for each, newer in zip(velocities[1:], values, strict=False):
-        each.x.array[:] = newer
+
+
+def end_step() -> None:
+    """Make the solution the newest of the last steps."""
+    for older, newer in zip(velocities[::-1], [u, *velocities][-2::-1], strict=True):
+        older.x.array[:] = newer.x.array
 
 
 # -
@@ -126,15 +136,32 @@ if not (args.unsteady or args.mesh):
         ]
     )
 
-# In your mesh, the inflow is that which a drop in pressure drives at a low Reynolds number. If
-# Newton's method is to converge from there, the inertia must be brought in by stages.
+# In your mesh, the flow starts as that which a drop in pressure drives at a low Reynolds number.
+# Each outlet's pressure is a real unknown, if a resistance or a share of the flow decides it.
+
+if args.mesh:
+    for each in (u, *velocities):
+        each.x.array[:] = sum(inflow.rate(0) * inflow.stokes_flow.x.array for inflow in inflows)
+    with refusals():
+        mean = sum(rate.mean for rate in args.rates) if args.unsteady else 0
+        stepping = {
+            "dt": args.dt if args.unsteady else None,
+            "order": args.order,
+            "mean_flow": mean,
+        }
+        outlets = Windkessels(V, duct.outlets, args.circuits, args.shares, **stepping)
+    spaces, unknowns = (
+        ([V0, outlets.space], [u, outlets.pressures]) if args.has_circuits else (V0, u)
+    )
+    shear = WallShear(u, duct.wall, viscosity)
+
+# If Newton's method is to converge from there, the inertia must be brought in by stages.
 
 if args.mesh and not args.unsteady:
-    u.x.array[:] = inflow.x.array[:] = args.flow_rate * profile.x.array
-    reynolds = (
-        args.density * args.flow_rate / args.viscosity / duct.inlet_area ** (1 - 1 / (dim - 1))
-    )
-    problem = NonlinearProblem(momentum(u, v), u, V0, petsc_options={"snes_max_it": 10})
+    area = duct.areas[: len(duct.inlets)].sum()
+    reynolds = args.density * sum(args.rates) / args.viscosity / area ** (1 - 1 / (dim - 1))
+    F = outlets.residuals(momentum(u, v), u) if args.has_circuits else momentum(u, v)
+    problem = NonlinearProblem(F, unknowns, spaces, petsc_options={"snes_max_it": 10})
     reached, stride = 0.0, 50.0
     while reached < reynolds:
         goal = min(reached + stride, reynolds)
@@ -147,56 +174,51 @@ if args.mesh and not args.unsteady:
                 if (stride := (goal - reached) / 2) < 0.02 * max(reached, 50):
                     fail(f"There is no steady flow in reach: lower --flow-rate or refine. {error}")
                 say("That stage failed, and is halved")
-    flows, shear = duct.report_flows(u), WallShear(duct.wall, u, viscosity)()
-    fields = {
-        "velocity": u,
-        "pressure": problem.pressure(continuous=True),
-        "wall_shear_stress": shear,
-    }
+    flows, p = duct.report_flows(u), problem.pressure(continuous=True)
+    fields = {"velocity": u, "pressure": p, "wall_shear_stress": shear.stress()}
     duct.write(args.output / duct.stem, list(fields)[dim - 2 : dim], **fields)
 
 # A pulse enters with Womersley's profile. Fluid that comes back in through an outlet would bring
-# energy with it, so a term there takes that away. Each outlet's pressure is a real unknown.
+# energy with it, so a term there takes that away. The gap between the wind and a step's solution
+# estimates the error in time.
 
 if args.mesh and args.unsteady:
-    for each in velocities:
-        each.x.array[:] = args.waveform(0) * profile.x.array
-    diffusivity, (inlet, *outlets) = args.viscosity / args.density, duct.openings
-    pulse = Inflow(V, inlet, duct.inlet_nodes(V), args.waveform, diffusivity)
-    w, entering = (
-        ufl.TrialFunction(V),
-        ufl.max_value(-ufl.real(ufl.dot(wind, ufl.FacetNormal(msh))), 0),
+    w, n = ufl.TrialFunction(V), ufl.FacetNormal(msh)
+    backflow = density / 2 * ufl.max_value(-ufl.real(ufl.dot(wind, n)), 0) * ufl.inner(w, v)
+    F = momentum(w, v) + sum(backflow * ds(degree=3 * args.degree) for ds in duct.outlets)
+    forms = outlets.blocks(*ufl.system(F)) if args.has_circuits else ufl.system(F)
+    problem = LinearProblem(*forms, spaces, u=unknowns, rtol=1e-6)
+    peaks = [max(np.abs(rate.extremes)) for rate in args.rates]
+    gap = RelativeSize(
+        V, sum(q * each.stokes_flow.x.array for q, each in zip(peaks, inflows, strict=True))
     )
-    backflow = density / 2 * entering * ufl.inner(w, v)
-    a, L = ufl.system(momentum(w, v) + sum(backflow * ds(degree=3 * args.degree) for ds in outlets))
-    circuits = Windkessels(outlets, args.circuits, difference, args.waveform.harmonics[0].real)
-    if args.circuits.any():
-        problem = LinearProblem(
-            *circuits.blocks(V, a, L), [V0, circuits.space], u=[u, None], rtol=1e-6
-        )
-    else:
-        problem = LinearProblem(a, L, V0, u=u, rtol=1e-6)
     with stage("time steps"):
-        record = Heartbeats(args, duct, velocities, WallShear(duct.wall, u, viscosity), circuits)
+        record = Heartbeats(args, duct, velocities, shear, outlets)
         for t in record.times():
             begin_step()
-            pulse.put(t, inflow)
+            for inflow in inflows:
+                inflow.update(t)
             problem.solve()
+            record.judge(gap(u.x.array - wind.x.array))
+            end_step()
+            outlets.advance(u)
+            shear.accumulate()
             record.note(problem)
 
 # Round the cylinder, the inflow swells and dies in 8 s.
 
 if args.unsteady and not args.mesh:
-    with stage("time steps"), io.VTKFile(COMM, args.output / "unsteady.pvd", "w") as series:
+    with stage("time steps"):
         problem = LinearProblem(*ufl.system(momentum(ufl.TrialFunction(V), v)), V0, u=u)
-        history, u.name = np.zeros((args.steps + 1, 4)), "velocity"
+        history, series = np.zeros((args.steps + 1, 4)), Series(args.output / "unsteady.pvd")
         for step, t in enumerate(np.linspace(0, args.end, args.steps + 1)[1:], 1):
             begin_step()
             inflow.x.array[:] = 1.5 * np.sin(np.pi * t / 8) * profile.x.array
             problem.solve()
+            end_step()
             history[step] = t, *measure(problem, 1.0)
             if step % max(1, args.steps // 80) == 0:
-                series.write_function(u, t)
+                series.write(step, t, velocity=u)
                 say("t = {:.2f}: drag {:.4f}, lift {:.4f}, drop {:.4f}".format(*history[step]))
     for name, column, reference in (("drag", 1, "2.9509 at 3.936"), ("lift", 2, "0.4780 at 5.693")):
         t, most = history[history[:, column].argmax(), [0, column]]

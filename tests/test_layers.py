@@ -26,7 +26,7 @@ LAYERS = [
     ("_spaces",),  # The public subspaces, whose projections solve.
     ("_problems",),
     ("_applications",),
-    ("io", "adjoint"),
+    ("io", "adjoint", "flow"),
     ("__init__",),
 ]
 """A layer imports from earlier rows alone. A folder stands for what no other entry names."""

@@ -1,4 +1,4 @@
-"""Time steps in the public aneurysm, while the inflow rises to its peak."""
+"""Time steps in the public aneurysm, near the inflow's peak and through a whole pulse."""
 
 import os
 from collections.abc import Callable
@@ -20,6 +20,11 @@ VISCOSITY, RTOL = 3.5e-3 / 1060, 1e-6
 _WALL, _INLET, _OUTLET = range(3)
 _APPROACH, _SETTLING, _TIMED = 20, 10, 30
 """The steps of 3 ms from rest to near the peak, and those of the given length after them."""
+_PERIOD, _PEAK, _SAMPLES = 0.18, 1e-6, 15
+"""The length of the pulse and its largest rate; and how many of its velocities are compared."""
+
+type Step = Callable[[float, float], int]
+"""Takes a step of some length to some flow rate, and returns its iterations."""
 
 
 def _vessel() -> tuple[mesh.Mesh, mesh.MeshTags]:
@@ -41,12 +46,14 @@ def _profile(V: fem.FunctionSpace, tags: mesh.MeshTags) -> np.ndarray:
     return np.outer(speeds, -normal).ravel()
 
 
-def _run(step: Callable[[float, float], int], u: np.ndarray, old: Callable, dt: float) -> Figures:
+def _rate(time: np.ndarray) -> np.ndarray:
+    return _PEAK * np.sin(np.pi * time / _PERIOD) ** 2
+
+
+def _run(step: Step, u: np.ndarray, old: Callable, dt: float) -> Figures:
     """Take the steps, given what takes one of some length to some flow rate."""
     times = np.cumsum([0, *[3e-3] * _APPROACH, *[dt] * (_SETTLING + _TIMED)])
-    steps = list(
-        zip(np.diff(times).round(12), 1e-6 * np.sin(np.pi * times[1:] / 0.18) ** 2, strict=True)
-    )
+    steps = list(zip(np.diff(times).round(12), _rate(times[1:]), strict=True))
     for each in steps[:_APPROACH]:
         step(*each)
     old()[:] = u + (old() - u) * dt / 3e-3
@@ -58,34 +65,39 @@ def _run(step: Callable[[float, float], int], u: np.ndarray, old: Callable, dt: 
     )
 
 
-def ours(dt: float) -> Figures:
-    """Take BDF2 steps at degree 3, with an extrapolated wind."""
+def _our_scheme(order: int) -> tuple[Step, list[fem.Function], LinearProblem]:
+    """Return a step at degree 3, the velocities from the newest back, and the problem."""
     coarse, tags = _vessel()
     msh, *parents = barycentric_refine(coarse)
     tags, V = transfer_meshtag(tags, msh, *parents), fem.functionspace(msh, ("Lagrange", 3, (3,)))
-    u, old, older, inflow = (fem.Function(V) for _ in range(4))
+    velocities = [fem.Function(V) for _ in range(order + 1)]
+    past, wind, inflow = (fem.Function(V) for _ in range(3))
+    first, *earlier = {2: [3 / 2, -2, 1 / 2], 3: [11 / 6, -3, 3 / 2, -1 / 3]}[order]
+    extrapolation = {2: [2, -1], 3: [3, -3, 1]}[order]
     fixed = fem.locate_dofs_topological(V, 2, tags.indices[tags.values != _OUTLET])
-    w, v, length = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Constant(msh, dt)
-    inertia = (3 * w - 4 * old + older) / (2 * length) + ufl.grad(w) * (2 * old - older)
+    w, v, length = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Constant(msh, 1.0)
+    inertia = (first * w + past) / length + ufl.grad(w) * wind
+    if order == 3:
+        inertia += ufl.grad(wind) * (w - wind)
     F = ufl.inner(inertia, v) * ufl.dx(degree=6)
     F += VISCOSITY * ufl.inner(ufl.grad(w), ufl.grad(v)) * ufl.dx
     V0, profile = DivFreeSpace(V, [fem.dirichletbc(inflow, fixed)]), _profile(V, tags)
-    problem = LinearProblem(*ufl.system(F), V0, u=u, rtol=RTOL)
+    problem = LinearProblem(*ufl.system(F), V0, u=velocities[0], rtol=RTOL)
 
     def step(dt: float, rate: float) -> int:
-        older.x.array[:], old.x.array[:] = old.x.array, u.x.array
+        values = np.array([each.x.array for each in velocities[:-1]])
+        for each, newer in zip(velocities[1:], values, strict=True):
+            each.x.array[:] = newer
+        past.x.array[:], wind.x.array[:] = earlier @ values, extrapolation @ values
         length.value, inflow.x.array[:] = dt, rate * profile
         problem.solve()
         return problem.solver.getIterationNumber()
 
-    figures = _run(step, u.x.array, lambda: old.x.array, dt)
-    problem.pressure()
-    step(dt, 1.0001 * float(inflow.x.array @ profile / (profile @ profile)))
-    return figures | {"pressure": timed(problem.pressure)[1], "size": norm(u)}
+    return step, velocities, problem
 
 
-def projection(dt: float, degree: int, *solvers: str) -> Figures:
-    """Take the projection scheme's steps, on the unsplit mesh."""
+def _projection_scheme(degree: int, *solvers: str) -> tuple[Step, Projection]:
+    """Return a step of the projection scheme on the unsplit mesh, and its state."""
     msh, tags = _vessel()
     facets = tags.indices[tags.values != _OUTLET], tags.find(_OUTLET)
     scheme = Projection(msh, degree, VISCOSITY, facets, solvers, RTOL)
@@ -96,4 +108,40 @@ def projection(dt: float, degree: int, *solvers: str) -> Figures:
         scheme.step(dt)
         return 0
 
+    return step, scheme
+
+
+def ours(dt: float) -> Figures:
+    """Time BDF2's steps near the peak."""
+    step, (u, old, _), problem = _our_scheme(2)
+    figures = _run(step, u.x.array, lambda: old.x.array, dt)
+    problem.pressure()
+    step(dt, 1.0001 * _rate(3e-3 * _APPROACH + dt * (_SETTLING + _TIMED)))
+    return figures | {"pressure": timed(problem.pressure)[1], "size": norm(u)}
+
+
+def projection(dt: float, degree: int, *solvers: str) -> Figures:
+    """Time the projection scheme's steps there."""
+    step, scheme = _projection_scheme(degree, *solvers)
     return _run(step, scheme.u.x.array, lambda: scheme.old, dt) | {"size": norm(scheme.u)}
+
+
+def pulse(steps: int, method: str, *arguments: int | str) -> Figures:
+    """Time a whole pulse from rest, and save its velocity at even times. One rank."""
+    if method == "ours":
+        step, (u, *_), _ = _our_scheme(*arguments)
+    else:
+        step, scheme = _projection_scheme(*arguments)
+        u = scheme.u
+    dt, samples = _PERIOD / steps, []
+    step(dt, 0.0)  # This compiles the kernels, and leaves the fluid at rest.
+
+    def take_steps() -> None:
+        for n in range(1, steps + 1):
+            step(dt, _rate(n * dt))
+            if not n * _SAMPLES % steps:
+                samples.append(u.x.array.copy())
+
+    seconds = timed(take_steps)[1]
+    np.save("output/pulse.npy", samples)
+    return {"seconds": seconds, "samples": "output/pulse.npy"}

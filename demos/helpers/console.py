@@ -54,17 +54,25 @@ def show_progress() -> None:
         logging.getLogger("dolfinx_divfree").setLevel(logging.INFO)
 
 
-def on_first_rank[T](work: Callable[[], T]) -> T | None:
-    """Run ``work`` on rank 0 and return its result there. If it fails, all ranks end."""
-    result, message = None, None
-    if COMM.rank == 0:
-        try:
-            result = work()
-        except Exception as error:  # Whatever it is, the other ranks must not wait.
-            message = str(error)
-    if (message := COMM.bcast(message)) is not None:
-        fail(message)
+def on_every_rank[T](work: Callable[[], T], writing: Path | None = None) -> T | None:
+    """Return the result of ``work``, which must not communicate. If it fails on one rank, all end.
+
+    The message then names the file that it was ``writing``, if one is given.
+    """
+    result, message = None, ""
+    try:
+        result = work()
+    except Exception as error:  # Whatever it is, the other ranks must not wait.
+        message = str(error) or type(error).__name__
+    if message := COMM.allreduce(message, max):
+        cure = "Free some room on its disk, or give an --output that may be written to."
+        fail(f"Cannot write {writing}: {message}. {cure}" if writing else message)
     return result
+
+
+def on_first_rank[T](work: Callable[[], T], writing: Path | None = None) -> T | None:
+    """Do as :func:`on_every_rank` on rank 0 alone. The other ranks get ``None``."""
+    return on_every_rank(work if COMM.rank == 0 else lambda: None, writing)
 
 
 def at_least(minimum: int) -> Callable[[str], int]:
@@ -98,7 +106,7 @@ class Parser(argparse.ArgumentParser):
         """Read the command line and make the output folder. Collective."""
         arguments = self.parse_args()
         warnings.showwarning = lambda message, *_: say(f"warning: {message}")
-        on_first_rank(lambda: arguments.output.mkdir(parents=True, exist_ok=True))
+        on_first_rank(lambda: arguments.output.mkdir(parents=True, exist_ok=True), arguments.output)
         return arguments
 
     def error(self, message: str) -> NoReturn:

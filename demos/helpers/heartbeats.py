@@ -1,5 +1,7 @@
 """The record of a pulsatile run: its progress, its results, and the state to resume it from."""
 
+import csv
+import math
 import signal
 import time
 from argparse import Namespace
@@ -13,14 +15,16 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_divfree import LinearProblem
+from dolfinx_divfree.flow import WallShear, Windkessels
 from helpers.checkpoints import Checkpoint, save
 from helpers.console import COMM, fail, on_first_rank, say
-from helpers.ducts import Duct, WallShear
-from helpers.outlets import Windkessels
+from helpers.ducts import Duct
 from helpers.results import Series
 
 _FRAMES, _REPORT_SECONDS = 20, 10.0
 """The frames and checkpoints in a period, and the longest silence."""
+_ADVISED_SHARE = 0.25
+"""The share of the tolerance at which the advice on the steps aims."""
 
 
 class Heartbeats:
@@ -29,6 +33,7 @@ class Heartbeats:
     Attributes:
         rows: For each step, the time, and then each opening's outflow and mean pressure.
         averages: The last whole period's mean wall shear stress, and its oscillatory shear index.
+        error: The largest error in time of this run's steps.
     """
 
     def __init__(
@@ -39,16 +44,17 @@ class Heartbeats:
         shear: WallShear,
         outlets: Windkessels,
     ) -> None:
-        """Take the present and the earlier velocities, and resume them if the flags say so."""
+        """Take the velocities of the last steps, and resume them if the flags say so."""
         self._args, self._duct, self._velocities = args, duct, velocities
         self._shear, self._outlets = shear, outlets
-        self._sums = shear.vectors(), shear.scalars()
         self.rows, self.averages = np.empty((0, 1 + 2 * len(duct.names))), {}
+        self.error = 0.0
         self._path, self._is_stopping = args.output / f"{duct.stem}.checkpoint", False
-        numbers = args.degree, args.order, args.steps, args.density, args.viscosity
-        rates = [args.waveform(t) for t in np.linspace(0, args.waveform.period, 64)]
+        numbers = args.degree, args.order, args.steps, args.density, args.viscosity, args.period
+        shares = np.nan_to_num(args.shares or [], nan=-1)
+        rates = [each(t) for each in args.rates for t in np.linspace(0, args.period, 64)]
         self._settings = [
-            np.r_[numbers, args.waveform.period, np.ravel(args.circuits)],
+            np.r_[numbers, np.ravel(args.circuits), shares],
             np.array(rates),
             duct.fingerprint(),
         ]
@@ -81,24 +87,45 @@ class Heartbeats:
                     left = timedelta(
                         seconds=round((reported - start) * (last - step) / (step - first))
                     )
-                    say(f"Step {step} of {last}, t = {step * args.dt:.4g}: about {left} left")
+                    say(
+                        f"Step {step} of {last}, t = {step * args.dt:.4g}, error in time up to "
+                        f"{self.error:.2%}: about {left} left"
+                    )
             self._save()
+        say(f"The error in time is about {self.error:.2%} of the peak flow, at the worst step")
         if len(self.rows) < last:
             say(f"Stopped after step {len(self.rows)}. Go on with the same flags and --resume.")
         elif last < args.steps:
             say("No period has ended yet, and the stress is averaged over whole periods.")
 
+    def judge(self, error: float) -> None:
+        """Take a step's estimated error in time, and end the run if that is too large.
+
+        The first steps extrapolate from a past at rest, so their estimate does not count.
+        """
+        args, step = self._args, len(self.rows) + 1
+        if step <= args.order:
+            return
+        self.error = max(self.error, error)
+        if error > args.tolerance:
+            self._save()
+            factor = (min(error, 1) / (_ADVISED_SHARE * args.tolerance)) ** (1 / args.order)
+            fail(
+                f"The steps do not resolve the flow: at t = {step * args.dt:.4g}, the error in "
+                f"time is about {error:.0%}. Start again with --steps "
+                f"{math.ceil(factor * args.steps)} and another --output. To go on as it is, give "
+                "--resume and a larger --tolerance."
+            )
+
     def note(self, problem: LinearProblem) -> None:
-        """End a step."""
-        duct, (u, *_), (total, size) = self._duct, self._velocities, self._sums
+        """End a step, whose solution is the newest velocity."""
+        duct, u = self._duct, self._velocities[0]
         step, p = len(self.rows) + 1, problem.pressure()
-        flows, shear = duct.flows(u), self._shear()
-        self.rows = np.vstack([self.rows, np.r_[step * self._args.dt, flows, duct.means(p)]])
-        self._outlets.advance(flows[1:])
-        total.x.array[:] += shear.x.array
-        size.x.array[:] += _lengths(shear)
+        self.rows = np.vstack(
+            [self.rows, np.r_[step * self._args.dt, duct.flows(u), duct.means(p)]]
+        )
         if self._is_frame(step):
-            p = problem.pressure(continuous=True)
+            p, shear = problem.pressure(continuous=True), self._shear.stress()
             self._frames.write(
                 step, self.rows[-1, 0], velocity=u, pressure=p, wall_shear_stress=shear
             )
@@ -108,32 +135,28 @@ class Heartbeats:
 
     def _describe(self) -> None:
         """Print the numbers that show a mistake in the units, or in the sign."""
-        args, duct, (least, most) = self._args, self._duct, self._args.waveform.extremes
-        mean, period = args.waveform.harmonics[0].real, args.waveform.period
-        width = (
-            duct.inlet_area if duct.mesh.topology.dim == 2 else (4 * duct.inlet_area / np.pi) ** 0.5
-        )
-        diffusivity, speed = args.viscosity / args.density, max(most, -least) / duct.inlet_area
-        say(f"Inflow from {least:.3g} to {most:.3g}, mean {mean:.3g}, period {period:.4g}")
-        reynolds = speed * width / diffusivity
-        womersley = width / 2 * (2 * np.pi / period / diffusivity) ** 0.5
-        say(f"Peak Reynolds number {reynolds:.3g}, Womersley number {womersley:.3g}")
-        if mean < -1e-3 * (most - least):
-            say("warning: On the whole, the fluid leaves by the inlet. An inflow is positive.")
+        args, duct = self._args, self._duct
+        diffusivity = args.viscosity / args.density
+        areas = duct.areas[: len(duct.inlets)].reshape(len(args.rates), -1).sum(axis=1)
+        for waveform, area in zip(args.rates, areas, strict=True):
+            least, most = waveform.extremes
+            width = area if duct.mesh.topology.dim == 2 else (4 * area / np.pi) ** 0.5
+            reynolds = max(most, -least) / area * width / diffusivity
+            womersley = width / 2 * (2 * np.pi / args.period / diffusivity) ** 0.5
+            say(
+                f"Inflow from {least:.3g} to {most:.3g}, mean {waveform.mean:.4g}, "
+                f"period {args.period:.4g}"
+            )
+            say(f"Peak Reynolds number {reynolds:.3g}, Womersley number {womersley:.3g}")
 
     def _is_frame(self, step: int) -> bool:
         return step * _FRAMES % self._args.steps < _FRAMES
 
     def _end_period(self) -> None:
-        (total, size), steps = self._sums, self._args.steps
-        mean, index = size.copy(), self._shear.scalars()
-        mean.x.array[:] /= steps
-        on_wall = self._shear.on_wall & (size.x.array.real > 0)
-        index.x.array[on_wall] = (1 - _lengths(total)[on_wall] / size.x.array[on_wall]).real.clip(
-            0
-        ) / 2
-        total.x.array[:] = size.x.array[:] = 0
-        self.averages = {"time_averaged_wall_shear_stress": mean, "oscillatory_shear_index": index}
+        steps = self._args.steps
+        fields = self._shear.time_average(), self._shear.oscillatory_index()
+        self.averages = {field.name: field for field in fields}
+        self._shear.reset()
         self._duct.write(
             self._args.output / f"{self._duct.stem}_averages", list(self.averages), **self.averages
         )
@@ -143,13 +166,20 @@ class Heartbeats:
             say(f"The inlet's pressure differs from the period before by up to {change:.1%}")
 
     def _save(self) -> None:
+        # The table goes first, so that it never lacks a step that the checkpoint has.
+        on_first_rank(self._write_table, writing=self._path.with_suffix(".csv"))
         tables = [*self._settings, self.rows, self._outlets.stored]
-        save(self._path, self._duct.order, tables, [*self._velocities, *self._sums])
-        names = [
-            f"{kind} {name}" for kind in ("flow out of", "pressure on") for name in self._duct.names
-        ]
-        header, path = ",".join(["time", *names]), self._path.with_suffix(".csv")
-        on_first_rank(lambda: np.savetxt(path, self.rows, "%.12g", ",", header=header, comments=""))
+        save(self._path, self._duct.order, tables, [*self._velocities, *self._shear.sums])
+
+    def _write_table(self) -> None:
+        """Replace the table, in one go."""
+        kinds = "flow out of", "pressure on"
+        names = [f"{kind} {name}" for kind in kinds for name in self._duct.names]
+        partial = self._path.with_suffix(".csv.partial")
+        with partial.open("w", newline="", encoding="utf-8") as file:
+            csv.writer(file, lineterminator="\n").writerow(["time", *names])
+            np.savetxt(file, self.rows, "%.12g", ",")
+        partial.replace(self._path.with_suffix(".csv"))
 
     def _resume(self) -> None:
         file = Checkpoint(self._path, self._duct.order)
@@ -159,11 +189,16 @@ class Heartbeats:
             saved, allowed = file.table(), 1e-9 * np.abs(own)
             allowed = allowed if name == "flags" else allowed.max()
             if saved.shape != own.shape or (np.abs(saved - own) > allowed).any():
-                fail(f"{self._path} is from other {name}. Only --end and the ranks may change.")
+                fail(
+                    f"{self._path} is from other {name}. Only --end, --tolerance and the ranks "
+                    "may change."
+                )
         self.rows = file.table().reshape(-1, self.rows.shape[1])
-        self._outlets.resume(file.table())
-        for field in (*self._velocities, *self._sums):
+        self._outlets.stored = file.table()
+        for field in (*self._velocities, *self._shear.sums):
             file.read(field)
+        self._shear.duration = len(self.rows) % self._args.steps
+        on_first_rank(self._write_table, writing=self._path.with_suffix(".csv"))
         say(f"Resumed after step {len(self.rows)}")
 
     @contextmanager
@@ -179,7 +214,3 @@ class Heartbeats:
         finally:
             for each, handler in handlers.items():
                 signal.signal(each, signal.SIG_DFL if handler is None else handler)
-
-
-def _lengths(field: fem.Function) -> np.ndarray:
-    return np.linalg.norm(field.x.array.reshape(-1, *field.ufl_shape), axis=1)

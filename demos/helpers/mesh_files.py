@@ -48,10 +48,16 @@ class Domain:
 
     def openings(self, inlet: str | None, outlet: str | None) -> tuple[np.ndarray, np.ndarray]:
         """Return two groups; by default, the two ends of the boundary in x. Collective."""
+        return self.ends(*(None if name is None else self.facets(name) for name in (inlet, outlet)))
+
+    def ends(
+        self, inlet: np.ndarray | None, outlet: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Do the same for two sets of facets. Collective."""
         msh, boundary = self.mesh, boundary_facets(self.mesh)
         x = mesh.compute_midpoints(msh, msh.topology.dim - 1, boundary)[:, 0]
         low, high = (corner[0] for corner in bounding_box(msh))
-        named = [None if group is None else self.facets(group) for group in (inlet, outlet)]
+        named = inlet, outlet
         ends = []
         for facets, other, distance in zip(named, named[::-1], (x - low, high - x), strict=True):
             if facets is None:

@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, io
 
-from helpers.console import on_first_rank
+from helpers.console import COMM, on_every_rank, on_first_rank
 
 
 def integrate(form: ufl.Form) -> float:
@@ -22,6 +22,21 @@ def norm(field: ufl.core.expr.Expr, degree: int | None = None) -> float:
     """Return the L2 norm of a field, by a rule of the given degree if there is one. Collective."""
     dx = ufl.dx if degree is None else ufl.dx(degree=degree)
     return float(np.sqrt(integrate(ufl.inner(field, field) * dx)))
+
+
+class RelativeSize:
+    """The L2 norm of a Function's values over that of some given ones, by one compiled form."""
+
+    def __init__(self, V: fem.FunctionSpace, unit: np.ndarray) -> None:
+        self._field = fem.Function(V)
+        self._form = fem.form(ufl.inner(self._field, self._field) * ufl.dx)
+        self._unit = 1.0
+        self._unit = self(unit)
+
+    def __call__(self, values: np.ndarray) -> float:
+        """Return that ratio. Collective."""
+        self._field.x.array[:] = values
+        return abs(COMM.allreduce(fem.assemble_scalar(self._form))) ** 0.5 / self._unit
 
 
 def num_dofs(V: fem.FunctionSpace) -> int:
@@ -40,8 +55,23 @@ def write_fields(path: Path, **fields: fem.Function) -> None:
     copies = [fem.Function(spaces[u.ufl_shape], name=name) for name, u in fields.items()]
     for copy, u in zip(copies, fields.values(), strict=True):
         copy.interpolate(u)
+
+    # DOLFINx does not notice a write that fails. So old files go first, and new ones are checked.
+    files = [path.with_name(f"{path.stem}_p{COMM.rank}_000000.vtu")]
+    files += [path.with_name(f"{path.stem}000000.pvtu"), path] * (COMM.rank == 0)
+    on_first_rank(lambda: path.parent.mkdir(exist_ok=True), writing=path)
+    on_every_rank(lambda: [file.write_bytes(b"") for file in files], writing=path)
     with io.VTKFile(msh.comm, path, "w") as file:
         file.write_function(copies)
+    on_every_rank(lambda: [_require_whole(file) for file in files], writing=path)
+
+
+def _require_whole(path: Path) -> None:
+    """Refuse a VTK file that lacks its closing tag."""
+    with path.open("rb") as file:
+        file.seek(max(0, path.stat().st_size - 20))
+        if b"</VTKFile>" not in file.read():
+            raise OSError(f"{path.name} is cut short")
 
 
 class Series:
@@ -54,7 +84,7 @@ class Series:
         """Write a frame, and list it in place of any from that time on. Collective."""
         frame = self._path.with_suffix("") / f"step_{step}_.pvd"
         write_fields(frame, **fields)
-        on_first_rank(lambda: self._list(frame, time))
+        on_first_rank(lambda: self._list(frame, time), writing=self._path)
 
     def _list(self, frame: Path, time: float) -> None:
         tree = ElementTree.parse(frame)

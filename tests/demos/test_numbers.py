@@ -117,7 +117,7 @@ def test_navier_stokes_demo_gives_poiseuille_flow_in_a_mesh_file(dim, folder):
     slope = 1e-3 * rate / (1e-9 / 12 if dim == 2 else 0.0351442537e-12)
     ds, volume = ufl.ds(found["msh"]), 2e-3 * 1e-3 ** (dim - 1)
     wall = 1 - ufl.FacetNormal(found["msh"])[0] ** 2
-    drag = integral(found["shear"][0] * wall * ds)
+    drag = integral(found["shear"].stress()[0] * wall * ds)
     assert drag == pytest.approx(slope * volume, rel=(1e-6, 2e-2)[dim - 2])
     assert (folder / "channel.png").read_bytes().startswith(b"\x89PNG")
     assert "wall_shear_stress" in next(folder.glob("channel*.vtu")).read_text()

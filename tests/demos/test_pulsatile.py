@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 from dolfinx import io
 from helpers.grids import grid_mesh
-from helpers.waveforms import read_waveform
 from support.demo_runner import DEMOS, run_demo
 from support.domains import COMM
+from support.files import saved
 
 WIDTH, LENGTH, VISCOSITY, DENSITY, PERIOD, RATE = 4e-3, 6e-3, 3.5e-3, 1060, 0.8, 1e-5
 OMEGA = 2 * np.pi / PERIOD
@@ -28,20 +28,13 @@ def channel(folder, across=5):
     return "--mesh", folder / "channel.xdmf", *FLUID
 
 
-def written(path, text):
-    if COMM.rank == 0:
-        path.write_bytes(text if isinstance(text, bytes) else text.encode())
-    COMM.barrier()
-    return path
-
-
 @pytest.mark.large
 @pytest.mark.in_turn
 def test_a_channel_has_womersleys_pressure_and_stress_before_a_windkessel(folder):
     """The flow rate is ``RATE (1 + 2 sin(omega t))``, so the fluid comes back in at the outlet."""
     times, (r, C, R) = np.linspace(0, PERIOD, 41), (3e3, 3e-6, 2e4)
     rows = "".join(f"{t},{1 + 2 * np.sin(OMEGA * t)}\n" for t in times)
-    flags = "--waveform", written(folder / "pulse.csv", "time,rate\n" + rows), "--flow-rate", RATE
+    flags = "--waveform", saved(folder, "pulse.csv", "time,rate\n" + rows), "--flow-rate", RATE
     flags += "--windkessels", f"{r},{C},{R}", "--steps", 40, "--order", 3
     record = run_demo("navier_stokes", folder, *channel(folder), *flags)["record"]
     t, inflow, outflow, inlet, outlet = record.rows[-40:].T
@@ -92,71 +85,43 @@ def test_a_run_that_is_interrupted_goes_on_with_other_ranks_to_the_same_result(f
     assert (folder / "parts/channel_series.pvd").read_text().count("timestep") == 20
 
 
-def test_a_default_outlet_that_is_not_flat_gives_a_warning(folder, capsys):
+def test_a_default_outlet_that_is_not_flat_is_refused(folder, capsys):
     (wedge := grid_mesh([np.linspace(0, 1, 21), np.linspace(0, 1, 3)])).geometry.x[:, 0] *= 10
     wedge.geometry.x[:, 0] *= 1 + 0.03 * wedge.geometry.x[:, 1]
     with io.XDMFFile(COMM, folder / "wedge.xdmf", "w") as file:
         file.write_mesh(wedge)
     flags = "--mesh", folder / "wedge.xdmf", "--flow-rate", 1, "--viscosity", 1, "--degree", 2
-    run_demo("navier_stokes", folder, *flags)
-    assert COMM.rank or "The outlet is not flat" in capsys.readouterr().out
+    with pytest.raises(SystemExit):
+        run_demo("navier_stokes", folder, *flags)
+    assert COMM.rank or "not flat, so it is no outlet" in capsys.readouterr().err
 
 
 @pytest.mark.slow
 def test_a_checkpoint_is_neither_lost_nor_taken_for_that_of_another_run(folder, capsys):
-    flags = *channel(folder, 3), "--period", PERIOD, "--flow-rate", RATE, "--degree", 2
-    flags += "--steps", 4, "--end", PERIOD / 2
+    flags = *channel(folder, 3), "--period", PERIOD, "--degree", 2
+    flags += "--steps", 4, "--end", PERIOD / 2, "--tolerance", 9
 
-    def refuse(message, *more):
+    def run(*more, rate=RATE):
+        return run_demo("navier_stokes", folder, *flags, "--flow-rate", rate, *more)
+
+    def refuse(message, *more, rate=RATE):
         with pytest.raises(SystemExit):
-            run_demo("navier_stokes", folder, *flags, *more)
+            run(*more, rate=rate)
         assert COMM.rank or message in capsys.readouterr().err
 
     refuse("There is no", "--resume")
     refuse("for each of the 1 outlet", "--resistances", 1, 2)
     refuse("nothing negative", "--windkessels", "1,-1,1")
-    run_demo("navier_stokes", folder, *flags)
-    saved = (path := folder / "channel.checkpoint").read_bytes()
+    run()
+    whole = (path := folder / "channel.checkpoint").read_bytes()
     refuse("holds an earlier run")
     refuse("other flags", "--resume", "--resistances", 1)
-    refuse("other flow rates", "--resume", "--flow-rate", 1.001 * RATE)
-    assert path.read_bytes() == saved
-    COMM.barrier()
-    written(path, saved[:-8])
+    refuse("other flow rates", "--resume", rate=1.001 * RATE)
+    assert path.read_bytes() == whole
+    saved(folder, path.name, whole[:-8])
     refuse("damaged", "--resume")
-    written(path, saved)
+    saved(folder, path.name, whole)
     channel(folder, 4)
     refuse("other mesh", "--resume")
     channel(folder, 3)
-    assert (
-        len(run_demo("navier_stokes", folder, *flags, "--resume", "--end", PERIOD)["record"].rows)
-        == 4
-    )
-
-
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        ("1 2\n2 3\n3 1\n5 2\n", None),
-        ('\ufeff"t (s)";"Q"\r\n1,0;2\r\n2;3,0\r\n# note\r\n3;1\r\n5;2\r\n;\r\n', None),
-        ("1\t2\n2\t3\n3\t1\n5\t2".encode("utf-16"), None),
-        ("t (µs);Débit (m³/s)\r1;2\r2;3\r3;1\r5;2".encode("cp1252"), None),
-        (b"\xef\xbb\xbf1 2\n2 3 # \x81\x85 x\n3 1\n5 2", None),
-        ("1 2\n2 3\n3 1\n5 1\n", "one whole period"),
-        ("1 2\n3 3\n2 1\n5 2\n", "rising times"),
-        ("1 2\n2 3 4\n3 1\n5 2\n", "Line 2"),
-        ("Pulse\nt,Q\n(s),(m3/s)\n1 2\n#VALUE! 3\n2 3\n3 1\n5 2\n", "Line 5"),
-        ("1 -2\n2 -3\n3 -1\n5 -2\n", "not positive"),
-    ],
-)
-def test_a_waveform_file_is_read_or_refused(text, message, folder, capsys):
-    path = written(folder / "pulse.txt", text)
-    if message:
-        with pytest.raises(SystemExit):
-            read_waveform(path, None, 1.0)
-        assert COMM.rank or message in capsys.readouterr().err
-        return
-    waveform, scaled = read_waveform(path, None, None), read_waveform(path, 0.8, 1e-6)
-    assert [waveform(t) for t in (0, 1, 2, 5)] == pytest.approx([2, 3, 1, 3])
-    assert 1 <= min(rates := [waveform(t / 50) for t in range(200)]) < max(rates) <= 3
-    assert np.mean([scaled(t) for t in np.arange(1000) * 0.0008]) == pytest.approx(1e-6, rel=1e-6)
+    assert len(run("--resume", "--end", PERIOD)["record"].rows) == 4

@@ -16,7 +16,7 @@ from dolfinx.io.gmsh import MeshData, PhysicalGroup
 
 from dolfinx_divfree._arrays import IntArray, ranges
 from dolfinx_divfree._fem.hooks import compat
-from dolfinx_divfree._meshes.readers import abaqus, exodus, med, msh, vtk_meshes, xdmf
+from dolfinx_divfree._meshes.readers import abaqus, exodus, med, msh, simvascular, vtk_meshes, xdmf
 from dolfinx_divfree._meshes.readers.checked_mesh import CheckedMesh, check_mesh
 from dolfinx_divfree._meshes.readers.raw_mesh import SHAPES
 from dolfinx_divfree._meshes.readers.reading import RefusalError, on_first_rank
@@ -41,7 +41,8 @@ def read_mesh(path: str | PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Mes
     each one whole, while ``values`` has one number for each entity.
 
     Args:
-        path: Gmsh's ``.msh``, Abaqus's ``.inp``, Exodus, ``.xdmf``, ``.vtu``, ``.vtk`` or ``.med``.
+        path: Gmsh's ``.msh``, Abaqus's ``.inp``, Exodus, ``.xdmf``, ``.vtu``, ``.vtk`` or ``.med``;
+            or SimVascular's folder ``mesh-complete``, whose faces become named groups.
         comm: The ranks.
 
     Returns:
@@ -77,11 +78,16 @@ def read_mesh(path: str | PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Mes
 
 
 def _read(path: Path) -> CheckedMesh:
+    if simvascular.has_faces(path):
+        return check_mesh(simvascular.read(path))
     suffix = path.suffix.lower()
     if suffix in (".pvd", ".pvtu"):
         raise RefusalError("it only lists other files; give the .vtu of a run on one rank")
     if suffix not in _READERS or path.is_dir():
-        raise RefusalError(f"it must be a file whose name ends in one of {', '.join(_READERS)}")
+        raise RefusalError(
+            f"it must be a file whose name ends in one of {', '.join(_READERS)}; or SimVascular's "
+            "folder mesh-complete, which holds mesh-surfaces"
+        )
     return check_mesh(_READERS[suffix](path))
 
 

@@ -44,37 +44,46 @@ _TYPE_NAME = re.compile(
     rf"(?P<stem>{'|'.join(_SHAPES)})(?:rilateral|hedron)?\d*"
 )
 """A name of meshio's, such as ``tetra10``, or of VTK's, such as ``vtkQuadraticTetra``."""
+_NODE_IDS = "GlobalNodeID"
 _NUM_TYPES = 256
 """VTK stores a cell's type in one byte."""
 
 
 @dataclass(frozen=True)
-class _Grid:
+class Grid:
     """A file's content, as either library gives it.
 
     Attributes:
         points: Their coordinates.
         blocks: The name of each type of cell, and a row of nodes for each of its cells.
         arrays: By name, a value for each cell of one block after another.
+        node_ids: The points' array ``GlobalNodeID``, which SimVascular writes, if there is one.
     """
 
     points: Array
     blocks: list[tuple[str, IntArray]]
     arrays: dict[str, Array]
+    node_ids: Array | None = None
 
 
 def read(path: Path) -> RawMesh:
     """Return a file's content, or say what is wrong."""
-    grid = _read_grid(path)
+    return raw_mesh(read_grid(path))
+
+
+def raw_mesh(grid: Grid) -> RawMesh:
+    """Return a grid's cells, with the groups that its arrays make."""
     if grid.arrays.get("vtkGhostType", np.empty(0)).any():
         raise RefusalError("it is one rank's piece of a mesh; write the mesh as XDMF")
     points = np.asarray(grid.points, dtype=float)
-    blocks = [_elements(type_name, nodes, points) for type_name, nodes in grid.blocks]
+    blocks = [elements(type_name, nodes, points) for type_name, nodes in grid.blocks]
     return RawMesh(points, [*blocks, *groups_from_arrays(blocks, grid.arrays)])
 
 
-def _read_grid(path: Path) -> _Grid:
+def read_grid(path: Path) -> Grid:
     """Return what meshio reads, or if that fails what VTK does."""
+    if path.suffix.lower() == ".vtp":  # meshio has no reader for surfaces.
+        return _read_by_vtk(path, has_pieces=False)
     meshio = optional_library("meshio")
     data = path.read_bytes()
     has_pieces = len(re.findall(rb"<Piece\s", data)) > 1
@@ -94,7 +103,7 @@ def _read_grid(path: Path) -> _Grid:
             ) from None
 
 
-def _elements(type_name: str, nodes: IntArray, points: Array) -> Elements:
+def elements(type_name: str, nodes: IntArray, points: Array) -> Elements:
     """Return the cells of one type, whose ``nodes`` are in VTK's order."""
     name = _TYPE_NAME.fullmatch(type_name.lower())
     if not name:
@@ -106,7 +115,7 @@ def _elements(type_name: str, nodes: IntArray, points: Array) -> Elements:
     return Elements(shape, in_dolfinx_order(shape, nodes, points, type_name))
 
 
-def _read_by_meshio(meshio: Any, path: Path, data: bytes) -> _Grid:
+def _read_by_meshio(meshio: Any, path: Path, data: bytes) -> Grid:
     """Read the file whose bytes are ``data``. Raise also where meshio would read only a part."""
     is_xml = path.suffix.lower() == ".vtu"
     printed = io.StringIO()
@@ -137,10 +146,11 @@ def _read_by_meshio(meshio: Any, path: Path, data: bytes) -> _Grid:
         for name, by_block in mesh.cell_data.items()
         if name.encode() not in id_names
     }
-    return _Grid(mesh.points, [(block.type, block.data) for block in mesh.cells], arrays)
+    blocks = [(block.type, block.data) for block in mesh.cells]
+    return Grid(mesh.points, blocks, arrays, mesh.point_data.get(_NODE_IDS))
 
 
-def _read_by_vtk(path: Path, has_pieces: bool) -> _Grid:
+def _read_by_vtk(path: Path, has_pieces: bool) -> Grid:
     """Read any kind of data set. If it ``has_pieces``, their points that coincide become one."""
     to_unstructured = vtk_files.module("vtkFiltersCore").vtkAppendFilter()
     dataset = vtk_files.read_dataset(path)
@@ -148,7 +158,7 @@ def _read_by_vtk(path: Path, has_pieces: bool) -> _Grid:
     to_unstructured.Update()
     grid = to_unstructured.GetOutput()
     if not grid.GetNumberOfCells():
-        return _Grid(np.empty((0, 3)), [], {})
+        return Grid(np.empty((0, 3)), [], {})
     offsets = vtk_files.as_array(grid.GetCells().GetOffsetsArray())
     nodes = vtk_files.as_array(grid.GetCells().GetConnectivityArray())
     points = vtk_files.as_array(grid.GetPoints().GetData())
@@ -166,7 +176,9 @@ def _read_by_vtk(path: Path, has_pieces: bool) -> _Grid:
         cells_of_block.append(cells)
     order = np.concatenate(cells_of_block)
     arrays = vtk_files.named_arrays(dataset.GetCellData())
-    return _Grid(points, blocks, {name: values[order] for name, values in arrays.items()})
+    arrays = {name: values[order] for name, values in arrays.items()}
+    node_ids = None if has_pieces else dataset.GetPointData().GetArray(_NODE_IDS)
+    return Grid(points, blocks, arrays, None if node_ids is None else vtk_files.as_array(node_ids))
 
 
 def _type_name(cell_type: int) -> str:
