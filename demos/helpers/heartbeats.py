@@ -107,9 +107,9 @@ class Heartbeats:
         if step <= args.order:
             return
         self.error = max(self.error, error)
-        if error > args.tolerance:
+        if not error <= args.tolerance:
             self._save()
-            factor = (min(error, 1) / (_ADVISED_SHARE * args.tolerance)) ** (1 / args.order)
+            factor = (min(1, error) / (_ADVISED_SHARE * args.tolerance)) ** (1 / args.order)
             fail(
                 f"The steps do not resolve the flow: at t = {step * args.dt:.4g}, the error in "
                 f"time is about {error:.0%}. Start again with --steps "

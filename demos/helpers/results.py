@@ -57,13 +57,16 @@ def write_fields(path: Path, **fields: fem.Function) -> None:
         copy.interpolate(u)
 
     # DOLFINx does not notice a write that fails. So old files go first, and new ones are checked.
-    files = [path.with_name(f"{path.stem}_p{COMM.rank}_000000.vtu")]
-    files += [path.with_name(f"{path.stem}000000.pvtu"), path] * (COMM.rank == 0)
+    # It also cuts the names of its pieces at a dot, with the number of the rank.
+    plain = path.with_stem(path.stem.replace(".", "_"))
+    files = [path.with_name(f"{plain.stem}_p{COMM.rank}_000000.vtu")]
+    files += [path.with_name(f"{plain.stem}000000.pvtu"), plain] * (COMM.rank == 0)
     on_first_rank(lambda: path.parent.mkdir(exist_ok=True), writing=path)
     on_every_rank(lambda: [file.write_bytes(b"") for file in files], writing=path)
-    with io.VTKFile(msh.comm, path, "w") as file:
+    with io.VTKFile(msh.comm, plain, "w") as file:
         file.write_function(copies)
     on_every_rank(lambda: [_require_whole(file) for file in files], writing=path)
+    on_first_rank(lambda: plain.replace(path), writing=path)
 
 
 def _require_whole(path: Path) -> None:

@@ -43,6 +43,9 @@ def two_channels(unit=1.0, **options):
         ("Patient 12\nt,Q\n-,10^-6 m3/s\n1,2\n2,3\n3,1\n5,2", None),
         (",t,,Q,\n,1,,2,\n,2,,3,peak\n,3,,1,\n,5,,2,", None),
         ("1, 2.0\n2, 3\n3, 1\n5, 2", None),
+        ("Patient 12 at 75 bpm\nHeart rate,75\n1,\t2\n2;\t3\n\t3,1\t# low\n5 2;", None),
+        ("1\t\t2\n2\t3\n\t3\t1\n5\t2", None),
+        ("# t\t\tQ\tp\n1\t\t2\t7\n2\t\t3\t8\n3\t\t1\t9\n5\t\t2\t7", ("t", "Q")),
         ("1,0 2,0\n2,0 3,0\n3,0 1,0\n0,5D1 2", None),
         ("4 16\n1 -2\n2 -3\n3 -1\n5 -2", None),
         (",t,p,Q\n0,1,7,2\n1,2,8,3\n2,3,9,1\n3,5,7,2", ("t", "Q")),
@@ -70,6 +73,8 @@ def test_waveform_files_give_the_clean_files_rates(text, columns, folder):
         ("NaN,2\n" + ROWS, "line 1 has 'NaN'"),
         ("t,Q\nabout 0,2\n" + ROWS, "line 2 has 'about 0'"),
         ("2 1\n3 2\n1 3\n2 5", r"columns=\(1, 0\)"),
+        ("0.0s,2\n" + ROWS, "line 1 has '0.0s'"),
+        ("0\t400\n200\t1,250\n400\t900\n800\t400", "line 2 has a comma"),
         ("9 16\n" + ROWS, "counts 9 rows, and 4 follow"),
         ("1\n2\n3\n4\n", "two columns"),
         ("t,Q\n", "four rows"),
@@ -78,6 +83,20 @@ def test_waveform_files_give_the_clean_files_rates(text, columns, folder):
 def test_waveform_files_are_refused_with_the_cause(text, message, folder):
     with pytest.raises(ValueError, match=message):
         Waveform.read(saved(folder, "pulse.flow", text))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("t\tQ\tp\n1\t2\t7\n2\t\t8\n3\t1\t9\n5\t2\t7", "line 3 has nothing"),
+        ("t Q p\n1 2 7\n2 8\n3 1 9\n5 2 7", "line 3 has 2 fields"),
+        ("t [s] Q [ml/s] p\n1 2 7\n2 3 8\n3 1 9\n5 2 7", "no one column 't'"),
+        ("t,Q,Q\n1,2,7\n2,3,8\n3,1,9\n5,2,7", "no one column 'Q'"),
+    ],
+)
+def test_columns_are_never_mistaken(text, message, folder):
+    with pytest.raises(ValueError, match=message):
+        Waveform.read(saved(folder, "pulse.txt", text), ("t", "Q"))
 
 
 def test_sign_is_turned_for_simvascular_alone(folder):

@@ -75,6 +75,14 @@ def test_inlets_have_their_own_rates_and_outlets_their_shares(inlets, folder):
     assert np.array(flows) == pytest.approx(np.array(expected), rel=1e-5)
 
 
+def test_a_dot_in_the_meshs_name_loses_no_ranks_piece(folder):
+    mesh = saved(folder, "vessel_0.5mm.msh", cross(folder, FORK, across=1).read_bytes())
+    run(folder, mesh, *BLOOD, "--degree", 2, "--inlet", 2, "--outlets", 3, "--flow-rate", 1e-6)
+    listed = re.search(r'file="(.*?)"', (folder / "vessel_0.5mm.pvd").read_text())[1]
+    pieces = set(re.findall(r'Source="(.*?)"', (folder / listed).read_text()))
+    assert len(pieces) == COMM.size and all((folder / each).stat().st_size for each in pieces)
+
+
 @pytest.mark.slow
 def test_long_steps_of_third_order_are_stable_and_the_estimate_bounds_the_error(folder, capsys):
     """With the wind alone, these steps of third order are 13% off."""

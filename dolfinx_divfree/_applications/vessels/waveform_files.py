@@ -1,13 +1,14 @@
 """A table of times and flow rates, as spreadsheets, scripts and SimVascular write it. Serial.
 
-The rows of the table begin at the first line that has two numbers. The lines before it are
-headings. SimVascular's first line has the count of the rows and that of the Fourier modes.
+The lines before the table's first row are headings, and so are comments that fill such a line.
+SimVascular's first line has the count of the rows and that of the Fourier modes.
 """
 
 import csv
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -25,10 +26,10 @@ _COMMENT = re.compile(r"#(?![A-Z]\S*[!?]|N/A).*")
 """A spreadsheet's error, such as ``#DIV/0!``, is none."""
 _NUMBER = re.compile(r"[-+]?(\d+(\.\d*|,\d+)?|\.\d+)([eEdD][-+]?\d+)?")
 """With a decimal point or a decimal comma, and with the exponent of C or of Fortran."""
-_LIKE_A_TIME = re.compile(rf"{_NUMBER.pattern}|#.*|nan|-?inf(inity)?|n/?a|null", re.IGNORECASE)
-"""A number, or what programs write for one that they lack."""
-_BETWEEN_BLANKS = re.compile(rf"{_NUMBER.pattern}(\s+{_NUMBER.pattern})+")
-"""A row of numbers with blanks between them, in which a comma must be a decimal one."""
+_LIKE_A_TIME = re.compile(r"[-+.]*\d.*|#.*|nan|-?inf(inity)?|n/?a|null", re.IGNORECASE)
+"""What begins as a number does, or what programs write for one that they lack."""
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+"""A number whose comma may be a decimal one, or may stand between thousands."""
 
 
 @dataclass(frozen=True)
@@ -60,18 +61,24 @@ def read_table(path: Path, columns: Columns | None) -> Table:
     """Return a file's times and rates, or raise :class:`RefusalError` with the line at fault."""
     if path.stat().st_size > _MOST_BYTES:
         raise RefusalError(f"it has over {_MOST_BYTES:,} bytes; give one period alone")
-    texts = enumerate(read_text(path).replace("\N{MINUS SIGN}", "-").split("\n"), 1)
-    lines = [_Line(number, _fields(_COMMENT.sub("", text))) for number, text in texts]
+    texts = read_text(path).replace("\N{MINUS SIGN}", "-").split("\n")
+    lines = [_Line(n, _fields(_COMMENT.sub("", text))) for n, text in enumerate(texts, 1)]
     lines = [line for line in lines if any(line.fields)]
-    first = _first_row(lines)
-    headings, rows = lines[:first], lines[first:]
+    rows = lines[_first_row(lines) :]
     is_flow = path.suffix.lower() == ".flow"
     has_counts = _begins_with_counts(rows, is_flow)
     rows = rows[has_counts:]
     if len(rows) < 4:
         raise RefusalError("it needs four rows or more, each with a time and a flow rate")
 
-    places = _chosen_places(columns, headings) if columns else _numeric_places(rows)
+    if columns:
+        headings = [_fields(text.lstrip("# ")) for text in texts[: rows[0].number - 1]]
+        places = _chosen_places(columns, headings, rows)
+    else:
+        # Tabs that only align two columns leave empty fields, at places that differ by row.
+        filled = [_Line(row.number, list(filter(None, row.fields))) for row in rows]
+        rows = filled if all(len(row.fields) == 2 for row in filled) else rows
+        places = _numeric_places(rows)
     times, rates = _values(rows, places)
     falls = np.flatnonzero(np.diff(times) <= 0)
     if falls.size:
@@ -89,27 +96,35 @@ def read_table(path: Path, columns: Columns | None) -> Table:
 
 
 def _fields(line: str) -> list[str]:
-    """Split a line at the first kind of separator that it has."""
-    # Tabs and spaces that only align numbers leave no empty fields between them.
-    if _BETWEEN_BLANKS.fullmatch(line.strip()):
-        return line.split()
-    for separator in "\t;,":
-        if separator in line:
-            row = next(csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True))
-            return [field.strip() for field in row]
-    return line.replace('"', "").split()
+    """Split a line at the kind of separator that leaves only numbers, or else the most."""
+    splits = [
+        next(csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True))
+        for separator in ";\t,"
+        if separator in line
+    ]
+    splits = [[field.strip() for field in fields] for fields in splits]
+    splits.append(line.replace('"', "").strip().strip(";,").split())
+
+    def merit(fields: list[str]) -> tuple[bool, int]:
+        count = sum(map(bool, map(_NUMBER.fullmatch, fields)))
+        return 0 < count == sum(map(bool, fields)), count
+
+    return max(splits, key=merit)
 
 
 def _first_row(lines: list[_Line]) -> int:
     """Return the place of the table's first row. One that is spoilt must not pass for a heading."""
-    first = next((n for n, line in enumerate(lines) if len(line.numeric) > 1), len(lines))
-    for n, line in enumerate(lines[:first]):
-        begins_like_a_time = _LIKE_A_TIME.fullmatch(next(filter(None, line.fields)))
-        # A title may have a number in it, but it does not come between the headings and the rows.
-        follows_headings = 0 < n == first - 1 and len(line.fields) == len(lines[n - 1].fields)
-        if line.numeric and (begins_like_a_time or follows_headings):
+    for n, (line, following) in enumerate(pairwise(lines)):
+        first_field = next(filter(None, line.fields))
+        is_like_the_next = len(line.numeric) > 1 and line.numeric == following.numeric
+        # A title may have numbers in it, but it does not come between the headings and the rows.
+        is_between = n > 0 and len(line.fields) == len(following.fields) == len(following.numeric)
+        has_worded_time = is_between and any(map(_NUMBER.fullmatch, first_field.split()))
+        if line.numeric and (
+            _LIKE_A_TIME.fullmatch(first_field) or is_like_the_next or has_worded_time
+        ):
             return n
-    return first
+    return len(lines)
 
 
 def _begins_with_counts(rows: list[_Line], is_flow: bool) -> bool:
@@ -150,16 +165,29 @@ def _numeric_places(rows: list[_Line]) -> list[int]:
     return [int(place) for place in places]
 
 
-def _chosen_places(columns: Columns, headings: list[_Line]) -> list[int]:
+def _chosen_places(columns: Columns, headings: list[list[str]], rows: list[_Line]) -> list[int]:
     """Return the places of the user's two columns."""
     if isinstance(columns, str) or len(columns) != 2 or columns[0] == columns[1]:
         raise RefusalError(f"columns must name two, for the time and the rate, not {columns!r}")
-    place_of = {name: place for line in headings for place, name in enumerate(line.fields) if name}
+    width = len(rows[0].fields)
+    for row in rows:
+        if len(row.fields) != width:
+            raise RefusalError(
+                f"line {row.number} has {len(row.fields)} fields and line {rows[0].number} has "
+                f"{width}, so its columns cannot be told; give each row the same number"
+            )
+    named = [(name, n) for line in headings if len(line) == width for n, name in enumerate(line)]
+    places = []
     for column in columns:
-        if column not in place_of and not (isinstance(column, int) and column >= 0):
-            known = ", ".join(map(repr, place_of)) or "none"
-            raise RefusalError(f"it has no column {column!r}; its headings are {known}")
-    return [place_of[each] if isinstance(each, str) else each for each in columns]
+        found = {n for name, n in named if name == column} or {column} & set(range(width))
+        if len(found) != 1:
+            known = ", ".join(repr(name) for name, _ in named if name) or "none"
+            raise RefusalError(
+                f"it has no one column {column!r}; give a place from 0 to {width - 1}, or one of "
+                f"the headings in a line of {width} fields, which are {known}"
+            )
+        places.append(int(found.pop()))
+    return places
 
 
 def _values(rows: list[_Line], places: list[int]) -> FloatArray:
@@ -173,12 +201,13 @@ def _values(rows: list[_Line], places: list[int]) -> FloatArray:
                     "number there, or delete the line"
                 )
     fields = [[row.fields[place] for row in rows] for place in places]
-    marks = {mark for column in fields for field in column for mark in ".," if mark in field}
-    if len(marks) > 1:
+    with_comma = [field for column in fields for field in column if "," in field]
+    has_points = any("." in field for column in fields for field in column)
+    if with_comma and (has_points or all(map(_THOUSANDS.fullmatch, with_comma))):
         row = next(row for row in rows if any("," in row.fields[place] for place in places))
         raise RefusalError(
-            f"line {row.number} has a comma in a number, and other numbers have a point; write "
-            "them all with one decimal mark, and with none between the thousands"
+            f"line {row.number} has a comma that may stand between thousands; write all numbers "
+            "with a decimal point, and with no mark between the thousands"
         )
     return np.array([list(map(_value, column)) for column in fields])
 

@@ -107,7 +107,7 @@ class Windkessels:
     def stored(self, values: npt.ArrayLike) -> None:
         shape = self._weights.size - 1, len(self._outlets)
         pressures = np.array(values, dtype=float)
-        if pressures.size != math.prod(shape) or not np.isfinite(pressures).all():
+        if pressures.shape not in (shape, (math.prod(shape),)) or not np.isfinite(pressures).all():
             raise ValueError(f"stored takes finite numbers of the shape {shape}: steps by outlets.")
         self._stored: FloatArray = pressures.reshape(shape)
         self._offsets.value[:] = -self._gain * self._C * (self._weights[1:] @ self._stored)
