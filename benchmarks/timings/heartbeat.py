@@ -126,7 +126,7 @@ def projection(dt: float, degree: int, *solvers: str) -> Figures:
     return _run(step, scheme.u.x.array, lambda: scheme.old, dt) | {"size": norm(scheme.u)}
 
 
-def pulse(steps: int, method: str, *arguments: int | str) -> Figures:
+def pulse(path: str, steps: int, method: str, *arguments: int | str) -> Figures:
     """Time a whole pulse from rest, and save its velocity at even times. One rank."""
     if method == "ours":
         step, (u, *_), _ = _our_scheme(*arguments)
@@ -143,5 +143,5 @@ def pulse(steps: int, method: str, *arguments: int | str) -> Figures:
                 samples.append(u.x.array.copy())
 
     seconds = timed(take_steps)[1]
-    np.save("output/pulse.npy", samples)
-    return {"seconds": seconds, "samples": "output/pulse.npy"}
+    np.save(path, samples)
+    return {"seconds": seconds}

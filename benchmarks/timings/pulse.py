@@ -1,7 +1,7 @@
 """A whole pulse through the public aneurysm to a given error, against the projection scheme."""
 
 from collections.abc import Iterator
-from pathlib import Path
+from tempfile import NamedTemporaryFile
 
 from mpi4py import MPI  # noqa: F401
 
@@ -9,35 +9,32 @@ import numpy as np
 from common.isolation import isolated
 from common.tables import machine, table
 
-SOLVERS = "jacobi", "Cholesky"
-METHODS = {
-    "this package, BDF3": (("ours", 3), 240, (30, 45, 60)),
-    "this package, BDF2": (("ours", 2), None, (60, 90)),
-    "IPCS P3-P2": (("projection", 3, *SOLVERS), 1440, (180, 240, 360)),
-}
-"""For each method: its arguments; the steps of the run that judges it, unless that is the one of
-the method before; and the steps to try."""
+from timings.unsteady import tuned
+
+
+def _run(steps: int, *method: object) -> tuple[float, np.ndarray]:
+    """Return a pulse's seconds, and its velocities at even times."""
+    with NamedTemporaryFile(suffix=".npy") as file:
+        found = isolated("timings.heartbeat.pulse", file.name, steps, *method, limit=3600)
+        return found["seconds"], np.load(file.name)
+
+
+def _rows(name: str, method: tuple, tried: tuple, exact: np.ndarray) -> Iterator[list[str]]:
+    """Yield the error and the time of a method, with each number of steps."""
+    for steps in tried:
+        seconds, samples = _run(steps, *method)
+        gap, size = (np.linalg.norm(each, axis=1).max() for each in (samples - exact, exact))
+        yield [name, str(steps), f"{gap / size:.2%}", f"{seconds:.0f}"]
 
 
 def rows() -> Iterator[list[str]]:
-    """Yield the error and the time of each run."""
-    for name, (arguments, finest, tried) in METHODS.items():
-
-        def run(steps: int, arguments: tuple = arguments) -> tuple[dict, np.ndarray | None]:
-            found = isolated("timings.heartbeat.pulse", steps, *arguments, limit=3600)
-            return found, np.load(Path(found["samples"])) if found else None
-
-        if finest:
-            _, exact = run(finest)
-        for steps in tried:
-            found, samples = run(steps)
-            if not found:
-                yield [name, str(steps), "fails", ""]
-                continue
-            error = (
-                np.linalg.norm(samples - exact, axis=1).max() / np.linalg.norm(exact, axis=1).max()
-            )
-            yield [name, str(steps), f"{error:.2%}", f"{found['seconds']:.0f}"]
+    """Yield all rows. Each method is judged by a run with short steps, in its own space."""
+    exact = _run(240, "ours", 3)[1]
+    yield from _rows("this package, BDF3", ("ours", 3), (30, 45, 60), exact)
+    yield from _rows("this package, BDF2", ("ours", 2), (60, 90), exact)
+    solvers = tuned("timings.heartbeat.projection", 1e-3, 3)[0]
+    peer, name = ("projection", 3, *solvers), ", ".join(["IPCS P3-P2", *solvers])
+    yield from _rows(name, peer, (90, 180, 270), _run(1440, *peer)[1])
 
 
 if __name__ == "__main__":

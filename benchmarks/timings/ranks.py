@@ -23,8 +23,11 @@ BANDWIDTH = 8e8
 quarter of their traffic leaves it."""
 
 
-def predicted(small: Figures, large: Figures, ranks: int) -> float:
-    """Return the efficiency on many ranks, with the large share each.
+PARTS = "more steps", "messages", "collectives", "bytes"
+
+
+def overheads(small: Figures, large: Figures, ranks: int) -> np.ndarray:
+    """Return what each of :data:`PARTS` adds on many ranks, over the time of one rank.
 
     Args:
         small: The counts with the small share, by number of ranks.
@@ -41,19 +44,16 @@ def predicted(small: Figures, large: Figures, ranks: int) -> float:
         line = np.polyfit(np.log(counted) ** power, values, 1)
         return max(np.polyval(line, size**power), *values)
 
-    steps = extrapolated("steps", power=1)
-    work = large["seconds"] * (steps / large["steps"] if steps else 1)
     # From 27 ranks on some rank has neighbours all round, so an exchange grows no further.
-    most = small[max(counted)]
-    exchanges = extrapolated("exchanges") / most["exchanges"]
-    stages = exchanges * most["messages"] + 2 * np.log2(ranks) * extrapolated("collectives")
+    most, steps = small[max(counted)], extrapolated("steps", power=1)
+    messages = most["messages"] * extrapolated("exchanges") / most["exchanges"]
+    stages = 2 * np.log2(ranks) * extrapolated("collectives")
     interface = (large["cells"] / small[1]["cells"]) ** (2 / 3)
+    num_bytes = interface * most["bytes"] * (steps / most["steps"] if steps else 1)
     # A layout brings a rank one number from each other.
-    num_bytes = interface * most["bytes"] * (
-        steps / most["steps"] if steps else 1
-    ) + 8 * ranks * extrapolated("layouts")
-    seconds = work + LATENCY * stages + num_bytes / BANDWIDTH
-    return large["seconds"] / seconds
+    num_bytes += 8 * ranks * extrapolated("layouts")
+    seconds = np.array([LATENCY * messages, LATENCY * stages, num_bytes / BANDWIDTH])
+    return np.r_[max(steps / large["steps"] - 1, 0) if steps else 0, seconds / large["seconds"]]
 
 
 if __name__ == "__main__":
@@ -75,13 +75,14 @@ if __name__ == "__main__":
     def prediction_row(case: str) -> list[str]:
         """Time a case on one rank, and return what that and its counts predict."""
         large = isolated(task, case, LARGE_SHARE, True)
-        figures = [f"{predicted(found[case], large, ranks):.0%}" for ranks in (1_000, 10_000)]
-        return [case, f"{large['seconds']:.2f} s", *figures]
+        parts = [overheads(found[case], large, ranks) for ranks in (1_000, 10_000)]
+        figures = *(1 / (1 + each.sum()) for each in parts), *parts[0]
+        return [case, f"{large['seconds']:.2f} s", *(f"{each:.0%}" for each in figures)]
 
     header = ["", "ranks", *COUNTS[:-2], "largest collective", "GB"]
     rows = (count_row(case, ranks) for case in args.cases for ranks in args.ranks)
     table(f"The most of any rank, with {cells_on_a_rank(SHARE):,} cells each", header, rows)
     if len(args.ranks) > 2:
-        header = ["", "1 rank", "1,000 ranks", "10,000 ranks"]
+        header = ["", "1 rank", "1,000 ranks", "10,000 ranks", *(f"{each} add" for each in PARTS)]
         title = f"Predicted with {cells_on_a_rank(LARGE_SHARE):,} cells each, on: {machine()}"
         table(title, header, map(prediction_row, args.cases))

@@ -22,7 +22,7 @@ _SMOOTH = {
 """The cubes along a side, the steps and the degree with which each about reaches the error."""
 
 
-def _tuned(*task: object) -> tuple[tuple[str, str], Figures]:
+def tuned(*task: object) -> tuple[tuple[str, str], Figures]:
     """Return a projection scheme's fastest solvers, chosen one after the other, and its figures."""
     runs = {(each, "MUMPS"): isolated(*task, each, "MUMPS") for each in MOMENTUM}
     momentum = min(runs, key=lambda each: runs[each].get("seconds", 1e9))[0]
@@ -35,7 +35,7 @@ def vessel(dt: float) -> dict[str, Figures]:
     """Return the seconds of a step of the projection schemes, and of ours."""
     found = {}
     for degree in (3, 2):
-        solvers, figures = _tuned("timings.heartbeat.projection", dt, degree)
+        solvers, figures = tuned("timings.heartbeat.projection", dt, degree)
         found[f"IPCS P{degree}-P{degree - 1}, {', '.join(solvers)}"] = figures
     runs = [isolated("timings.heartbeat.ours", dt) for _ in range(2)]  # The peers have had more.
     return found | {"this package": min(runs, key=lambda each: each.get("seconds", 1e9))}
@@ -48,7 +48,7 @@ def smooth() -> dict[str, Figures]:
         variant: tuple[str, ...] = ()
         if task == "projection":
             trial = "timings.swirl.projection", size // 2, others[0] // 2, others[1]
-            variant = _tuned(*trial)[0]
+            variant = tuned(*trial)[0]
         found[", ".join([name, *variant])] = isolated(
             f"timings.swirl.{task}", size, *others, *variant
         )

@@ -83,6 +83,10 @@ def _parser() -> Parser:
 
 def _complete_openings(args: argparse.Namespace) -> None:
     """Turn the flags into ``rates``, one in all or one for each inlet, and the outlets' laws."""
+    names = [*(args.inlet or []), *(args.outlets or [])]
+    for name in names:
+        if names.count(name) > 1:
+            fail(f"The opening {name} is named twice. A flag that is repeated adds to its list.")
     num_inlets = len(args.inlet or [None])
     for flag, given in (("--flow-rate", args.flow_rate), ("--waveform", args.waveform)):
         if given and len(given) not in (1, num_inlets):

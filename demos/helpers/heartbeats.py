@@ -23,6 +23,8 @@ from helpers.results import Series
 
 _FRAMES, _REPORT_SECONDS = 20, 10.0
 """The frames and checkpoints in a period, and the longest silence."""
+_FIXED_FLAGS = "degree", "order", "steps", "density", "viscosity", "period"
+"""The numbers that a resumed run must keep, in the order of the checkpoint."""
 _ADVISED_SHARE = 0.25
 """The share of the tolerance at which the advice on the steps aims."""
 
@@ -50,7 +52,7 @@ class Heartbeats:
         self.rows, self.averages = np.empty((0, 1 + 2 * len(duct.names))), {}
         self.error = 0.0
         self._path, self._is_stopping = args.output / f"{duct.stem}.checkpoint", False
-        numbers = args.degree, args.order, args.steps, args.density, args.viscosity, args.period
+        numbers = [getattr(args, flag) for flag in _FIXED_FLAGS]
         shares = np.nan_to_num(args.shares or [], nan=-1)
         rates = [each(t) for each in args.rates for t in np.linspace(0, args.period, 64)]
         self._settings = [
@@ -114,7 +116,8 @@ class Heartbeats:
                 f"The steps do not resolve the flow: at t = {step * args.dt:.4g}, the error in "
                 f"time is about {error:.0%}. Start again with --steps "
                 f"{math.ceil(factor * args.steps)} and another --output. To go on as it is, give "
-                "--resume and a larger --tolerance."
+                "--resume and a larger --tolerance. If the Reynolds number above is not your "
+                "flow's, give --flow-rate and --viscosity in the mesh's units."
             )
 
     def note(self, problem: LinearProblem) -> None:
@@ -183,16 +186,12 @@ class Heartbeats:
 
     def _resume(self) -> None:
         file = Checkpoint(self._path, self._duct.order)
-        for own, name in zip(
-            self._settings, ("flags", "flow rates", "mesh or groups"), strict=True
-        ):
-            saved, allowed = file.table(), 1e-9 * np.abs(own)
-            allowed = allowed if name == "flags" else allowed.max()
-            if saved.shape != own.shape or (np.abs(saved - own) > allowed).any():
-                fail(
-                    f"{self._path} is from other {name}. Only --end, --tolerance and the ranks "
-                    "may change."
-                )
+        saved = [file.table() for _ in self._settings]
+        if difference := self._difference(*saved):
+            fail(
+                f"{self._path} is from a run with {difference}. Only --end, --tolerance and the "
+                "ranks may change."
+            )
         self.rows = file.table().reshape(-1, self.rows.shape[1])
         self._outlets.stored = file.table()
         for field in (*self._velocities, *self._shear.sums):
@@ -200,6 +199,26 @@ class Heartbeats:
         self._shear.duration = len(self.rows) % self._args.steps
         on_first_rank(self._write_table, writing=self._path.with_suffix(".csv"))
         say(f"Resumed after step {len(self.rows)}")
+
+    def _difference(self, numbers: np.ndarray, rates: np.ndarray, mesh: np.ndarray) -> str | None:
+        """Return what tells a checkpoint's settings from this run's, if anything does."""
+
+        def differs(saved: np.ndarray, own: np.ndarray, size: np.ndarray | float) -> bool:
+            return saved.shape != own.shape or (np.abs(saved - own) > 1e-9 * size).any()
+
+        own_numbers, own_rates, own_mesh = self._settings
+        for flag, saved, own in zip(_FIXED_FLAGS, numbers, own_numbers, strict=False):
+            if differs(saved, own, own):
+                return f"--{flag} {saved:.12g}"
+        if differs(numbers, own_numbers, np.abs(own_numbers)):
+            return "other --resistances, --windkessels or --shares"
+        if differs(rates, own_rates, np.abs(own_rates).max()):
+            return "other flow rates"
+        return (
+            "another mesh or other groups"
+            if differs(mesh, own_mesh, np.abs(own_mesh).max())
+            else None
+        )
 
     @contextmanager
     def _signals(self) -> Iterator[None]:

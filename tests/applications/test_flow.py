@@ -5,7 +5,7 @@ import logging
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import default_scalar_type, fem, mesh
 from support.domains import COMM, block, boundary_facets
 from support.files import saved
 from support.oracles import integral
@@ -49,6 +49,7 @@ def two_channels(unit=1.0, **options):
         ("1,0 2,0\n2,0 3,0\n3,0 1,0\n0,5D1 2", None),
         ("4 16\n1 -2\n2 -3\n3 -1\n5 -2", None),
         (",t,p,Q\n0,1,7,2\n1,2,8,3\n2,3,9,1\n3,5,7,2", ("t", "Q")),
+        ("#,t (s),Q\n0,1,2\n1,2,3\n2,3,1\n3,5,2", ("t (s)", "Q")),
         ("2 7 1\n3 8 2\n1 9 3\n2 7 5", (2, 0)),
     ],
 )
@@ -66,7 +67,7 @@ def test_waveform_files_give_the_clean_files_rates(text, columns, folder):
         ("1 2\n2 3\n3 1\n5 1\n", "one whole period"),
         ("t Q\n1 2\n3 3\n2 1\n5 2\n", "line 4 has 2 after 3"),
         ("1 2\n2 3 4\n3 1\n5 2\n", "line 2 has more than two"),
-        ("1 2 7\n2 3 8\n3 1 9\n5 2 7\n", r"3 columns.*columns=\(0, 1\)"),
+        ("1 2 7\n2 3 8\n3 1 9\n5 2 7\n", r"columns \[0, 1, 2\].*columns="),
         ("1,2\n2,\n3,1\n4,3\n5,2\n", "line 2 has nothing where its flow rate"),
         ("Pulse\nt,Q\n(s),(m3/s)\n#VALUE! 3\n" + ROWS, "line 4 has '#VALUE!' where its time"),
         ('1.5,"1,200"\n2,3\n3,1\n5,"1,200"', "line 1 has a comma"),
@@ -75,6 +76,7 @@ def test_waveform_files_give_the_clean_files_rates(text, columns, folder):
         ("2 1\n3 2\n1 3\n2 5", r"columns=\(1, 0\)"),
         ("0.0s,2\n" + ROWS, "line 1 has '0.0s'"),
         ("0\t400\n200\t1,250\n400\t900\n800\t400", "line 2 has a comma"),
+        ('0,"1,000"\n100,"1,353"\n200,647\n300,"1,000"', "line 1 has a comma"),
         ("9 16\n" + ROWS, "counts 9 rows, and 4 follow"),
         ("1\n2\n3\n4\n", "two columns"),
         ("t,Q\n", "four rows"),
@@ -232,11 +234,31 @@ def test_bad_arguments_are_refused_with_a_cure():
         (lambda: Windkessels(V, outlets, [1e3, 2e3]), "plain resistance"),
         (lambda: Windkessels(V, outlets, shares=[30, 70]), "sum to 100"),
         (lambda: Windkessels(V, outlets, shares=[0.3, 0.6]), "sum to 0.9"),
-        (lambda: Windkessels(V, outlets, dt=0), "positive time"),
+        (lambda: Windkessels(V, outlets, dt=0), "dt must be a positive"),
+        (lambda: Windkessels(V, outlets, mean_flow=np.nan), "mean_flow must be"),
+        (lambda: Inflow(V, ds(2), outlets, sine, fem.Function(V)[0]), "kinematic_viscosity"),
         (lambda: Waveform.sine(-1, 1), "period must be"),
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_constants_stand_for_their_values_and_a_changed_step_is_refused():
+    V, ds = two_channels()
+    dt = fem.Constant(V.mesh, default_scalar_type(0.25))
+    waveform = Waveform.sine(dt, dt).scaled(4 * dt, 8 * dt)
+    assert waveform(2 * dt) == pytest.approx(4)
+    assert waveform(np.array([0, 0.25, 1.5])) == pytest.approx([0, 2, 4])
+    inflow, u = Inflow(V, ds(2), [ds(3), ds(4)], waveform, dt / 2), fem.Function(V)
+    inflow.update(2 * dt)
+    inflow.bc.set(u.x.array)
+    assert integral(u[0] * ds(2)) == pytest.approx(4)
+    laws = Windkessels(V, [ds(3)], [(0, 1, 1)], dt=dt, order=1, mean_flow=5)
+    laws.advance(u)
+    assert laws.stored[0, 0] == pytest.approx(4)
+    dt.value = 0.1
+    with pytest.raises(ValueError, match="dt has changed"):
+        laws.advance(u)
 
 
 def test_inlet_that_goes_right_round_takes_a_constant_rate_alone():

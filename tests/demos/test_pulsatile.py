@@ -115,13 +115,15 @@ def test_a_checkpoint_is_neither_lost_nor_taken_for_that_of_another_run(folder, 
     run()
     whole = (path := folder / "channel.checkpoint").read_bytes()
     refuse("holds an earlier run")
-    refuse("other flags", "--resume", "--resistances", 1)
+    refuse("other --resistances", "--resume", "--resistances", 1)
+    refuse("with --order 2.", "--resume", "--order", 3)
+    refuse("named twice", "--resume", "--outlets", 3, "--outlets", 3)
     refuse("other flow rates", "--resume", rate=1.001 * RATE)
     assert path.read_bytes() == whole
     saved(folder, path.name, whole[:-8])
     refuse("damaged", "--resume")
     saved(folder, path.name, whole)
     channel(folder, 4)
-    refuse("other mesh", "--resume")
+    refuse("another mesh", "--resume")
     channel(folder, 3)
     assert len(run("--resume", "--end", PERIOD)["record"].rows) == 4

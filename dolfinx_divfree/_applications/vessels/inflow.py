@@ -14,6 +14,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_divfree._applications.vessels import measures
+from dolfinx_divfree._applications.vessels.scalars import finite, positive
 from dolfinx_divfree._applications.vessels.waveform import Waveform
 from dolfinx_divfree._applications.vessels.womersley import CrossSection
 from dolfinx_divfree._arrays import SCALAR, IntArray
@@ -70,7 +71,8 @@ class Inflow:
         self.bc = fem.dirichletbc(self._velocity, on_inlet)
         if isinstance(rate, Waveform):
             section = CrossSection(V, inlet, np.setdiff1d(on_inlet, on_wall))
-            self._find_profiles(section, rate, _checked_viscosity(kinematic_viscosity))
+            name = "kinematic_viscosity, the viscosity over the density,"
+            self._find_profiles(section, rate, positive(kinematic_viscosity, name))
         self.update(0.0)
 
     def rate(self, time: float) -> float:
@@ -79,7 +81,7 @@ class Inflow:
 
     def update(self, time: float) -> None:
         """Give :attr:`bc` the values of a time. Collective."""
-        values = self._velocity.x.array
+        time, values = finite(time, "time"), self._velocity.x.array
         if not isinstance(self._rate, Waveform):
             values[:] = self._rate * self.stokes_flow.x.array
             return
@@ -110,16 +112,6 @@ class Inflow:
         self._frequencies = 2 * np.pi / waveform.period * np.arange(waveform.harmonics.size)
         fluxes = -(self._axes * normals).sum(axis=1)
         self._profiles = shares * section.profiles(self._frequencies, viscosity, fluxes)
-
-
-def _checked_viscosity(viscosity: float | None) -> float:
-    value = math.nan if viscosity is None else complex(viscosity).real
-    if not 0 < value < math.inf:
-        raise ValueError(
-            f"A Waveform needs a positive kinematic_viscosity, not {viscosity!r}. That is the "
-            "viscosity over the density."
-        )
-    return value
 
 
 def _nodes_of_inlet_and_wall(

@@ -8,13 +8,12 @@ shear index* ``(1 - |<tau>| / <|tau|>) / 2`` runs from 0, for a stress that keep
 bifurcation".
 """
 
-import math
-
 import numpy as np
 import ufl
 from dolfinx import fem, la
 
 from dolfinx_divfree._applications.vessels import measures
+from dolfinx_divfree._applications.vessels.scalars import positive
 from dolfinx_divfree._arrays import SCALAR, FloatArray, ScalarArray
 from dolfinx_divfree._parallel.calls import collective
 
@@ -66,9 +65,7 @@ class WallShear:
 
     def accumulate(self, dt: float = 1.0) -> None:
         """Add the present stress to the averages. If all steps are equal, any ``dt`` will do."""
-        weight = complex(dt).real
-        if not 0 < weight < math.inf:
-            raise ValueError(f"dt must be a positive time, not {dt!r}.")
+        weight = positive(dt, "dt")
         stress = self.stress()
         self.sums[0].x.array[:] += weight * stress.x.array
         self.sums[1].x.array[:] += weight * _lengths(stress)

@@ -1,10 +1,9 @@
 """A periodic flow rate, as a function of time and as a Fourier series."""
 
 import logging
-import math
 from os import PathLike
 from pathlib import Path
-from typing import Self
+from typing import Self, overload
 
 from mpi4py import MPI
 
@@ -12,6 +11,7 @@ import numpy as np
 import numpy.typing as npt
 from scipy.interpolate import PchipInterpolator
 
+from dolfinx_divfree._applications.vessels.scalars import finite, positive
 from dolfinx_divfree._applications.vessels.waveform_files import Columns, read_table
 from dolfinx_divfree._arrays import FloatArray
 from dolfinx_divfree._errors import log, warn
@@ -64,7 +64,7 @@ class Waveform:
     @classmethod
     def sine(cls, period: float, mean: float) -> Self:
         """Return the rate ``mean (1 - cos(2 pi t / period))``, which starts from rest."""
-        _require_positive(period=period)
+        period, mean = positive(period, "period"), finite(mean, "mean")
         phases = np.linspace(0, 1, _SAMPLES + 1)
         return cls(period * phases, mean * (1 - np.cos(2 * np.pi * phases)))
 
@@ -105,18 +105,27 @@ class Waveform:
 
     def scaled(self, period: float | None = None, mean: float | None = None) -> Self:
         """Return the same shape with another period, another mean, or both."""
-        _require_positive(period=period, mean=mean)
+        period = self.period if period is None else positive(period, "period")
+        mean = None if mean is None else positive(mean, "mean")
         if mean and self.mean < _NEGLIGIBLE_MEAN * np.abs(self._rates).max():
             raise ValueError(
                 "The waveform's mean is not positive, so it cannot be scaled to another. Give its "
                 "rates in the mesh's units."
             )
-        stretch = period / self.period if period else 1
-        return type(self)(stretch * self._times, (mean / self.mean if mean else 1) * self._rates)
+        factor = mean / self.mean if mean else 1
+        return type(self)(period / self.period * self._times, factor * self._rates)
 
-    def __call__(self, time: float) -> float:
-        """Return the flow rate at any time."""
-        return float(self._spline(time % self.period))
+    @overload
+    def __call__(self, time: float) -> float: ...
+
+    @overload
+    def __call__(self, time: FloatArray | list[float]) -> FloatArray: ...
+
+    def __call__(self, time: float | FloatArray | list[float]) -> float | FloatArray:
+        """Return the flow rate at any time, or at each of an array of times."""
+        if isinstance(time, np.ndarray | list | tuple):
+            return np.asarray(self._spline(np.mod(time, self.period)))
+        return float(self._spline(finite(time, "time") % self.period))
 
     def __repr__(self) -> str:
         """Return the period, the mean and the extremes."""
@@ -147,9 +156,3 @@ def _one_period(times: FloatArray, rates: FloatArray) -> tuple[FloatArray, Float
         log(MPI.COMM_WORLD, logging.INFO, message, 100 * abs(gap) / np.ptp(rates))
         rates = rates - gap * ((times - times[0]) / (times[-1] - times[0]) - 0.5)
     return times, rates
-
-
-def _require_positive(**numbers: float | None) -> None:
-    for name, number in numbers.items():
-        if number is not None and not 0 < number < math.inf:
-            raise ValueError(f"{name} must be a positive number, not {number!r}.")

@@ -151,8 +151,8 @@ def _numeric_places(rows: list[_Line]) -> list[int]:
     places = np.flatnonzero(counts > len(rows) / 2).tolist()
     if len(places) > 2:
         raise RefusalError(
-            f"it has numbers in {len(places)} columns; choose those of the time and the flow rate, "
-            f"as columns=({places[0]}, {places[1]}) does, or delete the others"
+            f"it has numbers in the columns {places}, counted from 0; give columns=(time, rate), "
+            "with the places or the headings of those two, or delete the others"
         )
     if len(places) < 2:
         raise RefusalError("it needs two columns of numbers: a time and a flow rate")

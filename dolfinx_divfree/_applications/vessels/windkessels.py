@@ -21,6 +21,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_divfree._applications.vessels import measures
+from dolfinx_divfree._applications.vessels.scalars import finite, positive
 from dolfinx_divfree._arrays import SCALAR, BoolArray, FloatArray
 from dolfinx_divfree._parallel.calls import collective
 
@@ -42,7 +43,7 @@ class Windkessels:
         shares: For each outlet, its share of the flow out of all, or ``None`` to keep its circuit.
             If all have one, they must sum to 1, and the last outlet's circuit sets the level of
             the pressure. The other circuits of outlets with a share are not used.
-        dt: The length of a time step. By default the flow is steady.
+        dt: The length of all time steps. By default the flow is steady.
         order: That of the backward difference, from 1 to 3.
         mean_flow: The mean flow out of all outlets, by which the capacities start charged.
 
@@ -73,7 +74,8 @@ class Windkessels:
         r, self._C, R = _checked_circuits(circuits, count).T
         given_shares = _checked_shares(shares, count)
         self._has_circuit: BoolArray = np.isnan(given_shares)
-        self._weights = _difference_weights(dt, order)
+        self._given_dt, self._dt = dt, None if dt is None else positive(dt, "dt")
+        self._weights = _difference_weights(self._dt, order)
         # A step's S is gain (Q - C (its earlier terms)).
         self._gain = R / (1 + R * self._C * self._weights[0])
 
@@ -92,7 +94,7 @@ class Windkessels:
         self._u = fem.Function(V, dtype=SCALAR)
         outflow = ufl.dot(self._u, ufl.FacetNormal(mesh))
         self._flow_forms = fem.form([outflow * ds for ds in outlets], dtype=SCALAR)
-        charged = mean_flow * _mean_shares(r + R, given_shares) * R
+        charged = finite(mean_flow, "mean_flow") * _mean_shares(r + R, given_shares) * R
         self.stored = np.tile(charged, (order, 1))
 
     @property
@@ -140,6 +142,11 @@ class Windkessels:
 
     def advance(self, u: fem.Function) -> None:
         """End a time step whose solution is ``u``. Collective."""
+        if self._dt and finite(self._given_dt, "dt") != self._dt:
+            raise ValueError(
+                f"dt has changed, but these Windkessels take equal steps of {self._dt:g}. Keep it "
+                "at that, or make new ones for the new step."
+            )
         newest = self._offsets.value.real + self._gain * self.flows(u)
         self.stored = np.vstack([newest, self._stored[:-1]])
 
@@ -206,10 +213,7 @@ def _difference_weights(dt: float | None, order: int) -> FloatArray:
     """Return the weights of ``d/dt`` on a value and its earlier ones; zeros for a steady flow."""
     if order not in _BACKWARD_DIFFERENCES:
         raise ValueError(f"order must be 1, 2 or 3, not {order!r}.")
-    step = math.inf if dt is None else complex(dt).real
-    if not step > 0:
-        raise ValueError(f"dt must be a positive time, not {dt!r}.")
-    return np.array(_BACKWARD_DIFFERENCES[order]) / step
+    return np.array(_BACKWARD_DIFFERENCES[order]) / (dt or math.inf)
 
 
 def _mean_shares(resistances: FloatArray, given: FloatArray) -> FloatArray:
