@@ -62,11 +62,11 @@ say(f"Unknowns: {V0.dim:,}")
 # -
 
 # The time derivative is a backward difference, and the `wind` that carries the flow is extrapolated
-# to the same order. So each step is linear. At third order that alone is unstable in long steps, so
-# the convection is linearised about the wind, as in Newton's method.
+# from two steps. So each step is linear. For third order the convection is linearised about the
+# wind, as in Newton's method. A wind from three steps would be unstable where the steps are long.
 
 # +
-u, past, wind, v = fem.Function(V), fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+(u, past, wind, guess), v = (fem.Function(V) for _ in range(4)), ufl.TestFunction(V)
 velocities = [fem.Function(V) for _ in range(args.order)]
 difference = np.array([[3 / 2, -2, 1 / 2], [11 / 6, -3, 3 / 2, -1 / 3]][args.order - 2]) / args.dt
 extrapolation = [[2, -1], [3, -3, 1]][args.order - 2]
@@ -90,7 +90,8 @@ def momentum(w: ufl.core.expr.Expr, test: ufl.core.expr.Expr) -> ufl.Form:
 def begin_step() -> None:
     """Find the terms that the last steps give."""
     values = np.array([each.x.array for each in velocities])
-    past.x.array[:], wind.x.array[:] = difference[1:] @ values, extrapolation @ values
+    past.x.array[:], guess.x.array[:] = difference[1:] @ values, extrapolation @ values
+    wind.x.array[:] = 2 * values[0] - values[1]
 
 
 def end_step() -> None:
@@ -179,12 +180,12 @@ if args.mesh and not args.unsteady:
     duct.write(args.output / duct.stem, list(fields)[dim - 2 : dim], **fields)
 
 # A pulse enters with Womersley's profile. Fluid that comes back in through an outlet would bring
-# energy with it, so a term there takes that away. The gap between the wind and a step's solution
-# estimates the error in time.
+# energy with it, so a term there takes that away. The `guess` is extrapolated to the order of the
+# steps, and its gap to a step's solution estimates the error in time.
 
 if args.mesh and args.unsteady:
     w, n = ufl.TrialFunction(V), ufl.FacetNormal(msh)
-    backflow = density / 2 * ufl.max_value(-ufl.real(ufl.dot(wind, n)), 0) * ufl.inner(w, v)
+    backflow = density / 2 * ufl.max_value(-ufl.real(ufl.dot(guess, n)), 0) * ufl.inner(w, v)
     F = momentum(w, v) + sum(backflow * ds(degree=3 * args.degree) for ds in duct.outlets)
     forms = outlets.blocks(*ufl.system(F)) if args.has_circuits else ufl.system(F)
     problem = LinearProblem(*forms, spaces, u=unknowns, rtol=1e-6)
@@ -199,7 +200,7 @@ if args.mesh and args.unsteady:
             for inflow in inflows:
                 inflow.update(t)
             problem.solve()
-            record.judge(gap(u.x.array - wind.x.array))
+            record.judge(gap(u.x.array - guess.x.array))
             end_step()
             outlets.advance(u)
             shear.accumulate()

@@ -73,7 +73,6 @@ def _our_scheme(order: int) -> tuple[Step, list[fem.Function], LinearProblem]:
     velocities = [fem.Function(V) for _ in range(order + 1)]
     past, wind, inflow = (fem.Function(V) for _ in range(3))
     first, *earlier = {2: [3 / 2, -2, 1 / 2], 3: [11 / 6, -3, 3 / 2, -1 / 3]}[order]
-    extrapolation = {2: [2, -1], 3: [3, -3, 1]}[order]
     fixed = fem.locate_dofs_topological(V, 2, tags.indices[tags.values != _OUTLET])
     w, v, length = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Constant(msh, 1.0)
     inertia = (first * w + past) / length + ufl.grad(w) * wind
@@ -88,7 +87,7 @@ def _our_scheme(order: int) -> tuple[Step, list[fem.Function], LinearProblem]:
         values = np.array([each.x.array for each in velocities[:-1]])
         for each, newer in zip(velocities[1:], values, strict=True):
             each.x.array[:] = newer
-        past.x.array[:], wind.x.array[:] = earlier @ values, extrapolation @ values
+        past.x.array[:], wind.x.array[:] = earlier @ values, 2 * values[0] - values[1]
         length.value, inflow.x.array[:] = dt, rate * profile
         problem.solve()
         return problem.solver.getIterationNumber()

@@ -29,12 +29,12 @@ def _rows(name: str, method: tuple, tried: tuple, exact: np.ndarray) -> Iterator
 
 def rows() -> Iterator[list[str]]:
     """Yield all rows. Each method is judged by a run with short steps, in its own space."""
-    exact = _run(240, "ours", 3)[1]
-    yield from _rows("this package, BDF3", ("ours", 3), (30, 45, 60), exact)
-    yield from _rows("this package, BDF2", ("ours", 2), (60, 90), exact)
+    exact = _run(360, "ours", 3)[1]
+    yield from _rows("this package, BDF3", ("ours", 3), (60, 90, 120), exact)
+    yield from _rows("this package, BDF2", ("ours", 2), (60, 120, 180), exact)
     solvers = tuned("timings.heartbeat.projection", 1e-3, 3)[0]
     peer, name = ("projection", 3, *solvers), ", ".join(["IPCS P3-P2", *solvers])
-    yield from _rows(name, peer, (90, 180, 270), _run(1440, *peer)[1])
+    yield from _rows(name, peer, (180, 240, 360, 480), _run(1440, *peer)[1])
 
 
 if __name__ == "__main__":

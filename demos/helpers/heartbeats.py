@@ -25,8 +25,8 @@ _FRAMES, _REPORT_SECONDS = 20, 10.0
 """The frames and checkpoints in a period, and the longest silence."""
 _FIXED_FLAGS = "degree", "order", "steps", "density", "viscosity", "period"
 """The numbers that a resumed run must keep, in the order of the checkpoint."""
-_ADVISED_SHARE = 0.25
-"""The share of the tolerance at which the advice on the steps aims."""
+_ADVISED_SHARE, _ADVISED_ERROR = 0.25, 0.025
+"""The advice on the steps aims at that share of the tolerance, or at that error if it is less."""
 
 
 class Heartbeats:
@@ -111,7 +111,8 @@ class Heartbeats:
         self.error = max(self.error, error)
         if not error <= args.tolerance:
             self._save()
-            factor = (min(1, error) / (_ADVISED_SHARE * args.tolerance)) ** (1 / args.order)
+            aim = min(_ADVISED_SHARE * args.tolerance, _ADVISED_ERROR)
+            factor = (min(1, error) / aim) ** (1 / args.order)
             fail(
                 f"The steps do not resolve the flow: at t = {step * args.dt:.4g}, the error in "
                 f"time is about {error:.0%}. Start again with --steps "

@@ -85,13 +85,14 @@ def test_a_dot_in_the_meshs_name_loses_no_ranks_piece(folder):
 
 @pytest.mark.slow
 def test_long_steps_of_third_order_are_stable_and_the_estimate_bounds_the_error(folder, capsys):
-    """With the wind alone, these steps of third order are 13% off."""
+    """Without Newton's term, 40 steps are 13% off; with a wind of third order, 12 are 50% off."""
     flags = cross(folder, FORK, across=3), *PULSE, "--flow-rate", 6e-4, "--end", 0.6
     exact = whole(run(folder / "fine", *flags, "--steps", 120, "--order", 3)["u"])
-    for order, bound in ((2, 1e-2), (3, 1e-3)):
-        found = run(folder / str(order), *flags, "--steps", 40, "--order", order)
+    for order, steps, bound, most in ((2, 40, 1e-2, 0.03), (3, 40, 1e-3, 0.03), (3, 12, 0.05, 0.3)):
+        more = "--steps", steps, "--order", order, "--tolerance", most
+        found = run(folder / f"{order} {steps}", *flags, *more)
         error = np.linalg.norm(whole(found["u"]) - exact) / np.linalg.norm(exact)
-        assert error < bound and error < found["record"].error < 0.03
+        assert error < bound and error < found["record"].error < most
 
     message = refused(capsys, "do not resolve", folder / "coarse", *flags, "--steps", 12)
     steps = re.search(r"--steps (\d+)", message)[1]
