@@ -93,10 +93,11 @@ class Waveform:
             waveform = cls(table.times, table.rates)
         except ValueError as error:
             raise ValueError(f"Cannot read {file}: {error}") from None
-        if waveform._leaves and table.is_simvascular:
+        leaves = waveform.mean < -_NEGLIGIBLE_MEAN * np.abs(waveform.extremes).max()
+        if leaves and table.is_simvascular:
             log(comm, logging.INFO, "Turned the sign of %s, whose inflow is negative", file)
             return cls(waveform._times, -waveform._rates)
-        if waveform._leaves:
+        if leaves:
             warn(
                 f"The mean of {file} is negative, so the fluid leaves by its inlet. If it is "
                 "SimVascular's, whose inflow is negative, end its name in .flow."
@@ -132,11 +133,6 @@ class Waveform:
         least, most = self.extremes
         cycle = f"mean {self.mean:.4g}, period {self.period:.4g}"
         return f"<Waveform from {least:.4g} to {most:.4g}, {cycle}>"
-
-    @property
-    def _leaves(self) -> bool:
-        """Whether the fluid leaves, on the whole."""
-        return bool(self.mean < -_NEGLIGIBLE_MEAN * np.abs(self._rates).max())
 
 
 def _one_period(times: FloatArray, rates: FloatArray) -> tuple[FloatArray, FloatArray]:
