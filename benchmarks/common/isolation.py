@@ -44,8 +44,9 @@ def isolated(
     command = [*launcher, *python, "-m", __name__, json.dumps([task, *arguments])]
     try:
         done = subprocess.run(command, stdout=subprocess.PIPE, text=True, timeout=limit, check=True)
-    except subprocess.SubprocessError as error:
-        print("No result:", error, file=sys.stderr)
+    except (subprocess.CalledProcessError, subprocess.TimeoutExpired) as error:
+        # An MPI launcher says on the standard output which rank has died.
+        print("No result:", error, error.stdout or "", file=sys.stderr)
         return {}
     print("Measured", task, *arguments, file=sys.stderr)
     # As it ends, PETSc may list options that it has not used.
