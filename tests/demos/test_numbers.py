@@ -164,11 +164,14 @@ def test_eddy_current_demo_meets_the_measurements(folder):
 @pytest.mark.in_turn
 @pytest.mark.slow
 def test_hydroelastic_demo_sloshes_in_its_open_tank(folder):
-    modes = run_demo("hydroelastic", folder, "--geometry", "tank", "--gravity", 9.81, "--modes", 2)[
-        "modes"
-    ]
+    flags = "--geometry", "tank", "--gravity", 9.81, "--modes", 2
     waves = np.pi / np.array([1, 0.8])
-    assert modes.frequencies == pytest.approx(np.sqrt(9.81 * waves * np.tanh(waves / 2)), rel=1e-3)
+    exact = np.sqrt(9.81 * waves * np.tanh(waves / 2))
+    given = run_demo("hydroelastic", folder, *flags, "--degree", 2)["modes"]
+    assert given.frequencies == pytest.approx(exact, rel=1e-3)
+    chosen = run_demo("hydroelastic", folder, *flags)["modes"]
+    assert (abs(chosen.frequencies / exact - 1) <= chosen.errors).all()
+    assert chosen.errors.max() < 0.02
 
 
 @pytest.mark.large
