@@ -33,6 +33,9 @@ def as_found(seed):
 REFUSED = {103, 106, 123, 132, 139, 215, 216, 218, 219, 259, 331, 332, 338, 343, 353, 354}
 REFUSED_GAUGES = {107, 208, 303}
 """These are singular, or ask too much of an iteration. The hundreds are the number of ranks."""
+AT_ROUND_OFF = 110
+"""This current's round-off is at the limit of five digits, so its verdict depends on the stack."""
+LOWEST_GAUGES = [each for each in GAUGES if each[1] == 1]
 
 
 def outcomes(seeds, refused):
@@ -49,9 +52,19 @@ def test_drawn_problems_are_solved_or_fairly_refused(first):
 
 def test_drawn_curl_curl_problems_are_solved_or_fairly_refused():
     start = 100 * min(COMM.size, 3)
-    seeds, lowest = range(start, start + 12), [each for each in GAUGES if each[1] == 1]
-    found = {seed: judge_gauge(draw_gauge(seed, lowest)) for seed in seeds}
+    seeds = [seed for seed in range(start, start + 12) if seed != AT_ROUND_OFF]
+    found = {seed: judge_gauge(draw_gauge(seed, LOWEST_GAUGES)) for seed in seeds}
     assert found == outcomes(seeds, REFUSED_GAUGES)
+
+
+@pytest.mark.parametrize(
+    ("factor", "rtol", "verdict"),
+    [(100, 1e-5, "right"), (0.01, 1e-5, "refused"), (0.01, 0.1, "right")],
+)
+def test_current_in_a_poor_conductor_is_refused_below_its_round_off(factor, rtol, verdict):
+    magnet = draw_gauge(AT_ROUND_OFF, LOWEST_GAUGES)
+    magnet = replace(magnet, conductivity=factor * magnet.conductivity)
+    assert judge_gauge(replace(magnet, common=replace(magnet.common, rtol=rtol))) == verdict
 
 
 @pytest.mark.large
