@@ -16,13 +16,15 @@ import ffcx.codegeneration
 import ffcx.compiler
 from ffcx.codegeneration import jit
 
-_FFI = cffi.FFI()
-_FFI.cdef(
+_DECLARATIONS = (
     jit.UFC_HEADER_DECL.format("")
     + jit.UFC_INTEGRAL_DECL
     + jit.UFC_FORM_DECL
     + jit.UFC_EXPRESSION_DECL
 )
+_FFI = cffi.FFI()
+# CFFI 1.17 knows complex types in a compiled module alone. Here they are only pointed to.
+_FFI.cdef(_DECLARATIONS.replace(" _Complex*", "*"))
 
 
 def install():
