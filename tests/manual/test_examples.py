@@ -100,6 +100,7 @@ def test_gradients_agree_with_differences_and_the_shapes_remainder_is_of_second_
 
 
 @pytest.mark.in_turn
+@pytest.mark.slow
 def test_own_solvers_give_what_the_problems_do():
     found = run_examples("docs/own_solver.md")
     a, L, V0, msh = (found[name] for name in ("a", "L", "V0", "msh"))
@@ -137,6 +138,7 @@ def test_electromagnetic_examples_do_what_they_say():
     assert whole(found["current"]) == pytest.approx([10 / (2 + plain / 0.1)])
 
 
+@pytest.mark.slow
 def test_tank_example_sloshes_far_below_its_walls_and_gives_the_base_shear():
     found = run_examples("docs/hydroelastic.md")
     assert found["waves"].frequencies[:2] == pytest.approx([5.316553, 7.836343], rel=1e-4)

@@ -76,6 +76,7 @@ def test_drawn_bodies_vibrate_as_at_a_high_degree(seeds):
 
 
 @pytest.mark.large
+@pytest.mark.slow
 def test_thin_baffle_with_few_unknowns_keeps_its_bending_in_the_dense_eigensolver():
     assert judge_body(draw_body(6010), {"triangle": (10, 6)}) == "right"
 
