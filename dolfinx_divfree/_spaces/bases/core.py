@@ -35,7 +35,7 @@ from scipy import sparse
 
 from dolfinx_divfree._arrays import SCALAR, Array, BoolArray, IntArray
 from dolfinx_divfree._fem.hooks.complex import CellComplex
-from dolfinx_divfree._linalg.sparse import Rows
+from dolfinx_divfree._linalg.sparse import Rows, added
 from dolfinx_divfree._parallel.exchange import Concatenation, Halo, Layout
 from dolfinx_divfree._parallel.forest import GROUND
 from dolfinx_divfree._parallel.messages import allreduce
@@ -112,7 +112,7 @@ class LowestOrderBasis:
             self.forest, closing.arcs, closing.tails, closing.heads, columns
         )
         facets = self.complex.facets.layout
-        return cycles.owned_rows(facets, self.generator_layout.total) + self._paths
+        return added(cycles.owned_rows(facets, self.generator_layout.total), self._paths)
 
     def generator_order(self) -> IntArray:
         """Return all generators: the paths in the cavities' order, then the cycles.
