@@ -26,7 +26,7 @@ quarter of their traffic leaves it."""
 PARTS = "more steps", "messages", "collectives", "bytes"
 
 
-def overheads(small: Figures, large: Figures, ranks: int) -> np.ndarray:
+def overheads(small: dict[int, Figures], large: Figures, ranks: int) -> np.ndarray:
     """Return what each of :data:`PARTS` adds on many ranks, over the time of one rank.
 
     Args:

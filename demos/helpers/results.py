@@ -30,13 +30,15 @@ class RelativeSize:
     def __init__(self, V: fem.FunctionSpace, unit: np.ndarray) -> None:
         self._field = fem.Function(V)
         self._form = fem.form(ufl.inner(self._field, self._field) * ufl.dx)
-        self._unit = 1.0
-        self._unit = self(unit)
+        self._unit = self._norm(unit)
 
     def __call__(self, values: np.ndarray) -> float:
         """Return that ratio. Collective."""
+        return self._norm(values) / self._unit
+
+    def _norm(self, values: np.ndarray) -> float:
         self._field.x.array[:] = values
-        return abs(COMM.allreduce(fem.assemble_scalar(self._form))) ** 0.5 / self._unit
+        return abs(COMM.allreduce(fem.assemble_scalar(self._form))) ** 0.5
 
 
 def num_dofs(V: fem.FunctionSpace) -> int:

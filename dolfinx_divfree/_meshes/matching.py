@@ -255,10 +255,11 @@ def _require_no_overlap(
         _, nearest = KDTree(hosts.centres).query(points, neighbours)
         lands = visitors.lands_on(points, hosts, nearest).any(axis=1)
     overlaps = Halo(layout, ids).push(lands, np.zeros(layout.size, dtype=bool), np.logical_or)
+    count = allreduce(layout.comm, overlaps.sum())
     require(
         layout.comm,
         not overlaps.any(),
-        f"The faces do not match: {allreduce(layout.comm, overlaps.sum())} facets, such as that at "
+        f"The faces do not match: {count} facets, such as that at "
         f"{facets.centres[overlaps][:1].ravel()}, are moved by {shift} onto others with other "
         f"nodes. Each node must meet one to within {_TOLERANCE:g} of an edge. Mesh both faces "
         "alike, as Gmsh's setPeriodic does, and give the translation in full.",

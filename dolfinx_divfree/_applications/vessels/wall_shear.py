@@ -88,9 +88,8 @@ class WallShear:
         index = self._new_average("oscillatory_shear_index")
         of_sum, sum_of_lengths = _lengths(self.sums[0]), self.sums[1].x.array.real
         has_stress = self._on_wall & (sum_of_lengths > 0)
-        index.x.array[has_stress] = (1 - of_sum[has_stress] / sum_of_lengths[has_stress]).clip(
-            0
-        ) / 2
+        steadiness = of_sum[has_stress] / sum_of_lengths[has_stress]
+        index.x.array[has_stress] = np.maximum(1 - steadiness, 0) / 2
         return index
 
     def _new_average(self, name: str) -> fem.Function:
