@@ -2,7 +2,7 @@
 
 Start with ``exchange.py`` and ``forest.py``.
 
-- ``messages.py`` holds every call that moves data between ranks, and logs it.
+- ``messages.py`` holds and logs the calls that move data between ranks, but for errors.
 - ``exchange.py`` deals global indices out to the ranks, and moves array entries between them.
 - ``numbering.py`` adds ghosts, as a DOLFINx index map does. ``stacks.py`` joins several numberings.
 - ``spanning.py`` finds spanning forests of a graph, which ``boruvka.py`` joins across ranks.

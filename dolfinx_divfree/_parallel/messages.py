@@ -1,4 +1,4 @@
-"""Every message between ranks: the collectives, and the exchanges between neighbours.
+"""The collectives and the exchanges between neighbours: all messages but those that spread errors.
 
 A rank's traffic must follow its own share of a problem. So the collectives here are for a few
 numbers, or a few for each rank:
